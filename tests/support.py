@@ -20,6 +20,7 @@ from radio.moments import closed_form_moments
 ROOT = Path(__file__).parent.parent
 REFERENCE = ROOT / "tests" / "data" / "reference"
 FORMATS = ROOT / "tests" / "data" / "formats"
+RELEASE = ROOT / "tests" / "data" / "release-0.1.0"
 EXAMPLES = ROOT / "examples"
 CELLFREE = [sys.executable, "-m", "deploy"]
 _PORTS = iter(range(20_000 + os.getpid() % 100 * 100, 32_000))

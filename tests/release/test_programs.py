@@ -1,0 +1,79 @@
+"""A program written against release 0.1.0 keeps working. This file uses its names alone."""
+
+import json
+import subprocess
+import sys
+
+import pytest
+
+from deploy import Testbed
+from deploy.testing import CpuUnderTest, ScriptedAp
+from tests.release.figures import scenario_of
+from tests.release.surface import surface
+from tests.support import RELEASE
+
+MINIMAL_AP = [sys.executable, RELEASE / "minimal_ap.py"]
+COMMAND = [sys.executable, "-W", "error", "-m", "deploy"]
+
+
+def test_every_released_name_flag_and_key_is_still_there():
+    released = (RELEASE / "surface.txt").read_text().splitlines()
+    assert sorted(set(released) - set(surface())) == []
+
+
+@pytest.mark.parametrize(
+    "statement",
+    [
+        "from deploy import *; Scenario, Testbed, analyze, Scheme",
+        "from deploy import theory, testing; theory.obe, testing.ScriptedAp",
+        "import deploy.theory, deploy.testing; deploy.theory.obe, deploy.testing.ScriptedAp",
+        "from deploy.theory import *; from deploy.testing import *; Model, ScriptedCpu",
+    ],
+)
+def test_each_form_of_import_works_without_a_warning(tmp_path, statement):
+    command = [sys.executable, "-W", "error", "-c", statement]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
+
+
+def test_python_m_deploy_is_the_command(tmp_path):
+    def run(*arguments):
+        return subprocess.run([*COMMAND, *arguments], cwd=tmp_path, capture_output=True, text=True)
+
+    done = run("run", "--set", "network.aps=2", "--set", "run.blocks=20", "--json")
+    assert (done.returncode, done.stderr) == (0, "")
+    assert json.loads(done.stdout)["uplink"]["blocks_complete"] == 20
+    assert run("run", "--set", "network.aps=0").returncode == 2
+
+
+def test_the_released_example_ap_serves_with_the_released_se():
+    then = json.loads((RELEASE / "figures.json").read_text())["obe"]["run"]["se_measured"]
+    with (
+        Testbed(scenario_of({"run.external_aps": [1]})) as testbed,
+        subprocess.Popen([*MINIMAL_AP, testbed.endpoint, "1"]) as ap,
+    ):
+        try:
+            result = testbed.run()
+        finally:
+            ap.kill()
+    assert result.fronthaul.dropped == {}
+    for name, part in result.directions().items():
+        assert part.blocks_complete == 60
+        assert part.se_measured == pytest.approx(then[name], abs=1e-4)
+
+
+def test_the_released_example_ap_still_passes_the_check():
+    command = [*COMMAND, "check-ap", "--timeout", "60", "--", *MINIMAL_AP, "{endpoint}", "{id}"]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout
+
+
+def test_a_scripted_raw_downlink_still_begins_with_a_pilot_grant():
+    keys = {"processing.scheme": "centralized_mmse", "frame.tau_u": 16}
+    with CpuUnderTest(keys) as cpu, ScriptedAp(cpu.endpoint) as ap:
+        ap.join()
+        ap.accept_epoch()
+        cpu.order("uplink", range(2))
+        ap.expect("raw_grant")
+        cpu.order("downlink", range(2))
+        assert ap.expect("pilot_grant").blocks == 2
