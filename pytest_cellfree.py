@@ -1,7 +1,7 @@
 """The `testbed` and `make_testbed` fixtures. docs/testing.md teaches them.
 
 pytest loads this in every run, so it imports nothing heavy until a fixture is used. It stands
-outside `deploy` because many projects have a module of that name.
+outside our packages, whose names a project may use for modules of its own.
 """
 
 from collections.abc import Callable, Generator, Iterator, Mapping
@@ -10,8 +10,10 @@ from typing import TYPE_CHECKING, Any
 
 import pytest
 
+from _cellfree_names import NameClashError, import_public
+
 if TYPE_CHECKING:
-    from deploy.lab.testbed import Testbed
+    from cellfree.testbed import Testbed
 
 SMALL_NETWORK = {
     "network.aps": 4,
@@ -40,16 +42,19 @@ def make_testbed(request: pytest.FixtureRequest) -> Iterator[Callable[..., "Test
     It takes a Scenario, the path of one, or dotted keys to set on a small network, and then
     the options of `Testbed`. Message headers are captured unless told otherwise.
     """
-    from deploy import Scenario, Testbed
+    try:
+        cellfree = import_public()
+    except NameClashError as error:
+        raise pytest.fail.Exception(str(error), pytrace=False) from None
 
     testbeds = request.node.stash.setdefault(_TESTBEDS, [])
     with ExitStack() as cleanup:
 
-        def start(scenario: Any = None, **options: Any) -> Testbed:
+        def start(scenario: Any = None, **options: Any) -> "Testbed":
             if scenario is None or isinstance(scenario, Mapping):
-                scenario = Scenario.load(None, SMALL_NETWORK | dict(scenario or {}))
+                scenario = cellfree.Scenario.load(None, SMALL_NETWORK | dict(scenario or {}))
             options.setdefault("capture", True)
-            testbeds.append(Testbed(scenario, **options))
+            testbeds.append(cellfree.Testbed(scenario, **options))
             running: Testbed = cleanup.enter_context(testbeds[-1])
             return running
 

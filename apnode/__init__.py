@@ -1,1 +1,1 @@
-"""One access point: it estimates its channels, combines, precodes and answers the CPU."""
+"""One AP, from its state machine to its process: it estimates, combines and precodes."""

@@ -3,7 +3,7 @@
 from typing import Protocol
 
 from protocol.messages import Welcome
-from radio.air import Cell
+from radio.air import AirInterface
 from radio.arrays import ComplexArray
 from radio.estimators import Knowledge
 from radio.frame import Direction
@@ -17,8 +17,8 @@ class FrontendError(Exception):
 class Frontend(Protocol):
     """The antennas of one AP, and its means of learning its own links."""
 
-    def tune(self, welcome: Welcome, cell: Cell) -> None:
-        """Start afresh in the cell that the CPU described."""
+    def tune(self, welcome: Welcome, interface: AirInterface) -> None:
+        """Start afresh with the air interface that the CPU described."""
 
     def knowledge(self, block: int) -> Knowledge:
         """Return what the AP knows of its links as of this block."""

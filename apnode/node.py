@@ -3,10 +3,10 @@
 from collections.abc import Callable
 
 from apnode.frontend import Frontend, FrontendError
-from apnode.session import Session, cell_of
+from apnode.session import Session, interface_of
 from protocol import messages as wire
 from protocol.errors import Drops, ProtocolError
-from radio.scheme import Scheme
+from radio.schemes.base import Scheme
 
 HELLO_INTERVAL_S = 1.0
 
@@ -109,10 +109,10 @@ class ApNode:
 
     def _start_session(self, welcome: wire.Welcome) -> None:
         if self._session is None:
-            cell, scheme = cell_of(welcome), self._find_scheme(welcome.scheme)
-            self._radio.tune(welcome, cell)
+            interface, scheme = interface_of(welcome), self._find_scheme(welcome.scheme)
+            self._radio.tune(welcome, interface)
             self.heartbeat_s = welcome.heartbeat_s
-            self._session = Session(welcome, cell, scheme, self._radio)
+            self._session = Session(welcome, interface, scheme, self._radio)
 
     def _join_again(self) -> wire.Message:
         self._session = None

@@ -11,13 +11,14 @@ from protocol import messages as wire
 from protocol.codec import most_blocks
 from protocol.errors import ProtocolError
 from protocol.samples.tensor import Tensor, working_dtype
-from radio.air import Cell
+from radio.air import AirInterface
 from radio.arrays import ComplexArray, IntArray, RealArray
+from radio.equalizer import Equalizer
 from radio.estimators import Knowledge
 from radio.frame import Direction, Frame
 from radio.moments import combiner_moments
 from radio.pilots import PilotPlan
-from radio.scheme import Equalizer, Scheme
+from radio.schemes.base import Scheme
 from radio.symbols import BITS_PER_SYMBOL, constellation
 
 REMEMBERED_BATCHES = 256
@@ -32,8 +33,8 @@ class _Epoch:
     equalizer: Equalizer | None
 
 
-def cell_of(welcome: wire.Welcome) -> Cell:
-    """Return the cell that a `welcome` describes."""
+def interface_of(welcome: wire.Welcome) -> AirInterface:
+    """Return the air interface that a `welcome` describes."""
     frame = Frame(welcome.tau_c, welcome.tau_p, welcome.tau_u, welcome.tau_d, welcome.split)
     ues = len(welcome.pilots)
     if (
@@ -45,14 +46,21 @@ def cell_of(welcome: wire.Welcome) -> Cell:
     if not most_blocks(max(ues, frame.tau_p), welcome.antennas, frame.tau_c):
         raise ProtocolError("oversized", "welcome: one block would not fit in a message")
     pilots = PilotPlan(frame.tau_p, np.array(welcome.pilots), np.array(welcome.powers_w))
-    return Cell(frame, pilots, welcome.modulation)
+    return AirInterface(frame, pilots, welcome.modulation)
 
 
 class Session:
     """Answers the CPU's requests. Each method returns the reply, or raises ProtocolError."""
 
-    def __init__(self, welcome: wire.Welcome, cell: Cell, scheme: Scheme, radio: Frontend) -> None:
-        self._welcome, self._cell, self._scheme, self._radio = welcome, cell, scheme, radio
+    def __init__(
+        self, welcome: wire.Welcome, interface: AirInterface, scheme: Scheme, radio: Frontend
+    ) -> None:
+        self._welcome, self._interface, self._scheme, self._radio = (
+            welcome,
+            interface,
+            scheme,
+            radio,
+        )
         self._sender: dict[str, Any] = {"ap": welcome.ap, "session": welcome.session}
         self._dtype = working_dtype(welcome.format)
         self._report: wire.Statistics | wire.MomentsReport | None = None
@@ -103,7 +111,7 @@ class Session:
         if self._learned is None:
             raise ProtocolError("unexpected", "equalizer before any report")
         if update.epoch > current:
-            if list(update.ues) != sorted(set(update.ues) & set(range(self._cell.ues))):
+            if list(update.ues) != sorted(set(update.ues) & set(range(self._interface.ues))):
                 raise ProtocolError("bad_value", "equalizer.ues must rise, and stay below K")
             ues = np.array(update.ues, int)
             knowledge, own = self._learned
@@ -116,7 +124,7 @@ class Session:
         def for_all_ues(tensor: Tensor, axes: int) -> ComplexArray:
             shape = (self._welcome.antennas,) * axes
             served = tensor.unpack("complex128", (len(ues), *shape))
-            values = np.zeros((self._cell.ues, *shape), complex)
+            values = np.zeros((self._interface.ues, *shape), complex)
             values[ues] = served
             return values
 
@@ -133,7 +141,7 @@ class Session:
         if (request.type, request.batch) in self._answered:
             raise ProtocolError("duplicate", f"{request.type} of batch {request.batch}")
         if request.blocks > most_blocks(
-            self._cell.ues, self._welcome.antennas, self._welcome.tau_c
+            self._interface.ues, self._welcome.antennas, self._welcome.tau_c
         ):
             raise ProtocolError("oversized", f"{request.type} for {request.blocks} blocks")
         reply = self._process(request, epoch)
@@ -160,7 +168,7 @@ class Session:
                 precoders = self._combiners(epoch, "downlink", blocks) * epoch.scales[:, None]
                 samples = precoders.swapaxes(1, 2).astype(self._dtype, order="C") @ symbols
             case wire.DownlinkSamples():
-                shape = (len(blocks), self._welcome.antennas, self._cell.frame.tau_d)
+                shape = (len(blocks), self._welcome.antennas, self._interface.frame.tau_d)
                 samples = request.samples.unpack(format, shape)
             case _:
                 raise ProtocolError("unexpected", f"an AP does not receive {request.type}")
@@ -169,15 +177,15 @@ class Session:
 
     def _combiners(self, epoch: _Epoch, direction: Direction, blocks: range) -> ComplexArray:
         """v for the served UEs, (B, S, N), in double precision: W can be badly scaled."""
-        despread = self._cell.pilots.despread(self._radio.pilot_samples(direction, blocks))
+        despread = self._interface.pilots.despread(self._radio.pilot_samples(direction, blocks))
         estimates = epoch.knowledge.estimate(despread)
         combiners = self._scheme.combine(epoch.knowledge, epoch.equalizer, estimates)
-        return combiners if len(epoch.ues) == self._cell.ues else combiners[:, epoch.ues]
+        return combiners if len(epoch.ues) == self._interface.ues else combiners[:, epoch.ues]
 
     def _symbols(self, request: wire.DownlinkSymbols, streams: int) -> ComplexArray:
-        bits = BITS_PER_SYMBOL[self._cell.modulation]
+        bits = BITS_PER_SYMBOL[self._interface.modulation]
         data = request.symbols.unpack(
             wire.downlink_format(self._welcome.format, bits),
-            (request.blocks, streams, self._cell.frame.tau_d),
+            (request.blocks, streams, self._interface.frame.tau_d),
         )
         return constellation(bits).take(data) if bits else data

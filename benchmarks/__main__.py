@@ -6,7 +6,7 @@ import sys
 from collections.abc import Iterator
 
 from benchmarks.rows import Row
-from deploy.subprocesses import ONE_BLAS_THREAD
+from deploy.processes.environment import ONE_BLAS_THREAD
 
 
 def paper() -> Iterator[Row]:

@@ -12,16 +12,16 @@ from typing import Any
 import numpy as np
 import zmq
 
+from apnode.process import run_in_long_slices
 from deploy.analysis.network import build_network
 from deploy.analysis.plan import make_plan
-from deploy.lab.processes.launcher import Launcher, private_folder
+from deploy.processes.launcher import Launcher, private_folder
 from deploy.scenario.model import Scenario
-from deploy.subprocesses import run_in_long_slices
-from radio.air import Air, Cell
+from radio.air import Air, AirInterface
+from radio.equalizer import Equalizer
 from radio.estimators import Knowledge
 from radio.frame import Direction, Frame
 from radio.pilots import PilotPlan
-from radio.scheme import Equalizer
 from radio.statistics import LinkStatistics
 
 _QUEUE = 3
@@ -44,7 +44,7 @@ def bare_blocks_per_second(
     job = {
         "folder": str(folder),
         "aps": network.aps,
-        "ues": network.cell.ues,
+        "ues": network.interface.ues,
         "direction": direction,
         "batch": batch,
         "tuned": tuned,
@@ -129,7 +129,9 @@ def _copies(job: dict[str, Any], array: np.ndarray) -> bool:
 def main(job: dict[str, Any]) -> None:
     """The entry point of the bare CPU (`ap` is None) and of each bare AP."""
     pilots = PilotPlan(1, np.zeros(job["ues"], int), np.full(job["ues"], 0.2))
-    cell = Cell(Frame(_SYMBOLS + 1, 1, _SYMBOLS, _SYMBOLS, split=False), pilots, "gaussian")
+    interface = AirInterface(
+        Frame(_SYMBOLS + 1, 1, _SYMBOLS, _SYMBOLS, split=False), pilots, "gaussian"
+    )
     if job["tuned"] and job["ap"] is not None:
         run_in_long_slices()
     context = zmq.Context()
@@ -139,20 +141,22 @@ def main(job: dict[str, Any]) -> None:
         control.send(b"")
         control.recv()
 
-    (_cpu if job["ap"] is None else _ap)(context, job, cell, await_start)
+    (_cpu if job["ap"] is None else _ap)(context, job, interface, await_start)
     if job["ap"] is None:
         control.send(b"")
     control.recv()  # Stay until the launcher ends this process, so that the queues drain.
 
 
-def _cpu(context: zmq.Context, job: dict[str, Any], cell: Cell, await_start: Any) -> None:
+def _cpu(
+    context: zmq.Context, job: dict[str, Any], interface: AirInterface, await_start: Any
+) -> None:
     if job["direction"] == "uplink":
         source = _bound(context, zmq.PULL, job, "cpu")
         await_start()
         _add_up(source, job)
         return
     job["sinks"] = [_bound(context, zmq.PUSH, job, f"ap-{ap}") for ap in range(job["aps"])]
-    data = cell.symbol_source(1, "downlink")
+    data = interface.symbol_source(1, "downlink")
     await_start()
     for blocks in _batches(job):
         symbols = data.symbols(blocks)
@@ -160,20 +164,22 @@ def _cpu(context: zmq.Context, job: dict[str, Any], cell: Cell, await_start: Any
             sink.send(symbols, copy=_copies(job, symbols))
 
 
-def _ap(context: zmq.Context, job: dict[str, Any], cell: Cell, await_start: Any) -> None:
+def _ap(
+    context: zmq.Context, job: dict[str, Any], interface: AirInterface, await_start: Any
+) -> None:
     ap, direction = job["ap"], job["direction"]
     with np.load(Path(job["folder"]) / "links.npz") as file:
         own = {name: values[ap].copy() for name, values in file.items()}
     statistics = LinkStatistics(own["mean"], own["covariance"])
-    knowledge = Knowledge(statistics, own["estimator"], cell.pilots)
-    air, equalizer = Air(cell, statistics, None, seed=1, ap=ap), Equalizer(own["matrices"])
+    knowledge = Knowledge(statistics, own["estimator"], interface.pilots)
+    air, equalizer = Air(interface, statistics, None, seed=1, ap=ap), Equalizer(own["matrices"])
     sink = job["sink"] = _connected(
         context, zmq.PUSH, job, "cpu" if direction == "uplink" else "air"
     )
     source = _connected(context, zmq.PULL, job, f"ap-{ap}") if direction == "downlink" else None
     await_start()
     for blocks in _batches(job):
-        despread = cell.pilots.despread(air.pilot_samples(direction, blocks))
+        despread = interface.pilots.despread(air.pilot_samples(direction, blocks))
         combiners = equalizer.apply(knowledge.estimate(despread))
         if source is None:
             output = combiners.conj().astype(np.complex64, order="C") @ air.data_samples(blocks)
@@ -181,7 +187,7 @@ def _ap(context: zmq.Context, job: dict[str, Any], cell: Cell, await_start: Any)
             symbols = np.frombuffer(source.recv(copy=False).buffer, np.complex64)
             precoders = (combiners * own["scales"][:, None]).swapaxes(1, 2)
             samples = precoders.astype(np.complex64, order="C") @ symbols.reshape(
-                len(blocks), cell.ues, -1
+                len(blocks), interface.ues, -1
             )
             output = samples if job["tuned"] else air.at_the_ues(blocks, samples)
         frames = [b"%d" % blocks.start, output]

@@ -11,7 +11,7 @@ import numpy as np
 
 from benchmarks.dense import dense_obe
 from benchmarks.rows import Row, Turns
-from deploy import Scenario
+from cellfree import Scenario
 from deploy.analysis.network import build_network
 
 
@@ -56,10 +56,10 @@ def design() -> Iterator[Row]:
 def large_analysis() -> Iterator[Row]:
     for scheme in ("obe", "affine"):
         code = (
-            "import resource, deploy\n"
+            "import resource, cellfree\n"
             "network = dict(aps=1000, ues=100)\n"
             f"processing = dict(scheme={scheme!r})\n"
-            "deploy.analyze(deploy.Scenario(network=network, processing=processing))\n"
+            "cellfree.analyze(cellfree.Scenario(network=network, processing=processing))\n"
             "print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)"
         )
         began = time.perf_counter()

@@ -11,9 +11,9 @@ import numpy as np
 import psutil
 
 from benchmarks.dense import dense_obe
-from deploy import Scenario
+from cellfree import Scenario
+from cellfree.studies.workers import Failure, run_tasks
 from deploy.analysis.network import build_network
-from deploy.studies.workers import Failure, run_tasks
 
 _DENSE_UES = 20
 _DENSE_REPEATS = 3
@@ -31,7 +31,7 @@ def fig1_cost() -> dict[str, float]:
     cpu_before_s, began = _children_cpu_seconds(), time.perf_counter()
     with tempfile.TemporaryDirectory() as folder:
         peak_bytes = _peak_bytes(
-            [sys.executable, "-m", "deploy", "reproduce", "fig1", "--out", folder]
+            [sys.executable, "-m", "cellfree", "reproduce", "fig1", "--out", folder]
         )
     cpu_s = _children_cpu_seconds() - cpu_before_s
     wall_s = time.perf_counter() - began

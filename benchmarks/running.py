@@ -13,7 +13,7 @@ import psutil
 
 from benchmarks.bare_loop import bare_blocks_per_second
 from benchmarks.rows import Row, Turns
-from deploy import Result, Scenario, Testbed
+from cellfree import Result, Scenario, Testbed
 from protocol.transport.keys import write_key_pair
 
 BARE_BATCHES = (32, 64, 128, 256)

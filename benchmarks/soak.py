@@ -15,7 +15,7 @@ from typing import Any, get_args
 import numpy as np
 import psutil
 
-from deploy import InputError, RunError, Scenario, Testbed
+from cellfree import InputError, RunError, Scenario, Testbed
 from deploy.scenario.combinations import MESSAGE_ACTIONS, UNDO, check_fault
 from deploy.scenario.sections import Corruption, Fault
 from protocol.messages import MESSAGE_TYPES

@@ -1,1 +1,1 @@
-"""The CPU: membership, equalizer design, power allocation, fusion and predicted SE."""
+"""The CPU, from its state machine to its process: membership, epochs and fusion."""

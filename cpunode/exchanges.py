@@ -7,13 +7,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from cpunode.design.epoch import Design
 from protocol import messages as wire
 from protocol.samples.tensor import Tensor, working_dtype
-from radio.air import Cell
+from radio.air import AirInterface
 from radio.arrays import BoolArray, ComplexArray
 from radio.frame import Direction
-from radio.scheme import CentralizedScheme, Scheme
+from radio.pipeline import Design
+from radio.schemes.base import CentralizedScheme, Scheme
 from radio.symbols import SymbolSource
 
 Request = tuple[int, type[wire.BatchMessage], dict[str, Any]]
@@ -34,7 +34,7 @@ class Order:
 class DataPlane:
     """What every batch needs, whatever the epoch."""
 
-    cell: Cell
+    interface: AirInterface
     antennas: int
     format: str
     scheme: Scheme
@@ -96,14 +96,14 @@ class SoftUplink(Exchange):
     first_reply = wire.SoftEstimates
 
     def _rounds(self) -> Iterator[list[Request]]:
-        cell = self.plane.cell
-        shape = (len(self.order.blocks), cell.ues, cell.frame.tau_u)
+        interface = self.plane.interface
+        shape = (len(self.order.blocks), interface.ues, interface.frame.tau_u)
         self.fused = self._sum = np.zeros(shape, working_dtype(self.plane.format))
         yield [(ap, wire.UplinkGrant, {}) for ap in self.epoch.rows]
 
     def accept(self, message: wire.SoftEstimates) -> None:
         ues, count = self.epoch.streams[message.ap]
-        soft = self._unpack(message.symbols, count, self.plane.cell.frame.tau_u)
+        soft = self._unpack(message.symbols, count, self.plane.interface.frame.tau_u)
         weights = self.epoch.design.fusion_weights
         if weights is not None:
             soft = soft * weights[self.epoch.rows[message.ap], ues, None].conj().astype(soft.dtype)
@@ -142,7 +142,7 @@ class _RawExchange(Exchange):
 
     def _combiners(self) -> ComplexArray:
         """v from the pilots in hand, shape (B, M, K, N)."""
-        design, pilots, scheme = self.epoch.design, self.plane.cell.pilots, self.plane.scheme
+        design, pilots, scheme = self.epoch.design, self.plane.interface.pilots, self.plane.scheme
         assert isinstance(scheme, CentralizedScheme)
         assert design.knowledge is not None
         heard = np.tile(np.isin(design.aps, list(self.answered)), (len(self.order.blocks), 1))
@@ -156,10 +156,10 @@ class RawUplink(_RawExchange):
     first_reply = wire.RawSamples
 
     def _rounds(self) -> Iterator[list[Request]]:
-        frame, blocks = self.plane.cell.frame, len(self.order.blocks)
+        frame, blocks = self.plane.interface.frame, len(self.order.blocks)
         self._expect_samples(frame.tau_p + frame.tau_u)
         yield [(ap, wire.RawGrant, {}) for ap in self.epoch.rows]
-        combiners = self._combiners().swapaxes(1, 2).reshape(blocks, self.plane.cell.ues, -1)
+        combiners = self._combiners().swapaxes(1, 2).reshape(blocks, self.plane.interface.ues, -1)
         data = self._samples[..., frame.tau_p :].reshape(blocks, -1, frame.tau_u)
         self.fused = combiners.conj().astype(data.dtype) @ data
 
@@ -168,7 +168,7 @@ class RawDownlink(_RawExchange):
     first_reply = wire.PilotSamples
 
     def _rounds(self) -> Iterator[list[Request]]:
-        self._expect_samples(self.plane.cell.frame.tau_p)
+        self._expect_samples(self.plane.interface.frame.tau_p)
         yield [(ap, wire.PilotGrant, {}) for ap in self.epoch.rows]
         precoders = self._combiners() * self.epoch.design.precoder_scales[..., None]
         symbols = self.plane.downlink_data.symbols(self.order.blocks)

@@ -45,14 +45,14 @@ class Membership:
     def __init__(
         self,
         aps: int,
-        cell: dict[str, Any],
+        welcome: dict[str, Any],
         liveness: Liveness,
         on_lost: Callable[[int, str], None],
     ) -> None:
         self.members: dict[int, Member] = {}
         self.outbox: list[tuple[bytes, wire.Message]] = []
         self.probe = 0
-        self._aps, self._cell, self._liveness, self._on_lost = aps, cell, liveness, on_lost
+        self._aps, self._welcome, self._liveness, self._on_lost = aps, welcome, liveness, on_lost
         self._since_probe_s = 0.0
 
     def send(self, ap: int, kind: type[wire.Message], /, **fields: Any) -> wire.Message:
@@ -86,7 +86,7 @@ class Membership:
         if is_new:
             self.members[hello.ap] = Member(hello.ap, hello.session, peer, hello.pid)
         self.members[hello.ap].silent_s = 0
-        self.send(hello.ap, wire.Welcome, heartbeat_s=self._liveness.heartbeat_s, **self._cell)
+        self.send(hello.ap, wire.Welcome, heartbeat_s=self._liveness.heartbeat_s, **self._welcome)
         return is_new
 
     def _challenge(self, member: Member, peer: bytes, hello: wire.Hello) -> None:

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from cpunode.batches import Batches, Outcome
-from cpunode.design.epoch import Design, Designer
 from cpunode.exchanges import DataPlane, Epoch, Order, start_exchange
 from cpunode.membership import Liveness, Member, Membership
 from cpunode.reports import Report, design_from, equalizer_fields, read_report
 from protocol import messages as wire
 from protocol.errors import Drops, ProtocolError
+from radio.pipeline import Design, Designer
 
 Event = dict[str, Any]
 
@@ -39,16 +39,16 @@ class CpuNode:
         report_block: int = 0,
     ) -> None:
         self._plane, self._designer, self._min_aps = plane, designer, min_aps
-        cell = asdict(plane.cell.frame) | {
+        interface = asdict(plane.interface.frame) | {
             "antennas": plane.antennas,
-            "pilots": tuple(plane.cell.pilots.assignment.tolist()),
-            "powers_w": tuple(plane.cell.pilots.powers_w.tolist()),
-            "modulation": plane.cell.modulation,
+            "pilots": tuple(plane.interface.pilots.assignment.tolist()),
+            "powers_w": tuple(plane.interface.pilots.powers_w.tolist()),
+            "modulation": plane.interface.modulation,
             "format": plane.format,
             "scheme": scheme_name,
             "air": air,
         }
-        self._membership = Membership(aps, cell, liveness, self._on_lost)
+        self._membership = Membership(aps, interface, liveness, self._on_lost)
         self._batches = Batches(self._membership)
         self._report_kind = "statistics" if plane.scheme.designed_at == "cpu" else "moments"
         self._reports: dict[int, Report] = {}
@@ -181,7 +181,7 @@ class CpuNode:
             raise ProtocolError("late", f"{name} as of block {message.block}")
         if not isinstance(member.request, wire.ReportRequest):
             raise ProtocolError("duplicate", name)
-        report = read_report(message, self._plane.cell.pilots, self._plane.antennas)
+        report = read_report(message, self._plane.interface.pilots, self._plane.antennas)
         member.request = None
         if member.ap not in self._reports:
             self._newcomers = True

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from cpunode.design.epoch import Design, Designer
 from protocol import messages as wire
 from protocol.errors import ProtocolError
 from protocol.samples.tensor import Tensor
@@ -14,6 +13,7 @@ from radio.covariance import CovarianceError, repair_covariance
 from radio.estimators import Knowledge, stack_knowledge
 from radio.moments import Moments, stack_moments
 from radio.pilots import PilotPlan
+from radio.pipeline import Design, Designer
 from radio.statistics import LinkStatistics
 
 

@@ -1,47 +1,20 @@
-"""The lab around the nodes: scenarios, launcher, scoring, studies, reports and the CLI.
+"""From a scenario to a running network and its result. Public names forward to `cellfree`."""
 
-Names load on first use, so that the command line and the AP processes import only what they need.
-"""
-
-from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from deploy.errors import InputError, RunError
+from _cellfree_names import import_public
 
 if TYPE_CHECKING:
-    from deploy.analysis.analyze import analyze
-    from deploy.lab.testbed import Testbed
-    from deploy.results.model import Result
-    from deploy.scenario.model import Scenario
-    from protocol.capture import CaptureError, read_capture
-    from radio.scheme import Equalizer, Scheme
+    from cellfree import *  # noqa: F403
 
+# ruff: noqa: F405
 __all__ = [
-    "CaptureError",
-    "Equalizer",
-    "InputError",
-    "Result",
-    "RunError",
-    "Scenario",
-    "Scheme",
-    "Testbed",
-    "analyze",
-    "read_capture",
-]
-
-_HOMES = {
-    "CaptureError": "protocol.capture",
-    "Equalizer": "radio.scheme",
-    "Result": "deploy.results.model",
-    "Scenario": "deploy.scenario.model",
-    "Scheme": "radio.scheme",
-    "Testbed": "deploy.lab.testbed",
-    "analyze": "deploy.analysis.analyze",
-    "read_capture": "protocol.capture",
-}
+    "CaptureError", "Equalizer", "InputError", "Result", "RunError",
+    "Scenario", "Scheme", "Testbed", "analyze", "read_capture",
+]  # fmt: skip
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(_HOMES[name]), name)
+    return getattr(import_public(), name)

@@ -1,6 +1,6 @@
 """`python -m deploy` is the `cellfree` command."""
 
-from deploy.cli import main
+from _cellfree_names import import_public
 
 if __name__ == "__main__":
-    main()
+    import_public("cellfree.cli").main()

@@ -2,13 +2,10 @@
 
 import signal
 
+from protocol.errors import RunError
+from radio.errors import InputError
 
-class InputError(ValueError):
-    """Bad input. The message names the key or file, and the remedy. Exit status 2."""
-
-
-class RunError(RuntimeError):
-    """The run failed. The message names the node or file, and the reason. Exit status 1."""
+__all__ = ["InputError", "Interrupted", "RunError", "newer_format"]
 
 
 class Interrupted(BaseException):

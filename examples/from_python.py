@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from deploy import Scenario, Testbed, analyze
+from cellfree import Scenario, Testbed, analyze
 
 scenario = Scenario(network={"aps": 16, "ues": 4}, run={"blocks": 300, "modulation": "qpsk"})
 print("predicted uplink SE:", np.round(analyze(scenario).uplink.se_predicted, 2))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from deploy import Equalizer, Scheme
+from cellfree import Equalizer, Scheme
 
 
 def diagonal_mmse(statistics, pilots):

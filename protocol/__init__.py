@@ -1,1 +1,1 @@
-"""The fronthaul: messages, their encoding, transport, metering and the link model."""
+"""Both wires, the fronthaul's and the emulator's: messages, sockets, meter, links, captures."""

@@ -1,4 +1,4 @@
-"""Why a message is not accepted, and why a socket cannot be opened."""
+"""Why a message is not accepted, a socket cannot be opened, or a run fails."""
 
 from collections import Counter
 from typing import Literal
@@ -36,6 +36,10 @@ class ProtocolError(Exception):
 
 class EndpointError(ValueError):
     """An endpoint or a key cannot be used. The message gives the remedy."""
+
+
+class RunError(RuntimeError):
+    """The run failed. The message names the node or file, and the reason. Exit status 1."""
 
 
 class Drops:

@@ -12,6 +12,7 @@ from protocol.samples.tensor import Tensor
 Index = Annotated[int, Field(ge=0, lt=2**53)]
 Size = Annotated[int, Field(ge=1, lt=2**31)]
 Text = Annotated[str, Field(max_length=1000)]
+Direction = Literal["uplink", "downlink"]
 Phase = Literal["setup", "uplink", "downlink", "liveness"]
 ReportKind = Literal["statistics", "moments"]
 RefusalReason = Literal["not_joined", "unknown_ap", "id_taken", "wrong_version"]
@@ -35,7 +36,7 @@ class Hello(Message):
 
 
 class Welcome(Message):
-    """CPU to AP: admits it, and describes the cell."""
+    """CPU to AP: admits it, and describes the air interface."""
 
     type = "welcome"
 

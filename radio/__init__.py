@@ -1,1 +1,1 @@
-"""The air and the system model: propagation, statistics, pilots, fading and symbols."""
+"""The mathematics, with no sockets: channels, estimators, schemes and predicted SE."""

@@ -15,7 +15,7 @@ _SYMBOLS_IN_CACHE = 2**15
 
 
 @dataclass(frozen=True)
-class Cell:
+class AirInterface:
     """What all nodes agree on: the frame, the pilots and the data symbols' alphabet."""
 
     frame: Frame
@@ -48,7 +48,7 @@ class Air:
 
     def __init__(
         self,
-        cell: Cell,
+        interface: AirInterface,
         statistics: LinkStatistics,
         samples: ComplexArray | None,
         *,
@@ -56,16 +56,18 @@ class Air:
         ap: int,
         dtype: type[np.complexfloating] = np.complex64,
     ) -> None:
-        self._cell, self._seed, self._dtype = cell, seed, dtype
+        self._interface, self._seed, self._dtype = interface, seed, dtype
         self._mean, self._root = statistics.mean, psd_sqrt(statistics.covariance)
         self._samples = samples
-        keys = {direction: cell.frame.fading_key(direction) for direction in DIRECTIONS}
+        keys = {direction: interface.frame.fading_key(direction) for direction in DIRECTIONS}
         self._fading = {d: BlockStream(seed, Purpose.FADING, ap, keys[d]) for d in keys}
         self._pilot_noise = {d: BlockStream(seed, Purpose.PILOT_NOISE, ap, keys[d]) for d in keys}
         self._data_noise = BlockStream(seed, Purpose.DATA_NOISE, ap)
-        self._uplink_symbols = cell.symbol_source(seed, "uplink")
-        self._amplitudes = np.sqrt(cell.pilots.powers_w)[:, None]
-        self._sent_pilots = self._amplitudes * cell.pilots.sequences[cell.pilots.assignment]
+        self._uplink_symbols = interface.symbol_source(seed, "uplink")
+        self._amplitudes = np.sqrt(interface.pilots.powers_w)[:, None]
+        self._sent_pilots = (
+            self._amplitudes * interface.pilots.sequences[interface.pilots.assignment]
+        )
         self._latest: tuple[Direction, range, ComplexArray] | None = None
 
     def channels(self, direction: Direction, blocks: range) -> ComplexArray:
@@ -77,7 +79,7 @@ class Air:
                 white = self._fading[direction].gaussian(blocks, self._mean.shape)
                 channels = self._mean + times_each_block(self._root, white)
             else:
-                key = self._cell.frame.fading_key(direction)
+                key = self._interface.frame.fading_key(direction)
                 channels = self._samples[
                     replay_indices(self._seed, key, len(self._samples), blocks)
                 ]
@@ -88,17 +90,17 @@ class Air:
         """Return Σ_k √p_k g_k φ_kᵀ + noise, shape (B, N, τ_p)."""
         channels = self.channels(direction, blocks).swapaxes(1, 2)
         noise = self._pilot_noise[direction].gaussian(
-            blocks, (channels.shape[1], self._cell.frame.tau_p)
+            blocks, (channels.shape[1], self._interface.frame.tau_p)
         )
-        signal = channels.reshape(-1, self._cell.ues) @ self._sent_pilots
+        signal = channels.reshape(-1, self._interface.ues) @ self._sent_pilots
         return signal.reshape(noise.shape) + noise
 
     def data_samples(self, blocks: range) -> ComplexArray:
         """Return the uplink's Σ_k √p_k g_k s_kᵀ + noise, shape (B, N, τ_u)."""
         gains = (self._amplitudes * self.channels("uplink", blocks)).swapaxes(1, 2)
-        gains, tau_u = gains.astype(self._dtype, order="C"), self._cell.frame.tau_u
+        gains, tau_u = gains.astype(self._dtype, order="C"), self._interface.frame.tau_u
         received = np.empty((*gains.shape[:2], tau_u), self._dtype)
-        step = max(1, _SYMBOLS_IN_CACHE // (self._cell.ues * tau_u))
+        step = max(1, _SYMBOLS_IN_CACHE // (self._interface.ues * tau_u))
         for first in range(0, len(blocks), step):
             part = slice(first, first + step)
             np.matmul(gains[part], self._uplink_symbols.symbols(blocks[part]), out=received[part])

@@ -14,9 +14,10 @@ from radio.arrays import (
     times_each_block,
     trace,
 )
+from radio.equalizer import Equalizer
 from radio.estimators import Estimates, Knowledge
 from radio.pilots import PilotPlan
-from radio.scheme import Equalizer, Scheme
+from radio.schemes.base import Scheme
 from radio.statistics import ApIndex, LinkStatistics
 from radio.streams import BlockStream, Purpose
 

@@ -11,7 +11,7 @@ import numpy as np
 import psutil
 from scipy.stats import norm
 
-from deploy import Equalizer, Scenario
+from cellfree import Equalizer, Scenario
 from deploy.analysis.network import build_network
 from deploy.analysis.plan import make_plan
 from pytest_cellfree import SMALL_NETWORK
@@ -22,7 +22,7 @@ REFERENCE = ROOT / "tests" / "data" / "reference"
 FORMATS = ROOT / "tests" / "data" / "formats"
 RELEASE = ROOT / "tests" / "data" / "release-0.1.0"
 EXAMPLES = ROOT / "examples"
-CELLFREE = [sys.executable, "-m", "deploy"]
+CELLFREE = [sys.executable, "-m", "cellfree"]
 _PORTS = iter(range(20_000 + os.getpid() % 100 * 100, 32_000))
 
 SIGMAS = norm.isf(0.01 / 2 / 1000)
@@ -68,7 +68,7 @@ def closed_form_without(scenario, silent_ap):
     matrices = plan.equalizer.matrices.copy()
     matrices[silent_ap] = 0
     moments = closed_form_moments(plan.knowledge, Equalizer(matrices), network.truth(0))
-    powers, eta = network.cell.pilots.powers_w, plan.design.precoder_scales
+    powers, eta = network.interface.pilots.powers_w, plan.design.precoder_scales
     sinr = {"uplink": [], "downlink": []}
     for k in range(len(powers)):
         up = powers * np.abs(moments.mean[:, k].sum(axis=0)) ** 2
@@ -77,7 +77,7 @@ def closed_form_without(scenario, silent_ap):
         down = np.abs((eta * moments.mean[:, :, k]).sum(axis=0)) ** 2
         rest = (eta**2 * moments.variance[:, :, k]).sum() + 1
         sinr["downlink"].append(down[k] / (down.sum() - down[k] + rest))
-    share = network.cell.frame.data_share
+    share = network.interface.frame.data_share
     return {name: share(name) * np.log2(1 + np.array(values)) for name, values in sinr.items()}
 
 

@@ -8,8 +8,8 @@ import sys
 
 import pytest
 
-import deploy
-from deploy import Result
+import cellfree as package
+from cellfree import Result
 from tests.support import EXAMPLES, ROOT, assert_agrees, cellfree
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -53,9 +53,9 @@ def test_the_python_examples(tmp_path, code):
 
 def test_the_public_names_are_those_of_the_docs():
     page = (ROOT / "docs" / "python.md").read_text()
-    members = [name for name in vars(deploy.Testbed) if not name.startswith("_")]
-    assert [name for name in [*deploy.__all__, *members] if f"`{name}" not in page] == []
-    assert all(getattr(deploy, name) for name in deploy.__all__)
+    members = [name for name in vars(package.Testbed) if not name.startswith("_")]
+    assert [name for name in [*package.__all__, *members] if f"`{name}" not in page] == []
+    assert all(getattr(package, name) for name in package.__all__)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

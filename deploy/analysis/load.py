@@ -10,7 +10,7 @@ from protocol.samples.bfp import row_bytes
 from protocol.samples.tensor import payload_bytes
 from radio.arrays import IntArray
 from radio.frame import Direction
-from radio.scheme import CentralizedScheme
+from radio.schemes.base import CentralizedScheme
 from radio.symbols import BITS_PER_SYMBOL
 
 ORAN_SYMBOLS_PER_S = 28_000
@@ -23,7 +23,7 @@ _SUBCARRIERS_IN_A_RESOURCE_BLOCK = 12
 def block_payloads(plan: Plan, direction: Direction) -> dict[str, IntArray]:
     """Return each AP's payload bytes in one block, shape (all APs,), by message type."""
     network = plan.network
-    format, frame = network.scenario.fronthaul.format, network.cell.frame
+    format, frame = network.scenario.fronthaul.format, network.interface.frame
     streams = _for_all_aps(plan, plan.design.serving.sum(axis=1))
     if isinstance(network.designer.scheme, CentralizedScheme):
         antennas = network.scenario.network.antennas * (streams > 0)
@@ -33,7 +33,7 @@ def block_payloads(plan: Plan, direction: Direction) -> dict[str, IntArray]:
         return {name: antennas * payload_bytes(format, (size,)) for name, size in columns.items()}
     if direction == "uplink":
         return {wire.SoftEstimates.type: streams * payload_bytes(format, (frame.tau_u,))}
-    sent_as = wire.downlink_format(format, BITS_PER_SYMBOL[network.cell.modulation])
+    sent_as = wire.downlink_format(format, BITS_PER_SYMBOL[network.interface.modulation])
     return {wire.DownlinkSymbols.type: streams * payload_bytes(sent_as, (frame.tau_d,))}
 
 

@@ -5,23 +5,23 @@ from pathlib import Path
 
 import numpy as np
 
-from cpunode.design.clusters import ClusterRule
-from cpunode.design.epoch import Designer
 from deploy.analysis import channels as sources
 from deploy.analysis.resources import keep_freed_memory, require_memory_for_analysis
 from deploy.errors import InputError
 from deploy.files.channels import ChannelFile, read_estimator
-from deploy.learning import ESTIMATORS, Learning
-from deploy.plugins import load_plugin
 from deploy.scenario.combinations import check_ids, check_sources
 from deploy.scenario.model import Scenario
-from deploy.schemes import DesignSettings
-from radio.air import Cell
+from radio.air import AirInterface
 from radio.arrays import ComplexArray, IntArray, RealArray
+from radio.clusters import ClusterRule
 from radio.estimators import Knowledge
 from radio.frame import DIRECTIONS, Direction, Frame
+from radio.learning import ESTIMATORS, Learning
 from radio.moments import Draws
 from radio.pilots import PilotPlan, greedy_pilots, round_robin_pilots
+from radio.pipeline import Designer
+from radio.plugins import load_plugin
+from radio.schemes.table import DesignSettings
 from radio.statistics import LinkStatistics
 from radio.streams import Purpose
 
@@ -36,7 +36,7 @@ class Network:
 
     scenario: Scenario
     channels: sources.GeneratedChannels | sources.FileChannels
-    cell: Cell
+    interface: AirInterface
     learning: Learning
     given_estimator: ComplexArray | None
     designer: Designer
@@ -50,7 +50,7 @@ class Network:
     @property
     def block_s(self) -> float:
         """The emulated duration of a block."""
-        return self.cell.frame.tau_c / self.scenario.channel.bandwidth_hz
+        return self.interface.frame.tau_c / self.scenario.channel.bandwidth_hz
 
     def step_at(self, block: int) -> int:
         """Return how often the UEs have moved by this block."""
@@ -76,7 +76,7 @@ class Network:
     def knowledge(self, aps: IntArray, block: int) -> Knowledge:
         """Return what these APs report at this block."""
         return self.learning.of_many(
-            self.truth(block), self.given_estimator, self.cell.pilots, aps, self.step_at(block)
+            self.truth(block), self.given_estimator, self.interface.pilots, aps, self.step_at(block)
         )
 
 
@@ -105,7 +105,7 @@ def build_network(scenario: Scenario) -> Network:
     return Network(
         scenario,
         channels,
-        Cell(frame, _pilots(scenario, gains, powers_w), scenario.run.modulation),
+        AirInterface(frame, _pilots(scenario, gains, powers_w), scenario.run.modulation),
         Learning(
             scenario.seed,
             processing.estimator,

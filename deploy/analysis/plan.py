@@ -7,16 +7,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cpunode.design.epoch import Design, moments_of
-from cpunode.design.prediction import Prediction, predict
 from deploy.analysis.network import Network
 from deploy.errors import InputError
-from deploy.plugins import blamed, is_plugin
 from radio.arrays import BoolArray, IntArray, RealArray
+from radio.equalizer import Equalizer
 from radio.estimators import Knowledge
 from radio.frame import Direction, Frame
 from radio.moments import Draws
-from radio.scheme import Equalizer
+from radio.pipeline import Design, moments_of
+from radio.plugins import blamed, is_plugin
+from radio.prediction import Prediction, predict
 from radio.streams import Purpose
 
 

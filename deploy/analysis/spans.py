@@ -7,7 +7,7 @@ import numpy as np
 from deploy.analysis.load import block_payloads
 from deploy.analysis.plan import Plan, spectral_efficiency
 from deploy.analysis.score import Score
-from deploy.results.model import EpochResult, Performance
+from deploy.result import EpochResult, Performance
 from radio.arrays import BoolArray, ComplexArray, IntArray, RealArray
 from radio.frame import DIRECTIONS, Direction
 
@@ -35,7 +35,10 @@ class Span:
 
 def open_spans(plan: Plan, block: int) -> dict[Direction, Span]:
     """Return empty spans for the plan on the true channel of this block."""
-    frame, moves = plan.network.cell.frame, plan.network.scenario.mobility.every_blocks is not None
+    frame, moves = (
+        plan.network.interface.frame,
+        plan.network.scenario.mobility.every_blocks is not None,
+    )
     return {
         direction: Span(
             spectral_efficiency(prediction.sinr, frame, direction),

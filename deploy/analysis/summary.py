@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from deploy import result as model
 from deploy.analysis import load as counts
 from deploy.analysis.network import Network
 from deploy.analysis.plan import Plan
 from deploy.analysis.spans import Span, block_shares
-from deploy.results import model
 from protocol.messages import MESSAGE_TYPES
 from protocol.samples.tensor import payload_bytes
 from radio.arrays import RealArray
@@ -77,7 +77,7 @@ def direction_load(
     epochs: int,
 ) -> model.Load:
     """Express one direction's bytes as load, with the figures to compare it with."""
-    scenario, frame, to_bps = network.scenario, network.cell.frame, 8 / network.block_s
+    scenario, frame, to_bps = network.scenario, network.interface.frame, 8 / network.block_s
     format, antennas = scenario.fronthaul.format, network.aps * scenario.network.antennas
     block_bytes = float(carried.mean.sum())
     user_bits = sum(efficiency) * frame.tau_c
@@ -122,7 +122,7 @@ def describe(first: Plan) -> dict[str, Any]:
         "network": model.NetworkResult(
             ap_positions=None if channels.ap_positions is None else channels.ap_positions.tolist(),
             ue_positions=None if channels.ue_positions is None else channels.ue_positions.tolist(),
-            pilots=network.cell.pilots.assignment.tolist(),
+            pilots=network.interface.pilots.assignment.tolist(),
             serving=[np.flatnonzero(row).tolist() for row in first.design.serving],
             block_s=network.block_s,
             replayed_samples=None if channels.samples is None else len(channels.samples),
@@ -135,7 +135,7 @@ def describe(first: Plan) -> dict[str, Any]:
 def coverage_warnings(first: Plan) -> list[str]:
     """Name the UEs whose SE is 0, and say why."""
     network = first.network
-    snr = network.truth(0).gains.sum(axis=0) * network.cell.pilots.powers_w
+    snr = network.truth(0).gains.sum(axis=0) * network.interface.pilots.powers_w
     unserved, faint = (snr > 0) & ~first.reached, first.reached & (snr < _FAINT_SNR)
     causes = {
         "no coverage: every link to it is zero, so its SE is 0": snr == 0,

@@ -5,7 +5,7 @@ from dataclasses import asdict
 import numpy as np
 
 from deploy.analysis.network import Network
-from deploy.nodes import emulator_messages as emulator
+from protocol import emulator
 from protocol.codec import most_blocks
 from protocol.errors import ProtocolError
 from protocol.samples.tensor import Tensor, working_dtype
@@ -53,7 +53,9 @@ class AirService:
     def samples(self, request: emulator.AirRequest) -> emulator.AirSamples:
         """Return what an AP's antennas receive."""
         size = self._network.scenario.network
-        if request.blocks > most_blocks(size.ues, size.antennas, self._network.cell.frame.tau_c):
+        if request.blocks > most_blocks(
+            size.ues, size.antennas, self._network.interface.frame.tau_c
+        ):
             raise ProtocolError("oversized", f"air_request for {request.blocks} blocks")
         blocks = range(request.first_block, request.first_block + request.blocks)
         air = self._air(request.ap, blocks.start)
@@ -67,7 +69,7 @@ class AirService:
         self, message: emulator.Heard | emulator.Transmission, blocks: range
     ) -> tuple[ComplexArray, ComplexArray]:
         """Return gains (B, K, R) and streams (B, R, τ_d), whose product the UEs hear of an AP."""
-        size, tau_d = self._network.scenario.network, self._network.cell.frame.tau_d
+        size, tau_d = self._network.scenario.network, self._network.interface.frame.tau_d
         if isinstance(message, emulator.Transmission):
             samples = message.samples.unpack("complex128", (len(blocks), size.antennas, tau_d))
             return self._air(message.ap, blocks.start).channels("downlink", blocks).conj(), samples
@@ -82,7 +84,9 @@ class AirService:
         network, step = self._network, self._network.step_at(block)
         if self._airs.get(ap, (None,))[0] != step:
             truth, seed = network.truth(block)[ap], network.scenario.seed
-            air = Air(network.cell, truth, self._samples(ap), seed=seed, ap=ap, dtype=np.complex128)
+            air = Air(
+                network.interface, truth, self._samples(ap), seed=seed, ap=ap, dtype=np.complex128
+            )
             self._airs[ap] = step, air
         return self._airs[ap][1]
 

@@ -5,12 +5,12 @@ from collections.abc import Iterable
 from typing import Any
 
 from deploy.errors import InputError
-from deploy.lab.books.events import EventLog
-from deploy.lab.conductor import Conductor
-from deploy.lab.processes.fleet import KILL
-from deploy.nodes.emulator_messages import WireFault
+from deploy.lab.driver import Driver
+from deploy.lab.events import EventLog
+from deploy.processes.nodes import KILL
 from deploy.scenario.combinations import MESSAGE_ACTIONS, UNDO
 from deploy.scenario.sections import Fault
+from protocol.emulator import WireFault
 
 
 def require_signals(faults: Iterable[Fault]) -> None:
@@ -60,66 +60,66 @@ def log_fault(fault: Fault, log: EventLog) -> None:
     log.add("fault", **fault.model_dump(exclude_defaults=True, exclude={"block"}))
 
 
-def carry_out(fault: Fault, conductor: Conductor, log: EventLog) -> None:
+def carry_out(fault: Fault, driver: Driver, log: EventLog) -> None:
     """Make a fault happen. With `wait`, return only when the CPU has drawn the consequences."""
-    conductor.wait_for_the_cpu(lambda: conductor.cpu_is_serving)
+    driver.wait_for_the_cpu(lambda: driver.cpu_is_serving)
     log_fault(fault, log)
     if fault.action in MESSAGE_ACTIONS:
-        conductor.desk.tell_cpu(WireFault(**wire_fields(fault)))
+        driver.port.tell_cpu(WireFault(**wire_fields(fault)))
     elif fault.ap is None:
-        _hit_cpu(fault, conductor)
+        _hit_cpu(fault, driver)
     else:
-        _hit_ap(fault, fault.ap, conductor)
+        _hit_ap(fault, fault.ap, driver)
         if fault.wait:
-            _await_membership(fault.ap, conductor, log)
+            _await_membership(fault.ap, driver, log)
 
 
-def _hit_cpu(fault: Fault, conductor: Conductor) -> None:
-    fleet, victim = conductor.fleet, conductor.fleet.cpu
-    conductor.cpu_restarts = 0
+def _hit_cpu(fault: Fault, driver: Driver) -> None:
+    nodes, victim = driver.nodes, driver.nodes.cpu
+    driver.cpu_restarts = 0
     if fault.wait:
-        conductor.sync()  # So that the meter loses nothing.
-    fleet.signal_cpu(signal.SIGSTOP if fault.action == "freeze" else KILL)
+        driver.sync()  # So that the meter loses nothing.
+    nodes.signal_cpu(signal.SIGSTOP if fault.action == "freeze" else KILL)
     if fault.wait:
-        conductor.wait_for_the_cpu(lambda: fleet.cpu is not victim and conductor.cpu_is_serving)
+        driver.wait_for_the_cpu(lambda: nodes.cpu is not victim and driver.cpu_is_serving)
 
 
-def _hit_ap(fault: Fault, ap: int, conductor: Conductor) -> None:
-    fleet = conductor.fleet
+def _hit_ap(fault: Fault, ap: int, driver: Driver) -> None:
+    nodes = driver.nodes
     match fault.action:
         case "kill":
-            fleet.killed.add(ap)
-            fleet.signal_ap(ap, KILL)
+            nodes.killed.add(ap)
+            nodes.signal_ap(ap, KILL)
         case "restart":
-            fleet.start_ap(ap)
+            nodes.start_ap(ap)
         case "freeze":
-            fleet.frozen.add(ap)
-            fleet.signal_ap(ap, signal.SIGSTOP)
+            nodes.frozen.add(ap)
+            nodes.signal_ap(ap, signal.SIGSTOP)
         case "thaw":
-            fleet.frozen.discard(ap)
-            fleet.signal_ap(ap, signal.SIGCONT)
+            nodes.frozen.discard(ap)
+            nodes.signal_ap(ap, signal.SIGCONT)
         case _:
-            (fleet.cut_off.add if fault.action == "cut_off" else fleet.cut_off.discard)(ap)
-            conductor.desk.tell_cpu(WireFault(**wire_fields(fault)))
+            (nodes.cut_off.add if fault.action == "cut_off" else nodes.cut_off.discard)(ap)
+            driver.port.tell_cpu(WireFault(**wire_fields(fault)))
 
 
-def _await_membership(ap: int, conductor: Conductor, log: EventLog) -> None:
-    desk, fleet = conductor.desk, conductor.fleet
+def _await_membership(ap: int, driver: Driver, log: EventLog) -> None:
+    port, nodes = driver.port, driver.nodes
 
     def has_taken_effect() -> bool:
-        if not fleet.is_able(ap):
-            return ap not in desk.joined
-        return ap in desk.joined and (ap not in fleet.aps or desk.joined[ap] == fleet.aps[ap].pid)
+        if not nodes.is_able(ap):
+            return ap not in port.joined
+        return ap in port.joined and (ap not in nodes.aps or port.joined[ap] == nodes.aps[ap].pid)
 
     def what() -> str:
-        return f"AP {ap} to join again" if fleet.is_able(ap) else f"the CPU to miss AP {ap}"
+        return f"AP {ap} to join again" if nodes.is_able(ap) else f"the CPU to miss AP {ap}"
 
-    timeout_s = conductor.join_timeout_s + conductor.liveness.lost_after_s
-    if not conductor.happens(has_taken_effect, timeout_s, what):
+    timeout_s = driver.join_timeout_s + driver.liveness.lost_after_s
+    if not driver.happens(has_taken_effect, timeout_s, what):
         log.add("join_failed", ap=ap, reason=f"it was not back within {timeout_s:g} s")
 
     def is_in_the_epoch() -> bool:
-        too_few = len(desk.joined) < fleet.cpu_settings.min_aps
-        return too_few or ap not in desk.joined or (desk.epoch is not None and ap in desk.epoch.aps)
+        too_few = len(port.joined) < nodes.cpu_settings.min_aps
+        return too_few or ap not in port.joined or (port.epoch is not None and ap in port.epoch.aps)
 
-    conductor.wait_for_the_cpu(is_in_the_epoch)
+    driver.wait_for_the_cpu(is_in_the_epoch)

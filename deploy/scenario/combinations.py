@@ -1,13 +1,13 @@
 """Keys that are each possible, and together have no meaning."""
 
 from deploy.errors import InputError
-from deploy.scenario.explain import suggestion
 from deploy.scenario.model import Scenario
 from deploy.scenario.sections import Fault, Section
 from protocol.errors import EndpointError
 from protocol.messages import MESSAGE_TYPES
 from protocol.samples.tensor import Tensor
 from protocol.transport import endpoints
+from radio.errors import suggestion
 
 MESSAGE_ACTIONS = ("drop", "duplicate", "reorder", "corrupt")
 UNDO = {"kill": "restart", "freeze": "thaw", "cut_off": "reconnect"}

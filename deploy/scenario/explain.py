@@ -1,18 +1,11 @@
 """Pydantic's findings as one message that names the key and the remedy."""
 
 import difflib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any, get_args
 
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
-
-
-def suggestion(word: str, choices: Iterable[str]) -> str:
-    """Return " Did you mean …?" for the nearest choice, or else the list of all."""
-    choices = list(choices)
-    near = difflib.get_close_matches(word.lower(), choices, n=1)
-    return f" Did you mean {near[0]}?" if near else f" Choose from: {', '.join(choices)}."
 
 
 def table_of(model: type[BaseModel], name: str) -> type[BaseModel] | None:

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from deploy import Scenario, analyze
+from cellfree import Scenario, analyze
 from tests.support import EXAMPLES, REFERENCE
 
 VALUES = {path.stem: json.loads(path.read_text()) for path in sorted(REFERENCE.glob("*.json"))}

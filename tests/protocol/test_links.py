@@ -12,7 +12,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from protocol.links import LinkModel, LinkReport, LinkSettings
+from protocol.links.model import LinkModel, LinkSettings
+from protocol.links.outcomes import LinkReport
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -9,23 +9,22 @@ import msgpack
 import numpy as np
 import pytest
 
+from apnode import emulated_radio
 from apnode.node import HELLO_INTERVAL_S
 from apnode.session import REMEMBERED_BATCHES
+from cellfree import Scenario
 from cpunode.membership import MAX_CHALLENGERS, MAX_TRIES
-from deploy import Scenario
+from cpunode.process import GOODBYE_TIMEOUT_S
 from deploy.analysis.network import build_network
 from deploy.analysis.resources import BATCHES_IN_FLIGHT
-from deploy.lab.processes.fleet import liveness_of
-from deploy.nodes import emulated_radio
-from deploy.nodes import emulator_messages as emulator
-from deploy.nodes.cpu_process import GOODBYE_TIMEOUT_S
-from deploy.schemes import SCHEMES
-from protocol import codec
+from deploy.processes.nodes import liveness_of
+from protocol import codec, emulator
 from protocol import messages as wire
 from protocol.errors import DropReason
 from protocol.samples.tensor import Format, Tensor
 from protocol.transport.sockets import FRONTHAUL_LIMITS
 from radio.moments import closed_form_moments
+from radio.schemes.table import SCHEMES
 from radio.symbols import BITS_PER_SYMBOL, constellation
 from tests.support import ROOT, small
 
@@ -165,7 +164,7 @@ def test_the_constellations_follow_the_stated_rule(bits):
 
 def test_obe_local_has_the_scale_of_least_squared_error():
     network = build_network(small({"processing.scheme": "obe_local"}))
-    knowledge, powers_w = network.knowledge(np.array([0]), 0)[0], network.cell.pilots.powers_w
+    knowledge, powers_w = network.knowledge(np.array([0]), 0)[0], network.interface.pilots.powers_w
     equalizer = network.designer.scheme.design_alone(knowledge)
     moments = closed_form_moments(knowledge, equalizer, knowledge.statistics)
     # The error is orthogonal to the estimate, so E{ŝ s*} = E{|ŝ|²}.

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from cpunode.design.prediction import SinrSums
 from radio.estimators import Knowledge, gls_matrices, mmse_matrices
 from radio.moments import closed_form_moments
 from radio.pilots import PilotPlan
+from radio.prediction import SinrSums
 from radio.statistics import LinkStatistics
 from tests.support import SIGMAS
 

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from deploy import analyze
-from deploy.learning import Learning
+from cellfree import analyze
+from radio.learning import Learning
 from radio.statistics import estimated_statistics, sample_statistics
 from radio.streams import BlockStream, Purpose
 from tests.radio.networks import ESTIMATORS, assert_mean, gaussian, random_knowledge, simulate

@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
 
-from deploy.schemes import LocalMmse, LocalRzf
 from radio import moments as module
+from radio.equalizer import Equalizer
 from radio.moments import Draws, MomentSums, closed_form_moments, combiner_moments, combiner_norms
-from radio.scheme import Equalizer, Scheme
+from radio.schemes.base import Scheme
+from radio.schemes.table import LocalMmse, LocalRzf
 from radio.streams import Purpose
 from tests.radio.networks import ESTIMATORS, assert_mean, gaussian, random_knowledge, simulate
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from radio.air import Air, Cell, replay_indices
+from radio.air import Air, AirInterface, replay_indices
 from radio.frame import Frame
 from radio.pilots import greedy_pilots, round_robin_pilots
 from tests.radio.networks import assert_mean, random_knowledge
@@ -11,8 +11,10 @@ BLOCKS = range(10_000)
 
 def air_of(knowledge, split=False):
     length = knowledge.pilots.length
-    cell = Cell(Frame(length + 4, length, 2, 2, split), knowledge.pilots, "gaussian")
-    return cell, Air(cell, knowledge.statistics[0], None, seed=1, ap=0, dtype=np.complex128)
+    interface = AirInterface(Frame(length + 4, length, 2, 2, split), knowledge.pilots, "gaussian")
+    return interface, Air(
+        interface, knowledge.statistics[0], None, seed=1, ap=0, dtype=np.complex128
+    )
 
 
 def outer(vectors):
@@ -41,8 +43,10 @@ def test_fading_has_the_links_statistics():
 
 
 def test_data_samples_are_the_ues_symbols_through_the_channel_plus_unit_noise():
-    cell, air = air_of(random_knowledge())
-    sent = np.sqrt(cell.pilots.powers_w)[:, None] * cell.symbol_source(1, "uplink").symbols(BLOCKS)
+    interface, air = air_of(random_knowledge())
+    sent = np.sqrt(interface.pilots.powers_w)[:, None] * interface.symbol_source(
+        1, "uplink"
+    ).symbols(BLOCKS)
     noise = air.data_samples(BLOCKS) - air.channels("uplink", BLOCKS).swapaxes(1, 2) @ sent
     assert_mean(outer(noise.reshape(len(BLOCKS), -1)), np.eye(4))
 

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from deploy import Scenario
+from cellfree import Scenario
 from deploy.analysis.network import build_network
 from radio.geometry import Layout, uniform_positions
 from radio.propagation import Propagation, local_scattering, shadowing_after, thermal_noise_w

@@ -1,4 +1,4 @@
-"""A program written against release 0.1.0 keeps working. This file uses its names alone."""
+"""A program written against release 0.1.0 keeps working."""
 
 import json
 import subprocess
@@ -6,6 +6,8 @@ import sys
 
 import pytest
 
+import cellfree
+import deploy
 from deploy import Testbed
 from deploy.testing import CpuUnderTest, ScriptedAp
 from tests.release.figures import scenario_of
@@ -34,6 +36,13 @@ def test_each_form_of_import_works_without_a_warning(tmp_path, statement):
     command = [sys.executable, "-W", "error", "-c", statement]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")
+
+
+def test_the_released_names_are_the_objects_of_cellfree():
+    assert [getattr(deploy, name) for name in deploy.__all__] == [
+        getattr(cellfree, name) for name in deploy.__all__
+    ]
+    assert (deploy.theory, deploy.testing) == (cellfree.theory, cellfree.testing)
 
 
 def test_python_m_deploy_is_the_command(tmp_path):

@@ -11,7 +11,7 @@ from pathlib import Path
 import psutil
 import pytest
 
-from deploy import Result, RunError, Testbed
+from cellfree import Result, RunError, Testbed
 from pytest_cellfree import SMALL_NETWORK
 from tests.support import CELLFREE, as_flags, cellfree, small, still_running
 
@@ -82,7 +82,7 @@ def test_a_killed_supervisor_takes_the_nodes_along_and_ends_the_run(tmp_path):
 
 CRASHING_SCHEME = """
 import os
-from deploy import Scheme
+from cellfree import Scheme
 
 class Crashing(Scheme):
     designed_at = {site!r}
@@ -116,7 +116,7 @@ def test_a_plain_script_needs_no_main_guard(tmp_path, start_method):
     (tmp_path / "work").mkdir()
     (tmp_path / "work" / "protocol.py").write_text("raise SystemExit('wrong protocol')")
     (tmp_path / "script.py").write_text(
-        "from deploy import Scenario, Testbed\n"
+        "from cellfree import Scenario, Testbed\n"
         "print('top')\n"
         f"run = dict(blocks=5, start_method={start_method!r})\n"
         "with Testbed(Scenario(network=dict(aps=2), run=run)) as testbed:\n"
@@ -131,14 +131,14 @@ def test_it_runs_in_a_notebook_kernel(tmp_path):
     from jupyter_client.manager import run_kernel
 
     shown = []
-    cell = (
-        "from deploy import Scenario, Testbed\n"
+    interface = (
+        "from cellfree import Scenario, Testbed\n"
         "with Testbed(Scenario(network=dict(aps=2), run=dict(blocks=5))) as testbed:\n"
         "    result = testbed.run()\n"
         "result"
     )
     with run_kernel(kernel_name="python3", cwd=tmp_path) as client:
-        reply = client.execute_interactive(cell, timeout=100, output_hook=shown.append)
+        reply = client.execute_interactive(interface, timeout=100, output_hook=shown.append)
     assert reply["content"]["status"] == "ok"
     [value] = [
         m["content"]["data"]["text/plain"] for m in shown if m["msg_type"] == "execute_result"
@@ -167,12 +167,12 @@ def test_a_long_temporary_path_still_works(tmp_path):
 def test_a_node_imports_only_the_core_dependencies():
     code = (
         "import sys; before = set(sys.modules)\n"
-        "import deploy.nodes.supervisor, deploy.nodes.ap_process, deploy.nodes.cpu_process\n"
+        "import deploy.processes.supervisor, apnode.process, cpunode.process\n"
         "new = [sys.modules[name] for name in set(sys.modules) - before]\n"
         "print(*{m.__name__.partition('.')[0] for m in new if 'site-packages' in repr(m)})"
     )
     loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
-    ours = {"radio", "protocol", "apnode", "cpunode", "deploy"}
+    ours = {"radio", "protocol", "apnode", "cpunode", "deploy", "_cellfree_names"}
     of_pydantic = {"pydantic_core", "annotated_types", "typing_extensions", "typing_inspection"}
     assert loaded - ours - of_pydantic == {"numpy", "zmq", "msgpack", "pydantic"}
 

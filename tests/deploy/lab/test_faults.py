@@ -7,7 +7,7 @@ import numpy as np
 import psutil
 import pytest
 
-from deploy import InputError, Result, RunError, Scenario, Testbed, analyze
+from cellfree import InputError, Result, RunError, Scenario, Testbed, analyze
 from deploy.analysis.network import build_network
 from tests.support import assert_agrees, small
 
@@ -191,7 +191,7 @@ def test_aps_that_never_take_an_equalizer_do_not_stop_the_rest(make_testbed):
 
 SLOW_SCHEME = """
 import multiprocessing, os, time
-from deploy import Scheme
+from cellfree import Scheme
 
 class Slow(Scheme):
     designed_at = {site!r}

@@ -7,7 +7,7 @@ import threading
 import numpy as np
 import pytest
 
-from deploy import Testbed, analyze
+from cellfree import Testbed, analyze
 from deploy.analysis.load import oran_antenna_bps
 from protocol.transport.keys import write_key_pair
 from tests.support import assert_agrees, closed_form_without, free_port, small

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.special import erfc
 
-from deploy import Scenario, analyze
+from cellfree import Scenario, analyze
 from tests.support import EXAMPLES, REFERENCE, SIGMAS, assert_agrees, small
 
 LONG = {"run.blocks": 2000, "run.batch_blocks": 100, "frame.tau_c": 50}

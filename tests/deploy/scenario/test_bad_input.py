@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from deploy import InputError, Scenario, Testbed, analyze
+from cellfree import InputError, Scenario, Testbed, analyze
 from deploy.scenario.explain import dotted_keys
 from tests.support import EXAMPLES, REFERENCE, small
 
@@ -44,7 +44,7 @@ def fault(**keys):
         ({"frame.pilots": "random"}, "should be 'greedy' or 'round_robin'"),
         ({"processing.scheme": "lmse"}, "Did you mean lmmse?"),
         ({"processing.scheme": "no_such_module:X"}, "No module named 'no_such_module'"),
-        ({"processing.scheme": "json:loads"}, "must be a subclass of deploy.Scheme"),
+        ({"processing.scheme": "json:loads"}, "must be a subclass of cellfree.Scheme"),
         ({"processing.scheme": "__main__:Mine"}, "its own file"),
         ({"processing.estimator": "ls"}, "Did you mean gls?"),
         ({"processing.estimator": "operator:is_"}, "must return finite matrices of shape"),

@@ -7,7 +7,7 @@ import tomllib
 import numpy as np
 import pytest
 
-from deploy import InputError, Scenario, analyze
+from cellfree import InputError, Scenario, analyze
 from deploy.scenario.explain import dotted_keys
 from deploy.scenario.reading import parse_settings
 from deploy.scenario.sections import Fault

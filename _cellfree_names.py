@@ -1,0 +1,73 @@
+"""Keeps a user's file, such as protocol.py, from being run in place of one of our packages.
+
+It stands outside them, under a name that nobody else would choose. Our own child processes start
+here too, as `python -m _cellfree_names MODULE ARGUMENTS`, which calls that module's `main`.
+"""
+
+import sys
+from functools import partial
+from importlib import import_module
+from importlib.machinery import PathFinder
+from importlib.util import module_from_spec
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+_PACKAGES = ("radio", "protocol", "apnode", "cpunode", "deploy", "cellfree")
+_ROOT = Path(__file__).resolve().parent
+
+
+class NameClashError(ImportError):
+    """Another file has the name of one of our packages."""
+
+
+def _namesake(name: str) -> Path | None:
+    """The file or folder that `import name` gives, unless it is ours. Nothing is run."""
+    origin = getattr(sys.modules.get(name), "__file__", None)
+    origin = origin or getattr(PathFinder.find_spec(name), "origin", None)
+    if origin is None or Path(origin).resolve() == (_ROOT / name / "__init__.py").resolve():
+        return None
+    return Path(origin).parent if Path(origin).stem == "__init__" else Path(origin)
+
+
+def claim_names(names: tuple[str, ...] = _PACKAGES) -> None:
+    """Raise NameClashError, or else import the packages before `sys.path` can change."""
+    for name in names:
+        if path := _namesake(name):
+            sys.excepthook = partial(_without_traceback, sys.excepthook)
+            raise NameClashError(
+                f'{path} hides "{name}", a package of cellfree-testbed. Rename it, for example '
+                f"to my_{path.name}."
+            )
+    for name in names:
+        import_module(name)
+
+
+def _without_traceback(earlier_hook: Any, kind: type, error: BaseException, trace: Any) -> None:
+    if kind is not NameClashError:
+        earlier_hook(kind, error, trace)
+        return
+    print(f"Error: {error}", file=sys.stderr)
+    if not hasattr(sys, "ps1"):  # An interactive prompt goes on.
+        sys.exit(2)
+
+
+def _load_past_a_namesake(name: str) -> None:
+    if name not in sys.modules and _namesake(name):
+        spec: Any = PathFinder.find_spec(name, [str(_ROOT)])
+        sys.modules[name] = module_from_spec(spec)
+        spec.loader.exec_module(sys.modules[name])
+
+
+def import_public(module: str = "cellfree") -> ModuleType:
+    """Import for the names of release 0.1.0, whose users were free to have a cellfree.py."""
+    claim_names(_PACKAGES[:-1])
+    _load_past_a_namesake("cellfree")
+    claim_names()
+    return import_module(module)
+
+
+if __name__ == "__main__":
+    for _name in _PACKAGES:
+        _load_past_a_namesake(_name)
+    import_module(sys.argv.pop(1)).main()

@@ -1,0 +1,129 @@
+"""An AP's radio: it draws the air itself, from its share of the scenario."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+from pydantic import TypeAdapter, ValidationError
+
+from apnode.frontend import FrontendError
+from protocol import emulator
+from protocol.codec import Encodable
+from protocol.errors import ProtocolError
+from protocol.messages import Welcome
+from protocol.samples.tensor import Tensor, working_dtype
+from radio.air import Air, AirInterface
+from radio.arrays import ComplexArray
+from radio.estimators import Knowledge
+from radio.frame import Direction
+from radio.learning import Learning
+from radio.moments import Draws
+from radio.plugins import is_plugin
+from radio.statistics import LinkStatistics
+from radio.streams import Purpose
+
+_SHARE_TIMEOUT_S = 60
+_LEARNING = TypeAdapter(Learning)
+
+
+class LabLink(Protocol):
+    """An AP's connection to the lab."""
+
+    def connect(self, announced: str) -> None: ...
+
+    def send(self, message: Encodable) -> None: ...
+
+    def receive(self, timeout_s: float) -> Encodable | None: ...
+
+
+@dataclass(frozen=True)
+class _Surroundings:
+    share: emulator.Share
+    learning: Learning
+    truth: LinkStatistics
+    given_estimator: ComplexArray | None
+    air: Air
+
+
+class EmulatedRadio:
+    """The `Frontend` of our own APs. `own_plugin` maps a plugin's name to this AP's own copy."""
+
+    def __init__(self, ap: int, lab: LabLink, own_plugin: Callable[[str], str]) -> None:
+        self._ap, self._lab, self._own_plugin = ap, lab, own_plugin
+        self._here: _Surroundings | None = None
+
+    def tune(self, welcome: Welcome, interface: AirInterface) -> None:
+        self._lab.connect(welcome.air)
+        self._interface, self._antennas, self._here = interface, welcome.antennas, None
+        self._dtype = working_dtype(welcome.format)
+
+    def knowledge(self, block: int) -> Knowledge:
+        here = self._at(block)
+        return here.learning.of_one(
+            here.truth, here.given_estimator, self._interface.pilots, self._ap, here.share.step
+        )
+
+    def training(self) -> Draws:
+        here = self._here or self._at(0)
+        return Draws(here.share.training_draws, here.learning.seed, Purpose.TRAINING)
+
+    def pilot_samples(self, direction: Direction, blocks: range) -> ComplexArray:
+        return self._at(blocks.start).air.pilot_samples(direction, blocks)
+
+    def data_samples(self, blocks: range) -> ComplexArray:
+        return self._at(blocks.start).air.data_samples(blocks)
+
+    def transmit(self, batch: int, blocks: range, samples: ComplexArray) -> None:
+        air, ues, format = self._at(blocks.start).air, self._interface.ues, self._dtype.__name__
+        if self._antennas <= ues:
+            gains = air.channels("downlink", blocks).conj()
+        else:
+            gains, samples = (
+                np.tile(np.eye(ues), (len(blocks), 1, 1)),
+                air.at_the_ues(blocks, samples),
+            )
+        packed = {"gains": Tensor.pack(gains, format), "streams": Tensor.pack(samples, format)}
+        self._lab.send(emulator.Heard(ap=self._ap, batch=batch, **packed))
+
+    def _at(self, block: int) -> _Surroundings:
+        if self._here is None or not _covers(self._here.share, block):
+            self._here = self._unpack(self._fetch(block))
+        return self._here
+
+    def _fetch(self, block: int) -> emulator.Share:
+        self._lab.send(emulator.ShareRequest(ap=self._ap, block=block))
+        deadline = time.monotonic() + _SHARE_TIMEOUT_S
+        while (left_s := deadline - time.monotonic()) > 0:
+            reply = self._lab.receive(left_s)
+            if isinstance(reply, emulator.Share) and _covers(reply, block):
+                return reply
+        raise FrontendError
+
+    def _unpack(self, share: emulator.Share) -> _Surroundings:
+        vectors = (self._interface.ues, self._antennas)
+        matrices = (*vectors, self._antennas)
+        truth = LinkStatistics(
+            share.mean.unpack("complex128", vectors),
+            share.covariance.unpack("complex128", matrices),
+        )
+        samples = estimator = None
+        if share.samples is not None:
+            samples = share.samples.unpack("complex128", (share.samples.shape[0], *vectors))
+        if share.estimator is not None:
+            estimator = share.estimator.unpack("complex128", matrices)
+        try:
+            learning = _LEARNING.validate_python(share.learning)
+        except ValidationError:
+            raise ProtocolError("malformed", "share.learning is not understood") from None
+        if is_plugin(learning.estimator):
+            learning = replace(learning, estimator=self._own_plugin(learning.estimator))
+        air = Air(
+            self._interface, truth, samples, seed=learning.seed, ap=self._ap, dtype=self._dtype
+        )
+        return _Surroundings(share, learning, truth, estimator, air)
+
+
+def _covers(share: emulator.Share, block: int) -> bool:
+    return share.first_block <= block < share.stop_block

@@ -1,0 +1,202 @@
+"""The socket loop around one AP."""
+
+import os
+import sys
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+from pydantic import TypeAdapter
+
+from apnode.emulated_radio import EmulatedRadio
+from apnode.node import ApNode, RefusedError
+from protocol import emulator
+from protocol import messages as wire
+from protocol.codec import Encodable, encode
+from protocol.errors import EndpointError, ProtocolError, RunError
+from protocol.log import log
+from protocol.transport import endpoints
+from protocol.transport.beacon import Beacon
+from protocol.transport.keys import Credentials
+from protocol.transport.sockets import FRONTHAUL_LIMITS, Dealer, new_context
+from radio.plugins import is_plugin
+from radio.schemes.base import Scheme
+from radio.schemes.table import SCHEMES, load_scheme
+
+_WAITING_NOTICE_S = 15
+_SILENT_HEARTBEATS = 3
+
+
+@dataclass(frozen=True)
+class ApSettings:
+    """`plugins` are the import paths that this AP may load. A peer's message only picks one."""
+
+    ap: int
+    connect: str
+    keys: Credentials | None = None
+    plugins: tuple[str, ...] = ()
+    by_hand: bool = False
+
+
+class _LabLink:
+    def __init__(self, settings: ApSettings, context: Any) -> None:
+        self._settings, self._context = settings, context
+        self._dealer: Dealer | None = None
+
+    def connect(self, announced: str) -> None:
+        try:
+            endpoint = endpoints.beside(self._settings.connect, announced)
+        except EndpointError as error:
+            raise ProtocolError("bad_value", f"welcome.air: {error}") from None
+        # A new session gets a new socket: the lab behind the old one may be gone.
+        self.close()
+        self._dealer = Dealer(
+            self._context, endpoint, emulator.EMULATOR_LIMITS, self._settings.keys
+        )
+
+    def send(self, message: Encodable) -> None:
+        if self._dealer is not None:
+            self._dealer.send(encode(message))
+
+    def receive(self, timeout_s: float) -> Encodable | None:
+        assert self._dealer is not None
+        frames = self._dealer.receive(min(timeout_s, _WAITING_NOTICE_S))
+        if frames is None:
+            log(f"AP {self._settings.ap}", f"waiting for the emulator at {self._dealer.endpoint}")
+        return None if frames is None else emulator.decode_at_node(frames)
+
+    def close(self) -> None:
+        if self._dealer is not None:
+            self._dealer.close(linger_s=0.2)
+
+
+class ApProcess:
+    """Runs until the CPU ends the run. Raises RunError if the CPU will never admit it."""
+
+    def __init__(self, settings: ApSettings) -> None:
+        self._settings, self._name = settings, f"AP {settings.ap}"
+        self._context = new_context()
+        self._cpu = Dealer(
+            self._context,
+            settings.connect,
+            FRONTHAUL_LIMITS,
+            settings.keys,
+            watch_handshakes=settings.by_hand,
+        )
+        self._lab = _LabLink(settings, self._context)
+        self._node = ApNode(
+            settings.ap,
+            EmulatedRadio(settings.ap, self._lab, self._own_plugin),
+            self._find_scheme,
+            first_session=int.from_bytes(os.urandom(4)) >> 1,
+            pid=os.getpid(),
+        )
+        self._beacon = Beacon(self._beat, lambda: self._node.heartbeat_s)
+        self._sent_at = self._next_notice_at = time.monotonic()
+        self._hint = ""
+
+    def run(self) -> None:
+        try:
+            self._serve()
+        except RefusedError as error:
+            raise RunError(
+                f"the CPU at {self._cpu.endpoint} refused {self._name}: {error}."
+            ) from None
+        finally:
+            self._beacon.stop()
+            if self._node.joined and not self._node.finished:
+                self._cpu.send(encode(self._node.goodbye()))
+            self._cpu.close(linger_s=0.2)
+            self._lab.close()
+            self._context.term()
+
+    def _serve(self) -> None:
+        node, before = self._node, time.monotonic()
+        self._send(node.tick(0))
+        while not node.finished:
+            was_joined = node.joined
+            with self._beacon.lock:
+                frames = self._cpu.receive(node.heartbeat_s / 2)
+            now = time.monotonic()
+            # Time passes even while messages come, or probes would hold back a repeated hello.
+            self._send(node.tick(now - before))
+            replies = [] if frames is None else self._answer(frames)
+            before = time.monotonic()
+            self._send(replies)
+            if node.joined != was_joined:
+                self._beacon.reschedule()
+                log(
+                    self._name, "joined" if node.joined else "the CPU forgot this AP; joining again"
+                )
+            if frames is None:
+                self._say_if_waiting(now)
+        log(self._name, "the run is over")
+
+    def _answer(self, frames: Any) -> list[wire.Message]:
+        try:
+            return self._node.receive(wire.decode(frames))
+        except ProtocolError as error:
+            self._node.drops.add(error)
+            return []
+
+    def _send(self, messages: list[wire.Message]) -> None:
+        with self._beacon.lock:
+            for message in messages:
+                self._cpu.send(encode(message))
+                self._sent_at = time.monotonic()
+        if self._node.joined and (drops := self._node.drops.take_new()):
+            self._lab.send(emulator.ApDrops(ap=self._settings.ap, drops=tuple(drops)))
+            for reason, _, detail in drops:
+                log(self._name, f"dropped a message ({reason}): {detail}")
+
+    def _beat(self) -> None:
+        if self._node.joined and time.monotonic() - self._sent_at > self._node.heartbeat_s / 2:
+            self._cpu.send(encode(self._node.sign_of_life()))
+
+    def _say_if_waiting(self, now: float) -> None:
+        node, endpoint = self._node, self._cpu.endpoint
+        with self._beacon.lock:
+            trouble = self._cpu.handshake_trouble()
+        if trouble == "refused":
+            raise RefusedError(
+                "its key is not allowed. Add the AP's .key file to the CPU's --allow"
+            )
+        is_silent = not node.joined or node.cpu_silent_s > _SILENT_HEARTBEATS * node.heartbeat_s
+        hint = ": the handshake fails, so check --key and --cpu-key" if trouble else ""
+        if node.drops.counts and not node.joined:
+            hint = f": its messages are dropped as {', '.join(node.drops.counts)}"
+        if not is_silent:
+            self._next_notice_at = now
+        elif now >= self._next_notice_at or hint not in self._hint:
+            self._next_notice_at, self._hint = now + _WAITING_NOTICE_S, hint
+            log(self._name, f"waiting for the CPU at {endpoint}{hint}")
+
+    def _find_scheme(self, name: str) -> Scheme:
+        return load_scheme(name if name in SCHEMES else self._own_plugin(name))
+
+    def _own_plugin(self, name: str) -> str:
+        """Hosts keep files in different places, so a plugin is matched by its last name."""
+        own = [p for p in self._settings.plugins if p.rpartition(":")[2] == name.rpartition(":")[2]]
+        if not own or not is_plugin(name):
+            raise RunError(
+                f"the CPU asks for {name[:200]!r}, which {self._name} was not started with. "
+                "If you trust that code, pass its import path with --plugin."
+            )
+        return name if name in own else own[0]
+
+
+_SETTINGS = TypeAdapter(ApSettings)
+
+
+def run_in_long_slices() -> None:
+    """Tell Linux that this process computes, so that its wake-ups do not cut into others' work."""
+    if sys.platform == "linux":
+        with suppress(OSError):
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+
+
+def main(settings: dict[str, Any]) -> None:
+    """The entry point of a launched AP."""
+    run_in_long_slices()
+    ApProcess(_SETTINGS.validate_python(settings)).run()

@@ -1,0 +1,44 @@
+"""An emulator of cell-free massive MIMO networks. docs/python.md describes these names.
+
+They load on first use, so that the command line and the AP processes import only what they need.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from _cellfree_names import claim_names
+
+if TYPE_CHECKING:
+    from cellfree.analysis import analyze as analyze
+    from cellfree.result import Result as Result
+    from cellfree.testbed import Testbed as Testbed
+    from deploy.errors import InputError as InputError
+    from deploy.errors import RunError as RunError
+    from deploy.scenario.model import Scenario as Scenario
+    from protocol.capture import CaptureError as CaptureError
+    from protocol.capture import read_capture as read_capture
+    from radio.equalizer import Equalizer as Equalizer
+    from radio.schemes.base import Scheme as Scheme
+
+claim_names()
+
+_HOMES = {
+    "CaptureError": "protocol.capture",
+    "Equalizer": "radio.equalizer",
+    "InputError": "deploy.errors",
+    "Result": "cellfree.result",
+    "RunError": "deploy.errors",
+    "Scenario": "deploy.scenario.model",
+    "Scheme": "radio.schemes.base",
+    "Testbed": "cellfree.testbed",
+    "analyze": "cellfree.analysis",
+    "read_capture": "protocol.capture",
+}
+if not TYPE_CHECKING:  # A type checker takes the names from the imports above.
+    __all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)

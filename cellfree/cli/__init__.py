@@ -1,0 +1,72 @@
+"""The `cellfree` command. Each command imports what it needs when it runs, so --help is quick."""
+
+import os
+import signal
+import sys
+
+import typer
+
+from cellfree.cli import checking, nodes, reproducing, running, studies, viewing
+from deploy.errors import InputError, Interrupted, RunError
+
+app = typer.Typer(
+    help="Emulate a cell-free massive MIMO network, with one process for each access point.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for _module in (running, studies, reproducing, viewing, nodes, checking):
+    for _command in _module.COMMANDS:
+        app.command()(_command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"cellfree-testbed {version('cellfree-testbed')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: bool = typer.Option(
+        False, "--version", help="Show the version.", callback=_show_version, is_eager=True
+    ),
+) -> None:
+    pass
+
+
+def _interrupt(number: int, frame: object) -> None:
+    raise Interrupted(number)
+
+
+def main() -> None:
+    """Run a command. Exit with 0 when done, 1 if it failed or was stopped, 2 on bad input."""
+    # The matrices are small, and further BLAS threads would only compete with the nodes.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, _interrupt)
+    if sys.platform != "win32" and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # nohup
+        signal.signal(signal.SIGHUP, _interrupt)
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+    try:
+        try:
+            app(prog_name="cellfree")
+        finally:
+            sys.stdout.flush()
+    except Interrupted as interrupt:
+        sys.exit(f"Error: {interrupt}.")
+    except OSError as error:
+        # Python flushes once more as it exits, and would complain of the same failure.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        where = error.filename or "cannot write the output"
+        sys.exit(1 if isinstance(error, BrokenPipeError) else f"Error: {where}: {error.strerror}.")
+    except (InputError, RunError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    except MemoryError:
+        sys.exit("Error: out of memory. Use a smaller network, or fewer blocks in a batch.")

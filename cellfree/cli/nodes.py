@@ -1,0 +1,106 @@
+"""`cellfree cpu`, `ap` and `keygen`: nodes started by hand."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from cellfree.cli import options
+from deploy.errors import InputError
+
+
+def cpu(
+    bind: Annotated[str, typer.Option(metavar="ENDPOINT", help="Such as tcp://127.0.0.1:5555.")],
+    scenario: options.ScenarioFile = None,
+    settings: options.Settings = None,
+    out: options.Out = None,
+    json: options.Json = False,
+    overwrite: options.Overwrite = False,
+    capture: options.Capture = None,
+    capture_payloads: options.CapturePayloads = False,
+    key: options.Key = None,
+    allow: options.Allow = None,
+    insecure: options.Insecure = False,
+) -> None:
+    """Run the CPU and the emulator. They wait for APs that you start with `cellfree ap`."""
+    from cellfree.cli.display import run_and_show
+    from deploy.analysis.network import build_network
+
+    given = options.load_scenario(scenario, settings).updated({"fronthaul.bind": bind})
+    run_and_show(
+        given.updated({"run.external_aps": range(build_network(given).aps)}),
+        as_json=json,
+        out=out,
+        overwrite=overwrite,
+        capture=capture or False,
+        capture_payloads=capture_payloads,
+        key=key,
+        allow=allow or [],
+        insecure=insecure,
+    )
+
+
+def ap(
+    connect: Annotated[str, typer.Option(metavar="ENDPOINT", help="The CPU's endpoint.")],
+    ap_id: Annotated[int, typer.Option("--id", min=0, max=2**31, help="This AP's id, from 0.")],
+    key: options.Key = None,
+    cpu_key: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The CPU's .key file.")
+    ] = None,
+    insecure: options.Insecure = False,
+    plugin: Annotated[
+        list[str] | None,
+        typer.Option(metavar="PATH", help="The import path of a scheme or estimator to allow."),
+    ] = None,
+) -> None:
+    """Run one AP until its CPU ends the run. It waits for a CPU that is not there yet."""
+    from apnode.process import ApProcess, ApSettings
+    from deploy.scenario.reading import anchored
+    from protocol.errors import EndpointError
+    from protocol.transport import endpoints, keys
+    from radio.plugins import load_plugin
+
+    if (key is None) != (cpu_key is None) or (insecure and key):
+        raise InputError("pass --key and --cpu-key together, and neither with --insecure.")
+    plugins = tuple(
+        anchored({"processing": {"scheme": path}}, Path.cwd())["processing"]["scheme"]
+        for path in plugin or []
+    )
+    for path in plugins:
+        load_plugin(path, "--plugin", ["MODULE:NAME", "FILE.py:NAME"])
+    try:
+        if not endpoints.is_local(connect) and key is None and not insecure:
+            raise InputError(
+                f"{connect} is beyond this machine, so it needs keys. Make them with "
+                "`cellfree keygen` and pass --key and --cpu-key, or pass --insecure."
+            )
+        credentials = None
+        if key is not None and cpu_key is not None:
+            credentials = keys.Credentials(keys.read_secret(key), (keys.read_public(cpu_key),))
+        process = ApProcess(ApSettings(ap_id, connect, credentials, plugins, by_hand=True))
+    except EndpointError as error:
+        raise InputError(str(error)) from None
+    process.run()
+
+
+def keygen(
+    names: Annotated[list[Path], typer.Argument(metavar="NAME...", help="Such as keys/cpu.")],
+) -> None:
+    """Make a CURVE key pair for each name. Hand out NAME.key, and keep NAME.key_secret."""
+    from protocol.errors import EndpointError
+    from protocol.transport.keys import write_key_pair
+
+    for name in names:
+        try:
+            public, secret = write_key_pair(name)
+        except EndpointError as error:
+            raise InputError(str(error)) from None
+        except OSError as error:
+            raise InputError(
+                f"cannot write {name}.key: {error.strerror}. Choose another place."
+            ) from None
+        print(f"Wrote {public} (public) and {secret} (private).")
+
+
+COMMANDS: tuple[Callable[..., None], ...] = (cpu, ap, keygen)

@@ -1,0 +1,162 @@
+"""`cellfree sweep` and `tradeoff`."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from cellfree.cli import options
+from deploy.errors import RunError
+
+if TYPE_CHECKING:
+    from rich.console import RenderableType
+
+    from cellfree.studies.grid import Grid
+    from cellfree.studies.model import Sweep
+    from cellfree.studies.tradeoff import Tradeoff
+
+_MOST_WARNINGS = 8
+
+
+class By(StrEnum):
+    ANALYZE = "analyze"
+    RUN = "run"
+
+
+Over = Annotated[
+    list[str] | None,
+    typer.Option(metavar="KEY=A,B,...", help="Try these values of a scenario key. Repeatable."),
+]
+Layouts = Annotated[
+    int, typer.Option(metavar="N", help="Random layouts, the same for every setting.")
+]
+Folder = Annotated[
+    Path | None,
+    typer.Option(metavar="DIR", help="Write tables and a plot here, or resume what is here."),
+]
+Jobs = Annotated[
+    int | None, typer.Option(metavar="N", min=1, help="Points at a time. Default: one a core.")
+]
+
+
+def sweep(
+    scenario: options.ScenarioFile = None,
+    over: Over = None,
+    layouts: Layouts = 1,
+    by: Annotated[By, typer.Option(help="Predict each point, or measure it.")] = By.ANALYZE,
+    settings: options.Settings = None,
+    out: Folder = None,
+    json: options.Json = False,
+    overwrite: options.Overwrite = False,
+    jobs: Jobs = None,
+    scheduler: options.Scheduler = None,
+) -> None:
+    """Evaluate a grid of settings on random layouts."""
+    from cellfree.studies.axes import parse_axes
+    from cellfree.studies.grid import make_grid
+    from cellfree.studies.output.screen import sweep_screen
+    from deploy.scenario.reading import parse_settings
+
+    axes = parse_axes(over or [], parse_settings(settings or []))
+    grid = make_grid(options.load_scenario(scenario, settings), axes, layouts, by.value)
+    with _swept(grid, out, overwrite, jobs, scheduler) as result:
+        _show(result, None if json else sweep_screen(result), out)
+
+
+def tradeoff(
+    scenario: options.ScenarioFile = None,
+    budget: Annotated[
+        str | None,
+        typer.Option(metavar="RATE", help="Bit/s for each AP, such as 2.5e9 or 2.5G."),
+    ] = None,
+    over: Over = None,
+    layouts: Layouts = 1,
+    settings: options.Settings = None,
+    out: Folder = None,
+    json: options.Json = False,
+    overwrite: options.Overwrite = False,
+    jobs: Jobs = None,
+    scheduler: options.Scheduler = None,
+) -> None:
+    """Measure SE against fronthaul load. Find the best setting for a budget.
+
+    It runs a range of processing.scheme, fronthaul.format and clusters.aps_per_ue. Give other
+    values, or further keys, with --over. Fix one of the three with --set.
+    """
+    from cellfree.studies.axes import parse_axes
+    from cellfree.studies.grid import make_grid
+    from cellfree.studies.output.screen import tradeoff_screen
+    from cellfree.studies.tradeoff import parse_budget, tradeoff_axes, weigh
+    from deploy.scenario.reading import parse_settings
+
+    budget_bps = None if budget is None else parse_budget(budget)
+    base, fixed = options.load_scenario(scenario, settings), parse_settings(settings or [])
+    grid = make_grid(
+        base, tradeoff_axes(base, parse_axes(over or [], fixed), fixed), layouts, "run"
+    )
+    with _swept(grid, out, overwrite, jobs, scheduler) as swept:
+        result = weigh(swept, budget_bps)
+        if out is not None:
+            from cellfree.studies.output.saving import save_tradeoff
+
+            save_tradeoff(result, out)
+        _show(result, None if json else tradeoff_screen(result), out)
+
+
+@contextmanager
+def _swept(
+    grid: "Grid", out: Path | None, overwrite: bool, jobs: int | None, scheduler: str | None
+) -> Iterator["Sweep"]:
+    """Sweep and save, and hold the folder while the caller reports. Then fail if a point did."""
+    from cellfree.cli.display import progress_bar
+    from cellfree.studies.journal import open_journal
+    from cellfree.studies.sweep import run_sweep
+    from deploy.dask.client import connect
+
+    if scheduler is not None:
+        # A wrong address must not cost what --overwrite removes.
+        connect(scheduler).close()  # type: ignore[no-untyped-call]
+    with nullcontext() if out is None else open_journal(out, grid.study, overwrite) as journal:
+        with progress_bar() as bar:
+            task = bar.add_task("Points", total=grid.size)
+            if journal and (finished := sum(point.error is None for point in journal.points)):
+                bar.console.print(f"Resuming: {finished} of {grid.size} points are finished.")
+            result = run_sweep(
+                grid,
+                journal,
+                jobs=jobs,
+                scheduler=scheduler,
+                on_progress=lambda done: bar.update(task, completed=done),
+            )
+        if out is not None:
+            from cellfree.studies.output.saving import save_sweep
+
+            save_sweep(result, out)
+        yield result
+    if failed := sum(point.error is not None for point in result.points):
+        again = " The same command tries only those again." if out else ""
+        raise RunError(f"{failed} of {grid.size} points failed.{again}")
+
+
+def _show(result: "Sweep | Tradeoff", screen: "RenderableType | None", out: Path | None) -> None:
+    from rich.console import Console
+
+    from cellfree.studies.model import to_json
+
+    if screen is None:
+        print(to_json(result), flush=True)
+    else:
+        Console(width=None if sys.stdout.isatty() else 200).print(screen, crop=False)
+        if out is not None:
+            print(f"Saved in {out}.", flush=True)
+    for warning in result.warnings[:_MOST_WARNINGS]:
+        print(f"Warning: {warning}", file=sys.stderr)
+    if (more := len(result.warnings) - _MOST_WARNINGS) > 0:
+        print(f"Warning: the JSON has {more} more warnings.", file=sys.stderr)
+
+
+COMMANDS: tuple[Callable[..., None], ...] = (sweep, tradeoff)

@@ -1,0 +1,128 @@
+"""`cellfree report` and `inspect`."""
+
+import os
+import sys
+from collections.abc import Callable, Iterable
+from enum import StrEnum
+from json import dumps
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from cellfree.cli import options
+from deploy.errors import InputError
+
+if TYPE_CHECKING:
+    from cellfree.output.inspection.selection import Selection
+
+_DIAGRAM_LIMIT = 200
+
+
+class Way(StrEnum):
+    AP_TO_CPU = "ap_to_cpu"
+    CPU_TO_AP = "cpu_to_ap"
+
+
+def report(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A folder written by --out.")],
+) -> None:
+    """Rebuild a saved result's HTML report, and any missing tables."""
+    from cellfree.output.folder import rebuild
+    from deploy.result import RESULT_FILE
+
+    try:
+        folder = folder.parent if folder.name == RESULT_FILE and folder.is_file() else folder
+        (folder / RESULT_FILE).stat()
+    except OSError as error:
+        raise InputError(
+            f"cannot read {folder / RESULT_FILE}: {error.strerror}. Give a folder that "
+            "`cellfree run` or `cellfree analyze` wrote with --out."
+        ) from None
+    _print_lines(f"Wrote {path}" for path in rebuild(folder))
+
+
+def inspect(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A file written by --capture.")],
+    types: Annotated[
+        list[str] | None,
+        typer.Option("--type", metavar="TYPE", help="Only this type of message. Repeatable."),
+    ] = None,
+    aps: Annotated[
+        list[int] | None, typer.Option("--ap", metavar="N", min=0, help="Only this AP. Repeatable.")
+    ] = None,
+    direction: Annotated[Way | None, typer.Option(help="Only this direction.")] = None,
+    epoch: Annotated[int | None, typer.Option(metavar="N", min=0, help="Only this epoch.")] = None,
+    block: Annotated[
+        int | None, typer.Option(metavar="N", min=0, help="Only messages about this block.")
+    ] = None,
+    limit: Annotated[
+        int | None,
+        typer.Option(
+            metavar="N", min=1, help=f"Stop after N messages. For a diagram, {_DIAGRAM_LIMIT}."
+        ),
+    ] = None,
+    summary: Annotated[bool, typer.Option("--summary", help="Add up by type.")] = False,
+    diagram: Annotated[bool, typer.Option("--diagram", help="Print a sequence diagram.")] = False,
+    svg: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write a sequence diagram as SVG.")
+    ] = None,
+    json: options.Json = False,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """List, add up or draw the fronthaul messages of a capture."""
+    from cellfree.output.inspection import listing
+    from cellfree.output.inspection.selection import Filters, Selection
+
+    is_drawn = diagram or svg is not None
+    if is_drawn and (summary or json):
+        raise InputError("--diagram and --svg do not go with --summary or --json. Choose one.")
+    filters = Filters(types or (), aps or (), direction, epoch, block)
+    selection = Selection(file, filters, limit or (_DIAGRAM_LIMIT if is_drawn else None))
+    if is_drawn:
+        _draw(selection, diagram, svg, overwrite)
+    elif summary and json:
+        _print_lines([dumps(listing.summary(selection))])
+    elif summary:
+        _print_lines(listing.summary_lines(selection))
+    else:
+        _print_lines((listing.list_json if json else listing.list_lines)(selection))
+    if selection.damage:
+        raise selection.damage
+    if selection.ending() == "cut":
+        _notice(f"{file} is cut short. It was read up to its last whole message.")
+    if selection.has_more and limit is None:
+        _notice(f"only the first {_DIAGRAM_LIMIT} messages are drawn. Filter, or raise --limit.")
+    if not selection.shown:
+        _notice(f"{file} has no {'' if filters == Filters() else 'such '}messages.")
+
+
+def _draw(selection: "Selection", as_text: bool, svg: Path | None, overwrite: bool) -> None:
+    from cellfree.output.inspection import diagram
+    from deploy.files.writing import claim_folder, write_whole
+
+    arrows, aps = diagram.arrows_of(selection)
+    if svg is not None:
+        claim_folder(svg.parent, [svg.name], overwrite)
+        if svg.exists() and (not svg.is_file() or svg.samefile(selection.capture.path)):
+            raise InputError(f"--svg {svg} cannot be replaced by a diagram. Name another file.")
+        write_whole(svg, diagram.diagram_svg(arrows, aps))
+    _print_lines(diagram.diagram_lines(arrows, aps) if as_text else [f"Wrote {svg}"])
+
+
+def _notice(text: str) -> None:
+    print(f"Notice: {text}", file=sys.stderr)
+
+
+def _print_lines(lines: Iterable[str]) -> None:
+    """Print until the reader has had enough, as `head` soon has."""
+    try:
+        for line in lines:
+            print(line)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        raise typer.Exit from None
+
+
+COMMANDS: tuple[Callable[..., None], ...] = (report, inspect)

@@ -1,0 +1,79 @@
+"""Checks that the parts of a result read from disk fit each other. The model checks only types."""
+
+from collections.abc import Iterator, Sized
+from pathlib import Path
+from typing import Any
+
+from deploy.errors import InputError
+from deploy.result import Performance, ResultData
+
+_LARGEST = 1e100
+_DEEPEST = 8
+_NUMBER = (int, float)
+_SHOWN_SETTINGS: dict[str, tuple[type, ...]] = {
+    "network.antennas": _NUMBER,
+    "network.area_m": _NUMBER,
+    "network.wrap_around": (bool,),
+    "channel.file": (str, type(None)),
+    "channel.fading": (str,),
+    "processing.scheme": (str,),
+    "processing.estimator": (str,),
+    "fronthaul.format": (str,),
+    "links.deadline_s": (*_NUMBER, type(None)),
+    "run.blocks": _NUMBER,
+    "run.modulation": (str,),
+}
+
+
+def check_consistent(result: ResultData, path: Path) -> None:
+    """Raise InputError, naming the key, if a report could not be drawn from this result."""
+    for faults in (_out_of_range(result.model_dump(), ()), _settings(result), _sizes(result)):
+        for where in faults:
+            raise InputError(
+                f"{path} is damaged at {where[:80]!r}. Restore the file, or run the scenario again."
+            )
+
+
+def _out_of_range(value: Any, path: tuple[str, ...]) -> Iterator[str]:
+    if len(path) > _DEEPEST or (isinstance(value, int | float) and not abs(value) < _LARGEST):
+        yield ".".join(path)
+    elif isinstance(value, dict | list | tuple):
+        for key, item in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from _out_of_range(item, (*path, str(key)))
+
+
+def _settings(result: ResultData) -> Iterator[str]:
+    for dotted, kinds in _SHOWN_SETTINGS.items():
+        section, key = dotted.split(".")
+        table = result.scenario.get(section)
+        if not isinstance(table, dict) or not isinstance(table.get(key, ...), kinds):
+            yield f"scenario.{dotted}"
+    if result.scenario["network"]["area_m"] < 1 / _LARGEST:
+        yield "scenario.network.area_m"
+
+
+def _sizes(result: ResultData) -> Iterator[str]:
+    network, fronthaul = result.network, result.fronthaul
+    aps, ues = len(network.serving), len(network.pilots)
+    if not ues:
+        yield "network.pilots"
+    if not aps or any(not 0 <= ue < ues for served in network.serving for ue in served):
+        yield "network.serving"
+    if network.block_s < 1 / _LARGEST:
+        yield "network.block_s"
+    lists: list[tuple[str, Sized | None, int]] = [
+        ("network.ap_positions", network.ap_positions, aps),
+        ("network.ue_positions", network.ue_positions, ues),
+        *((f"fronthaul.links.{name}", links, aps) for name, links in fronthaul.links.items()),
+    ]
+    for name, whole_run in result.directions().items():
+        if load := getattr(fronthaul, name):
+            lists.append((f"fronthaul.{name}.per_ap", load.per_ap, aps))
+        parts: dict[str, Performance | None] = {name: whole_run}
+        parts |= {f"epochs.{i}.{name}": getattr(e, name) for i, e in enumerate(result.epochs)}
+        lists += [
+            (f"{where}.{key}", getattr(part, key, None), ues)
+            for where, part in parts.items()
+            for key in ("se_predicted", "se_measured", "se_error", "ber")
+        ]
+    yield from (where for where, items, size in lists if items is not None and len(items) != size)

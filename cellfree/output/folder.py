@@ -1,0 +1,101 @@
+"""The folder that `--out` names, and the file that `--capture` does."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+
+from cellfree.output.consistency import check_consistent
+from cellfree.output.event_file import read_events
+from cellfree.output.tables import TABLES
+from deploy.errors import InputError, RunError
+from deploy.files.writing import claim_folder, write_error, write_whole
+from deploy.result import RESULT_FILE, ResultData
+from protocol.capture import CaptureError, read_capture
+
+EVENTS_FILE = "events.jsonl"
+_EARLIER_EVENTS_FILE = "earlier-events.jsonl"
+MAT_FILE = "result.mat"
+REPORT_FILE = "report.html"
+_DERIVED_FILES = (*TABLES, MAT_FILE, REPORT_FILE)
+OUTPUT_FILES = (RESULT_FILE, EVENTS_FILE, *_DERIVED_FILES)
+
+
+class OutputFolder:
+    """A folder for one result. Making it checks that nothing would be overwritten unasked."""
+
+    def __init__(self, path: str | os.PathLike[str], *, overwrite: bool) -> None:
+        self.path = Path(path).absolute()
+        claim_folder(self.path, OUTPUT_FILES, overwrite)
+        for name in OUTPUT_FILES:
+            if (self.path / name).is_dir():
+                raise InputError(f"{self.path / name} is a folder. Move it, or write elsewhere.")
+
+    def begin_run(self) -> Path:
+        """Return an empty events file. An earlier result keeps its events until it is replaced."""
+        events, earlier = self.path / EVENTS_FILE, self.path / _EARLIER_EVENTS_FILE
+        try:
+            if events.exists() and (self.path / RESULT_FILE).exists() and not earlier.exists():
+                events.rename(earlier)
+            events.write_bytes(b"")
+        except OSError as error:
+            raise write_error(events, error) from None
+        return events
+
+    def save(self, result: ResultData) -> None:
+        """Write result.json first, since the tables, result.mat and the report follow from it."""
+        write_whole(self.path / RESULT_FILE, result.to_json().encode())
+        # All go before any is written, so that a failure leaves none of the earlier result.
+        stale = _DERIVED_FILES if result.command == "run" else (EVENTS_FILE, *_DERIVED_FILES)
+        for name in (_EARLIER_EVENTS_FILE, *stale):
+            try:
+                (self.path / name).unlink(missing_ok=True)
+            except OSError as error:
+                raise write_error(self.path / name, error) from None
+        try:
+            for name in _DERIVED_FILES:
+                write_whole(self.path / name, _derive(name, result, self.path))
+        except RunError as error:
+            raise RunError(
+                f"{error} {RESULT_FILE} is saved, and `cellfree report {self.path}` "
+                "writes the rest from it."
+            ) from None
+
+
+def claim_capture(path: Path, out: str | os.PathLike[str] | None, overwrite: bool) -> None:
+    """Check that a capture would replace only an earlier capture, and only if asked to."""
+    target = path.resolve()
+    if out is not None and target.parent == Path(out).resolve() and target.name in OUTPUT_FILES:
+        raise InputError(f"--capture {path} is one of --out's files. Name another.")
+    claim_folder(path.parent, [path.name], overwrite)
+    with suppress(CaptureError, OSError):
+        if not target.exists() or (target.is_file() and read_capture(target) is not None):
+            return
+    raise InputError(f"--capture {path} exists and is not a capture. Name another file.")
+
+
+def rebuild(folder: Path) -> list[Path]:
+    """Write a saved result's report again, and those of its other files that are missing."""
+    result = ResultData.load(folder / RESULT_FILE)
+    check_consistent(result, folder / RESULT_FILE)
+    names = [name for name in _DERIVED_FILES if name == REPORT_FILE or not (folder / name).exists()]
+    contents = {folder / name: _derive(name, result, folder) for name in names}
+    OutputFolder(folder, overwrite=True)
+    for path, content in contents.items():
+        write_whole(path, content)
+    return list(contents)
+
+
+def _derive(name: str, result: ResultData, folder: Path) -> bytes:
+    # SciPy and Jinja2 are slow to import, and most importers of this module need neither.
+    if name == MAT_FILE:
+        from cellfree.output.matlab import mat_bytes
+
+        return mat_bytes(result)
+    if name == REPORT_FILE:
+        from cellfree.output.report.page import report_html
+
+        earlier = folder / _EARLIER_EVENTS_FILE  # Left by a later run that saved no result.
+        own = earlier if earlier.exists() else folder / EVENTS_FILE
+        events = read_events(own) if result.command == "run" else []
+        return report_html(result, events).encode()
+    return TABLES[name](result)

@@ -1,0 +1,111 @@
+"""Spectral efficiency, by UE and by epoch, and the constellations behind it."""
+
+import math
+from itertools import accumulate
+from statistics import fmean
+
+from cellfree.output import svg
+from cellfree.output.report.plot import Figure, Plot, index_axis, span_axis, value_axis
+from cellfree.output.svg import Point
+from deploy.result import DirectionResult, Performance, ResultData
+from radio.symbols import BITS_PER_SYMBOL, constellation
+
+_ERRORS = 2
+_MEASURED = f"measured, ± {_ERRORS} standard errors"
+_PANEL, _PANEL_REACH = 120, 2.0
+
+
+def ue_figure(name: str, part: DirectionResult) -> Figure:
+    """Return each UE's predicted SE as a bar, and its measured SE as a dot."""
+    measured = part.se_measured or []
+    errors = part.se_error or [0.0] * len(measured)
+    points = [(float(ue), *pair) for ue, pair in enumerate(zip(measured, errors, strict=False))]
+    tops = [*part.se_predicted, *(se + _ERRORS * error for _, se, error in points)]
+    plot = Plot(index_axis("UE", len(part.se_predicted)), value_axis("SE, bit/s/Hz", tops))
+    plot.bars(((ue, 0, se) for ue, se in enumerate(part.se_predicted)), "bar")
+    _draw_measured(plot, points, plot.dot_size())
+    plot.tooltips(
+        [
+            f"UE {ue}: predicted {se:.3f}" + (f", measured {measured[ue]:.3f}" if measured else "")
+            for ue, se in enumerate(part.se_predicted)
+        ]
+    )
+    legend = {"bar": "predicted"}
+    if measured:
+        legend["dot"] = _MEASURED if part.se_error else "measured"
+    title = f"{name.capitalize()} SE by UE"
+    return Figure(title, plot.picture(title), legend, tone=name)
+
+
+def epoch_figure(name: str, result: ResultData) -> Figure:
+    """Return the mean SE of each epoch, over the blocks that it served."""
+    parts: list[Performance | None] = [getattr(epoch, name) for epoch in result.epochs]
+    if result.command == "run":
+        # An AP that fails between the two directions ends their epochs at different blocks.
+        *starts, end = accumulate((part.blocks if part else 0 for part in parts), initial=0)
+    else:
+        starts = [epoch.first_block for epoch in result.epochs]
+        end = result.scenario["run"]["blocks"]
+    steps: list[tuple[Point, Point]] = []
+    points = []
+    for part, start, stop in zip(parts, starts, [*starts[1:], end], strict=True):
+        if part is None:
+            continue
+        steps.append(((start, fmean(part.se_predicted)), (stop, fmean(part.se_predicted))))
+        if part.se_measured:
+            # The UEs share blocks, so their errors are correlated. Their mean is the worst case.
+            error = fmean(part.se_error or [0])
+            points.append(((start + stop) / 2, fmean(part.se_measured), error))
+    tops = [*(se for (_, se), _ in steps), *(se + _ERRORS * error for _, se, error in points)]
+    blocks = span_axis("Block", 0, max(end, 1), finest=1)
+    plot = Plot(blocks, value_axis("Mean SE, bit/s/Hz", tops), height=150)
+    if len(starts) <= 40:
+        plot.lines((((start, 0), (start, plot.y.high)) for start in starts[1:]), "edge")
+    plot.lines(steps, "step")
+    _draw_measured(plot, points, min(max(300 / len(starts), 2.2), 8))
+    legend = {"step": "predicted"}
+    if points:
+        legend["dot"] = f"measured, ± {_ERRORS} mean standard errors"
+    title = f"{name.capitalize()} SE by epoch"
+    return Figure(title, plot.picture(title), legend, tone=name)
+
+
+def _draw_measured(plot: Plot, points: list[tuple[float, float, float]], size: float) -> None:
+    cap, whiskers = 0.7 * size / plot.slot, []
+    for x, se, error in points:
+        if error:
+            low, high = se - _ERRORS * error, se + _ERRORS * error
+            whiskers += [
+                ((x, low), (x, high)),
+                *(((x - cap, y), (x + cap, y)) for y in (low, high)),
+            ]
+    plot.lines(whiskers, "whisker")
+    plot.dots(((x, se) for x, se, _ in points), "dot", 0.8 * size)
+
+
+def constellation_figures(name: str, part: DirectionResult, modulation: str) -> list[Figure]:
+    """Return a small panel for each UE whose symbols were kept."""
+
+    def at(i: float, q: float) -> Point:
+        return (1 + i / _PANEL_REACH) * _PANEL / 2, (1 - q / _PANEL_REACH) * _PANEL / 2
+
+    bits = next((bits for known, bits in BITS_PER_SYMBOL.items() if known == modulation), 0)
+    sent = [at(point.real, point.imag) for point in constellation(bits).tolist()] if bits else []
+    cross = [
+        (at(-_PANEL_REACH, 0), at(_PANEL_REACH, 0)),
+        (at(0, -_PANEL_REACH), at(0, _PANEL_REACH)),
+    ]
+    rates = part.ber or [None] * len(part.se_predicted)
+    figures = []
+    for ue, (points, ber) in enumerate(zip(part.constellation or [], rates, strict=False)):
+        picture = svg.picture(
+            f"{name.capitalize()} constellation of UE {ue}",
+            _PANEL,
+            _PANEL,
+            svg.lines(cross, "grid"),
+            svg.dots((at(*point) for point in points), "symbol", stroke_width=2.2),
+            svg.dots(sent, "sent", stroke_width=3.5 - math.sqrt(len(sent)) / 5),
+        )
+        caption = "" if ber is None else f"BER {ber:.1e}" if ber else "no bit errors"
+        figures.append(Figure(f"UE {ue}", picture, {}, caption, name))
+    return figures

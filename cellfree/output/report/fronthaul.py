@@ -1,0 +1,125 @@
+"""Fronthaul load, and what the modelled links did to the blocks."""
+
+from cellfree.output import svg
+from cellfree.output.report.plot import Figure, Plot, index_axis, si_axis, value_axis
+from cellfree.output.units import si
+from deploy.result import LinkResult, Load
+
+_WIDTH, _LABELS, _LONGEST_BAR, _ROW = 540, 165, 245, 26
+
+
+def _analytic_bps(load: Load, block_s: float) -> float:
+    return 8 * load.predicted_payload_bytes_per_block / block_s
+
+
+def comparison_figure(name: str, load: Load, block_s: float, is_measured: bool) -> Figure:
+    """Return the load of all APs, beside the analytic count and the load of raw samples."""
+    measured = [
+        ("Payload, measured", load.payload_bps, "strong"),
+        ("With headers", load.wire_bps or 0, "strong"),
+    ]
+    rows = [
+        *(measured if is_measured else []),
+        ("Payload, analytic count", _analytic_bps(load, block_s), "bar"),
+        ("Raw samples", load.raw_samples_bps, "other"),
+        (f"Raw, O-RAN 7.2, {load.oran_bits} bits", load.oran_bps, "other"),
+    ]
+    largest = max(rate for _, rate, _ in rows) or 1
+    marks = []
+    for row, (label, rate, style) in enumerate(rows):
+        y, end = (row + 0.5) * _ROW, _LABELS + _LONGEST_BAR * rate / largest
+        marks += [
+            svg.text(label, _LABELS - 8, y + 4, "end", "row-label"),
+            svg.lines([((_LABELS, y), (end, y))], style, stroke_width=16),
+            svg.text(si(rate, "bit/s"), end + 6, y + 4, "start", "row-label"),
+        ]
+    notes = [f"{si(load.payload_bytes_per_block, 'B')} of payload a block."]
+    if load.raw_samples_bps:
+        notes.append(f"That is {load.payload_bps / load.raw_samples_bps:.3g} × the raw samples.")
+    if load.bits_per_user_bit is not None:
+        notes.append(f"Each bit delivered to a user costs {load.bits_per_user_bit:,.1f} bits.")
+    if load.setup_amortised_blocks is not None:
+        notes.append(
+            f"One epoch's set-up is under 1% after {load.setup_amortised_blocks:,} blocks."
+        )
+    title = f"{name.capitalize()} load of all APs"
+    picture = svg.picture(title, _WIDTH, _ROW * len(rows), *marks)
+    return Figure(title, picture, {}, " ".join(notes), name)
+
+
+def ap_figure(name: str, load: Load, block_s: float) -> Figure:
+    """Return each AP's mean and peak payload, against one AP's raw samples."""
+    aps = load.per_ap
+    raw_bps, peaks = load.raw_samples_bps / len(aps), [ap.peak_payload_bps for ap in aps]
+    # A line far above the bars would flatten them.
+    shows_raw = raw_bps <= 4 * max(peaks)
+    plot = Plot(index_axis("AP", len(aps)), si_axis("Load", "bit/s", [*peaks, raw_bps * shows_raw]))
+    plot.bars(((i, 0, ap.payload_bps) for i, ap in enumerate(aps)), "strong")
+    plot.bars(((i, ap.payload_bps, ap.peak_payload_bps) for i, ap in enumerate(aps)), "bar")
+    plot.rule(raw_bps)
+    plot.tooltips(
+        [
+            f"AP {i}: mean {si(ap.payload_bps, 'bit/s')}, peak {si(ap.peak_payload_bps, 'bit/s')}"
+            for i, ap in enumerate(aps)
+        ]
+    )
+    raw = f"raw samples of one AP, {si(raw_bps, 'bit/s')}" + ("" if shows_raw else " (off scale)")
+    title = f"{name.capitalize()} payload by AP"
+    legend = {"strong": "mean", "bar": "peak", "limit": raw}
+    caption = (
+        f"The average AP carries {si(load.payload_bps / len(aps), 'bit/s')}, and the analytic "
+        f"count gives {si(_analytic_bps(load, block_s) / len(aps), 'bit/s')}."
+    )
+    return Figure(title, plot.picture(title), legend, caption, name)
+
+
+def latency_figure(name: str, links: list[LinkResult], deadline_s: float | None) -> Figure:
+    """Return each link's latency, from its median to its maximum, against the deadline."""
+    arrived = [
+        (link.ap, link.latency_p50_s, link.latency_p99_s or 0, link.latency_max_s or 0)
+        for link in links
+        if link.latency_p50_s is not None
+    ]
+    longest_s = max((longest for *_, longest in arrived), default=0)
+    shows_deadline = deadline_s is not None and (deadline_s <= 4 * longest_s or not longest_s)
+    tops = [longest_s, (deadline_s or 0) * shows_deadline]
+    plot = Plot(index_axis("AP", len(links)), si_axis("Latency", "s", tops))
+    plot.bars(((ap, median, p99) for ap, median, p99, _ in arrived), "bar")
+    plot.lines((((ap, p99), (ap, longest)) for ap, _, p99, longest in arrived), "whisker")
+    plot.dots(((ap, median) for ap, median, _, _ in arrived), "dot", plot.dot_size())
+    legend = {"dot": "median", "bar": "to the 99th percentile", "whisker": "to the maximum"}
+    if deadline_s is not None:
+        plot.rule(deadline_s)
+        legend["limit"] = f"deadline, {si(deadline_s, 's')}" + " (off scale)" * (not shows_deadline)
+    plot.tooltips(
+        [
+            f"AP {link.ap}: median {si(link.latency_p50_s, 's')}, "
+            f"maximum {si(link.latency_max_s, 's')}"
+            for link in links
+        ]
+    )
+    slowest = [ap for ap, _, _, longest in arrived if longest == longest_s]
+    caption = f"The longest is {si(longest_s, 's')}, at AP {slowest[0]}." if slowest else ""
+    title = f"{name.capitalize()} latency by AP"
+    return Figure(title, plot.picture(title), legend, caption or "No block arrived.", name)
+
+
+def missed_figure(name: str, links: list[LinkResult]) -> Figure:
+    """Return the blocks of each link that were late or lost."""
+    missed = value_axis("Blocks", (link.late + link.lost for link in links), whole=True)
+    plot = Plot(index_axis("AP", len(links)), missed, height=110)
+    plot.bars(((link.ap, 0, link.late) for link in links), "strong")
+    plot.bars(((link.ap, link.late, link.late + link.lost) for link in links), "lost")
+    plot.tooltips([f"AP {k.ap}: {k.on_time} on time, {k.late} late, {k.lost} lost" for k in links])
+    on_time, late, lost, overflowed = (
+        sum(getattr(link, key) for link in links)
+        for key in ("on_time", "late", "lost", "overflowed")
+    )
+    caption = f"In all: {on_time:,} on time, {late:,} late, {lost:,} lost"
+    caption += f", of which {overflowed:,} found the queue full." if overflowed else "."
+    busiest = max(links, key=lambda link: link.utilisation or 0)
+    if busiest.utilisation:
+        caption += f" The busiest link, AP {busiest.ap}'s, is offered {busiest.utilisation:.0%} "
+        caption += "of its rate."
+    title = f"{name.capitalize()} blocks missed, by AP"
+    return Figure(title, plot.picture(title), {"strong": "late", "lost": "lost"}, caption, name)

@@ -1,0 +1,76 @@
+"""A run's events, on a time axis and as a list."""
+
+import json
+from dataclasses import dataclass
+from itertools import groupby
+
+from cellfree.output import svg
+from cellfree.output.event_file import LoggedEvent
+from cellfree.output.printable import printable
+from cellfree.output.report.plot import Axis, Figure, Plot, span_axis
+
+_TROUBLE = {"fault", "ap_lost", "ap_exited", "join_failed", "cpu_lost", "message_dropped"}
+_MOST_LANES = 16
+_MOST_IDS = 12
+_LANE = 22
+
+
+@dataclass(frozen=True)
+class EventRow:
+    """An event, or several in a row that differ only in their AP."""
+
+    first: LoggedEvent
+    count: int
+    details: str
+
+    @property
+    def is_trouble(self) -> bool:
+        return self.first.event in _TROUBLE
+
+
+def timeline_figure(events: list[LoggedEvent]) -> Figure:
+    """Return a lane for each kind of event, in the order in which they first happened."""
+    kinds = list(dict.fromkeys(event.event for event in events))[:_MOST_LANES]
+    names = {float(-lane): printable(kind, 24) for lane, kind in enumerate(kinds)}
+    end_s = max(*(event.time_s for event in events), 1e-3)
+    seconds = span_axis("Wall time, s", -0.01 * end_s, 1.01 * end_s)
+    plot = Plot(seconds, Axis("", 0.4 - len(kinds), 0.6, names), 960, _LANE * len(kinds))
+    for lane, kind in enumerate(kinds):
+        # Of thousands of events, those on the same pixel need only one dot.
+        pixels = {plot.at(e.time_s, -lane) for e in events if e.event == kind}
+        distinct = sorted({(float(round(x)), y) for x, y in pixels})
+        plot.marks.append(svg.dots(distinct, "lost" if kind in _TROUBLE else "dot", stroke_width=9))
+    return Figure("Timeline", plot.picture("Timeline"), {})
+
+
+def event_rows(events: list[LoggedEvent]) -> list[EventRow]:
+    """Return the list, in which 400 APs that join one after another take one row."""
+    rows = []
+    for _, alike in groupby(events, key=lambda e: (e.event, e.block, _own_details(e))):
+        group = list(alike)
+        aps = [fields["ap"] for event in group if "ap" in (fields := event.model_extra or {})]
+        who = f"{'AP' if len(aps) == 1 else 'APs'} {_listed(aps)}" if aps else ""
+        details = "; ".join(filter(None, [who, _own_details(group[0])]))
+        rows.append(EventRow(group[0], len(group), printable(details, 400)))
+    return rows
+
+
+def _own_details(event: LoggedEvent) -> str:
+    return "; ".join(
+        f"{name}: {_shown(value)}"
+        for name, value in (event.model_extra or {}).items()
+        if name not in ("ap", "pid") and value is not None
+    )
+
+
+def _shown(value: object) -> str:
+    if isinstance(value, list):
+        return _listed(value)
+    if isinstance(value, float):
+        return f"{value:.3g}"
+    return value if isinstance(value, str) else json.dumps(value)
+
+
+def _listed(items: list[object]) -> str:
+    rest = f" and {len(items) - _MOST_IDS} more" if len(items) > _MOST_IDS else ""
+    return ", ".join(map(str, items[:_MOST_IDS])) + rest

@@ -1,0 +1,180 @@
+"""A result as one screen of text."""
+
+import io
+import statistics
+from collections.abc import Callable, Iterator
+
+from rich import box
+from rich.console import Console, Group, RenderableType
+from rich.table import Table
+from rich.text import Text
+
+from cellfree.output.units import si
+from deploy.result import Load, Performance, ResultData
+
+_MOST_ROWS = 12
+
+
+def as_text(result: ResultData) -> str:
+    """Return the screen without colour."""
+    text = io.StringIO()
+    Console(file=text, width=88, force_jupyter=False, color_system=None).print(screen(result))
+    return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
+
+
+def screen(result: ResultData) -> RenderableType:
+    """Return measured beside predicted SE, the fronthaul load, and any warnings."""
+    return Group(*_parts(result))
+
+
+def _parts(result: ResultData) -> Iterator[RenderableType]:
+    yield Text(_headline(result), "bold")
+    if result.partial:
+        yield Text(f"Partial result: {result.stop_reason}", "bold red")
+    yield _efficiency_table(result)
+    if result.network.replayed_samples:
+        yield Text(
+            "Predicted SE treats the channels as Gaussian. A run replays the file's "
+            f"{result.network.replayed_samples} samples, which need not be, so they can differ.\n"
+        )
+    if len(result.epochs) > 1:
+        yield _epoch_table(result)
+    if loads := _loads(result):
+        yield _load_table(loads)
+    yield from map(Text, _footer(result))
+    for warning in result.warnings:
+        yield Text.assemble(("Warning: ", "bold yellow"), warning)
+
+
+def _headline(result: ResultData) -> str:
+    network, processing = result.scenario["network"], result.scenario["processing"]
+    scheme, estimator = (processing[key].rpartition(":")[2] for key in ("scheme", "estimator"))
+    return (
+        f"{network['aps']} APs × {network['antennas']} antennas, {network['ues']} UEs; {scheme} "
+        f"with the {estimator} estimator; {result.scenario['fronthaul']['format']}"
+    )
+
+
+def _table(*headings: str) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True, show_edge=False)
+    for index, heading in enumerate(headings):
+        table.add_column(Text(heading), justify="right" if index else "left", overflow="fold")
+    return table
+
+
+def _spaced(table: Table) -> RenderableType:
+    return Group(table, Text())
+
+
+def _mean(values: list[float] | None) -> str:
+    return "-" if values is None else f"{statistics.fmean(values):.3f}"
+
+
+def _efficiency_table(result: ResultData) -> RenderableType:
+    ues = range(result.scenario["network"]["ues"])
+    columns: dict[str, list[str]] = {}
+    for name, part in result.directions().items():
+        predicted = [f"{value:.3f}" for value in part.se_predicted]
+        columns[f"{name}\npredicted"] = [*predicted, _mean(part.se_predicted)]
+        if part.se_measured is not None:
+            errors = [f" ± {e:.3f}" for e in part.se_error] if part.se_error else [""] * len(ues)
+            cells = [f"{se:.3f}{error}" for se, error in zip(part.se_measured, errors, strict=True)]
+            columns[f"{name}\nmeasured"] = [*cells, _mean(part.se_measured) + " " * len(errors[0])]
+        if part.ber is not None:
+            known = [ber for ber in part.ber if ber is not None]
+            rates = [*part.ber, statistics.fmean(known)]
+            columns[f"{name}\nBER"] = ["-" if ber is None else f"{ber:.1e}" for ber in rates]
+    table = _table("SE in\nbit/s/Hz", *columns)
+    for ue in ues[:_MOST_ROWS]:
+        table.add_row(f"UE {ue}", *(cells[ue] for cells in columns.values()))
+    if len(ues) > _MOST_ROWS:
+        table.add_row(f"{len(ues) - _MOST_ROWS} more")
+    table.add_row("mean", *(cells[-1] for cells in columns.values()), style="bold")
+    return _spaced(table)
+
+
+def _epoch_table(result: ResultData) -> RenderableType:
+    kinds = ("predicted", "measured") if result.command == "run" else ("predicted",)
+    names = list(result.directions())
+    table = _table(
+        "Epoch", "from\nblock", "APs", *(f"{n}\n{kind}" for n in names for kind in kinds)
+    )
+    shown = result.epochs[: _MOST_ROWS // 2]
+    for epoch in shown:
+        parts: list[Performance | None] = [getattr(epoch, name) for name in names]
+        means = (_mean(getattr(part, f"se_{kind}", None)) for part in parts for kind in kinds)
+        table.add_row(str(epoch.epoch), str(epoch.first_block), str(len(epoch.aps)), *means)
+    if len(result.epochs) > len(shown):
+        table.add_row(f"{len(result.epochs) - len(shown)} more")
+    return _spaced(table)
+
+
+def _loads(result: ResultData) -> dict[str, Load]:
+    both = {"uplink": result.fronthaul.uplink, "downlink": result.fronthaul.downlink}
+    return {name: load for name, load in both.items() if load is not None}
+
+
+def _load_table(loads: dict[str, Load]) -> RenderableType:
+    def rate(value: float | None) -> str:
+        return si(value, "bit/s")
+
+    def against_raw(load: Load) -> str:
+        return f"{rate(load.raw_samples_bps)} ({load.payload_bps / load.raw_samples_bps:.2f}×)"
+
+    first = next(iter(loads.values()))
+    rows: dict[str, Callable[[Load], str]] = {
+        "payload a block (analytic count)": lambda load: (
+            f"{si(load.payload_bytes_per_block, 'B')} "
+            f"({si(load.predicted_payload_bytes_per_block, 'B')})"
+        ),
+        "payload, all APs": lambda load: rate(load.payload_bps),
+        "with headers": lambda load: rate(load.wire_bps),
+        "busiest AP, peak": lambda load: rate(max(ap.peak_payload_bps for ap in load.per_ap)),
+        "raw samples (payload ÷ this)": against_raw,
+        f"raw over O-RAN 7.2 at {first.oran_bits} bits": lambda load: rate(load.oran_bps),
+        "bits a delivered user bit": lambda load: (
+            "-" if load.bits_per_user_bit is None else f"{load.bits_per_user_bit:,.1f}"
+        ),
+    }
+    if first.wire_bps is None:
+        del rows["with headers"]
+    table = _table("Fronthaul load", *loads)
+    for label, cell in rows.items():
+        table.add_row(label, *map(cell, loads.values()))
+    return _spaced(table)
+
+
+def _setup_line(result: ResultData) -> str:
+    line = f"Set-up: {si(result.fronthaul.setup.payload_bytes, 'B')} of reports and equalizers"
+    loads = _loads(result).values()
+    if loads and len(result.epochs) > 1:
+        rate = si(max(load.setup_bps for load in loads), "bit/s")
+        return f"{line} in {len(result.epochs)} epochs, or {rate} over the run."
+    after = max((load.setup_amortised_blocks or 0 for load in loads), default=0)
+    return (
+        f"{line}, under 1% of the load after {after} block{'s' * (after > 1)}."
+        if after
+        else f"{line}."
+    )
+
+
+def _footer(result: ResultData) -> Iterator[str]:
+    for name, reports in result.fronthaul.links.items():
+        on_time, late, lost = (
+            sum(getattr(r, k) for r in reports) for k in ("on_time", "late", "lost")
+        )
+        worst = max((r.latency_p99_s for r in reports if r.latency_p99_s is not None), default=None)
+        busiest = max((r.utilisation for r in reports if r.utilisation is not None), default=None)
+        yield (
+            f"{name.capitalize()} links: {on_time} on time, {late} late, {lost} lost; worst p99 "
+            f"latency {si(worst, 's')}"
+            + ("." if busiest is None else f", utilisation {busiest:.0%}.")
+        )
+    yield _setup_line(result)
+    speeds = [
+        f"{part.blocks} {name} blocks at {part.blocks_per_second:,.0f}/s"
+        for name, part in result.directions().items()
+        if part.blocks_per_second
+    ]
+    startup = [f"start-up {si(result.timing.startup_s, 's')}"] if result.timing.startup_s else []
+    yield ", ".join([f"Design {si(result.timing.design_s, 's')}", *startup, *speeds]) + "."

@@ -1,0 +1,119 @@
+"""CSV tables that a spreadsheet opens as they were meant."""
+
+import csv
+import io
+import math
+import numbers
+import statistics
+from collections.abc import Callable, Iterable, Iterator, Sequence
+
+from deploy.result import LinkResult, Load, Performance, Rates, ResultData
+
+_FORMULA_STARTS = ("=", "+", "-", "@")
+
+_UE = ("ue", "se_predicted", "se_measured", "se_error", "ber")
+_BLOCKS = ("blocks", "blocks_complete", "blocks_partial", "blocks_lost", "blocks_per_second")
+_RATES = tuple(Rates.model_fields)
+_TOTALS = tuple(name for name in Load.model_fields if name not in (*_RATES, "per_ap"))
+_TRAFFIC = ("ap", "type", "direction", "count", "payload_bytes", "wire_bytes")
+_LINK = tuple(LinkResult.model_fields)
+
+
+def csv_bytes(header: Sequence[str], rows: Iterable[Sequence[object]]) -> bytes:
+    """Return a table as UTF-8, with the byte-order mark without which Excel garbles accents.
+
+    Numbers keep every digit. None, NaN and infinities are empty cells. Text that a spreadsheet
+    would run as a formula gets a leading apostrophe.
+    """
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerow(map(_cell, header))
+    writer.writerows(map(_cell, row) for row in rows)
+    # A file name that is not valid UTF-8 reaches us as lone surrogates.
+    return text.getvalue().encode("utf-8-sig", errors="backslashreplace")
+
+
+def _cell(value: object) -> str:
+    if value is None:
+        return ""
+    if isinstance(value, bool):
+        return "true" if value else "false"
+    if isinstance(value, numbers.Integral):
+        return str(int(value))
+    if isinstance(value, numbers.Real):
+        return repr(float(value)) if math.isfinite(value) else ""
+    text = str(value)
+    could_run = text.startswith(("\t", "\r", "\n")) or text.lstrip().startswith(_FORMULA_STARTS)
+    return f"'{text}" if could_run else text
+
+
+def _of_each_ue(part: Performance) -> Iterator[tuple[object, ...]]:
+    columns = part.se_predicted, part.se_measured, part.se_error, part.ber
+    for ue in range(len(part.se_predicted)):
+        yield ue, *(column[ue] if column else None for column in columns)
+
+
+def _pick(part: object, names: Sequence[str]) -> list[object]:
+    return [getattr(part, name, None) for name in names]
+
+
+def _summary(result: ResultData) -> bytes:
+    rows = (
+        [
+            name,
+            result.partial,
+            *(statistics.fmean(se) if se else None for se in (part.se_predicted, part.se_measured)),
+            *_pick(part, _BLOCKS),
+            *_pick(getattr(result.fronthaul, name), _RATES + _TOTALS),
+        ]
+        for name, part in result.directions().items()
+    )
+    means = "mean_se_predicted", "mean_se_measured"
+    return csv_bytes(["direction", "partial", *means, *_BLOCKS, *_RATES, *_TOTALS], rows)
+
+
+def _efficiency(result: ResultData) -> bytes:
+    rows = ([name, *row] for name, part in result.directions().items() for row in _of_each_ue(part))
+    return csv_bytes(["direction", *_UE], rows)
+
+
+def _epochs(result: ResultData) -> bytes:
+    rows = (
+        [epoch.epoch, epoch.first_block, len(epoch.aps), name, part.blocks, *row]
+        for epoch in result.epochs
+        for name in result.directions()
+        if (part := getattr(epoch, name))
+        for row in _of_each_ue(part)
+    )
+    return csv_bytes(["epoch", "first_block", "ap_count", "direction", "blocks", *_UE], rows)
+
+
+def _load(result: ResultData) -> bytes:
+    rows = (
+        [name, ap, *_pick(rates, _RATES)]
+        for name in result.directions()
+        if (load := getattr(result.fronthaul, name))
+        for ap, rates in enumerate(load.per_ap)
+    )
+    return csv_bytes(["direction", "ap", *_RATES], rows)
+
+
+def _messages(result: ResultData) -> bytes:
+    return csv_bytes(_TRAFFIC, (_pick(row, _TRAFFIC) for row in result.fronthaul.by_ap))
+
+
+def _links(result: ResultData) -> bytes:
+    links = result.fronthaul.links.items()
+    rows = ([name, *_pick(link, _LINK)] for name, of_each_ap in links for link in of_each_ap)
+    return csv_bytes(["direction", *_LINK], rows)
+
+
+TABLES: dict[str, Callable[[ResultData], bytes]] = {
+    "summary.csv": _summary,
+    "se.csv": _efficiency,
+    "epochs.csv": _epochs,
+    "load.csv": _load,
+    "messages.csv": _messages,
+    "links.csv": _links,
+}
+"""A result's tables, by file name. Each has the same columns for every result."""

@@ -1,0 +1,130 @@
+"""A study's settings, each checked before anything starts."""
+
+import itertools
+import math
+from contextlib import suppress
+from dataclasses import dataclass
+from importlib import metadata
+from typing import Any
+
+from cellfree.studies.inputs import fingerprint, input_files
+from cellfree.studies.model import Method, Setting, Study
+from cellfree.studies.workers import usable_cores
+from deploy.analysis.network import build_network
+from deploy.analysis.resources import analysis_bytes, available_memory, run_bytes
+from deploy.errors import InputError
+from deploy.processes.launcher import chosen_start_method
+from deploy.scenario.combinations import require_unused
+from deploy.scenario.model import Scenario, plain
+from deploy.scenario.reading import UNSET
+from radio.learning import ESTIMATORS
+from radio.plugins import load_plugin
+from radio.schemes.table import load_scheme
+
+MAX_POINTS = 100_000
+_WORKER_BYTES = 100e6
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A study, with each of its settings and the scenario that the setting has on layout 0."""
+
+    study: Study
+    cells: list[tuple[Setting, Scenario]]
+    jobs_that_fit: int
+    warnings: list[str]
+
+    @property
+    def size(self) -> int:
+        """The number of points."""
+        return len(self.cells) * self.study.layouts
+
+
+def make_grid(scenario: Scenario, over: dict[str, list[Any]], layouts: int, by: Method) -> Grid:
+    """Raise InputError for a wrong key or value, or if no setting at all can work.
+
+    Values that only clash with each other are left to fail as points.
+    """
+    _check_size(over, layouts)
+    settings = [
+        dict(zip(over, values, strict=True)) for values in itertools.product(*over.values())
+    ]
+    scenarios = [_with_setting(scenario, setting) for setting in settings]
+    scenario.updated({"seed": scenario.seed + layouts - 1})  # Raises if that is out of range.
+    _check_names(scenarios)
+    if by == "run":
+        for each in scenarios:
+            because = "in a sweep, whose runs are private and side by side"
+            require_unused(each.fronthaul, "fronthaul", ("bind", "connect", "air_port"), because)
+            require_unused(each.run, "run", ("external_aps",), because)
+    files = {name: key for each in scenarios for name, key in input_files(each).items()}
+    study = Study(
+        by=by,
+        scenario=plain(scenario),
+        over=over,
+        layouts=layouts,
+        inputs={name: fingerprint(name, key) for name, key in files.items()},
+        version=metadata.version("cellfree-testbed"),
+    )
+    # Only a built network knows the size that a channel file sets.
+    sized = [_first_that_works(scenarios), *scenarios]
+    warnings = []
+    if layouts > 1 and any(each.channel.file for each in scenarios):
+        warnings.append("channel.file fixes the layout, so --layouts varies only the random draws.")
+    return Grid(study, list(zip(settings, scenarios, strict=True)), _jobs(sized, by), warnings)
+
+
+def _check_size(over: dict[str, list[Any]], layouts: int) -> None:
+    if layouts < 1:
+        raise InputError(f"--layouts is {layouts}. Give 1 or more.")
+    if "seed" in over and layouts > 1:
+        raise InputError("--over seed and --layouts both vary the seed. Remove one of them.")
+    points = layouts * math.prod(map(len, over.values()))
+    if points > MAX_POINTS:
+        raise InputError(
+            f"the sweep has {points:,} points, and the limit is {MAX_POINTS:,}. Lower --layouts, "
+            "or give --over fewer values."
+        )
+
+
+def _with_setting(scenario: Scenario, setting: Setting) -> Scenario:
+    try:
+        return scenario.updated(setting)
+    except InputError as error:
+        key, _, complaint = str(error).partition(": ")
+        if complaint.startswith("None "):
+            raise InputError(f"--over {key} cannot be {UNSET}. Give it a value.") from None
+        raise InputError(f"--over: {error}") from None
+
+
+def _check_names(scenarios: list[Scenario]) -> None:
+    for scheme in dict.fromkeys(each.processing.scheme for each in scenarios):
+        load_scheme(scheme)
+    for estimator in dict.fromkeys(each.processing.estimator for each in scenarios):
+        if estimator not in ESTIMATORS:
+            load_plugin(estimator, "processing.estimator", ESTIMATORS)
+
+
+def _first_that_works(scenarios: list[Scenario]) -> Scenario:
+    errors = []
+    for scenario in scenarios:
+        try:
+            return build_network(scenario).scenario
+        except InputError as error:
+            errors.append(error)
+    raise errors[0]
+
+
+def _jobs(scenarios: list[Scenario], by: Method) -> int:
+    """One for each core, unless that many of the largest point would not fit in memory."""
+    available = available_memory()
+    needs = []
+    for each in scenarios:
+        with suppress(InputError):  # That point fails at once.
+            method = chosen_start_method(each.run.start_method)
+            needs.append(
+                run_bytes(each, each.network.aps, method) if by == "run" else analysis_bytes(each)
+            )
+    # A point that cannot fit even alone is refused before it takes any memory.
+    largest = max((need for need in needs if need <= available), default=available)
+    return max(1, min(usable_cores(), int(available / (_WORKER_BYTES + largest))))

@@ -1,0 +1,44 @@
+"""Fingerprints of the files that a scenario reads, so that a sweep never mixes two versions."""
+
+import hashlib
+import importlib.util
+from contextlib import suppress
+from pathlib import Path
+
+from deploy.errors import InputError
+from deploy.scenario.model import Scenario
+from radio.plugins import is_plugin
+
+
+def input_files(scenario: Scenario) -> dict[str, str]:
+    """Return each file, or plugin module, with the key that names it."""
+    network, processing = scenario.network, scenario.processing
+    named = {
+        "channel.file": scenario.channel.file,
+        "network.ap_positions": network.ap_positions,
+        "network.ue_positions": network.ue_positions,
+        "processing.estimator_file": processing.estimator_file,
+    }
+    for name in ("scheme", "estimator"):
+        if is_plugin(path := getattr(processing, name)):
+            named[f"processing.{name}"] = path.rpartition(":")[0]
+    return {name: key for key, name in named.items() if isinstance(name, str)}
+
+
+def fingerprint(name: str, key: str) -> str:
+    """Return the SHA-256 of a file, or of a module's source."""
+    path = Path(name)
+    if not path.is_absolute():
+        with suppress(ImportError, ValueError):
+            spec = importlib.util.find_spec(name)
+            path = Path(spec.origin) if spec and spec.origin else path
+    try:
+        if path.exists() and not path.is_file():
+            raise InputError(f"{key}: {name} is not a plain file, and each point reads it anew.")
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError as error:
+        raise InputError(
+            f"{key}: cannot read {name}: {error.strerror}. Check the path; with --scheduler, it "
+            "must be the same on every host."
+        ) from None

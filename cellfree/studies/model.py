@@ -1,0 +1,112 @@
+"""The result of a sweep, and the lines of its journal. docs/sweeps.md describes every key."""
+
+import json
+from typing import Any, Literal
+
+from pydantic import Field
+
+from deploy.result import Part
+
+FORMAT_VERSION = 1
+
+Method = Literal["analyze", "run"]
+Setting = dict[str, Any]
+"""One value for each swept key."""
+
+
+class Study(Part):
+    """What a sweep was asked to do. `inputs` has the SHA-256 of each file that it reads."""
+
+    by: Method
+    scenario: dict[str, Any]
+    over: dict[str, list[Any]]
+    layouts: int
+    inputs: dict[str, str]
+    version: str
+
+    def varied(self) -> list[str]:
+        """Return the swept keys that have more than one value."""
+        return [key for key, values in self.over.items() if len(values) > 1]
+
+
+class Figures(Part):
+    """One direction of a point. Lists have a value for each UE. Only a run fills the optional."""
+
+    se_predicted: list[float]
+    se_measured: list[float] | None
+    se_error: list[float] | None
+    ber: list[float | None] | None
+    payload_bps: float
+    wire_bps: float | None
+    busiest_ap_bps: float
+    setup_bps: float
+    blocks_partial: int | None
+    blocks_lost: int | None
+
+
+class Point(Part):
+    """One setting on one layout. It has either an `error` or its directions."""
+
+    setting: Setting
+    layout: int
+    seed: int
+    error: str | None = None
+    warnings: list[str] = Field(default_factory=list)
+    uplink: Figures | None = None
+    downlink: Figures | None = None
+
+    def directions(self) -> dict[str, Figures]:
+        """Return the directions that have figures, by name."""
+        named = {name: getattr(self, name) for name in ("uplink", "downlink")}
+        return {name: figures for name, figures in named.items() if figures}
+
+
+class Estimate(Part):
+    """A mean over layouts, and half the width of its 95% confidence interval."""
+
+    mean: float
+    ci95: float | None
+
+
+class Summary(Part):
+    """One direction of one setting, over the `layouts` that did not fail."""
+
+    setting: Setting
+    direction: str
+    layouts: int
+    se_predicted: Estimate
+    se_measured: Estimate | None
+    se_change: Estimate | None
+    se_worst_ue: Estimate
+    ber: Estimate | None
+    payload_bps: Estimate
+    busiest_ap_bps: Estimate
+    setup_bps: Estimate
+
+
+class Sweep(Part):
+    """Attributes mirror the keys of sweep.json."""
+
+    format_version: Literal[1] = 1
+    command: Literal["sweep"] = "sweep"
+    study: Study
+    warnings: list[str]
+    summary: list[Summary]
+    points: list[Point]
+
+
+class JournalHeader(Part):
+    """The journal's first line. Each further line is a Point."""
+
+    format_version: Literal[1] = 1
+    study: Study
+
+
+def to_json(part: Part) -> str:
+    """Return strict JSON in ASCII, on one line."""
+    return json.dumps(part.model_dump(), allow_nan=False)
+
+
+def identity(setting: Setting) -> str:
+    """Return a setting in a form that can index a dictionary."""
+    return json.dumps(setting, sort_keys=True)

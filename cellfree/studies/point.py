@@ -1,0 +1,70 @@
+"""The work of one point, as a worker process does it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from cellfree.analysis import analyze
+from cellfree.result import Result
+from cellfree.studies.inputs import fingerprint, input_files
+from cellfree.studies.model import Figures, Method
+from cellfree.testbed import Testbed
+from deploy.errors import RunError
+from deploy.result import Load
+from deploy.scenario.model import Scenario
+
+
+@dataclass(frozen=True)
+class Order:
+    """A scenario's keys, how to evaluate it, and the fingerprints that its files must have."""
+
+    keys: dict[str, Any]
+    by: Method
+    inputs: dict[str, str]
+
+
+def evaluate(order: Order) -> dict[str, Any]:
+    """Return a Point's warnings and directions."""
+    scenario = Scenario(**order.keys)
+    result = analyze(scenario) if order.by == "analyze" else _run(scenario)
+    for name, key in input_files(scenario).items():
+        if fingerprint(name, key) != order.inputs[name]:
+            raise RunError(f"{name} is not as it was when the sweep began. Restore it.")
+    directions = {name: _figures(result, name) for name in result.directions()}
+    return {"warnings": result.warnings, **directions}
+
+
+def _run(scenario: Scenario) -> Result:
+    with Testbed(scenario) as testbed:
+        result = testbed.run()
+    lost = [event for event in testbed.events if event["event"] in ("ap_lost", "join_failed")]
+    if lost and not scenario.faults:
+        # The figures would be those of a smaller network, and nobody asked for one.
+        raise RunError(
+            f"AP {lost[0]['ap']} was lost: {lost[0]['reason']}. If the machine is overloaded, "
+            "lower --jobs or raise run.lost_after_s."
+        )
+    return result
+
+
+def _rounded(rate_bps: float) -> float:
+    """Drop the rounding error of a block's length, so that a load equal to a budget fits it."""
+    return float(f"{rate_bps:.12g}")
+
+
+def _figures(result: Result, direction: str) -> Figures:
+    part, is_run = result.directions()[direction], result.command == "run"
+    load: Load | None = getattr(result.fronthaul, direction)
+    if load is None:
+        raise RunError(f"no {direction} block was carried. Check [links] and [[faults]].")
+    return Figures(
+        se_predicted=part.se_predicted,
+        se_measured=part.se_measured,
+        se_error=part.se_error,
+        ber=part.ber,
+        payload_bps=_rounded(load.payload_bps),
+        wire_bps=load.wire_bps,
+        busiest_ap_bps=_rounded(max(ap.peak_payload_bps for ap in load.per_ap)),
+        setup_bps=_rounded(load.setup_bps),
+        blocks_partial=part.blocks_partial if is_run else None,
+        blocks_lost=part.blocks_lost if is_run else None,
+    )

@@ -1,0 +1,148 @@
+"""Tasks on the workers of a Dask cluster.
+
+A Dask worker hands each call to a process of ours, as the local pool does. So the call has one
+BLAS thread however the cluster was started, it can be ended, and its crash spares the Dask worker.
+"""
+
+import pickle
+import queue
+import threading
+import time
+from collections.abc import Generator, Iterator
+from itertools import islice
+from typing import Any, TypeVar
+
+from cellfree.studies.pool.worker import Failure, Worker
+from deploy.dask.client import connect
+from deploy.errors import RunError
+
+Key = TypeVar("Key")
+
+PATIENCE_WITHOUT_WORKERS_S = 60.0
+_POLL_S = 0.5
+_IDLE_S = 2.0
+_TASKS_FOR_EACH_THREAD = 2
+
+_idle: dict[Worker, threading.Timer] = {}
+_idle_lock = threading.Lock()
+
+
+def dask_answers(
+    calls: Iterator[tuple[Key, bytes]], jobs: int | None, address: str
+) -> Generator[tuple[Key, bytes], None, None]:
+    """Yield the answer to each pickled call. Dask repeats the calls of a worker that it loses."""
+    client: Any = connect(address)
+    done: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    keys: dict[Any, Key] = {}
+    try:
+        census = _Census(client, address)
+        while True:
+            threads = census.threads()
+            room = (jobs or _TASKS_FOR_EACH_THREAD * threads) - len(keys)
+            for key, call in islice(calls, max(room, 0)):
+                future = client.submit(call_in_process, call, pure=False)
+                keys[future] = key
+                future.add_done_callback(done.put)
+            if not keys:
+                return
+            try:
+                future = done.get(timeout=_POLL_S)
+            except queue.Empty:
+                continue
+            if (answer := _fetch(future, address)) is None:
+                done.put(future)
+            else:
+                yield keys.pop(future), answer
+                future.release()
+    finally:
+        client.close()
+
+
+def _lost(address: str) -> RunError:
+    return RunError(f"lost the Dask scheduler at {address}.")
+
+
+def _fetch(future: Any, address: str) -> bytes | None:
+    """Return None if the answer went with its worker, and is being computed again."""
+    from distributed import KilledWorker
+
+    try:
+        return bytes(future.result(timeout=_POLL_S))
+    except TimeoutError:
+        return None
+    except KilledWorker:
+        return pickle.dumps(Failure("every Dask worker that took it died, perhaps out of memory."))
+    except Exception as error:
+        if future.status == "error":
+            return pickle.dumps(Failure(f"its Dask worker failed with {error!r}."))
+        if future.status in ("cancelled", "finished"):
+            raise _lost(address) from None
+        raise
+
+
+class _Census:
+    """The cluster's size, which changes as workers come and go."""
+
+    def __init__(self, client: Any, address: str) -> None:
+        self._client, self._address = client, address
+        self._threads = 0
+        self._counted_at, self._staffed_at = -float("inf"), time.monotonic()
+
+    def threads(self) -> int:
+        """Return at least 1. Raise RunError if the cluster is gone, or has stayed empty."""
+        now = time.monotonic()
+        if now - self._counted_at > _POLL_S:
+            if self._client.status != "running":
+                raise _lost(self._address)
+            try:
+                self._threads, self._counted_at = sum(self._client.nthreads().values()), now
+            except (OSError, AttributeError):  # Dask sets its connection to None when it breaks.
+                raise _lost(self._address) from None
+        if self._threads:
+            self._staffed_at = now
+        elif now - self._staffed_at > PATIENCE_WITHOUT_WORKERS_S:
+            raise RunError(
+                f"the Dask scheduler at {self._address} has had no worker for "
+                f"{PATIENCE_WITHOUT_WORKERS_S:g} s. Start some."
+            )
+        return max(self._threads, 1)
+
+
+def call_in_process(pickled_call: bytes) -> bytes:
+    """Run on a Dask worker. The process serves the next call too, if one comes soon."""
+    from distributed import get_worker
+
+    dask_worker: Any = get_worker()
+    task = dask_worker.state.tasks[dask_worker.get_current_task()]
+    worker, finished = _idle_worker() or Worker(), threading.Event()
+
+    def end_if_cancelled() -> None:
+        while not finished.wait(_POLL_S):
+            if task.state == "cancelled":
+                worker.kill()
+
+    threading.Thread(target=end_if_cancelled, daemon=True).start()
+    try:
+        return worker.call(pickled_call)
+    finally:
+        finished.set()
+        timer = threading.Timer(_IDLE_S, _retire, [worker])
+        timer.daemon = True
+        with _idle_lock:
+            _idle[worker] = timer
+            timer.start()
+
+
+def _idle_worker() -> Worker | None:
+    with _idle_lock:
+        worker = next((worker for worker in _idle if worker.alive), None)
+        if worker is not None:
+            _idle.pop(worker).cancel()
+        return worker
+
+
+def _retire(worker: Worker) -> None:
+    with _idle_lock:
+        if _idle.get(worker) is threading.current_thread():
+            del _idle[worker]
+            worker.close()

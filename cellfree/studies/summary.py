@@ -1,0 +1,85 @@
+"""Means over layouts, with confidence intervals."""
+
+import math
+import statistics
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import cache
+
+from cellfree.studies.model import Estimate, Figures, Point, Study, Summary, identity
+
+_CONFIDENCE = 0.95
+
+
+def _probability_within(angle: float, freedom: int) -> float:
+    """Return P(|T| ≤ √ν tan θ) for Student's T, a finite series in cos θ for whole ν."""
+    odd, cosine = freedom % 2, math.cos(angle)
+    total, term = 0.0, cosine**odd
+    for power in range(odd, freedom - 1, 2):
+        total += term
+        term *= cosine**2 * (power + 1) / (power + 2)
+    total *= math.sin(angle)
+    return 2 / math.pi * (angle + total) if odd else total
+
+
+@cache
+def _t_quantile(freedom: int) -> float:
+    low, high = 0.0, math.pi / 2
+    for _ in range(60):
+        middle = (low + high) / 2
+        is_short = _probability_within(middle, freedom) < _CONFIDENCE
+        low, high = (middle, high) if is_short else (low, middle)
+    return math.sqrt(freedom) * math.tan(low)
+
+
+def estimate(values: Sequence[float]) -> Estimate:
+    """Return the mean of independent values, and Student's interval if there are two or more."""
+    count, half_width = len(values), None
+    if count > 1:
+        half_width = _t_quantile(count - 1) * statistics.stdev(values) / math.sqrt(count)
+    return Estimate(mean=statistics.fmean(values), ci95=half_width)
+
+
+def over_ues(figures: Figures) -> dict[str, float | None]:
+    """Return the numbers of one point that a Summary averages."""
+    rates = [rate for rate in figures.ber or [] if rate is not None]
+    return {
+        "se_predicted": statistics.fmean(figures.se_predicted),
+        "se_measured": statistics.fmean(figures.se_measured) if figures.se_measured else None,
+        "se_worst_ue": min(_efficiency(figures)),
+        "ber": statistics.fmean(rates) if rates else None,
+        "payload_bps": figures.payload_bps,
+        "busiest_ap_bps": figures.busiest_ap_bps,
+        "setup_bps": figures.setup_bps,
+    }
+
+
+def _efficiency(figures: Figures) -> list[float]:
+    return figures.se_measured or figures.se_predicted
+
+
+def summarise(study: Study, points: list[Point]) -> list[Summary]:
+    """Take each layout as one sample: the UEs of a layout are not independent of each other."""
+    samples: dict[tuple[str, str], dict[int, Figures]] = defaultdict(dict)
+    settings = {}
+    for point in points:
+        name = identity(point.setting)
+        settings[name] = point.setting
+        for direction, figures in point.directions().items():
+            samples[name, direction][point.layout] = figures
+    first_of_last = {key: study.over[key][0] for key in study.varied()[-1:]}
+    summaries = []
+    for (name, direction), layouts in samples.items():
+        rows = [over_ues(figures) for figures in layouts.values()]
+        known = {key: [x for row in rows if (x := row[key]) is not None] for key in rows[0]}
+        baseline = identity(settings[name] | first_of_last)
+        paired = {} if baseline == name else samples.get((baseline, direction), {})
+        known["se_change"] = [
+            statistics.fmean(_efficiency(layouts[layout])) - statistics.fmean(_efficiency(other))
+            for layout, other in paired.items()
+            if layout in layouts
+        ]
+        means = {key: estimate(values) if values else None for key, values in known.items()}
+        heading = {"setting": settings[name], "direction": direction, "layouts": len(rows)}
+        summaries.append(Summary.model_validate(heading | means))
+    return summaries

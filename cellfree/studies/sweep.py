@@ -1,0 +1,94 @@
+"""A grid's points carried out, and gathered into a Sweep."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import closing
+
+from cellfree.studies.axes import described
+from cellfree.studies.grid import Grid
+from cellfree.studies.journal import Journal
+from cellfree.studies.model import Point, Sweep, identity
+from cellfree.studies.point import Order, evaluate
+from cellfree.studies.summary import summarise
+from cellfree.studies.workers import Failure, run_tasks
+from deploy.errors import Interrupted, RunError
+from deploy.scenario.model import plain
+
+_Place = tuple[int, int]
+"""A setting's index in the grid, and a layout."""
+
+
+def run_sweep(
+    grid: Grid,
+    journal: Journal | None,
+    *,
+    jobs: int | None,
+    scheduler: str | None,
+    on_progress: Callable[[int], None],
+) -> Sweep:
+    """Evaluate the points that the journal lacks or has as failed. Report the count so far."""
+    points = _finished(grid, journal.points if journal else [])
+    on_progress(len(points))
+    if len(points) < grid.size:
+        if jobs is None and scheduler is None:
+            jobs = grid.jobs_that_fit
+        outcomes = run_tasks(evaluate, _orders(grid, set(points)), jobs=jobs, scheduler=scheduler)
+        try:
+            with closing(outcomes):
+                for (index, layout), outcome in outcomes:
+                    setting, scenario = grid.cells[index]
+                    fields = {"error": outcome.message} if isinstance(outcome, Failure) else outcome
+                    point = Point(setting=setting, layout=layout, seed=scenario.seed + layout)
+                    point = point.model_copy(update=fields)
+                    if journal:
+                        journal.append(point)
+                    points[index, layout] = point
+                    on_progress(len(points))
+        except (RunError, Interrupted) as error:
+            kept = f"{len(points)} of {grid.size} points are saved: the same command resumes."
+            lost = "With --out DIR, a sweep can resume."
+            raise RunError(f"{str(error).rstrip('.')}. {kept if journal else lost}") from None
+    ordered = [points[place] for place in sorted(points)]
+    warnings = [*grid.warnings, *(journal.warnings if journal else []), *_warnings(ordered)]
+    summary = summarise(grid.study, ordered)
+    return Sweep(study=grid.study, warnings=warnings, summary=summary, points=ordered)
+
+
+def _finished(grid: Grid, recorded: list[Point]) -> dict[_Place, Point]:
+    good = {(identity(p.setting), p.layout): p for p in recorded if p.error is None}
+    return {
+        (index, layout): point.model_copy(update={"setting": setting})
+        for index, (setting, _) in enumerate(grid.cells)
+        for layout in range(grid.study.layouts)
+        if (point := good.get((identity(setting), layout)))
+    }
+
+
+def _orders(grid: Grid, finished: set[_Place]) -> Iterator[tuple[_Place, Order]]:
+    """Layout by layout, so that a setting that fails shows early."""
+    for layout in range(grid.study.layouts):
+        for index, (_, scenario) in enumerate(grid.cells):
+            if (index, layout) not in finished:
+                keys = plain(scenario) | {"seed": scenario.seed + layout}
+                yield (index, layout), Order(keys, grid.study.by, grid.study.inputs)
+
+
+def _warnings(points: list[Point]) -> list[str]:
+    """Say each thing once, with the first point that it concerns. Failures come first."""
+    failed, warned = defaultdict(list), defaultdict(list)
+    for point in points:
+        if point.error is not None:
+            failed[point.error].append(point)
+        for warning in point.warnings:
+            warned[warning].append(point)
+
+    def where(group: list[Point]) -> str:
+        if len(group) == len(points):
+            return "every point"
+        more = f" and {len(group) - 1} more" if len(group) > 1 else ""
+        return f"{described(group[0].setting)} (layout {group[0].layout}){more}"
+
+    return [
+        *(f"{where(group)} failed: {text}" for text, group in failed.items()),
+        *(f"{where(group)}: {text}" for text, group in warned.items()),
+    ]

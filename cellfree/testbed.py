@@ -1,0 +1,288 @@
+"""`Testbed`: a running network that can be run to its end, or stepped."""
+
+import os
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any, Self
+
+from cellfree.output.folder import OutputFolder, claim_capture
+from cellfree.result import Result
+from deploy.analysis.network import build_network
+from deploy.analysis.resources import batch_blocks
+from deploy.errors import InputError, Interrupted, RunError
+from deploy.lab import faults
+from deploy.lab.driver import Driver
+from deploy.lab.events import Event, EventLog
+from deploy.lab.run_result import run_result
+from deploy.lab.scorer import Scorer, Symbols
+from deploy.lab.startup import Options, Startup
+from deploy.processes.interrupts import deferred_signals
+from deploy.scenario.combinations import check_fault
+from deploy.scenario.model import Scenario, as_scenario
+from protocol.capture import Record, read_capture
+from radio.frame import Direction
+
+FilePath = str | os.PathLike[str]
+_BATCHES_BETWEEN_DIRECTIONS = 24
+
+
+class Testbed:
+    """One CPU process and a process for each AP. Use it in a `with` block.
+
+    Making it checks the input and starts nothing. Entering starts the processes, and leaving
+    ends them and saves the result, partial if need be. docs/python.md describes the arguments.
+    """
+
+    __test__ = False  # Its name would make pytest collect it.
+
+    def __init__(
+        self,
+        scenario: Scenario | FilePath | None = None,
+        *,
+        out: FilePath | None = None,
+        overwrite: bool = False,
+        keep_symbols: bool = False,
+        capture: FilePath | bool = False,
+        capture_payloads: bool = False,
+        key: FilePath | None = None,
+        allow: Iterable[FilePath] | FilePath = (),
+        insecure: bool = False,
+        scheduler: str | None = None,
+        on_event: Callable[[Event], None] | None = None,
+        on_progress: Callable[[int, int], None] | None = None,
+    ) -> None:
+        self._network = build_network(as_scenario(scenario))
+        options = Options(
+            capture if isinstance(capture, bool) else Path(capture).absolute(),
+            capture_payloads,
+            None if key is None else Path(key),
+            [Path(allow)] if isinstance(allow, str | os.PathLike) else list(map(Path, allow)),
+            insecure,
+            scheduler,
+        )
+        self._startup = Startup(self._network, options)
+        if self._startup.capture is not None:
+            claim_capture(self._startup.capture, out, overwrite)
+        self._scorer = Scorer(self._network, keep_symbols=keep_symbols)
+        self._folder = None if out is None else OutputFolder(out, overwrite=overwrite)
+        self._on_event, self._on_progress = on_event, on_progress
+        self._schedule = faults.FaultSchedule(self.scenario.faults)
+        self._cleanup = ExitStack()
+        self._log = EventLog(None)
+        self._driver: Driver | None = None
+        self._closed = False
+        self._stop_reason: str | None = None
+        self._began = 0.0
+        self._startup_s: float | None = None
+        self._saved_at: tuple[int, int] | None = None
+        self._seen: set[int] = set()
+        self._final_logs: dict[str, str] = {}
+
+    @property
+    def scenario(self) -> Scenario:
+        """The scenario, with what its files say filled in."""
+        return self._network.scenario
+
+    @property
+    def block(self) -> int:
+        """The next block to run."""
+        return self._log.block
+
+    @property
+    def events(self) -> list[Event]:
+        """What has happened so far, as in events.jsonl."""
+        return list(self._log.events)
+
+    @property
+    def endpoint(self) -> str:
+        """Where an AP that you start yourself should connect."""
+        return self._running().nodes.connect
+
+    def __enter__(self) -> Self:
+        if self._driver is not None or self._closed:
+            raise RunError("a Testbed runs once. Make a new one.")
+        self._began = time.perf_counter()
+        try:
+            self._log = EventLog(self._on_event)
+            self._driver = self._startup.build(
+                self._cleanup, self._scorer, self._schedule, self._log
+            )
+            with self._working() as driver:
+                if self._folder is not None:
+                    self._log.write_to(self._folder.begin_run())
+                driver.start_nodes()
+                if not self.scenario.run.external_aps:
+                    self._await_first_epoch()
+        except BaseException as error:
+            self.__exit__(type(error), error, None)
+            raise
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        if self._closed:
+            return
+        if error is not None and self._saved_at is None:
+            self._note_failure(error)
+        with deferred_signals():
+            self._end_processes()
+            if self._driver is not None:
+                try:
+                    self._save(self.result())
+                except RunError:
+                    if error is None:  # Otherwise the first failure is the one to report.
+                        raise
+
+    def _end_processes(self) -> None:
+        self._closed = True
+        with self._cleanup:
+            if self._driver is not None:
+                with suppress(RunError):
+                    self._driver.sync(stop=True)
+                self._final_logs = self._driver.nodes.logs()
+
+    def run(self) -> Result:
+        """Run the blocks that are left of `run.blocks`, save the result, and return it."""
+        self.step(max(0, self.scenario.run.blocks - self.block))
+        self._sync()
+        with deferred_signals():
+            result = self._result()
+            self._save(result)
+        return result
+
+    def step(self, blocks: int = 1) -> None:
+        """Run this many blocks in each direction, and return when all are accounted for."""
+        if not hasattr(blocks, "__index__") or blocks < 0:
+            raise InputError(f"step({blocks!r}): give a whole number of blocks, 0 or more.")
+        target = self.block + int(blocks)
+        with self._working() as driver:
+            self._await_first_epoch()
+            stride = _BATCHES_BETWEEN_DIRECTIONS * batch_blocks(self.scenario)
+            while self.block < target:
+                self._carry_out_due_faults()
+                limit = self._schedule.next_block(min(target, self.block + stride))
+                stop = self._network.next_change(self.block, limit)
+                for direction in self._network.directions:
+                    driver.run_blocks(direction, range(self.block, stop))
+                self._log.block = stop
+
+    def inject(self, action: str, **fields: Any) -> None:
+        """Make a fault happen now or, with `block`, later. The keys are those of [[faults]]."""
+        fault = Scenario(faults=[{"action": action, "block": self.block, **fields}]).faults[0]
+        check_fault(fault, self.scenario, "fault")
+        faults.require_signals([fault])
+        if fault.block < self.block:
+            raise InputError(f"fault.block is {fault.block}, but the run is at block {self.block}.")
+        with self._working():
+            self._await_first_epoch()
+            self._schedule.add(fault)
+            self._carry_out_due_faults()
+
+    def wait_for(self, event: str, /, *, timeout_s: float = 30, **fields: Any) -> Event:
+        """Return the earliest such event that no earlier call has returned, waiting if need be."""
+        wanted, events = {"event": event, **fields}.items(), self._log.events
+
+        def matches() -> list[int]:
+            return [i for i, e in enumerate(events) if wanted <= e.items() and i not in self._seen]
+
+        with self._working() as driver:
+            found = driver.happens(lambda: bool(matches()), timeout_s)
+        if not found:
+            recent = ", ".join(event["event"] for event in events[-8:])
+            raise TimeoutError(f"no {dict(wanted)} in {timeout_s:g} s. The last events: {recent}.")
+        index = matches()[0]
+        self._seen.add(index)
+        return events[index]
+
+    def result(self) -> Result:
+        """Return the result so far, counters included. It also works after the `with` block."""
+        self._sync()
+        return self._result()
+
+    def _result(self) -> Result:
+        if self._driver is None:
+            raise RunError("the testbed has not started. Use it in a `with` block.")
+        data = run_result(
+            self._network,
+            self._scorer,
+            self._driver.port,
+            self._log.events,
+            startup_s=self._startup_s,
+            stop_reason=self._stop_reason,
+        )
+        return Result(**vars(data))
+
+    def symbols(self, direction: Direction = "uplink") -> Symbols:
+        """Return the symbols sent, and those fused at the CPU or received by the UEs."""
+        symbols = self._scorer.symbols(direction)
+        if symbols is None:
+            raise InputError(f"no {direction} symbols are kept. Pass keep_symbols=True, and run.")
+        return symbols
+
+    def messages(self, type: str | None = None, *, ap: int | None = None) -> list[Record]:
+        """Return the fronthaul messages so far, of one type or one AP if given."""
+        if self._startup.capture is None or not self._startup.capture.exists():
+            raise InputError("no messages are kept. Pass capture=True, and read them in the block.")
+        self._sync()
+        records = read_capture(self._startup.capture)
+        return [r for r in records if type in (None, r.type) and ap in (None, r.ap)]
+
+    def logs(self) -> dict[str, str]:
+        """Return the end of each node's log, by name."""
+        return self._final_logs if self._closed or not self._driver else self._driver.nodes.logs()
+
+    def _running(self) -> Driver:
+        if self._driver is None or self._closed:
+            raise RunError("the testbed is not running. Use it inside its `with` block.")
+        if self._stop_reason is not None:
+            raise RunError(f"the run has stopped: {self._stop_reason}")
+        return self._driver
+
+    @contextmanager
+    def _working(self) -> Iterator[Driver]:
+        """Let the lab work. A signal stops it in order, and then takes its usual course."""
+        driver = self._running()
+
+        def stop_in_order(interrupt: Interrupted) -> None:
+            self.__exit__(None, interrupt, None)
+
+        def on_turn() -> None:
+            check_for_a_signal()
+            if self._on_progress is not None:
+                tallies = driver.port.batches.tallies.values()
+                done = sum(tally.blocks for tally in tallies)
+                self._on_progress(done, len(tallies) * self.scenario.run.blocks)
+
+        with deferred_signals(stop_in_order) as check_for_a_signal:
+            driver.on_turn = on_turn
+            try:
+                yield driver
+            except BaseException as error:
+                self._note_failure(error)  # Batches may be open, so the run cannot go on.
+                raise
+
+    def _note_failure(self, error: BaseException) -> None:
+        self._stop_reason = self._stop_reason or str(error) or type(error).__name__
+
+    def _sync(self) -> None:
+        if self._driver is not None and not self._closed and self._stop_reason is None:
+            with self._working() as driver:
+                driver.sync()
+
+    def _await_first_epoch(self) -> None:
+        if self._startup_s is None:
+            self._running().await_first_epoch()
+            self._startup_s = time.perf_counter() - self._began
+
+    def _carry_out_due_faults(self) -> None:
+        while fault := self._schedule.take_due(self.block):
+            faults.carry_out(fault, self._running(), self._log)
+
+    def _save(self, result: Result) -> None:
+        state = self.block, sum(part.blocks for part in result.directions().values())
+        if state != self._saved_at:
+            self._saved_at = state
+            self._log.add("run_ended", partial=result.partial, reason=result.stop_reason)
+            if self._folder is not None:
+                self._folder.save(result)

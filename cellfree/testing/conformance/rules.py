@@ -1,0 +1,280 @@
+"""The rules, in the order in which they are tried. docs/testing.md lists them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from cellfree.testing.conformance.bench import Bench, require, require_array
+from cellfree.testing.conformance.reference import require_close
+from protocol.codec import MAX_SAMPLES_IN_A_BATCH, VERSION
+
+MOVE_BLOCKS = 20
+Trial = Callable[[Bench], None]
+
+
+@dataclass(frozen=True)
+class Rule:
+    """A rule is not tried if one that it `needs` has failed, so a mistake is reported once."""
+
+    name: str
+    text: str
+    needs: tuple[str, ...]
+    trial: Trial
+
+
+RULES: list[Rule] = []
+
+
+def _rule(text: str, *needs: Trial) -> Callable[[Trial], Trial]:
+    def register(trial: Trial) -> Trial:
+        RULES.append(Rule(trial.__name__, text, tuple(need.__name__ for need in needs), trial))
+        return trial
+
+    return register
+
+
+@_rule("connects, and says hello with its id")
+def hello(bench: Bench) -> None:
+    bench.await_hello()
+
+
+@_rule("repeats hello until it is answered", hello)
+def hello_repeated(bench: Bench) -> None:
+    bench.await_hello()
+    bench.cpu.expect("hello", timeout_s=bench.timeout_s, session=bench.cpu.session)
+
+
+@_rule("echoes each probe after welcome", hello)
+def probe_echo(bench: Bench) -> None:
+    bench.join()
+    for _ in range(2):
+        bench.require_silence("welcome and a probe")
+
+
+@_rule("sends heartbeats when the CPU is silent", probe_echo)
+def idle_heartbeat(bench: Bench) -> None:
+    bench.join()
+    bench.replies()
+    bench.cpu.expect("heartbeat", timeout_s=bench.timeout_s, probe=0, session=bench.cpu.session)
+
+
+@_rule("answers report_request with the right arrays", probe_echo)
+def report(bench: Bench) -> None:
+    reply = bench.report()
+    for name, (format, values, _) in bench.reference.report(bench.block).items():
+        require_array(reply, name, format, values.shape)
+
+
+@_rule("its report is numerically right", report)
+def report_values(bench: Bench) -> None:
+    reply = bench.report()
+    for name, (_, values, tolerance) in bench.reference.report(bench.block).items():
+        require_close(f"{reply.type}.{name}", getattr(reply, name), values, tolerance)
+
+
+@_rule("acknowledges an equalizer", report)
+def equalizer(bench: Bench) -> None:
+    bench.install()
+
+
+@_rule("answers an uplink grant with the right batch, format and shape", equalizer)
+def uplink(bench: Bench) -> None:
+    bench.uplink(bench.install())
+
+
+@_rule("its uplink is numerically right", uplink)
+def uplink_values(bench: Bench) -> None:
+    bench.require_right_uplink(bench.install())
+
+
+@_rule("transmits a downlink batch, and acknowledges it", equalizer)
+def downlink(bench: Bench) -> None:
+    bench.downlink(bench.install())
+
+
+@_rule("its downlink is numerically right", downlink)
+def downlink_values(bench: Bench) -> None:
+    bench.require_right_downlink(bench.install())
+
+
+@_rule("applies an equalizer with offsets", uplink_values)
+def affine_equalizer(bench: Bench) -> None:
+    bench.require_right_uplink(bench.install(bench.new_epoch(affine=True)))
+
+
+@_rule("serves only the UEs that the equalizer lists", uplink_values, downlink_values)
+def served_ues(bench: Bench) -> None:
+    bench.install(bench.new_epoch(ues=[]))
+    every_other = sorted(range(bench.network.interface.ues)[::-2])
+    epoch = bench.install(bench.new_epoch(ues=every_other))
+    bench.require_right_uplink(epoch)
+    bench.require_right_downlink(epoch)
+
+
+@_rule("takes up new statistics with the next epoch, and no sooner", uplink_values, report_values)
+def new_statistics(bench: Bench) -> None:
+    old = bench.install()
+    bench.block += MOVE_BLOCKS
+    report_values(bench)
+    bench.require_right_uplink(old)
+    bench.require_right_uplink(bench.install())
+
+
+@_rule("sends heartbeats while it waits for its radio", idle_heartbeat, report)
+def busy_heartbeat(bench: Bench) -> None:
+    bench.report()
+    bench.block += MOVE_BLOCKS
+    with bench.cpu.stalled_radio():
+        bench.request_report()
+        for _ in range(3):  # The first may have left before the request came.
+            bench.cpu.expect("heartbeat", timeout_s=bench.timeout_s, probe=0)
+    bench.reply(bench.report_kind)
+
+
+@_rule("answers several batches in the order in which they came", uplink)
+def in_order(bench: Bench) -> None:
+    epoch = bench.install()
+    batches = [bench.new_batch(epoch) for _ in range(3)][::-1]
+    for batch in batches:
+        bench.cpu.send(bench.grant_type, **batch)
+    sent = [batch["batch"] for batch in batches]
+    answered = [getattr(reply, "batch", reply.type) for reply in bench.replies()]
+    require(answered == sent, f"batches {sent} were granted, and it answered {answered}")
+
+
+@_rule("answers a repeated control message again, and keeps its state", uplink)
+def repeated_control(bench: Bench) -> None:
+    epoch = bench.install()
+    bench.cpu.welcome()
+    bench.require_silence("a second welcome")
+    bench.uplink(epoch)
+    bench.report()
+    bench.report()
+    bench.uplink(bench.install(epoch))
+
+
+@_rule("ignores fields that it does not know", uplink)
+def unknown_fields(bench: Bench) -> None:
+    bench.uplink(bench.install(), added_later=[1, "two"])
+
+
+@_rule("serves a batch only once", uplink, downlink)
+def duplicate_batch(bench: Bench) -> None:
+    epoch = bench.install()
+    requests = (bench.grant_type, bench.new_batch(epoch)), bench.downlink_request(epoch)[:2]
+    for type, fields in requests:
+        bench.cpu.send(type, **fields)
+        bench.replies()
+        bench.cpu.send(type, **fields)
+        bench.require_silence(f"a duplicate {type}")
+
+
+@_rule("drops what belongs to another epoch", uplink)
+def stale_epoch(bench: Bench) -> None:
+    old, current = bench.install(), bench.install()
+    for epoch, which in (old, "the previous"), (bench.new_epoch(), "a future"):
+        bench.cpu.send(bench.grant_type, **bench.new_batch(epoch))
+        bench.require_silence(f"a grant of {which} epoch")
+    bench.cpu.send("equalizer", **bench.equalizer_fields(old))
+    bench.require_silence("the equalizer of the previous epoch")
+    bench.uplink(current)
+
+
+@_rule("drops what belongs to another session", uplink)
+def stale_session(bench: Bench) -> None:
+    batch, other = bench.new_batch(bench.install()), bench.cpu.session ^ 1
+    bench.cpu.send(bench.grant_type, **batch, session=other)
+    bench.require_silence("a grant of another session")
+    bench.cpu.send("refuse", session=other, reason="not_joined", detail="another session")
+    bench.require_silence("a refusal of another session")
+
+
+@_rule("drops a message of another version", uplink)
+def wrong_version(bench: Bench) -> None:
+    bench.cpu.send(bench.grant_type, **bench.new_batch(bench.install()), v=VERSION + 1)
+    bench.require_silence(f"a grant of version {VERSION + 1}")
+
+
+@_rule("drops malformed and truncated messages", uplink)
+def malformed(bench: Bench) -> None:
+    cpu, epoch = bench.cpu, bench.install()
+    header, *arrays = cpu.frames("equalizer", **bench.equalizer_fields(bench.new_epoch()))
+    for what, frames in {
+        "bytes that are not msgpack": [b"\xc1"],
+        "an empty frame": [b""],
+        "a header that is not a map": [b"\x07"],
+        "half a header": [header[: len(header) // 2]],
+        "an unknown type": cpu.frames("added_later"),
+        "a grant with no fields": cpu.frames(bench.grant_type),
+        "an equalizer without its frames": [header],
+        "an equalizer with a short frame": [header, *arrays[:-1], arrays[-1][:-8]],
+    }.items():
+        cpu.send_frames(frames)
+        bench.require_silence(what)
+    bench.uplink(epoch)
+
+
+@_rule("drops an array of the wrong shape", downlink)
+def wrong_shape(bench: Bench) -> None:
+    type, fields, _ = bench.downlink_request(bench.install())
+    name = type.removeprefix("dl_")
+    bench.cpu.send(type, **(fields | {name: fields[name][..., None]}))
+    bench.require_silence(f"{type} with a fourth axis")
+
+
+@_rule("drops an array that holds NaN or infinity", uplink)
+def not_finite(bench: Bench) -> None:
+    epoch = bench.install()
+    fields = bench.equalizer_fields(bench.new_epoch())
+    for value in np.nan, np.inf:
+        bench.cpu.send("equalizer", **(fields | {"scales": fields["scales"] * value}))
+        bench.require_silence(f"an equalizer with {value} in its scales")
+    bench.uplink(epoch)
+
+
+@_rule("drops a batch beyond the size limit", uplink)
+def oversized(bench: Bench) -> None:
+    batch = bench.new_batch(bench.install()) | {"blocks": MAX_SAMPLES_IN_A_BATCH}
+    bench.cpu.send(bench.grant_type, **batch)
+    bench.require_silence(f"a grant of {MAX_SAMPLES_IN_A_BATCH} blocks")
+
+
+@_rule("joins afresh, in a later session, when told not_joined", uplink)
+def rejoin(bench: Bench) -> None:
+    bench.install()
+    bench.install()
+    _join_afresh(bench)
+
+
+@_rule("finds a CPU that has restarted", rejoin, idle_heartbeat)
+def cpu_restart(bench: Bench) -> None:
+    bench.install()
+    bench.cpu.restart()
+    bench.cpu.expect("heartbeat", timeout_s=bench.timeout_s, probe=0)
+    _join_afresh(bench)
+
+
+def _join_afresh(bench: Bench) -> None:
+    cpu, old = bench.cpu, bench.cpu.session
+    cpu.send("refuse", reason="not_joined", detail="say hello")
+    cpu.expect("hello", timeout_s=bench.timeout_s, ap=cpu.ap)
+    require(cpu.session > old, f"its hello has session {cpu.session}, after session {old}")
+    bench.forget_session()
+    bench.uplink(bench.install())
+
+
+@_rule("answers shutdown with goodbye, and exits with status 0", probe_echo)
+def shutdown(bench: Bench) -> None:
+    bench.join()
+    bench.cpu.send("shutdown")
+    bench.cpu.expect("goodbye", timeout_s=bench.timeout_s, session=bench.cpu.session)
+    status = bench.program.wait(bench.timeout_s)
+    require(status == 0, f"the AP ended: {bench.program.ending}")
+
+
+@_rule("exits with a failure when its id is taken", hello)
+def final_refusal(bench: Bench) -> None:
+    bench.await_hello()
+    bench.cpu.send("refuse", reason="id_taken", detail="a live AP has this id")
+    require(bench.program.wait(bench.timeout_s) != 0, "the AP ended with exit status 0")

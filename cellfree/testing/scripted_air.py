@@ -1,0 +1,63 @@
+"""The emulator's socket, for one AP under test."""
+
+from collections import Counter
+
+import zmq
+
+from cellfree.testing.network import LOOPBACK
+from deploy.analysis.network import Network
+from deploy.lab.air_service import AirService
+from protocol import emulator
+from protocol.codec import Encodable, encode
+from protocol.errors import ProtocolError
+from protocol.transport.sockets import Router
+from radio.arrays import ComplexArray
+
+
+class ScriptedAir:
+    """Answers as the lab does, but raises AssertionError where the lab would drop a message."""
+
+    def __init__(self, context: zmq.Context[zmq.Socket[bytes]], network: Network, ap: int) -> None:
+        self.router = Router(context, LOOPBACK, emulator.EMULATOR_LIMITS)
+        self._network, self._ap, self._service = network, ap, AirService(network)
+        self.furthest_block = 0
+        self.downlink_blocks: dict[int, range] = {}
+        self.heard: dict[int, ComplexArray] = {}
+        self.dropped: Counter[str] = Counter()
+
+    def attend(self, timeout_s: float = 0) -> None:
+        """Handle the next message, if one comes in time."""
+        if (parcel := self.router.receive(timeout_s)) is None:
+            return
+        try:
+            reply = self._answer(emulator.decode_at_lab(parcel[1]))
+        except ProtocolError as error:
+            raise AssertionError(f"the emulator must drop the AP's message as {error}") from None
+        if reply is not None:
+            self.router.send(parcel[0], encode(reply))
+
+    def _answer(self, message: Encodable) -> Encodable | None:
+        if getattr(message, "ap", None) != self._ap:
+            raise ProtocolError("unknown_ap", f"{message.type} does not name AP {self._ap}")
+        if getattr(message, "block", getattr(message, "first_block", 0)) > self.furthest_block:
+            raise ProtocolError("bad_value", f"{message.type} for a block that is yet to come")
+        match message:
+            case emulator.ShareRequest():
+                return self._service.share(message)
+            case emulator.KnowledgeRequest():
+                return self._service.knowledge(message)
+            case emulator.AirRequest():
+                return self._service.samples(message)
+            case emulator.ApDrops():
+                for reason, count, _ in message.drops:
+                    self.dropped[reason] += count
+            case emulator.Heard() | emulator.Transmission():
+                self.heard[message.batch] = self._at_the_ues(message)
+        return None
+
+    def _at_the_ues(self, message: emulator.Heard | emulator.Transmission) -> ComplexArray:
+        blocks = self.downlink_blocks.get(message.batch)
+        if blocks is None:
+            raise ProtocolError("late", f"{message.type} of the unknown batch {message.batch}")
+        gains, streams = self._service.radiated(message, blocks)
+        return gains @ streams

@@ -1,1 +1,0 @@
-"""From statistics to equalizers, fusion weights, powers and predicted SE. No messages."""

@@ -1,0 +1,224 @@
+"""The socket loop around the CPU."""
+
+import os
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zmq
+from pydantic import TypeAdapter
+
+from cpunode.batches import Outcome
+from cpunode.exchanges import DataPlane, Order
+from cpunode.membership import Liveness
+from cpunode.node import CpuNode
+from cpunode.port import FronthaulPort
+from protocol import emulator
+from protocol.codec import Encodable, encode
+from protocol.log import log
+from protocol.samples.tensor import Tensor
+from protocol.transport import endpoints
+from protocol.transport.beacon import Beacon
+from protocol.transport.keys import Credentials
+from protocol.transport.sockets import FRONTHAUL_LIMITS, Dealer, Router, new_context
+from radio.air import AirInterface
+from radio.frame import Frame
+from radio.pilots import PilotPlan
+from radio.schemes.table import DesignSettings
+from radio.symbols import Modulation
+
+GOODBYE_TIMEOUT_S = 2.0
+_MESSAGES_BETWEEN_CHORES = 64
+
+
+@dataclass(frozen=True)
+class CpuSettings:
+    """All that the CPU is told. It holds no channel: those come over the fronthaul."""
+
+    bind: str
+    air: str
+    token: str
+    keys: Credentials | None
+    seed: int
+    aps: int
+    antennas: int
+    frame: Frame
+    pilots: list[int]
+    powers_w: list[float]
+    modulation: Modulation
+    format: str
+    design: DesignSettings
+    liveness: Liveness
+    min_aps: int
+    first_epoch: int = 1
+    report_block: int = 0
+    faults: tuple[dict[str, Any], ...] = ()
+    capture: str | None = None
+    capture_payloads: bool = False
+
+    def node(self) -> CpuNode:
+        """Return a fresh state machine."""
+        pilots = PilotPlan(self.frame.tau_p, np.array(self.pilots), np.array(self.powers_w))
+        interface, designer = (
+            AirInterface(self.frame, pilots, self.modulation),
+            self.design.designer(pilots.powers_w),
+        )
+        data = interface.symbol_source(self.seed, "downlink")
+        return CpuNode(
+            DataPlane(interface, self.antennas, self.format, designer.scheme, data),
+            designer,
+            self.liveness,
+            aps=self.aps,
+            scheme_name=self.design.scheme,
+            air=self.air,
+            min_aps=self.min_aps,
+            first_epoch=self.first_epoch,
+            report_block=self.report_block,
+        )
+
+
+class CpuProcess:
+    """Serves the APs on one socket, and takes orders from the lab on another."""
+
+    def __init__(self, settings: CpuSettings) -> None:
+        self._settings, self._node, keys = settings, settings.node(), settings.keys
+        self._context = new_context()
+        endpoints.await_free(settings.bind)
+        self._router = Router(self._context, settings.bind, FRONTHAUL_LIMITS, keys)
+        self._port = FronthaulPort(
+            self._router,
+            self._node,
+            aps=settings.aps,
+            curve=keys is not None,
+            capture=Path(settings.capture) if settings.capture else None,
+            capture_payloads=settings.capture_payloads,
+        )
+        for fault in settings.faults:
+            self._port.faults.add(emulator.WireFault(**fault))
+        self._lab = Dealer(
+            self._context,
+            endpoints.dialled(settings.air),
+            emulator.EMULATOR_LIMITS,
+            keys and Credentials(keys.secret, (keys.public,)),
+        )
+        ready = emulator.CpuReady(
+            token=settings.token, endpoint=self._router.endpoint, pid=os.getpid()
+        )
+        self._lab.send(encode(ready))
+        busy = encode(emulator.CpuStatus(waiting_for="the CPU to finish computing"))
+        self._beacon = Beacon(lambda: self._lab.send(busy), lambda: settings.liveness.heartbeat_s)
+        self._stop: tuple[emulator.Sync, float] | None = None
+
+    def run(self) -> None:
+        log("CPU", f"listening on {self._router.endpoint}")
+        poller = zmq.Poller()
+        poller.register(self._router.socket, zmq.POLLIN)
+        poller.register(self._lab.socket, zmq.POLLIN)
+        chore_s = min(self._settings.liveness.heartbeat_s / 4, 0.1)
+        ticked = reported = time.monotonic()
+        while not self._stopped():
+            with self._beacon.lock:
+                ready = dict(poller.poll(int(chore_s * 1000) + 1))
+            if self._lab.socket in ready:
+                self._obey_the_lab()
+            for _ in range(_MESSAGES_BETWEEN_CHORES):
+                if not self._port.receive_one():
+                    break
+                self._deliver()
+            now = time.monotonic()
+            if now - ticked >= chore_s:
+                self._node.tick(now - ticked)
+                ticked = now
+                self._deliver()
+                is_due = now - reported >= self._settings.liveness.heartbeat_s
+                self._report(always=is_due)
+                reported = now if is_due else reported
+        assert self._stop is not None
+        self._report(synced=self._stop[0].number, always=True)
+        self._beacon.stop()
+        self._lab.close(linger_s=1)
+        self._router.close()
+        self._context.term()
+
+    def _stopped(self) -> bool:
+        return self._stop is not None and (self._node.closed or time.monotonic() > self._stop[1])
+
+    def _obey_the_lab(self) -> None:
+        while True:
+            with self._beacon.lock:
+                frames = self._lab.receive()
+            if frames is None:
+                return
+            match message := emulator.decode_at_node(frames):
+                case emulator.UseStatistics():
+                    self._node.use_statistics_of(message.block)
+                case emulator.RunBatch():
+                    self._node.order(order_of(message, self._settings.aps))
+                case emulator.WireFault():
+                    self._port.faults.add(message)
+                case emulator.Sync(stop=True):
+                    self._stop = message, time.monotonic() + GOODBYE_TIMEOUT_S
+                    self._node.shut_down()
+                case emulator.Sync():
+                    self._report(synced=message.number, always=True)
+            self._deliver()
+
+    def _deliver(self) -> None:
+        self._port.send_all()
+        for item in self._node.take_output():
+            if isinstance(item, Outcome):
+                self._tell(batch_done(item, tuple(self._port.meter.take())))
+            else:
+                log("CPU", " ".join(f"{name}={value}" for name, value in item.items())[:300])
+                self._tell(emulator.CpuStatus(events=(item,)))
+
+    def _report(self, *, always: bool, synced: int = 0) -> None:
+        for refusal in self._router.refusals():
+            self._node.drops.add(refusal)
+        drops = tuple(self._node.drops.take_new())
+        self._port.flush_capture()
+        if always or drops:
+            meter = tuple(self._port.meter.take()) if synced else ()
+            self._tell(
+                emulator.CpuStatus(
+                    drops=drops,
+                    meter=meter,
+                    idle_faults=self._port.faults.idle(),
+                    waiting_for=self._node.waiting_for(),
+                    synced=synced,
+                )
+            )
+
+    def _tell(self, message: Encodable) -> None:
+        with self._beacon.lock:
+            self._lab.send(encode(message))
+
+
+def order_of(message: emulator.RunBatch, aps: int) -> Order:
+    """Unpack the lab's order."""
+    blocks, mask = range(message.first_block, message.first_block + message.blocks), message.on_time
+    on_time = None if mask is None else mask.unpack("uint1", (len(blocks), aps)).astype(bool)
+    return Order(message.batch, message.direction, blocks, on_time)
+
+
+def batch_done(outcome: Outcome, meter: tuple[Any, ...] = ()) -> emulator.BatchDone:
+    """Pack a finished batch for the lab."""
+    fused = outcome.fused
+    return emulator.BatchDone(
+        batch=outcome.order.batch,
+        epoch=outcome.epoch,
+        answered=outcome.answered,
+        payload_bytes=tuple(outcome.payload_bytes.items()),
+        meter=meter,
+        fused=None if fused is None else Tensor.pack(fused, fused.dtype.name),
+    )
+
+
+_SETTINGS = TypeAdapter(CpuSettings)
+
+
+def main(settings: dict[str, Any]) -> None:
+    """The entry point of a launched CPU."""
+    CpuProcess(_SETTINGS.validate_python(settings)).run()

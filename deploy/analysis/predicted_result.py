@@ -1,0 +1,91 @@
+"""The result of a run that is only worked out: predicted SE and fronthaul payload."""
+
+import numpy as np
+
+from deploy import result as model
+from deploy.analysis import summary
+from deploy.analysis.load import setup_payloads
+from deploy.analysis.network import Network
+from deploy.analysis.plan import Plan, make_plan
+from deploy.analysis.spans import EpochRecord, open_spans, performance
+from protocol.messages import way_of
+from radio.arrays import IntArray
+
+
+def predicted_result(network: Network) -> model.ResultData:
+    """Work through the epochs that a run without faults would have."""
+    first = plan = make_plan(network, np.arange(network.aps), 0)
+    epochs: list[EpochRecord] = []
+    payloads: dict[str, IntArray] = {}
+    block, blocks = 0, network.scenario.run.blocks
+    while block < blocks:
+        if network.report_block_at(block) == block:
+            plan = make_plan(network, first.design.aps, block) if block else first
+            record = EpochRecord(len(epochs) + 1, list(range(network.aps)), block, plan.design_s)
+            record.first_block = block
+            epochs.append(record)
+            _add(payloads, setup_payloads(plan), 1)
+        stop = network.next_change(block, blocks)
+        spans = epochs[-1].steps[network.step_at(block)] = open_spans(plan, block)
+        for span in spans.values():
+            span.assumed = stop - block
+            _add(payloads, span.payloads, span.assumed)
+        block = stop
+    return _result(first, epochs, payloads)
+
+
+def _add(totals: dict[str, IntArray], payloads: dict[str, IntArray], times: int) -> None:
+    for name, each_ap in payloads.items():
+        totals[name] = totals.get(name, 0) + each_ap.astype(object) * times
+
+
+def _result(
+    first: Plan, epochs: list[EpochRecord], payloads: dict[str, IntArray]
+) -> model.ResultData:
+    network = first.network
+    rows = [
+        model.ApTraffic(ap=ap, type=name, direction=way_of(name), payload_bytes=size)
+        for name, each_ap in payloads.items()
+        for ap, size in enumerate(each_ap.tolist())
+    ]
+    fronthaul, directions = summary.traffic_tables(rows, metered=False), {}
+    for direction in network.directions:
+        spans = [span for epoch in epochs for span in epoch.spans(direction)]
+        directions[direction] = performance(spans).model_dump()
+        fronthaul[direction] = summary.direction_load(
+            network,
+            direction,
+            spans,
+            summary.predicted_bytes(spans),
+            efficiency=directions[direction]["se_predicted"],
+            setup_bytes=fronthaul["setup"]["payload_bytes"],
+            epochs=len(epochs),
+        )
+    return model.ResultData.model_validate(
+        {
+            "command": "analyze",
+            "warnings": [
+                *network.warnings,
+                *summary.coverage_warnings(first),
+                *_unmodelled(network),
+            ],
+            "epochs": [epoch.result() for epoch in epochs],
+            "fronthaul": fronthaul,
+            "timing": {"design_s": first.design_s},
+            **directions,
+            **summary.describe(first),
+        }
+    )
+
+
+def _unmodelled(network: Network) -> list[str]:
+    scenario = network.scenario
+    present = {
+        "quantisation": scenario.fronthaul.format.startswith("bfp"),
+        "[links]": not scenario.links.ideal,
+        "[[faults]]": bool(scenario.faults),
+    }
+    left_out = " and ".join(name for name, is_present in present.items() if is_present)
+    return (
+        [f"predicted SE leaves out {left_out}. Use `run` to measure the loss."] if left_out else []
+    )

@@ -1,0 +1,46 @@
+"""Writing files so that nothing is lost."""
+
+import os
+import tempfile
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+
+from deploy.errors import InputError, RunError
+
+
+def write_whole(path: Path, content: bytes) -> None:
+    """Write a file completely or not at all, so that a full disk leaves the earlier one whole."""
+    scratch = path.with_name(f".{path.name}.{os.getpid()}.part")
+    try:
+        with scratch.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        scratch.replace(path)
+    except OSError as error:
+        raise write_error(path, error) from None
+    finally:
+        with suppress(OSError):  # On a read-only disk even this fails, and would hide the cause.
+            scratch.unlink()
+
+
+def write_error(path: Path, error: OSError) -> RunError:
+    """Explain a failed write."""
+    return RunError(f"cannot write {path}: {error.strerror}. Free some space, or write elsewhere.")
+
+
+def claim_folder(path: Path, names: Iterable[str], overwrite: bool) -> None:
+    """Make a folder, and check that it is writable and that none of these files would be lost."""
+    try:
+        taken = [name for name in names if (path / name).exists()]
+        if taken and not overwrite:
+            raise InputError(
+                f"{path / taken[0]} exists. Write elsewhere, or pass --overwrite to replace it."
+            )
+        path.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=path).close()
+    except OSError as error:
+        raise InputError(
+            f"cannot write to the folder {path}: {error.strerror}. Choose another one."
+        ) from None

@@ -1,1 +1,0 @@
-"""What the lab writes down: open batches, scores, events, and from them the result."""

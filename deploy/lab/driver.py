@@ -1,0 +1,278 @@
+"""Driving the nodes: start-up, orders, recovery of the CPU, and every wait's time limit."""
+
+import time
+from collections.abc import Callable
+
+from cpunode.process import GOODBYE_TIMEOUT_S
+from deploy.analysis.network import Network
+from deploy.analysis.resources import BATCHES_IN_FLIGHT, batch_blocks
+from deploy.errors import RunError
+from deploy.lab.emulator_port import EmulatorPort
+from deploy.lab.events import EventLog
+from deploy.lab.scorer import Scorer
+from deploy.processes.launcher import Process
+from deploy.processes.nodes import KILL, Nodes, liveness_of
+from protocol import emulator
+from protocol.links.outcomes import name_aps
+from protocol.transport import endpoints
+from radio.frame import Direction
+
+MAX_CPU_RESTARTS = 3
+"""In a row, with no block finished between them."""
+_TURN_S = 0.02
+_FIRST_NOTICE_S, _NOTICE_INTERVAL_S = 3.0, 15.0
+
+
+class Driver:
+    """Everything happens inside `wait_until`, in the caller's thread."""
+
+    def __init__(
+        self, network: Network, port: EmulatorPort, nodes: Nodes, scorer: Scorer, log: EventLog
+    ) -> None:
+        self._network, self._run, self._scorer, self._log = (
+            network,
+            network.scenario.run,
+            scorer,
+            log,
+        )
+        self.port, self.nodes = port, nodes
+        self.liveness = liveness_of(network.scenario)
+        self.join_timeout_s = self._run.join_timeout_s or (600 if self._run.external_aps else 60)
+        self.on_turn: Callable[[], None] = lambda: None
+        self.cpu_restarts = self._done_at_restart = 0
+        self._report_block = 0
+        self._started = self._stopping = False
+        self._returning: set[int] | None = None
+        """After a restart of the CPU, the APs that it had."""
+        self._syncs = 0
+        self._clock_s = self._returning_since_s = self._enough_aps_at_s = 0.0
+        self._turned_at = time.monotonic()
+
+    def start_nodes(self) -> None:
+        """Start the CPU and, once its endpoint is known, the APs."""
+        self._start_cpu()
+        self.wait_until(
+            lambda: self.port.cpu_ready, lambda: "the CPU to start", self._start_limit_s
+        )
+        connect = self._network.scenario.fronthaul.connect
+        self.nodes.connect = connect or endpoints.dialled(self.port.endpoint)
+        for ap in sorted(set(range(self._network.aps)) - set(self._run.external_aps)):
+            self.nodes.start_ap(ap)
+
+    @property
+    def _start_limit_s(self) -> float:
+        return max(self.join_timeout_s, 60)
+
+    def await_first_epoch(self) -> None:
+        """Wait until every AP has joined and holds its equalizer."""
+        while not self._started:
+            joined = len(self.port.joined)
+            if joined == self._network.aps:
+                self._started = True
+                self.port.tell_cpu(emulator.UseStatistics(block=0))
+                self.settle(0)
+            else:
+                self.wait_until(
+                    lambda before=joined: len(self.port.joined) > before,  # type: ignore[misc]
+                    self._missing,
+                    self.join_timeout_s,
+                    remedy="Start it, or raise run.join_timeout_s",
+                )
+
+    def _missing(self) -> str:
+        missing = sorted(set(range(self._network.aps)) - set(self.port.joined))
+        failures = [
+            e for e in self._log.events if e["event"] == "join_failed" and e["ap"] in missing
+        ]
+        cause = f" (AP {failures[-1]['ap']}: {failures[-1]['reason']})" if failures else ""
+        return f"{name_aps(missing, self._network.aps)} to join at {self.nodes.connect}{cause}"
+
+    def settle(self, block: int) -> None:
+        """Wait for an epoch with the statistics that this block calls for, and no lost member."""
+        self.port.furthest_block = max(self.port.furthest_block, block)
+        if (report_block := self._network.report_block_at(block)) != self._report_block:
+            self._report_block = report_block
+            if self._returning is None:
+                self.port.tell_cpu(emulator.UseStatistics(block=report_block))
+
+        def is_settled() -> bool:
+            epoch = self.port.epoch
+            is_current = epoch is not None and epoch.report_block == report_block
+            return epoch is not None and is_current and self.port.joined.keys() >= set(epoch.aps)
+
+        self.wait_for_the_cpu(is_settled)
+
+    def run_blocks(self, direction: Direction, blocks: range) -> None:
+        """Run blocks of one span, a few batches in flight, and wait until all are scored."""
+        self.settle(blocks.start)
+        assert self.port.epoch is not None
+        batches, epoch, size = (
+            self.port.batches,
+            self.port.epoch.epoch,
+            batch_blocks(self._network.scenario),
+        )
+        self._scorer.span(epoch, direction, blocks.start)  # Predict before the clock starts.
+        self.port.furthest_block, began = blocks.stop, time.perf_counter()
+        try:
+            for first in range(0, len(blocks), size):
+                self.wait_for_the_cpu(
+                    lambda: len(batches) < BATCHES_IN_FLIGHT and self._returning is None
+                )
+                epoch = self.port.epoch.epoch if self.port.epoch else epoch
+                self.port.tell_cpu(batches.order(direction, blocks[first : first + size], epoch))
+            while left := len(batches):
+                self.wait_for_the_cpu(lambda before=left: len(batches) < before)  # type: ignore[misc]
+        finally:
+            batches.score()
+            batches.tallies[direction].wall_s += time.perf_counter() - began
+
+    def wait_for_the_cpu(self, is_done: Callable[[], bool]) -> None:
+        """Wait for work that needs an epoch, and so needs enough APs."""
+        self._enough_aps_at_s = self._clock_s
+
+        def check() -> bool:
+            if is_done():
+                return True
+            self._require_enough_aps()
+            return False
+
+        self.wait_until(
+            check,
+            lambda: self.port.cpu_waits_for or "the CPU",
+            self._run.stall_timeout_s,
+            remedy="If it is only slow, raise run.stall_timeout_s",
+        )
+
+    def _require_enough_aps(self) -> None:
+        present, needed = len(self.port.joined), self._run.min_aps
+        if present >= needed or self._returning is not None:
+            self._enough_aps_at_s = self._clock_s
+            return
+        able = sum(map(self.nodes.is_able, range(self._network.aps)))
+        if able < needed or self._clock_s - self._enough_aps_at_s > self.liveness.lost_after_s:
+            losses = [e for e in self._log.events if e["event"] in ("ap_lost", "ap_exited")]
+            exits = [e for e in losses if e["event"] == "ap_exited" and e["ap"] == losses[-1]["ap"]]
+            last = (exits or losses)[-1]
+            raise RunError(
+                f"{present} APs are left, and run.min_aps is {needed}. "
+                f"The last to go was AP {last['ap']}: {last['reason']}."
+            )
+
+    def sync(self, *, stop: bool = False) -> None:
+        """Fetch the CPU's counters, if it can answer soon. With `stop`, end the run."""
+        self._stopping = stop
+        if self.port.cpu_ready:
+            self._syncs += 1
+            self.port.tell_cpu(emulator.Sync(number=self._syncs, stop=stop))
+            limit_s = GOODBYE_TIMEOUT_S + 1 if stop else self.liveness.lost_after_s
+            self.happens(
+                lambda: self.port.synced == self._syncs or not self.port.cpu_ready, limit_s
+            )
+
+    def wait_until(
+        self,
+        is_done: Callable[[], bool],
+        what: Callable[[], str],
+        timeout_s: float,
+        remedy: str = "",
+    ) -> None:
+        """Keep the lab going until something holds, or raise RunError."""
+        if not self.happens(is_done, timeout_s, what):
+            raise RunError(
+                f"gave up after {timeout_s:g} s of waiting for {what()}. {remedy}".rstrip(". ")
+                + "."
+            )
+
+    def happens(
+        self, is_done: Callable[[], bool], timeout_s: float, what: Callable[[], str] | None = None
+    ) -> bool:
+        """Keep the lab going until something holds. Return False if it does not in time."""
+        began_s, notice_s = self._clock_s, _FIRST_NOTICE_S
+        self._turned_at = time.monotonic()
+        while not is_done():
+            waited_s = self._clock_s - began_s
+            if waited_s >= timeout_s:
+                return False
+            if what is not None and waited_s >= notice_s:
+                notice_s += _NOTICE_INTERVAL_S
+                self._log.add("waiting", what=what())
+            self._turn()
+        return True
+
+    def _turn(self) -> None:
+        self.port.batches.score()
+        self.port.attend(_TURN_S)
+        now = time.monotonic()
+        # Time in which the lab itself was busy or suspended counts against nobody.
+        elapsed_s, self._turned_at = min(now - self._turned_at, 10 * _TURN_S), now
+        self._clock_s += elapsed_s
+        self.port.batches.tick(elapsed_s, self.liveness.lost_after_s)
+        for process in self.nodes.ended():
+            self._on_ended(process)
+        if not self._stopping:
+            self._watch_cpu(elapsed_s)
+            self.on_turn()
+
+    def _on_ended(self, process: Process) -> None:
+        if process is self.nodes.cpu:
+            self._on_cpu_ended(process)
+        elif not self._stopping and process in self.nodes.aps.values():
+            ap = int(process.name.removeprefix("ap-"))
+            self._log.add("ap_exited", ap=ap, pid=process.pid, reason=process.ending)
+            if not self._started:
+                raise RunError(f"AP {ap} ended before the run began: {process.ending}.")
+
+    def _on_cpu_ended(self, process: Process) -> None:
+        if self._stopping:
+            if process.status:
+                self.port.expect_cpu("")
+            return
+        self._log.add("cpu_lost", reason=process.ending)
+        was_killed = (process.status or 0) < 0
+        done = sum(tally.blocks for tally in self.port.batches.tallies.values())
+        self.cpu_restarts = 1 if done > self._done_at_restart else self.cpu_restarts + 1
+        self._done_at_restart = done
+        if not was_killed or self.cpu_restarts > MAX_CPU_RESTARTS:
+            self.port.expect_cpu("")
+            raise RunError(f"the CPU process ended: {process.ending}.")
+        if self._started:
+            self._returning = (self._returning or set()) | set(self.port.joined)
+        self._start_cpu()
+
+    def _start_cpu(self) -> None:
+        settings = self.nodes.cpu_settings
+        cuts = tuple({"action": "cut_off", "ap": ap} for ap in self.nodes.cut_off)
+        self.nodes.start_cpu(
+            bind=self.port.endpoint or settings.bind,
+            first_epoch=max(self._scorer.epochs, default=0) + 1,
+            report_block=self._report_block,
+            faults=cuts if self.nodes.cpu else settings.faults,
+        )
+        self.port.expect_cpu(self.nodes.cpu_settings.token)
+        self._returning_since_s = self._clock_s
+
+    def _watch_cpu(self, elapsed_s: float) -> None:
+        port = self.port
+        if not port.cpu_ready:
+            self._returning_since_s = self._clock_s
+            return
+        port.cpu_silent_s += elapsed_s
+        if port.cpu_silent_s > self.liveness.lost_after_s:
+            port.cpu_silent_s = 0
+            self.nodes.signal_cpu(KILL)  # It is frozen, and only a new one can take its endpoint.
+        if self._returning is None:
+            return
+        absent = self._returning - set(port.joined)
+        is_late = self._clock_s - self._returning_since_s > self.liveness.lost_after_s
+        if is_late or not any(map(self.nodes.is_able, absent)):
+            for ap in sorted(absent):
+                self._log.add("ap_lost", ap=ap, reason="it did not return to the restarted CPU")
+            self._returning = None
+            port.tell_cpu(emulator.UseStatistics(block=self._report_block))
+            for order in port.batches.order_again():
+                port.tell_cpu(order)
+
+    @property
+    def cpu_is_serving(self) -> bool:
+        """Whether the CPU is up, and done with taking its APs back."""
+        return self.port.cpu_ready and self._returning is None

@@ -1,0 +1,146 @@
+"""The lab's socket: what the nodes tell it, and what it knows as a result."""
+
+import json
+from collections import Counter
+from collections.abc import Iterable
+
+from deploy.analysis.network import Network
+from deploy.analysis.spans import EpochRecord
+from deploy.lab.air_service import AirService
+from deploy.lab.batches import BatchTracker
+from deploy.lab.events import Event, EventLog
+from deploy.lab.scorer import Scorer
+from protocol import emulator
+from protocol.codec import Encodable, Frames, encode
+from protocol.errors import ProtocolError
+from protocol.meter import Meter, MeterRow
+from protocol.transport.sockets import Router
+
+_MESSAGES_AT_A_TIME = 64
+_MOST_DROP_EVENTS = 1000
+
+
+class EmulatorPort:
+    """Answers the APs, and keeps the lab's picture of the CPU up to date."""
+
+    def __init__(self, network: Network, router: Router, scorer: Scorer, log: EventLog) -> None:
+        self._network, self._router, self._scorer, self._log = network, router, scorer, log
+        self._air = AirService(network)
+        self.batches = BatchTracker(network, scorer)
+        self.meter = Meter()
+        self.dropped: Counter[str] = Counter()
+        self.idle_faults: tuple[tuple[str, str | None], ...] = ()
+        self._drop_events = 0
+        self.endpoint = ""
+        self.furthest_block = 0
+        self.expect_cpu("")
+
+    def expect_cpu(self, token: str) -> None:
+        """Forget the CPU, and listen only to the one that brings this token."""
+        self._token = token
+        self._cpu: bytes | None = None
+        self.joined: dict[int, int] = {}
+        """The pid of each member."""
+        self.epoch: EpochRecord | None = None
+        self.cpu_silent_s = 0.0
+        self.cpu_waits_for = ""
+        self.synced = 0
+
+    @property
+    def cpu_ready(self) -> bool:
+        return self._cpu is not None
+
+    def tell_cpu(self, message: Encodable) -> None:
+        """Send to the CPU. If it has just died, its successor is brought up to date instead."""
+        if self._cpu is not None:
+            self._router.send(self._cpu, encode(message))
+
+    def attend(self, timeout_s: float) -> None:
+        """Handle the messages that are waiting, or the first to come in time."""
+        for refusal in self._router.refusals():
+            self._count_drops("emulator", [(refusal.reason, 1, refusal.detail)])
+        for _ in range(_MESSAGES_AT_A_TIME):
+            parcel = self._router.receive(timeout_s)
+            if parcel is None:
+                return
+            timeout_s, open_batches = 0, len(self.batches)
+            try:
+                self._handle(*parcel)
+            except ProtocolError as error:
+                self._count_drops("emulator", [(error.reason, 1, error.detail)])
+            if len(self.batches) < open_batches:
+                return  # There is credit to hand out.
+
+    def _handle(self, peer: bytes, frames: Frames) -> None:
+        message = emulator.decode_at_lab(frames)
+        if isinstance(message, emulator.FromAp):
+            if (reply := self._serve_ap(message)) is not None:
+                self._router.send(peer, encode(reply))
+        elif isinstance(message, emulator.CpuReady) and message.token == self._token:
+            self._cpu, self.endpoint = peer, message.endpoint
+            self._log.add("cpu_started", pid=message.pid, endpoint=message.endpoint)
+        elif peer == self._cpu:
+            self.cpu_silent_s = 0
+            if isinstance(message, emulator.BatchDone):
+                self._add_to_meter(message.meter)
+                self.batches.finish(message)
+            elif isinstance(message, emulator.CpuStatus):
+                self._take_status(message)
+
+    def _serve_ap(self, message: emulator.FromAp) -> Encodable | None:
+        if message.ap >= self._network.aps:
+            raise ProtocolError("unknown_ap", f"{message.type} of AP {message.ap}")
+        # The UEs' walk is worked out step by step, so a block far ahead could take forever.
+        if getattr(message, "block", getattr(message, "first_block", 0)) > self.furthest_block:
+            raise ProtocolError("bad_value", f"{message.type} for a block that is yet to come")
+        match message:
+            case emulator.ShareRequest():
+                return self._air.share(message)
+            case emulator.KnowledgeRequest():
+                return self._air.knowledge(message)
+            case emulator.AirRequest():
+                return self._air.samples(message)
+            case emulator.ApDrops():
+                self._count_drops(f"AP {message.ap}", message.drops)
+            case emulator.Heard() | emulator.Transmission():
+                self._hear(message)
+        return None
+
+    def _hear(self, message: emulator.Heard | emulator.Transmission) -> None:
+        blocks = self.batches.awaited_blocks(message.batch, message.ap)
+        if blocks is not None:
+            self.batches.hear(message.batch, message.ap, *self._air.radiated(message, blocks))
+
+    def _take_status(self, status: emulator.CpuStatus) -> None:
+        self._add_to_meter(status.meter)
+        self._count_drops("CPU", status.drops)
+        self.cpu_waits_for = status.waiting_for
+        if status.synced:
+            self.synced, self.idle_faults = status.synced, status.idle_faults
+        for event in status.events:
+            self._take_event(json.loads(json.dumps(event)))
+
+    def _take_event(self, event: Event) -> None:
+        if event["event"] == "ap_joined":
+            self.joined[event["ap"]] = event["pid"]
+        elif event["event"] == "ap_lost":
+            del self.joined[event["ap"]]
+            self.batches.stop_awaiting(event["ap"])
+        elif event["event"] == "epoch_started":
+            fields = {name: value for name, value in event.items() if name != "event"}
+            self.epoch = self._scorer.epochs[event["epoch"]] = EpochRecord(**fields)
+        self._log.add(**event)
+
+    def _add_to_meter(self, rows: Iterable[MeterRow]) -> None:
+        for row in rows:
+            self.meter.add(*row)
+
+    def _count_drops(self, node: str, drops: Iterable[tuple[str, int, str]]) -> None:
+        """Count dropped messages. All are counted; only the first many become events."""
+        for reason, count, detail in drops:
+            self.dropped[reason] += count
+            self._drop_events += 1
+            if self._drop_events <= _MOST_DROP_EVENTS:
+                self._log.add(
+                    "message_dropped", node=node, reason=reason, count=count, detail=detail
+                )

@@ -1,0 +1,160 @@
+"""A run's result, from what the lab has scored and metered."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from deploy import result as model
+from deploy.analysis import summary
+from deploy.analysis.network import Network
+from deploy.analysis.spans import performance
+from deploy.lab.batches import Tally
+from deploy.lab.emulator_port import EmulatorPort
+from deploy.lab.events import Event
+from deploy.lab.scorer import Scorer
+from protocol.links.outcomes import name_aps
+from protocol.meter import UNKNOWN_AP
+from radio.frame import DIRECTIONS, Direction
+
+_SHORTEST_SPAN = 20
+
+
+def run_result(
+    network: Network,
+    scorer: Scorer,
+    port: EmulatorPort,
+    events: list[Event],
+    *,
+    startup_s: float | None,
+    stop_reason: str | None,
+) -> model.ResultData:
+    """Return what has been measured so far."""
+    port.batches.score()
+    rows = [
+        model.ApTraffic(
+            ap=ap, type=name, direction=way, count=count, payload_bytes=payload, wire_bytes=wire
+        )
+        for name, ap, way, count, payload, wire in port.meter.rows()
+    ]
+    fronthaul: dict[str, Any] = summary.traffic_tables(rows, metered=True) | {
+        "dropped": dict(sorted(port.dropped.items())),
+        "links": {
+            direction: [asdict(report) for report in links.report()]
+            for direction, links in port.batches.links.items()
+        },
+    }
+    epochs = [epoch for epoch in scorer.epochs.values() if epoch.first_block is not None]
+    directions: dict[str, Any] = {}
+    for direction, tally in port.batches.tallies.items():
+        spans = [span for epoch in epochs for span in epoch.spans(direction) if span.blocks]
+        measured = performance(spans or [scorer.first_spans[direction]])
+        directions[direction] = measured.model_dump() | {
+            "blocks_per_second": tally.blocks / tally.wall_s if tally.blocks else None,
+            "constellation": _constellation(scorer, direction),
+        }
+        if tally.blocks and measured.se_measured is not None:
+            fronthaul[direction] = summary.direction_load(
+                network,
+                direction,
+                spans,
+                _carried(tally, rows, direction),
+                efficiency=measured.se_measured,
+                setup_bytes=fronthaul["setup"]["payload_bytes"],
+                epochs=len(scorer.epochs),
+            )
+    done = min(tally.blocks for tally in port.batches.tallies.values())
+    partial = stop_reason is not None or done < network.scenario.run.blocks
+    first = next(iter(scorer.epochs.values()), scorer.first_plan)
+    return model.ResultData.model_validate(
+        {
+            "command": "run",
+            "partial": partial,
+            "stop_reason": stop_reason or ("stopped before run.blocks" if partial else None),
+            "warnings": _warnings(network, scorer, port, events, directions),
+            "epochs": [epoch.result() for epoch in epochs],
+            "fronthaul": fronthaul,
+            "timing": {"design_s": first.design_s, "startup_s": startup_s},
+            **directions,
+            **summary.describe(scorer.first_plan),
+        }
+    )
+
+
+def _carried(tally: Tally, rows: list[model.ApTraffic], direction: Direction) -> summary.Carried:
+    wire = np.zeros_like(tally.payload_bytes)
+    for row in rows:
+        if summary.phase_of(row.type) == direction and row.ap != UNKNOWN_AP:
+            wire[row.ap] += row.wire_bytes
+    mean = tally.payload_bytes / tally.blocks
+    return summary.Carried(mean, tally.peak_bytes, tally.total_peak_bytes, wire / tally.blocks)
+
+
+def _constellation(scorer: Scorer, direction: Direction) -> list[list[list[float]]] | None:
+    by_block = scorer.constellations[direction]
+    if not by_block:
+        return None
+    points = np.concatenate([by_block[block] for block in sorted(by_block)], axis=1).astype(complex)
+    pairs: list[list[list[float]]] = np.stack([points.real, points.imag], axis=-1).round(3).tolist()
+    return pairs
+
+
+def _warnings(
+    network: Network,
+    scorer: Scorer,
+    port: EmulatorPort,
+    events: list[Event],
+    directions: dict[str, Any],
+) -> list[str]:
+    warnings = [*network.warnings, *summary.coverage_warnings(scorer.first_plan)]
+    warnings += _loss_warnings(events, set(port.joined), network.aps)
+    scored = [
+        span.blocks
+        for epoch in scorer.epochs.values()
+        for span in epoch.spans(network.directions[0])
+    ]
+    if 0 < sum(scored) < _SHORTEST_SPAN * np.count_nonzero(scored):
+        warnings.append(
+            f"SE was measured over stretches of fewer than {_SHORTEST_SPAN} blocks, so it tends to "
+            "be too high. Use predicted SE, or raise run.blocks or mobility.every_blocks."
+        )
+    warnings += [
+        f'the fault "{action}" hit no {message} message, so it had no effect.'
+        for action, message in port.idle_faults
+    ]
+    if restarts := sum(event["event"] == "cpu_lost" for event in events):
+        warnings.append(f"the CPU process was lost {_times(restarts)}; see the cpu_lost events.")
+    for direction in DIRECTIONS:
+        part = directions.get(direction)
+        if part and part["blocks_complete"] < part["blocks"]:
+            warnings.append(
+                f"{direction}: of {part['blocks']} blocks, {part['blocks_partial']} lacked some "
+                f"APs and {part['blocks_lost']} were lost. Predicted SE assumes that none do."
+            )
+        if direction in port.batches.links:
+            warnings += port.batches.links[direction].diagnoses()
+    if port.dropped:
+        counts = ", ".join(f"{count} {reason}" for reason, count in sorted(port.dropped.items()))
+        warnings.append(f"messages were dropped: {counts}.")
+    return warnings
+
+
+def _loss_warnings(events: list[Event], present: set[int], total: int) -> list[str]:
+    exits = {event["ap"]: event["reason"] for event in events if event["event"] == "ap_exited"}
+    groups: dict[tuple[int, object, bool], list[int]] = {}
+    for event in events:
+        if event["event"] == "ap_lost":
+            ap, is_back = event["ap"], event["ap"] in present
+            reason = event["reason"] if is_back else exits.get(ap, event["reason"])
+            groups.setdefault((event["block"], reason, is_back), []).append(ap)
+    warnings = [
+        f"{name_aps(sorted(set(aps)), total)} {'was' if len(set(aps)) == 1 else 'were'} lost at "
+        f"block {block} ({reason}) and " + ("came back." if is_back else "did not come back.")
+        for (block, reason, is_back), aps in groups.items()
+    ]
+    rest = [f"there were {len(warnings) - 5} more losses; see the ap_lost events."]
+    return warnings[:5] + (rest if len(warnings) > 5 else [])
+
+
+def _times(count: int) -> str:
+    return "once" if count == 1 else f"{count} times"

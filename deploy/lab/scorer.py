@@ -1,0 +1,99 @@
+"""Scoring finished batches against the symbols that were sent."""
+
+from collections import defaultdict
+from copy import deepcopy
+from typing import NamedTuple
+
+import numpy as np
+
+from deploy.analysis.network import Network
+from deploy.analysis.plan import Plan, make_plan
+from deploy.analysis.spans import EpochRecord, Span, open_spans
+from radio.arrays import ComplexArray, IntArray, ratio
+from radio.frame import Direction
+from radio.streams import BlockStream, Purpose
+
+_CONSTELLATION_UES = 12
+_CONSTELLATION_BLOCKS = 100
+_CONSTELLATION_POINTS_IN_A_BLOCK = 3
+
+
+class Symbols(NamedTuple):
+    """Block numbers (B,), and the symbols sent and received in them, each (B, K, τ)."""
+
+    blocks: IntArray
+    sent: ComplexArray
+    received: ComplexArray
+
+
+class Scorer:
+    """Keeps each epoch's prediction, and beside it what the symbols really did."""
+
+    def __init__(self, network: Network, *, keep_symbols: bool) -> None:
+        self._network, seed = network, network.scenario.seed
+        self.first_plan = self._plan = make_plan(network, np.arange(network.aps), 0)
+        self.first_spans = open_spans(self.first_plan, 0)
+        self.epochs: dict[int, EpochRecord] = {}
+        self.constellations: dict[Direction, dict[int, ComplexArray]] = defaultdict(dict)
+        self._sources = {d: network.interface.symbol_source(seed, d) for d in network.directions}
+        self._ue_noise = BlockStream(seed, Purpose.UE_NOISE)
+        self._kept: dict[Direction, list[Symbols]] | None = (
+            defaultdict(list) if keep_symbols else None
+        )
+
+    def plan(self, epoch: int) -> Plan:
+        """Work an epoch out from the true scenario, independently of the CPU process."""
+        record, latest = self.epochs[epoch], self._plan
+        if (record.aps, record.report_block) != (latest.design.aps.tolist(), latest.report_block):
+            self._plan = make_plan(self._network, np.array(record.aps), record.report_block)
+        return self._plan
+
+    def span(self, epoch: int, direction: Direction, block: int) -> Span:
+        """Return the span that a block of an epoch belongs to."""
+        record, step = self.epochs[epoch], self._network.step_at(block)
+        if step not in record.steps:
+            plan = self.plan(epoch)
+            is_first = plan is self.first_plan and not step
+            record.steps[step] = deepcopy(self.first_spans) if is_first else open_spans(plan, block)
+        return record.steps[step][direction]
+
+    def score(
+        self,
+        epoch: int,
+        direction: Direction,
+        blocks: range,
+        signal: ComplexArray,
+        aps_heard: IntArray,
+    ) -> None:
+        """Score a batch. `aps_heard` (B,) counts the APs whose part of each block came through."""
+        span, record = self.span(epoch, direction, blocks.start), self.epochs[epoch]
+        if record.first_block is None or blocks.start < record.first_block:
+            record.first_block = blocks.start
+        alive = aps_heard > 0
+        complete = int((aps_heard >= span.serving_aps).sum())
+        span.complete += complete
+        span.partial += int(alive.sum()) - complete
+        span.lost += int((~alive).sum())
+        if direction == "downlink":
+            signal = signal + self._ue_noise.gaussian(blocks, signal.shape[1:])
+        source = self._sources[direction]
+        sent, kept = source.symbols(blocks), slice(None) if alive.all() else alive
+        if self._kept is not None:
+            self._kept[direction].append(Symbols(np.array(blocks), sent, signal.copy()))
+        if not alive.any():
+            return
+        span.score.add(sent[kept], signal[kept])
+        if source.bits:
+            # The receiver knows the mean gain, as the bound assumes, and nothing of the block.
+            equalized = signal * ratio(span.gain.conj(), np.abs(span.gain) ** 2)[:, None]
+            span.score.add_decisions(source.labels(blocks)[kept], equalized[kept], source.bits)
+            for row, block in enumerate(
+                range(blocks.start, min(blocks.stop, _CONSTELLATION_BLOCKS))
+            ):
+                points = equalized[row, :_CONSTELLATION_UES, :_CONSTELLATION_POINTS_IN_A_BLOCK]
+                self.constellations[direction][block] = points.copy()
+
+    def symbols(self, direction: Direction) -> Symbols | None:
+        """Return the kept symbols in block order, if there are any."""
+        batches = sorted((self._kept or {}).get(direction, []), key=lambda batch: batch.blocks[0])
+        return Symbols(*map(np.concatenate, zip(*batches, strict=True))) if batches else None

@@ -1,1 +1,0 @@
-"""What runs inside the AP and CPU processes, around their state machines."""

@@ -1,0 +1,109 @@
+"""A testbed's node processes, and what has been done to each on purpose."""
+
+import secrets
+import signal
+from dataclasses import asdict, replace
+from typing import Any
+
+from apnode.process import ApSettings
+from cpunode.membership import Liveness
+from cpunode.process import CpuSettings
+from deploy.analysis.network import Network, design_settings
+from deploy.processes.addresses import Security
+from deploy.processes.launcher import NODE_MODULES, Process, Processes
+from deploy.scenario.model import Scenario
+from radio.plugins import is_plugin
+
+_AP_MODULE, _CPU_MODULE = NODE_MODULES
+KILL = getattr(signal, "SIGKILL", signal.SIGTERM)
+_SILENCE_FOR_EACH_AP_S = 0.025
+
+
+def liveness_of(scenario: Scenario) -> Liveness:
+    """Settle the timeouts. Many processes on few cores each wait longer for their turn."""
+    run = scenario.run
+    automatic_s = 5 * run.heartbeat_s + _SILENCE_FOR_EACH_AP_S * scenario.network.aps
+    return Liveness(run.heartbeat_s, run.lost_after_s or max(automatic_s, 2.0))
+
+
+def cpu_settings(network: Network, *, bind: str, air: str, security: Security) -> CpuSettings:
+    """Return what the CPU is told at its first start."""
+    scenario, interface = network.scenario, network.interface
+    return CpuSettings(
+        bind=bind,
+        air=air,
+        token="",
+        keys=security.server,
+        seed=scenario.seed,
+        aps=network.aps,
+        antennas=scenario.network.antennas,
+        frame=interface.frame,
+        pilots=interface.pilots.assignment.tolist(),
+        powers_w=interface.pilots.powers_w.tolist(),
+        modulation=interface.modulation,
+        format=scenario.fronthaul.format,
+        design=design_settings(scenario),
+        liveness=liveness_of(scenario),
+        min_aps=scenario.run.min_aps,
+    )
+
+
+class Nodes:
+    """Starts and signals the nodes. The CPU runs on `local`, and the APs on `hosts`."""
+
+    def __init__(
+        self,
+        network: Network,
+        local: Processes,
+        hosts: Processes,
+        security: Security,
+        settings: CpuSettings,
+    ) -> None:
+        self._local, self._hosts, self._security = local, hosts, security
+        self._scenario = network.scenario
+        self.cpu_settings = settings
+        self.cpu: Process | None = None
+        self.aps: dict[int, Process] = {}
+        self.connect = ""
+        self.killed: set[int] = set()
+        self.frozen: set[int] = set()
+        self.cut_off: set[int] = set()
+
+    def start_cpu(self, **changes: Any) -> None:
+        """Start a CPU process, with these settings changed from the last one's."""
+        self.cpu_settings = replace(self.cpu_settings, token=secrets.token_hex(16), **changes)
+        self.cpu = self._local.start("cpu", _CPU_MODULE, asdict(self.cpu_settings))
+
+    def signal_cpu(self, number: int) -> None:
+        assert self.cpu is not None
+        self._local.send_signal(self.cpu, number)
+
+    def start_ap(self, ap: int) -> None:
+        """Start an AP's process, ending its previous one."""
+        if ap in self.aps:
+            self.signal_ap(ap, KILL)
+        processing = self._scenario.processing
+        plugins = tuple(filter(is_plugin, (processing.scheme, processing.estimator)))
+        settings = ApSettings(ap, self.connect, self._security.launched_ap, plugins)
+        self.aps[ap] = self._hosts.start(f"ap-{ap}", _AP_MODULE, asdict(settings))
+        self.killed.discard(ap)
+        self.frozen.discard(ap)
+
+    def signal_ap(self, ap: int, number: int) -> None:
+        self._hosts.send_signal(self.aps[ap], number)
+
+    def is_able(self, ap: int) -> bool:
+        """Whether nothing known to the lab keeps this AP from serving."""
+        has_ended = ap in self.aps and self.aps[ap].ending is not None
+        return not (has_ended or ap in self.killed or ap in self.frozen or ap in self.cut_off)
+
+    def ended(self) -> list[Process]:
+        """Return the processes that have ended since the last call."""
+        return [process for place in self._places for process in place.ended()]
+
+    def logs(self) -> dict[str, str]:
+        return {name: text for place in self._places for name, text in place.logs().items()}
+
+    @property
+    def _places(self) -> list[Processes]:
+        return [self._local] if self._hosts is self._local else [self._local, self._hosts]

@@ -1,0 +1,181 @@
+"""The result of `run` and `analyze`. docs/results.md describes every key."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from deploy.errors import InputError, newer_format
+from deploy.files.limits import MAX_FILE_BYTES
+from deploy.files.text import read_text
+
+FORMAT_VERSION = 1
+RESULT_FILE = "result.json"
+
+
+class Part(BaseModel):
+    """A part of a result. Whatever `analyze` cannot know is None."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class Performance(Part):
+    """One direction, over an epoch or the whole run. Lists have one value for each UE."""
+
+    se_predicted: list[float]
+    se_measured: list[float] | None = None
+    se_error: list[float] | None = None
+    ber: list[float | None] | None = None
+    blocks: int = 0
+    blocks_complete: int = 0
+    blocks_partial: int = 0
+    blocks_lost: int = 0
+
+
+class DirectionResult(Performance):
+    """One direction over the whole run. `constellation` holds [I, Q] points for each UE."""
+
+    blocks_per_second: float | None = None
+    constellation: list[list[tuple[float, float]]] | None = None
+
+
+class EpochResult(Part):
+    """The blocks that one design served."""
+
+    epoch: int
+    aps: list[int]
+    first_block: int
+    report_block: int
+    design_s: float
+    uplink: Performance | None = None
+    downlink: Performance | None = None
+
+
+class Traffic(Part):
+    """Messages, their array bytes, and their bytes with headers and ZeroMQ's framing."""
+
+    count: int | None = None
+    payload_bytes: int = 0
+    wire_bytes: int | None = None
+
+
+class TypeTraffic(Traffic):
+    phase: Literal["setup", "uplink", "downlink", "liveness"]
+
+
+class ApTraffic(Traffic):
+    ap: int
+    type: str
+    direction: Literal["ap_to_cpu", "cpu_to_ap"]
+
+
+class Rates(Part):
+    """Load in bit/s of emulated time."""
+
+    payload_bps: float
+    peak_payload_bps: float
+    wire_bps: float | None = None
+
+
+class Load(Rates):
+    """One direction's load over all APs, beside the analytic count and raw-sample forwarding."""
+
+    per_ap: list[Rates]
+    payload_bytes_per_block: float
+    predicted_payload_bytes_per_block: float
+    bits_per_user_bit: float | None
+    setup_bps: float
+    setup_amortised_blocks: int | None
+    raw_samples_bps: float
+    oran_bps: float
+    oran_bits: int
+
+
+class LinkResult(Part):
+    """What one AP's modelled link did to the blocks of one direction."""
+
+    ap: int
+    on_time: int
+    late: int
+    lost: int
+    overflowed: int
+    utilisation: float | None
+    latency_p50_s: float | None
+    latency_p95_s: float | None
+    latency_p99_s: float | None
+    latency_max_s: float | None
+
+
+class Fronthaul(Part):
+    messages: dict[str, TypeTraffic]
+    by_ap: list[ApTraffic]
+    setup: Traffic
+    uplink: Load | None = None
+    downlink: Load | None = None
+    links: dict[str, list[LinkResult]] = {}
+    dropped: dict[str, int] = {}
+
+
+class NetworkResult(Part):
+    """The network at block 0. `serving` lists the UEs of each AP."""
+
+    ap_positions: list[tuple[float, float]] | None
+    ue_positions: list[tuple[float, float]] | None
+    pilots: list[int]
+    serving: list[list[int]]
+    block_s: float
+    replayed_samples: int | None
+
+
+class Timing(Part):
+    design_s: float
+    startup_s: float | None = None
+
+
+class ResultData(Part):
+    """Attributes mirror the keys of result.json."""
+
+    format_version: Literal[1] = 1
+    command: Literal["run", "analyze"]
+    partial: bool = False
+    stop_reason: str | None = None
+    warnings: list[str]
+    uplink: DirectionResult | None = None
+    downlink: DirectionResult | None = None
+    epochs: list[EpochResult]
+    fronthaul: Fronthaul
+    timing: Timing
+    network: NetworkResult
+    scenario: dict[str, Any]
+    versions: dict[str, str]
+
+    def directions(self) -> dict[str, DirectionResult]:
+        """Return the directions that were asked for, by name."""
+        both = {"uplink": self.uplink, "downlink": self.downlink}
+        return {name: part for name, part in both.items() if part is not None}
+
+    def to_json(self) -> str:
+        """Return strict JSON, with no NaN."""
+        return json.dumps(self.model_dump(), allow_nan=False)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """Read a result.json, or the one in a folder."""
+        path = Path(path) / RESULT_FILE if Path(path).is_dir() else Path(path)
+        text = read_text(path, "result", MAX_FILE_BYTES)
+        remedy = "Give a folder written by --out, or its result.json."
+        try:
+            keys = json.loads(text)
+            version = keys["format_version"]
+            is_newer = version > FORMAT_VERSION
+        except (ValueError, KeyError, TypeError, RecursionError):
+            raise InputError(f"{path} is not a result. {remedy}") from None
+        if is_newer:
+            raise newer_format(path, version, FORMAT_VERSION)
+        try:
+            return cls.model_validate(keys)
+        except ValidationError as error:
+            where = ".".join(map(str, error.errors()[0]["loc"]))
+            raise InputError(f"{path} is damaged at {where}. {remedy}") from None

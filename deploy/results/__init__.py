@@ -1,1 +1,0 @@
-"""The result, and the forms in which it is shown and saved."""

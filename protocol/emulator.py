@@ -1,0 +1,177 @@
+"""The emulator's own traffic between the nodes and the lab. None of it is fronthaul load."""
+
+from typing import Any
+
+from protocol.codec import Decoder, Encodable
+from protocol.messages import Direction, Index, Size
+from protocol.meter import MeterRow
+from protocol.samples.tensor import Tensor
+from protocol.transport.sockets import Limits
+
+EMULATOR_LIMITS = Limits(frame_bytes=2**31, queue_messages=0)
+
+
+class FromAp(Encodable):
+    ap: Index
+
+
+# The radio of an AP that is not ours. docs/protocol.md specifies these five.
+
+
+class KnowledgeRequest(FromAp):
+    type = "knowledge_request"
+
+    block: Index
+
+
+class KnowledgeReply(Encodable):
+    type = "knowledge"
+
+    block: Index
+    mean: Tensor
+    covariance: Tensor
+    estimator: Tensor
+
+
+class AirRequest(FromAp):
+    type = "air_request"
+
+    direction: Direction
+    first_block: Index
+    blocks: Size
+
+
+class AirSamples(Encodable):
+    type = "air_samples"
+
+    first_block: Index
+    pilots: Tensor
+    data: Tensor | None = None
+
+
+class Transmission(FromAp):
+    type = "transmission"
+
+    batch: Index
+    samples: Tensor
+
+
+# Our own APs draw their own air from their share of the scenario.
+
+
+class ShareRequest(FromAp):
+    type = "share_request"
+
+    block: Index
+
+
+class Share(Encodable):
+    """One AP's true links, which hold from `first_block` until just before `stop_block`."""
+
+    type = "share"
+
+    step: Index
+    first_block: Index
+    stop_block: Index
+    learning: dict[str, Any]
+    training_draws: Size
+    mean: Tensor
+    covariance: Tensor
+    samples: Tensor | None = None
+    estimator: Tensor | None = None
+
+
+class Heard(FromAp):
+    """The UEs hear `gains` (B, K, R) times `streams` (B, R, τ_d), where R = min(N, K)."""
+
+    type = "heard"
+
+    batch: Index
+    gains: Tensor
+    streams: Tensor
+
+
+class ApDrops(FromAp):
+    type = "ap_drops"
+
+    drops: tuple[tuple[str, Index, str], ...]
+
+
+# The CPU process and the lab.
+
+
+class CpuReady(Encodable):
+    """`token` shows that this is the process which the lab has just started."""
+
+    type = "cpu_ready"
+
+    token: str
+    endpoint: str
+    pid: int
+
+
+class CpuStatus(Encodable):
+    """Sent on every heartbeat, when there is news, and in answer to `Sync`."""
+
+    type = "cpu_status"
+
+    events: tuple[dict[str, Any], ...] = ()
+    drops: tuple[tuple[str, int, str], ...] = ()
+    meter: tuple[MeterRow, ...] = ()
+    idle_faults: tuple[tuple[str, str | None], ...] = ()
+    waiting_for: str = ""
+    synced: int = 0
+
+
+class BatchDone(Encodable):
+    type = "batch_done"
+
+    batch: Index
+    epoch: Index
+    answered: tuple[int, ...]
+    payload_bytes: tuple[tuple[int, int], ...]
+    meter: tuple[MeterRow, ...]
+    fused: Tensor | None = None
+
+
+class UseStatistics(Encodable):
+    type = "use_statistics"
+
+    block: Index
+
+
+class RunBatch(Encodable):
+    type = "run_batch"
+
+    batch: Index
+    direction: Direction
+    first_block: Index
+    blocks: Size
+    on_time: Tensor | None = None
+
+
+class WireFault(Encodable):
+    type = "wire_fault"
+
+    action: str
+    ap: int | None = None
+    message: str | None = None
+    count: int = 1
+    how: str | None = None
+
+
+class Sync(Encodable):
+    """Asks for the counters. With `stop`, the CPU first sends the APs away, and then exits."""
+
+    type = "sync"
+
+    number: Index
+    stop: bool = False
+
+
+def _decoder(*types: type[Encodable]) -> Decoder[Encodable]:
+    return Decoder(types, max_header_bytes=2**24, max_message_bytes=2**33)
+
+
+decode_at_lab = _decoder(*FromAp.__subclasses__(), CpuReady, CpuStatus, BatchDone).decode
+decode_at_node = _decoder(Share, UseStatistics, RunBatch, WireFault, Sync).decode

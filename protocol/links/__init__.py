@@ -1,0 +1,1 @@
+"""The model of the fronthaul's links, in emulated time."""

@@ -1,0 +1,70 @@
+"""Users' own schemes and estimators, loaded by import path."""
+
+import importlib
+import importlib.util
+import sys
+import traceback
+import zlib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from radio.errors import InputError, suggestion
+
+
+def is_plugin(name: str) -> bool:
+    """Return whether a name is an import path, `module:name` or `file.py:name`."""
+    return ":" in name
+
+
+def load_plugin(path: str, key: str, built_in: Iterable[str]) -> Any:
+    """Return the object at an import path. Never call this with a name that a peer chose."""
+    if not is_plugin(path):
+        raise InputError(f'{key}: there is no "{path}".{suggestion(path, built_in)}')
+    module_name, _, attribute = path.rpartition(":")
+    if module_name == "__main__":
+        raise InputError(
+            f"{key}: the AP processes cannot import {path}. Move {attribute} to its own file."
+        )
+    with blamed(key, path):
+        is_file = module_name.endswith(".py")
+        module = (
+            _import_file(Path(module_name)) if is_file else importlib.import_module(module_name)
+        )
+        return getattr(module, attribute)
+
+
+@contextmanager
+def blamed(key: str, path: str) -> Iterator[None]:
+    """Report an exception in the user's code as bad input, with the line that raised it."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        stem = Path(path.rpartition(":")[0]).name.removesuffix(".py").rpartition(".")[2]
+        theirs = [frame for frame in frames if Path(frame.filename).stem == stem]
+        where = f" at line {theirs[-1].lineno}" if theirs else ""
+        raise InputError(
+            f"{key}: {path} failed{where} with {type(error).__name__}: {error}. "
+            "Check the import path and the code; docs/extending.md has an example."
+        ) from error
+
+
+def _import_file(path: Path) -> ModuleType:
+    # A name of its own, so that it hides no installed module and an edit is picked up.
+    name = f"_cellfree_plugin_{zlib.crc32(bytes(path) + path.read_bytes()):08x}"
+    if name not in sys.modules:
+        spec = importlib.util.spec_from_file_location(name, path)
+        assert spec is not None
+        assert spec.loader is not None
+        module = sys.modules[name] = importlib.util.module_from_spec(spec)
+        try:
+            spec.loader.exec_module(module)
+        except BaseException:
+            del sys.modules[name]
+            raise
+    return sys.modules[name]

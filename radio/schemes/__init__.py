@@ -1,0 +1,1 @@
+"""The beamforming schemes. docs/architecture.md says how to add one."""

@@ -1,0 +1,56 @@
+"""The contract between a beamforming scheme and the nodes that run it."""
+
+from typing import ClassVar, Literal
+
+import numpy as np
+
+from radio.arrays import BoolArray, ComplexArray
+from radio.equalizer import Equalizer
+from radio.estimators import Estimates, Knowledge
+
+
+class Scheme:
+    """A design step, once an epoch, and an apply step, once a block. Override either or both."""
+
+    designed_at: ClassVar[Literal["ap", "cpu"]] = "ap"
+    """Where `design` runs: at each AP on its own links, or at the CPU on everyone's."""
+
+    def design(self, knowledge: Knowledge, serving: BoolArray) -> Equalizer | None:
+        """Return the equalizer of M APs, or None if `combine` needs none.
+
+        `serving` (M, K) says which AP serves which UE. At an AP, M is 1.
+        """
+        return None
+
+    def combine(
+        self, knowledge: Knowledge, equalizer: Equalizer | None, estimates: Estimates
+    ) -> ComplexArray:
+        """Return one AP's combiners v for B blocks, shape (B, K, N)."""
+        return estimates.channels if equalizer is None else equalizer.apply(estimates)
+
+    @property
+    def has_closed_form(self) -> bool:
+        """Whether the combiners are affine in the pilots, so that no Monte Carlo is needed."""
+        return type(self).combine is Scheme.combine
+
+    def design_alone(self, knowledge: Knowledge) -> Equalizer | None:
+        """Return the equalizer that one AP designs from its own links."""
+        everyone = np.ones((1, len(knowledge.pilots.assignment)), bool)
+        equalizer = self.design(knowledge[None], everyone)
+        return None if equalizer is None else equalizer[0]
+
+
+class CentralizedScheme(Scheme):
+    """A scheme whose APs forward raw samples, and whose combiners the CPU forms."""
+
+    designed_at = "cpu"
+
+    def combine_jointly(
+        self, knowledge: Knowledge, estimates: Estimates, serving: BoolArray, heard: BoolArray
+    ) -> ComplexArray:
+        """Return all APs' combiners (B, M, K, N). `heard` (B, M) marks the samples in hand."""
+        raise NotImplementedError
+
+    @property
+    def has_closed_form(self) -> bool:
+        return False

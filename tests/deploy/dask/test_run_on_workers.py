@@ -1,0 +1,64 @@
+"""`run --scheduler` against a real Dask scheduler and two workers."""
+
+import json
+import subprocess
+
+import psutil
+import pytest
+
+from pytest_cellfree import SMALL_NETWORK
+from tests.dask_workers import dask_cluster
+from tests.support import CELLFREE, as_flags, cellfree, still_running
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    with dask_cluster() as running:
+        yield running
+
+
+def below(worker):
+    return psutil.Process(worker.pid).children(recursive=True)
+
+
+def test_results_equal_the_local_ones_and_travel_with_curve(cluster, make_testbed):
+    finished = cellfree("run", *as_flags(SMALL_NETWORK), "--scheduler", cluster.address, "--json")
+    assert (finished.returncode, finished.stderr) == (0, "")
+    remote, local = json.loads(finished.stdout), make_testbed().run()
+    for name, part in local.directions().items():
+        assert remote[name]["se_measured"] == pytest.approx(part.se_measured, abs=1e-4)
+    plain = local.fronthaul.messages["statistics"]
+    curve_bytes = remote["fronthaul"]["messages"]["statistics"]["wire_bytes"] - plain.wire_bytes
+    assert curve_bytes >= plain.count * 4 * 32
+    assert [below(worker) for worker in cluster.workers] == [[], []]
+
+
+def test_a_killed_launcher_leaves_nothing_on_the_workers(cluster):
+    keys = {"run.blocks": 10**9, "faults": '[{action="kill",ap=0,block=10}]'}
+    command = [*CELLFREE, "run", *as_flags(SMALL_NETWORK | keys), "--scheduler", cluster.address]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as launcher:
+        assert any("AP 0 is lost" in line for line in launcher.stderr)
+        guests = [process for worker in cluster.workers for process in below(worker)]
+        launcher.kill()
+    assert len(guests) >= 2 + 3
+    assert still_running(guests) == []
+
+
+def test_a_killed_worker_counts_as_lost_aps(make_testbed):
+    with dask_cluster() as cluster:
+        testbed = make_testbed(scheduler=cluster.address)
+        testbed.step(50)
+        pids = {e["ap"]: e["pid"] for e in testbed.events if e["event"] == "ap_joined"}
+        guests = below(cluster.workers[0])
+        doomed = [ap for ap, pid in pids.items() if pid in {guest.pid for guest in guests}]
+        assert len(doomed) == 2
+        cluster.workers[0].kill()
+        for ap in doomed:
+            testbed.wait_for("ap_lost", ap=ap)
+            assert "Dask worker" in testbed.wait_for("ap_exited", ap=ap, timeout_s=60)["reason"]
+        assert still_running(guests) == []
+        testbed.step(50)
+        testbed.inject("restart", ap=doomed[0])
+        result = testbed.run()
+        assert [len(epoch.aps) for epoch in result.epochs] == [4, 2, 3]
+        assert result.uplink.blocks_complete == 200
