@@ -14,10 +14,11 @@ from protocol.codec import Encodable
 from protocol.errors import ProtocolError
 from protocol.messages import Welcome
 from protocol.samples.tensor import Tensor, working_dtype
-from radio.air import Air, AirInterface
+from radio.air import Air
 from radio.arrays import ComplexArray
 from radio.estimators import Knowledge
 from radio.frame import Direction
+from radio.interface import AirInterface
 from radio.learning import Learning
 from radio.moments import Draws
 from radio.plugins import is_plugin
@@ -62,7 +63,7 @@ class EmulatedRadio:
     def knowledge(self, block: int) -> Knowledge:
         here = self._at(block)
         return here.learning.of_one(
-            here.truth, here.given_estimator, self._interface.pilots, self._ap, here.share.step
+            here.truth, here.given_estimator, self._interface, self._ap, here.share.step
         )
 
     def training(self) -> Draws:

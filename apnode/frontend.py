@@ -3,10 +3,10 @@
 from typing import Protocol
 
 from protocol.messages import Welcome
-from radio.air import AirInterface
 from radio.arrays import ComplexArray
 from radio.estimators import Knowledge
 from radio.frame import Direction
+from radio.interface import AirInterface
 from radio.moments import Draws
 
 

@@ -6,7 +6,7 @@ from apnode.frontend import Frontend, FrontendError
 from apnode.session import Session, interface_of
 from protocol import messages as wire
 from protocol.errors import Drops, ProtocolError
-from radio.schemes.base import Scheme
+from radio.schemes.families import NetworkScheme
 
 HELLO_INTERVAL_S = 1.0
 
@@ -26,7 +26,7 @@ class ApNode:
         self,
         ap: int,
         radio: Frontend,
-        find_scheme: Callable[[str], Scheme],
+        find_scheme: Callable[[str], NetworkScheme],
         *,
         first_session: int,
         pid: int = 0,

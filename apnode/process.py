@@ -21,7 +21,7 @@ from protocol.transport.beacon import Beacon
 from protocol.transport.keys import Credentials
 from protocol.transport.sockets import FRONTHAUL_LIMITS, Dealer, new_context
 from radio.plugins import is_plugin
-from radio.schemes.base import Scheme
+from radio.schemes.families import NetworkScheme
 from radio.schemes.table import SCHEMES, load_scheme
 
 _WAITING_NOTICE_S = 15
@@ -172,7 +172,7 @@ class ApProcess:
             self._next_notice_at, self._hint = now + _WAITING_NOTICE_S, hint
             log(self._name, f"waiting for the CPU at {endpoint}{hint}")
 
-    def _find_scheme(self, name: str) -> Scheme:
+    def _find_scheme(self, name: str) -> NetworkScheme:
         return load_scheme(name if name in SCHEMES else self._own_plugin(name))
 
     def _own_plugin(self, name: str) -> str:

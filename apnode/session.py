@@ -10,15 +10,14 @@ from apnode.frontend import Frontend
 from protocol import messages as wire
 from protocol.codec import most_blocks
 from protocol.errors import ProtocolError
+from protocol.reports import pack_report
 from protocol.samples.tensor import Tensor, working_dtype
-from radio.air import AirInterface
 from radio.arrays import ComplexArray, IntArray, RealArray
 from radio.equalizer import Equalizer
 from radio.estimators import Knowledge
-from radio.frame import Direction, Frame
-from radio.moments import combiner_moments
-from radio.pilots import PilotPlan
-from radio.schemes.base import Scheme
+from radio.frame import Direction
+from radio.interface import AirInterface
+from radio.schemes.families import NetworkScheme
 from radio.symbols import BITS_PER_SYMBOL, constellation
 
 REMEMBERED_BATCHES = 256
@@ -35,25 +34,23 @@ class _Epoch:
 
 def interface_of(welcome: wire.Welcome) -> AirInterface:
     """Return the air interface that a `welcome` describes."""
-    frame = Frame(welcome.tau_c, welcome.tau_p, welcome.tau_u, welcome.tau_d, welcome.split)
-    ues = len(welcome.pilots)
+    ues, data = len(welcome.pilots), max(welcome.tau_u, welcome.tau_d)
     if (
         len(welcome.powers_w) != ues
-        or max(welcome.pilots) >= frame.tau_p
-        or frame.tau_p + max(frame.tau_u, frame.tau_d) > frame.tau_c
+        or max(welcome.pilots) >= welcome.tau_p
+        or welcome.tau_p + data > welcome.tau_c
     ):
         raise ProtocolError("bad_value", "welcome: the pilots, powers and frame do not agree")
-    if not most_blocks(max(ues, frame.tau_p), welcome.antennas, frame.tau_c):
+    if not most_blocks(max(ues, welcome.tau_p), welcome.antennas, welcome.tau_c):
         raise ProtocolError("oversized", "welcome: one block would not fit in a message")
-    pilots = PilotPlan(frame.tau_p, np.array(welcome.pilots), np.array(welcome.powers_w))
-    return AirInterface(frame, pilots, welcome.modulation)
+    return AirInterface.from_announced(vars(welcome))
 
 
 class Session:
     """Answers the CPU's requests. Each method returns the reply, or raises ProtocolError."""
 
     def __init__(
-        self, welcome: wire.Welcome, interface: AirInterface, scheme: Scheme, radio: Frontend
+        self, welcome: wire.Welcome, interface: AirInterface, scheme: NetworkScheme, radio: Frontend
     ) -> None:
         self._welcome, self._interface, self._scheme, self._radio = (
             welcome,
@@ -77,29 +74,12 @@ class Session:
             self._report.type,
         ):
             return self._report
-        knowledge = self._radio.knowledge(request.block)
-        statistics, equalizer = knowledge.statistics, None
-        if request.kind == "statistics":
-            self._report = wire.Statistics(
-                **self._sender,
-                block=request.block,
-                mean=Tensor.pack(statistics.mean, "complex128"),
-                covariance=Tensor.pack(statistics.covariance, "hermitian"),
-                estimator=Tensor.pack(knowledge.estimator, "complex128"),
-            )
-        else:
-            equalizer = self._scheme.design_alone(knowledge)
-            moments = combiner_moments(
-                self._scheme, knowledge, equalizer, statistics, self._radio.training(), request.ap
-            )
-            self._report = wire.MomentsReport(
-                **self._sender,
-                block=request.block,
-                gains=Tensor.pack(statistics.gains, "float64"),
-                mean=Tensor.pack(moments.mean, "complex128"),
-                variance=Tensor.pack(moments.variance, "float64"),
-                norm=Tensor.pack(moments.norm, "float64"),
-            )
+        kind, knowledge = request.kind, self._radio.knowledge(request.block)
+        report, equalizer = self._scheme.report(kind, knowledge, self._radio.training(), request.ap)
+        message = wire.Statistics if kind == "statistics" else wire.MomentsReport
+        self._report = message(
+            **self._sender, block=request.block, **pack_report(kind, vars(report))
+        )
         self._learned = knowledge, equalizer
         return self._report
 

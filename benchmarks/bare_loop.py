@@ -17,10 +17,11 @@ from deploy.analysis.network import build_network
 from deploy.analysis.plan import make_plan
 from deploy.processes.launcher import Launcher, private_folder
 from deploy.scenario.model import Scenario
-from radio.air import Air, AirInterface
+from radio.air import Air
 from radio.equalizer import Equalizer
 from radio.estimators import Knowledge
 from radio.frame import Direction, Frame
+from radio.interface import AirInterface
 from radio.pilots import PilotPlan
 from radio.statistics import LinkStatistics
 
@@ -130,7 +131,7 @@ def main(job: dict[str, Any]) -> None:
     """The entry point of the bare CPU (`ap` is None) and of each bare AP."""
     pilots = PilotPlan(1, np.zeros(job["ues"], int), np.full(job["ues"], 0.2))
     interface = AirInterface(
-        Frame(_SYMBOLS + 1, 1, _SYMBOLS, _SYMBOLS, split=False), pilots, "gaussian"
+        Frame(_SYMBOLS + 1, 1, _SYMBOLS, _SYMBOLS, split=False), pilots, pilots.powers_w, "gaussian"
     )
     if job["tuned"] and job["ap"] is not None:
         run_in_long_slices()
@@ -171,7 +172,7 @@ def _ap(
     with np.load(Path(job["folder"]) / "links.npz") as file:
         own = {name: values[ap].copy() for name, values in file.items()}
     statistics = LinkStatistics(own["mean"], own["covariance"])
-    knowledge = Knowledge(statistics, own["estimator"], interface.pilots)
+    knowledge = Knowledge(statistics, own["estimator"], interface.pilots, interface.data_powers_w)
     air, equalizer = Air(interface, statistics, None, seed=1, ap=ap), Equalizer(own["matrices"])
     sink = job["sink"] = _connected(
         context, zmq.PUSH, job, "cpu" if direction == "uplink" else "air"

@@ -13,7 +13,7 @@ def dense_obe(knowledge: Knowledge) -> ComplexArray:
     one matrix product, so nearly all the time goes to the solve itself.
     """
     statistics, pilots = knowledge.statistics, knowledge.pilots
-    mean, covariance, powers = statistics.mean, statistics.covariance, pilots.powers_w
+    mean, covariance, powers = statistics.mean, statistics.covariance, knowledge.data_powers_w
     aps, ues, antennas = mean.shape
     los = (mean.swapaxes(1, 2) * powers) @ mean.conj()
     received = los + np.einsum("l,mlij->mij", powers, covariance) + np.eye(antennas)

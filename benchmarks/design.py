@@ -13,6 +13,7 @@ from benchmarks.dense import dense_obe
 from benchmarks.rows import Row, Turns
 from cellfree import Scenario
 from deploy.analysis.network import build_network
+from radio.estimators import Knowledge
 
 
 def _seconds(work: Callable[[], object], calls: int) -> float:
@@ -32,17 +33,19 @@ def _peak_bytes(work: Callable[[], object]) -> int:
     return peak
 
 
-def _design_step(aps: int) -> partial:
-    """The CPU's whole step: clusters, every W, and the downlink's scales."""
-    network = build_network(Scenario(network={"aps": aps}))
-    everyone = np.arange(aps)
-    return partial(network.designer.from_statistics, everyone, network.knowledge(everyone, 0))
+def _design_step(aps: int) -> tuple[partial, Knowledge]:
+    """The CPU's whole step, from the reports: clusters, every W, and the downlink's scales."""
+    network, everyone = build_network(Scenario(network={"aps": aps})), np.arange(aps)
+    designer, known = network.designer, network.knowledge(everyone, 0)
+    training = designer.settings.training
+    reports = [designer.scheme.report("statistics", known[ap], training, ap)[0] for ap in everyone]
+    return partial(designer.design, everyone, reports), known
 
 
 def design() -> Iterator[Row]:
-    default, large = _design_step(40), _design_step(400)
+    (default, knowledge), (large, _) = _design_step(40), _design_step(400)
     measures = {
-        "dense": partial(_seconds, partial(dense_obe, default.args[1]), 2),
+        "dense": partial(_seconds, partial(dense_obe, knowledge), 2),
         "default": partial(_seconds, default, 20),
         "large": partial(_seconds, large, 5),
     }

@@ -19,7 +19,7 @@ from radio.arrays import ComplexArray, IntArray, RealArray
 from radio.covariance import CovarianceError, repair_covariance
 from radio.equalizer import Equalizer
 from radio.estimators import Knowledge
-from radio.moments import Draws, channels_and_estimates, closed_form_moments
+from radio.moments import Draws, closed_form_moments
 from radio.optimal_pair import best_attainable, jointly_optimal
 from radio.pilots import PilotPlan
 from radio.prediction import SinrSums
@@ -89,11 +89,10 @@ def sample_draws(model: Model, count: int, seed: int = 1) -> tuple[ComplexArray,
     """Return `count` Gaussian draws of the channels g and their estimates ĝ, each (S, M, K, N)."""
     knowledge = _knowledge(model)
     draws = Draws(_whole("count", count, 1), _whole("seed", seed, 0), Purpose.TRAINING)
-    white = [draws.white(ap, range(count), knowledge) for ap in range(len(model.g_los))]
-    channels, estimates = channels_and_estimates(
-        knowledge, knowledge.statistics, np.stack(white, axis=1)
+    channels, despread = draws.channels_and_pilots(
+        knowledge.statistics, knowledge.pilots, np.arange(len(model.g_los)), range(count)
     )
-    return channels, estimates.channels
+    return channels, knowledge.estimate(despread).channels
 
 
 def uplink_sinr(model: Model, W: ArrayLike) -> RealArray:
@@ -144,7 +143,7 @@ def optimal_estimator(model: Model, W: ArrayLike) -> ComplexArray:
             "equation (8) holds for Rayleigh fading, and g_los is not zero. Set it to zero, or use "
             "`optimal_pair`."
         )
-    _, wanted = best_attainable(knowledge.statistics, knowledge.pilots)
+    _, wanted = best_attainable(knowledge)
     estimator: ComplexArray = np.linalg.pinv(given) @ wanted
     missed = _largest(given @ estimator - wanted) > _ROUNDING * _largest(wanted)
     if missed.any():
@@ -158,8 +157,7 @@ def optimal_pair(model: Model) -> tuple[ComplexArray, ComplexArray]:
 
     It holds under Rician fading too. The model's own A plays no part.
     """
-    knowledge = _knowledge(model)
-    return jointly_optimal(knowledge.statistics, knowledge.pilots)
+    return jointly_optimal(_knowledge(model))
 
 
 def _knowledge(model: Model) -> Knowledge:
@@ -168,7 +166,7 @@ def _knowledge(model: Model) -> Knowledge:
             f"expected a Model, not a {type(model).__name__}. Use Model.from_scenario to make one."
         )
     pilots = PilotPlan(model.tau_p, model.pilot, model.p)
-    return Knowledge(LinkStatistics(model.g_los, model.R), model.A, pilots)
+    return Knowledge(LinkStatistics(model.g_los, model.R), model.A, pilots, model.p)
 
 
 def _array(name: str, value: ArrayLike, axes: str, sizes: dict[str, int]) -> NDArray[Any]:

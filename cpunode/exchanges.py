@@ -9,11 +9,10 @@ import numpy as np
 
 from protocol import messages as wire
 from protocol.samples.tensor import Tensor, working_dtype
-from radio.air import AirInterface
 from radio.arrays import BoolArray, ComplexArray
+from radio.design import Design
 from radio.frame import Direction
-from radio.pipeline import Design
-from radio.schemes.base import CentralizedScheme, Scheme
+from radio.interface import AirInterface
 from radio.symbols import SymbolSource
 
 Request = tuple[int, type[wire.BatchMessage], dict[str, Any]]
@@ -37,7 +36,6 @@ class DataPlane:
     interface: AirInterface
     antennas: int
     format: str
-    scheme: Scheme
     downlink_data: SymbolSource
 
 
@@ -64,6 +62,15 @@ class Epoch:
             ap: (slice(None) if len(ues) == everyone else ues, len(ues))
             for ap, ues in served.items()
         }
+
+    def equalizer_fields(self, row: int) -> dict[str, Any]:
+        """Return one AP's `equalizer` message: its served UEs' share of the design."""
+        design, ues = self.design, np.flatnonzero(self.design.serving[row])
+        arrays = {name: getattr(design.equalizer, name, None) for name in ("matrices", "offsets")}
+        return {
+            "ues": tuple(ues.tolist()),
+            "scales": Tensor.pack(design.precoder_scales[row, ues], "float64"),
+        } | {n: Tensor.pack(v[row, ues], "complex128") for n, v in arrays.items() if v is not None}
 
 
 class Exchange:
@@ -142,14 +149,12 @@ class _RawExchange(Exchange):
 
     def _combiners(self) -> ComplexArray:
         """v from the pilots in hand, shape (B, M, K, N)."""
-        design, pilots, scheme = self.epoch.design, self.plane.interface.pilots, self.plane.scheme
-        assert isinstance(scheme, CentralizedScheme)
-        assert design.knowledge is not None
+        design, pilots = self.epoch.design, self.plane.interface.pilots
+        assert design.from_pilots is not None
         heard = np.tile(np.isin(design.aps, list(self.answered)), (len(self.order.blocks), 1))
         if self.order.on_time is not None:
             heard &= self.order.on_time[:, design.aps]
-        estimates = design.knowledge.estimate(pilots.despread(self._samples[..., : pilots.length]))
-        return scheme.combine_jointly(design.knowledge, estimates, design.serving, heard)
+        return design.from_pilots(pilots.despread(self._samples[..., : pilots.length]), heard)
 
 
 class RawUplink(_RawExchange):
@@ -184,9 +189,8 @@ class RawDownlink(_RawExchange):
         ]
 
 
-def start_exchange(plane: DataPlane, epoch: Epoch, order: Order) -> Exchange:
-    """Return the exchange that the scheme and the direction call for."""
-    raw = isinstance(plane.scheme, CentralizedScheme)
-    if order.direction == "uplink":
-        return (RawUplink if raw else SoftUplink)(plane, epoch, order)
-    return (RawDownlink if raw else SymbolDownlink)(plane, epoch, order)
+EXCHANGES: dict[str, dict[Direction, type[Exchange]]] = {
+    "streams": {"uplink": SoftUplink, "downlink": SymbolDownlink},
+    "samples": {"uplink": RawUplink, "downlink": RawDownlink},
+}
+"""By what the scheme says that links carry."""

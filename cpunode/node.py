@@ -2,18 +2,19 @@
 
 import time
 from collections import deque
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from cpunode.batches import Batches, Outcome
-from cpunode.exchanges import DataPlane, Epoch, Order, start_exchange
+from cpunode.exchanges import EXCHANGES, DataPlane, Epoch, Order
 from cpunode.membership import Liveness, Member, Membership
-from cpunode.reports import Report, design_from, equalizer_fields, read_report
 from protocol import messages as wire
 from protocol.errors import Drops, ProtocolError
-from radio.pipeline import Design, Designer
+from protocol.reports import unpack_report
+from radio.design import Design
+from radio.pipeline import Designer
+from radio.reports import REPORTS, Report
 
 Event = dict[str, Any]
 
@@ -32,26 +33,23 @@ class CpuNode:
         liveness: Liveness,
         *,
         aps: int,
-        scheme_name: str,
         air: str,
         min_aps: int = 1,
         first_epoch: int = 1,
         report_block: int = 0,
     ) -> None:
         self._plane, self._designer, self._min_aps = plane, designer, min_aps
-        interface = asdict(plane.interface.frame) | {
+        welcome = plane.interface.announced() | {
             "antennas": plane.antennas,
-            "pilots": tuple(plane.interface.pilots.assignment.tolist()),
-            "powers_w": tuple(plane.interface.pilots.powers_w.tolist()),
-            "modulation": plane.interface.modulation,
             "format": plane.format,
-            "scheme": scheme_name,
+            "scheme": designer.settings.scheme,
             "air": air,
         }
-        self._membership = Membership(aps, interface, liveness, self._on_lost)
+        self._membership = Membership(aps, welcome, liveness, self._on_lost)
         self._batches = Batches(self._membership)
-        self._report_kind = "statistics" if plane.scheme.designed_at == "cpu" else "moments"
+        self._report_kind = designer.scheme.report_kind
         self._reports: dict[int, Report] = {}
+        self._reported_blocks: dict[int, int] = {}
         self._report_block = report_block
         self._orders: deque[Order] = deque()
         self._epoch: Epoch | None = None
@@ -181,12 +179,17 @@ class CpuNode:
             raise ProtocolError("late", f"{name} as of block {message.block}")
         if not isinstance(member.request, wire.ReportRequest):
             raise ProtocolError("duplicate", name)
-        report = read_report(message, self._plane.interface.pilots, self._plane.antennas)
+        arrays = unpack_report(message, self._plane.interface.ues, self._plane.antennas)
+        report = REPORTS[message.type](**arrays)
+        try:
+            report.check()
+        except ValueError as error:
+            raise ProtocolError("bad_value", f"{message.type}: {error}") from None
         member.request = None
         if member.ap not in self._reports:
             self._newcomers = True
             self._output.append({"event": "ap_joined", "ap": member.ap, "pid": member.pid})
-        self._reports[member.ap] = report
+        self._reports[member.ap], self._reported_blocks[member.ap] = report, message.block
 
     def _on_lost(self, ap: int, reason: str) -> None:
         self._batches.give_up(ap)
@@ -223,14 +226,16 @@ class CpuNode:
 
     def _start_orders(self) -> None:
         assert self._epoch is not None
+        exchanges = EXCHANGES[self._designer.scheme.carries]
         while self._orders:
-            self._batches.start(start_exchange(self._plane, self._epoch, self._orders.popleft()))
+            order = self._orders.popleft()
+            self._batches.start(exchanges[order.direction](self._plane, self._epoch, order))
         self._collect()
 
     def _redesign(self, preferred: set[int] | None) -> None:
         reports = self._reports
         if len(reports) < self._min_aps or any(
-            report.block != self._report_block for report in reports.values()
+            self._reported_blocks[ap] != self._report_block for ap in reports
         ):
             return
         if preferred is not None and len(preferred) >= self._min_aps:
@@ -238,7 +243,7 @@ class CpuNode:
         began = time.perf_counter()
         design = self._design(reports)
         if design is None:
-            suspect = max(reports, key=lambda ap: reports[ap].peak)
+            suspect = max(reports, key=lambda ap: _largest_value(reports[ap]))
             self._membership.remove(suspect, "no design could be computed with its report")
             return
         self._epoch = Epoch(self._next_epoch, self._report_block, design)
@@ -253,12 +258,18 @@ class CpuNode:
             "design_s": time.perf_counter() - began,
         }
         for row, ap in enumerate(design.aps.tolist()):
-            fields = equalizer_fields(design, row)
+            fields = self._epoch.equalizer_fields(row)
             self._membership.request(ap, wire.EqualizerUpdate, epoch=self._epoch.number, **fields)
 
     def _design(self, reports: dict[int, Report]) -> Design | None:
+        aps = sorted(reports)
         try:
             with np.errstate(over="raise", invalid="raise"):
-                return design_from(self._designer, reports)
+                return self._designer.design(np.array(aps), [reports[ap] for ap in aps])
         except (np.linalg.LinAlgError, FloatingPointError):
             return None
+
+
+def _largest_value(report: Report) -> float:
+    """By this the cause of an overflow is found."""
+    return max(float(np.abs(values).max()) for values in (report.gains, *vars(report).values()))

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import zmq
 from pydantic import TypeAdapter
 
@@ -23,11 +22,8 @@ from protocol.transport import endpoints
 from protocol.transport.beacon import Beacon
 from protocol.transport.keys import Credentials
 from protocol.transport.sockets import FRONTHAUL_LIMITS, Dealer, Router, new_context
-from radio.air import AirInterface
-from radio.frame import Frame
-from radio.pilots import PilotPlan
-from radio.schemes.table import DesignSettings
-from radio.symbols import Modulation
+from radio.interface import AirInterface
+from radio.pipeline import Designer, DesignSettings
 
 GOODBYE_TIMEOUT_S = 2.0
 _MESSAGES_BETWEEN_CHORES = 64
@@ -44,10 +40,7 @@ class CpuSettings:
     seed: int
     aps: int
     antennas: int
-    frame: Frame
-    pilots: list[int]
-    powers_w: list[float]
-    modulation: Modulation
+    interface: dict[str, Any]
     format: str
     design: DesignSettings
     liveness: Liveness
@@ -60,18 +53,13 @@ class CpuSettings:
 
     def node(self) -> CpuNode:
         """Return a fresh state machine."""
-        pilots = PilotPlan(self.frame.tau_p, np.array(self.pilots), np.array(self.powers_w))
-        interface, designer = (
-            AirInterface(self.frame, pilots, self.modulation),
-            self.design.designer(pilots.powers_w),
-        )
+        interface = AirInterface.from_announced(self.interface)
         data = interface.symbol_source(self.seed, "downlink")
         return CpuNode(
-            DataPlane(interface, self.antennas, self.format, designer.scheme, data),
-            designer,
+            DataPlane(interface, self.antennas, self.format, data),
+            Designer(self.design, interface),
             self.liveness,
             aps=self.aps,
-            scheme_name=self.design.scheme,
             air=self.air,
             min_aps=self.min_aps,
             first_epoch=self.first_epoch,

@@ -1,34 +1,14 @@
 """The air around one AP: what its antennas receive, and what the UEs hear of it."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from radio.arrays import ComplexArray, psd_sqrt, times_each_block
-from radio.frame import DIRECTIONS, Direction, Frame
-from radio.pilots import PilotPlan
+from radio.arrays import ComplexArray
+from radio.frame import DIRECTIONS, Direction
+from radio.interface import AirInterface
 from radio.statistics import LinkStatistics
 from radio.streams import BlockStream, Purpose, generator
-from radio.symbols import Modulation, SymbolSource
 
 _SYMBOLS_IN_CACHE = 2**15
-
-
-@dataclass(frozen=True)
-class AirInterface:
-    """What all nodes agree on: the frame, the pilots and the data symbols' alphabet."""
-
-    frame: Frame
-    pilots: PilotPlan
-    modulation: Modulation
-
-    @property
-    def ues(self) -> int:
-        return len(self.pilots.assignment)
-
-    def symbol_source(self, seed: int, direction: Direction) -> SymbolSource:
-        """Return the source of the UEs' data in one direction."""
-        return SymbolSource(seed, direction, self.modulation, self.ues, self.frame)
 
 
 def replay_indices(seed: int, key: int, samples: int, blocks: range) -> list[int]:
@@ -57,17 +37,14 @@ class Air:
         dtype: type[np.complexfloating] = np.complex64,
     ) -> None:
         self._interface, self._seed, self._dtype = interface, seed, dtype
-        self._mean, self._root = statistics.mean, psd_sqrt(statistics.covariance)
-        self._samples = samples
+        self._statistics, self._samples, pilots = statistics, samples, interface.pilots
         keys = {direction: interface.frame.fading_key(direction) for direction in DIRECTIONS}
         self._fading = {d: BlockStream(seed, Purpose.FADING, ap, keys[d]) for d in keys}
         self._pilot_noise = {d: BlockStream(seed, Purpose.PILOT_NOISE, ap, keys[d]) for d in keys}
         self._data_noise = BlockStream(seed, Purpose.DATA_NOISE, ap)
         self._uplink_symbols = interface.symbol_source(seed, "uplink")
-        self._amplitudes = np.sqrt(interface.pilots.powers_w)[:, None]
-        self._sent_pilots = (
-            self._amplitudes * interface.pilots.sequences[interface.pilots.assignment]
-        )
+        self._amplitudes = np.sqrt(interface.data_powers_w)[:, None]
+        self._sent_pilots = np.sqrt(pilots.powers_w)[:, None] * pilots.sequences[pilots.assignment]
         self._latest: tuple[Direction, range, ComplexArray] | None = None
 
     def channels(self, direction: Direction, blocks: range) -> ComplexArray:
@@ -76,8 +53,8 @@ class Air:
         if self._latest is None or self._latest[:2] != (direction, blocks):
             channels: ComplexArray
             if self._samples is None:
-                white = self._fading[direction].gaussian(blocks, self._mean.shape)
-                channels = self._mean + times_each_block(self._root, white)
+                white = self._fading[direction].gaussian(blocks, self._statistics.mean.shape)
+                channels = self._statistics.channels(white)
             else:
                 key = self._interface.frame.fading_key(direction)
                 channels = self._samples[
@@ -96,7 +73,7 @@ class Air:
         return signal.reshape(noise.shape) + noise
 
     def data_samples(self, blocks: range) -> ComplexArray:
-        """Return the uplink's Σ_k √p_k g_k s_kᵀ + noise, shape (B, N, τ_u)."""
+        """Return the uplink's Σ_k √q_k g_k s_kᵀ + noise, shape (B, N, τ_u)."""
         gains = (self._amplitudes * self.channels("uplink", blocks)).swapaxes(1, 2)
         gains, tau_u = gains.astype(self._dtype, order="C"), self._interface.frame.tau_u
         received = np.empty((*gains.shape[:2], tau_u), self._dtype)

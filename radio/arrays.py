@@ -1,6 +1,8 @@
 """Array types and the few batched matrix operations that every formula shares."""
 
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import fields
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +11,15 @@ ComplexArray = NDArray[np.complexfloating[Any, Any]]
 RealArray = NDArray[np.floating[Any]]
 IntArray = NDArray[np.integer[Any]]
 BoolArray = NDArray[np.bool_]
+Arrays = TypeVar("Arrays")
+
+
+def stacked(each_ap: Sequence[Arrays]) -> Arrays:
+    """Join dataclasses of arrays along a new leading axis. A field that is None stays so."""
+    first: Any = each_ap[0]
+    columns = ([getattr(one, field.name) for one in each_ap] for field in fields(first))
+    joined: Arrays = type(first)(*(None if c[0] is None else np.stack(c) for c in columns))
+    return joined
 
 
 def adjoint(matrices: ComplexArray) -> ComplexArray:

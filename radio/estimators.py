@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from radio.arrays import ComplexArray, adjoint, times_each_block
+from radio.arrays import ComplexArray, RealArray, adjoint, times_each_block
 from radio.pilots import PilotPlan
 from radio.statistics import ApIndex, LinkStatistics
 
@@ -34,17 +34,19 @@ class Estimates:
 
 @dataclass(frozen=True)
 class Knowledge:
-    """What APs take their links to be: statistics, estimator matrices A and the pilot plan.
+    """What APs take their links to be: statistics, estimator matrices A, pilots and powers.
 
+    The UEs send their data at `data_powers_w`, q (K,), and their pilots at `pilots.powers_w`, p.
     The leading axis, where there is one, counts APs. Indexing selects along it.
     """
 
     statistics: LinkStatistics
     estimator: ComplexArray
     pilots: PilotPlan
+    data_powers_w: RealArray
 
     def __getitem__(self, aps: ApIndex) -> "Knowledge":
-        return Knowledge(self.statistics[aps], self.estimator[aps], self.pilots)
+        return Knowledge(self.statistics[aps], self.estimator[aps], self.pilots, self.data_powers_w)
 
     def estimate(self, despread: ComplexArray) -> Estimates:
         """Estimate the channels of B blocks from their despread pilots (B, ..., τ_p, N)."""
@@ -58,21 +60,12 @@ class Knowledge:
 
     @cached_property
     def error_and_noise(self) -> ComplexArray:
-        """Σ_l p_l C_l + I, C_l being the covariance of g_l - ĝ_l, shape (..., N, N)."""
+        """Σ_l q_l C_l + I, C_l being the covariance of g_l - ĝ_l, shape (..., N, N)."""
         pilots, covariance = self.pilots, self.statistics.covariance
         psi = pilots.covariance(self.statistics)[..., pilots.assignment, :, :]
         amplitudes = (np.sqrt(pilots.powers_w) * pilots.length)[:, None, None]
         cross = amplitudes * (self.estimator @ covariance)
         estimated = pilots.length * self.estimator @ psi @ adjoint(self.estimator)
         errors = covariance - cross - adjoint(cross) + estimated
-        total: ComplexArray = np.einsum("l,...lij->...ij", pilots.powers_w, errors)
+        total: ComplexArray = np.einsum("l,...lij->...ij", self.data_powers_w, errors)
         return total + np.eye(total.shape[-1])
-
-
-def stack_knowledge(each_ap: list[Knowledge]) -> Knowledge:
-    """Join the knowledge of single APs along a new leading axis."""
-    statistics = LinkStatistics(
-        np.stack([ap.statistics.mean for ap in each_ap]),
-        np.stack([ap.statistics.covariance for ap in each_ap]),
-    )
-    return Knowledge(statistics, np.stack([ap.estimator for ap in each_ap]), each_ap[0].pilots)

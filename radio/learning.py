@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from radio.arrays import ComplexArray, IntArray
+from radio.arrays import ComplexArray, IntArray, stacked
 from radio.errors import InputError
-from radio.estimators import Knowledge, gls_matrices, mmse_matrices, stack_knowledge
+from radio.estimators import Knowledge, gls_matrices, mmse_matrices
+from radio.interface import AirInterface
 from radio.pilots import PilotPlan
 from radio.plugins import blamed, is_plugin, load_plugin
 from radio.statistics import LinkStatistics, estimated_statistics
@@ -36,46 +37,50 @@ class Learning:
         self,
         truth: LinkStatistics,
         given: ComplexArray | None,
-        pilots: PilotPlan,
+        interface: AirInterface,
         ap: int,
         step: int,
     ) -> Knowledge:
         """Return one AP's knowledge after `step` moves of the UEs. `given` is a file's A."""
-        observed = truth
-        if self._observes:
-            observed = estimated_statistics(
-                truth,
-                1 / (pilots.powers_w * pilots.length),
-                observations=self.observations,
-                shrinkage=self.shrinkage,
-                stream=BlockStream(self.seed, Purpose.OBSERVATIONS, ap, step),
-            )
+        pilots = interface.pilots
+        observed = self.observed(truth, pilots, ap, step) if self._observes else truth
         believed = observed if self.statistics == "estimated" else truth
         if given is None:
-            given = self._matrices(
-                observed if self.estimator == "approx_mmse" else believed, pilots
-            )
-        return Knowledge(believed, given, pilots)
+            given = self._matrices(observed, pilots)
+        return Knowledge(believed, given, pilots, interface.data_powers_w)
 
     def of_many(
         self,
         truth: LinkStatistics,
         given: ComplexArray | None,
-        pilots: PilotPlan,
+        interface: AirInterface,
         aps: IntArray,
         step: int,
     ) -> Knowledge:
         """Return the knowledge of the chosen APs, from the statistics of all."""
         if self._observes or is_plugin(self.estimator):
-            return stack_knowledge(
-                [
-                    self.of_one(truth[ap], None if given is None else given[ap], pilots, ap, step)
-                    for ap in aps.tolist()
-                ]
-            )
-        chosen = truth[aps]
-        matrices = self._matrices(chosen, pilots) if given is None else given[aps]
-        return Knowledge(chosen, matrices, pilots)
+            each = [
+                self.of_one(truth[ap], None if given is None else given[ap], interface, ap, step)
+                for ap in aps.tolist()
+            ]
+            chosen = stacked([one.statistics for one in each])
+            matrices = np.stack([one.estimator for one in each])
+        else:
+            chosen = truth[aps]
+            matrices = self._matrices(chosen, interface.pilots) if given is None else given[aps]
+        return Knowledge(chosen, matrices, interface.pilots, interface.data_powers_w)
+
+    def observed(
+        self, truth: LinkStatistics, pilots: PilotPlan, ap: int, step: int
+    ) -> LinkStatistics:
+        """Return what one AP makes of its observations. Who shares a pilot plays no part."""
+        return estimated_statistics(
+            truth,
+            1 / (pilots.powers_w * pilots.length),
+            observations=self.observations,
+            shrinkage=self.shrinkage,
+            stream=BlockStream(self.seed, Purpose.OBSERVATIONS, ap, step),
+        )
 
     @property
     def _observes(self) -> bool:

@@ -1,23 +1,22 @@
 """The moments of a combiner, on which every predicted SE rests."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from radio.arrays import (
     ComplexArray,
+    IntArray,
     RealArray,
     adjoint,
     power,
-    psd_sqrt,
     times,
-    times_each_block,
     trace,
 )
 from radio.equalizer import Equalizer
 from radio.estimators import Estimates, Knowledge
 from radio.pilots import PilotPlan
-from radio.schemes.base import Scheme
 from radio.statistics import ApIndex, LinkStatistics
 from radio.streams import BlockStream, Purpose
 
@@ -35,15 +34,6 @@ class Moments:
 
     def __getitem__(self, aps: ApIndex) -> "Moments":
         return Moments(self.mean[aps], self.variance[aps], self.norm[aps])
-
-
-def stack_moments(each_ap: list[Moments]) -> Moments:
-    """Join the moments of single APs along a new leading axis."""
-    return Moments(
-        np.stack([ap.mean for ap in each_ap]),
-        np.stack([ap.variance for ap in each_ap]),
-        np.stack([ap.norm for ap in each_ap]),
-    )
 
 
 def closed_form_moments(
@@ -115,30 +105,33 @@ class Draws:
         size = max(1, _PRODUCTS_IN_A_CHUNK // products_per_draw)
         return [range(at, min(at + size, self.count)) for at in range(0, self.count, size)]
 
-    def white(self, ap: int, chunk: range, knowledge: Knowledge) -> ComplexArray:
-        """Return CN(0, 1) draws for one AP's fading and pilot noise, (D, K + τ_p, N)."""
-        ues, antennas = knowledge.statistics.mean.shape[-2:]
-        stream = BlockStream(self.seed, self.purpose, ap)
-        return stream.gaussian(chunk, (ues + knowledge.pilots.length, antennas))
+    def channels_and_pilots(
+        self, truth: LinkStatistics, pilots: PilotPlan, aps: int | IntArray, chunk: range
+    ) -> tuple[ComplexArray, ComplexArray]:
+        """Return the true channels (D, ..., K, N) and despread pilots (D, ..., τ_p, N) of APs."""
+        ues, antennas = truth.mean.shape[-2:]
+        streams = (BlockStream(self.seed, self.purpose, ap) for ap in np.ravel(aps).tolist())
+        each_ap = [stream.gaussian(chunk, (ues + pilots.length, antennas)) for stream in streams]
+        white = np.stack(each_ap, axis=1) if np.ndim(aps) else each_ap[0]
+        fading, noise = np.split(white.astype(complex), [ues], axis=-2)
+        channels = truth.channels(fading)
+        despread = np.einsum("tk,...kn->...tn", pilots.amplitudes + 0j, channels, optimize=True)
+        return channels, despread + np.sqrt(pilots.length) * noise
 
-
-def channels_and_estimates(
-    knowledge: Knowledge, truth: LinkStatistics, white: ComplexArray
-) -> tuple[ComplexArray, Estimates]:
-    """Turn `Draws.white` into true channels (D, ..., K, N) and their estimates."""
-    channels, despread = channels_and_pilots(truth, knowledge.pilots, white)
-    return channels, knowledge.estimate(despread)
-
-
-def channels_and_pilots(
-    truth: LinkStatistics, pilots: PilotPlan, white: ComplexArray
-) -> tuple[ComplexArray, ComplexArray]:
-    """Turn `Draws.white` into true channels (D, ..., K, N) and despread pilots (D, ..., τ_p, N)."""
-    fading, noise = np.split(white.astype(complex), [len(pilots.assignment)], axis=-2)
-    channels = times_each_block(psd_sqrt(truth.covariance), fading)
-    channels += truth.mean
-    despread = np.einsum("tk,...kn->...tn", pilots.amplitudes + 0j, channels, optimize=True)
-    return channels, despread + np.sqrt(pilots.length) * noise
+    def moments(
+        self,
+        combine: Callable[[Estimates], ComplexArray],
+        knowledge: Knowledge,
+        truth: LinkStatistics,
+        ap: int,
+    ) -> Moments:
+        """Return the sample moments of the combiners that one AP forms from its estimates."""
+        ues, antennas = truth.mean.shape
+        sums = MomentSums(ues)
+        for chunk in self.chunks(antennas * max(ues, antennas)):
+            channels, despread = self.channels_and_pilots(truth, knowledge.pilots, ap, chunk)
+            sums.add(combine(knowledge.estimate(despread)), channels)
+        return sums.moments()
 
 
 class MomentSums:
@@ -175,23 +168,3 @@ def _summed_power(values: ComplexArray) -> RealArray:
     squares = np.einsum("dij,dij->ij", parts, parts)
     total: RealArray = squares[:, ::2] + squares[:, 1::2]
     return total
-
-
-def combiner_moments(
-    scheme: Scheme,
-    knowledge: Knowledge,
-    equalizer: Equalizer | None,
-    truth: LinkStatistics,
-    draws: Draws,
-    ap: int,
-) -> Moments:
-    """Return one AP's moments: in closed form where the scheme has one, else from draws."""
-    if scheme.has_closed_form:
-        return closed_form_moments(knowledge, equalizer, truth)
-    ues, antennas = truth.mean.shape
-    sums = MomentSums(ues)
-    for chunk in draws.chunks(antennas * max(ues, antennas)):
-        white = draws.white(ap, chunk, knowledge)
-        channels, estimates = channels_and_estimates(knowledge, truth, white)
-        sums.add(scheme.combine(knowledge, equalizer, estimates), channels)
-    return sums.moments()

@@ -3,26 +3,24 @@
 import numpy as np
 
 from radio.arrays import ComplexArray, adjoint, ratio
-from radio.pilots import PilotPlan
-from radio.statistics import LinkStatistics
+from radio.estimators import Knowledge
 
 
-def best_attainable(
-    statistics: LinkStatistics, pilots: PilotPlan
-) -> tuple[ComplexArray, ComplexArray]:
+def best_attainable(knowledge: Knowledge) -> tuple[ComplexArray, ComplexArray]:
     """Return the best u (M, K, N) and T (M, K, N, N) that some W and A give as W ḡ and W A.
 
     This is the optimal affine equalizer, except that u must be zero wherever ḡ is. With
-    a_l = Z⁻¹ ḡ_l, X_l = [l∈P_k] √p_l (Z+L)⁻¹ R_l Ψ⁻¹ and c = (G + P⁻¹)⁻¹ e_k / √p_k, it is
+    a_l = Z⁻¹ ḡ_l, X_l = [l∈P_k] √p_l (Z+L)⁻¹ R_l Ψ⁻¹ and c = (G + P⁻¹)⁻¹ e_k / √q_k, it is
     u = Σ_l c_l a_l and T = Σ_l c_l X_l. docs/mathematics.md has G.
     """
-    mean, covariance, powers = statistics.mean, statistics.covariance, pilots.powers_w
+    statistics, pilots, powers = knowledge.statistics, knowledge.pilots, knowledge.data_powers_w
+    mean, covariance = statistics.mean, statistics.covariance
     columns, amplitudes = mean.swapaxes(1, 2), np.sqrt(powers)
     scattered = np.einsum("l,mlij->mij", powers, covariance) + np.eye(mean.shape[-1])
     received = scattered + (columns * powers) @ mean.conj()
     constants = np.linalg.solve(scattered, columns)
     psi_inverse = np.linalg.inv(pilots.covariance(statistics))[:, pilots.assignment]
-    scaled = amplitudes[:, None, None] * covariance
+    scaled = np.sqrt(pilots.powers_w)[:, None, None] * covariance
     gains = np.linalg.solve(received[:, None], scaled @ psi_inverse)
     los_grams = mean.conj() @ constants
     pilot_gram = pilots.length * np.einsum("mjab,mlba->jl", scaled, gains, optimize=True)
@@ -37,19 +35,17 @@ def best_attainable(
     return offsets, matrices
 
 
-def jointly_optimal(
-    statistics: LinkStatistics, pilots: PilotPlan
-) -> tuple[ComplexArray, ComplexArray]:
+def jointly_optimal(knowledge: Knowledge) -> tuple[ComplexArray, ComplexArray]:
     """Return a pair (W, A), each (M, K, N, N), whose uplink SINR no other pair exceeds.
 
     Any invertible W with W ḡ = u will do, with A = W⁻¹ T. This W is a multiple of a Householder
     reflection, so its condition number is 1. Where there is no LoS it is the identity.
     """
-    offsets, matrices = best_attainable(statistics, pilots)
+    mean, (offsets, matrices) = knowledge.statistics.mean, best_attainable(knowledge)
     mean_length, offset_length = (
-        np.linalg.norm(vectors, axis=-1, keepdims=True) for vectors in (statistics.mean, offsets)
+        np.linalg.norm(vectors, axis=-1, keepdims=True) for vectors in (mean, offsets)
     )
-    start, end = ratio(statistics.mean, mean_length), ratio(offsets, offset_length)
+    start, end = ratio(mean, mean_length), ratio(offsets, offset_length)
     phase = np.exp(1j * np.angle(np.vecdot(start, end)))[..., None]
     normal = phase * start + end
     normal = ratio(normal, np.linalg.norm(normal, axis=-1, keepdims=True))

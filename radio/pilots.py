@@ -11,7 +11,7 @@ from radio.statistics import LinkStatistics
 
 @dataclass(frozen=True)
 class PilotPlan:
-    """τ_p orthogonal pilots (`length`), each UE's pilot (K,) and its transmit power (K,)."""
+    """τ_p orthogonal pilots (`length`), each UE's pilot (K,) and that pilot's power p (K,)."""
 
     length: int
     assignment: IntArray

@@ -1,96 +1,90 @@
-"""The CPU's design step: from the APs' reports to all that an epoch needs."""
+"""The design of an epoch. The nodes share its steps; `analyze` and the figures take them all."""
 
+import time
 from dataclasses import dataclass
 from typing import Literal
 
-from radio.arrays import BoolArray, ComplexArray, IntArray, RealArray
+from radio.arrays import IntArray, stacked
 from radio.clusters import ClusterRule
+from radio.design import Design
 from radio.equalizer import Equalizer
+from radio.errors import InputError
 from radio.estimators import Knowledge
-from radio.moments import (
-    Draws,
-    Moments,
-    closed_form_moments,
-    combiner_moments,
-    combiner_norms,
-    stack_moments,
-)
-from radio.schemes.base import CentralizedScheme, Scheme
-from radio.schemes.centralized import joint_moments
+from radio.interface import AirInterface
+from radio.moments import Draws
+from radio.prediction import SinrSums
+from radio.reports import Report
+from radio.schemes.families import NetworkScheme
+from radio.schemes.table import load_scheme
 from radio.statistics import LinkStatistics
-from radio.weights import PowerRule, downlink_powers, lsfd_weights, precoder_scales
+from radio.weights import PowerRule, downlink_powers, lsfd_weights
 
 
 @dataclass(frozen=True)
-class Design:
-    """One epoch's design. Every array's first axis runs over `aps`, the members' ids."""
+class DesignSettings:
+    """A scheme's name and the CPU's choices around it, as plain values."""
 
-    aps: IntArray
-    serving: BoolArray
-    precoder_scales: RealArray
-    fusion_weights: ComplexArray | None
-    equalizer: Equalizer | None = None
-    knowledge: Knowledge | None = None
-
-
-def moments_of(
-    scheme: Scheme,
-    knowledge: Knowledge,
-    equalizer: Equalizer | None,
-    truth: LinkStatistics,
-    draws: Draws,
-    aps: IntArray,
-) -> Moments:
-    """Return the moments of several APs' combiners, stacked."""
-    if scheme.has_closed_form:
-        return closed_form_moments(knowledge, equalizer, truth)
-    return stack_moments(
-        [
-            combiner_moments(
-                scheme, knowledge[row], equalizer and equalizer[row], truth[row], draws, int(ap)
-            )
-            for row, ap in enumerate(aps)
-        ]
-    )
-
-
-@dataclass(frozen=True)
-class Designer:
-    """A scheme with the CPU's choices around it."""
-
-    scheme: Scheme
-    fusion: Literal["sum", "lsfd"]
+    scheme: str
+    fusion: Literal["auto", "sum", "lsfd"]
     power_rule: PowerRule
     clusters: ClusterRule
-    powers_w: RealArray
     training: Draws
 
-    def from_statistics(self, aps: IntArray, knowledge: Knowledge) -> Design:
-        """Design a scheme that is designed at the CPU."""
-        scheme, believed = self.scheme, knowledge.statistics
-        gains = believed.gains
-        serving = self.clusters.serving(gains)
-        powers = downlink_powers(self.power_rule, gains, self.powers_w, serving)
-        if isinstance(scheme, CentralizedScheme):
-            # One scale a UE: a scale for each AP would undo the joint interference nulling.
-            norms = joint_moments(scheme, knowledge, believed, serving, self.training, aps).norm
-            scales = precoder_scales(powers.sum(axis=0), norms) * serving
-            return Design(aps, serving, scales, None, knowledge=knowledge)
-        equalizer = scheme.design(knowledge, serving)
-        weights = None
-        if self.fusion == "sum" and scheme.has_closed_form:
-            norms = combiner_norms(knowledge, equalizer)
-        else:
-            moments = moments_of(scheme, knowledge, equalizer, believed, self.training, aps)
-            norms, weights = moments.norm, self._fusion_weights(moments, serving)
-        return Design(aps, serving, precoder_scales(powers, norms), weights, equalizer)
 
-    def from_moments(self, aps: IntArray, gains: RealArray, moments: Moments) -> Design:
-        """Design around combiners that the APs form on their own."""
-        serving = self.clusters.serving(gains)
-        powers = downlink_powers(self.power_rule, gains, self.powers_w, serving)
-        scales = precoder_scales(powers, moments.norm)
-        return Design(aps, serving, scales, self._fusion_weights(moments, serving))
+@dataclass(frozen=True)
+class Rehearsal:
+    """An epoch worked out in one process: the design, and what the APs know and apply."""
 
-    def _fusion_weights(self, moments: Moments, serving: BoolArray) -> ComplexArray | None:
-        return lsfd_weights(moments, self.powers_w, serving) if self.fusion == "lsfd" else None
+    scheme: NetworkScheme
+    design: Design
+    knowledge: Knowledge
+    equalizer: Equalizer | None
+    slowest_ap_s: float
+    cpu_s: float
+
+    def sinr_sums(self, truth: LinkStatistics, draws: Draws) -> SinrSums:
+        """Evaluate it on the true channel of its APs."""
+        return self.scheme.sinr_sums(self.design, self.knowledge, self.equalizer, truth, draws)
+
+
+class Designer:
+    """Loads the scheme, and settles how its soft estimates are fused. Raises InputError."""
+
+    def __init__(self, settings: DesignSettings, interface: AirInterface) -> None:
+        self.settings, self.interface = settings, interface
+        self.scheme = load_scheme(settings.scheme)
+        fusions = self.scheme.fusions
+        if settings.fusion not in ("auto", *fusions):
+            raise InputError(
+                f'processing.fusion = "{settings.fusion}" has no meaning with {settings.scheme}, '
+                f"whose APs send {self.scheme.carries}. Remove the key."
+            )
+        self._fusion = next(iter(fusions), None) if settings.fusion == "auto" else settings.fusion
+
+    def design(self, aps: IntArray, reports: list[Report]) -> Design:
+        """The CPU's step: clusters, combiners, fusion weights and downlink powers."""
+        settings, interface, report = self.settings, self.interface, stacked(reports)
+        gains, weights = report.gains, None
+        serving = settings.clusters.serving(gains)
+        combining = self.scheme.combining(report, interface, aps, serving, settings.training)
+        if self._fusion == "lsfd":
+            weights = lsfd_weights(combining.moments(), interface.data_powers_w, serving)
+        powers_w = downlink_powers(settings.power_rule, gains, interface.pilots.powers_w, serving)
+        scales = self.scheme.precoder_scales(powers_w, combining.norms) * serving
+        return Design(aps, serving, scales, weights, combining.equalizer, combining.from_pilots)
+
+    def rehearse(self, aps: IntArray, knowledge: Knowledge) -> Rehearsal:
+        """Take each AP's step in turn, and then the CPU's."""
+        scheme, training = self.scheme, self.settings.training
+        reports, equalizers, slowest_s = [], [], 0.0
+        for row, ap in enumerate(aps.tolist()):
+            began = time.perf_counter()
+            report, own = scheme.report(scheme.report_kind, knowledge[row], training, ap)
+            slowest_s = max(slowest_s, time.perf_counter() - began)
+            reports.append(report)
+            equalizers += [own] if own else []
+        began = time.perf_counter()
+        design = self.design(aps, reports)
+        cpu_s = time.perf_counter() - began
+        equalizer = stacked(equalizers) if equalizers else design.equalizer
+        return Rehearsal(scheme, design, knowledge, equalizer, slowest_s, cpu_s)

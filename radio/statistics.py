@@ -1,6 +1,7 @@
 """First and second moments of the links, true or estimated."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -38,6 +39,19 @@ class LinkStatistics:
         total: RealArray = power(self.mean).sum(-1) + trace(self.covariance)
         return total / int(self.mean.shape[-1])
 
+    def channels(self, white: ComplexArray) -> ComplexArray:
+        """Return g = ḡ + √R w for B blocks of CN(0, 1) draws w, each (B, ..., K, N).
+
+        The air, the APs' observations and Monte Carlo all draw their channels here.
+        """
+        channels = times_each_block(self._root, white)
+        channels += self.mean
+        return channels
+
+    @cached_property
+    def _root(self) -> ComplexArray:
+        return psd_sqrt(self.covariance)
+
 
 def sample_statistics(samples: ComplexArray) -> LinkStatistics:
     """Return the mean and the covariance (divided by S) of samples (S, ..., K, N)."""
@@ -61,8 +75,7 @@ def estimated_statistics(
     """
     antennas = truth.mean.shape[-1]
     fading, noise = stream.gaussian(range(observations), (2, *truth.mean.shape)).swapaxes(0, 1)
-    channels = truth.mean + times_each_block(psd_sqrt(truth.covariance), fading)
-    seen = sample_statistics(channels + np.sqrt(noise_variance)[:, None] * noise)
+    seen = sample_statistics(truth.channels(fading) + np.sqrt(noise_variance)[:, None] * noise)
     identity = np.eye(antennas)
     unbiased = seen.covariance * observations / (observations - 1)
     denoised = unbiased - noise_variance[:, None, None] * identity

@@ -1,7 +1,8 @@
 """The paper's Theorem 2 term by term, with Kronecker products and one MN² × MN² solve a UE.
 
 Three misprints are corrected: b_mlk is vec(B_mlk) with its LoS part, ḡ_mlk is vec(Ḡ_mlk), and
-Γ⁽⁵⁾ is the Ξ_k of Corollary 1. Noise has unit power. It shares no formula with the product.
+Γ⁽⁵⁾ is the Ξ_k of Corollary 1. Noise has unit power. Pilots have the power p, and data q.
+It shares no formula with the product.
 """
 
 import numpy as np
@@ -24,14 +25,14 @@ def theorem_2_system(knowledge, k, aps):
         knowledge.pilots.length,
         knowledge.pilots.assignment,
     )
-    _, ues, antennas = g.shape
+    q, (_, ues, antennas) = knowledge.data_powers_w, g.shape
     identity = np.eye(antennas)
     sharing = [j for j in range(ues) if pilot[j] == pilot[k]]
     psi = {m: sum(p[j] * tau_p * R[m, j] for j in sharing) + identity for m in aps}
     spread = {m: A[m, k] @ psi[m] @ A[m, k].conj().T for m in aps}
 
     def gamma_1(m, j):
-        return p[j] * (
+        return q[j] * (
             np.kron(outer(g[m, k]).T, outer(g[m, j]))
             + np.kron(outer(g[m, k]).T, R[m, j])
             + tau_p * np.kron(spread[m].T, outer(g[m, j]))
@@ -48,7 +49,7 @@ def theorem_2_system(knowledge, k, aps):
         return g_bar(m, j) + np.sqrt(p[j]) * tau_p * r_tilde(m, j)
 
     def gamma_2(m, j):
-        return p[j] * (
+        return q[j] * (
             np.sqrt(p[j]) * tau_p * outer(g_bar(m, j), r_tilde(m, j))
             + np.sqrt(p[j]) * tau_p * outer(r_tilde(m, j), g_bar(m, j))
             + p[j] * tau_p**2 * outer(r_tilde(m, j))
@@ -60,13 +61,13 @@ def theorem_2_system(knowledge, k, aps):
 
     r_bar = np.concatenate([b(m, k) for m in aps])
     gamma_5 = block_diag(*(np.kron((outer(g[m, k]) + tau_p * spread[m]).T, identity) for m in aps))
-    matrix = gamma_5 - p[k] * outer(r_bar)
+    matrix = gamma_5 - q[k] * outer(r_bar)
     for j in range(ues):
         matrix += block_diag(*(gamma_1(m, j) for m in aps))
-        matrix += p[j] * between_aps(g_bar, j)
+        matrix += q[j] * between_aps(g_bar, j)
     for j in sharing:
         matrix += block_diag(*(gamma_2(m, j) for m in aps))
-        matrix += p[j] * (between_aps(b, j) - between_aps(g_bar, j))
+        matrix += q[j] * (between_aps(b, j) - between_aps(g_bar, j))
     return matrix, r_bar
 
 
@@ -81,5 +82,5 @@ def theorem_2(knowledge, serving=None):
             matrix, r_bar = theorem_2_system(knowledge, k, cluster)
             w = np.linalg.solve(matrix, r_bar)
             matrices[cluster, k] = w.reshape(-1, antennas, antennas).swapaxes(1, 2)
-            sinr[k] = knowledge.pilots.powers_w[k] * np.vdot(r_bar, w).real
+            sinr[k] = knowledge.data_powers_w[k] * np.vdot(r_bar, w).real
     return matrices, sinr

@@ -1,21 +1,22 @@
 """Several schemes on one random layout, all evaluated on the same Monte Carlo draws."""
 
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 
 from cellfree.paper.sampling import Receiver, Sampler
-from deploy.analysis.network import Network, build_network, design_settings
+from deploy.analysis.network import build_network
 from deploy.analysis.plan import spectral_efficiency
 from deploy.scenario.model import Scenario
-from radio.arrays import RealArray
-from radio.estimators import Knowledge
+from radio.arrays import RealArray, stacked
+from radio.equalizer import Equalizer
 from radio.frame import Direction
-from radio.moments import Draws, Moments, closed_form_moments, combiner_norms, stack_moments
-from radio.pipeline import Design, Designer
+from radio.moments import Draws, Moments
+from radio.pipeline import Designer
 from radio.prediction import SinrSums
-from radio.streams import Purpose
-from radio.weights import PowerRule, downlink_powers, precoder_scales
+from radio.schemes.table import load_scheme
+from radio.weights import PowerRule
 
 
 @dataclass(frozen=True)
@@ -47,88 +48,56 @@ class Outcome:
     closed_form: RealArray | None
 
 
+@dataclass(frozen=True)
+class _Drawn(Draws):
+    """Training draws whose moments were found beforehand, for several cases in one pass."""
+
+    found: Moments
+
+    def moments(self, combine: object, knowledge: object, truth: object, ap: int) -> Moments:
+        return self.found[ap]
+
+
 def compare(comparison: Comparison) -> list[Outcome]:
     """Design each case as `analyze` does. Evaluate it by Monte Carlo, and in closed form."""
-    layout = _Layout(comparison, build_network(comparison.scenario))
-    scenario, cases = comparison.scenario, comparison.cases
-    evaluation = Draws(scenario.processing.evaluation_draws, scenario.seed, Purpose.EVALUATION)
-    sampled = layout.sample(list(cases), evaluation)
-    outcomes = []
-    for case in cases:
-        exact = layout.closed_form(case)
-        for rule in comparison.power_rules:
-            closed_form = None if exact is None else layout.efficiency(case, rule, exact)
-            monte_carlo = layout.efficiency(case, rule, sampled[case])
-            outcomes.append(Outcome(case, rule, monte_carlo, closed_form))
-    return outcomes
+    network, cases, direction = (
+        build_network(comparison.scenario),
+        comparison.cases,
+        comparison.direction,
+    )
+    aps, truth, interface = np.arange(network.aps), network.truth(0), network.interface
+    knowledge = {
+        name: replace(network.learning, estimator=name).of_many(truth, None, interface, aps, step=0)
+        for name in {case.estimator for case in cases}
+    }
+    at_each_ap = [{name: known[ap] for name, known in knowledge.items()} for ap in aps.tolist()]
+    schemes = {case: load_scheme(case.scheme) for case in cases}
 
-
-class _Layout:
-    """Every case's design on one network. The local schemes share their training draws."""
-
-    def __init__(self, comparison: Comparison, network: Network) -> None:
-        self._comparison, self._network, self._truth = comparison, network, network.truth(0)
-        aps, pilots, cases = np.arange(network.aps), network.interface.pilots, comparison.cases
-        settings = design_settings(network.scenario)
-        self._designers: dict[Case, Designer] = {
-            case: replace(settings, scheme=case.scheme).designer(pilots.powers_w) for case in cases
-        }
-        self._knowledge: dict[str, Knowledge] = {
-            name: replace(network.learning, estimator=name).of_many(
-                self._truth, None, pilots, aps, step=0
-            )
-            for name in {case.estimator for case in cases}
-        }
-        self._at_each_ap = [
-            {name: known[ap] for name, known in self._knowledge.items()} for ap in aps.tolist()
-        ]
-        self._designs: dict[Case, Design] = {}
-        self._norms: dict[Case, RealArray] = {}
-        for case, designer in self._designers.items():
-            if designer.scheme.designed_at == "cpu":
-                knowledge = self._knowledge[case.estimator]
-                self._designs[case] = designer.from_statistics(aps, knowledge)
-                self._norms[case] = combiner_norms(knowledge, self._designs[case].equalizer)
-        if local := [case for case in cases if case not in self._designs]:
-            for case, moments in self.sample(local, settings.training).items():
-                designer = self._designers[case]
-                self._designs[case] = designer.from_moments(aps, self._truth.gains, moments)
-                self._norms[case] = moments.norm
-
-    def sample(self, cases: list[Case], draws: Draws) -> dict[Case, Moments]:
-        """Return these cases' Monte Carlo moments at all APs."""
-        equalizers = {case: design.equalizer for case, design in self._designs.items()}
+    def sample(equalizers: dict[Case, Equalizer | None], draws: Draws) -> dict[Case, Moments]:
         each_ap = []
-        for ap, known in enumerate(self._at_each_ap):
-            own = {case: whole[ap] for case, whole in equalizers.items() if whole is not None}
+        for ap, known in enumerate(at_each_ap if equalizers else ()):
             receivers = [
-                Receiver(self._designers[case].scheme, known[case.estimator], own.get(case))
-                for case in cases
+                Receiver(schemes[case], known[case.estimator], equalizer and equalizer[ap])
+                for case, equalizer in equalizers.items()
             ]
-            each_ap.append(self._comparison.sampler(receivers, self._truth[ap], draws, ap))
-        return {
-            case: stack_moments([moments[row] for moments in each_ap])
-            for row, case in enumerate(cases)
-        }
+            each_ap.append(comparison.sampler(receivers, truth[ap], draws, ap))
+        return dict(zip(equalizers, map(stacked, zip(*each_ap, strict=True)), strict=True))
 
-    def closed_form(self, case: Case) -> Moments | None:
-        """Return the exact moments, if the case's scheme has them."""
-        if not self._designers[case].scheme.has_closed_form:
-            return None
-        knowledge = self._knowledge[case.estimator]
-        return closed_form_moments(knowledge, self._designs[case].equalizer, self._truth)
-
-    def efficiency(self, case: Case, rule: PowerRule, moments: Moments) -> RealArray:
-        """Return each UE's SE under the case's design, given its combiners' moments."""
-        design, interface, direction = (
-            self._designs[case],
-            self._network.interface,
-            self._comparison.direction,
-        )
-        allocated = downlink_powers(
-            rule, self._truth.gains, interface.pilots.powers_w, design.serving
-        )
-        weights = design.serving + 0j if design.fusion_weights is None else design.fusion_weights
-        sums = SinrSums(interface.pilots.powers_w)
-        sums.add(moments, weights, precoder_scales(allocated, self._norms[case]))
+    def efficiency(sums: SinrSums) -> RealArray:
         return spectral_efficiency(sums.prediction(direction).sinr, interface.frame, direction)
+
+    settings, rehearsals = network.designer.settings, {}
+    training, evaluation = settings.training, network.evaluation_draws
+    trained = sample({case: None for case in cases if not schemes[case].has_closed_form}, training)
+    for case, rule in product(cases, comparison.power_rules):
+        draws = _Drawn(**vars(training), found=trained[case]) if case in trained else training
+        own = replace(settings, scheme=case.scheme, power_rule=rule, training=draws)
+        rehearsals[case, rule] = Designer(own, interface).rehearse(aps, knowledge[case.estimator])
+    sampled = sample({case: one.equalizer for (case, _), one in rehearsals.items()}, evaluation)
+    outcomes = []
+    for (case, rule), rehearsal in rehearsals.items():
+        sums = SinrSums(interface.data_powers_w)
+        sums.add(sampled[case], rehearsal.design.weights, rehearsal.design.precoder_scales)
+        exact = None if case in trained else efficiency(rehearsal.sinr_sums(truth, evaluation))
+        outcomes.append(Outcome(case, rule, efficiency(sums), exact))
+    return outcomes

@@ -8,7 +8,7 @@ import numpy as np
 from radio.arrays import ComplexArray, power, real_form
 from radio.equalizer import Equalizer
 from radio.estimators import Estimates, Knowledge, mmse_matrices
-from radio.moments import Draws, Moments, MomentSums, channels_and_pilots
+from radio.moments import Draws, Moments, MomentSums
 from radio.schemes.base import Scheme
 from radio.statistics import LinkStatistics
 from radio.streams import BlockStream
@@ -35,7 +35,7 @@ def over_channels(
     first = receivers[0].knowledge
     sums = [MomentSums(len(truth.mean)) for _ in receivers]
     for chunk in draws.chunks(_WORKING_ARRAYS * truth.mean.size):
-        channels, despread = channels_and_pilots(truth, first.pilots, draws.white(ap, chunk, first))
+        channels, despread = draws.channels_and_pilots(truth, first.pilots, ap, chunk)
         for total, combiners in zip(sums, _combiners(receivers, despread), strict=True):
             total.add(combiners, channels)
     return [total.moments() for total in sums]
@@ -49,22 +49,23 @@ def over_pilots(
     A combiner depends only on the pilots, and given them g_l is Gaussian with the MMSE estimate
     m_l as its mean and C_l as its covariance. So the fading is averaged exactly:
 
-        E{v_kᴴ g_l} = E{v_kᴴ m_l}        Σ_l p_l E|v_kᴴ g_l|² = E{v_kᴴ Σ_l p_l (m_l m_lᴴ + C_l) v_k}
+        E{v_kᴴ g_l} = E{v_kᴴ m_l}        Σ_l q_l E|v_kᴴ g_l|² = E{v_kᴴ Σ_l q_l (m_l m_lᴴ + C_l) v_k}
 
-    LSFD and the uplink SINR use the variances and the norm only in Σ_l p_l var_kl + norm_k. The
+    LSFD and the uplink SINR use the variances and the norm only in Σ_l q_l var_kl + norm_k. The
     result books that whole sum as var_kk, so it is of no use in the downlink.
     """
     pilots, (ues, antennas) = receivers[0].knowledge.pilots, truth.mean.shape
-    ideal = Knowledge(truth, mmse_matrices(truth, pilots), pilots)
+    powers_w = receivers[0].knowledge.data_powers_w
+    ideal = Knowledge(truth, mmse_matrices(truth, pilots), pilots, powers_w)
     regression = _regression(ideal)
     root = np.linalg.cholesky(pilots.length * pilots.covariance(truth))
     stream = BlockStream(draws.seed, draws.purpose, ap)
     crosses = np.zeros((len(receivers), len(regression), ues * antennas), complex)
     received = np.zeros((len(receivers), ues))
     by_ue = (-1, ues, antennas)
-    # Σ_l p_l m_l m_lᴴ is quadratic in the regressors, so its cost for a draw does not grow with K.
+    # Σ_l q_l m_l m_lᴴ is quadratic in the regressors, so its cost for a draw does not grow with K.
     slopes = regression.reshape(by_ue)
-    quadratic = np.einsum("l,ali,blj->abij", pilots.powers_w, slopes.conj(), slopes)
+    quadratic = np.einsum("l,ali,blj->abij", powers_w, slopes.conj(), slopes)
     quadratic[0, 0] += ideal.error_and_noise.T
     for chunk in draws.chunks(_WORKING_ARRAYS * truth.mean.size):
         white = stream.gaussian(chunk, (pilots.length, antennas))
@@ -82,8 +83,8 @@ def over_pilots(
     for cross, total in zip(crosses, received, strict=True):
         mean = (cross.reshape(by_ue).conj() @ slopes.swapaxes(1, 2)).sum(0)
         mean /= draws.count
-        spread = (total / draws.count - power(mean) @ pilots.powers_w).clip(0)
-        moments.append(Moments(mean, np.diag(spread / pilots.powers_w), np.zeros(ues)))
+        spread = (total / draws.count - power(mean) @ powers_w).clip(0)
+        moments.append(Moments(mean, np.diag(spread / powers_w), np.zeros(ues)))
     return moments
 
 

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from operator import itemgetter
 
 import numpy as np
@@ -10,8 +11,6 @@ import numpy as np
 from cellfree.paper.figures import Row
 from deploy.analysis.network import build_network
 from deploy.scenario.model import Scenario
-from radio.moments import channels_and_estimates
-from radio.pipeline import moments_of
 from radio.schemes.table import load_scheme
 from radio.weights import lsfd_weights
 
@@ -56,12 +55,12 @@ def timing_rows(scenario: Scenario) -> list[Row]:
 
 def _step_seconds(scenario: Scenario) -> dict[tuple[str, str], float]:
     network = build_network(scenario)
-    aps, training = np.arange(network.aps), network.designer.training
+    aps, training = np.arange(network.aps), network.designer.settings.training
     knowledge = network.knowledge(aps, 0)
     truth, serving = knowledge.statistics, np.ones(knowledge.statistics.gains.shape, bool)
     each_ap = [knowledge[ap] for ap in range(network.aps)]
     estimates = [
-        channels_and_estimates(own, own.statistics, training.white(ap, range(_BLOCKS), own))[1]
+        own.estimate(training.channels_and_pilots(truth[ap], own.pilots, ap, range(_BLOCKS))[1])
         for ap, own in enumerate(each_ap)
     ]
     seconds = {}
@@ -82,9 +81,9 @@ def _step_seconds(scenario: Scenario) -> dict[tuple[str, str], float]:
         time_scheme(name)
     # A copy of the knowledge has not cached the matrix yet.
     seconds["lmmse", "design"] = _cpu_seconds(lambda: replace(knowledge).error_and_noise)
-    local = load_scheme("lmmse"), knowledge, None, truth, training, aps
-    seconds["lsfd", "training"] = _cpu_seconds(lambda: moments_of(*local))
-    moments, powers_w = moments_of(*local), knowledge.pilots.powers_w
+    train = partial(load_scheme("lmmse").moments, knowledge, None, truth, training, aps)
+    seconds["lsfd", "training"] = _cpu_seconds(train)
+    moments, powers_w = train(), knowledge.data_powers_w
     seconds["lsfd", "design"] = _cpu_seconds(lambda: lsfd_weights(moments, powers_w, serving))
     return seconds
 

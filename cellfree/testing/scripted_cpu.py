@@ -3,7 +3,6 @@
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import asdict
 from types import SimpleNamespace
 from typing import Any
 
@@ -78,12 +77,9 @@ class ScriptedCpu(StandIn):
 
     def welcome(self, **changes: Any) -> None:
         """Send the scenario's `welcome`, with these fields changed."""
-        scenario, interface = self._network.scenario, self._network.interface
-        fields = asdict(interface.frame) | {
+        scenario = self._network.scenario
+        fields = self._network.interface.announced() | {
             "antennas": scenario.network.antennas,
-            "pilots": interface.pilots.assignment.tolist(),
-            "powers_w": interface.pilots.powers_w.tolist(),
-            "modulation": interface.modulation,
             "format": scenario.fronthaul.format,
             "scheme": scenario.processing.scheme,
             "heartbeat_s": scenario.run.heartbeat_s,

@@ -10,7 +10,6 @@ from protocol.samples.bfp import row_bytes
 from protocol.samples.tensor import payload_bytes
 from radio.arrays import IntArray
 from radio.frame import Direction
-from radio.schemes.base import CentralizedScheme
 from radio.symbols import BITS_PER_SYMBOL
 
 ORAN_SYMBOLS_PER_S = 28_000
@@ -25,7 +24,7 @@ def block_payloads(plan: Plan, direction: Direction) -> dict[str, IntArray]:
     network = plan.network
     format, frame = network.scenario.fronthaul.format, network.interface.frame
     streams = _for_all_aps(plan, plan.design.serving.sum(axis=1))
-    if isinstance(network.designer.scheme, CentralizedScheme):
+    if plan.scheme.carries == "samples":
         antennas = network.scenario.network.antennas * (streams > 0)
         columns = {wire.RawSamples.type: frame.tau_p + frame.tau_u}
         if direction == "downlink":
@@ -47,7 +46,7 @@ def link_payload(plan: Plan, direction: Direction) -> IntArray:
 def setup_payloads(plan: Plan) -> dict[str, IntArray]:
     """Return each AP's payload bytes for one report and one equalizer, by message type."""
     ues, antennas = plan.knowledge.statistics.mean.shape[1:]
-    if plan.network.designer.scheme.designed_at == "cpu":
+    if plan.scheme.report_kind == "statistics":
         name, report = wire.Statistics.type, ues * (16 * antennas + 24 * antennas**2)
     else:
         name, report = wire.MomentsReport.type, 24 * ues**2 + 16 * ues

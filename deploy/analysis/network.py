@@ -11,17 +11,16 @@ from deploy.errors import InputError
 from deploy.files.channels import ChannelFile, read_estimator
 from deploy.scenario.combinations import check_ids, check_sources
 from deploy.scenario.model import Scenario
-from radio.air import AirInterface
 from radio.arrays import ComplexArray, IntArray, RealArray
 from radio.clusters import ClusterRule
 from radio.estimators import Knowledge
 from radio.frame import DIRECTIONS, Direction, Frame
+from radio.interface import AirInterface
 from radio.learning import ESTIMATORS, Learning
 from radio.moments import Draws
 from radio.pilots import PilotPlan, greedy_pilots, round_robin_pilots
-from radio.pipeline import Designer
+from radio.pipeline import Designer, DesignSettings
 from radio.plugins import load_plugin
-from radio.schemes.table import DesignSettings
 from radio.statistics import LinkStatistics
 from radio.streams import Purpose
 
@@ -52,6 +51,12 @@ class Network:
         """The emulated duration of a block."""
         return self.interface.frame.tau_c / self.scenario.channel.bandwidth_hz
 
+    @property
+    def evaluation_draws(self) -> Draws:
+        """The draws for a predicted SE that has no closed form."""
+        scenario = self.scenario
+        return Draws(scenario.processing.evaluation_draws, scenario.seed, Purpose.EVALUATION)
+
     def step_at(self, block: int) -> int:
         """Return how often the UEs have moved by this block."""
         every = self.scenario.mobility.every_blocks
@@ -76,7 +81,7 @@ class Network:
     def knowledge(self, aps: IntArray, block: int) -> Knowledge:
         """Return what these APs report at this block."""
         return self.learning.of_many(
-            self.truth(block), self.given_estimator, self.interface.pilots, aps, self.step_at(block)
+            self.truth(block), self.given_estimator, self.interface, aps, self.step_at(block)
         )
 
 
@@ -89,7 +94,6 @@ def build_network(scenario: Scenario) -> Network:
     require_memory_for_analysis(scenario)
     keep_freed_memory()
     frame, powers_w = _frame(scenario), _powers(scenario)
-    designer = design_settings(scenario).designer(powers_w)
     channels = (
         sources.GeneratedChannels(scenario, positions)
         if file is None
@@ -102,26 +106,28 @@ def build_network(scenario: Scenario) -> Network:
     processing = scenario.processing
     if processing.estimator not in ESTIMATORS:
         load_plugin(processing.estimator, "processing.estimator", ESTIMATORS)
+    learning = Learning(
+        scenario.seed,
+        processing.estimator,
+        processing.statistics,
+        processing.observations,
+        processing.shrinkage,
+    )
+    pilots = _pilots(scenario, gains, powers_w)
+    interface = AirInterface(frame, pilots, powers_w, scenario.run.modulation)
     return Network(
         scenario,
         channels,
-        AirInterface(frame, _pilots(scenario, gains, powers_w), scenario.run.modulation),
-        Learning(
-            scenario.seed,
-            processing.estimator,
-            processing.statistics,
-            processing.observations,
-            processing.shrinkage,
-        ),
+        interface,
+        learning,
         _given_estimator(scenario, file),
-        designer,
+        Designer(_design_settings(scenario), interface),
         _directions(scenario, frame),
         warnings,
     )
 
 
-def design_settings(scenario: Scenario) -> DesignSettings:
-    """Return the keys that the CPU's design step needs."""
+def _design_settings(scenario: Scenario) -> DesignSettings:
     processing = scenario.processing
     return DesignSettings(
         scheme=processing.scheme,

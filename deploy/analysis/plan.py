@@ -1,6 +1,5 @@
 """An epoch worked out in one process, with the code that the nodes run."""
 
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -10,36 +9,30 @@ import numpy as np
 from deploy.analysis.network import Network
 from deploy.errors import InputError
 from radio.arrays import BoolArray, IntArray, RealArray
-from radio.equalizer import Equalizer
-from radio.estimators import Knowledge
 from radio.frame import Direction, Frame
-from radio.moments import Draws
-from radio.pipeline import Design, moments_of
+from radio.pipeline import Rehearsal
 from radio.plugins import blamed, is_plugin
-from radio.prediction import Prediction, predict
-from radio.streams import Purpose
+from radio.prediction import Prediction
 
 
 @dataclass(frozen=True)
-class Plan:
-    """The design for a set of APs, what they know, and the equalizers that they apply."""
+class Plan(Rehearsal):
+    """The design of a network's epoch, from what its APs know at `report_block`."""
 
     network: Network
-    design: Design
-    knowledge: Knowledge
-    equalizer: Equalizer | None
     report_block: int
-    design_s: float
+
+    @property
+    def design_s(self) -> float:
+        """The APs work side by side, and then the CPU does."""
+        return self.slowest_ap_s + self.cpu_s
 
     def predictions(self, block: int) -> dict[Direction, Prediction]:
         """Evaluate the design on the true channel as it is at this block."""
-        network, scenario = self.network, self.network.scenario
-        draws = Draws(scenario.processing.evaluation_draws, scenario.seed, Purpose.EVALUATION)
+        network = self.network
         truth = network.truth(block)[self.design.aps]
         with _explained(network):
-            sums = predict(
-                network.designer.scheme, self.design, self.knowledge, self.equalizer, truth, draws
-            )
+            sums = self.sinr_sums(truth, network.evaluation_draws)
             predictions = {d: sums.prediction(d) for d in network.directions}
             if not all(np.isfinite(one.sinr).all() for one in predictions.values()):
                 raise FloatingPointError("the SINR is not finite")
@@ -53,34 +46,15 @@ class Plan:
 
 def make_plan(network: Network, aps: IntArray, report_block: int) -> Plan:
     """Design for these APs from what they know at `report_block`."""
-    designer, scheme = network.designer, network.designer.scheme
     with _explained(network):
-        knowledge = network.knowledge(aps, report_block)
-        began = time.perf_counter()
-        if scheme.designed_at == "cpu":
-            design = designer.from_statistics(aps, knowledge)
-            equalizer = design.equalizer
-        else:
-            equalizer = _stack([scheme.design_alone(knowledge[row]) for row in range(len(aps))])
-            believed = knowledge.statistics
-            moments = moments_of(scheme, knowledge, equalizer, believed, designer.training, aps)
-            design = designer.from_moments(aps, believed.gains, moments)
-    return Plan(network, design, knowledge, equalizer, report_block, time.perf_counter() - began)
+        rehearsal = network.designer.rehearse(aps, network.knowledge(aps, report_block))
+    return Plan(**vars(rehearsal), network=network, report_block=report_block)
 
 
 def spectral_efficiency(sinr: RealArray, frame: Frame, direction: Direction) -> RealArray:
     """Return (τ_data / τ_c) log2(1 + SINR) in bit/s/Hz."""
     efficiency: RealArray = frame.data_share(direction) * np.log1p(sinr) / np.log(2)
     return efficiency
-
-
-def _stack(each_ap: list[Equalizer | None]) -> Equalizer | None:
-    equalizers = [equalizer for equalizer in each_ap if equalizer is not None]
-    if not equalizers:
-        return None
-    offsets = [equalizer.offsets for equalizer in equalizers if equalizer.offsets is not None]
-    matrices = np.stack([equalizer.matrices for equalizer in equalizers])
-    return Equalizer(matrices, np.stack(offsets) if offsets else None)
 
 
 @contextmanager

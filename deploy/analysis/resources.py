@@ -10,6 +10,7 @@ import psutil
 from deploy.errors import InputError
 from deploy.scenario.model import Scenario
 from protocol.codec import MAX_MESSAGE_BYTES, most_blocks
+from radio.schemes.table import load_scheme
 
 BATCHES_IN_FLIGHT = 3
 _BEST_SAMPLES_IN_A_BATCH = 384_000
@@ -41,7 +42,7 @@ def analysis_bytes(scenario: Scenario) -> float:
     aps, ues, antennas = scenario.network.aps, scenario.network.ues, scenario.network.antennas
     matrices = 16 * aps * (ues + scenario.frame.tau_p) * (antennas + 1) ** 2
     processing = scenario.processing
-    keeps_moments = processing.scheme not in ("obe", "affine") or processing.fusion == "lsfd"
+    keeps_moments = load_scheme(processing.scheme).keeps_moments or processing.fusion == "lsfd"
     moments = 56 * aps * ues**2 if keeps_moments else 0
     observations = 100 * processing.observations * ues * antennas
     moves = scenario.run.blocks // (scenario.mobility.every_blocks or scenario.run.blocks)

@@ -135,7 +135,7 @@ def describe(first: Plan) -> dict[str, Any]:
 def coverage_warnings(first: Plan) -> list[str]:
     """Name the UEs whose SE is 0, and say why."""
     network = first.network
-    snr = network.truth(0).gains.sum(axis=0) * network.interface.pilots.powers_w
+    snr = network.truth(0).gains.sum(axis=0) * network.interface.data_powers_w
     unserved, faint = (snr > 0) & ~first.reached, first.reached & (snr < _FAINT_SNR)
     causes = {
         "no coverage: every link to it is zero, so its SE is 0": snr == 0,

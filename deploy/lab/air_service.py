@@ -8,6 +8,7 @@ from deploy.analysis.network import Network
 from protocol import emulator
 from protocol.codec import most_blocks
 from protocol.errors import ProtocolError
+from protocol.reports import pack_report
 from protocol.samples.tensor import Tensor, working_dtype
 from radio.air import Air
 from radio.arrays import ComplexArray
@@ -33,7 +34,7 @@ class AirService:
             first_block=step * (every or 0),
             stop_block=min((step + 1) * (every or _FOREVER), _FOREVER),
             learning=asdict(network.learning),
-            training_draws=network.designer.training.count,
+            training_draws=network.designer.settings.training.count,
             mean=_packed(truth.mean),
             covariance=_packed(truth.covariance),
             samples=None if samples is None else _packed(samples),
@@ -43,12 +44,8 @@ class AirService:
     def knowledge(self, request: emulator.KnowledgeRequest) -> emulator.KnowledgeReply:
         """Return what the scenario lets an AP know of its links."""
         knowledge = self._network.knowledge(np.array([request.ap]), request.block)[0]
-        return emulator.KnowledgeReply(
-            block=request.block,
-            mean=_packed(knowledge.statistics.mean),
-            covariance=Tensor.pack(knowledge.statistics.covariance, "hermitian"),
-            estimator=_packed(knowledge.estimator),
-        )
+        arrays = vars(knowledge.statistics) | {"estimator": knowledge.estimator}
+        return emulator.KnowledgeReply(block=request.block, **pack_report("statistics", arrays))
 
     def samples(self, request: emulator.AirRequest) -> emulator.AirSamples:
         """Return what an AP's antennas receive."""

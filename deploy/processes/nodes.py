@@ -8,7 +8,7 @@ from typing import Any
 from apnode.process import ApSettings
 from cpunode.membership import Liveness
 from cpunode.process import CpuSettings
-from deploy.analysis.network import Network, design_settings
+from deploy.analysis.network import Network
 from deploy.processes.addresses import Security
 from deploy.processes.launcher import NODE_MODULES, Process, Processes
 from deploy.scenario.model import Scenario
@@ -28,7 +28,7 @@ def liveness_of(scenario: Scenario) -> Liveness:
 
 def cpu_settings(network: Network, *, bind: str, air: str, security: Security) -> CpuSettings:
     """Return what the CPU is told at its first start."""
-    scenario, interface = network.scenario, network.interface
+    scenario = network.scenario
     return CpuSettings(
         bind=bind,
         air=air,
@@ -37,12 +37,9 @@ def cpu_settings(network: Network, *, bind: str, air: str, security: Security) -
         seed=scenario.seed,
         aps=network.aps,
         antennas=scenario.network.antennas,
-        frame=interface.frame,
-        pilots=interface.pilots.assignment.tolist(),
-        powers_w=interface.pilots.powers_w.tolist(),
-        modulation=interface.modulation,
+        interface=network.interface.announced(),
         format=scenario.fronthaul.format,
-        design=design_settings(scenario),
+        design=network.designer.settings,
         liveness=liveness_of(scenario),
         min_aps=scenario.run.min_aps,
     )

@@ -6,6 +6,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 from deploy.files.limits import MAX_ANTENNAS, MAX_APS, MAX_UES
 from protocol.samples.formats import SampleFormat
+from radio.schemes.table import SCHEMES
 
 
 def _whole(value: Any) -> Any:
@@ -93,8 +94,7 @@ class ProcessingSection(Section):
     )
     scheme: str = key(
         "obe",
-        '"obe", "affine", "obe_local", "mr", "lmmse", "lrzf", "centralized_mmse" '
-        'or "module:Class".',
+        ", ".join(f'"{name}"' for name in SCHEMES) + ' or "module:Class".',
     )
     fusion: Literal["auto", "sum", "lsfd"] = key(
         "auto", '"sum", "lsfd", or "auto": sum for obe and affine, lsfd for the local schemes.'

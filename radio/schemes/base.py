@@ -1,5 +1,6 @@
-"""The contract between a beamforming scheme and the nodes that run it."""
+"""The two steps that make a beamforming scheme, built in or a user's."""
 
+from functools import cached_property
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -28,7 +29,7 @@ class Scheme:
         """Return one AP's combiners v for B blocks, shape (B, K, N)."""
         return estimates.channels if equalizer is None else equalizer.apply(estimates)
 
-    @property
+    @cached_property
     def has_closed_form(self) -> bool:
         """Whether the combiners are affine in the pilots, so that no Monte Carlo is needed."""
         return type(self).combine is Scheme.combine
@@ -38,19 +39,3 @@ class Scheme:
         everyone = np.ones((1, len(knowledge.pilots.assignment)), bool)
         equalizer = self.design(knowledge[None], everyone)
         return None if equalizer is None else equalizer[0]
-
-
-class CentralizedScheme(Scheme):
-    """A scheme whose APs forward raw samples, and whose combiners the CPU forms."""
-
-    designed_at = "cpu"
-
-    def combine_jointly(
-        self, knowledge: Knowledge, estimates: Estimates, serving: BoolArray, heard: BoolArray
-    ) -> ComplexArray:
-        """Return all APs' combiners (B, M, K, N). `heard` (B, M) marks the samples in hand."""
-        raise NotImplementedError
-
-    @property
-    def has_closed_form(self) -> bool:
-        return False

@@ -1,21 +1,28 @@
 """Centralized MMSE combining, and its moments."""
 
+from typing import Any
+
 import numpy as np
 
-from radio.arrays import BoolArray, ComplexArray, IntArray, times_each_block
+from radio.arrays import BoolArray, ComplexArray, IntArray, RealArray, times_each_block
 from radio.clusters import shared_clusters
+from radio.design import Combining, Design, JointCombiner
+from radio.equalizer import Equalizer
 from radio.estimators import Estimates, Knowledge
-from radio.moments import Draws, Moments, MomentSums, channels_and_estimates
-from radio.schemes.base import CentralizedScheme
+from radio.interface import AirInterface
+from radio.moments import Draws, Moments, MomentSums
+from radio.pilots import PilotPlan
+from radio.prediction import SinrSums
+from radio.schemes.families import NetworkScheme
 from radio.statistics import LinkStatistics
 
 
 def centralized_mmse(
     knowledge: Knowledge, estimates: Estimates, serving: BoolArray, heard: BoolArray
 ) -> ComplexArray:
-    """Return v_k = p_k (Σ_l p_l (ĝ_l ĝ_lᴴ + C_l) + I)⁻¹ ĝ_k over k's APs, shape (B, M, K, N).
+    """Return v_k = q_k (Σ_l q_l (ĝ_l ĝ_lᴴ + C_l) + I)⁻¹ ĝ_k over k's APs, shape (B, M, K, N).
 
-    With Z = Σ_l p_l C_l + I block-diagonal, V = Z⁻¹ Ĝ (P⁻¹ + Ĝᴴ Z⁻¹ Ĝ)⁻¹, a K × K solve.
+    With Z = Σ_l q_l C_l + I block-diagonal, V = Z⁻¹ Ĝ (P⁻¹ + Ĝᴴ Z⁻¹ Ĝ)⁻¹, a K × K solve.
     """
     blocks, _, ues, _ = estimates.channels.shape
     channels = estimates.channels * heard[..., None, None]
@@ -23,7 +30,7 @@ def centralized_mmse(
     combiners = np.zeros(channels.shape, complex)
     for cluster, together in shared_clusters(serving, range(ues)):
         left, right = (side_by_side(part[:, cluster]) for part in (channels, whitened))
-        gram = left.conj() @ right.swapaxes(1, 2) + np.diag(1 / knowledge.pilots.powers_w)
+        gram = left.conj() @ right.swapaxes(1, 2) + np.diag(1 / knowledge.data_powers_w)
         mixtures = np.linalg.solve(gram, np.eye(ues)[None, :, together])
         stacked = (mixtures.swapaxes(1, 2) @ right).reshape(
             blocks, len(together), cluster.sum(), channels.shape[-1]
@@ -38,20 +45,51 @@ def side_by_side(vectors: ComplexArray) -> ComplexArray:
     return vectors.swapaxes(1, 2).reshape(blocks, ues, aps * antennas)
 
 
-def joint_moments(
-    scheme: CentralizedScheme,
-    knowledge: Knowledge,
-    truth: LinkStatistics,
-    serving: BoolArray,
-    draws: Draws,
-    aps: IntArray,
+class CentralizedMmse(NetworkScheme):
+    """MMSE combining over all antennas of a UE's APs, which forward their samples to the CPU."""
+
+    carries = "samples"
+    fusions = ()
+    has_closed_form = False
+    combine_jointly = staticmethod(centralized_mmse)
+
+    def combining(
+        self, report: Any, interface: AirInterface, aps: IntArray, serving: BoolArray, draws: Draws
+    ) -> Combining:
+        knowledge = report.knowledge(interface)
+
+        def from_pilots(despread: ComplexArray, heard: BoolArray) -> ComplexArray:
+            return self.combine_jointly(knowledge, knowledge.estimate(despread), serving, heard)
+
+        moments = _joint_moments(from_pilots, knowledge.pilots, knowledge.statistics, draws, aps)
+        return Combining(moments.norm, lambda: moments, from_pilots=from_pilots)
+
+    def precoder_scales(self, powers_w: RealArray, norms: RealArray) -> RealArray:
+        # One scale a UE: a scale for each AP would undo the joint interference nulling.
+        return super().precoder_scales(powers_w.sum(axis=0), norms)
+
+    def sinr_sums(
+        self,
+        design: Design,
+        knowledge: Knowledge,
+        equalizer: Equalizer | None,
+        truth: LinkStatistics,
+        draws: Draws,
+    ) -> SinrSums:
+        assert design.from_pilots is not None
+        sums, scales = SinrSums(knowledge.data_powers_w), design.precoder_scales.max(0)[None]
+        moments = _joint_moments(design.from_pilots, knowledge.pilots, truth, draws, design.aps)
+        sums.add(moments, np.ones(scales.shape, complex), scales)
+        return sums
+
+
+def _joint_moments(
+    combine: JointCombiner, pilots: PilotPlan, truth: LinkStatistics, draws: Draws, aps: IntArray
 ) -> Moments:
-    """Return the moments of a centralized scheme, as those of one AP with all antennas."""
-    sums = MomentSums(serving.shape[1])
+    """The moments as those of one AP that has all the antennas."""
+    sums = MomentSums(len(pilots.assignment))
     for chunk in draws.chunks(truth.mean.size):
-        white = np.stack([draws.white(int(ap), chunk, knowledge) for ap in aps], axis=1)
-        channels, estimates = channels_and_estimates(knowledge, truth, white)
-        heard = np.ones((len(chunk), len(aps)), bool)
-        combiners = scheme.combine_jointly(knowledge, estimates, serving, heard)
+        channels, despread = draws.channels_and_pilots(truth, pilots, aps, chunk)
+        combiners = combine(despread, np.ones((len(chunk), len(aps)), bool))
         sums.add(side_by_side(combiners), side_by_side(channels))
     return sums.moments()[None]

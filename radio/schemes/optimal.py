@@ -12,6 +12,7 @@ from radio.arrays import BoolArray, ComplexArray, IntArray, adjoint, power, rati
 from radio.clusters import shared_clusters
 from radio.equalizer import Equalizer
 from radio.estimators import Knowledge
+from radio.schemes.families import JointScheme, LocalScheme
 
 SINGULAR_VALUE_CUTOFF = 1e-7
 _ELEMENTS_IN_A_CHUNK = 2**14
@@ -23,7 +24,7 @@ class _Whitened:
     def __init__(self, knowledge: Knowledge) -> None:
         statistics, self.pilots = knowledge.statistics, knowledge.pilots
         aps, ues, antennas = statistics.mean.shape
-        powers = self.pilots.powers_w
+        self._powers = powers = knowledge.data_powers_w
         scattered = (powers @ statistics.covariance.reshape(aps, ues, -1)).reshape(
             aps, antennas, antennas
         )
@@ -53,7 +54,7 @@ class _Whitened:
 
     def weights(self, grams: ComplexArray, ues: IntArray) -> ComplexArray:
         """c = (G + P⁻¹)⁻¹ e_k for each UE k, scaled so that the sum estimates a unit symbol."""
-        powers = self.pilots.powers_w
+        powers = self._powers
         targets = np.eye(len(powers))[ues] / np.sqrt(powers[ues, None])
         matrices = grams + np.diag(1 / powers)
         if matrices.ndim == 2:
@@ -176,3 +177,24 @@ def optimal_affine(knowledge: Knowledge, serving: BoolArray) -> Equalizer:
     combiners = adjoint(problem.basis)[:, None] @ (mixed * metric * serving[..., None, None])
     matrices = combiners[..., 1:] @ problem.pilot_whitening[:, assignment]
     return Equalizer(matrices, offsets=combiners[..., 0])
+
+
+class LocalObe(LocalScheme):
+    """The optimal bilinear equalizer of one AP on its own."""
+
+    def design(self, knowledge: Knowledge, serving: BoolArray) -> Equalizer:
+        return optimal_bilinear(knowledge, serving)
+
+
+class Obe(JointScheme):
+    """The optimal bilinear equalizer of all APs together."""
+
+    def design(self, knowledge: Knowledge, serving: BoolArray) -> Equalizer:
+        return optimal_bilinear(knowledge, serving)
+
+
+class Affine(JointScheme):
+    """The optimal affine equalizer, which no choice of estimator can improve on."""
+
+    def design(self, knowledge: Knowledge, serving: BoolArray) -> Equalizer:
+        return optimal_affine(knowledge, serving)

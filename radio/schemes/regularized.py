@@ -1,8 +1,11 @@
-"""Combiners that an AP forms from each block's estimates."""
+"""Local MMSE and regularized zero-forcing, which an AP forms from each block's estimates."""
 
 import numpy as np
 
 from radio.arrays import ComplexArray, RealArray, real_form
+from radio.equalizer import Equalizer
+from radio.estimators import Estimates, Knowledge
+from radio.schemes.families import LocalScheme
 
 _FEW_ANTENNAS = 4
 _MANY_BLOCKS = 128
@@ -11,9 +14,9 @@ _MANY_BLOCKS = 128
 def regularized_combiners(
     estimates: ComplexArray, powers_w: RealArray, regularizer: ComplexArray
 ) -> ComplexArray:
-    """Return v_k = p_k (Σ_l p_l ĝ_l ĝ_lᴴ + Z)⁻¹ ĝ_k for estimates (B, K, N), in that shape.
+    """Return v_k = q_k (Σ_l q_l ĝ_l ĝ_lᴴ + Z)⁻¹ ĝ_k for estimates (B, K, N), in that shape.
 
-    Z = Σ_l p_l C_l + I gives local MMSE. Z = I gives local regularized zero-forcing,
+    Z = Σ_l q_l C_l + I gives local MMSE. Z = I gives local regularized zero-forcing,
     Ĝ (Ĝᴴ Ĝ + P⁻¹)⁻¹, by the push-through identity.
     """
     parts = np.ascontiguousarray(estimates, complex).view(float)
@@ -43,3 +46,23 @@ def _positive_definite_inverses(matrices: ComplexArray) -> ComplexArray:
         column[index] = 0
         rows -= column[:, None] * row
     return np.ascontiguousarray(rows.transpose(2, 0, 1))
+
+
+class LocalMmse(LocalScheme):
+    """Local MMSE combining."""
+
+    def combine(
+        self, knowledge: Knowledge, equalizer: Equalizer | None, estimates: Estimates
+    ) -> ComplexArray:
+        powers_w = knowledge.data_powers_w
+        return regularized_combiners(estimates.channels, powers_w, knowledge.error_and_noise)
+
+
+class LocalRzf(LocalScheme):
+    """Local regularized zero-forcing."""
+
+    def combine(
+        self, knowledge: Knowledge, equalizer: Equalizer | None, estimates: Estimates
+    ) -> ComplexArray:
+        noise = np.eye(estimates.channels.shape[-1], dtype=complex)
+        return regularized_combiners(estimates.channels, knowledge.data_powers_w, noise)

@@ -6,6 +6,7 @@ import pytest
 from scipy.linalg import block_diag
 
 from cellfree import InputError, Scenario, analyze, theory
+from radio.optimal_pair import best_attainable
 from radio.schemes.optimal import optimal_affine
 from tests.dense import outer, vec
 from tests.radio import networks
@@ -115,9 +116,18 @@ def test_with_the_optimal_estimator_any_w_is_as_good_as_obe():
 @pytest.mark.parametrize("antennas", [1, 2, 4])
 def test_the_optimal_pair_reaches_the_affine_bound_with_a_well_conditioned_w(antennas, rician):
     knowledge = random_knowledge(antennas=antennas, rician=rician)
+    knowledge = replace(knowledge, data_powers_w=knowledge.pilots.powers_w)
     model, affine = model_of(knowledge), optimal_affine(knowledge, networks.everyone(knowledge))
     np.testing.assert_allclose(pair_sinr(model), networks.uplink_sinr(knowledge, affine))
     np.testing.assert_allclose(np.linalg.cond(theory.optimal_pair(model)[0]), 1)
+
+
+def test_the_pair_is_the_affine_equalizer_when_data_and_pilot_powers_differ():
+    knowledge = random_knowledge()
+    offsets, matrices = best_attainable(knowledge)
+    affine = optimal_affine(knowledge, networks.everyone(knowledge))
+    np.testing.assert_allclose(offsets, affine.offsets)
+    np.testing.assert_allclose(matrices, affine.matrices)
 
 
 def test_the_pair_is_optimal_where_only_some_links_have_a_los():

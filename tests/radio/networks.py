@@ -3,6 +3,8 @@
 import numpy as np
 
 from radio.estimators import Knowledge, gls_matrices, mmse_matrices
+from radio.frame import Frame
+from radio.interface import AirInterface
 from radio.moments import closed_form_moments
 from radio.pilots import PilotPlan
 from radio.prediction import SinrSums
@@ -19,7 +21,7 @@ def gaussian(random, *shape):
 def random_knowledge(
     seed=0, aps=3, ues=4, antennas=2, tau_p=2, estimator="random", rician=True, spread_db=10
 ):
-    """Unequal powers and gains, and pilots of which some are shared and some may be unused."""
+    """Unequal gains, data powers unlike the pilots', and pilots that are shared or unused."""
     random = np.random.default_rng(seed)
     amplitudes = 10 ** (random.uniform(-spread_db, spread_db, (aps, ues, 1)) / 20)
     roots = amplitudes[..., None] * gaussian(random, aps, ues, antennas, antennas + 1)
@@ -31,7 +33,12 @@ def random_knowledge(
         "gls": gls_matrices(statistics, pilots),
         "random": gaussian(random, aps, ues, antennas, antennas),
     }
-    return Knowledge(statistics, matrices[estimator], pilots)
+    return Knowledge(statistics, matrices[estimator], pilots, random.uniform(0.1, 1, ues))
+
+
+def interface_of(knowledge, split=False):
+    frame = Frame(knowledge.pilots.length + 4, knowledge.pilots.length, 2, 2, split)
+    return AirInterface(frame, knowledge.pilots, knowledge.data_powers_w, "gaussian")
 
 
 def everyone(knowledge):
@@ -66,7 +73,7 @@ def sinr_of(moments, powers_w, weights=None):
 
 def uplink_sinr(knowledge, equalizer):
     moments = closed_form_moments(knowledge, equalizer, knowledge.statistics)
-    return sinr_of(moments, knowledge.pilots.powers_w)
+    return sinr_of(moments, knowledge.data_powers_w)
 
 
 def assert_mean(samples, expected):

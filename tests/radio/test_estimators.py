@@ -5,7 +5,14 @@ from cellfree import analyze
 from radio.learning import Learning
 from radio.statistics import estimated_statistics, sample_statistics
 from radio.streams import BlockStream, Purpose
-from tests.radio.networks import ESTIMATORS, assert_mean, gaussian, random_knowledge, simulate
+from tests.radio.networks import (
+    ESTIMATORS,
+    assert_mean,
+    gaussian,
+    interface_of,
+    random_knowledge,
+    simulate,
+)
 from tests.support import small
 
 
@@ -46,11 +53,11 @@ def test_error_covariance_equals_the_papers_formula_and_the_simulation(estimator
         psi = np.eye(2) + sum(2 * p[j] * R[m, j] for j in np.flatnonzero(pilots.shared[k]))
         a, r, amplitude = A[m, k], R[m, k], 2 * np.sqrt(p[k])
         error = r - amplitude * r @ a.conj().T - amplitude * a @ r + 2 * a @ psi @ a.conj().T
-        expected[m] += p[k] * error
+        expected[m] += knowledge.data_powers_w[k] * error
     np.testing.assert_allclose(knowledge.error_and_noise, expected)
     channels, _, estimates = simulate(knowledge, 20_000)
     errors = outer(channels - estimates, channels - estimates)
-    assert_mean(np.einsum("k,smkij->smij", p, errors), expected - np.eye(2))
+    assert_mean(np.einsum("k,smkij->smij", knowledge.data_powers_w, errors), expected - np.eye(2))
 
 
 def test_sample_statistics_divide_by_the_number_of_samples():
@@ -87,7 +94,7 @@ def test_approximate_mmse_converges_to_mmse_as_one_over_root_n():
 
     def scaled_squared_errors(observations):
         learning = Learning(observations, "approx_mmse", "exact", observations, shrinkage=0.0)
-        learned = learning.of_many(exact.statistics, None, exact.pilots, np.arange(40), 0)
+        learned = learning.of_many(exact.statistics, None, interface_of(exact), np.arange(40), 0)
         np.testing.assert_array_equal(learned.statistics.covariance, exact.statistics.covariance)
         return observations * (np.abs(learned.estimator - exact.estimator) ** 2).sum((1, 2, 3))
 

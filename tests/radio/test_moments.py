@@ -3,9 +3,9 @@ import pytest
 
 from radio import moments as module
 from radio.equalizer import Equalizer
-from radio.moments import Draws, MomentSums, closed_form_moments, combiner_moments, combiner_norms
-from radio.schemes.base import Scheme
-from radio.schemes.table import LocalMmse, LocalRzf
+from radio.moments import Draws, MomentSums, closed_form_moments, combiner_norms
+from radio.schemes.families import LocalScheme
+from radio.schemes.regularized import LocalMmse, LocalRzf
 from radio.streams import Purpose
 from tests.radio.networks import ESTIMATORS, assert_mean, gaussian, random_knowledge, simulate
 
@@ -40,7 +40,7 @@ def test_closed_form_agrees_with_simulation(kind, estimator, believes_wrongly):
         np.testing.assert_allclose(combiner_norms(knowledge, equalizer), moments.norm)
 
 
-class Sampled(Scheme):
+class Sampled(LocalScheme):
     """Overriding `combine` hides the closed form."""
 
     def combine(self, knowledge, equalizer, estimates):
@@ -49,10 +49,10 @@ class Sampled(Scheme):
 
 @pytest.mark.parametrize("kind", ["bilinear", "affine"])
 def test_the_products_monte_carlo_agrees_with_the_closed_form(kind):
-    knowledge, equalizer = random_knowledge()[0], equalizer_of(kind)[0]
-    truth, count = random_knowledge(seed=5).statistics[0], 500
+    knowledge, equalizer = random_knowledge()[:1], equalizer_of(kind)[:1]
+    truth, count = random_knowledge(seed=5).statistics[:1], 500
     trials = [
-        combiner_moments(Sampled(), knowledge, equalizer, truth, draws, ap=0)
+        Sampled().moments(knowledge, equalizer, truth, draws, [0])
         for draws in (Draws(count, seed, Purpose.TRAINING) for seed in range(200))
     ]
     exact = closed_form_moments(knowledge, equalizer, truth)
@@ -63,12 +63,12 @@ def test_the_products_monte_carlo_agrees_with_the_closed_form(kind):
 
 @pytest.mark.parametrize("scheme", [LocalMmse(), LocalRzf()])
 def test_chunks_change_nothing(scheme, monkeypatch):
-    knowledge = random_knowledge()[0]
-    arguments = scheme, knowledge, None, knowledge.statistics, Draws(300, 1, Purpose.TRAINING), 0
-    whole = combiner_moments(*arguments)
+    knowledge = random_knowledge()[:1]
+    arguments = knowledge, None, knowledge.statistics, Draws(300, 1, Purpose.TRAINING), [0]
+    whole = scheme.moments(*arguments)
     monkeypatch.setattr(module, "_PRODUCTS_IN_A_CHUNK", 100)
     monkeypatch.setattr(module, "_PRODUCTS_IN_THE_CACHE", 50)
-    pieces = combiner_moments(*arguments)
+    pieces = scheme.moments(*arguments)
     for name in ("mean", "variance", "norm"):
         np.testing.assert_allclose(getattr(pieces, name), getattr(whole, name), rtol=1e-10)
 
@@ -84,8 +84,12 @@ def test_sums_take_any_layout_and_precision():
 
 
 def test_training_evaluation_and_each_ap_have_their_own_draws():
-    knowledge, chunk = random_knowledge(), range(5000)
-    training = Draws(5000, 1, Purpose.TRAINING)
-    first = training.white(0, chunk, knowledge)
-    assert_mean(first * Draws(5000, 1, Purpose.EVALUATION).white(0, chunk, knowledge).conj(), 0)
-    assert_mean(first * training.white(1, chunk, knowledge).conj(), 0)
+    known = random_knowledge(rician=False)[0]
+
+    def drawn(purpose, ap):
+        draws = Draws(5000, 1, purpose)
+        return np.hstack(draws.channels_and_pilots(known.statistics, known.pilots, ap, range(5000)))
+
+    first = drawn(Purpose.TRAINING, 0)
+    assert_mean(first * drawn(Purpose.EVALUATION, 0).conj(), 0)
+    assert_mean(first * drawn(Purpose.TRAINING, 1).conj(), 0)

@@ -1,17 +1,15 @@
 import numpy as np
 import pytest
 
-from radio.air import Air, AirInterface, replay_indices
-from radio.frame import Frame
+from radio.air import Air, replay_indices
 from radio.pilots import greedy_pilots, round_robin_pilots
-from tests.radio.networks import assert_mean, random_knowledge
+from tests.radio.networks import assert_mean, interface_of, random_knowledge
 
 BLOCKS = range(10_000)
 
 
 def air_of(knowledge, split=False):
-    length = knowledge.pilots.length
-    interface = AirInterface(Frame(length + 4, length, 2, 2, split), knowledge.pilots, "gaussian")
+    interface = interface_of(knowledge, split)
     return interface, Air(
         interface, knowledge.statistics[0], None, seed=1, ap=0, dtype=np.complex128
     )
@@ -44,9 +42,9 @@ def test_fading_has_the_links_statistics():
 
 def test_data_samples_are_the_ues_symbols_through_the_channel_plus_unit_noise():
     interface, air = air_of(random_knowledge())
-    sent = np.sqrt(interface.pilots.powers_w)[:, None] * interface.symbol_source(
-        1, "uplink"
-    ).symbols(BLOCKS)
+    sent = np.sqrt(interface.data_powers_w)[:, None] * interface.symbol_source(1, "uplink").symbols(
+        BLOCKS
+    )
     noise = air.data_samples(BLOCKS) - air.channels("uplink", BLOCKS).swapaxes(1, 2) @ sent
     assert_mean(outer(noise.reshape(len(BLOCKS), -1)), np.eye(4))
 

@@ -4,16 +4,13 @@ import numpy as np
 import pytest
 
 from radio.clusters import ClusterRule
-from radio.equalizer import Equalizer
 from radio.estimators import Estimates
 from radio.moments import Draws
-from radio.pipeline import moments_of
-from radio.prediction import predict
-from radio.schemes.base import CentralizedScheme
-from radio.schemes.table import SCHEMES, DesignSettings
+from radio.pipeline import Designer, DesignSettings
+from radio.schemes.table import SCHEMES
 from radio.streams import Purpose
 from radio.weights import downlink_powers, precoder_scales
-from tests.radio.networks import assert_mean, random_knowledge, simulate
+from tests.radio.networks import assert_mean, interface_of, random_knowledge, simulate
 
 GAINS = np.array([[100.0, 20, 3], [50, 1, 2], [0.5, 10, 1]])
 BATCHES, DRAWS = 40, 1000
@@ -50,21 +47,14 @@ def test_dead_links_get_no_power(rule):
 def designed(name, knowledge):
     training = Draws(DRAWS, 1, Purpose.TRAINING)
     settings = DesignSettings(name, "auto", "per_ap", ClusterRule(aps_per_ue=2), training)
-    designer, aps = settings.designer(knowledge.pilots.powers_w), np.arange(3)
-    scheme, believed = designer.scheme, knowledge.statistics
-    if scheme.designed_at == "cpu":
-        design = designer.from_statistics(aps, knowledge)
-        return scheme, design, design.equalizer
-    alone = [scheme.design_alone(knowledge[ap]) for ap in aps]
-    equalizer = alone[0] and Equalizer(np.stack([one.matrices for one in alone]))
-    moments = moments_of(scheme, knowledge, equalizer, believed, training, aps)
-    return scheme, designer.from_moments(aps, believed.gains, moments), equalizer
+    rehearsal = Designer(settings, interface_of(knowledge)).rehearse(np.arange(3), knowledge)
+    return rehearsal.scheme, rehearsal.design, rehearsal.equalizer
 
 
 def simulated_sinr(scheme, design, knowledge, equalizer, seed):
     """The paper's equations (2) and (9), with sample averages for the expectations."""
     channels, centred, estimates = simulate(knowledge, DRAWS, seed=seed)
-    if isinstance(scheme, CentralizedScheme):
+    if scheme.carries == "samples":
         seen, heard = Estimates(centred, estimates), np.ones((DRAWS, 3), bool)
         combiners = scheme.combine_jointly(knowledge, seen, design.serving, heard)
     else:
@@ -77,7 +67,7 @@ def simulated_sinr(scheme, design, knowledge, equalizer, seed):
         combiners = np.stack(each_ap, axis=1)
     weights = design.serving if design.fusion_weights is None else design.fusion_weights
     v, f = combiners * weights[..., None], combiners * design.precoder_scales[..., None]
-    up = np.einsum("smki,smli->skl", v.conj(), channels) * np.sqrt(knowledge.pilots.powers_w)
+    up = np.einsum("smki,smli->skl", v.conj(), channels) * np.sqrt(knowledge.data_powers_w)
     down = np.einsum("smki,smli->skl", channels.conj(), f)
     results = []
     for gains, noise in ((up, (np.abs(v) ** 2).sum((1, 3)).mean(0)), (down, 1)):
@@ -93,7 +83,7 @@ def test_predicted_sinr_agrees_with_the_papers_bounds_by_simulation(name):
     differences = []
     for seed in range(BATCHES):
         draws = Draws(DRAWS, seed, Purpose.EVALUATION)
-        sums = predict(scheme, design, knowledge, equalizer, knowledge.statistics, draws)
+        sums = scheme.sinr_sums(design, knowledge, equalizer, knowledge.statistics, draws)
         predicted = [sums.prediction(way).sinr for way in ("uplink", "downlink")]
         simulated = simulated_sinr(scheme, design, knowledge, equalizer, seed)
         differences.append(np.log(predicted) - np.log(simulated))

@@ -15,7 +15,6 @@ from deploy.analysis.network import Network
 from protocol.messages import downlink_format
 from radio.arrays import ComplexArray
 from radio.equalizer import Equalizer
-from radio.schemes.base import CentralizedScheme
 from radio.symbols import BITS_PER_SYMBOL, constellation
 
 BLOCKS = 6
@@ -47,9 +46,9 @@ class Bench:
         self.reference = Reference(network, cpu.ap)
         self.format = network.scenario.fronthaul.format
         scheme = network.designer.scheme
-        self.forwards_samples = isinstance(scheme, CentralizedScheme)
-        self.report_kind = "statistics" if scheme.designed_at == "cpu" else "moments"
-        self.gets_matrices = scheme.designed_at == "cpu" and not self.forwards_samples
+        self.forwards_samples = scheme.carries == "samples"
+        self.report_kind = scheme.report_kind
+        self.gets_matrices = scheme.report_kind == "statistics" and not self.forwards_samples
         self.grant_type = "raw_grant" if self.forwards_samples else "ul_grant"
         self.block = 0
         self._random = np.random.default_rng(network.scenario.seed)

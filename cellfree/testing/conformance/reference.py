@@ -13,7 +13,6 @@ from radio.arrays import ComplexArray, RealArray
 from radio.equalizer import Equalizer
 from radio.estimators import Knowledge
 from radio.frame import Direction
-from radio.moments import combiner_moments
 
 ROUNDING = 1e-3
 """Room for single precision anywhere in the AP."""
@@ -46,14 +45,16 @@ class Reference:
         """Return the format, values and tolerance of each array in a report."""
         knowledge, scheme = self.knowledge(block), self._scheme
         links = knowledge.statistics
-        if scheme.designed_at == "cpu":
+        if scheme.report_kind == "statistics":
             return {
                 "mean": ("complex128", links.mean, ROUNDING),
                 "covariance": ("hermitian", links.covariance, ROUNDING),
                 "estimator": ("complex128", knowledge.estimator, ROUNDING),
             }
-        equalizer, draws = scheme.design_alone(knowledge), self._network.designer.training
-        moments = combiner_moments(scheme, knowledge, equalizer, links, draws, self._ap)
+        own, draws = scheme.design_alone(knowledge), self._network.designer.settings.training
+        moments = scheme.moments(
+            knowledge[None], own and own[None], links[None], draws, [self._ap]
+        )[0]
         tolerance = ROUNDING if scheme.has_closed_form else _MONTE_CARLO
         return {
             "gains": ("float64", links.gains, ROUNDING),

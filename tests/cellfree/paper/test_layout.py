@@ -7,7 +7,8 @@ from cellfree import analyze
 from cellfree.paper.layout import Case, Comparison, compare
 from cellfree.paper.sampling import Receiver, over_channels, over_pilots
 from radio.moments import Draws
-from radio.schemes.table import LocalMmse, LocalRzf, MaximumRatio
+from radio.schemes.maximum_ratio import MaximumRatio
+from radio.schemes.regularized import LocalMmse, LocalRzf
 from radio.streams import Purpose
 from tests.radio.networks import assert_mean, random_knowledge
 from tests.support import small
@@ -41,7 +42,7 @@ def test_drawing_the_pilots_alone_estimates_the_same_uplink_moments(tau_p):
     receivers = [
         Receiver(one, knowledge, None) for one in (MaximumRatio(), LocalMmse(), LocalRzf())
     ]
-    powers_w = knowledge.pilots.powers_w
+    powers_w = knowledge.data_powers_w
 
     def needed(moments):
         received = (moments.variance + np.abs(moments.mean) ** 2) @ powers_w + moments.norm

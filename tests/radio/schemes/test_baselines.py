@@ -7,8 +7,8 @@ from scipy.linalg import block_diag
 from radio.estimators import Estimates
 from radio.moments import closed_form_moments
 from radio.schemes.centralized import centralized_mmse
-from radio.schemes.regularized import regularized_combiners
-from radio.schemes.table import LocalMmse, LocalObe, LocalRzf
+from radio.schemes.optimal import LocalObe
+from radio.schemes.regularized import LocalMmse, LocalRzf, regularized_combiners
 from radio.weights import lsfd_weights
 from tests.dense import theorem_2
 from tests.radio.networks import (
@@ -39,7 +39,7 @@ def test_local_mmse(estimator, blocks, antennas):
     knowledge = random_knowledge(aps=1, ues=5, antennas=antennas, estimator=estimator)
     _, centred, estimates = (part[:, 0] for part in simulate(knowledge, blocks))
     combiners = LocalMmse().combine(knowledge[0], None, Estimates(centred, estimates))
-    settings = knowledge.pilots.powers_w, knowledge.error_and_noise[0]
+    settings = knowledge.data_powers_w, knowledge.error_and_noise[0]
     np.testing.assert_allclose(combiners, [mmse_formula(block, *settings) for block in estimates])
 
 
@@ -50,7 +50,7 @@ def test_local_rzf(blocks, antennas):
     combiners = LocalRzf().combine(knowledge[0], None, Estimates(centred, estimates))
     for block, result in zip(estimates, combiners, strict=True):
         G = block.T
-        expected = G @ np.linalg.inv(G.conj().T @ G + np.diag(1 / knowledge.pilots.powers_w))
+        expected = G @ np.linalg.inv(G.conj().T @ G + np.diag(1 / knowledge.data_powers_w))
         np.testing.assert_allclose(result.T, expected)
 
 
@@ -77,7 +77,7 @@ def test_centralized_mmse_over_the_aps_that_serve_and_were_heard(estimator, serv
         if len(aps):
             stacked = np.hstack(estimates[block, aps])
             regularizer = block_diag(*knowledge.error_and_noise[aps])
-            combiners = mmse_formula(stacked, knowledge.pilots.powers_w, regularizer)
+            combiners = mmse_formula(stacked, knowledge.data_powers_w, regularizer)
             expected[block, aps, ue] = combiners[ue].reshape(-1, 2)
     result = centralized_mmse(knowledge, Estimates(centred, estimates), serving, heard)
     np.testing.assert_allclose(result, expected, atol=1e-12)
@@ -87,7 +87,7 @@ def test_centralized_mmse_over_the_aps_that_serve_and_were_heard(estimator, serv
 def test_lsfd_maximises_the_rayleigh_quotient_over_the_aps(serving):
     knowledge = random_knowledge()
     moments = closed_form_moments(knowledge, None, knowledge.statistics)
-    p = knowledge.pilots.powers_w
+    p = knowledge.data_powers_w
     weights = lsfd_weights(moments, p, serving)
     assert not weights[~serving].any()
     for ue in np.flatnonzero(serving.any(axis=0)):
@@ -106,7 +106,7 @@ def test_lsfd_has_nothing_to_add_to_obe():
     knowledge = random_knowledge()
     equalizer = LocalObe().design(knowledge, everyone(knowledge))
     moments = closed_form_moments(knowledge, equalizer, knowledge.statistics)
-    weights = lsfd_weights(moments, knowledge.pilots.powers_w, everyone(knowledge))
+    weights = lsfd_weights(moments, knowledge.data_powers_w, everyone(knowledge))
     np.testing.assert_allclose(weights, 1)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from benchmarks.dense import dense_obe
-from radio.estimators import Knowledge, mmse_matrices
+from radio.estimators import mmse_matrices
 from radio.propagation import local_scattering
 from radio.schemes import optimal
 from radio.schemes.optimal import optimal_affine, optimal_bilinear, whitened_estimate
@@ -28,7 +28,7 @@ def assert_equals_theorem_2(knowledge, serving):
     dense, sinr = theorem_2(knowledge, serving)
     equalizer = optimal_bilinear(knowledge, serving)
     # By Sherman and Morrison, this factor turns the paper's W into the linear MMSE one.
-    factor = np.sqrt(knowledge.pilots.powers_w) / (1 + sinr)
+    factor = np.sqrt(knowledge.data_powers_w) / (1 + sinr)
     expected = dense * factor[:, None, None]
     np.testing.assert_allclose(equalizer.matrices, expected, atol=1e-9 * np.abs(expected).max())
     np.testing.assert_allclose(uplink_sinr(knowledge, equalizer), sinr, rtol=1e-9)
@@ -76,7 +76,7 @@ def test_the_affine_estimates_error_is_orthogonal_to_all_that_it_could_use():
     equalizer = optimal_affine(knowledge, everyone(knowledge))
     channels, centred, _ = simulate(knowledge, 40_000)
     symbols = gaussian(random, 40_000, 4)
-    received = np.einsum("smki,sk->smi", channels, symbols * np.sqrt(knowledge.pilots.powers_w))
+    received = np.einsum("smki,sk->smi", channels, symbols * np.sqrt(knowledge.data_powers_w))
     received += gaussian(random, *received.shape)
     combiners = equalizer.offsets + np.einsum("mkij,smkj->smki", equalizer.matrices, centred)
     errors = symbols - np.einsum("smki,smi->sk", combiners.conj(), received)
@@ -113,7 +113,8 @@ def degenerate(kind):
         dead = np.s_[:, 1] if kind == "dead_ue" else np.s_[1]
         mean[dead], covariance[dead] = 0, 0
     statistics = LinkStatistics(mean, covariance)
-    return Knowledge(statistics, mmse_matrices(statistics, knowledge.pilots), knowledge.pilots)
+    estimator = mmse_matrices(statistics, knowledge.pilots)
+    return replace(knowledge, statistics=statistics, estimator=estimator)
 
 
 @pytest.mark.parametrize("kind", ["no_scattering", "rank_one", "narrow", "dead_ue", "dead_ap"])
