@@ -26,11 +26,20 @@ def _end_descendants(leader: int) -> None:
     if sys.platform != "win32":
         with suppress(OSError):
             os.killpg(leader, signal.SIGKILL)
-    while descendants := psutil.Process().children(recursive=True):
+    # A scan can miss a process whose parent is just dying, so the kernel has the last word.
+    while (descendants := psutil.Process().children(recursive=True)) or _has_children():
         for process in descendants:
             with suppress(psutil.NoSuchProcess):
                 process.kill()
         psutil.wait_procs(descendants, timeout=1)
+
+
+def _has_children() -> bool:
+    if sys.platform == "linux":
+        with suppress(ChildProcessError):
+            os.waitid(os.P_ALL, 0, os.WEXITED | os.WNOHANG | os.WNOWAIT)
+            return True
+    return False
 
 
 def main(command: list[str]) -> None:
