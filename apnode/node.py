@@ -9,6 +9,7 @@ from protocol.errors import Drops, ProtocolError
 from radio.schemes.families import NetworkScheme
 
 HELLO_INTERVAL_S = 1.0
+OPTIONS = (wire.SHARED_PILOTS,)
 
 
 class RefusedError(Exception):
@@ -48,7 +49,7 @@ class ApNode:
         """Return the message that this AP sends when it has nothing else to say."""
         if self.joined:
             return wire.Heartbeat(ap=self.ap, session=self.session_id, probe=0)
-        return wire.Hello(ap=self.ap, session=self.session_id, pid=self._pid)
+        return wire.Hello(ap=self.ap, session=self.session_id, pid=self._pid, options=OPTIONS)
 
     def goodbye(self) -> wire.Message:
         """Return the message with which this AP leaves."""

@@ -10,7 +10,6 @@ from typing import Any, Self
 from cellfree.output.folder import OutputFolder, claim_capture
 from cellfree.result import Result
 from deploy.analysis.network import build_network
-from deploy.analysis.resources import batch_blocks
 from deploy.errors import InputError, Interrupted, RunError
 from deploy.lab import faults
 from deploy.lab.driver import Driver
@@ -25,7 +24,6 @@ from protocol.capture import Record, read_capture
 from radio.frame import Direction
 
 FilePath = str | os.PathLike[str]
-_BATCHES_BETWEEN_DIRECTIONS = 24
 
 
 class Testbed:
@@ -158,10 +156,9 @@ class Testbed:
         target = self.block + int(blocks)
         with self._working() as driver:
             self._await_first_epoch()
-            stride = _BATCHES_BETWEEN_DIRECTIONS * batch_blocks(self.scenario)
             while self.block < target:
                 self._carry_out_due_faults()
-                limit = self._schedule.next_block(min(target, self.block + stride))
+                limit = self._schedule.next_block(min(target, self.block + driver.stride))
                 stop = self._network.next_change(self.block, limit)
                 for direction in self._network.directions:
                     driver.run_blocks(direction, range(self.block, stop))
@@ -250,9 +247,8 @@ class Testbed:
         def on_turn() -> None:
             check_for_a_signal()
             if self._on_progress is not None:
-                tallies = driver.port.batches.tallies.values()
-                done = sum(tally.blocks for tally in tallies)
-                self._on_progress(done, len(tallies) * self.scenario.run.blocks)
+                done = driver.port.batches.done
+                self._on_progress(sum(done), len(done) * self.scenario.run.blocks)
 
         with deferred_signals(stop_in_order) as check_for_a_signal:
             driver.on_turn = on_turn

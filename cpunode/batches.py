@@ -1,13 +1,11 @@
 """The batches in flight: who still owes an answer, and when a batch is done."""
 
-from collections import Counter
 from dataclasses import dataclass
 
 from cpunode.exchanges import Exchange, Order
 from cpunode.membership import Membership
 from protocol import messages as wire
 from protocol.errors import ProtocolError
-from protocol.samples.tensor import Tensor
 from radio.arrays import ComplexArray
 
 _REMEMBERED_BATCHES = 32
@@ -15,12 +13,11 @@ _REMEMBERED_BATCHES = 32
 
 @dataclass(frozen=True)
 class Outcome:
-    """A finished batch: the APs that took part, each one's array bytes, and the fused uplink."""
+    """A finished batch: the APs that took part and the fused uplink."""
 
     order: Order
     epoch: int
     answered: tuple[int, ...]
-    payload_bytes: dict[int, int]
     fused: ComplexArray | None
 
 
@@ -30,12 +27,14 @@ class Batches:
     def __init__(self, membership: Membership) -> None:
         self._membership = membership
         self._open: dict[int, Exchange] = {}
-        self._payloads: dict[int, Counter[int]] = {}
         self._closed: dict[int, set[int]] = {}
         self.finished: list[Outcome] = []
 
     def __len__(self) -> int:
         return len(self._open)
+
+    def __contains__(self, batch: int) -> bool:
+        return batch in self._open
 
     def waiting_for(self) -> set[int]:
         """Return the APs that owe an answer."""
@@ -44,7 +43,6 @@ class Batches:
     def start(self, exchange: Exchange) -> None:
         """Send a batch's first requests."""
         self._open[exchange.order.batch] = exchange
-        self._payloads[exchange.order.batch] = Counter()
         self._advance(exchange)
 
     def accept(self, message: wire.BatchMessage) -> None:
@@ -59,7 +57,6 @@ class Batches:
         if message.block_range != exchange.order.blocks:
             raise ProtocolError("bad_value", f"{name} names other blocks than its batch has")
         exchange.accept(message)
-        self._count(message)
         exchange.answered.add(message.ap)
         del exchange.waiting[message.ap]
         self._advance(exchange)
@@ -72,7 +69,7 @@ class Batches:
                 self._advance(exchange)
 
     def _advance(self, exchange: Exchange) -> None:
-        order, membership = exchange.order, self._membership
+        membership = self._membership
         while not exchange.waiting:
             requests = next(exchange.rounds, None)
             if requests is None:
@@ -81,23 +78,7 @@ class Batches:
             for ap, kind, arrays in requests:
                 if ap in membership.members:
                     exchange.waiting[ap] = membership.probe
-                    self._count(
-                        membership.send(
-                            ap,
-                            kind,
-                            epoch=exchange.epoch.number,
-                            batch=order.batch,
-                            first_block=order.blocks.start,
-                            blocks=len(order.blocks),
-                            **arrays,
-                        )
-                    )
-
-    def _count(self, message: wire.Message) -> None:
-        assert isinstance(message, wire.BatchMessage)
-        for value in message.__dict__.values():
-            if isinstance(value, Tensor):
-                self._payloads[message.batch][message.ap] += len(value.data)
+                    membership.send(ap, kind, **exchange.batch_fields, **arrays)
 
     def _finish(self, exchange: Exchange) -> None:
         order = exchange.order
@@ -105,7 +86,5 @@ class Batches:
         self._closed[order.batch] = exchange.answered
         if len(self._closed) > _REMEMBERED_BATCHES:
             del self._closed[next(iter(self._closed))]
-        answered, payloads = tuple(sorted(exchange.answered)), self._payloads.pop(order.batch)
-        self.finished.append(
-            Outcome(order, exchange.epoch.number, answered, payloads, exchange.fused)
-        )
+        answered = tuple(sorted(exchange.answered))
+        self.finished.append(Outcome(order, exchange.epoch.number, answered, exchange.fused))

@@ -1,7 +1,7 @@
 """One batch's trip over the fronthaul: what the CPU sends, and what it makes of the answers."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -21,12 +21,16 @@ Request = tuple[int, type[wire.BatchMessage], dict[str, Any]]
 
 @dataclass(frozen=True)
 class Order:
-    """Blocks to process. `on_time` (B, all APs) marks uplink data that met the deadline."""
+    """Blocks to process. `on_time` (B, all APs) marks what came from the APs by the deadline.
+
+    `keep_pilots` says that the downlink of these same coherence blocks will be ordered next.
+    """
 
     batch: int
     direction: Direction
     blocks: range
     on_time: BoolArray | None = None
+    keep_pilots: bool = False
 
 
 @dataclass(frozen=True)
@@ -37,15 +41,16 @@ class DataPlane:
     antennas: int
     format: str
     downlink_data: SymbolSource
+    kept_pilots: dict[range, dict[int, ComplexArray]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class Epoch:
-    """A design with its number, and the statistics' block that it was made for."""
+    """A design with its number, and the options that each of its APs has."""
 
     number: int
-    report_block: int
     design: Design
+    options: dict[int, tuple[str, ...]]
 
     @cached_property
     def rows(self) -> dict[int, int]:
@@ -80,6 +85,8 @@ class Exchange:
 
     def __init__(self, plane: DataPlane, epoch: Epoch, order: Order) -> None:
         self.plane, self.epoch, self.order = plane, epoch, order
+        self.batch_fields = {"epoch": epoch.number, "batch": order.batch}
+        self.batch_fields |= {"first_block": order.blocks.start, "blocks": len(order.blocks)}
         self.reply = self.first_reply
         self.waiting: dict[int, int] = {}
         """The APs that owe an answer, each with the last probe sent before the request."""
@@ -164,6 +171,10 @@ class RawUplink(_RawExchange):
         frame, blocks = self.plane.interface.frame, len(self.order.blocks)
         self._expect_samples(frame.tau_p + frame.tau_u)
         yield [(ap, wire.RawGrant, {}) for ap in self.epoch.rows]
+        if self.order.keep_pilots:
+            pilots, rows = self._samples[..., : frame.tau_p].copy(), self.epoch.rows
+            kept = {ap: pilots[:, rows[ap]] for ap in self.answered}
+            self.plane.kept_pilots[self.order.blocks] = kept
         combiners = self._combiners().swapaxes(1, 2).reshape(blocks, self.plane.interface.ues, -1)
         data = self._samples[..., frame.tau_p :].reshape(blocks, -1, frame.tau_u)
         self.fused = combiners.conj().astype(data.dtype) @ data
@@ -174,19 +185,19 @@ class RawDownlink(_RawExchange):
 
     def _rounds(self) -> Iterator[list[Request]]:
         self._expect_samples(self.plane.interface.frame.tau_p)
-        yield [(ap, wire.PilotGrant, {}) for ap in self.epoch.rows]
+        for ap, pilots in self.plane.kept_pilots.pop(self.order.blocks, {}).items():
+            if ap in self.epoch.rows and wire.SHARED_PILOTS in self.epoch.options[ap]:
+                self._samples[:, self.epoch.rows[ap]] = pilots
+                self.answered.add(ap)
+        yield [(ap, wire.PilotGrant, {}) for ap in self.epoch.rows if ap not in self.answered]
         precoders = self._combiners() * self.epoch.design.precoder_scales[..., None]
         symbols = self.plane.downlink_data.symbols(self.order.blocks)
         samples = precoders.swapaxes(2, 3).astype(self._samples.dtype) @ symbols[:, None]
         heard, self.answered, self.reply = sorted(self.answered), set(), wire.DownlinkAck
-        yield [
-            (
-                ap,
-                wire.DownlinkSamples,
-                {"samples": Tensor.pack(samples[:, self.epoch.rows[ap]], self.plane.format)},
-            )
-            for ap in heard
-        ]
+        packed = {
+            ap: Tensor.pack(samples[:, self.epoch.rows[ap]], self.plane.format) for ap in heard
+        }
+        yield [(ap, wire.DownlinkSamples, {"samples": packed[ap]}) for ap in heard]
 
 
 EXCHANGES: dict[str, dict[Direction, type[Exchange]]] = {

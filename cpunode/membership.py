@@ -27,6 +27,7 @@ class Member:
     session: int
     peer: bytes
     pid: int
+    options: tuple[str, ...]
     silent_s: float = 0.0
     echoed: int = 0
     request: wire.Message | None = None
@@ -84,7 +85,9 @@ class Membership:
             self.remove(member.ap, "it opened a new session")
         is_new = hello.ap not in self.members
         if is_new:
-            self.members[hello.ap] = Member(hello.ap, hello.session, peer, hello.pid)
+            self.members[hello.ap] = Member(
+                hello.ap, hello.session, peer, hello.pid, hello.options or ()
+            )
         self.members[hello.ap].silent_s = 0
         self.send(hello.ap, wire.Welcome, heartbeat_s=self._liveness.heartbeat_s, **self._welcome)
         return is_new

@@ -46,7 +46,7 @@ class CpuNode:
             "air": air,
         }
         self._membership = Membership(aps, welcome, liveness, self._on_lost)
-        self._batches = Batches(self._membership)
+        self.batches = Batches(self._membership)
         self._report_kind = designer.scheme.report_kind
         self._reports: dict[int, Report] = {}
         self._reported_blocks: dict[int, int] = {}
@@ -114,7 +114,7 @@ class CpuNode:
         for member in self._membership.members.values():
             if member.request is not None:
                 return f"AP {member.ap} to answer {member.request.type}"
-        if owing := self._batches.waiting_for():
+        if owing := self.batches.waiting_for():
             return f"AP {min(owing)} to answer a batch"
         if len(self._reports) < self._min_aps:
             return f"APs to join ({len(self._reports)} of at least {self._min_aps} are here)"
@@ -145,10 +145,10 @@ class CpuNode:
         match message:
             case wire.BatchMessage():
                 self._require_current(message.epoch, message)
-                self._batches.accept(message)
+                self.batches.accept(message)
             case wire.Heartbeat():
                 self._membership.echo(member, message.probe)
-                self._batches.give_up(member.ap, before_probe=message.probe)
+                self.batches.give_up(member.ap, before_probe=message.probe)
             case wire.Statistics() | wire.MomentsReport():
                 self._take_report(member, message)
             case wire.EqualizerAck():
@@ -188,11 +188,12 @@ class CpuNode:
         member.request = None
         if member.ap not in self._reports:
             self._newcomers = True
-            self._output.append({"event": "ap_joined", "ap": member.ap, "pid": member.pid})
+            facts = {"ap": member.ap, "pid": member.pid, "options": member.options}
+            self._output.append({"event": "ap_joined", **facts})
         self._reports[member.ap], self._reported_blocks[member.ap] = report, message.block
 
     def _on_lost(self, ap: int, reason: str) -> None:
-        self._batches.give_up(ap)
+        self.batches.give_up(ap)
         self._unacknowledged.discard(ap)
         had_joined = self._reports.pop(ap, None) is not None
         if had_joined and self._epoch is not None and ap in self._epoch.design.aps:
@@ -217,19 +218,19 @@ class CpuNode:
         self._announcement = None
         if self._epoch is not None and not self._outdated and not self._newcomers:
             self._start_orders()
-        elif not self._batches:
+        elif not self.batches:
             self._redesign(survivors)
 
     def _collect(self) -> None:
-        self._output += self._batches.finished
-        self._batches.finished.clear()
+        self._output += self.batches.finished
+        self.batches.finished.clear()
 
     def _start_orders(self) -> None:
         assert self._epoch is not None
         exchanges = EXCHANGES[self._designer.scheme.carries]
         while self._orders:
             order = self._orders.popleft()
-            self._batches.start(exchanges[order.direction](self._plane, self._epoch, order))
+            self.batches.start(exchanges[order.direction](self._plane, self._epoch, order))
         self._collect()
 
     def _redesign(self, preferred: set[int] | None) -> None:
@@ -246,7 +247,8 @@ class CpuNode:
             suspect = max(reports, key=lambda ap: _largest_value(reports[ap]))
             self._membership.remove(suspect, "no design could be computed with its report")
             return
-        self._epoch = Epoch(self._next_epoch, self._report_block, design)
+        options = {ap: self._membership.members[ap].options for ap in reports}
+        self._epoch = Epoch(self._next_epoch, design, options)
         self._next_epoch += 1
         self._outdated, self._newcomers = False, len(reports) < len(self._reports)
         self._unacknowledged = set(reports)

@@ -11,7 +11,7 @@ from protocol.capture import CaptureWriter
 from protocol.codec import Frames, encode
 from protocol.errors import ProtocolError, RunError
 from protocol.faults import WireFaults
-from protocol.meter import INVALID_TYPE, UNKNOWN_AP, Meter, Way, wire_bytes
+from protocol.meter import INVALID_TYPE, NO_BATCH, UNKNOWN_LINK, Meter, Way, wire_bytes
 from protocol.transport.sockets import Router
 
 
@@ -96,8 +96,10 @@ class FronthaulPort:
         size = wire_bytes(frames, curve=self._curve) if crossed else 0
         if crossed:
             kind = INVALID_TYPE if message is None else message.type
-            ap = message.ap if message is not None and message.ap < self._aps else UNKNOWN_AP
-            self.meter.add(kind, ap, way, 1, sum(map(len, frames[1:])), size)
+            link = message.ap if message is not None and message.ap < self._aps else UNKNOWN_LINK
+            batch = getattr(message, "batch", NO_BATCH)
+            batch = batch if batch in self._node.batches else NO_BATCH
+            self.meter.add(link, kind, way, batch, 1, sum(map(len, frames[1:])), size)
         if self._capture:
             with self._writing_capture():
                 self._capture.write(time.time(), way, frames, size, fault and f"fault: {fault}")

@@ -188,7 +188,7 @@ def order_of(message: emulator.RunBatch, aps: int) -> Order:
     """Unpack the lab's order."""
     blocks, mask = range(message.first_block, message.first_block + message.blocks), message.on_time
     on_time = None if mask is None else mask.unpack("uint1", (len(blocks), aps)).astype(bool)
-    return Order(message.batch, message.direction, blocks, on_time)
+    return Order(message.batch, message.direction, blocks, on_time, message.keep_pilots)
 
 
 def batch_done(outcome: Outcome, meter: tuple[Any, ...] = ()) -> emulator.BatchDone:
@@ -198,7 +198,6 @@ def batch_done(outcome: Outcome, meter: tuple[Any, ...] = ()) -> emulator.BatchD
         batch=outcome.order.batch,
         epoch=outcome.epoch,
         answered=outcome.answered,
-        payload_bytes=tuple(outcome.payload_bytes.items()),
         meter=meter,
         fused=None if fused is None else Tensor.pack(fused, fused.dtype.name),
     )

@@ -10,6 +10,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 from deploy.errors import InputError, newer_format
 from deploy.files.limits import MAX_FILE_BYTES
 from deploy.files.text import read_text
+from protocol.links.outcomes import LinkReport
 
 FORMAT_VERSION = 1
 RESULT_FILE = "result.json"
@@ -79,10 +80,15 @@ class Rates(Part):
     wire_bps: float | None = None
 
 
-class Load(Rates):
-    """One direction's load over all APs, beside the analytic count and raw-sample forwarding."""
+class FlowRates(Rates):
+    """What is offered to all links in one way, and to each."""
 
     per_ap: list[Rates]
+
+
+class Load(FlowRates):
+    """One direction's load over all APs, beside the analytic count and raw-sample forwarding."""
+
     payload_bytes_per_block: float
     predicted_payload_bytes_per_block: float
     bits_per_user_bit: float | None
@@ -91,21 +97,13 @@ class Load(Rates):
     raw_samples_bps: float
     oran_bps: float
     oran_bits: int
+    oran_resource_blocks: int | None = None
+    pilots: FlowRates | None = None
 
-
-class LinkResult(Part):
-    """What one AP's modelled link did to the blocks of one direction."""
-
-    ap: int
-    on_time: int
-    late: int
-    lost: int
-    overflowed: int
-    utilisation: float | None
-    latency_p50_s: float | None
-    latency_p95_s: float | None
-    latency_p99_s: float | None
-    latency_max_s: float | None
+    @property
+    def both_ways_bps(self) -> float:
+        """The payload, with the pilots that travel against a downlink of raw samples."""
+        return self.payload_bps + (self.pilots.payload_bps if self.pilots else 0)
 
 
 class Fronthaul(Part):
@@ -114,8 +112,14 @@ class Fronthaul(Part):
     setup: Traffic
     uplink: Load | None = None
     downlink: Load | None = None
-    links: dict[str, list[LinkResult]] = {}
+    links: dict[str, list[LinkReport]] = {}
     dropped: dict[str, int] = {}
+
+    def flows(self) -> dict[str, FlowRates]:
+        """Return each load under the name that `links` has for it."""
+        pilots = self.downlink and self.downlink.pilots
+        named = {"uplink": self.uplink, "downlink": self.downlink, "downlink_pilots": pilots}
+        return {name: rates for name, rates in named.items() if rates}
 
 
 class NetworkResult(Part):

@@ -129,7 +129,6 @@ class BatchDone(Encodable):
     batch: Index
     epoch: Index
     answered: tuple[int, ...]
-    payload_bytes: tuple[tuple[int, int], ...]
     meter: tuple[MeterRow, ...]
     fused: Tensor | None = None
 
@@ -148,6 +147,7 @@ class RunBatch(Encodable):
     first_block: Index
     blocks: Size
     on_time: Tensor | None = None
+    keep_pilots: bool = False
 
 
 class WireFault(Encodable):

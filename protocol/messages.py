@@ -13,9 +13,13 @@ Index = Annotated[int, Field(ge=0, lt=2**53)]
 Size = Annotated[int, Field(ge=1, lt=2**31)]
 Text = Annotated[str, Field(max_length=1000)]
 Direction = Literal["uplink", "downlink"]
+Flow = Literal["uplink", "downlink", "downlink_pilots"]
+"""Data with one purpose and one way. The downlink's pilots travel from the APs to the CPU."""
 Phase = Literal["setup", "uplink", "downlink", "liveness"]
 ReportKind = Literal["statistics", "moments"]
 RefusalReason = Literal["not_joined", "unknown_ap", "id_taken", "wrong_version"]
+SHARED_PILOTS = "shared_pilots"
+"""The option of an AP that takes `dl_samples` with no `pilot_grant` before it."""
 
 
 class Message(Encodable):
@@ -33,6 +37,7 @@ class Hello(Message):
     type = "hello"
 
     pid: Index = 0
+    options: tuple[Text, ...] | None = None
 
 
 class Welcome(Message):
@@ -241,6 +246,12 @@ _FROM_THE_AP = (
 def way_of(message_type: str) -> Way:
     """Return the direction in which a type travels. A heartbeat travels in both."""
     return "ap_to_cpu" if MESSAGE_TYPES[message_type] in _FROM_THE_AP else "cpu_to_ap"
+
+
+def flow_of(message_type: str) -> str:
+    """Return the flow whose load a type adds to, or else its phase. The invalid is upkeep."""
+    kind = MESSAGE_TYPES.get(message_type, Heartbeat)
+    return "downlink_pilots" if kind in (PilotGrant, PilotSamples) else kind.phase
 
 
 def downlink_format(sample_format: str, bits_per_symbol: int) -> str:

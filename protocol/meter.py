@@ -1,14 +1,17 @@
-"""Counts of what crosses the fronthaul, by message type, AP and direction."""
+"""The account of what crosses the fronthaul. A link has the number of the AP at its far end."""
 
-from typing import Literal
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
 
 from protocol.codec import Frames
 
 Way = Literal["ap_to_cpu", "cpu_to_ap"]
-MeterRow = tuple[str, int, Way, int, int, int]
-"""Type, AP, direction, messages, payload bytes and wire bytes."""
+MeterRow = tuple[int, str, Way, int, int, int, int]
+"""Link, type, direction, batch, messages, payload bytes and wire bytes."""
 
-UNKNOWN_AP = -1
+UNKNOWN_LINK = NO_BATCH = -1
 INVALID_TYPE = "invalid"
 _CURVE_BYTES_PER_FRAME = 33
 
@@ -23,11 +26,13 @@ class Meter:
     """Running totals of messages, payload bytes and wire bytes."""
 
     def __init__(self) -> None:
-        self._totals: dict[tuple[str, int, Way], list[int]] = {}
+        self._totals: dict[tuple[int, str, Way, int], list[int]] = {}
 
-    def add(self, kind: str, ap: int, way: Way, count: int, payload: int, wire: int) -> None:
+    def add(
+        self, link: int, kind: str, way: Way, batch: int, count: int, payload: int, wire: int
+    ) -> None:
         """Add one row."""
-        totals = self._totals.setdefault((kind, ap, way), [0, 0, 0])
+        totals = self._totals.setdefault((link, kind, way, batch), [0, 0, 0])
         totals[0] += count
         totals[1] += payload
         totals[2] += wire
@@ -43,3 +48,19 @@ class Meter:
         rows = self.rows()
         self._totals.clear()
         return rows
+
+
+class Tally:
+    """One flow's payload over whole blocks: each link's bytes, and those of the heaviest block."""
+
+    def __init__(self, links: int) -> None:
+        self.blocks = 0
+        self.total, self.peak = np.zeros((2, links))
+        self.peak_of_all = 0.0
+
+    def add(self, blocks: int, each_link: NDArray[Any]) -> None:
+        """Add blocks that together put these bytes on each link."""
+        self.blocks += blocks
+        self.total += each_link
+        self.peak = np.maximum(self.peak, each_link / blocks)
+        self.peak_of_all = max(self.peak_of_all, float(each_link.sum()) / blocks)

@@ -65,10 +65,9 @@ def _sizes(result: ResultData) -> Iterator[str]:
         ("network.ap_positions", network.ap_positions, aps),
         ("network.ue_positions", network.ue_positions, ues),
         *((f"fronthaul.links.{name}", links, aps) for name, links in fronthaul.links.items()),
+        *((f"fronthaul.{n}.per_ap", load.per_ap, aps) for n, load in fronthaul.flows().items()),
     ]
     for name, whole_run in result.directions().items():
-        if load := getattr(fronthaul, name):
-            lists.append((f"fronthaul.{name}.per_ap", load.per_ap, aps))
         parts: dict[str, Performance | None] = {name: whole_run}
         parts |= {f"epochs.{i}.{name}": getattr(e, name) for i, e in enumerate(result.epochs)}
         lists += [

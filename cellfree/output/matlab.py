@@ -23,8 +23,8 @@ def mat_bytes(result: ResultData) -> bytes:
     fronthaul["by_ap"] = _columns(fronthaul["by_ap"])
     fronthaul["links"] = {name: _columns(rows) for name, rows in fronthaul["links"].items()}
     for name, part in result.directions().items():
-        if fronthaul[name]:
-            fronthaul[name]["per_ap"] = _columns(fronthaul[name]["per_ap"])
+        for rates in filter(None, (fronthaul[name], (fronthaul[name] or {}).get("pilots"))):
+            rates["per_ap"] = _columns(rates["per_ap"])
         if part.constellation:
             keys[name]["constellation"] = [[complex(*p) for p in ue] for ue in part.constellation]
     file = io.BytesIO()

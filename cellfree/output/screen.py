@@ -2,7 +2,7 @@
 
 import io
 import statistics
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 from rich import box
 from rich.console import Console, Group, RenderableType
@@ -11,6 +11,7 @@ from rich.text import Text
 
 from cellfree.output.units import si
 from deploy.result import Load, Performance, ResultData
+from protocol.links.outcomes import LinkReport
 
 _MOST_ROWS = 12
 
@@ -40,7 +41,7 @@ def _parts(result: ResultData) -> Iterator[RenderableType]:
     if len(result.epochs) > 1:
         yield _epoch_table(result)
     if loads := _loads(result):
-        yield _load_table(loads)
+        yield _load_table(loads, result.fronthaul.links)
     yield from map(Text, _footer(result))
     for warning in result.warnings:
         yield Text.assemble(("Warning: ", "bold yellow"), warning)
@@ -114,34 +115,38 @@ def _loads(result: ResultData) -> dict[str, Load]:
     return {name: load for name, load in both.items() if load is not None}
 
 
-def _load_table(loads: dict[str, Load]) -> RenderableType:
-    def rate(value: float | None) -> str:
-        return si(value, "bit/s")
-
-    def against_raw(load: Load) -> str:
-        return f"{rate(load.raw_samples_bps)} ({load.payload_bps / load.raw_samples_bps:.2f}×)"
-
-    first = next(iter(loads.values()))
-    rows: dict[str, Callable[[Load], str]] = {
-        "payload a block (analytic count)": lambda load: (
-            f"{si(load.payload_bytes_per_block, 'B')} "
-            f"({si(load.predicted_payload_bytes_per_block, 'B')})"
-        ),
-        "payload, all APs": lambda load: rate(load.payload_bps),
-        "with headers": lambda load: rate(load.wire_bps),
-        "busiest AP, peak": lambda load: rate(max(ap.peak_payload_bps for ap in load.per_ap)),
-        "raw samples (payload ÷ this)": against_raw,
-        f"raw over O-RAN 7.2 at {first.oran_bits} bits": lambda load: rate(load.oran_bps),
-        "bits a delivered user bit": lambda load: (
-            "-" if load.bits_per_user_bit is None else f"{load.bits_per_user_bit:,.1f}"
-        ),
-    }
-    if first.wire_bps is None:
-        del rows["with headers"]
+def _load_table(loads: dict[str, Load], links: dict[str, list[LinkReport]]) -> RenderableType:
+    columns = [_load_cells(load, links.get(name, [])) for name, load in loads.items()]
     table = _table("Fronthaul load", *loads)
-    for label, cell in rows.items():
-        table.add_row(label, *map(cell, loads.values()))
+    for label in columns[0]:
+        if any(cells[label] for cells in columns):
+            table.add_row(label, *(cells[label] or "-" for cells in columns))
     return _spaced(table)
+
+
+def _load_cells(load: Load, links: list[LinkReport]) -> dict[str, str]:
+    """A modelled link may carry less than it is offered. Empty cells do not apply."""
+
+    def rate(value: float | None) -> str:
+        return "" if value is None else si(value, "bit/s")
+
+    carried = [link.carried_bps for link in links if link.carried_bps is not None]
+    offered, cost = " offered" * bool(links), load.bits_per_user_bit
+    sizes = load.payload_bytes_per_block, load.predicted_payload_bytes_per_block
+    return {
+        "payload a block (analytic count)": f"{si(sizes[0], 'B')} ({si(sizes[1], 'B')})",
+        f"payload{offered}, all APs": rate(load.payload_bps),
+        "with headers": rate(load.wire_bps),
+        "payload carried, all APs": rate(sum(carried) if carried else None),
+        f"busiest AP, peak{offered}": rate(max(ap.peak_payload_bps for ap in load.per_ap)),
+        "busiest AP, mean carried": rate(max(carried, default=None)),
+        "pilots, from all APs to the CPU": rate(load.pilots.payload_bps if load.pilots else None),
+        "raw samples (payload ÷ this)": (
+            f"{rate(load.raw_samples_bps)} ({load.both_ways_bps / load.raw_samples_bps:.2f}×)"
+        ),
+        f"raw over O-RAN 7.2 at {load.oran_bits} bits": rate(load.oran_bps),
+        "bits a delivered user bit": "-" if cost is None else f"{cost:,.1f}",
+    }
 
 
 def _setup_line(result: ResultData) -> str:
@@ -166,8 +171,8 @@ def _footer(result: ResultData) -> Iterator[str]:
         worst = max((r.latency_p99_s for r in reports if r.latency_p99_s is not None), default=None)
         busiest = max((r.utilisation for r in reports if r.utilisation is not None), default=None)
         yield (
-            f"{name.capitalize()} links: {on_time} on time, {late} late, {lost} lost; worst p99 "
-            f"latency {si(worst, 's')}"
+            f"{name.replace('_pilots', ' pilot').capitalize()} links: {on_time} on time, {late} "
+            f"late, {lost} lost; worst p99 latency {si(worst, 's')}"
             + ("." if busiest is None else f", utilisation {busiest:.0%}.")
         )
     yield _setup_line(result)

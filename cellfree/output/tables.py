@@ -7,16 +7,17 @@ import numbers
 import statistics
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
-from deploy.result import LinkResult, Load, Performance, Rates, ResultData
+from deploy.result import Load, Performance, Rates, ResultData
+from protocol.links.outcomes import LinkReport
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 _UE = ("ue", "se_predicted", "se_measured", "se_error", "ber")
 _BLOCKS = ("blocks", "blocks_complete", "blocks_partial", "blocks_lost", "blocks_per_second")
 _RATES = tuple(Rates.model_fields)
-_TOTALS = tuple(name for name in Load.model_fields if name not in (*_RATES, "per_ap"))
+_TOTALS = tuple(name for name in Load.model_fields if name not in (*_RATES, "per_ap", "pilots"))
 _TRAFFIC = ("ap", "type", "direction", "count", "payload_bytes", "wire_bytes")
-_LINK = tuple(LinkResult.model_fields)
+_LINK = tuple(LinkReport.model_fields)
 
 
 def csv_bytes(header: Sequence[str], rows: Iterable[Sequence[object]]) -> bytes:
@@ -89,11 +90,9 @@ def _epochs(result: ResultData) -> bytes:
 
 
 def _load(result: ResultData) -> bytes:
+    flows = result.fronthaul.flows().items()
     rows = (
-        [name, ap, *_pick(rates, _RATES)]
-        for name in result.directions()
-        if (load := getattr(result.fronthaul, name))
-        for ap, rates in enumerate(load.per_ap)
+        [name, ap, *_pick(r, _RATES)] for name, flow in flows for ap, r in enumerate(flow.per_ap)
     )
     return csv_bytes(["direction", "ap", *_RATES], rows)
 

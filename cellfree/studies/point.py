@@ -56,6 +56,7 @@ def _figures(result: Result, direction: str) -> Figures:
     load: Load | None = getattr(result.fronthaul, direction)
     if load is None:
         raise RunError(f"no {direction} block was carried. Check [links] and [[faults]].")
+    each_ap = load.per_ap + (load.pilots.per_ap if load.pilots else [])
     return Figures(
         se_predicted=part.se_predicted,
         se_measured=part.se_measured,
@@ -63,7 +64,7 @@ def _figures(result: Result, direction: str) -> Figures:
         ber=part.ber,
         payload_bps=_rounded(load.payload_bps),
         wire_bps=load.wire_bps,
-        busiest_ap_bps=_rounded(max(ap.peak_payload_bps for ap in load.per_ap)),
+        busiest_ap_bps=_rounded(max(ap.peak_payload_bps for ap in each_ap)),
         setup_bps=_rounded(load.setup_bps),
         blocks_partial=part.blocks_partial if is_run else None,
         blocks_lost=part.blocks_lost if is_run else None,

@@ -11,7 +11,7 @@ from deploy.errors import InputError
 from deploy.files.channels import ChannelFile, read_estimator
 from deploy.scenario.combinations import check_ids, check_sources
 from deploy.scenario.model import Scenario
-from radio.arrays import ComplexArray, IntArray, RealArray
+from radio.arrays import ComplexArray, IntArray, RealArray, stacked
 from radio.clusters import ClusterRule
 from radio.estimators import Knowledge
 from radio.frame import DIRECTIONS, Direction, Frame
@@ -50,6 +50,11 @@ class Network:
     def block_s(self) -> float:
         """The emulated duration of a block."""
         return self.interface.frame.tau_c / self.scenario.channel.bandwidth_hz
+
+    @property
+    def shares_pilots(self) -> bool:
+        """Whether each downlink block has the pilots of an uplink block that the run carries."""
+        return self.interface.frame.split and self.directions == DIRECTIONS
 
     @property
     def evaluation_draws(self) -> Draws:
@@ -113,7 +118,7 @@ def build_network(scenario: Scenario) -> Network:
         processing.observations,
         processing.shrinkage,
     )
-    pilots = _pilots(scenario, gains, powers_w)
+    pilots = _pilots(scenario, learning, channels.statistics(0), powers_w)
     interface = AirInterface(frame, pilots, powers_w, scenario.run.modulation)
     return Network(
         scenario,
@@ -181,12 +186,18 @@ def _powers(scenario: Scenario) -> RealArray:
     return np.full(network.ues, network.power_w, float)
 
 
-def _pilots(scenario: Scenario, gains: RealArray, powers_w: RealArray) -> PilotPlan:
+def _pilots(
+    scenario: Scenario, learning: Learning, truth: LinkStatistics, powers_w: RealArray
+) -> PilotPlan:
     choice, length = scenario.frame.pilots, scenario.frame.tau_p
-    if choice == "greedy":
-        return PilotPlan(length, greedy_pilots(gains, powers_w, length), powers_w)
+    in_turn = PilotPlan(length, round_robin_pilots(len(powers_w), length), powers_w)
     if choice == "round_robin":
-        return PilotPlan(length, round_robin_pilots(len(powers_w), length), powers_w)
+        return in_turn
+    if choice == "greedy":
+        if learning.statistics == "estimated" and 1 < length < len(powers_w):
+            aps = range(len(truth.mean))
+            truth = stacked([learning.observed(truth[ap], in_turn, ap, step=0) for ap in aps])
+        return PilotPlan(length, greedy_pilots(truth.gains, powers_w, length), powers_w)
     _one_for_each_ue("frame.pilots", choice, len(powers_w))
     if max(choice) >= length:
         raise InputError(

@@ -9,6 +9,7 @@ from deploy.analysis.network import Network
 from deploy.analysis.plan import Plan, make_plan
 from deploy.analysis.spans import EpochRecord, open_spans, performance
 from protocol.messages import way_of
+from protocol.meter import NO_BATCH, Meter
 from radio.arrays import IntArray
 
 
@@ -16,7 +17,7 @@ def predicted_result(network: Network) -> model.ResultData:
     """Work through the epochs that a run without faults would have."""
     first = plan = make_plan(network, np.arange(network.aps), 0)
     epochs: list[EpochRecord] = []
-    payloads: dict[str, IntArray] = {}
+    meter = Meter()
     block, blocks = 0, network.scenario.run.blocks
     while block < blocks:
         if network.report_block_at(block) == block:
@@ -24,31 +25,25 @@ def predicted_result(network: Network) -> model.ResultData:
             record = EpochRecord(len(epochs) + 1, list(range(network.aps)), block, plan.design_s)
             record.first_block = block
             epochs.append(record)
-            _add(payloads, setup_payloads(plan), 1)
+            _add(meter, setup_payloads(plan), 1)
         stop = network.next_change(block, blocks)
         spans = epochs[-1].steps[network.step_at(block)] = open_spans(plan, block)
         for span in spans.values():
             span.assumed = stop - block
-            _add(payloads, span.payloads, span.assumed)
+            _add(meter, span.payloads, span.assumed)
         block = stop
-    return _result(first, epochs, payloads)
+    return _result(first, epochs, meter)
 
 
-def _add(totals: dict[str, IntArray], payloads: dict[str, IntArray], times: int) -> None:
-    for name, each_ap in payloads.items():
-        totals[name] = totals.get(name, 0) + each_ap.astype(object) * times
+def _add(meter: Meter, payloads: dict[str, IntArray], times: int) -> None:
+    for kind, each_link in payloads.items():
+        for link, size in enumerate(each_link.tolist()):
+            meter.add(link, kind, way_of(kind), NO_BATCH, 0, size * times, 0)
 
 
-def _result(
-    first: Plan, epochs: list[EpochRecord], payloads: dict[str, IntArray]
-) -> model.ResultData:
+def _result(first: Plan, epochs: list[EpochRecord], meter: Meter) -> model.ResultData:
     network = first.network
-    rows = [
-        model.ApTraffic(ap=ap, type=name, direction=way_of(name), payload_bytes=size)
-        for name, each_ap in payloads.items()
-        for ap, size in enumerate(each_ap.tolist())
-    ]
-    fronthaul, directions = summary.traffic_tables(rows, metered=False), {}
+    fronthaul, directions = summary.traffic_tables(meter, metered=False), {}
     for direction in network.directions:
         spans = [span for epoch in epochs for span in epoch.spans(direction)]
         directions[direction] = performance(spans).model_dump()
@@ -56,9 +51,9 @@ def _result(
             network,
             direction,
             spans,
-            summary.predicted_bytes(spans),
+            summary.counted(spans, network.aps),
+            meter,
             efficiency=directions[direction]["se_predicted"],
-            setup_bytes=fronthaul["setup"]["payload_bytes"],
             epochs=len(epochs),
         )
     return model.ResultData.model_validate(

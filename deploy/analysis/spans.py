@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from deploy.analysis.load import block_payloads
+from deploy.analysis.load import needed_payloads
 from deploy.analysis.plan import Plan, spectral_efficiency
 from deploy.analysis.score import Score
 from deploy.result import EpochResult, Performance
@@ -45,7 +45,7 @@ def open_spans(plan: Plan, block: int) -> dict[Direction, Span]:
             prediction.gain,
             plan.reached,
             int(plan.design.serving.any(axis=1).sum()),
-            block_payloads(plan, direction),
+            needed_payloads(plan, direction),
             Score(len(prediction.gain), frame.data_share(direction), debias=moves),
         )
         for direction, prediction in plan.predictions(block).items()

@@ -3,7 +3,6 @@
 import math
 import platform
 from collections import defaultdict
-from dataclasses import dataclass
 from functools import cache
 from importlib import metadata
 from typing import Any
@@ -11,100 +10,107 @@ from typing import Any
 import numpy as np
 
 from deploy import result as model
-from deploy.analysis import load as counts
 from deploy.analysis.network import Network
 from deploy.analysis.plan import Plan
-from deploy.analysis.spans import Span, block_shares
-from protocol.messages import MESSAGE_TYPES
+from deploy.analysis.spans import Span
+from protocol import oran
+from protocol.messages import MESSAGE_TYPES, flow_of
+from protocol.meter import INVALID_TYPE, UNKNOWN_LINK, Meter, Tally
 from protocol.samples.tensor import payload_bytes
-from radio.arrays import RealArray
 from radio.frame import Direction
 
 _AMORTISED_SHARE = 0.01
 _FAINT_SNR = 1e-3
 
 
-@dataclass(frozen=True)
-class Carried:
-    """Bytes in a block for each AP, (M,), and the largest total of any block."""
-
-    mean: RealArray
-    peak: RealArray
-    total_peak: float
-    wire: RealArray | None = None
-
-
-def predicted_bytes(spans: list[Span]) -> Carried:
-    """Return the analytic count over these spans."""
-    each = np.array([sum(span.payloads.values()) for span in spans], float)
-    return Carried(block_shares(spans) @ each, each.max(axis=0), each.sum(axis=1).max())
+def counted(spans: list[Span], links: int) -> dict[str, Tally]:
+    """Return the analytic count over these spans, by flow."""
+    tallies: dict[str, Tally] = defaultdict(lambda: Tally(links))
+    for span in spans:
+        for name, each_link in span.payloads.items():
+            tallies[flow_of(name)].add(span.blocks, each_link * float(span.blocks))
+    return tallies
 
 
-def phase_of(message_type: str) -> str:
-    """Return what a message type is for. What could not be decoded counts as upkeep."""
-    return MESSAGE_TYPES[message_type].phase if message_type in MESSAGE_TYPES else "liveness"
+def traffic_tables(meter: Meter, *, metered: bool) -> dict[str, Any]:
+    """Return the `by_ap`, `messages` and `setup` parts. Only a run knows counts and wire bytes."""
+    names = ("count", "payload_bytes", "wire_bytes") if metered else ("payload_bytes",)
+    by_type, by_ap = defaultdict(list), []
+    for link, kind, way, _, count, payload, wire in sorted(meter.rows()):
+        sizes = {"count": count, "payload_bytes": payload, "wire_bytes": wire}
+        by_ap.append({"ap": link, "type": kind, "direction": way} | {n: sizes[n] for n in names})
+        by_type[kind].append(sizes)
 
+    def total(*kinds: str) -> dict[str, int]:
+        return {name: sum(row[name] for kind in kinds for row in by_type[kind]) for name in names}
 
-def total(rows: list[model.ApTraffic], metered: bool) -> dict[str, Any]:
-    """Add up rows of traffic. Only a run knows counts and wire bytes."""
-    names = model.Traffic.model_fields if metered else ["payload_bytes"]
-    return {name: sum(getattr(row, name) for row in rows) for name in names}
-
-
-def traffic_tables(rows: list[model.ApTraffic], metered: bool) -> dict[str, Any]:
-    """Return the `by_ap`, `messages` and `setup` parts of a result."""
-    by_type = defaultdict(list)
-    for row in rows:
-        by_type[row.type].append(row)
-    order = [name for name in (*MESSAGE_TYPES, *by_type) if name in by_type]
-    return {
-        "by_ap": sorted(rows, key=lambda row: (row.ap, row.type, row.direction)),
-        "messages": {
-            name: {"phase": phase_of(name), **total(by_type[name], metered)} for name in order
-        },
-        "setup": total([row for row in rows if phase_of(row.type) == "setup"], metered),
+    phases = {kind: MESSAGE_TYPES[kind].phase for kind in MESSAGE_TYPES} | {
+        INVALID_TYPE: "liveness"
     }
+    messages = {kind: {"phase": phases[kind], **total(kind)} for kind in phases if kind in by_type}
+    setup = total(*(kind for kind in messages if phases[kind] == "setup"))
+    return {"by_ap": by_ap, "messages": messages, "setup": setup}
+
+
+def _rates(flow: str, tally: Tally, meter: Meter, block_s: float) -> dict[str, Any]:
+    wire, to_bps = np.zeros_like(tally.total), 8 / block_s
+    for link, kind, *_, wire_bytes in meter.rows():
+        if link != UNKNOWN_LINK and flow_of(kind) == flow:
+            wire[link] += wire_bytes
+    is_metered = any(wire_bytes for *_, wire_bytes in meter.rows())
+
+    def rates(payload: float, peak: float, on_the_wire: float) -> dict[str, float | None]:
+        return {
+            "payload_bps": payload / tally.blocks * to_bps,
+            "peak_payload_bps": peak * to_bps,
+            "wire_bps": on_the_wire / tally.blocks * to_bps if is_metered else None,
+        }
+
+    per_ap = list(map(rates, tally.total, tally.peak, wire))
+    return rates(tally.total.sum(), tally.peak_of_all, wire.sum()) | {"per_ap": per_ap}
 
 
 def direction_load(
     network: Network,
     direction: Direction,
     spans: list[Span],
-    carried: Carried,
+    tallies: dict[str, Tally],
+    meter: Meter,
     *,
     efficiency: list[float],
-    setup_bytes: int,
     epochs: int,
 ) -> model.Load:
     """Express one direction's bytes as load, with the figures to compare it with."""
     scenario, frame, to_bps = network.scenario, network.interface.frame, 8 / network.block_s
     format, antennas = scenario.fronthaul.format, network.aps * scenario.network.antennas
-    block_bytes = float(carried.mean.sum())
+    own, pilot_flow, pilots = tallies[direction], f"{direction}_pilots", None
+    spent_bytes = float(own.total.sum()) / own.blocks
+    if pilot_flow in tallies and (pilot_bytes := float(tallies[pilot_flow].total.sum())):
+        pilots = model.FlowRates(**_rates(pilot_flow, tallies[pilot_flow], meter, network.block_s))
+        spent_bytes += pilot_bytes / own.blocks
+    setup_bytes = sum(row[5] for row in meter.rows() if flow_of(row[1]) == "setup")
     user_bits = sum(efficiency) * frame.tau_c
-    used = frame.symbols(direction) + frame.tau_p
-    bits = int(format[3:]) if format.startswith("bfp") else counts.ORAN_DEFAULT_BITS
-    resource_blocks = counts.oran_resource_blocks(scenario.channel.bandwidth_hz)
-    wire = [None] * network.aps if carried.wire is None else (carried.wire * to_bps).tolist()
+    has_own_pilots = direction == "uplink" or not network.shares_pilots
+    used = frame.symbols(direction) + frame.tau_p * has_own_pilots
+    bits = int(format[3:]) if format.startswith("bfp") else oran.DEFAULT_BITS
+    resource_blocks = oran.resource_blocks(scenario.channel.bandwidth_hz)
+    count = counted(spans, network.aps)[direction]
     return model.Load(
-        payload_bps=block_bytes * to_bps,
-        peak_payload_bps=carried.total_peak * to_bps,
-        wire_bps=None if carried.wire is None else carried.wire.sum() * to_bps,
-        per_ap=[
-            model.Rates(payload_bps=mean * to_bps, peak_payload_bps=peak * to_bps, wire_bps=rate)
-            for mean, peak, rate in zip(carried.mean, carried.peak, wire, strict=True)
-        ],
-        payload_bytes_per_block=block_bytes,
-        predicted_payload_bytes_per_block=predicted_bytes(spans).mean.sum(),
-        bits_per_user_bit=8 * block_bytes / user_bits if user_bits > 1e-100 else None,
-        setup_bps=setup_bytes / sum(span.blocks for span in spans) * to_bps,
+        **_rates(direction, own, meter, network.block_s),
+        pilots=pilots,
+        payload_bytes_per_block=own.total.sum() / own.blocks,
+        predicted_payload_bytes_per_block=count.total.sum() / count.blocks,
+        bits_per_user_bit=8 * spent_bytes / user_bits if user_bits > 1e-100 else None,
+        setup_bps=setup_bytes / own.blocks * to_bps,
         setup_amortised_blocks=(
-            math.floor(setup_bytes / epochs * (1 / _AMORTISED_SHARE - 1) / block_bytes) + 1
-            if block_bytes
+            math.floor(setup_bytes / epochs * (1 / _AMORTISED_SHARE - 1) / spent_bytes) + 1
+            if spent_bytes
             else None
         ),
         raw_samples_bps=antennas * payload_bytes(format, (used,)) * to_bps,
-        oran_bps=antennas * counts.oran_antenna_bps(resource_blocks, bits) * used / frame.tau_c,
+        oran_bps=antennas * oran.antenna_bps(resource_blocks, bits) * used / frame.tau_c,
         oran_bits=bits,
+        oran_resource_blocks=resource_blocks,
     )
 
 

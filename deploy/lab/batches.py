@@ -1,31 +1,39 @@
 """The batches that the lab has ordered. Each is scored exactly once, whatever fails."""
 
 import itertools
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import get_args
 
 import numpy as np
 
-from deploy.analysis.load import link_payload
+from deploy.analysis.load import block_payloads, needed_payloads
 from deploy.analysis.network import Network
+from deploy.analysis.plan import Plan
 from deploy.lab.scorer import Scorer
 from protocol import emulator
 from protocol.errors import ProtocolError
 from protocol.links.model import LinkModel, LinkSettings
+from protocol.messages import Flow, PilotSamples, flow_of
+from protocol.meter import NO_BATCH, UNKNOWN_LINK, Meter, MeterRow, Tally
 from protocol.samples.tensor import Tensor, working_dtype
 from radio.arrays import BoolArray, ComplexArray
 from radio.frame import Direction
 
 _STREAMS_IN_A_PRODUCT = 16
+_Mask = BoolArray | None
+"""Which links are on time in each block, (B, M). None means all."""
 
 
 @dataclass
 class _Batch:
     direction: Direction
     blocks: range
-    on_time: BoolArray | None
+    on_time: _Mask
+    from_the_aps: _Mask
     signal: ComplexArray
+    payloads: list[tuple[str, int, int]] = field(default_factory=list)
     in_the_air: list[tuple[ComplexArray, ComplexArray]] = field(default_factory=list)
     heard: set[int] = field(default_factory=set)
     done: emulator.BatchDone | None = None
@@ -40,27 +48,8 @@ class _Batch:
             self.in_the_air.clear()
 
 
-class Tally:
-    """One direction's finished blocks and their payload bytes, for each AP."""
-
-    def __init__(self, aps: int) -> None:
-        self.blocks = 0
-        self.wall_s = 0.0
-        self.payload_bytes, self.peak_bytes = np.zeros((2, aps))
-        self.total_peak_bytes = 0.0
-
-    def add(self, blocks: int, payload_bytes: Iterable[tuple[int, int]]) -> None:
-        each_ap = np.zeros_like(self.payload_bytes)
-        for ap, size in payload_bytes:
-            each_ap[ap] = size
-        self.blocks += blocks
-        self.payload_bytes += each_ap
-        np.maximum(self.peak_bytes, each_ap / blocks, out=self.peak_bytes)
-        self.total_peak_bytes = max(self.total_peak_bytes, each_ap.sum() / blocks)
-
-
 class BatchTracker:
-    """Orders batches, passes them through the link model, and sums the downlink at the UEs."""
+    """Orders batches, passes them through the links, sums the downlink and counts the bytes."""
 
     def __init__(self, network: Network, scorer: Scorer) -> None:
         self._network, self._scorer = network, scorer
@@ -68,43 +57,76 @@ class BatchTracker:
         self._unscored: deque[_Batch] = deque()
         self._numbers = itertools.count()
         self._dtype = np.dtype(working_dtype(network.scenario.fronthaul.format))
-        self.tallies = {direction: Tally(network.aps) for direction in network.directions}
-        ideal = network.scenario.links.ideal
-        self.links = {} if ideal else {d: _link_model(network, d) for d in network.directions}
+        self.meter = Meter()
+        self.tallies: dict[str, Tally] = defaultdict(lambda: Tally(network.aps))
+        self.wall_s = dict.fromkeys(network.directions, 0.0)
+        plan = scorer.first_plan
+        flows = {flow_of(name) for d in network.directions for name in needed_payloads(plan, d)}
+        modelled = () if network.scenario.links.ideal else get_args(Flow)
+        self.links = {flow: _link_model(network, flow) for flow in modelled if flow in flows}
+        self.keeps_pilots = network.shares_pilots and network.designer.scheme.carries == "samples"
+        self.repeats_pilots = np.zeros(network.aps, bool)
+        """The APs that must send a shared block's pilots again, for lack of an option."""
+        self._pilots_on_time: dict[range, BoolArray | None] = {}
+
+    @property
+    def done(self) -> list[int]:
+        """The blocks scored in each direction."""
+        return [self.tallies[direction].blocks for direction in self._network.directions]
 
     def __len__(self) -> int:
         return len(self._open)
 
     def order(self, direction: Direction, blocks: range, epoch: int) -> emulator.RunBatch:
         """Open a batch. `epoch` is the current one, whose message sizes the links carry."""
-        on_time = None
+        on_time = from_the_aps = None
         if self.links:
-            sizes = link_payload(self._scorer.plan(epoch), direction)
-            on_time = self.links[direction].carry(blocks.start, len(blocks), sizes)
-            on_time = None if on_time.all() else on_time
-        return self._issue(direction, blocks, on_time)
+            on_time, from_the_aps = self._carry(direction, blocks, self._scorer.plan(epoch))
+        return self._issue(direction, blocks, on_time, from_the_aps)
+
+    def _carry(self, direction: Direction, blocks: range, plan: Plan) -> tuple[_Mask, _Mask]:
+        """Which APs take part in each block, and whose samples reach the CPU in time."""
+        network = self._network
+        sizes = {flow_of(name): size for name, size in needed_payloads(plan, direction).items()}
+        if network.shares_pilots and direction == "uplink":
+            again = block_payloads(plan, "downlink").get(PilotSamples.type, 0)
+            sizes["uplink"] = sizes["uplink"] + again * self.repeats_pilots
+        masks = {f: self.links[f].carry(blocks.start, len(blocks), sizes[f]) for f in sizes}
+        inbound = masks.get("uplink", masks.get("downlink_pilots"))
+        if self.keeps_pilots and direction == "uplink":
+            self._pilots_on_time[blocks] = inbound
+        elif self.keeps_pilots:
+            inbound = self._pilots_on_time.pop(blocks)
+        on_time = masks[direction] if inbound is None else masks[direction] & inbound
+        return (None, None) if on_time.all() else (on_time, inbound)
 
     def order_again(self) -> list[emulator.RunBatch]:
         """Reopen what a dead CPU left, under new numbers so that stragglers count for nothing."""
         left, self._open = self._open.values(), {}
-        return [self._issue(old.direction, old.blocks, old.on_time) for old in left]
+        return [self._issue(b.direction, b.blocks, b.on_time, b.from_the_aps) for b in left]
 
     def _issue(
-        self, direction: Direction, blocks: range, on_time: BoolArray | None
+        self, direction: Direction, blocks: range, on_time: _Mask, from_the_aps: _Mask
     ) -> emulator.RunBatch:
         number, interface = next(self._numbers), self._network.interface
-        silence = np.zeros(
-            (len(blocks), interface.ues, interface.frame.symbols(direction)), self._dtype
-        )
-        self._open[number] = _Batch(direction, blocks, on_time, silence)
-        mask = on_time if direction == "uplink" else None
+        shape = len(blocks), interface.ues, interface.frame.symbols(direction)
+        silence = np.zeros(shape, self._dtype)
+        self._open[number] = _Batch(direction, blocks, on_time, from_the_aps, silence)
         return emulator.RunBatch(
             batch=number,
             direction=direction,
             first_block=blocks.start,
             blocks=len(blocks),
-            on_time=None if mask is None else Tensor.pack(mask, "uint1"),
+            on_time=None if from_the_aps is None else Tensor.pack(from_the_aps, "uint1"),
+            keep_pilots=self.keeps_pilots,
         )
+
+    def count(self, rows: Iterable[MeterRow]) -> None:
+        """Take in the CPU's meter. A batch's payload counts as load once the batch is scored."""
+        for link, kind, way, number, count, payload, wire in rows:
+            self.meter.add(link, kind, way, NO_BATCH, count, payload, wire)
+            if payload and number in self._open and link != UNKNOWN_LINK:
+                self._open[number].payloads.append((flow_of(kind), link, payload))
 
     def awaited_blocks(self, number: int, ap: int) -> range | None:
         """Return a downlink batch's blocks, if this AP's transmission would still count."""
@@ -170,10 +192,14 @@ class BatchTracker:
             aps_heard = batch.on_time[:, list(batch.heard)].sum(axis=1)
         batch.land()
         self._scorer.score(batch.done.epoch, batch.direction, batch.blocks, batch.signal, aps_heard)
-        self.tallies[batch.direction].add(len(batch.blocks), batch.done.payload_bytes)
+        for flow in (flow for flow in get_args(Flow) if flow.startswith(batch.direction)):
+            each_link = np.zeros(self._network.aps)
+            for _, link, size in (row for row in batch.payloads if row[0] == flow):
+                each_link[link] += size
+            self.tallies[flow].add(len(batch.blocks), each_link)
 
 
-def _link_model(network: Network, direction: Direction) -> LinkModel:
+def _link_model(network: Network, flow: Flow) -> LinkModel:
     links = network.scenario.links
     shared = links.model_dump(exclude={"ap", "deadline_s"})
     own = {link.id: link.model_dump(exclude_unset=True, exclude={"id"}) for link in links.ap}
@@ -182,5 +208,5 @@ def _link_model(network: Network, direction: Direction) -> LinkModel:
         deadline_s=links.deadline_s,
         block_period_s=network.block_s,
         seed=network.scenario.seed,
-        direction=direction,
+        flow=flow,
     )

@@ -19,6 +19,7 @@ from radio.frame import Direction
 
 MAX_CPU_RESTARTS = 3
 """In a row, with no block finished between them."""
+_BATCHES_IN_A_STRIDE = 24
 _TURN_S = 0.02
 _FIRST_NOTICE_S, _NOTICE_INTERVAL_S = 3.0, 15.0
 
@@ -29,12 +30,8 @@ class Driver:
     def __init__(
         self, network: Network, port: EmulatorPort, nodes: Nodes, scorer: Scorer, log: EventLog
     ) -> None:
-        self._network, self._run, self._scorer, self._log = (
-            network,
-            network.scenario.run,
-            scorer,
-            log,
-        )
+        self._network, self._scorer, self._log = network, scorer, log
+        self._run = network.scenario.run
         self.port, self.nodes = port, nodes
         self.liveness = liveness_of(network.scenario)
         self.join_timeout_s = self._run.join_timeout_s or (600 if self._run.external_aps else 60)
@@ -102,15 +99,18 @@ class Driver:
 
         self.wait_for_the_cpu(is_settled)
 
+    @property
+    def stride(self) -> int:
+        """The blocks that one direction runs before the other. The CPU may hold their pilots."""
+        batches = 2 * BATCHES_IN_FLIGHT if self.port.batches.keeps_pilots else _BATCHES_IN_A_STRIDE
+        return batches * batch_blocks(self._network.scenario)
+
     def run_blocks(self, direction: Direction, blocks: range) -> None:
         """Run blocks of one span, a few batches in flight, and wait until all are scored."""
         self.settle(blocks.start)
         assert self.port.epoch is not None
-        batches, epoch, size = (
-            self.port.batches,
-            self.port.epoch.epoch,
-            batch_blocks(self._network.scenario),
-        )
+        batches, epoch = self.port.batches, self.port.epoch.epoch
+        size = batch_blocks(self._network.scenario)
         self._scorer.span(epoch, direction, blocks.start)  # Predict before the clock starts.
         self.port.furthest_block, began = blocks.stop, time.perf_counter()
         try:
@@ -124,7 +124,7 @@ class Driver:
                 self.wait_for_the_cpu(lambda before=left: len(batches) < before)  # type: ignore[misc]
         finally:
             batches.score()
-            batches.tallies[direction].wall_s += time.perf_counter() - began
+            batches.wall_s[direction] += time.perf_counter() - began
 
     def wait_for_the_cpu(self, is_done: Callable[[], bool]) -> None:
         """Wait for work that needs an epoch, and so needs enough APs."""
@@ -229,7 +229,7 @@ class Driver:
             return
         self._log.add("cpu_lost", reason=process.ending)
         was_killed = (process.status or 0) < 0
-        done = sum(tally.blocks for tally in self.port.batches.tallies.values())
+        done = sum(self.port.batches.done)
         self.cpu_restarts = 1 if done > self._done_at_restart else self.cpu_restarts + 1
         self._done_at_restart = done
         if not was_killed or self.cpu_restarts > MAX_CPU_RESTARTS:

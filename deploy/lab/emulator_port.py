@@ -13,7 +13,7 @@ from deploy.lab.scorer import Scorer
 from protocol import emulator
 from protocol.codec import Encodable, Frames, encode
 from protocol.errors import ProtocolError
-from protocol.meter import Meter, MeterRow
+from protocol.messages import SHARED_PILOTS
 from protocol.transport.sockets import Router
 
 _MESSAGES_AT_A_TIME = 64
@@ -27,7 +27,6 @@ class EmulatorPort:
         self._network, self._router, self._scorer, self._log = network, router, scorer, log
         self._air = AirService(network)
         self.batches = BatchTracker(network, scorer)
-        self.meter = Meter()
         self.dropped: Counter[str] = Counter()
         self.idle_faults: tuple[tuple[str, str | None], ...] = ()
         self._drop_events = 0
@@ -82,7 +81,7 @@ class EmulatorPort:
         elif peer == self._cpu:
             self.cpu_silent_s = 0
             if isinstance(message, emulator.BatchDone):
-                self._add_to_meter(message.meter)
+                self.batches.count(message.meter)
                 self.batches.finish(message)
             elif isinstance(message, emulator.CpuStatus):
                 self._take_status(message)
@@ -112,7 +111,7 @@ class EmulatorPort:
             self.batches.hear(message.batch, message.ap, *self._air.radiated(message, blocks))
 
     def _take_status(self, status: emulator.CpuStatus) -> None:
-        self._add_to_meter(status.meter)
+        self.batches.count(status.meter)
         self._count_drops("CPU", status.drops)
         self.cpu_waits_for = status.waiting_for
         if status.synced:
@@ -123,17 +122,15 @@ class EmulatorPort:
     def _take_event(self, event: Event) -> None:
         if event["event"] == "ap_joined":
             self.joined[event["ap"]] = event["pid"]
+            self.batches.repeats_pilots[event["ap"]] = SHARED_PILOTS not in event["options"]
         elif event["event"] == "ap_lost":
             del self.joined[event["ap"]]
             self.batches.stop_awaiting(event["ap"])
         elif event["event"] == "epoch_started":
             fields = {name: value for name, value in event.items() if name != "event"}
-            self.epoch = self._scorer.epochs[event["epoch"]] = EpochRecord(**fields)
+            self.epoch = self._scorer.start_epoch(EpochRecord(**fields))
+            event["design_s"] = self.epoch.design_s
         self._log.add(**event)
-
-    def _add_to_meter(self, rows: Iterable[MeterRow]) -> None:
-        for row in rows:
-            self.meter.add(*row)
 
     def _count_drops(self, node: str, drops: Iterable[tuple[str, int, str]]) -> None:
         """Count dropped messages. All are counted; only the first many become events."""

@@ -1,6 +1,5 @@
 """A run's result, from what the lab has scored and metered."""
 
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -9,12 +8,10 @@ from deploy import result as model
 from deploy.analysis import summary
 from deploy.analysis.network import Network
 from deploy.analysis.spans import performance
-from deploy.lab.batches import Tally
 from deploy.lab.emulator_port import EmulatorPort
 from deploy.lab.events import Event
 from deploy.lab.scorer import Scorer
 from protocol.links.outcomes import name_aps
-from protocol.meter import UNKNOWN_AP
 from radio.frame import DIRECTIONS, Direction
 
 _SHORTEST_SPAN = 20
@@ -30,41 +27,32 @@ def run_result(
     stop_reason: str | None,
 ) -> model.ResultData:
     """Return what has been measured so far."""
-    port.batches.score()
-    rows = [
-        model.ApTraffic(
-            ap=ap, type=name, direction=way, count=count, payload_bytes=payload, wire_bytes=wire
-        )
-        for name, ap, way, count, payload, wire in port.meter.rows()
-    ]
-    fronthaul: dict[str, Any] = summary.traffic_tables(rows, metered=True) | {
+    batches = port.batches
+    batches.score()
+    fronthaul: dict[str, Any] = summary.traffic_tables(batches.meter, metered=True) | {
         "dropped": dict(sorted(port.dropped.items())),
-        "links": {
-            direction: [asdict(report) for report in links.report()]
-            for direction, links in port.batches.links.items()
-        },
+        "links": {flow: links.report() for flow, links in batches.links.items()},
     }
     epochs = [epoch for epoch in scorer.epochs.values() if epoch.first_block is not None]
     directions: dict[str, Any] = {}
-    for direction, tally in port.batches.tallies.items():
+    for direction, done in zip(network.directions, batches.done, strict=True):
         spans = [span for epoch in epochs for span in epoch.spans(direction) if span.blocks]
         measured = performance(spans or [scorer.first_spans[direction]])
         directions[direction] = measured.model_dump() | {
-            "blocks_per_second": tally.blocks / tally.wall_s if tally.blocks else None,
+            "blocks_per_second": done / batches.wall_s[direction] if done else None,
             "constellation": _constellation(scorer, direction),
         }
-        if tally.blocks and measured.se_measured is not None:
+        if done and measured.se_measured is not None:
             fronthaul[direction] = summary.direction_load(
                 network,
                 direction,
                 spans,
-                _carried(tally, rows, direction),
+                batches.tallies,
+                batches.meter,
                 efficiency=measured.se_measured,
-                setup_bytes=fronthaul["setup"]["payload_bytes"],
                 epochs=len(scorer.epochs),
             )
-    done = min(tally.blocks for tally in port.batches.tallies.values())
-    partial = stop_reason is not None or done < network.scenario.run.blocks
+    partial = stop_reason is not None or min(batches.done) < network.scenario.run.blocks
     first = next(iter(scorer.epochs.values()), scorer.first_plan)
     return model.ResultData.model_validate(
         {
@@ -79,15 +67,6 @@ def run_result(
             **summary.describe(scorer.first_plan),
         }
     )
-
-
-def _carried(tally: Tally, rows: list[model.ApTraffic], direction: Direction) -> summary.Carried:
-    wire = np.zeros_like(tally.payload_bytes)
-    for row in rows:
-        if summary.phase_of(row.type) == direction and row.ap != UNKNOWN_AP:
-            wire[row.ap] += row.wire_bytes
-    mean = tally.payload_bytes / tally.blocks
-    return summary.Carried(mean, tally.peak_bytes, tally.total_peak_bytes, wire / tally.blocks)
 
 
 def _constellation(scorer: Scorer, direction: Direction) -> list[list[list[float]]] | None:
@@ -131,8 +110,7 @@ def _warnings(
                 f"{direction}: of {part['blocks']} blocks, {part['blocks_partial']} lacked some "
                 f"APs and {part['blocks_lost']} were lost. Predicted SE assumes that none do."
             )
-        if direction in port.batches.links:
-            warnings += port.batches.links[direction].diagnoses()
+    warnings += [text for links in port.batches.links.values() for text in links.diagnoses()]
     if port.dropped:
         counts = ", ".join(f"{count} {reason}" for reason, count in sorted(port.dropped.items()))
         warnings.append(f"messages were dropped: {counts}.")

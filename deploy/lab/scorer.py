@@ -41,6 +41,15 @@ class Scorer:
             defaultdict(list) if keep_symbols else None
         )
 
+    def start_epoch(self, record: EpochRecord) -> EpochRecord:
+        """Note an epoch, whose `design_s` is still the CPU's time alone.
+
+        The APs' part is timed here, one AP at a time: their own processes wait for cores.
+        """
+        self.epochs[record.epoch] = record
+        record.design_s += self.plan(record.epoch).slowest_ap_s
+        return record
+
     def plan(self, epoch: int) -> Plan:
         """Work an epoch out from the true scenario, independently of the CPU process."""
         record, latest = self.epochs[epoch], self._plan

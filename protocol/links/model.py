@@ -4,7 +4,7 @@ Block b is ready at b block periods, and its latency is
 
     wait in the queue + 8 · payload bytes / rate + delay + jitter.
 
-Nothing here reads a clock, and every random draw is a function of the seed, the direction, the AP
+Nothing here reads a clock, and every random draw is a function of the seed, the flow, the AP
 and the block. So a run repeats on any machine, at any batch size. See docs/links.md.
 """
 
@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from protocol.links.outcomes import LATE, LOST, SENT, Fate, LatencyHistogram, LinkReport, name_aps
-from protocol.messages import Direction
+from protocol.messages import Flow
 
 Floats = NDArray[np.float64]
 Mask = NDArray[np.bool_]
@@ -29,6 +29,7 @@ _TROUBLED_SHARE = 0.05
 _CAUSE_SHARE = 0.01
 # Keeps the links' random streams apart from others that derive from the same seed.
 _STREAM_TAG = int.from_bytes(b"link")
+_FLOW_NAMES = {"uplink": "uplink", "downlink": "downlink", "downlink_pilots": "pilot uplink"}
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ class LinkSettings:
 
 
 class LinkModel:
-    """The links of all APs in one direction. With no deadline, no block is late."""
+    """The links of all APs for one flow. With no deadline, no block is late."""
 
     def __init__(
         self,
@@ -63,14 +64,14 @@ class LinkModel:
         deadline_s: float | None,
         block_period_s: float,
         seed: int,
-        direction: Direction,
+        flow: Flow,
     ) -> None:
         if deadline_s is not None and not deadline_s >= 0:
             raise ValueError(f"deadline_s must be at least 0, not {deadline_s}")
         if not 0 < block_period_s < math.inf:
             raise ValueError(f"block_period_s must be finite and positive, not {block_period_s}")
         self._aps = aps = len(settings)
-        self._direction = direction
+        self._flow = _FLOW_NAMES[flow]
         self._period_s = block_period_s
         self._deadline_s = math.inf if deadline_s is None else deadline_s
         self._rate_bps = _limits(link.rate_bps for link in settings)
@@ -78,15 +79,14 @@ class LinkModel:
         self._delay_s = np.array([link.delay_s for link in settings], np.float64)
         self._jitter_s = np.array([link.jitter_s for link in settings], np.float64)
         self._loss = np.array([link.loss for link in settings], np.float64)
-        seeds = np.random.SeedSequence([seed, _STREAM_TAG, int(direction == "downlink")])
+        seeds = np.random.SeedSequence([seed, _STREAM_TAG, list(_FLOW_NAMES).index(flow)])
         keys = seeds.generate_state(2 * aps, np.uint64).astype(np.uint64)
         self._jitter_keys, self._loss_keys = keys[0::2], keys[1::2]
 
         self._next_block = 0
         self._backlog_s = np.zeros(aps)  # Sending left to do when the next block is ready.
         self._fates = np.zeros((len(Fate), aps), np.int64)
-        self._offered_bytes = np.zeros(aps, np.int64)
-        self._largest_bytes = np.zeros(aps, np.int64)
+        self._offered_bytes, self._queued_bytes, self._largest_bytes = np.zeros((3, aps), np.int64)
         self._latencies = LatencyHistogram(aps)
 
     def carry(self, first_block: int, count: int, payload_bytes: NDArray[np.integer[Any]]) -> Mask:
@@ -127,6 +127,7 @@ class LinkModel:
         np.add.at(self._fates.reshape(-1), (fates * self._aps + np.arange(self._aps)).ravel(), 1)
         self._latencies.add(latency_s, arrived=fates < LOST.start)
         self._offered_bytes += count * sizes
+        self._queued_bytes += (count - overflowed.sum(axis=0)) * sizes
         self._largest_bytes = np.maximum(self._largest_bytes, sizes)
         on_time: Mask = (fates == Fate.ON_TIME) | (sizes == 0)
         return on_time
@@ -157,6 +158,8 @@ class LinkModel:
         fates = self._fates[:, ap]
         capacity_bits = int(fates[SENT].sum()) * self._period_s * float(self._rate_bps[ap])
         limited = 0 < capacity_bits < math.inf
+        run_s = max(self._next_block, 1) * self._period_s
+        unsent_bits = self._backlog_s[ap] * self._rate_bps[ap] if limited else 0
         return LinkReport(
             ap=ap,
             on_time=int(fates[Fate.ON_TIME]),
@@ -168,6 +171,8 @@ class LinkModel:
             latency_p95_s=self._latencies.percentile_s(ap, 95),
             latency_p99_s=self._latencies.percentile_s(ap, 99),
             latency_max_s=self._latencies.percentile_s(ap, 100),
+            offered_bps=8 * int(self._offered_bytes[ap]) / run_s,
+            carried_bps=(8 * int(self._queued_bytes[ap]) - unsent_bits) / run_s,
         )
 
     def diagnoses(self) -> list[str]:
@@ -177,7 +182,7 @@ class LinkModel:
         overloaded = load_bps > self._rate_bps * (1 + _TOLERANCE)
         if overloaded.any():
             found.append(
-                f"The {self._direction} of {self._name(overloaded)} is overloaded: it is offered "
+                f"The {self._flow} of {self._name(overloaded)} is overloaded: it is offered "
                 f"{_span(load_bps[overloaded])} bit/s, and links.rate_bps is "
                 f"{_span(self._rate_bps[overloaded])}. Raise links.rate_bps above the load, or "
                 "send less, with a narrower fronthaul.format or smaller clusters."
@@ -190,7 +195,7 @@ class LinkModel:
             aps = troubled & (self._fates[fate] >= _CAUSE_SHARE * sent)
             if aps.any():
                 found.append(
-                    f"On the {self._direction} of {self._name(aps)}, "
+                    f"On the {self._flow} of {self._name(aps)}, "
                     f"{self._fates[fate, aps].sum()} of {sent[aps].sum()} blocks were "
                     f"{self._explain(fate, aps)}"
                 )

@@ -1,11 +1,11 @@
 """What became of the blocks on each link: counts, latency percentiles, and the limit to blame."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 from enum import IntEnum
 
 import numpy as np
 from numpy.typing import NDArray
+from pydantic import BaseModel, ConfigDict
 
 
 class Fate(IntEnum):
@@ -26,9 +26,10 @@ LOST = slice(Fate.LOST_IN_TRANSIT, Fate.OVERFLOWED + 1)
 SENT = slice(Fate.ON_TIME, Fate.NOT_SENT)
 
 
-@dataclass(frozen=True)
-class LinkReport:
-    """One AP's link in one direction. on_time + late + lost is the number of blocks offered."""
+class LinkReport(BaseModel):
+    """One flow on one AP's link. on_time + late + lost is the number of blocks offered."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     ap: int
     on_time: int
@@ -40,6 +41,8 @@ class LinkReport:
     latency_p95_s: float | None
     latency_p99_s: float | None
     latency_max_s: float | None
+    offered_bps: float | None = None  # Means over the run. Release 0.1.0 stored neither.
+    carried_bps: float | None = None
 
 
 # The top bits of a positive float64 rise with its value, so they serve as a logarithmic bin number.

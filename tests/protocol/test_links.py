@@ -4,7 +4,6 @@ import json
 import math
 import tracemalloc
 from collections import deque
-from dataclasses import asdict
 from fractions import Fraction
 
 import numpy as np
@@ -25,8 +24,12 @@ quick = settings(derandomize=True, deadline=None, max_examples=60)
 
 def model(links, deadline_s=None, seed=1, direction="uplink"):
     return LinkModel(
-        links, deadline_s=deadline_s, block_period_s=PERIOD_S, seed=seed, direction=direction
+        links, deadline_s=deadline_s, block_period_s=PERIOD_S, seed=seed, flow=direction
     )
+
+
+def report_of(*values):
+    return LinkReport(**dict(zip(LinkReport.model_fields, values, strict=True)))
 
 
 def run(links, blocks, **options):
@@ -54,7 +57,7 @@ def simulate(blocks, sending_ms, queue_blocks):
 def test_an_ideal_link_meets_a_deadline_of_zero():
     links, on_time = run([LinkSettings()], 10, deadline_s=0)
     assert on_time.all()
-    assert links.report() == [LinkReport(0, 10, 0, 0, 0, None, 0, 0, 0, 0)]
+    assert links.report() == [report_of(0, 10, 0, 0, 0, None, 0, 0, 0, 0, 8e6, 8e6)]
     assert links.diagnoses() == []
 
 
@@ -64,7 +67,8 @@ def test_queueing_delay_by_hand():
     assert np.flatnonzero(on_time).tolist() == list(range(8))
     (report,) = links.report()
     assert (report.on_time, report.late, report.lost) == (8, 92, 0)
-    assert report.utilisation == pytest.approx(1.25)
+    assert (report.utilisation, report.offered_bps) == pytest.approx((1.25, 8e6))
+    assert report.carried_bps == pytest.approx(6.4e6)
     assert report.latency_max_s == pytest.approx(28e-3)
     percentiles = [report.latency_p50_s, report.latency_p95_s, report.latency_p99_s]
     assert percentiles == pytest.approx([15.5e-3, 26.75e-3, 27.75e-3], rel=RESOLUTION)
@@ -106,6 +110,12 @@ def test_agrees_with_an_event_simulation(cases, deadline_ms):
         assert on_time[:, report.ap].tolist() == expected
         assert (report.on_time, report.overflowed) == (sum(expected), times.count(None))
         assert report.on_time + report.late + report.lost == 60
+        # The share of each block that is on the line when the 60 ms are over.
+        sent = [
+            (60 - b - time) / sending_ms + 1 for b, time in enumerate(times) if time is not None
+        ]
+        carried_bits = 8 * BYTES * float(sum(min(max(share, 0), 1) for share in sent))
+        assert report.carried_bps == pytest.approx(carried_bits / 60e-3)
         latencies_s = [float(time + delay_ms) / 1e3 for time in times if time is not None]
         assert [report.latency_p50_s, report.latency_p95_s, report.latency_max_s] == pytest.approx(
             np.percentile(latencies_s, [50, 95, 100], method="inverted_cdf"), rel=RESOLUTION
@@ -149,9 +159,9 @@ def test_reports_are_strict_json_when_nothing_is_sent_or_nothing_arrives():
     links = model([LinkSettings(rate_bps=1, delay_s=9, loss=1, queue_blocks=0)] * 2, deadline_s=1)
     assert links.carry(0, 5, np.array([0, BYTES])).tolist() == [[True, False]] * 5
     silent, lossy = links.report()
-    assert silent == LinkReport(0, 0, 0, 0, 0, None, None, None, None, None)
+    assert silent == report_of(0, 0, 0, 0, 0, None, None, None, None, None, 0, 0)
     assert (lossy.lost, lossy.overflowed, lossy.latency_p50_s) == (5, 4, None)
-    json.dumps(asdict(lossy), allow_nan=False)
+    json.dumps(lossy.model_dump(), allow_nan=False)
 
 
 def assert_share(events, probability):

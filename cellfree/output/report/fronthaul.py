@@ -3,7 +3,8 @@
 from cellfree.output import svg
 from cellfree.output.report.plot import Figure, Plot, index_axis, si_axis, value_axis
 from cellfree.output.units import si
-from deploy.result import LinkResult, Load
+from deploy.result import Load
+from protocol.links.outcomes import LinkReport
 
 _WIDTH, _LABELS, _LONGEST_BAR, _ROW = 540, 165, 245, 26
 
@@ -21,6 +22,7 @@ def comparison_figure(name: str, load: Load, block_s: float, is_measured: bool) 
     rows = [
         *(measured if is_measured else []),
         ("Payload, analytic count", _analytic_bps(load, block_s), "bar"),
+        *([("Pilots, to the CPU", load.pilots.payload_bps, "bar")] if load.pilots else []),
         ("Raw samples", load.raw_samples_bps, "other"),
         (f"Raw, O-RAN 7.2, {load.oran_bits} bits", load.oran_bps, "other"),
     ]
@@ -35,12 +37,16 @@ def comparison_figure(name: str, load: Load, block_s: float, is_measured: bool) 
         ]
     notes = [f"{si(load.payload_bytes_per_block, 'B')} of payload a block."]
     if load.raw_samples_bps:
-        notes.append(f"That is {load.payload_bps / load.raw_samples_bps:.3g} × the raw samples.")
+        notes.append(f"That is {load.both_ways_bps / load.raw_samples_bps:.3g} × the raw samples.")
     if load.bits_per_user_bit is not None:
         notes.append(f"Each bit delivered to a user costs {load.bits_per_user_bit:,.1f} bits.")
     if load.setup_amortised_blocks is not None:
         notes.append(
             f"One epoch's set-up is under 1% after {load.setup_amortised_blocks:,} blocks."
+        )
+    if load.oran_resource_blocks:
+        notes.append(
+            f"O-RAN: {load.oran_resource_blocks} resource blocks at 30 kHz, 9000 B packets."
         )
     title = f"{name.capitalize()} load of all APs"
     picture = svg.picture(title, _WIDTH, _ROW * len(rows), *marks)
@@ -67,13 +73,13 @@ def ap_figure(name: str, load: Load, block_s: float) -> Figure:
     title = f"{name.capitalize()} payload by AP"
     legend = {"strong": "mean", "bar": "peak", "limit": raw}
     caption = (
-        f"The average AP carries {si(load.payload_bps / len(aps), 'bit/s')}, and the analytic "
+        f"The average AP offers {si(load.payload_bps / len(aps), 'bit/s')}, and the analytic "
         f"count gives {si(_analytic_bps(load, block_s) / len(aps), 'bit/s')}."
     )
     return Figure(title, plot.picture(title), legend, caption, name)
 
 
-def latency_figure(name: str, links: list[LinkResult], deadline_s: float | None) -> Figure:
+def latency_figure(name: str, links: list[LinkReport], deadline_s: float | None) -> Figure:
     """Return each link's latency, from its median to its maximum, against the deadline."""
     arrived = [
         (link.ap, link.latency_p50_s, link.latency_p99_s or 0, link.latency_max_s or 0)
@@ -104,7 +110,7 @@ def latency_figure(name: str, links: list[LinkResult], deadline_s: float | None)
     return Figure(title, plot.picture(title), legend, caption or "No block arrived.", name)
 
 
-def missed_figure(name: str, links: list[LinkResult]) -> Figure:
+def missed_figure(name: str, links: list[LinkReport]) -> Figure:
     """Return the blocks of each link that were late or lost."""
     missed = value_axis("Blocks", (link.late + link.lost for link in links), whole=True)
     plot = Plot(index_axis("AP", len(links)), missed, height=110)
@@ -121,5 +127,8 @@ def missed_figure(name: str, links: list[LinkResult]) -> Figure:
     if busiest.utilisation:
         caption += f" The busiest link, AP {busiest.ap}'s, is offered {busiest.utilisation:.0%} "
         caption += "of its rate."
+    if busiest.utilisation and busiest.carried_bps is not None:
+        offered, carried = si(busiest.offered_bps, "bit/s"), si(busiest.carried_bps, "bit/s")
+        caption += f" Of {offered} offered, it carries {carried}."
     title = f"{name.capitalize()} blocks missed, by AP"
     return Figure(title, plot.picture(title), {"strong": "late", "lost": "lost"}, caption, name)

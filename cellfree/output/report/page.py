@@ -29,7 +29,8 @@ def report_html(result: ResultData, events: list[LoggedEvent]) -> str:
     """Return the page. `events` is empty for `analyze`, and for a run whose log is gone."""
     scenario, directions, is_run = result.scenario, result.directions(), result.command == "run"
     loads = {name: load for name in directions if (load := getattr(result.fronthaul, name))}
-    links, deadline_s = result.fronthaul.links.items(), scenario["links"]["deadline_s"]
+    links = [(name.replace("_", " "), each) for name, each in result.fronthaul.links.items()]
+    deadline_s = scenario["links"]["deadline_s"]
     file, block_s = scenario["channel"]["file"], result.network.block_s
     return _template().render(
         result=result,

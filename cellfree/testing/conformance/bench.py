@@ -12,7 +12,7 @@ from cellfree.testing.program import Program
 from cellfree.testing.scripted_cpu import ScriptedCpu
 from cellfree.testing.stand_in import BATCH_FIELDS, describe
 from deploy.analysis.network import Network
-from protocol.messages import downlink_format
+from protocol.messages import SHARED_PILOTS, downlink_format
 from radio.arrays import ComplexArray
 from radio.equalizer import Equalizer
 from radio.symbols import BITS_PER_SYMBOL, constellation
@@ -65,7 +65,8 @@ class Bench:
     def await_hello(self) -> None:
         """Wait for the program to start."""
         if not self._has_spoken:
-            self.cpu.expect("hello", timeout_s=max(self.timeout_s, _LEAST_START_S), ap=self.cpu.ap)
+            timeout_s = max(self.timeout_s, _LEAST_START_S)
+            self.options = self.cpu.expect("hello", timeout_s=timeout_s, ap=self.cpu.ap).options
             self._has_spoken = True
 
     def join(self) -> None:
@@ -186,17 +187,17 @@ class Bench:
         samples = precoders @ (constellation(bits).take(data) if bits else data)
         return "dl_symbols", batch | {"symbols": sent}, samples
 
-    def downlink(self, epoch: Epoch) -> tuple[ComplexArray, ComplexArray]:
+    def downlink(
+        self, epoch: Epoch, grants_pilots: bool = True
+    ) -> tuple[ComplexArray, ComplexArray]:
         """Run a downlink batch. Return what the UEs heard, and what they should have."""
         type, fields, samples = self.downlink_request(epoch)
         batch = {name: fields[name] for name in BATCH_FIELDS}
         blocks, air = _blocks(batch), self.reference.air(self.block)
-        if self.forwards_samples:
+        if self.forwards_samples and grants_pilots:
             self.cpu.send("pilot_grant", **batch)
-            reply, pilots = (
-                self.reply("pilot_samples", **batch),
-                air.pilot_samples("downlink", blocks),
-            )
+            reply = self.reply("pilot_samples", **batch)
+            pilots = air.pilot_samples("downlink", blocks)
             require_array(reply, "samples", self.format, pilots.shape)
             require_samples("pilot_samples.samples", reply.samples, pilots, self.format)
         self.cpu.send(type, **fields)
@@ -207,6 +208,10 @@ class Bench:
     def require_right_downlink(self, epoch: Epoch) -> None:
         """Run a downlink batch, and check its values."""
         require_samples("the signal at the UEs", *self.downlink(epoch), "complex128")
+        if self.forwards_samples and SHARED_PILOTS in (self.options or ()):
+            require_samples(
+                "the signal with no pilot_grant", *self.downlink(epoch, False), "complex128"
+            )
 
     def _gaussian(self, *shape: int) -> ComplexArray:
         return self._random.normal(size=shape) + 1j * self._random.normal(size=shape)

@@ -162,6 +162,21 @@ def test_our_own_ap_passes_the_core_and_the_options():
         assert list(pool.map(failures, [OUR_AP] * 3, settings)) == [{}, {}, {}]
 
 
+def test_an_ap_is_held_to_shared_pilots_only_if_it_lists_them():
+    insists_on_a_grant = (
+        "import apnode.node, apnode.session, cellfree.cli; apnode.node.OPTIONS = {!r}\n"
+        "serve = apnode.session.Session.serve\n"
+        "def strictly(self, request):\n"
+        "    if request.type != 'dl_samples' or ('pilot_grant', request.batch) in self._answered:\n"
+        "        return serve(self, request)\n"
+        "apnode.session.Session.serve = strictly; cellfree.cli.main()"
+    )
+    flags = ["ap", "--connect", "{endpoint}", "--id", "{id}"]
+    for options, failed in ((None, []), (("shared_pilots",), ["downlink_values"])):
+        command = [sys.executable, "-c", insists_on_a_grant.format(options), *flags]
+        assert list(failures(command, {"processing.scheme": "centralized_mmse"})) == failed
+
+
 def test_a_program_that_dies_has_its_output_shown():
     script = "import sys; print('on stdout'); sys.exit('on stderr')"
     done = cellfree("check-ap", "--", sys.executable, "-c", script)

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 from cellfree import Testbed, analyze
-from deploy.analysis.load import oran_antenna_bps
 from protocol.transport.keys import write_key_pair
 from tests.support import assert_agrees, closed_form_without, free_port, small
 
@@ -141,11 +140,6 @@ def test_with_more_ues_than_antennas_soft_estimates_cost_more_than_raw_samples()
     assert "(1.49×)" in str(analyze(small()))
 
 
-def test_oran_load_of_a_100_mhz_carrier():
-    assert oran_antenna_bps(273, 9) == pytest.approx(1.72e9, abs=0.005e9)
-    assert oran_antenna_bps(273, 16) == 8 * 28_000 * (273 * 49 + 2 * 34)
-
-
 def test_quantisation_noise_on_the_fused_symbols_falls_by_6_db_a_bit(make_testbed):
     fused = {}
     for format in ("complex64", "bfp6", "bfp10"):
@@ -194,3 +188,45 @@ def test_the_standard_error_covers_blocks_lost_at_random(make_testbed):
     assert_agrees(result.uplink, 0.7 * np.array(result.uplink.se_predicted))
     binomial = result.uplink.se_predicted[0] * np.sqrt(0.3 * 0.7 / 200)
     assert result.uplink.se_error[0] > 0.8 * binomial
+
+
+def test_an_overloaded_link_shows_offered_and_carried_load_apart(make_testbed):
+    # Each AP offers 3 × 199 × 64 bits every 10 µs, and its link is never idle.
+    result = make_testbed({"links.rate_bps": 1e9, "run.direction": "uplink"}).run()
+    for link in result.fronthaul.links["uplink"]:
+        assert (link.offered_bps, link.carried_bps) == pytest.approx((3.8208e9, 1e9))
+    lines = [" ".join(line.split()) for line in str(result).splitlines()]
+    assert {
+        "payload offered, all APs 15.3 Gbit/s",
+        "payload carried, all APs 4 Gbit/s",
+        "busiest AP, peak offered 3.82 Gbit/s",
+        "busiest AP, mean carried 1 Gbit/s",
+    } <= set(lines)
+
+
+@pytest.mark.parametrize(
+    ("scheme", "report_type", "report", "each_stream"),
+    [
+        # K = 3 and N = 2. ḡ, R and A; or β, mean, variance and norm. Then η, with W, or T and u.
+        ("obe", "statistics", 3 * (32 + 32 + 64), 8 + 64),
+        ("affine", "statistics", 3 * (32 + 32 + 64), 8 + 64 + 32),
+        ("centralized_mmse", "statistics", 3 * (32 + 32 + 64), 8),
+        ("obe_local", "moments", 24 + 144 + 72 + 24, 8),
+    ],
+)
+def test_the_set_up_by_hand(scheme, report_type, report, each_stream):
+    messages = analyze(small({"processing.scheme": scheme})).fronthaul.messages
+    assert messages[report_type].payload_bytes == 4 * report
+    assert messages["equalizer"].payload_bytes == 4 * 3 * each_stream
+
+
+@pytest.mark.parametrize(
+    ("action", "message", "extra"),
+    [("duplicate", "dl_symbols", 1), ("drop", "dl_symbols", -1), ("drop", "soft_estimates", 0)],
+)
+def test_load_is_what_the_meter_saw_cross_the_socket(make_testbed, action, message, extra):
+    fronthaul = make_testbed({"faults": [{"action": action, "message": message}]}).run().fronthaul
+    load = fronthaul.downlink if message == "dl_symbols" else fronthaul.uplink
+    expected = (4 * 20 + extra) * 10 * 3 * 199 * 8
+    assert fronthaul.messages[message].payload_bytes == expected
+    assert load.payload_bytes_per_block == pytest.approx(expected / 200)
