@@ -3,17 +3,20 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Any
 
 import numpy as np
 from pydantic import TypeAdapter, ValidationError
 
-from apnode.frontend import FrontendError
 from protocol import emulator
-from protocol.codec import Encodable
-from protocol.errors import ProtocolError
+from protocol.codec import Encodable, encode
+from protocol.errors import EndpointError, ProtocolError
 from protocol.messages import Welcome
 from protocol.samples.tensor import Tensor, working_dtype
+from protocol.transport import endpoints
+from protocol.transport.keys import Credentials
+from protocol.transport.sockets import Dealer
+from protocol.wording import log
 from radio.air import Air
 from radio.arrays import ComplexArray
 from radio.estimators import Knowledge
@@ -25,18 +28,45 @@ from radio.plugins import is_plugin
 from radio.statistics import LinkStatistics
 from radio.streams import Purpose
 
+WAITING_NOTICE_S = 15
 _SHARE_TIMEOUT_S = 60
 _LEARNING = TypeAdapter(Learning)
 
 
-class LabLink(Protocol):
-    """An AP's connection to the lab."""
+class RadioError(Exception):
+    """The emulator does not answer. The AP leaves its session and joins again."""
 
-    def connect(self, announced: str) -> None: ...
 
-    def send(self, message: Encodable) -> None: ...
+class LabLink:
+    """An AP's connection to the emulator, which is beside the CPU at `cpu`."""
 
-    def receive(self, timeout_s: float) -> Encodable | None: ...
+    def __init__(self, ap: int, cpu: str, keys: Credentials | None, context: Any) -> None:
+        self._ap, self._cpu, self._keys, self._context = ap, cpu, keys, context
+        self._dealer: Dealer | None = None
+
+    def connect(self, announced: str) -> None:
+        try:
+            endpoint = endpoints.beside(self._cpu, announced)
+        except EndpointError as error:
+            raise ProtocolError("bad_value", f"welcome.air: {error}") from None
+        # A new session gets a new socket: the lab behind the old one may be gone.
+        self.close()
+        self._dealer = Dealer(self._context, endpoint, emulator.EMULATOR_LIMITS, self._keys)
+
+    def send(self, message: Encodable) -> None:
+        if self._dealer is not None:
+            self._dealer.send(encode(message))
+
+    def receive(self, timeout_s: float) -> Encodable | None:
+        assert self._dealer is not None
+        frames = self._dealer.receive(min(timeout_s, WAITING_NOTICE_S))
+        if frames is None:
+            log(f"AP {self._ap}", f"waiting for the emulator at {self._dealer.endpoint}")
+        return None if frames is None else emulator.decode_at_node(frames)
+
+    def close(self) -> None:
+        if self._dealer is not None:
+            self._dealer.close(linger_s=0.2)
 
 
 @dataclass(frozen=True)
@@ -49,7 +79,7 @@ class _Surroundings:
 
 
 class EmulatedRadio:
-    """The `Frontend` of our own APs. `own_plugin` maps a plugin's name to this AP's own copy."""
+    """An AP's antennas, and what it can learn. `own_plugin` finds its own copy of a plugin."""
 
     def __init__(self, ap: int, lab: LabLink, own_plugin: Callable[[str], str]) -> None:
         self._ap, self._lab, self._own_plugin = ap, lab, own_plugin
@@ -100,7 +130,7 @@ class EmulatedRadio:
             reply = self._lab.receive(left_s)
             if isinstance(reply, emulator.Share) and _covers(reply, block):
                 return reply
-        raise FrontendError
+        raise RadioError
 
     def _unpack(self, share: emulator.Share) -> _Surroundings:
         vectors = (self._interface.ues, self._antennas)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from apnode.frontend import Frontend, FrontendError
+from apnode.emulated_radio import EmulatedRadio, RadioError
 from apnode.session import Session, interface_of
 from protocol import messages as wire
 from protocol.errors import Drops, ProtocolError
@@ -26,7 +26,7 @@ class ApNode:
     def __init__(
         self,
         ap: int,
-        radio: Frontend,
+        radio: EmulatedRadio,
         find_scheme: Callable[[str], NetworkScheme],
         *,
         first_session: int,
@@ -72,7 +72,7 @@ class ApNode:
         except ProtocolError as error:
             self.drops.add(error)
             return []
-        except FrontendError:
+        except RadioError:
             reply = self._join_again()
         if reply is None:
             return []

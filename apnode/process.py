@@ -9,22 +9,20 @@ from typing import Any
 
 from pydantic import TypeAdapter
 
-from apnode.emulated_radio import EmulatedRadio
+from apnode.emulated_radio import WAITING_NOTICE_S, EmulatedRadio, LabLink
 from apnode.node import ApNode, RefusedError
 from protocol import emulator
 from protocol import messages as wire
-from protocol.codec import Encodable, encode
-from protocol.errors import EndpointError, ProtocolError, RunError
-from protocol.log import log
-from protocol.transport import endpoints
+from protocol.codec import encode
+from protocol.errors import ProtocolError, RunError
 from protocol.transport.beacon import Beacon
 from protocol.transport.keys import Credentials
 from protocol.transport.sockets import FRONTHAUL_LIMITS, Dealer, new_context
+from protocol.wording import log
 from radio.plugins import is_plugin
 from radio.schemes.families import NetworkScheme
 from radio.schemes.table import SCHEMES, load_scheme
 
-_WAITING_NOTICE_S = 15
 _SILENT_HEARTBEATS = 3
 
 
@@ -37,38 +35,6 @@ class ApSettings:
     keys: Credentials | None = None
     plugins: tuple[str, ...] = ()
     by_hand: bool = False
-
-
-class _LabLink:
-    def __init__(self, settings: ApSettings, context: Any) -> None:
-        self._settings, self._context = settings, context
-        self._dealer: Dealer | None = None
-
-    def connect(self, announced: str) -> None:
-        try:
-            endpoint = endpoints.beside(self._settings.connect, announced)
-        except EndpointError as error:
-            raise ProtocolError("bad_value", f"welcome.air: {error}") from None
-        # A new session gets a new socket: the lab behind the old one may be gone.
-        self.close()
-        self._dealer = Dealer(
-            self._context, endpoint, emulator.EMULATOR_LIMITS, self._settings.keys
-        )
-
-    def send(self, message: Encodable) -> None:
-        if self._dealer is not None:
-            self._dealer.send(encode(message))
-
-    def receive(self, timeout_s: float) -> Encodable | None:
-        assert self._dealer is not None
-        frames = self._dealer.receive(min(timeout_s, _WAITING_NOTICE_S))
-        if frames is None:
-            log(f"AP {self._settings.ap}", f"waiting for the emulator at {self._dealer.endpoint}")
-        return None if frames is None else emulator.decode_at_node(frames)
-
-    def close(self) -> None:
-        if self._dealer is not None:
-            self._dealer.close(linger_s=0.2)
 
 
 class ApProcess:
@@ -84,7 +50,7 @@ class ApProcess:
             settings.keys,
             watch_handshakes=settings.by_hand,
         )
-        self._lab = _LabLink(settings, self._context)
+        self._lab = LabLink(settings.ap, settings.connect, settings.keys, self._context)
         self._node = ApNode(
             settings.ap,
             EmulatedRadio(settings.ap, self._lab, self._own_plugin),
@@ -169,7 +135,7 @@ class ApProcess:
         if not is_silent:
             self._next_notice_at = now
         elif now >= self._next_notice_at or hint not in self._hint:
-            self._next_notice_at, self._hint = now + _WAITING_NOTICE_S, hint
+            self._next_notice_at, self._hint = now + WAITING_NOTICE_S, hint
             log(self._name, f"waiting for the CPU at {endpoint}{hint}")
 
     def _find_scheme(self, name: str) -> NetworkScheme:

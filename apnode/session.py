@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from apnode.frontend import Frontend
+from apnode.emulated_radio import EmulatedRadio
 from protocol import messages as wire
 from protocol.codec import most_blocks
 from protocol.errors import ProtocolError
@@ -50,7 +50,11 @@ class Session:
     """Answers the CPU's requests. Each method returns the reply, or raises ProtocolError."""
 
     def __init__(
-        self, welcome: wire.Welcome, interface: AirInterface, scheme: NetworkScheme, radio: Frontend
+        self,
+        welcome: wire.Welcome,
+        interface: AirInterface,
+        scheme: NetworkScheme,
+        radio: EmulatedRadio,
     ) -> None:
         self._welcome, self._interface, self._scheme, self._radio = (
             welcome,

@@ -16,7 +16,8 @@ from deploy.lab.driver import Driver
 from deploy.lab.events import Event, EventLog
 from deploy.lab.run_result import run_result
 from deploy.lab.scorer import Scorer, Symbols
-from deploy.lab.startup import Options, Startup
+from deploy.lab.startup import Startup
+from deploy.processes.addresses import choose_security
 from deploy.processes.interrupts import deferred_signals
 from deploy.scenario.combinations import check_fault
 from deploy.scenario.model import Scenario, as_scenario
@@ -52,15 +53,13 @@ class Testbed:
         on_progress: Callable[[int, int], None] | None = None,
     ) -> None:
         self._network = build_network(as_scenario(scenario))
-        options = Options(
-            capture if isinstance(capture, bool) else Path(capture).absolute(),
-            capture_payloads,
-            None if key is None else Path(key),
-            [Path(allow)] if isinstance(allow, str | os.PathLike) else list(map(Path, allow)),
-            insecure,
-            scheduler,
+        allowed = [Path(allow)] if isinstance(allow, str | os.PathLike) else list(map(Path, allow))
+        secret, on_dask = None if key is None else Path(key), scheduler is not None
+        security = choose_security(
+            self.scenario, secret, allowed, insecure=insecure, on_dask=on_dask
         )
-        self._startup = Startup(self._network, options)
+        file = capture if isinstance(capture, bool) else Path(capture).absolute()
+        self._startup = Startup(self._network, security, scheduler, file, capture_payloads)
         if self._startup.capture is not None:
             claim_capture(self._startup.capture, out, overwrite)
         self._scorer = Scorer(self._network, keep_symbols=keep_symbols)
@@ -200,14 +199,8 @@ class Testbed:
     def _result(self) -> Result:
         if self._driver is None:
             raise RunError("the testbed has not started. Use it in a `with` block.")
-        data = run_result(
-            self._network,
-            self._scorer,
-            self._driver.port,
-            self._log.events,
-            startup_s=self._startup_s,
-            stop_reason=self._stop_reason,
-        )
+        startup_s, reason = self._startup_s, self._stop_reason
+        data = run_result(self._scorer, self._driver.port, self._log.events, startup_s, reason)
         return Result(**vars(data))
 
     def symbols(self, direction: Direction = "uplink") -> Symbols:

@@ -1,24 +1,13 @@
 """The batches in flight: who still owes an answer, and when a batch is done."""
 
-from dataclasses import dataclass
-
-from cpunode.exchanges import Exchange, Order
+from cpunode.exchanges import Exchange
 from cpunode.membership import Membership
 from protocol import messages as wire
+from protocol.emulator import BatchDone
 from protocol.errors import ProtocolError
-from radio.arrays import ComplexArray
+from protocol.samples.tensor import Tensor
 
 _REMEMBERED_BATCHES = 32
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """A finished batch: the APs that took part and the fused uplink."""
-
-    order: Order
-    epoch: int
-    answered: tuple[int, ...]
-    fused: ComplexArray | None
 
 
 class Batches:
@@ -28,7 +17,7 @@ class Batches:
         self._membership = membership
         self._open: dict[int, Exchange] = {}
         self._closed: dict[int, set[int]] = {}
-        self.finished: list[Outcome] = []
+        self.finished: list[BatchDone] = []
 
     def __len__(self) -> int:
         return len(self._open)
@@ -54,7 +43,7 @@ class Batches:
             raise ProtocolError("duplicate" if message.ap in seen else "late", detail)
         if type(message) is not exchange.reply:
             raise ProtocolError("unexpected", f"{name} in place of {exchange.reply.type}")
-        if message.block_range != exchange.order.blocks:
+        if message.block_range != exchange.blocks:
             raise ProtocolError("bad_value", f"{name} names other blocks than its batch has")
         exchange.accept(message)
         exchange.answered.add(message.ap)
@@ -81,10 +70,11 @@ class Batches:
                     membership.send(ap, kind, **exchange.batch_fields, **arrays)
 
     def _finish(self, exchange: Exchange) -> None:
-        order = exchange.order
-        del self._open[order.batch]
-        self._closed[order.batch] = exchange.answered
+        batch, answered, fused = exchange.order.batch, exchange.answered, exchange.fused
+        del self._open[batch]
+        self._closed[batch] = answered
         if len(self._closed) > _REMEMBERED_BATCHES:
             del self._closed[next(iter(self._closed))]
-        answered = tuple(sorted(exchange.answered))
-        self.finished.append(Outcome(order, exchange.epoch.number, answered, exchange.fused))
+        packed = None if fused is None else Tensor.pack(fused, fused.dtype.name)
+        epoch, aps = exchange.epoch.number, tuple(sorted(answered))
+        self.finished.append(BatchDone(batch=batch, epoch=epoch, answered=aps, fused=packed))

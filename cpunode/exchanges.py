@@ -3,13 +3,14 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
 from protocol import messages as wire
+from protocol.emulator import RunBatch
 from protocol.samples.tensor import Tensor, working_dtype
-from radio.arrays import BoolArray, ComplexArray
+from radio.arrays import ComplexArray
 from radio.design import Design
 from radio.frame import Direction
 from radio.interface import AirInterface
@@ -17,20 +18,6 @@ from radio.symbols import SymbolSource
 
 Request = tuple[int, type[wire.BatchMessage], dict[str, Any]]
 """An AP, the type of message to send it, and that message's arrays."""
-
-
-@dataclass(frozen=True)
-class Order:
-    """Blocks to process. `on_time` (B, all APs) marks what came from the APs by the deadline.
-
-    `keep_pilots` says that the downlink of these same coherence blocks will be ordered next.
-    """
-
-    batch: int
-    direction: Direction
-    blocks: range
-    on_time: BoolArray | None = None
-    keep_pilots: bool = False
 
 
 @dataclass(frozen=True)
@@ -81,13 +68,18 @@ class Epoch:
 class Exchange:
     """A batch in flight. Each round of requests is answered or given up before the next."""
 
-    first_reply: ClassVar[type[wire.BatchMessage]]
+    reply: type[wire.BatchMessage]
+    """The answer to the current round."""
 
-    def __init__(self, plane: DataPlane, epoch: Epoch, order: Order) -> None:
+    def __init__(self, plane: DataPlane, epoch: Epoch, order: RunBatch) -> None:
         self.plane, self.epoch, self.order = plane, epoch, order
+        self.blocks, mask = (
+            range(order.first_block, order.first_block + order.blocks),
+            order.on_time,
+        )
+        self._on_time = None if mask is None else mask.unpack("uint1", mask.shape).astype(bool)
         self.batch_fields = {"epoch": epoch.number, "batch": order.batch}
-        self.batch_fields |= {"first_block": order.blocks.start, "blocks": len(order.blocks)}
-        self.reply = self.first_reply
+        self.batch_fields |= {"first_block": order.first_block, "blocks": order.blocks}
         self.waiting: dict[int, int] = {}
         """The APs that owe an answer, each with the last probe sent before the request."""
         self.answered: set[int] = set()
@@ -101,17 +93,17 @@ class Exchange:
         """Take in one AP's answer. Nothing changes if it raises ProtocolError."""
 
     def _unpack(self, tensor: Tensor, rows: int, columns: int) -> ComplexArray:
-        return tensor.unpack(self.plane.format, (len(self.order.blocks), rows, columns))
+        return tensor.unpack(self.plane.format, (len(self.blocks), rows, columns))
 
 
 class SoftUplink(Exchange):
     """The APs combine, and the CPU adds up their soft estimates as they arrive."""
 
-    first_reply = wire.SoftEstimates
+    reply = wire.SoftEstimates
 
     def _rounds(self) -> Iterator[list[Request]]:
         interface = self.plane.interface
-        shape = (len(self.order.blocks), interface.ues, interface.frame.tau_u)
+        shape = (len(self.blocks), interface.ues, interface.frame.tau_u)
         self.fused = self._sum = np.zeros(shape, working_dtype(self.plane.format))
         yield [(ap, wire.UplinkGrant, {}) for ap in self.epoch.rows]
 
@@ -121,19 +113,18 @@ class SoftUplink(Exchange):
         weights = self.epoch.design.fusion_weights
         if weights is not None:
             soft = soft * weights[self.epoch.rows[message.ap], ues, None].conj().astype(soft.dtype)
-        on_time = self.order.on_time
-        if on_time is not None and not on_time[:, message.ap].all():
-            soft = soft * on_time[:, message.ap, None, None]
+        if self._on_time is not None and not self._on_time[:, message.ap].all():
+            soft = soft * self._on_time[:, message.ap, None, None]
         self._sum[:, ues] += soft
 
 
 class SymbolDownlink(Exchange):
     """The CPU sends each AP its UEs' data, and the APs precode."""
 
-    first_reply = wire.DownlinkAck
+    reply = wire.DownlinkAck
 
     def _rounds(self) -> Iterator[list[Request]]:
-        source, blocks = self.plane.downlink_data, self.order.blocks
+        source, blocks = self.plane.downlink_data, self.blocks
         data = source.labels(blocks) if source.bits else source.symbols(blocks)
         everyone = Tensor.pack(data, wire.downlink_format(self.plane.format, source.bits))
         yield [
@@ -146,7 +137,7 @@ class _RawExchange(Exchange):
     """The APs forward antenna samples, and the CPU forms the combiners."""
 
     def _expect_samples(self, columns: int) -> None:
-        shape = (len(self.order.blocks), len(self.epoch.design.aps), self.plane.antennas, columns)
+        shape = (len(self.blocks), len(self.epoch.design.aps), self.plane.antennas, columns)
         self._samples = np.zeros(shape, working_dtype(self.plane.format))
 
     def accept(self, message: wire.BatchMessage) -> None:
@@ -158,40 +149,40 @@ class _RawExchange(Exchange):
         """v from the pilots in hand, shape (B, M, K, N)."""
         design, pilots = self.epoch.design, self.plane.interface.pilots
         assert design.from_pilots is not None
-        heard = np.tile(np.isin(design.aps, list(self.answered)), (len(self.order.blocks), 1))
-        if self.order.on_time is not None:
-            heard &= self.order.on_time[:, design.aps]
+        heard = np.tile(np.isin(design.aps, list(self.answered)), (len(self.blocks), 1))
+        if self._on_time is not None:
+            heard &= self._on_time[:, design.aps]
         return design.from_pilots(pilots.despread(self._samples[..., : pilots.length]), heard)
 
 
 class RawUplink(_RawExchange):
-    first_reply = wire.RawSamples
+    reply = wire.RawSamples
 
     def _rounds(self) -> Iterator[list[Request]]:
-        frame, blocks = self.plane.interface.frame, len(self.order.blocks)
+        frame, blocks = self.plane.interface.frame, len(self.blocks)
         self._expect_samples(frame.tau_p + frame.tau_u)
         yield [(ap, wire.RawGrant, {}) for ap in self.epoch.rows]
         if self.order.keep_pilots:
             pilots, rows = self._samples[..., : frame.tau_p].copy(), self.epoch.rows
             kept = {ap: pilots[:, rows[ap]] for ap in self.answered}
-            self.plane.kept_pilots[self.order.blocks] = kept
+            self.plane.kept_pilots[self.blocks] = kept
         combiners = self._combiners().swapaxes(1, 2).reshape(blocks, self.plane.interface.ues, -1)
         data = self._samples[..., frame.tau_p :].reshape(blocks, -1, frame.tau_u)
         self.fused = combiners.conj().astype(data.dtype) @ data
 
 
 class RawDownlink(_RawExchange):
-    first_reply = wire.PilotSamples
+    reply: type[wire.BatchMessage] = wire.PilotSamples
 
     def _rounds(self) -> Iterator[list[Request]]:
         self._expect_samples(self.plane.interface.frame.tau_p)
-        for ap, pilots in self.plane.kept_pilots.pop(self.order.blocks, {}).items():
+        for ap, pilots in self.plane.kept_pilots.pop(self.blocks, {}).items():
             if ap in self.epoch.rows and wire.SHARED_PILOTS in self.epoch.options[ap]:
                 self._samples[:, self.epoch.rows[ap]] = pilots
                 self.answered.add(ap)
         yield [(ap, wire.PilotGrant, {}) for ap in self.epoch.rows if ap not in self.answered]
         precoders = self._combiners() * self.epoch.design.precoder_scales[..., None]
-        symbols = self.plane.downlink_data.symbols(self.order.blocks)
+        symbols = self.plane.downlink_data.symbols(self.blocks)
         samples = precoders.swapaxes(2, 3).astype(self._samples.dtype) @ symbols[:, None]
         heard, self.answered, self.reply = sorted(self.answered), set(), wire.DownlinkAck
         packed = {

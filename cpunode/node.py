@@ -2,21 +2,48 @@
 
 import time
 from collections import deque
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from cpunode.batches import Batches, Outcome
-from cpunode.exchanges import EXCHANGES, DataPlane, Epoch, Order
+from cpunode.batches import Batches
+from cpunode.exchanges import EXCHANGES, DataPlane, Epoch
 from cpunode.membership import Liveness, Member, Membership
 from protocol import messages as wire
+from protocol.emulator import BatchDone, RunBatch
 from protocol.errors import Drops, ProtocolError
 from protocol.reports import unpack_report
+from protocol.transport.keys import Credentials
 from radio.design import Design
-from radio.pipeline import Designer
+from radio.interface import AirInterface
+from radio.pipeline import Designer, DesignSettings
 from radio.reports import REPORTS, Report
 
 Event = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class CpuSettings:
+    """All that the CPU is told. It holds no channel: those come over the fronthaul."""
+
+    bind: str
+    air: str
+    token: str
+    keys: Credentials | None
+    seed: int
+    aps: int
+    antennas: int
+    interface: dict[str, Any]
+    format: str
+    design: DesignSettings
+    liveness: Liveness
+    min_aps: int
+    first_epoch: int = 1
+    report_block: int = 0
+    faults: tuple[dict[str, Any], ...] = ()
+    capture: str | None = None
+    capture_payloads: bool = False
 
 
 class CpuNode:
@@ -26,39 +53,27 @@ class CpuNode:
     nothing is ever fused across epochs. No epoch starts before the first `use_statistics_of`.
     """
 
-    def __init__(
-        self,
-        plane: DataPlane,
-        designer: Designer,
-        liveness: Liveness,
-        *,
-        aps: int,
-        air: str,
-        min_aps: int = 1,
-        first_epoch: int = 1,
-        report_block: int = 0,
-    ) -> None:
-        self._plane, self._designer, self._min_aps = plane, designer, min_aps
-        welcome = plane.interface.announced() | {
-            "antennas": plane.antennas,
-            "format": plane.format,
-            "scheme": designer.settings.scheme,
-            "air": air,
-        }
-        self._membership = Membership(aps, welcome, liveness, self._on_lost)
+    def __init__(self, settings: CpuSettings) -> None:
+        interface = AirInterface.from_announced(settings.interface)
+        data = interface.symbol_source(settings.seed, "downlink")
+        self._plane = DataPlane(interface, settings.antennas, settings.format, data)
+        self._designer, self._min_aps = Designer(settings.design, interface), settings.min_aps
+        welcome = interface.announced() | {"scheme": settings.design.scheme, "air": settings.air}
+        welcome |= {"antennas": settings.antennas, "format": settings.format}
+        self._membership = Membership(settings.aps, welcome, settings.liveness, self._on_lost)
         self.batches = Batches(self._membership)
-        self._report_kind = designer.scheme.report_kind
+        self._report_kind = self._designer.scheme.report_kind
         self._reports: dict[int, Report] = {}
         self._reported_blocks: dict[int, int] = {}
-        self._report_block = report_block
-        self._orders: deque[Order] = deque()
+        self._report_block = settings.report_block
+        self._orders: deque[RunBatch] = deque()
         self._epoch: Epoch | None = None
-        self._next_epoch = first_epoch
+        self._next_epoch = settings.first_epoch
         self._unacknowledged: set[int] = set()
         self._announcement: Event | None = None
         self._started = self._closing = False
         self._outdated = self._newcomers = False
-        self._output: list[Event | Outcome] = []
+        self._output: list[Event | BatchDone] = []
         self.drops = Drops()
 
     def take_messages(self) -> list[tuple[bytes, wire.Message]]:
@@ -66,7 +81,7 @@ class CpuNode:
         messages, self._membership.outbox = self._membership.outbox, []
         return messages
 
-    def take_output(self) -> list[Event | Outcome]:
+    def take_output(self) -> list[Event | BatchDone]:
         """Return the events and finished batches since the last call, in order."""
         output, self._output = self._output, []
         return output
@@ -82,7 +97,7 @@ class CpuNode:
                 self._ask_for_report(ap)
         self._proceed()
 
-    def order(self, order: Order) -> None:
+    def order(self, order: RunBatch) -> None:
         """Queue a batch. It will finish exactly once."""
         self._orders.append(order)
         self._proceed()

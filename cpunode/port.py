@@ -5,10 +5,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from cpunode.node import CpuNode
+from cpunode.node import CpuNode, CpuSettings
 from protocol import messages as wire
 from protocol.capture import CaptureWriter
 from protocol.codec import Frames, encode
+from protocol.emulator import WireFault
 from protocol.errors import ProtocolError, RunError
 from protocol.faults import WireFaults
 from protocol.meter import INVALID_TYPE, NO_BATCH, UNKNOWN_LINK, Meter, Way, wire_bytes
@@ -18,21 +19,15 @@ from protocol.transport.sockets import Router
 class FronthaulPort:
     """Moves messages between a ROUTER socket and the CPU's state machine."""
 
-    def __init__(
-        self,
-        router: Router,
-        node: CpuNode,
-        *,
-        aps: int,
-        curve: bool,
-        capture: Path | None,
-        capture_payloads: bool,
-    ) -> None:
-        self._router, self._node, self._aps, self._curve = router, node, aps, curve
+    def __init__(self, router: Router, node: CpuNode, settings: CpuSettings) -> None:
+        self._router, self._node, self._aps = router, node, settings.aps
+        self._curve, self._capture_path = settings.keys is not None, settings.capture
         self.meter, self.faults = Meter(), WireFaults()
-        self._capture_path = capture
+        for fault in settings.faults:
+            self.faults.add(WireFault(**fault))
+        path = Path(settings.capture) if settings.capture else None
         with self._writing_capture():
-            self._capture = capture and CaptureWriter(capture, payloads=capture_payloads)
+            self._capture = path and CaptureWriter(path, payloads=settings.capture_payloads)
 
     def receive_one(self) -> bool:
         """Hand the next waiting message to the node. Return whether there was one."""

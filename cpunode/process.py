@@ -2,89 +2,34 @@
 
 import os
 import time
-from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import zmq
 from pydantic import TypeAdapter
 
-from cpunode.batches import Outcome
-from cpunode.exchanges import DataPlane, Order
-from cpunode.membership import Liveness
-from cpunode.node import CpuNode
+from cpunode.node import CpuNode, CpuSettings
 from cpunode.port import FronthaulPort
 from protocol import emulator
 from protocol.codec import Encodable, encode
-from protocol.log import log
-from protocol.samples.tensor import Tensor
 from protocol.transport import endpoints
 from protocol.transport.beacon import Beacon
 from protocol.transport.keys import Credentials
 from protocol.transport.sockets import FRONTHAUL_LIMITS, Dealer, Router, new_context
-from radio.interface import AirInterface
-from radio.pipeline import Designer, DesignSettings
+from protocol.wording import log
 
 GOODBYE_TIMEOUT_S = 2.0
 _MESSAGES_BETWEEN_CHORES = 64
-
-
-@dataclass(frozen=True)
-class CpuSettings:
-    """All that the CPU is told. It holds no channel: those come over the fronthaul."""
-
-    bind: str
-    air: str
-    token: str
-    keys: Credentials | None
-    seed: int
-    aps: int
-    antennas: int
-    interface: dict[str, Any]
-    format: str
-    design: DesignSettings
-    liveness: Liveness
-    min_aps: int
-    first_epoch: int = 1
-    report_block: int = 0
-    faults: tuple[dict[str, Any], ...] = ()
-    capture: str | None = None
-    capture_payloads: bool = False
-
-    def node(self) -> CpuNode:
-        """Return a fresh state machine."""
-        interface = AirInterface.from_announced(self.interface)
-        data = interface.symbol_source(self.seed, "downlink")
-        return CpuNode(
-            DataPlane(interface, self.antennas, self.format, data),
-            Designer(self.design, interface),
-            self.liveness,
-            aps=self.aps,
-            air=self.air,
-            min_aps=self.min_aps,
-            first_epoch=self.first_epoch,
-            report_block=self.report_block,
-        )
 
 
 class CpuProcess:
     """Serves the APs on one socket, and takes orders from the lab on another."""
 
     def __init__(self, settings: CpuSettings) -> None:
-        self._settings, self._node, keys = settings, settings.node(), settings.keys
+        self._settings, self._node, keys = settings, CpuNode(settings), settings.keys
         self._context = new_context()
         endpoints.await_free(settings.bind)
         self._router = Router(self._context, settings.bind, FRONTHAUL_LIMITS, keys)
-        self._port = FronthaulPort(
-            self._router,
-            self._node,
-            aps=settings.aps,
-            curve=keys is not None,
-            capture=Path(settings.capture) if settings.capture else None,
-            capture_payloads=settings.capture_payloads,
-        )
-        for fault in settings.faults:
-            self._port.faults.add(emulator.WireFault(**fault))
+        self._port = FronthaulPort(self._router, self._node, settings)
         self._lab = Dealer(
             self._context,
             endpoints.dialled(settings.air),
@@ -143,7 +88,7 @@ class CpuProcess:
                 case emulator.UseStatistics():
                     self._node.use_statistics_of(message.block)
                 case emulator.RunBatch():
-                    self._node.order(order_of(message, self._settings.aps))
+                    self._node.order(message)
                 case emulator.WireFault():
                     self._port.faults.add(message)
                 case emulator.Sync(stop=True):
@@ -156,8 +101,8 @@ class CpuProcess:
     def _deliver(self) -> None:
         self._port.send_all()
         for item in self._node.take_output():
-            if isinstance(item, Outcome):
-                self._tell(batch_done(item, tuple(self._port.meter.take())))
+            if isinstance(item, emulator.BatchDone):
+                self._tell(item.model_copy(update={"meter": self._port.meter.take()}))
             else:
                 log("CPU", " ".join(f"{name}={value}" for name, value in item.items())[:300])
                 self._tell(emulator.CpuStatus(events=(item,)))
@@ -182,25 +127,6 @@ class CpuProcess:
     def _tell(self, message: Encodable) -> None:
         with self._beacon.lock:
             self._lab.send(encode(message))
-
-
-def order_of(message: emulator.RunBatch, aps: int) -> Order:
-    """Unpack the lab's order."""
-    blocks, mask = range(message.first_block, message.first_block + message.blocks), message.on_time
-    on_time = None if mask is None else mask.unpack("uint1", (len(blocks), aps)).astype(bool)
-    return Order(message.batch, message.direction, blocks, on_time, message.keep_pilots)
-
-
-def batch_done(outcome: Outcome, meter: tuple[Any, ...] = ()) -> emulator.BatchDone:
-    """Pack a finished batch for the lab."""
-    fused = outcome.fused
-    return emulator.BatchDone(
-        batch=outcome.order.batch,
-        epoch=outcome.epoch,
-        answered=outcome.answered,
-        meter=meter,
-        fused=None if fused is None else Tensor.pack(fused, fused.dtype.name),
-    )
 
 
 _SETTINGS = TypeAdapter(CpuSettings)

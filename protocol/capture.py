@@ -1,30 +1,7 @@
 """Capture files: an append-only record of fronthaul messages, which survives a crash.
 
-Layout of version 1. Numbers are little-endian, and nothing is padded.
-
-The file starts with 12 bytes:
-
-    8  the signature 89 43 46 43 41 50 0D 0A ("\\x89CFCAP\\r\\n")
-    2  version, unsigned
-    2  flags: bit 0 is set if array frames are stored; the others are zero
-
-Records follow, to the end of the file. Each is a prefix of 16 bytes and a body:
-
-    8  size of the body
-    4  CRC-32 of the body (as in zlib)
-    4  CRC-32 of the 12 bytes above, which tells a damaged size from a file cut short
-
-    8  Unix time in seconds, a float64
-    1  direction: 0 from an AP to the CPU, 1 from the CPU to an AP
-    8  size of the message on the wire
-    4  number of frames, F
-    4  size of the note
-   8F  size of each frame
-       the note, in UTF-8
-       the first frame (the message's msgpack header) as it was sent, valid or not
-       the other frames, in order, if array frames are stored
-
-There is no index and no trailer, so a file cut at any byte is whole up to its last full record.
+docs/capture.md gives the layout. There is no index and no trailer, so a file cut at any byte is
+whole up to its last full record.
 """
 
 import os
@@ -34,7 +11,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, BinaryIO, Self
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 import msgpack
 import numpy as np
@@ -140,12 +117,6 @@ class CaptureWriter:
 
     def close(self) -> None:
         self._file.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self.close()
 
 
 class Capture:

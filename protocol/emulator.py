@@ -129,7 +129,7 @@ class BatchDone(Encodable):
     batch: Index
     epoch: Index
     answered: tuple[int, ...]
-    meter: tuple[MeterRow, ...]
+    meter: tuple[MeterRow, ...] = ()
     fused: Tensor | None = None
 
 
@@ -140,6 +140,10 @@ class UseStatistics(Encodable):
 
 
 class RunBatch(Encodable):
+    """`on_time` (B, all APs) marks what came from the APs by the deadline. `keep_pilots` says
+    that uplink and downlink have the same coherence blocks, in the same batches.
+    """
+
     type = "run_batch"
 
     batch: Index

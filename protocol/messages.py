@@ -6,15 +6,14 @@ from pydantic import Field
 
 from protocol.codec import Decoder, Encodable
 from protocol.meter import Way
-from protocol.samples.formats import SampleFormat
-from protocol.samples.tensor import Tensor
+from protocol.samples.tensor import SampleFormat, Tensor
 
 Index = Annotated[int, Field(ge=0, lt=2**53)]
 Size = Annotated[int, Field(ge=1, lt=2**31)]
 Text = Annotated[str, Field(max_length=1000)]
 Direction = Literal["uplink", "downlink"]
-Flow = Literal["uplink", "downlink", "downlink_pilots"]
-"""Data with one purpose and one way. The downlink's pilots travel from the APs to the CPU."""
+FLOWS = {"uplink": "uplink", "downlink": "downlink", "downlink_pilots": "pilot uplink"}
+"""Data with one purpose and one way, and what to call its links. Pilots travel to the CPU."""
 Phase = Literal["setup", "uplink", "downlink", "liveness"]
 ReportKind = Literal["statistics", "moments"]
 RefusalReason = Literal["not_joined", "unknown_ap", "id_taken", "wrong_version"]

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from radio.arrays import ComplexArray, RealArray, adjoint, ratio
-from radio.schemes.optimal import SINGULAR_VALUE_CUTOFF
+from radio.arrays import ComplexArray, RealArray
+from radio.schemes.optimal import whitened_estimate
 
 _ELEMENTS_IN_A_CHUNK = 2**20
 
@@ -24,7 +24,10 @@ def bilinear_from_samples(
     step = max(1, _ELEMENTS_IN_A_CHUNK // (ues * unknowns))
     for ue in range(ues):
         # For whitened estimates Ξ is the identity.
-        transform, whitened = _whiten(estimates[:, :, ue])
+        transform, unit = whitened_estimate(
+            np.moveaxis(estimates[:, :, ue], 0, -1) / np.sqrt(count)
+        )
+        whitened = np.moveaxis(unit, -1, 0) * np.sqrt(count)
         second, first = np.zeros((unknowns, unknowns), complex), np.zeros(unknowns, complex)
         for start in range(0, count, step):
             part = slice(start, start + step)
@@ -35,12 +38,3 @@ def bilinear_from_samples(
         solution = np.linalg.solve(second / count + np.eye(unknowns), first / count)
         matrices[:, ue] = solution.reshape(aps, antennas, antennas) @ transform
     return matrices
-
-
-def _whiten(estimates: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
-    """J (M, N, N) and z = J ĝ (S, M, N), whose entries are orthonormal over the samples or zero."""
-    columns = np.moveaxis(estimates, 0, -1)
-    left, values, _ = np.linalg.svd(columns / np.sqrt(len(estimates)), full_matrices=False)
-    kept = values > SINGULAR_VALUE_CUTOFF * values[:, :1]
-    transform = adjoint(left) * ratio(kept, values)[..., None]
-    return transform, np.moveaxis(transform @ columns, -1, 0)

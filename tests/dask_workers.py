@@ -15,7 +15,7 @@ _LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "12
 
 
 @dataclass
-class Cluster:
+class Dask:
     """`address` is the scheduler's. `scheduler` and `workers` are Popen objects."""
 
     folder: str
@@ -75,10 +75,10 @@ def _drain(pipe):
 
 
 @contextmanager
-def dask_cluster(workers=2):
-    """Yield a Cluster whose workers have all registered, and end its processes afterwards."""
+def running_dask(workers=2):
+    """Yield a Dask whose workers have all registered, and end its processes afterwards."""
     with tempfile.TemporaryDirectory() as folder, ExitStack() as cleanup:
-        cluster = Cluster(folder, cleanup)
-        cluster.start_scheduler()
-        cluster.add_workers(workers)
-        yield cluster
+        dask = Dask(folder, cleanup)
+        dask.start_scheduler()
+        dask.add_workers(workers)
+        yield dask

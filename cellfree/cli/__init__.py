@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+from collections.abc import Callable
 
 import typer
 
@@ -17,9 +18,13 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for _module in (running, studies, reproducing, viewing, nodes, checking):
-    for _command in _module.COMMANDS:
-        app.command()(_command)
+_COMMANDS: list[Callable[..., None]] = [
+    running.run, running.analyze, running.init, studies.sweep, studies.tradeoff,
+    reproducing.reproduce, viewing.report, viewing.inspect,
+    nodes.cpu, nodes.ap, nodes.keygen, checking.check_ap,
+]  # fmt: skip
+for _command in _COMMANDS:
+    app.command()(_command)
 
 
 def _show_version(wanted: bool) -> None:

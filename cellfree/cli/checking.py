@@ -3,7 +3,6 @@
 import json as json_text
 import textwrap
 from collections import Counter
-from collections.abc import Callable
 from contextlib import closing
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Annotated
@@ -78,6 +77,3 @@ def _as_text(verdict: "Verdict") -> str:
         details += ["The program's output:", *(f"| {line}" for line in lines)]
     indented = textwrap.indent("\n".join(details), " " * 9)
     return f"FAILED   {verdict.rule:<17} {verdict.text}\n{indented}"
-
-
-COMMANDS: tuple[Callable[..., None], ...] = (check_ap,)

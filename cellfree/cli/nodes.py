@@ -1,13 +1,14 @@
 """`cellfree cpu`, `ap` and `keygen`: nodes started by hand."""
 
-from collections.abc import Callable
+from json import dumps
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from cellfree.cli import options
-from deploy.errors import InputError
+from cellfree.cli.running import run
+from deploy.errors import InputError, as_bad_input
 
 
 def cpu(
@@ -24,21 +25,12 @@ def cpu(
     insecure: options.Insecure = False,
 ) -> None:
     """Run the CPU and the emulator. They wait for APs that you start with `cellfree ap`."""
-    from cellfree.cli.display import run_and_show
     from deploy.analysis.network import build_network
 
-    given = options.load_scenario(scenario, settings).updated({"fronthaul.bind": bind})
-    run_and_show(
-        given.updated({"run.external_aps": range(build_network(given).aps)}),
-        as_json=json,
-        out=out,
-        overwrite=overwrite,
-        capture=capture or False,
-        capture_payloads=capture_payloads,
-        key=key,
-        allow=allow or [],
-        insecure=insecure,
-    )
+    settings = [*(settings or []), f"fronthaul.bind={dumps(bind, ensure_ascii=False)}"]
+    everyone = list(range(build_network(options.load_scenario(scenario, settings)).aps))
+    settings.append(f"run.external_aps={everyone}")
+    run(scenario, settings, out, json, overwrite, capture, capture_payloads, key, allow, insecure)
 
 
 def ap(
@@ -57,7 +49,6 @@ def ap(
     """Run one AP until its CPU ends the run. It waits for a CPU that is not there yet."""
     from apnode.process import ApProcess, ApSettings
     from deploy.scenario.reading import anchored
-    from protocol.errors import EndpointError
     from protocol.transport import endpoints, keys
     from radio.plugins import load_plugin
 
@@ -69,7 +60,7 @@ def ap(
     )
     for path in plugins:
         load_plugin(path, "--plugin", ["MODULE:NAME", "FILE.py:NAME"])
-    try:
+    with as_bad_input():
         if not endpoints.is_local(connect) and key is None and not insecure:
             raise InputError(
                 f"{connect} is beyond this machine, so it needs keys. Make them with "
@@ -79,8 +70,6 @@ def ap(
         if key is not None and cpu_key is not None:
             credentials = keys.Credentials(keys.read_secret(key), (keys.read_public(cpu_key),))
         process = ApProcess(ApSettings(ap_id, connect, credentials, plugins, by_hand=True))
-    except EndpointError as error:
-        raise InputError(str(error)) from None
     process.run()
 
 
@@ -88,19 +77,14 @@ def keygen(
     names: Annotated[list[Path], typer.Argument(metavar="NAME...", help="Such as keys/cpu.")],
 ) -> None:
     """Make a CURVE key pair for each name. Hand out NAME.key, and keep NAME.key_secret."""
-    from protocol.errors import EndpointError
     from protocol.transport.keys import write_key_pair
 
     for name in names:
         try:
-            public, secret = write_key_pair(name)
-        except EndpointError as error:
-            raise InputError(str(error)) from None
+            with as_bad_input():
+                public, secret = write_key_pair(name)
         except OSError as error:
             raise InputError(
                 f"cannot write {name}.key: {error.strerror}. Choose another place."
             ) from None
         print(f"Wrote {public} (public) and {secret} (private).")
-
-
-COMMANDS: tuple[Callable[..., None], ...] = (cpu, ap, keygen)

@@ -1,7 +1,6 @@
 """`cellfree reproduce`."""
 
 import sys
-from collections.abc import Callable
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
@@ -52,6 +51,3 @@ def reproduce(
         table.add_row(*line)
     Console(width=None if sys.stdout.isatty() else 120, markup=False).print(table)
     print(f"Saved {out / target.value}.png, .pdf, .json and .csv.")
-
-
-COMMANDS: tuple[Callable[..., None], ...] = (reproduce,)

@@ -1,6 +1,5 @@
 """`cellfree run`, `analyze` and `init`."""
 
-from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
 
@@ -70,6 +69,3 @@ def init(
     claim_folder(file.parent, [file.name], overwrite)
     write_whole(file, scenario_template().encode())
     print(f"Wrote {file}. Edit it, then: cellfree run {file}")
-
-
-COMMANDS: tuple[Callable[..., None], ...] = (run, analyze, init)

@@ -1,7 +1,7 @@
 """`cellfree sweep` and `tradeoff`."""
 
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from enum import StrEnum
 from pathlib import Path
@@ -157,6 +157,3 @@ def _show(result: "Sweep | Tradeoff", screen: "RenderableType | None", out: Path
         print(f"Warning: {warning}", file=sys.stderr)
     if (more := len(result.warnings) - _MOST_WARNINGS) > 0:
         print(f"Warning: the JSON has {more} more warnings.", file=sys.stderr)
-
-
-COMMANDS: tuple[Callable[..., None], ...] = (sweep, tradeoff)

@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from enum import StrEnum
 from json import dumps
 from pathlib import Path
@@ -123,6 +123,3 @@ def _print_lines(lines: Iterable[str]) -> None:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         raise typer.Exit from None
-
-
-COMMANDS: tuple[Callable[..., None], ...] = (report, inspect)

@@ -8,8 +8,7 @@ from typing import Annotated
 from pydantic import BaseModel, ConfigDict, Field
 
 from deploy.errors import InputError
-from deploy.files.limits import read_start
-from deploy.files.text import detect_encoding
+from deploy.files.text import read_text
 
 
 class LoggedEvent(BaseModel):
@@ -26,13 +25,7 @@ def read_events(path: Path) -> list[LoggedEvent]:
     """Return the events, or none if there is no file. A last line cut short is left out."""
     if not path.exists():
         return []
-    data = read_start(path, "event", count=-1, limit_bytes=sys.maxsize)
-    try:
-        text = data.decode(detect_encoding(data)).lstrip("\ufeff")
-    except UnicodeDecodeError as error:
-        number = data.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{path}, line {number}: this is not UTF-8. Save it as UTF-8.") from None
-    lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    lines = read_text(path, "event", sys.maxsize).split("\n")
     events = []
     for number, line in enumerate(lines, 1):
         if not line.strip():

@@ -171,7 +171,7 @@ def _footer(result: ResultData) -> Iterator[str]:
         worst = max((r.latency_p99_s for r in reports if r.latency_p99_s is not None), default=None)
         busiest = max((r.utilisation for r in reports if r.utilisation is not None), default=None)
         yield (
-            f"{name.replace('_pilots', ' pilot').capitalize()} links: {on_time} on time, {late} "
+            f"{name.replace('_', ' ').capitalize()} links: {on_time} on time, {late} "
             f"late, {lost} lost; worst p99 latency {si(worst, 's')}"
             + ("." if busiest is None else f", utilisation {busiest:.0%}.")
         )

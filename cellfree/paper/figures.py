@@ -1,16 +1,14 @@
 """What each figure compares, and the numbers behind it."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from cellfree.paper.layout import Case, Comparison, Outcome
-from cellfree.paper.sampling import Sampler, over_channels, over_pilots
+from cellfree.paper.sampling import over_pilots
 from deploy.scenario.model import Scenario
 from radio.arrays import RealArray
-from radio.frame import Direction
 from radio.weights import PowerRule
 
 Row = dict[str, Any]
@@ -21,7 +19,7 @@ QUICK_LAYOUTS = 3
 
 
 @dataclass(frozen=True)
-class Study:
+class Study(Comparison):
     """Cases compared at each value of one scenario key, on the layouts of seeds 1, 2, and so on."""
 
     settings: dict[str, int]
@@ -29,10 +27,6 @@ class Study:
     values: tuple[int | str, ...]
     quick_values: tuple[int | str, ...]
     layouts: int
-    cases: tuple[Case, ...]
-    direction: Direction = "uplink"
-    power_rules: tuple[PowerRule, ...] = ("per_ap",)
-    sampler: Sampler = over_channels
 
     def quick(self) -> "Study":
         """Return the study on fewer points and layouts. The draws stay, so nothing is biased."""
@@ -43,18 +37,11 @@ class Study:
         keys = {"channel.generator": generator, "run.direction": self.direction}
         return Scenario.load(None, {**self.settings, **keys})
 
-    def comparisons(self, generator: str) -> Iterator[tuple[Point, Comparison]]:
-        """Yield the work to do, layout by layout so that it costs the same throughout."""
+    def scenarios(self, generator: str) -> dict[Point, Scenario]:
+        """Return the work to do, layout by layout so that it costs the same throughout."""
         common = self.scenario(generator)
-        for seed in self.seeds:
-            for value in self.values:
-                scenario = common.updated({self.swept: value, "seed": seed})
-                yield (
-                    (value, seed),
-                    Comparison(
-                        scenario, self.cases, self.direction, self.power_rules, self.sampler
-                    ),
-                )
+        points = ((value, seed) for seed in self.seeds for value in self.values)
+        return {point: common.updated({self.swept: point[0], "seed": point[1]}) for point in points}
 
     @property
     def seeds(self) -> range:

@@ -5,7 +5,7 @@ from itertools import product
 
 import numpy as np
 
-from cellfree.paper.sampling import Receiver, Sampler
+from cellfree.paper.sampling import Receiver, Sampler, over_channels
 from deploy.analysis.network import build_network
 from deploy.analysis.plan import spectral_efficiency
 from deploy.scenario.model import Scenario
@@ -27,15 +27,14 @@ class Case:
     estimator: str
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Comparison:
-    """The cases to compare on a scenario's layout. The downlink has a result for each rule."""
+    """The cases to compare on each layout. The downlink has a result for each rule."""
 
-    scenario: Scenario
     cases: tuple[Case, ...]
-    direction: Direction
-    power_rules: tuple[PowerRule, ...]
-    sampler: Sampler
+    direction: Direction = "uplink"
+    power_rules: tuple[PowerRule, ...] = ("per_ap",)
+    sampler: Sampler = over_channels
 
 
 @dataclass(frozen=True)
@@ -58,13 +57,9 @@ class _Drawn(Draws):
         return self.found[ap]
 
 
-def compare(comparison: Comparison) -> list[Outcome]:
+def compare(comparison: Comparison, scenario: Scenario) -> list[Outcome]:
     """Design each case as `analyze` does. Evaluate it by Monte Carlo, and in closed form."""
-    network, cases, direction = (
-        build_network(comparison.scenario),
-        comparison.cases,
-        comparison.direction,
-    )
+    network, cases, direction = build_network(scenario), comparison.cases, comparison.direction
     aps, truth, interface = np.arange(network.aps), network.truth(0), network.interface
     knowledge = {
         name: replace(network.learning, estimator=name).of_many(truth, None, interface, aps, step=0)

@@ -5,6 +5,7 @@ import json
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -78,7 +79,9 @@ def reproduce(request: Request, out: Path, overwrite: bool) -> list[list[str]]:
 
 def _figure(request: Request) -> _Product:
     study = STUDIES[request.name].quick() if request.quick else STUDIES[request.name]
-    outcomes = _work(compare, dict(study.comparisons(request.generator)), request, request.jobs)
+    outcomes = _work(
+        partial(compare, study), study.scenarios(request.generator), request, request.jobs
+    )
     means = mean_rows(study, outcomes)
     rows = ue_rows(study, outcomes) if request.name == "fig2" else means
     draws = study.scenario(request.generator).processing.evaluation_draws

@@ -30,14 +30,14 @@ class Grid:
     """A study, with each of its settings and the scenario that the setting has on layout 0."""
 
     study: Study
-    cells: list[tuple[Setting, Scenario]]
+    variants: list[tuple[Setting, Scenario]]
     jobs_that_fit: int
     warnings: list[str]
 
     @property
     def size(self) -> int:
         """The number of points."""
-        return len(self.cells) * self.study.layouts
+        return len(self.variants) * self.study.layouts
 
 
 def make_grid(scenario: Scenario, over: dict[str, list[Any]], layouts: int, by: Method) -> Grid:

@@ -101,7 +101,7 @@ def open_journal(folder: Path, study: Study, overwrite: bool) -> Iterator[Journa
         try:
             _lock(file)
         except OSError as error:
-            # Any other error is from a file system that has no locks, as some clusters' do.
+            # Any other error is from a file system that has no locks, as some shared ones do.
             if error.errno in (errno.EAGAIN, errno.EACCES):
                 raise InputError(
                     f"another sweep is writing to {folder}. Wait for it, or write elsewhere."

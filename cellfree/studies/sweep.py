@@ -36,7 +36,7 @@ def run_sweep(
         try:
             with closing(outcomes):
                 for (index, layout), outcome in outcomes:
-                    setting, scenario = grid.cells[index]
+                    setting, scenario = grid.variants[index]
                     fields = {"error": outcome.message} if isinstance(outcome, Failure) else outcome
                     point = Point(setting=setting, layout=layout, seed=scenario.seed + layout)
                     point = point.model_copy(update=fields)
@@ -58,7 +58,7 @@ def _finished(grid: Grid, recorded: list[Point]) -> dict[_Place, Point]:
     good = {(identity(p.setting), p.layout): p for p in recorded if p.error is None}
     return {
         (index, layout): point.model_copy(update={"setting": setting})
-        for index, (setting, _) in enumerate(grid.cells)
+        for index, (setting, _) in enumerate(grid.variants)
         for layout in range(grid.study.layouts)
         if (point := good.get((identity(setting), layout)))
     }
@@ -67,7 +67,7 @@ def _finished(grid: Grid, recorded: list[Point]) -> dict[_Place, Point]:
 def _orders(grid: Grid, finished: set[_Place]) -> Iterator[tuple[_Place, Order]]:
     """Layout by layout, so that a setting that fails shows early."""
     for layout in range(grid.study.layouts):
-        for index, (_, scenario) in enumerate(grid.cells):
+        for index, (_, scenario) in enumerate(grid.variants):
             if (index, layout) not in finished:
                 keys = plain(scenario) | {"seed": scenario.seed + layout}
                 yield (index, layout), Order(keys, grid.study.by, grid.study.inputs)

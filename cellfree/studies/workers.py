@@ -1,15 +1,15 @@
-"""Many independent tasks, on this machine's cores or on a Dask cluster."""
+"""Many independent tasks, on this machine's cores or on Dask's workers."""
 
 import math
 import os
 import pickle
-import queue
 import threading
 from collections.abc import Callable, Generator, Iterable, Iterator
-from contextlib import closing, suppress
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextlib import ExitStack, closing, suppress
 from itertools import islice
 from pathlib import Path
-from typing import Generic, TypeVar
+from typing import TypeVar
 
 from cellfree.studies.pool.worker import Failure, Worker
 from deploy.errors import InputError
@@ -57,65 +57,33 @@ def run_tasks(
             yield key, pickle.loads(answer)
 
 
-class _Slot(Generic[Key]):
-    """A thread that keeps one worker busy, and replaces it if it dies."""
-
-    def __init__(
-        self, answers: "queue.SimpleQueue[tuple[_Slot[Key], Key, bytes | Exception]]"
-    ) -> None:
-        self.calls: queue.SimpleQueue[tuple[Key, bytes] | None] = queue.SimpleQueue()
-        self._answers = answers
-        self._worker: Worker | None = None
-        self._stopped = False
-        self.thread = threading.Thread(target=self._work, daemon=True)
-        self.thread.start()
-
-    def _work(self) -> None:
-        while (task := self.calls.get()) is not None:
-            key, call = task
-            try:
-                if self._worker is None or not self._worker.alive:
-                    self._close_worker()
-                    self._worker = Worker()
-                if not self._stopped:
-                    self._answers.put((self, key, self._worker.call(call)))
-            except Exception as error:
-                self._answers.put((self, key, error))
-        self._close_worker()
-
-    def _close_worker(self) -> None:
-        if self._worker is not None:
-            self._worker.close()
-
-    def stop(self) -> None:
-        self._stopped = True
-        self.calls.put(None)
-        if self._worker is not None:
-            self._worker.kill()
-
-
 def _local_answers(
     calls: Iterator[tuple[Key, bytes]], jobs: int
 ) -> Generator[tuple[Key, bytes], None, None]:
-    answers: queue.SimpleQueue[tuple[_Slot[Key], Key, bytes | Exception]] = queue.SimpleQueue()
-    slots: list[_Slot[Key]] = []
-    try:
-        for task in islice(calls, jobs):
-            slots.append(_Slot(answers))
-            slots[-1].calls.put(task)
-        busy = len(slots)
-        while busy:
-            slot, key, answer = answers.get()
-            if isinstance(answer, Exception):
-                raise answer
-            # The caller gets the answer before the slot goes on, so that a kill of this process
-            # never costs more than one task a slot.
-            yield key, answer
-            following = next(calls, None)
-            slot.calls.put(following)
-            busy -= following is None
-    finally:
-        for slot in slots:
-            slot.stop()
-        for slot in slots:
-            slot.thread.join()
+    """Each thread keeps one worker busy, and replaces it if it dies."""
+    workers: dict[int, Worker] = {}
+    running: dict[Future[bytes], Key] = {}
+    stopped = threading.Event()
+
+    def answer(call: bytes) -> bytes:
+        thread = threading.get_ident()
+        if thread not in workers or not workers[thread].alive:
+            workers[thread] = Worker()
+            cleanup.callback(workers[thread].close)
+        return b"" if stopped.is_set() else workers[thread].call(call)
+
+    with ExitStack() as cleanup, ThreadPoolExecutor(jobs) as threads:
+        try:
+            # The caller gets an answer before the next task starts, so that a kill of this
+            # process never costs more than one task a worker.
+            while True:
+                for key, call in islice(calls, jobs - len(running)):
+                    running[threads.submit(answer, call)] = key
+                if not running:
+                    return
+                for future in wait(running, return_when=FIRST_COMPLETED).done:
+                    yield running.pop(future), future.result()
+        finally:
+            stopped.set()
+            for worker in list(workers.values()):
+                worker.kill()

@@ -2,6 +2,7 @@
 
 from collections import Counter
 
+import numpy as np
 import zmq
 
 from cellfree.testing.network import LOOPBACK
@@ -19,8 +20,7 @@ class ScriptedAir:
 
     def __init__(self, context: zmq.Context[zmq.Socket[bytes]], network: Network, ap: int) -> None:
         self.router = Router(context, LOOPBACK, emulator.EMULATOR_LIMITS)
-        self._network, self._ap, self._service = network, ap, AirService(network)
-        self.furthest_block = 0
+        self._ap, self.service = ap, AirService(network)
         self.downlink_blocks: dict[int, range] = {}
         self.heard: dict[int, ComplexArray] = {}
         self.dropped: Counter[str] = Counter()
@@ -39,25 +39,11 @@ class ScriptedAir:
     def _answer(self, message: Encodable) -> Encodable | None:
         if getattr(message, "ap", None) != self._ap:
             raise ProtocolError("unknown_ap", f"{message.type} does not name AP {self._ap}")
-        if getattr(message, "block", getattr(message, "first_block", 0)) > self.furthest_block:
-            raise ProtocolError("bad_value", f"{message.type} for a block that is yet to come")
-        match message:
-            case emulator.ShareRequest():
-                return self._service.share(message)
-            case emulator.KnowledgeRequest():
-                return self._service.knowledge(message)
-            case emulator.AirRequest():
-                return self._service.samples(message)
-            case emulator.ApDrops():
-                for reason, count, _ in message.drops:
-                    self.dropped[reason] += count
-            case emulator.Heard() | emulator.Transmission():
-                self.heard[message.batch] = self._at_the_ues(message)
-        return None
-
-    def _at_the_ues(self, message: emulator.Heard | emulator.Transmission) -> ComplexArray:
-        blocks = self.downlink_blocks.get(message.batch)
-        if blocks is None:
-            raise ProtocolError("late", f"{message.type} of the unknown batch {message.batch}")
-        gains, streams = self._service.radiated(message, blocks)
-        return gains @ streams
+        if isinstance(message, emulator.ApDrops):
+            for reason, count, _ in message.drops:
+                self.dropped[reason] += count
+        elif isinstance(message, emulator.Heard | emulator.Transmission):
+            if (blocks := self.downlink_blocks.get(message.batch)) is None:
+                raise ProtocolError("late", f"{message.type} of the unknown batch {message.batch}")
+            self.heard[message.batch] = np.matmul(*self.service.radiated(message, blocks))
+        return self.service.answer(message)

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from cellfree.testing.stand_in import BATCH_FIELDS, TURN_S, StandIn
-from deploy.errors import InputError
+from deploy.errors import InputError, as_bad_input
 from protocol.codec import Frames
-from protocol.errors import EndpointError
 from protocol.transport import endpoints
 from protocol.transport.sockets import FRONTHAUL_LIMITS, Dealer, new_context
 
@@ -21,11 +20,9 @@ class ScriptedAp(StandIn):
 
     def __init__(self, endpoint: str, ap: int = 0) -> None:
         super().__init__(ap, session=1)
-        try:
+        with as_bad_input():
             if not endpoints.is_local(endpoint):
                 raise InputError(f"{endpoint}: a stand-in has no keys. Use loopback or ipc.")
-        except EndpointError as error:
-            raise InputError(str(error)) from None
         context = new_context()
         self._cleanup.callback(context.term)
         self._dealer = Dealer(context, endpoint, FRONTHAUL_LIMITS)

@@ -65,7 +65,7 @@ class ScriptedCpu(StandIn):
         # A message that is malformed on purpose tells the emulator nothing.
         with suppress(KeyError, TypeError):
             block = fields["block" if "block" in fields else "first_block"]
-            self._air.furthest_block = max(self._air.furthest_block, block)
+            self._air.service.furthest_block = max(self._air.service.furthest_block, block)
             if type in ("dl_symbols", "dl_samples"):
                 self._air.downlink_blocks[fields["batch"]] = range(block, block + fields["blocks"])
         super().send(type, **fields)

@@ -1,6 +1,7 @@
 """The true channels of a scenario, from the generator or from a file."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -55,20 +56,15 @@ class GeneratedChannels:
         self._seed, self._step_m = seed, scenario.mobility.step_m
         self._ap_shadowing = self._model.ap_shadowing(self._layout, seed)
         self._ue_shadowing = [self._model.ue_shadowing(self._layout, seed)]
-        self._recent: dict[int, LinkStatistics] = {}
+        self.statistics = lru_cache(_REMEMBERED_STEPS)(self._statistics)
 
-    def statistics(self, step: int) -> LinkStatistics:
+    def _statistics(self, step: int) -> LinkStatistics:
         """Return the statistics after this many moves."""
         while (next_step := len(self._ue_shadowing)) <= step:
             fresh = self._model.ue_shadowing(self._layout_at(next_step), self._seed, next_step)
             self._ue_shadowing.append(shadowing_after(self._ue_shadowing[-1], fresh, self._step_m))
-        if step not in self._recent:
-            if len(self._recent) == _REMEMBERED_STEPS:
-                del self._recent[next(iter(self._recent))]
-            self._recent[step] = self._model.statistics(
-                self._layout_at(step), self._ap_shadowing, self._ue_shadowing[step]
-            )
-        return self._recent[step]
+        layout = self._layout_at(step)
+        return self._model.statistics(layout, self._ap_shadowing, self._ue_shadowing[step])
 
     def _layout_at(self, step: int) -> Layout:
         return self._layout.walked(step * self._step_m, self._seed)

@@ -1,5 +1,7 @@
 """The result of a run that is only worked out: predicted SE and fronthaul payload."""
 
+from typing import Any
+
 import numpy as np
 
 from deploy import result as model
@@ -37,40 +39,28 @@ def predicted_result(network: Network) -> model.ResultData:
 
 def _add(meter: Meter, payloads: dict[str, IntArray], times: int) -> None:
     for kind, each_link in payloads.items():
+        way = way_of(kind)
         for link, size in enumerate(each_link.tolist()):
-            meter.add(link, kind, way_of(kind), NO_BATCH, 0, size * times, 0)
+            meter.add(link, kind, way, NO_BATCH, 0, size * times, 0)
 
 
 def _result(first: Plan, epochs: list[EpochRecord], meter: Meter) -> model.ResultData:
     network = first.network
-    fronthaul, directions = summary.traffic_tables(meter, metered=False), {}
+    fronthaul = summary.traffic_tables(meter, metered=False)
+    parts: dict[str, Any] = {"timing": {"design_s": first.design_s}, "fronthaul": fronthaul}
     for direction in network.directions:
         spans = [span for epoch in epochs for span in epoch.spans(direction)]
-        directions[direction] = performance(spans).model_dump()
+        parts[direction] = performance(spans).model_dump()
         fronthaul[direction] = summary.direction_load(
             network,
             direction,
             spans,
             summary.counted(spans, network.aps),
             meter,
-            efficiency=directions[direction]["se_predicted"],
+            efficiency=parts[direction]["se_predicted"],
             epochs=len(epochs),
         )
-    return model.ResultData.model_validate(
-        {
-            "command": "analyze",
-            "warnings": [
-                *network.warnings,
-                *summary.coverage_warnings(first),
-                *_unmodelled(network),
-            ],
-            "epochs": [epoch.result() for epoch in epochs],
-            "fronthaul": fronthaul,
-            "timing": {"design_s": first.design_s},
-            **directions,
-            **summary.describe(first),
-        }
-    )
+    return summary.result_of(first, epochs, _unmodelled(network), command="analyze", **parts)
 
 
 def _unmodelled(network: Network) -> list[str]:

@@ -47,14 +47,8 @@ def analysis_bytes(scenario: Scenario) -> float:
     observations = 100 * processing.observations * ues * antennas
     moves = scenario.run.blocks // (scenario.mobility.every_blocks or scenario.run.blocks)
     scores = moves * (8000 + 1000 * ues + 100 * aps)
-    return (
-        scores
-        + 16 * matrices
-        + moments
-        + observations
-        + 64 * aps**2
-        + 48 * ues**3 / scenario.frame.tau_p
-    )
+    solves = 64 * aps**2 + 48 * ues**3 / scenario.frame.tau_p
+    return scores + 16 * matrices + moments + observations + solves
 
 
 def _require_memory(needed: float, what: str, remedy: str) -> None:

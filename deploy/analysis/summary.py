@@ -12,11 +12,12 @@ import numpy as np
 from deploy import result as model
 from deploy.analysis.network import Network
 from deploy.analysis.plan import Plan
-from deploy.analysis.spans import Span
+from deploy.analysis.spans import EpochRecord, Span
 from protocol import oran
 from protocol.messages import MESSAGE_TYPES, flow_of
 from protocol.meter import INVALID_TYPE, UNKNOWN_LINK, Meter, Tally
 from protocol.samples.tensor import payload_bytes
+from protocol.wording import listed
 from radio.frame import Direction
 
 _AMORTISED_SHARE = 0.01
@@ -114,8 +115,10 @@ def direction_load(
     )
 
 
-def describe(first: Plan) -> dict[str, Any]:
-    """Return the `network`, `scenario` and `versions` parts, from the plan for all APs."""
+def result_of(
+    first: Plan, epochs: list[EpochRecord], warnings: list[str], **parts: Any
+) -> model.ResultData:
+    """Complete a result with what follows from the plan for all APs at block 0."""
     network, channels = first.network, first.network.channels
     scenario = network.scenario.model_dump()
     links = scenario["links"]
@@ -124,8 +127,10 @@ def describe(first: Plan) -> dict[str, Any]:
         | link.model_dump(exclude_unset=True)
         for link in network.scenario.links.ap
     ]
-    return {
-        "network": model.NetworkResult(
+    return model.ResultData(
+        warnings=[*network.warnings, *_coverage_warnings(first), *warnings],
+        epochs=[epoch.result() for epoch in epochs],
+        network=model.NetworkResult(
             ap_positions=None if channels.ap_positions is None else channels.ap_positions.tolist(),
             ue_positions=None if channels.ue_positions is None else channels.ue_positions.tolist(),
             pilots=network.interface.pilots.assignment.tolist(),
@@ -133,12 +138,13 @@ def describe(first: Plan) -> dict[str, Any]:
             block_s=network.block_s,
             replayed_samples=None if channels.samples is None else len(channels.samples),
         ),
-        "scenario": scenario,
-        "versions": _versions(),
-    }
+        scenario=scenario,
+        versions=_versions(),
+        **parts,
+    )
 
 
-def coverage_warnings(first: Plan) -> list[str]:
+def _coverage_warnings(first: Plan) -> list[str]:
     """Name the UEs whose SE is 0, and say why."""
     network = first.network
     snr = network.truth(0).gains.sum(axis=0) * network.interface.data_powers_w
@@ -149,17 +155,11 @@ def coverage_warnings(first: Plan) -> list[str]:
         "almost no coverage: its SNR over all APs is under -30 dB, so its SE is near 0": faint,
     }
     return [
-        f"{'UE' if ues.sum() == 1 else 'each of UEs'} {_listed(np.flatnonzero(ues).tolist())} "
+        f"{'UE' if ues.sum() == 1 else 'each of UEs'} {listed(np.flatnonzero(ues).tolist(), 8)} "
         f"has {cause}."
         for cause, ues in causes.items()
         if ues.any()
     ]
-
-
-def _listed(ids: list[int], most: int = 8) -> str:
-    """Return "1, 2, 3", cut short if there are many."""
-    rest = f" and {len(ids) - most} more" if len(ids) > most else ""
-    return ", ".join(map(str, ids[:most])) + rest
 
 
 @cache

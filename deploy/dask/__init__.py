@@ -1,1 +1,1 @@
-"""Work on the hosts of a Dask cluster. It needs the extra `cluster`."""
+"""Work on the hosts of Dask's workers. It needs the extra `cluster`."""

@@ -20,7 +20,7 @@ _ADDRESS = re.compile(r"(?:(?:tcp|tls)://)?(?:[\w.-]+|\[[0-9a-fA-F:.]+\]):(\d{1,
 
 
 def connect(address: str) -> "Client":
-    """Return a client, which the caller closes, once the cluster is known to be fit for use."""
+    """Return a client, which the caller closes, once scheduler and workers are fit for use."""
     match = _ADDRESS.fullmatch(address)
     if match is None or not 0 < int(match[1]) < 2**16:
         raise InputError(

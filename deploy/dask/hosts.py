@@ -1,4 +1,4 @@
-"""AP processes on the hosts of a Dask cluster. Dask only places them; they speak ZeroMQ."""
+"""AP processes on the hosts of Dask's workers. Dask only places them; they speak ZeroMQ."""
 
 import queue
 import secrets
@@ -58,7 +58,7 @@ class _Host:
 
 
 class DaskHosts:
-    """The `Processes` of a Dask cluster: each new AP goes to the worker that has the fewest."""
+    """The `Processes` of Dask's hosts: each new AP goes to the worker that has the fewest."""
 
     def __init__(self, scheduler: str, start_method: str) -> None:
         self._client: Any = connect(scheduler)

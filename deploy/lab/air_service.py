@@ -6,7 +6,7 @@ import numpy as np
 
 from deploy.analysis.network import Network
 from protocol import emulator
-from protocol.codec import most_blocks
+from protocol.codec import Encodable, most_blocks
 from protocol.errors import ProtocolError
 from protocol.reports import pack_report
 from protocol.samples.tensor import Tensor, working_dtype
@@ -20,10 +20,22 @@ class AirService:
     """Knows every true link, and tells each AP of its own alone."""
 
     def __init__(self, network: Network) -> None:
-        self._network = network
+        self._network, self.furthest_block = network, 0
         self._airs: dict[int, tuple[int, Air]] = {}
 
-    def share(self, request: emulator.ShareRequest) -> emulator.Share:
+    def answer(self, request: Encodable) -> Encodable | None:
+        """Return the reply to a request. Any other message has none."""
+        # The UEs' walk is worked out step by step, so a block far ahead could take forever.
+        if getattr(request, "block", getattr(request, "first_block", 0)) > self.furthest_block:
+            raise ProtocolError("bad_value", f"{request.type} for a block that is yet to come")
+        match request:
+            case emulator.ShareRequest():
+                return self._share(request)
+            case emulator.KnowledgeRequest():
+                return self._knowledge(request)
+        return self._received(request) if isinstance(request, emulator.AirRequest) else None
+
+    def _share(self, request: emulator.ShareRequest) -> emulator.Share:
         """Return what one of our APs needs in order to draw its own air."""
         network, ap = self._network, request.ap
         step, every = network.step_at(request.block), network.scenario.mobility.every_blocks
@@ -41,13 +53,13 @@ class AirService:
             estimator=None if given is None else _packed(given[ap]),
         )
 
-    def knowledge(self, request: emulator.KnowledgeRequest) -> emulator.KnowledgeReply:
+    def _knowledge(self, request: emulator.KnowledgeRequest) -> emulator.KnowledgeReply:
         """Return what the scenario lets an AP know of its links."""
         knowledge = self._network.knowledge(np.array([request.ap]), request.block)[0]
         arrays = vars(knowledge.statistics) | {"estimator": knowledge.estimator}
         return emulator.KnowledgeReply(block=request.block, **pack_report("statistics", arrays))
 
-    def samples(self, request: emulator.AirRequest) -> emulator.AirSamples:
+    def _received(self, request: emulator.AirRequest) -> emulator.AirSamples:
         """Return what an AP's antennas receive."""
         size = self._network.scenario.network
         if request.blocks > most_blocks(

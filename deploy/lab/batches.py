@@ -4,34 +4,29 @@ import itertools
 from collections import defaultdict, deque
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import get_args
 
 import numpy as np
 
-from deploy.analysis.load import block_payloads, needed_payloads
 from deploy.analysis.network import Network
-from deploy.analysis.plan import Plan
+from deploy.lab.links import Links, Mask
 from deploy.lab.scorer import Scorer
 from protocol import emulator
 from protocol.errors import ProtocolError
-from protocol.links.model import LinkModel, LinkSettings
-from protocol.messages import Flow, PilotSamples, flow_of
+from protocol.messages import FLOWS, flow_of
 from protocol.meter import NO_BATCH, UNKNOWN_LINK, Meter, MeterRow, Tally
 from protocol.samples.tensor import Tensor, working_dtype
-from radio.arrays import BoolArray, ComplexArray
+from radio.arrays import ComplexArray
 from radio.frame import Direction
 
 _STREAMS_IN_A_PRODUCT = 16
-_Mask = BoolArray | None
-"""Which links are on time in each block, (B, M). None means all."""
 
 
 @dataclass
 class _Batch:
     direction: Direction
     blocks: range
-    on_time: _Mask
-    from_the_aps: _Mask
+    on_time: Mask
+    from_the_aps: Mask
     signal: ComplexArray
     payloads: list[tuple[str, int, int]] = field(default_factory=list)
     in_the_air: list[tuple[ComplexArray, ComplexArray]] = field(default_factory=list)
@@ -49,7 +44,7 @@ class _Batch:
 
 
 class BatchTracker:
-    """Orders batches, passes them through the links, sums the downlink and counts the bytes."""
+    """Orders batches, sums the downlink and counts the bytes."""
 
     def __init__(self, network: Network, scorer: Scorer) -> None:
         self._network, self._scorer = network, scorer
@@ -60,14 +55,7 @@ class BatchTracker:
         self.meter = Meter()
         self.tallies: dict[str, Tally] = defaultdict(lambda: Tally(network.aps))
         self.wall_s = dict.fromkeys(network.directions, 0.0)
-        plan = scorer.first_plan
-        flows = {flow_of(name) for d in network.directions for name in needed_payloads(plan, d)}
-        modelled = () if network.scenario.links.ideal else get_args(Flow)
-        self.links = {flow: _link_model(network, flow) for flow in modelled if flow in flows}
-        self.keeps_pilots = network.shares_pilots and network.designer.scheme.carries == "samples"
-        self.repeats_pilots = np.zeros(network.aps, bool)
-        """The APs that must send a shared block's pilots again, for lack of an option."""
-        self._pilots_on_time: dict[range, BoolArray | None] = {}
+        self.links = Links(scorer.first_plan)
 
     @property
     def done(self) -> list[int]:
@@ -79,26 +67,8 @@ class BatchTracker:
 
     def order(self, direction: Direction, blocks: range, epoch: int) -> emulator.RunBatch:
         """Open a batch. `epoch` is the current one, whose message sizes the links carry."""
-        on_time = from_the_aps = None
-        if self.links:
-            on_time, from_the_aps = self._carry(direction, blocks, self._scorer.plan(epoch))
-        return self._issue(direction, blocks, on_time, from_the_aps)
-
-    def _carry(self, direction: Direction, blocks: range, plan: Plan) -> tuple[_Mask, _Mask]:
-        """Which APs take part in each block, and whose samples reach the CPU in time."""
-        network = self._network
-        sizes = {flow_of(name): size for name, size in needed_payloads(plan, direction).items()}
-        if network.shares_pilots and direction == "uplink":
-            again = block_payloads(plan, "downlink").get(PilotSamples.type, 0)
-            sizes["uplink"] = sizes["uplink"] + again * self.repeats_pilots
-        masks = {f: self.links[f].carry(blocks.start, len(blocks), sizes[f]) for f in sizes}
-        inbound = masks.get("uplink", masks.get("downlink_pilots"))
-        if self.keeps_pilots and direction == "uplink":
-            self._pilots_on_time[blocks] = inbound
-        elif self.keeps_pilots:
-            inbound = self._pilots_on_time.pop(blocks)
-        on_time = masks[direction] if inbound is None else masks[direction] & inbound
-        return (None, None) if on_time.all() else (on_time, inbound)
+        masks = self.links.carry(self._scorer.plan(epoch), direction, blocks)
+        return self._issue(direction, blocks, *masks)
 
     def order_again(self) -> list[emulator.RunBatch]:
         """Reopen what a dead CPU left, under new numbers so that stragglers count for nothing."""
@@ -106,7 +76,7 @@ class BatchTracker:
         return [self._issue(b.direction, b.blocks, b.on_time, b.from_the_aps) for b in left]
 
     def _issue(
-        self, direction: Direction, blocks: range, on_time: _Mask, from_the_aps: _Mask
+        self, direction: Direction, blocks: range, on_time: Mask, from_the_aps: Mask
     ) -> emulator.RunBatch:
         number, interface = next(self._numbers), self._network.interface
         shape = len(blocks), interface.ues, interface.frame.symbols(direction)
@@ -118,7 +88,7 @@ class BatchTracker:
             first_block=blocks.start,
             blocks=len(blocks),
             on_time=None if from_the_aps is None else Tensor.pack(from_the_aps, "uint1"),
-            keep_pilots=self.keeps_pilots,
+            keep_pilots=self.links.keeps_pilots,
         )
 
     def count(self, rows: Iterable[MeterRow]) -> None:
@@ -192,21 +162,8 @@ class BatchTracker:
             aps_heard = batch.on_time[:, list(batch.heard)].sum(axis=1)
         batch.land()
         self._scorer.score(batch.done.epoch, batch.direction, batch.blocks, batch.signal, aps_heard)
-        for flow in (flow for flow in get_args(Flow) if flow.startswith(batch.direction)):
+        for flow in (flow for flow in FLOWS if flow.startswith(batch.direction)):
             each_link = np.zeros(self._network.aps)
             for _, link, size in (row for row in batch.payloads if row[0] == flow):
                 each_link[link] += size
             self.tallies[flow].add(len(batch.blocks), each_link)
-
-
-def _link_model(network: Network, flow: Flow) -> LinkModel:
-    links = network.scenario.links
-    shared = links.model_dump(exclude={"ap", "deadline_s"})
-    own = {link.id: link.model_dump(exclude_unset=True, exclude={"id"}) for link in links.ap}
-    return LinkModel(
-        [LinkSettings(**(shared | own.get(ap, {}))) for ap in range(network.aps)],
-        deadline_s=links.deadline_s,
-        block_period_s=network.block_s,
-        seed=network.scenario.seed,
-        flow=flow,
-    )

@@ -13,8 +13,8 @@ from deploy.lab.scorer import Scorer
 from deploy.processes.launcher import Process
 from deploy.processes.nodes import KILL, Nodes, liveness_of
 from protocol import emulator
-from protocol.links.outcomes import name_aps
 from protocol.transport import endpoints
+from protocol.wording import name_aps
 from radio.frame import Direction
 
 MAX_CPU_RESTARTS = 3
@@ -48,17 +48,12 @@ class Driver:
     def start_nodes(self) -> None:
         """Start the CPU and, once its endpoint is known, the APs."""
         self._start_cpu()
-        self.wait_until(
-            lambda: self.port.cpu_ready, lambda: "the CPU to start", self._start_limit_s
-        )
+        limit_s = max(self.join_timeout_s, 60)
+        self.wait_until(lambda: self.port.cpu_ready, lambda: "the CPU to start", limit_s)
         connect = self._network.scenario.fronthaul.connect
         self.nodes.connect = connect or endpoints.dialled(self.port.endpoint)
         for ap in sorted(set(range(self._network.aps)) - set(self._run.external_aps)):
             self.nodes.start_ap(ap)
-
-    @property
-    def _start_limit_s(self) -> float:
-        return max(self.join_timeout_s, 60)
 
     def await_first_epoch(self) -> None:
         """Wait until every AP has joined and holds its equalizer."""
@@ -86,7 +81,7 @@ class Driver:
 
     def settle(self, block: int) -> None:
         """Wait for an epoch with the statistics that this block calls for, and no lost member."""
-        self.port.furthest_block = max(self.port.furthest_block, block)
+        self.port.air.furthest_block = max(self.port.air.furthest_block, block)
         if (report_block := self._network.report_block_at(block)) != self._report_block:
             self._report_block = report_block
             if self._returning is None:
@@ -102,7 +97,9 @@ class Driver:
     @property
     def stride(self) -> int:
         """The blocks that one direction runs before the other. The CPU may hold their pilots."""
-        batches = 2 * BATCHES_IN_FLIGHT if self.port.batches.keeps_pilots else _BATCHES_IN_A_STRIDE
+        batches = (
+            2 * BATCHES_IN_FLIGHT if self.port.batches.links.keeps_pilots else _BATCHES_IN_A_STRIDE
+        )
         return batches * batch_blocks(self._network.scenario)
 
     def run_blocks(self, direction: Direction, blocks: range) -> None:
@@ -112,7 +109,7 @@ class Driver:
         batches, epoch = self.port.batches, self.port.epoch.epoch
         size = batch_blocks(self._network.scenario)
         self._scorer.span(epoch, direction, blocks.start)  # Predict before the clock starts.
-        self.port.furthest_block, began = blocks.stop, time.perf_counter()
+        self.port.air.furthest_block, began = blocks.stop, time.perf_counter()
         try:
             for first in range(0, len(blocks), size):
                 self.wait_for_the_cpu(

@@ -25,13 +25,12 @@ class EmulatorPort:
 
     def __init__(self, network: Network, router: Router, scorer: Scorer, log: EventLog) -> None:
         self._network, self._router, self._scorer, self._log = network, router, scorer, log
-        self._air = AirService(network)
+        self.air = AirService(network)
         self.batches = BatchTracker(network, scorer)
         self.dropped: Counter[str] = Counter()
         self.idle_faults: tuple[tuple[str, str | None], ...] = ()
         self._drop_events = 0
         self.endpoint = ""
-        self.furthest_block = 0
         self.expect_cpu("")
 
     def expect_cpu(self, token: str) -> None:
@@ -89,26 +88,13 @@ class EmulatorPort:
     def _serve_ap(self, message: emulator.FromAp) -> Encodable | None:
         if message.ap >= self._network.aps:
             raise ProtocolError("unknown_ap", f"{message.type} of AP {message.ap}")
-        # The UEs' walk is worked out step by step, so a block far ahead could take forever.
-        if getattr(message, "block", getattr(message, "first_block", 0)) > self.furthest_block:
-            raise ProtocolError("bad_value", f"{message.type} for a block that is yet to come")
-        match message:
-            case emulator.ShareRequest():
-                return self._air.share(message)
-            case emulator.KnowledgeRequest():
-                return self._air.knowledge(message)
-            case emulator.AirRequest():
-                return self._air.samples(message)
-            case emulator.ApDrops():
-                self._count_drops(f"AP {message.ap}", message.drops)
-            case emulator.Heard() | emulator.Transmission():
-                self._hear(message)
-        return None
-
-    def _hear(self, message: emulator.Heard | emulator.Transmission) -> None:
-        blocks = self.batches.awaited_blocks(message.batch, message.ap)
-        if blocks is not None:
-            self.batches.hear(message.batch, message.ap, *self._air.radiated(message, blocks))
+        if isinstance(message, emulator.ApDrops):
+            self._count_drops(f"AP {message.ap}", message.drops)
+        elif isinstance(message, emulator.Heard | emulator.Transmission) and (
+            blocks := self.batches.awaited_blocks(message.batch, message.ap)
+        ):
+            self.batches.hear(message.batch, message.ap, *self.air.radiated(message, blocks))
+        return self.air.answer(message)
 
     def _take_status(self, status: emulator.CpuStatus) -> None:
         self.batches.count(status.meter)
@@ -122,7 +108,7 @@ class EmulatorPort:
     def _take_event(self, event: Event) -> None:
         if event["event"] == "ap_joined":
             self.joined[event["ap"]] = event["pid"]
-            self.batches.repeats_pilots[event["ap"]] = SHARED_PILOTS not in event["options"]
+            self.batches.links.repeats_pilots[event["ap"]] = SHARED_PILOTS not in event["options"]
         elif event["event"] == "ap_lost":
             del self.joined[event["ap"]]
             self.batches.stop_awaiting(event["ap"])

@@ -6,32 +6,29 @@ import numpy as np
 
 from deploy import result as model
 from deploy.analysis import summary
-from deploy.analysis.network import Network
 from deploy.analysis.spans import performance
 from deploy.lab.emulator_port import EmulatorPort
 from deploy.lab.events import Event
 from deploy.lab.scorer import Scorer
-from protocol.links.outcomes import name_aps
-from radio.frame import DIRECTIONS, Direction
+from protocol.wording import name_aps
+from radio.frame import Direction
 
 _SHORTEST_SPAN = 20
 
 
 def run_result(
-    network: Network,
     scorer: Scorer,
     port: EmulatorPort,
     events: list[Event],
-    *,
     startup_s: float | None,
     stop_reason: str | None,
 ) -> model.ResultData:
     """Return what has been measured so far."""
-    batches = port.batches
+    network, batches = scorer.first_plan.network, port.batches
     batches.score()
     fronthaul: dict[str, Any] = summary.traffic_tables(batches.meter, metered=True) | {
         "dropped": dict(sorted(port.dropped.items())),
-        "links": {flow: links.report() for flow, links in batches.links.items()},
+        "links": {flow: links.report() for flow, links in batches.links.models.items()},
     }
     epochs = [epoch for epoch in scorer.epochs.values() if epoch.first_block is not None]
     directions: dict[str, Any] = {}
@@ -54,18 +51,16 @@ def run_result(
             )
     partial = stop_reason is not None or min(batches.done) < network.scenario.run.blocks
     first = next(iter(scorer.epochs.values()), scorer.first_plan)
-    return model.ResultData.model_validate(
-        {
-            "command": "run",
-            "partial": partial,
-            "stop_reason": stop_reason or ("stopped before run.blocks" if partial else None),
-            "warnings": _warnings(network, scorer, port, events, directions),
-            "epochs": [epoch.result() for epoch in epochs],
-            "fronthaul": fronthaul,
-            "timing": {"design_s": first.design_s, "startup_s": startup_s},
-            **directions,
-            **summary.describe(scorer.first_plan),
-        }
+    return summary.result_of(
+        scorer.first_plan,
+        epochs,
+        _warnings(scorer, port, events, directions),
+        command="run",
+        partial=partial,
+        stop_reason=stop_reason or ("stopped before run.blocks" if partial else None),
+        fronthaul=fronthaul,
+        timing={"design_s": first.design_s, "startup_s": startup_s},
+        **directions,
     )
 
 
@@ -79,14 +74,10 @@ def _constellation(scorer: Scorer, direction: Direction) -> list[list[list[float
 
 
 def _warnings(
-    network: Network,
-    scorer: Scorer,
-    port: EmulatorPort,
-    events: list[Event],
-    directions: dict[str, Any],
+    scorer: Scorer, port: EmulatorPort, events: list[Event], directions: dict[str, Any]
 ) -> list[str]:
-    warnings = [*network.warnings, *summary.coverage_warnings(scorer.first_plan)]
-    warnings += _loss_warnings(events, set(port.joined), network.aps)
+    network = scorer.first_plan.network
+    warnings = _loss_warnings(events, set(port.joined), network.aps)
     scored = [
         span.blocks
         for epoch in scorer.epochs.values()
@@ -102,15 +93,15 @@ def _warnings(
         for action, message in port.idle_faults
     ]
     if restarts := sum(event["event"] == "cpu_lost" for event in events):
-        warnings.append(f"the CPU process was lost {_times(restarts)}; see the cpu_lost events.")
-    for direction in DIRECTIONS:
-        part = directions.get(direction)
-        if part and part["blocks_complete"] < part["blocks"]:
+        times = "once" if restarts == 1 else f"{restarts} times"
+        warnings.append(f"the CPU process was lost {times}; see the cpu_lost events.")
+    for direction, part in directions.items():
+        if part["blocks_complete"] < part["blocks"]:
             warnings.append(
                 f"{direction}: of {part['blocks']} blocks, {part['blocks_partial']} lacked some "
                 f"APs and {part['blocks_lost']} were lost. Predicted SE assumes that none do."
             )
-    warnings += [text for links in port.batches.links.values() for text in links.diagnoses()]
+    warnings += [text for links in port.batches.links.models.values() for text in links.diagnoses()]
     if port.dropped:
         counts = ", ".join(f"{count} {reason}" for reason, count in sorted(port.dropped.items()))
         warnings.append(f"messages were dropped: {counts}.")
@@ -132,7 +123,3 @@ def _loss_warnings(events: list[Event], present: set[int], total: int) -> list[s
     ]
     rest = [f"there were {len(warnings) - 5} more losses; see the ap_lost events."]
     return warnings[:5] + (rest if len(warnings) > 5 else [])
-
-
-def _times(count: int) -> str:
-    return "once" if count == 1 else f"{count} times"

@@ -6,7 +6,8 @@ from pathlib import Path
 
 import zmq
 
-from deploy.errors import InputError
+from deploy.errors import InputError, as_bad_input
+from deploy.scenario.model import Scenario
 from deploy.scenario.sections import FronthaulSection
 from protocol.transport import endpoints, keys
 
@@ -19,16 +20,12 @@ class Security:
     launched_ap: keys.Credentials | None = None
 
 
+@as_bad_input()
 def choose_security(
-    fronthaul: FronthaulSection,
-    *,
-    has_external_aps: bool,
-    on_dask: bool,
-    key: Path | None,
-    allow: list[Path],
-    insecure: bool,
+    scenario: Scenario, key: Path | None, allow: list[Path], *, insecure: bool, on_dask: bool
 ) -> Security:
     """Use CURVE if asked to, and wherever another machine could connect. Raises on bad keys."""
+    fronthaul, has_external_aps = scenario.fronthaul, bool(scenario.run.external_aps)
     exposed = [e for e in (fronthaul.bind, fronthaul.connect) if e and not endpoints.is_local(e)]
     if on_dask:
         _require_reachable(fronthaul)

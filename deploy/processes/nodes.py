@@ -7,7 +7,7 @@ from typing import Any
 
 from apnode.process import ApSettings
 from cpunode.membership import Liveness
-from cpunode.process import CpuSettings
+from cpunode.node import CpuSettings
 from deploy.analysis.network import Network
 from deploy.processes.addresses import Security
 from deploy.processes.launcher import NODE_MODULES, Process, Processes

@@ -1,9 +1,8 @@
 """Keys that are each possible, and together have no meaning."""
 
-from deploy.errors import InputError
+from deploy.errors import InputError, as_bad_input
 from deploy.scenario.model import Scenario
 from deploy.scenario.sections import Fault, Section
-from protocol.errors import EndpointError
 from protocol.messages import MESSAGE_TYPES
 from protocol.samples.tensor import Tensor
 from protocol.transport import endpoints
@@ -53,12 +52,9 @@ def check_sources(scenario: Scenario) -> None:
 def _check_endpoints(scenario: Scenario) -> None:
     fronthaul = scenario.fronthaul
     for name, endpoint in (("bind", fronthaul.bind), ("connect", fronthaul.connect)):
-        if endpoint is None:
-            continue
-        try:
-            endpoints.parse(endpoint)
-        except EndpointError as error:
-            raise InputError(f"fronthaul.{name}: {error}") from None
+        if endpoint is not None:
+            with as_bad_input(f"fronthaul.{name}: "):
+                endpoints.parse(endpoint)
     if fronthaul.bind and fronthaul.transport not in ("auto", fronthaul.bind[:3]):
         raise InputError(
             f"fronthaul.bind is {fronthaul.bind}, but fronthaul.transport is "

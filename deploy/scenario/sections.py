@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 from deploy.files.limits import MAX_ANTENNAS, MAX_APS, MAX_UES
-from protocol.samples.formats import SampleFormat
+from protocol.samples.tensor import SampleFormat
 from radio.schemes.table import SCHEMES
 
 

@@ -16,8 +16,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from protocol.links.outcomes import LATE, LOST, SENT, Fate, LatencyHistogram, LinkReport, name_aps
-from protocol.messages import Flow
+from protocol.links.outcomes import LATE, LOST, SENT, Fate, LatencyHistogram, LinkReport
+from protocol.messages import FLOWS
+from protocol.wording import name_aps
 
 Floats = NDArray[np.float64]
 Mask = NDArray[np.bool_]
@@ -29,7 +30,6 @@ _TROUBLED_SHARE = 0.05
 _CAUSE_SHARE = 0.01
 # Keeps the links' random streams apart from others that derive from the same seed.
 _STREAM_TAG = int.from_bytes(b"link")
-_FLOW_NAMES = {"uplink": "uplink", "downlink": "downlink", "downlink_pilots": "pilot uplink"}
 
 
 @dataclass(frozen=True)
@@ -42,17 +42,6 @@ class LinkSettings:
     loss: float = 0  # The probability that a block, once sent, never arrives.
     queue_blocks: int | None = None  # How many blocks may wait behind the one being sent.
 
-    def __post_init__(self) -> None:
-        if self.rate_bps is not None and not self.rate_bps > 0:
-            raise ValueError(f"rate_bps must be positive, not {self.rate_bps}")
-        for name, seconds in (("delay_s", self.delay_s), ("jitter_s", self.jitter_s)):
-            if not 0 <= seconds < math.inf:
-                raise ValueError(f"{name} must be finite and at least 0, not {seconds}")
-        if not 0 <= self.loss <= 1:
-            raise ValueError(f"loss must lie between 0 and 1, not {self.loss}")
-        if self.queue_blocks is not None and self.queue_blocks < 0:
-            raise ValueError(f"queue_blocks must be at least 0, not {self.queue_blocks}")
-
 
 class LinkModel:
     """The links of all APs for one flow. With no deadline, no block is late."""
@@ -64,14 +53,10 @@ class LinkModel:
         deadline_s: float | None,
         block_period_s: float,
         seed: int,
-        flow: Flow,
+        flow: str,
     ) -> None:
-        if deadline_s is not None and not deadline_s >= 0:
-            raise ValueError(f"deadline_s must be at least 0, not {deadline_s}")
-        if not 0 < block_period_s < math.inf:
-            raise ValueError(f"block_period_s must be finite and positive, not {block_period_s}")
         self._aps = aps = len(settings)
-        self._flow = _FLOW_NAMES[flow]
+        self._flow = FLOWS[flow]
         self._period_s = block_period_s
         self._deadline_s = math.inf if deadline_s is None else deadline_s
         self._rate_bps = _limits(link.rate_bps for link in settings)
@@ -79,7 +64,7 @@ class LinkModel:
         self._delay_s = np.array([link.delay_s for link in settings], np.float64)
         self._jitter_s = np.array([link.jitter_s for link in settings], np.float64)
         self._loss = np.array([link.loss for link in settings], np.float64)
-        seeds = np.random.SeedSequence([seed, _STREAM_TAG, list(_FLOW_NAMES).index(flow)])
+        seeds = np.random.SeedSequence([seed, _STREAM_TAG, list(FLOWS).index(flow)])
         keys = seeds.generate_state(2 * aps, np.uint64).astype(np.uint64)
         self._jitter_keys, self._loss_keys = keys[0::2], keys[1::2]
 

@@ -1,6 +1,5 @@
 """What became of the blocks on each link: counts, latency percentiles, and the limit to blame."""
 
-from collections.abc import Iterable
 from enum import IntEnum
 
 import numpy as np
@@ -88,15 +87,3 @@ def _bins(latency_s: NDArray[np.float64]) -> NDArray[np.int64]:
     bits = latency_s.clip(_SHORTEST_S, _LONGEST_S).view(np.int64)
     bins: NDArray[np.int64] = (bits >> _DROPPED_BITS) - _FIRST_BIN
     return bins
-
-
-def name_aps(aps: Iterable[int], total: int) -> str:
-    """Name a group of APs in a few words, however many they are."""
-    ids = [str(ap) for ap in aps]
-    if len(ids) == 1:
-        return f"AP {ids[0]}"
-    if len(ids) == total:
-        return f"all {total} APs"
-    if len(ids) > 6:
-        return f"APs {', '.join(ids[:5])} and {len(ids) - 5} more"
-    return f"APs {', '.join(ids[:-1])} and {ids[-1]}"

@@ -9,8 +9,12 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from protocol.errors import ProtocolError
 from protocol.samples import bfp, bits
-from protocol.samples.formats import SampleFormat
 
+SampleFormat = Literal[
+    "complex128", "complex64",
+    "bfp1", "bfp2", "bfp3", "bfp4", "bfp5", "bfp6", "bfp7", "bfp8",
+    "bfp9", "bfp10", "bfp11", "bfp12", "bfp13", "bfp14", "bfp15", "bfp16",
+]  # fmt: skip
 Format = SampleFormat | Literal["float64", "hermitian", "uint1", "uint2", "uint4", "uint6"]
 
 MAX_MAGNITUDE = 1e30

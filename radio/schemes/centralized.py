@@ -51,7 +51,6 @@ class CentralizedMmse(NetworkScheme):
     carries = "samples"
     fusions = ()
     has_closed_form = False
-    combine_jointly = staticmethod(centralized_mmse)
 
     def combining(
         self, report: Any, interface: AirInterface, aps: IntArray, serving: BoolArray, draws: Draws
@@ -59,7 +58,7 @@ class CentralizedMmse(NetworkScheme):
         knowledge = report.knowledge(interface)
 
         def from_pilots(despread: ComplexArray, heard: BoolArray) -> ComplexArray:
-            return self.combine_jointly(knowledge, knowledge.estimate(despread), serving, heard)
+            return centralized_mmse(knowledge, knowledge.estimate(despread), serving, heard)
 
         moments = _joint_moments(from_pilots, knowledge.pilots, knowledge.statistics, draws, aps)
         return Combining(moments.norm, lambda: moments, from_pilots=from_pilots)

@@ -73,7 +73,7 @@ def _gram(rows: ComplexArray) -> ComplexArray:
 
 
 def whitened_estimate(factors: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
-    """Return (J, Q) with J F = Q, for F (..., N, N+1). Q's rows are orthonormal or zero.
+    """Return (J, Q) with J F = Q, for F (..., N, C). Q's rows are orthonormal or zero.
 
     Directions whose singular value is under the cutoff are dropped, which is what makes a
     singular A, a zero R or a dead link harmless. Gram-Schmidt across all links at once is much

@@ -1,5 +1,6 @@
 """The CPU's and the APs' logic on a hostile network, with no socket and no process."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -9,8 +10,7 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, precondition,
 
 from apnode.emulated_radio import EmulatedRadio
 from apnode.node import ApNode, RefusedError
-from cpunode.batches import Outcome
-from cpunode.exchanges import Order
+from cpunode.node import CpuNode
 from deploy.analysis.network import build_network
 from deploy.analysis.plan import make_plan
 from deploy.lab.air_service import AirService
@@ -53,7 +53,9 @@ class InstantLab:
 
     def send(self, message):
         if isinstance(message, emulator.ShareRequest):
-            self._reply = AirService(NETWORK).share(message)
+            service = AirService(NETWORK)
+            service.furthest_block = message.block
+            self._reply = service.answer(message)
         else:
             self._transmissions.append((self._ap, message.batch))
 
@@ -97,22 +99,23 @@ class Fronthaul(RuleBasedStateMachine):
         for peer, message in self.cpu.take_messages():
             self.parcels.append((False, peer, encode(message)))
         for item in self.cpu.take_output():
-            if isinstance(item, Outcome):
+            if isinstance(item, emulator.BatchDone):
                 self.check(item)
             elif item["event"] == "epoch_started":
                 assert item["epoch"] > max(self.epochs, default=0)
                 self.epochs[item["epoch"]] = item
 
     def check(self, outcome):
-        order, epoch = self.open_orders.pop(outcome.order.batch), self.epochs[outcome.epoch]
-        assert (order.direction, order.blocks) not in self.finished
-        self.finished[order.direction, order.blocks] = outcome
+        (direction, blocks), epoch = self.open_orders.pop(outcome.batch), self.epochs[outcome.epoch]
+        assert (direction, blocks) not in self.finished
+        self.finished[direction, blocks] = outcome
         assert set(outcome.answered) <= set(epoch["aps"])
-        if order.direction == "uplink":
-            expected = expected_sum(epoch, outcome.answered, order.blocks)
-            np.testing.assert_allclose(outcome.fused, expected, rtol=1e-6, atol=1e-9)
+        if direction == "uplink":
+            expected = expected_sum(epoch, outcome.answered, blocks)
+            fused = outcome.fused.unpack("complex128", outcome.fused.shape)
+            np.testing.assert_allclose(fused, expected, rtol=1e-6, atol=1e-9)
         else:
-            assert {(ap, order.batch) for ap in outcome.answered} <= set(self.transmissions)
+            assert {(ap, outcome.batch) for ap in outcome.answered} <= set(self.transmissions)
         assert len(set(self.transmissions)) == len(self.transmissions)
 
     def from_ap(self, ap, messages):
@@ -120,8 +123,9 @@ class Fronthaul(RuleBasedStateMachine):
 
     def issue(self, direction, blocks):
         self.next_batch += 1
-        order = self.open_orders[self.next_batch] = Order(self.next_batch, direction, blocks)
-        self.cpu.order(order)
+        self.open_orders[self.next_batch] = direction, blocks
+        span = {"first_block": blocks.start, "blocks": len(blocks)}
+        self.cpu.order(emulator.RunBatch(batch=self.next_batch, direction=direction, **span))
         self.collect()
 
     @initialize(steps=st.sampled_from([0, 8, 14, 100]))
@@ -205,11 +209,11 @@ class Fronthaul(RuleBasedStateMachine):
             "first_epoch": max(self.epochs, default=0) + 1,
             "report_block": self.report_block,
         }
-        self.cpu = type(SETTINGS)(**vars(SETTINGS) | changes).node()
+        self.cpu = CpuNode(replace(SETTINGS, **changes))
         self.cpu.use_statistics_of(self.report_block)
         left, self.open_orders = self.open_orders, {}
-        for order in left.values():
-            self.issue(order.direction, order.blocks)
+        for direction, blocks in left.values():
+            self.issue(direction, blocks)
 
     def teardown(self):
         """When the faults stop, all is finished, and the next blocks are whole."""

@@ -4,6 +4,7 @@ import json
 import struct
 import zlib
 from collections import Counter
+from contextlib import closing
 from itertools import takewhile
 
 import msgpack
@@ -35,7 +36,7 @@ MESSAGES = [
 
 
 def write(path, messages, payloads=True):
-    with CaptureWriter(path, payloads=payloads) as writer:
+    with closing(CaptureWriter(path, payloads=payloads)) as writer:
         for message in messages:
             writer.write(*message)
     return path
@@ -197,7 +198,7 @@ def test_a_file_cut_at_any_byte_opens_and_can_be_continued(path, tiny):
 
 
 def test_flushed_records_can_be_read_while_the_writer_is_open(path):
-    with CaptureWriter(path, payloads=False) as writer:
+    with closing(CaptureWriter(path, payloads=False)) as writer:
         capture = read_capture(path)
         for count, message in enumerate(MESSAGES, 1):
             writer.write(*message)
@@ -243,7 +244,7 @@ def test_a_capture_is_continued_only_in_its_own_mode(path):
 def test_a_failed_write_is_raised_and_leaves_earlier_records_whole(path, tiny):
     resource = pytest.importorskip("resource")
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    with CaptureWriter(write(path, MESSAGES), payloads=True) as writer:
+    with closing(CaptureWriter(write(path, MESSAGES), payloads=True)) as writer:
         resource.setrlimit(resource.RLIMIT_FSIZE, (4096, limits[1]))
         try:
             with pytest.raises(OSError, match="too large"):

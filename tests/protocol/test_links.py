@@ -232,15 +232,6 @@ def test_diagnoses_group_the_aps(slow, name):
     assert name in diagnosis
 
 
-@pytest.mark.parametrize(
-    ("key", "value"),
-    [("rate_bps", 0), ("delay_s", -1), ("jitter_s", math.nan), ("loss", 2), ("queue_blocks", -1)],
-)
-def test_a_wrong_setting_is_refused_by_name(key, value):
-    with pytest.raises(ValueError, match=key):
-        LinkSettings(**{key: value})
-
-
 def test_wrong_calls_are_refused():
     links, _ = run([LinkSettings()], 10)
     with pytest.raises(ValueError, match="block 9 is past"):

@@ -7,6 +7,7 @@ from radio.clusters import ClusterRule
 from radio.estimators import Estimates
 from radio.moments import Draws
 from radio.pipeline import Designer, DesignSettings
+from radio.schemes.centralized import centralized_mmse
 from radio.schemes.table import SCHEMES
 from radio.streams import Purpose
 from radio.weights import downlink_powers, precoder_scales
@@ -56,7 +57,7 @@ def simulated_sinr(scheme, design, knowledge, equalizer, seed):
     channels, centred, estimates = simulate(knowledge, DRAWS, seed=seed)
     if scheme.carries == "samples":
         seen, heard = Estimates(centred, estimates), np.ones((DRAWS, 3), bool)
-        combiners = scheme.combine_jointly(knowledge, seen, design.serving, heard)
+        combiners = centralized_mmse(knowledge, seen, design.serving, heard)
     else:
         each_ap = [
             scheme.combine(

@@ -8,6 +8,7 @@ from cellfree.output import svg
 from cellfree.output.event_file import LoggedEvent
 from cellfree.output.printable import printable
 from cellfree.output.report.plot import Axis, Figure, Plot, span_axis
+from protocol.wording import listed
 
 _TROUBLE = {"fault", "ap_lost", "ap_exited", "join_failed", "cpu_lost", "message_dropped"}
 _MOST_LANES = 16
@@ -49,7 +50,7 @@ def event_rows(events: list[LoggedEvent]) -> list[EventRow]:
     for _, alike in groupby(events, key=lambda e: (e.event, e.block, _own_details(e))):
         group = list(alike)
         aps = [fields["ap"] for event in group if "ap" in (fields := event.model_extra or {})]
-        who = f"{'AP' if len(aps) == 1 else 'APs'} {_listed(aps)}" if aps else ""
+        who = f"{'AP' if len(aps) == 1 else 'APs'} {listed(aps, _MOST_IDS)}" if aps else ""
         details = "; ".join(filter(None, [who, _own_details(group[0])]))
         rows.append(EventRow(group[0], len(group), printable(details, 400)))
     return rows
@@ -65,12 +66,7 @@ def _own_details(event: LoggedEvent) -> str:
 
 def _shown(value: object) -> str:
     if isinstance(value, list):
-        return _listed(value)
+        return listed(value, _MOST_IDS)
     if isinstance(value, float):
         return f"{value:.3g}"
     return value if isinstance(value, str) else json.dumps(value)
-
-
-def _listed(items: list[object]) -> str:
-    rest = f" and {len(items) - _MOST_IDS} more" if len(items) > _MOST_IDS else ""
-    return ", ".join(map(str, items[:_MOST_IDS])) + rest

@@ -6,7 +6,7 @@ from typing import Any
 
 from cellfree.output.tables import csv_bytes
 from cellfree.studies.axes import cell
-from cellfree.studies.model import Point, Setting, Sweep, to_json
+from cellfree.studies.model import Point, Setting, Summary, Sweep, to_json
 from cellfree.studies.output.plots import sweep_picture, tradeoff_picture
 from cellfree.studies.summary import over_ues
 from cellfree.studies.tradeoff import Tradeoff
@@ -14,15 +14,8 @@ from deploy.files.writing import write_whole
 
 _Row = tuple[Setting, dict[str, Any]]
 
-_MEANS = (
-    "se_predicted",
-    "se_measured",
-    "se_worst_ue",
-    "ber",
-    "payload_bps",
-    "busiest_ap_bps",
-    "setup_bps",
-)
+_HEADING = ("setting", "direction", "layouts")
+_MEANS = tuple(name for name in Summary.model_fields if name not in (*_HEADING, "se_change"))
 _ESTIMATES = (*_MEANS, "se_change")
 _OF_A_POINT = ("wire_bps", "blocks_partial", "blocks_lost")
 _OF_A_UE = ("se_predicted", "se_measured", "se_error", "ber")

@@ -1,7 +1,7 @@
-"""Tasks on the workers of a Dask cluster.
+"""Tasks on Dask's workers.
 
 A Dask worker hands each call to a process of ours, as the local pool does. So the call has one
-BLAS thread however the cluster was started, it can be ended, and its crash spares the Dask worker.
+BLAS thread however Dask was started, it can be ended, and its crash spares the Dask worker.
 """
 
 import pickle
@@ -81,7 +81,7 @@ def _fetch(future: Any, address: str) -> bytes | None:
 
 
 class _Census:
-    """The cluster's size, which changes as workers come and go."""
+    """Dask's worker threads, which change as workers come and go."""
 
     def __init__(self, client: Any, address: str) -> None:
         self._client, self._address = client, address
@@ -89,7 +89,7 @@ class _Census:
         self._counted_at, self._staffed_at = -float("inf"), time.monotonic()
 
     def threads(self) -> int:
-        """Return at least 1. Raise RunError if the cluster is gone, or has stayed empty."""
+        """Return at least 1. Raise RunError if the scheduler is gone, or has long had no worker."""
         now = time.monotonic()
         if now - self._counted_at > _POLL_S:
             if self._client.status != "running":

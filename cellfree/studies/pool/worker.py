@@ -23,15 +23,12 @@ from deploy.processes.environment import (
     ending_of,
 )
 
-_LENGTH_BYTES = 8
-
 
 @dataclass(frozen=True)
 class Failure:
-    """Why a task has no result. `bad_input` says that it raised InputError."""
+    """Why a task has no result."""
 
     message: str
-    bad_input: bool = False
 
 
 class Worker:
@@ -85,15 +82,14 @@ class Worker:
 
 
 def _send(pipe: IO[bytes], content: bytes) -> None:
-    pipe.write(len(content).to_bytes(_LENGTH_BYTES))
-    pipe.write(content)
+    pickle.dump(content, pipe)
     pipe.flush()
 
 
 def _receive(pipe: IO[bytes]) -> bytes | None:
-    length = int.from_bytes(pipe.read(_LENGTH_BYTES))
-    content = pipe.read(length)
-    return content if 0 < len(content) == length else None
+    with suppress(EOFError, pickle.UnpicklingError):
+        return bytes(pickle.load(pipe))
+    return None
 
 
 def _answer(pickled_call: bytes) -> bytes:
@@ -102,7 +98,7 @@ def _answer(pickled_call: bytes) -> bytes:
         function, argument = pickle.loads(pickled_call)
         return pickle.dumps(function(argument))
     except (InputError, RunError) as error:
-        outcome = Failure(str(error), bad_input=isinstance(error, InputError))
+        outcome = Failure(str(error))
     except MemoryError:
         outcome = Failure("out of memory. Lower --jobs, or use a smaller network.")
     except (Exception, SystemExit) as error:

@@ -4,6 +4,7 @@ import json
 import os
 import re
 import subprocess
+from contextlib import closing
 from xml.etree import ElementTree
 
 import msgpack
@@ -24,7 +25,7 @@ def strict(text):
 
 
 def record(path, headers, *, note="", wire_bytes=50, time_s=0.0):
-    with CaptureWriter(path, payloads=False) as writer:
+    with closing(CaptureWriter(path, payloads=False)) as writer:
         for header in headers:
             frame = header if isinstance(header, bytes) else msgpack.packb(header)
             writer.write(time_s, "ap_to_cpu", [frame], wire_bytes, note)

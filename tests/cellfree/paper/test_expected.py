@@ -44,7 +44,7 @@ def test_mean_se_is_as_expected(name, value, estimator, rule, expected):
     # A baseline's distance from OBE varies little between layouts, so a few of them pin it.
     cases = tuple(case for case in study.cases if case.estimator == estimator)
     few = replace(study, values=(value,), layouts=5, cases=cases, power_rules=(rule,))
-    outcomes = {point: compare(work) for point, work in few.comparisons("authors")}
+    outcomes = {point: compare(few, one) for point, one in few.scenarios("authors").items()}
     for row in mean_rows(few, outcomes):
         if row["se_closed_form"] is None:
             error = np.hypot(errors["obe"], row["obe_lead_error"])

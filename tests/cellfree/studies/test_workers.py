@@ -17,12 +17,10 @@ def test_a_task_that_raises_fails_alone():
     outcomes = dict(run_tasks(math.sqrt, enumerate([4, -1, 9]), jobs=2))
     assert (outcomes[0], outcomes[2]) == (2, 3)
     assert outcomes[1].message.startswith("ValueError: ")
-    assert not outcomes[1].bad_input
 
 
 def test_bad_input_keeps_its_message():
     [(_, failure)] = run_tasks(parse_budget, [(0, "fast")])
-    assert failure.bad_input
     assert failure.message.startswith("--budget 'fast'")
 
 

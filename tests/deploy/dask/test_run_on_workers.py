@@ -7,13 +7,13 @@ import psutil
 import pytest
 
 from pytest_cellfree import SMALL_NETWORK
-from tests.dask_workers import dask_cluster
+from tests.dask_workers import running_dask
 from tests.support import CELLFREE, as_flags, cellfree, still_running
 
 
 @pytest.fixture(scope="module")
-def cluster():
-    with dask_cluster() as running:
+def dask():
+    with running_dask() as running:
         yield running
 
 
@@ -21,8 +21,8 @@ def below(worker):
     return psutil.Process(worker.pid).children(recursive=True)
 
 
-def test_results_equal_the_local_ones_and_travel_with_curve(cluster, make_testbed):
-    finished = cellfree("run", *as_flags(SMALL_NETWORK), "--scheduler", cluster.address, "--json")
+def test_results_equal_the_local_ones_and_travel_with_curve(dask, make_testbed):
+    finished = cellfree("run", *as_flags(SMALL_NETWORK), "--scheduler", dask.address, "--json")
     assert (finished.returncode, finished.stderr) == (0, "")
     remote, local = json.loads(finished.stdout), make_testbed().run()
     for name, part in local.directions().items():
@@ -30,29 +30,29 @@ def test_results_equal_the_local_ones_and_travel_with_curve(cluster, make_testbe
     plain = local.fronthaul.messages["statistics"]
     curve_bytes = remote["fronthaul"]["messages"]["statistics"]["wire_bytes"] - plain.wire_bytes
     assert curve_bytes >= plain.count * 4 * 32
-    assert [below(worker) for worker in cluster.workers] == [[], []]
+    assert [below(worker) for worker in dask.workers] == [[], []]
 
 
-def test_a_killed_launcher_leaves_nothing_on_the_workers(cluster):
+def test_a_killed_launcher_leaves_nothing_on_the_workers(dask):
     keys = {"run.blocks": 10**9, "faults": '[{action="kill",ap=0,block=10}]'}
-    command = [*CELLFREE, "run", *as_flags(SMALL_NETWORK | keys), "--scheduler", cluster.address]
+    command = [*CELLFREE, "run", *as_flags(SMALL_NETWORK | keys), "--scheduler", dask.address]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as launcher:
         assert any("AP 0 is lost" in line for line in launcher.stderr)
-        guests = [process for worker in cluster.workers for process in below(worker)]
+        guests = [process for worker in dask.workers for process in below(worker)]
         launcher.kill()
     assert len(guests) >= 2 + 3
     assert still_running(guests) == []
 
 
 def test_a_killed_worker_counts_as_lost_aps(make_testbed):
-    with dask_cluster() as cluster:
-        testbed = make_testbed(scheduler=cluster.address)
+    with running_dask() as dask:
+        testbed = make_testbed(scheduler=dask.address)
         testbed.step(50)
         pids = {e["ap"]: e["pid"] for e in testbed.events if e["event"] == "ap_joined"}
-        guests = below(cluster.workers[0])
+        guests = below(dask.workers[0])
         doomed = [ap for ap, pid in pids.items() if pid in {guest.pid for guest in guests}]
         assert len(doomed) == 2
-        cluster.workers[0].kill()
+        dask.workers[0].kill()
         for ap in doomed:
             testbed.wait_for("ap_lost", ap=ap)
             assert "Dask worker" in testbed.wait_for("ap_exited", ap=ap, timeout_s=60)["reason"]

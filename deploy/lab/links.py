@@ -1,0 +1,58 @@
+"""A run's modelled links, one for each AP and flow, and which blocks they let through."""
+
+import numpy as np
+
+from deploy.analysis.load import block_payloads, needed_payloads
+from deploy.analysis.network import Network
+from deploy.analysis.plan import Plan
+from protocol.links.model import LinkModel, LinkSettings
+from protocol.messages import PilotSamples, flow_of
+from radio.arrays import BoolArray
+from radio.frame import Direction
+
+Mask = BoolArray | None
+"""Which links are on time in each block, (B, M). None means all."""
+
+
+class Links:
+    """`repeats_pilots` marks the APs that send a shared block's pilots again, lacking an option."""
+
+    def __init__(self, first: Plan) -> None:
+        network = first.network
+        flows = [flow_of(name) for d in network.directions for name in needed_payloads(first, d)]
+        self.models = {
+            f: _link_model(network, f) for f in flows if not network.scenario.links.ideal
+        }
+        self.keeps_pilots = network.shares_pilots and first.scheme.carries == "samples"
+        self.repeats_pilots = np.zeros(network.aps, bool)
+        self._pilots_on_time: dict[range, Mask] = {}
+
+    def carry(self, plan: Plan, direction: Direction, blocks: range) -> tuple[Mask, Mask]:
+        """Return which APs take part in each block, and whose samples reach the CPU in time."""
+        if not self.models:
+            return None, None
+        sizes = {flow_of(name): size for name, size in needed_payloads(plan, direction).items()}
+        if self.keeps_pilots and direction == "uplink":
+            again = block_payloads(plan, "downlink")[PilotSamples.type] * self.repeats_pilots
+            sizes["uplink"] = sizes["uplink"] + again
+        masks = {f: self.models[f].carry(blocks.start, len(blocks), sizes[f]) for f in sizes}
+        inbound = masks.get("uplink", masks.get("downlink_pilots"))
+        if self.keeps_pilots and direction == "uplink":
+            self._pilots_on_time[blocks] = inbound
+        elif self.keeps_pilots:
+            inbound = self._pilots_on_time.pop(blocks)
+        on_time = masks[direction] if inbound is None else masks[direction] & inbound
+        return (None, None) if on_time.all() else (on_time, inbound)
+
+
+def _link_model(network: Network, flow: str) -> LinkModel:
+    links = network.scenario.links
+    shared = links.model_dump(exclude={"ap", "deadline_s"})
+    own = {link.id: link.model_dump(exclude_unset=True, exclude={"id"}) for link in links.ap}
+    return LinkModel(
+        [LinkSettings(**(shared | own.get(ap, {}))) for ap in range(network.aps)],
+        deadline_s=links.deadline_s,
+        block_period_s=network.block_s,
+        seed=network.scenario.seed,
+        flow=flow,
+    )
