@@ -37,9 +37,8 @@ def _design_step(aps: int) -> tuple[partial, Knowledge]:
     """The CPU's whole step, from the reports: clusters, every W, and the downlink's scales."""
     network, everyone = build_network(Scenario(network={"aps": aps})), np.arange(aps)
     designer, known = network.designer, network.knowledge(everyone, 0)
-    training = designer.settings.training
-    reports = [designer.scheme.report("statistics", known[ap], training, ap)[0] for ap in everyone]
-    return partial(designer.design, everyone, reports), known
+    report, *_ = designer.scheme.reports(known, designer.settings.training, everyone)
+    return partial(designer.design, everyone, report), known
 
 
 def design() -> Iterator[Row]:

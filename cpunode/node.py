@@ -15,6 +15,7 @@ from protocol.emulator import BatchDone, RunBatch
 from protocol.errors import Drops, ProtocolError
 from protocol.reports import unpack_report
 from protocol.transport.keys import Credentials
+from radio.arrays import stacked
 from radio.design import Design
 from radio.interface import AirInterface
 from radio.pipeline import Designer, DesignSettings
@@ -282,7 +283,7 @@ class CpuNode:
         aps = sorted(reports)
         try:
             with np.errstate(over="raise", invalid="raise"):
-                return self._designer.design(np.array(aps), [reports[ap] for ap in aps])
+                return self._designer.design(np.array(aps), stacked([reports[ap] for ap in aps]))
         except (np.linalg.LinAlgError, FloatingPointError):
             return None
 

@@ -18,7 +18,7 @@ def stacked(each_ap: Sequence[Arrays]) -> Arrays:
     """Join dataclasses of arrays along a new leading axis. A field that is None stays so."""
     first: Any = each_ap[0]
     columns = ([getattr(one, field.name) for one in each_ap] for field in fields(first))
-    joined: Arrays = type(first)(*(None if c[0] is None else np.stack(c) for c in columns))
+    joined: Arrays = type(first)(*(None if c[0] is None else np.array(c) for c in columns))
     return joined
 
 

@@ -4,7 +4,7 @@ import time
 from dataclasses import dataclass
 from typing import Literal
 
-from radio.arrays import IntArray, stacked
+from radio.arrays import IntArray
 from radio.clusters import ClusterRule
 from radio.design import Design
 from radio.equalizer import Equalizer
@@ -61,10 +61,9 @@ class Designer:
             )
         self._fusion = next(iter(fusions), None) if settings.fusion == "auto" else settings.fusion
 
-    def design(self, aps: IntArray, reports: list[Report]) -> Design:
-        """The CPU's step: clusters, combiners, fusion weights and downlink powers."""
-        settings, interface, report = self.settings, self.interface, stacked(reports)
-        gains, weights = report.gains, None
+    def design(self, aps: IntArray, report: Report) -> Design:
+        """The CPU's step, from stacked reports: clusters, combiners, weights and powers."""
+        settings, interface, gains, weights = self.settings, self.interface, report.gains, None
         serving = settings.clusters.serving(gains)
         combining = self.scheme.combining(report, interface, aps, serving, settings.training)
         if self._fusion == "lsfd":
@@ -74,17 +73,9 @@ class Designer:
         return Design(aps, serving, scales, weights, combining.equalizer, combining.from_pilots)
 
     def rehearse(self, aps: IntArray, knowledge: Knowledge) -> Rehearsal:
-        """Take each AP's step in turn, and then the CPU's."""
-        scheme, training = self.scheme, self.settings.training
-        reports, equalizers, slowest_s = [], [], 0.0
-        for row, ap in enumerate(aps.tolist()):
-            began = time.perf_counter()
-            report, own = scheme.report(scheme.report_kind, knowledge[row], training, ap)
-            slowest_s = max(slowest_s, time.perf_counter() - began)
-            reports.append(report)
-            equalizers += [own] if own else []
+        """Take the APs' step, and then the CPU's."""
+        report, own, slowest_s = self.scheme.reports(knowledge, self.settings.training, aps)
         began = time.perf_counter()
-        design = self.design(aps, reports)
+        design = self.design(aps, report)
         cpu_s = time.perf_counter() - began
-        equalizer = stacked(equalizers) if equalizers else design.equalizer
-        return Rehearsal(scheme, design, knowledge, equalizer, slowest_s, cpu_s)
+        return Rehearsal(self.scheme, design, knowledge, own or design.equalizer, slowest_s, cpu_s)

@@ -43,8 +43,9 @@ def test_the_default_network_and_each_example_scenario(tmp_path, name):
 
 
 @pytest.mark.parametrize(
-    "code", [(EXAMPLES / "from_python.py").read_text(), *fenced(ROOT / "docs/python.md", "python")],
-    ids=["example", "page"],
+    "code", [(EXAMPLES / "from_python.py").read_text(), *fenced(ROOT / "docs/python.md", "python"),
+             *fenced(ROOT / "README.md", "python")],
+    ids=["example", "page", "readme"],
 )  # fmt: skip
 def test_the_python_examples(tmp_path, code):
     output = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True)

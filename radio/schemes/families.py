@@ -1,7 +1,10 @@
 """All that the network asks of a scheme, and the answers of those that APs apply."""
 
+import time
 from functools import cache, partial
 from typing import Any, ClassVar, Literal
+
+import numpy as np
 
 from radio.arrays import BoolArray, IntArray, RealArray, stacked
 from radio.design import Combining, Design
@@ -16,6 +19,7 @@ from radio.statistics import LinkStatistics
 from radio.weights import precoder_scales
 
 _MOMENTS_IN_A_CHUNK = 2**20
+_Reports = tuple[Report, Equalizer | None, float]
 
 
 class NetworkScheme(Scheme):
@@ -37,6 +41,10 @@ class NetworkScheme(Scheme):
         own = self.design_alone(knowledge)
         moments = self.moments(knowledge[None], own and own[None], links[None], training, [ap])[0]
         return MomentsReport(**vars(moments), gains=links.gains), own
+
+    def reports(self, knowledge: Knowledge, training: Draws, aps: IntArray) -> _Reports:
+        """Do several APs' parts. Return them stacked, and the longest time that one computed."""
+        return *self.report("statistics", knowledge, training, ap=0), 0.0
 
     def combining(
         self, report: Any, interface: AirInterface, aps: IntArray, serving: BoolArray, draws: Draws
@@ -95,6 +103,14 @@ class LocalScheme(NetworkScheme):
 
     report_kind = "moments"
     fusions = ("lsfd", "sum")
+
+    def reports(self, knowledge: Knowledge, training: Draws, aps: IntArray) -> _Reports:
+        each_ap, times = [], [time.perf_counter()]
+        for row, ap in enumerate(aps.tolist()):
+            each_ap.append(self.report(self.report_kind, knowledge[row], training, ap))
+            times.append(time.perf_counter())
+        reports, own = zip(*each_ap, strict=True)
+        return stacked(reports), stacked(own) if any(own) else None, float(np.diff(times).max())
 
     def combining(self, report: MomentsReport, *_: Any, **__: Any) -> Combining:
         return Combining(report.norm, lambda: report)
