@@ -15,6 +15,7 @@ from typing import Any
 
 _PACKAGES = ("radio", "protocol", "apnode", "cpunode", "deploy", "cellfree")
 _ROOT = Path(__file__).resolve().parent
+_unused: list[str] = []
 
 
 class NameClashError(ImportError):
@@ -32,6 +33,7 @@ def _namesake(name: str) -> Path | None:
 
 def claim_names(names: tuple[str, ...] = _PACKAGES) -> None:
     """Raise NameClashError, or else import the packages before `sys.path` can change."""
+    names = tuple(name for name in names if name not in _unused)
     for name in names:
         if path := _namesake(name):
             sys.excepthook = partial(_without_traceback, sys.excepthook)
@@ -59,12 +61,18 @@ def _load_past_a_namesake(name: str) -> None:
         spec.loader.exec_module(sys.modules[name])
 
 
-def import_public(module: str = "cellfree") -> ModuleType:
-    """Import for the names of release 0.1.0, whose users were free to have a cellfree.py."""
+def import_public(module: str = "cellfree", *, with_nodes: bool = True) -> ModuleType:
+    """Import for users of 0.1.0, who may have a cellfree.py, or an apnode.py if no node runs."""
+    _unused[:] = [] if with_nodes else ["apnode", "cpunode"]
     claim_names(_PACKAGES[:-1])
     _load_past_a_namesake("cellfree")
     claim_names()
     return import_module(module)
+
+
+def main() -> None:
+    """The `cellfree` command."""
+    import_public("cellfree.cli").main()
 
 
 if __name__ == "__main__":

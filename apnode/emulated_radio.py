@@ -111,10 +111,8 @@ class EmulatedRadio:
         if self._antennas <= ues:
             gains = air.channels("downlink", blocks).conj()
         else:
-            gains, samples = (
-                np.tile(np.eye(ues), (len(blocks), 1, 1)),
-                air.at_the_ues(blocks, samples),
-            )
+            gains = np.tile(np.eye(ues), (len(blocks), 1, 1))
+            samples = air.at_the_ues(blocks, samples)
         packed = {"gains": Tensor.pack(gains, format), "streams": Tensor.pack(samples, format)}
         self._lab.send(emulator.Heard(ap=self._ap, batch=batch, **packed))
 
@@ -150,9 +148,8 @@ class EmulatedRadio:
             raise ProtocolError("malformed", "share.learning is not understood") from None
         if is_plugin(learning.estimator):
             learning = replace(learning, estimator=self._own_plugin(learning.estimator))
-        air = Air(
-            self._interface, truth, samples, seed=learning.seed, ap=self._ap, dtype=self._dtype
-        )
+        seed = learning.seed
+        air = Air(self._interface, truth, samples, seed=seed, ap=self._ap, dtype=self._dtype)
         return _Surroundings(share, learning, truth, estimator, air)
 
 

@@ -56,12 +56,8 @@ class Session:
         scheme: NetworkScheme,
         radio: EmulatedRadio,
     ) -> None:
-        self._welcome, self._interface, self._scheme, self._radio = (
-            welcome,
-            interface,
-            scheme,
-            radio,
-        )
+        self._welcome, self._interface = welcome, interface
+        self._scheme, self._radio = scheme, radio
         self._sender: dict[str, Any] = {"ap": welcome.ap, "session": welcome.session}
         self._dtype = working_dtype(welcome.format)
         self._report: wire.Statistics | wire.MomentsReport | None = None
@@ -81,9 +77,8 @@ class Session:
         kind, knowledge = request.kind, self._radio.knowledge(request.block)
         report, equalizer = self._scheme.report(kind, knowledge, self._radio.training(), request.ap)
         message = wire.Statistics if kind == "statistics" else wire.MomentsReport
-        self._report = message(
-            **self._sender, block=request.block, **pack_report(kind, vars(report))
-        )
+        arrays = pack_report(kind, vars(report))
+        self._report = message(**self._sender, block=request.block, **arrays)
         self._learned = knowledge, equalizer
         return self._report
 

@@ -40,5 +40,5 @@ if not TYPE_CHECKING:  # A type checker takes the names from the imports above.
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        raise AttributeError(f"cellfree-testbed has no {name!r}. Rename any cellfree.py of yours.")
     return getattr(import_module(_HOMES[name]), name)

@@ -54,10 +54,8 @@ class Testbed:
     ) -> None:
         self._network = build_network(as_scenario(scenario))
         allowed = [Path(allow)] if isinstance(allow, str | os.PathLike) else list(map(Path, allow))
-        secret, on_dask = None if key is None else Path(key), scheduler is not None
-        security = choose_security(
-            self.scenario, secret, allowed, insecure=insecure, on_dask=on_dask
-        )
+        secret, dask = None if key is None else Path(key), scheduler is not None
+        security = choose_security(self.scenario, secret, allowed, insecure=insecure, on_dask=dask)
         file = capture if isinstance(capture, bool) else Path(capture).absolute()
         self._startup = Startup(self._network, security, scheduler, file, capture_payloads)
         if self._startup.capture is not None:

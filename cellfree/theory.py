@@ -89,9 +89,8 @@ def sample_draws(model: Model, count: int, seed: int = 1) -> tuple[ComplexArray,
     """Return `count` Gaussian draws of the channels g and their estimates ĝ, each (S, M, K, N)."""
     knowledge = _knowledge(model)
     draws = Draws(_whole("count", count, 1), _whole("seed", seed, 0), Purpose.TRAINING)
-    channels, despread = draws.channels_and_pilots(
-        knowledge.statistics, knowledge.pilots, np.arange(len(model.g_los)), range(count)
-    )
+    links, aps = knowledge.statistics, np.arange(len(model.g_los))
+    channels, despread = draws.channels_and_pilots(links, knowledge.pilots, aps, range(count))
     return channels, knowledge.estimate(despread).channels
 
 

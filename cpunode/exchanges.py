@@ -73,10 +73,8 @@ class Exchange:
 
     def __init__(self, plane: DataPlane, epoch: Epoch, order: RunBatch) -> None:
         self.plane, self.epoch, self.order = plane, epoch, order
-        self.blocks, mask = (
-            range(order.first_block, order.first_block + order.blocks),
-            order.on_time,
-        )
+        self.blocks = range(order.first_block, order.first_block + order.blocks)
+        mask = order.on_time
         self._on_time = None if mask is None else mask.unpack("uint1", mask.shape).astype(bool)
         self.batch_fields = {"epoch": epoch.number, "batch": order.batch}
         self.batch_fields |= {"first_block": order.first_block, "blocks": order.blocks}
@@ -185,9 +183,8 @@ class RawDownlink(_RawExchange):
         symbols = self.plane.downlink_data.symbols(self.blocks)
         samples = precoders.swapaxes(2, 3).astype(self._samples.dtype) @ symbols[:, None]
         heard, self.answered, self.reply = sorted(self.answered), set(), wire.DownlinkAck
-        packed = {
-            ap: Tensor.pack(samples[:, self.epoch.rows[ap]], self.plane.format) for ap in heard
-        }
+        rows, format = self.epoch.rows, self.plane.format
+        packed = {ap: Tensor.pack(samples[:, rows[ap]], format) for ap in heard}
         yield [(ap, wire.DownlinkSamples, {"samples": packed[ap]}) for ap in heard]
 
 

@@ -85,9 +85,8 @@ class Membership:
             self.remove(member.ap, "it opened a new session")
         is_new = hello.ap not in self.members
         if is_new:
-            self.members[hello.ap] = Member(
-                hello.ap, hello.session, peer, hello.pid, hello.options or ()
-            )
+            options = hello.options or ()
+            self.members[hello.ap] = Member(hello.ap, hello.session, peer, hello.pid, options)
         self.members[hello.ap].silent_s = 0
         self.send(hello.ap, wire.Welcome, heartbeat_s=self._liveness.heartbeat_s, **self._welcome)
         return is_new

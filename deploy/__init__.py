@@ -17,4 +17,4 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_public(), name)
+    return getattr(import_public(with_nodes=name == "Testbed"), name)

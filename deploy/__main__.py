@@ -1,6 +1,6 @@
 """`python -m deploy` is the `cellfree` command."""
 
-from _cellfree_names import import_public
+from _cellfree_names import main
 
 if __name__ == "__main__":
-    import_public("cellfree.cli").main()
+    main()

@@ -24,9 +24,8 @@ def bilinear_from_samples(
     step = max(1, _ELEMENTS_IN_A_CHUNK // (ues * unknowns))
     for ue in range(ues):
         # For whitened estimates Ξ is the identity.
-        transform, unit = whitened_estimate(
-            np.moveaxis(estimates[:, :, ue], 0, -1) / np.sqrt(count)
-        )
+        columns = np.moveaxis(estimates[:, :, ue], 0, -1) / np.sqrt(count)
+        transform, unit = whitened_estimate(columns)
         whitened = np.moveaxis(unit, -1, 0) * np.sqrt(count)
         second, first = np.zeros((unknowns, unknowns), complex), np.zeros(unknowns, complex)
         for start in range(0, count, step):

@@ -2,10 +2,12 @@
 
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
 NAMES = ["radio", "protocol", "apnode", "cpunode", "deploy"]
+STORED_RESULT = Path(__file__).parent / "data" / "formats" / "result-v1"
 TELLTALE = "open(__file__ + '.ran', 'w').close()\n"
 RUN = (
     "with Testbed(Scenario(network=dict(aps=2), run=dict(blocks=5, start_method={!r}))) as bed:\n"
@@ -32,6 +34,7 @@ def assert_named_and_not_run(done, path):
         ("radio", "from cellfree.testing import ScriptedAp"),
         ("protocol", "from deploy import Scenario"),
         ("radio", "from deploy import theory"),
+        ("apnode", "from deploy import Result, Testbed"),
         ("protocol", "import deploy.testing"),
     ],
 )
@@ -76,12 +79,32 @@ def test_files_that_come_onto_the_path_later_reach_no_process(tmp_path, start_me
     assert list(tmp_path.rglob("*.ran")) == []
 
 
-def test_a_script_of_the_first_release_may_be_called_cellfree(tmp_path):
+def test_a_script_of_the_first_release_may_be_called_cellfree(tmp_path, monkeypatch):
     script = "from deploy import Scenario, Testbed\n" + RUN.format("auto")
     (tmp_path / "cellfree.py").write_text(script)
     assert python(tmp_path, "cellfree.py").stdout == "5\n"
     done = python(tmp_path, "-m", "deploy", "sweep", "--set", "network.aps=2")
     assert (done.returncode, done.stderr) == (0, "")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    command = [Path(sys.executable).with_name("cellfree"), "--version"]
+    assert subprocess.check_output(command, timeout=200).startswith(b"cellfree-testbed")
+
+
+def test_a_module_called_cellfree_is_told_to_give_way(tmp_path):
+    (tmp_path / "cellfree.py").write_text("mine = 1")
+    done = python(tmp_path, "-c", "from deploy import Result; import cellfree; cellfree.mine")
+    assert done.stderr.endswith("has no 'mine'. Rename any cellfree.py of yours.\n")
+
+
+def test_a_script_of_the_first_release_that_starts_no_node_keeps_its_own_nodes(tmp_path):
+    for name in ("apnode", "cpunode"):
+        (tmp_path / f"{name}.py").write_text(f"MINE = {name!r}")
+    code = (
+        "from deploy import Result, Scenario, Scheme, read_capture; import apnode, cpunode\n"
+        f"print(apnode.MINE, cpunode.MINE, Result.load({str(STORED_RESULT)!r}))"
+    )
+    done = python(tmp_path, "-c", code)
+    assert done.stdout.startswith("apnode cpunode") and "Fronthaul load" in done.stdout
 
 
 @pytest.mark.parametrize("name", ["protocol", "radio", "deploy"])

@@ -62,6 +62,7 @@ def main() -> None:
         try:
             app(prog_name="cellfree")
         finally:
+            signal.signal(signal.SIGINT, signal.SIG_IGN)  # Nothing is left to stop.
             sys.stdout.flush()
     except Interrupted as interrupt:
         sys.exit(f"Error: {interrupt}.")

@@ -132,6 +132,7 @@ def _load_cells(load: Load, links: list[LinkReport]) -> dict[str, str]:
 
     carried = [link.carried_bps for link in links if link.carried_bps is not None]
     offered, cost = " offered" * bool(links), load.bits_per_user_bit
+    share = f"{load.both_ways_bps / load.raw_samples_bps:.2f}×" + " with pilots" * bool(load.pilots)
     sizes = load.payload_bytes_per_block, load.predicted_payload_bytes_per_block
     return {
         "payload a block (analytic count)": f"{si(sizes[0], 'B')} ({si(sizes[1], 'B')})",
@@ -140,10 +141,8 @@ def _load_cells(load: Load, links: list[LinkReport]) -> dict[str, str]:
         "payload carried, all APs": rate(sum(carried) if carried else None),
         f"busiest AP, peak{offered}": rate(max(ap.peak_payload_bps for ap in load.per_ap)),
         "busiest AP, mean carried": rate(max(carried, default=None)),
-        "pilots, from all APs to the CPU": rate(load.pilots.payload_bps if load.pilots else None),
-        "raw samples (payload ÷ this)": (
-            f"{rate(load.raw_samples_bps)} ({load.both_ways_bps / load.raw_samples_bps:.2f}×)"
-        ),
+        f"pilots{offered}, APs to the CPU": rate(load.pilots.payload_bps if load.pilots else None),
+        "raw samples (payload ÷ this)": f"{rate(load.raw_samples_bps)} ({share})",
         f"raw over O-RAN 7.2 at {load.oran_bits} bits": rate(load.oran_bps),
         "bits a delivered user bit": "-" if cost is None else f"{cost:,.1f}",
     }

@@ -79,9 +79,8 @@ def reproduce(request: Request, out: Path, overwrite: bool) -> list[list[str]]:
 
 def _figure(request: Request) -> _Product:
     study = STUDIES[request.name].quick() if request.quick else STUDIES[request.name]
-    outcomes = _work(
-        partial(compare, study), study.scenarios(request.generator), request, request.jobs
-    )
+    scenarios = study.scenarios(request.generator)
+    outcomes = _work(partial(compare, study), scenarios, request, request.jobs)
     means = mean_rows(study, outcomes)
     rows = ue_rows(study, outcomes) if request.name == "fig2" else means
     draws = study.scenario(request.generator).processing.evaluation_draws

@@ -35,10 +35,8 @@ class Span:
 
 def open_spans(plan: Plan, block: int) -> dict[Direction, Span]:
     """Return empty spans for the plan on the true channel of this block."""
-    frame, moves = (
-        plan.network.interface.frame,
-        plan.network.scenario.mobility.every_blocks is not None,
-    )
+    frame = plan.network.interface.frame
+    moves = plan.network.scenario.mobility.every_blocks is not None
     return {
         direction: Span(
             spectral_efficiency(prediction.sinr, frame, direction),

@@ -45,9 +45,8 @@ def traffic_tables(meter: Meter, *, metered: bool) -> dict[str, Any]:
     def total(*kinds: str) -> dict[str, int]:
         return {name: sum(row[name] for kind in kinds for row in by_type[kind]) for name in names}
 
-    phases = {kind: MESSAGE_TYPES[kind].phase for kind in MESSAGE_TYPES} | {
-        INVALID_TYPE: "liveness"
-    }
+    phases = {kind: message.phase for kind, message in MESSAGE_TYPES.items()}
+    phases[INVALID_TYPE] = "liveness"
     messages = {kind: {"phase": phases[kind], **total(kind)} for kind in phases if kind in by_type}
     setup = total(*(kind for kind in messages if phases[kind] == "setup"))
     return {"by_ap": by_ap, "messages": messages, "setup": setup}
@@ -89,7 +88,7 @@ def direction_load(
     if pilot_flow in tallies and (pilot_bytes := float(tallies[pilot_flow].total.sum())):
         pilots = model.FlowRates(**_rates(pilot_flow, tallies[pilot_flow], meter, network.block_s))
         spent_bytes += pilot_bytes / own.blocks
-    setup_bytes = sum(row[5] for row in meter.rows() if flow_of(row[1]) == "setup")
+    setup_bytes = sum(size for _, kind, *_, size, _ in meter.rows() if flow_of(kind) == "setup")
     user_bits = sum(efficiency) * frame.tau_c
     has_own_pilots = direction == "uplink" or not network.shares_pilots
     used = frame.symbols(direction) + frame.tau_p * has_own_pilots

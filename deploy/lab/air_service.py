@@ -61,10 +61,8 @@ class AirService:
 
     def _received(self, request: emulator.AirRequest) -> emulator.AirSamples:
         """Return what an AP's antennas receive."""
-        size = self._network.scenario.network
-        if request.blocks > most_blocks(
-            size.ues, size.antennas, self._network.interface.frame.tau_c
-        ):
+        size, frame = self._network.scenario.network, self._network.interface.frame
+        if request.blocks > most_blocks(size.ues, size.antennas, frame.tau_c):
             raise ProtocolError("oversized", f"air_request for {request.blocks} blocks")
         blocks = range(request.first_block, request.first_block + request.blocks)
         air = self._air(request.ap, blocks.start)
@@ -92,10 +90,9 @@ class AirService:
     def _air(self, ap: int, block: int) -> Air:
         network, step = self._network, self._network.step_at(block)
         if self._airs.get(ap, (None,))[0] != step:
-            truth, seed = network.truth(block)[ap], network.scenario.seed
-            air = Air(
-                network.interface, truth, self._samples(ap), seed=seed, ap=ap, dtype=np.complex128
-            )
+            truth, samples = network.truth(block)[ap], self._samples(ap)
+            seed = network.scenario.seed
+            air = Air(network.interface, truth, samples, seed=seed, ap=ap, dtype=np.complex128)
             self._airs[ap] = step, air
         return self._airs[ap][1]
 

@@ -97,9 +97,8 @@ class Driver:
     @property
     def stride(self) -> int:
         """The blocks that one direction runs before the other. The CPU may hold their pilots."""
-        batches = (
-            2 * BATCHES_IN_FLIGHT if self.port.batches.links.keeps_pilots else _BATCHES_IN_A_STRIDE
-        )
+        held = self.port.batches.links.keeps_pilots
+        batches = 2 * BATCHES_IN_FLIGHT if held else _BATCHES_IN_A_STRIDE
         return batches * batch_blocks(self._network.scenario)
 
     def run_blocks(self, direction: Direction, blocks: range) -> None:

@@ -20,9 +20,8 @@ class Links:
     def __init__(self, first: Plan) -> None:
         network = first.network
         flows = [flow_of(name) for d in network.directions for name in needed_payloads(first, d)]
-        self.models = {
-            f: _link_model(network, f) for f in flows if not network.scenario.links.ideal
-        }
+        modelled = [] if network.scenario.links.ideal else flows
+        self.models = {flow: _link_model(network, flow) for flow in modelled}
         self.keeps_pilots = network.shares_pilots and first.scheme.carries == "samples"
         self.repeats_pilots = np.zeros(network.aps, bool)
         self._pilots_on_time: dict[range, Mask] = {}
@@ -43,6 +42,13 @@ class Links:
             inbound = self._pilots_on_time.pop(blocks)
         on_time = masks[direction] if inbound is None else masks[direction] & inbound
         return (None, None) if on_time.all() else (on_time, inbound)
+
+    def diagnoses(self) -> list[str]:
+        """Say what troubles the links, and the remedies."""
+        found = [text for model in self.models.values() for text in model.diagnoses()]
+        if found and self.keeps_pilots and (count := self.repeats_pilots.sum()):
+            found.append(f"{count} of the APs lack the option shared_pilots, so send pilots twice.")
+        return found
 
 
 def _link_model(network: Network, flow: str) -> LinkModel:

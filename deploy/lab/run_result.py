@@ -101,7 +101,7 @@ def _warnings(
                 f"{direction}: of {part['blocks']} blocks, {part['blocks_partial']} lacked some "
                 f"APs and {part['blocks_lost']} were lost. Predicted SE assumes that none do."
             )
-    warnings += [text for links in port.batches.links.models.values() for text in links.diagnoses()]
+    warnings += port.batches.links.diagnoses()
     if port.dropped:
         counts = ", ".join(f"{count} {reason}" for reason, count in sorted(port.dropped.items()))
         warnings.append(f"messages were dropped: {counts}.")

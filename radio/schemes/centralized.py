@@ -24,7 +24,7 @@ def centralized_mmse(
 
     With Z = Σ_l q_l C_l + I block-diagonal, V = Z⁻¹ Ĝ (P⁻¹ + Ĝᴴ Z⁻¹ Ĝ)⁻¹, a K × K solve.
     """
-    blocks, _, ues, _ = estimates.channels.shape
+    blocks, _, ues, antennas = estimates.channels.shape
     channels = estimates.channels * heard[..., None, None]
     whitened = times_each_block(np.linalg.inv(knowledge.error_and_noise)[:, None], channels)
     combiners = np.zeros(channels.shape, complex)
@@ -32,9 +32,7 @@ def centralized_mmse(
         left, right = (side_by_side(part[:, cluster]) for part in (channels, whitened))
         gram = left.conj() @ right.swapaxes(1, 2) + np.diag(1 / knowledge.data_powers_w)
         mixtures = np.linalg.solve(gram, np.eye(ues)[None, :, together])
-        stacked = (mixtures.swapaxes(1, 2) @ right).reshape(
-            blocks, len(together), cluster.sum(), channels.shape[-1]
-        )
+        stacked = (mixtures.swapaxes(1, 2) @ right).reshape(blocks, len(together), -1, antennas)
         combiners[:, np.flatnonzero(cluster)[:, None], together] = stacked.swapaxes(1, 2)
     return combiners
 

@@ -9,6 +9,7 @@ import numpy as np
 from radio.arrays import BoolArray, IntArray, RealArray, stacked
 from radio.design import Combining, Design
 from radio.equalizer import Equalizer
+from radio.errors import InputError
 from radio.estimators import Knowledge
 from radio.interface import AirInterface
 from radio.moments import Draws, Moments, closed_form_moments, combiner_norms
@@ -110,7 +111,10 @@ class LocalScheme(NetworkScheme):
             each_ap.append(self.report(self.report_kind, knowledge[row], training, ap))
             times.append(time.perf_counter())
         reports, own = zip(*each_ap, strict=True)
-        return stacked(reports), stacked(own) if any(own) else None, float(np.diff(times).max())
+        if len({one and one.offsets is None for one in own}) > 1:
+            forms = "None, Equalizer(W) or Equalizer(T, u)"
+            raise InputError(f"processing.scheme: design() must give one form at all APs: {forms}.")
+        return stacked(reports), own[0] and stacked(own), float(np.diff(times).max())
 
     def combining(self, report: MomentsReport, *_: Any, **__: Any) -> Combining:
         return Combining(report.norm, lambda: report)
@@ -126,9 +130,8 @@ class JointScheme(NetworkScheme):
     ) -> Combining:
         knowledge = report.knowledge(interface)
         equalizer = self.design(knowledge, serving)
-        moments = cache(
-            lambda: self.moments(knowledge, equalizer, knowledge.statistics, draws, aps)
-        )
+        believed = knowledge.statistics
+        moments = cache(lambda: self.moments(knowledge, equalizer, believed, draws, aps))
         norms = combiner_norms(knowledge, equalizer) if self.has_closed_form else moments().norm
         return Combining(norms, moments, equalizer)
 

@@ -44,10 +44,8 @@ def comparison_figure(name: str, load: Load, block_s: float, is_measured: bool) 
         notes.append(
             f"One epoch's set-up is under 1% after {load.setup_amortised_blocks:,} blocks."
         )
-    if load.oran_resource_blocks:
-        notes.append(
-            f"O-RAN: {load.oran_resource_blocks} resource blocks at 30 kHz, 9000 B packets."
-        )
+    if count := load.oran_resource_blocks:
+        notes.append(f"O-RAN: {count} resource blocks at 30 kHz, 9000 B packets.")
     title = f"{name.capitalize()} load of all APs"
     picture = svg.picture(title, _WIDTH, _ROW * len(rows), *marks)
     return Figure(title, picture, {}, " ".join(notes), name)

@@ -176,10 +176,8 @@ class Bench:
             antennas = self.network.scenario.network.antennas
             samples = self._gaussian(BLOCKS, antennas, interface.frame.tau_d)
             return "dl_samples", batch | {"samples": samples}, as_received(samples, self.format)
-        bits, shape = (
-            BITS_PER_SYMBOL[interface.modulation],
-            (BLOCKS, len(epoch.ues), interface.frame.tau_d),
-        )
+        bits = BITS_PER_SYMBOL[interface.modulation]
+        shape = (BLOCKS, len(epoch.ues), interface.frame.tau_d)
         sent = self._random.integers(2**bits, size=shape) if bits else self._gaussian(*shape)
         data = as_received(sent, downlink_format(self.format, bits))
         combiners = self.reference.combiners(epoch, "downlink", _blocks(batch))
@@ -209,9 +207,8 @@ class Bench:
         """Run a downlink batch, and check its values."""
         require_samples("the signal at the UEs", *self.downlink(epoch), "complex128")
         if self.forwards_samples and SHARED_PILOTS in (self.options or ()):
-            require_samples(
-                "the signal with no pilot_grant", *self.downlink(epoch, False), "complex128"
-            )
+            got, wanted = self.downlink(epoch, False)
+            require_samples("the signal with no pilot_grant", got, wanted, "complex128")
 
     def _gaussian(self, *shape: int) -> ComplexArray:
         return self._random.normal(size=shape) + 1j * self._random.normal(size=shape)

@@ -123,6 +123,18 @@ def test_a_full_standard_output_is_one_line():
     assert finished.stderr == b"Error: cannot write the output: No space left on device.\n"
 
 
+def test_a_ctrl_c_while_python_exits_prints_no_traceback(tmp_path):
+    (tmp_path / "late.py").write_text(
+        "import signal, threading\n"
+        "main = threading.main_thread()\n"
+        "def press(): main.join(); signal.pthread_kill(main.ident, signal.SIGINT)\n"
+        "threading.Thread(target=press).start()\n"
+        "signal.raise_signal(signal.SIGINT)\n"
+    )
+    finished = cellfree("analyze", "--set", "processing.scheme=late:X", cwd=tmp_path)
+    assert (finished.returncode, finished.stderr) == (1, "Error: interrupted by SIGINT.\n")
+
+
 def test_a_signal_inside_a_plugin_is_not_blamed_on_it(tmp_path):
     (tmp_path / "slow.py").write_text("import signal; signal.raise_signal(signal.SIGTERM)")
     finished = cellfree("analyze", "--set", "processing.scheme=slow:X", cwd=tmp_path)

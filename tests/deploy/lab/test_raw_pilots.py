@@ -53,8 +53,8 @@ def test_pilots_that_never_reached_the_cpu_are_asked_for(make_testbed):
 
 
 def test_an_ap_without_the_option_sends_its_pilots_again_over_its_link(make_testbed):
-    keys = SPLIT | {"run.external_aps": [1], "run.lost_after_s": 60, "links.rate_bps": 1e10}
-    testbed = make_testbed(keys)
+    keys = SPLIT | {"run.external_aps": [1], "run.lost_after_s": 60, "links.rate_bps": 2e9}
+    testbed = make_testbed(keys | {"links.deadline_s": 1})
     flags = ["ap", "--connect", testbed.endpoint, "--id", "1"]
     with subprocess.Popen([sys.executable, "-c", WITHOUT_OPTIONS, *flags]) as ap:
         try:
@@ -65,6 +65,8 @@ def test_an_ap_without_the_option_sends_its_pilots_again_over_its_link(make_test
     assert {record.ap for record in testbed.messages("pilot_grant")} == {1}
     offered = [link.offered_bps / SAMPLE_BPS for link in result.fronthaul.links["uplink"]]
     assert offered == pytest.approx([125, 175, 125, 125])
+    overload, cause = result.warnings[-2:]
+    assert "uplink of AP 1 is overloaded" in overload and "1 of the APs lack the option" in cause
 
 
 def test_the_downlinks_pilots_count_in_their_own_way(make_testbed, tmp_path):
@@ -74,7 +76,7 @@ def test_the_downlinks_pilots_count_in_their_own_way(make_testbed, tmp_path):
         assert [ap.peak_payload_bps for ap in load.per_ap] == pytest.approx([0.64e9] * 4)
         assert [ap.peak_payload_bps for ap in load.pilots.per_ap] == pytest.approx([1.92e9] * 4)
         assert (load.payload_bps, load.pilots.payload_bps) == pytest.approx((2.56e9, 7.68e9))
-        assert "7.68 Gbit/s" in str(result) and "10.2 Gbit/s (1.00×)" in str(result)
+        assert "7.68 Gbit/s" in str(result) and "10.2 Gbit/s (1.00× with pilots)" in str(result)
     load = measured.fronthaul.downlink
     assert 1 < load.wire_bps / 2.56e9 < 1.05 and 1 < load.pilots.wire_bps / 7.68e9 < 1.05
     rows = csv.DictReader((tmp_path / "load.csv").read_text("utf-8-sig").splitlines())
