@@ -56,15 +56,15 @@ def _figures(result: Result, direction: str) -> Figures:
     load: Load | None = getattr(result.fronthaul, direction)
     if load is None:
         raise RunError(f"no {direction} block was carried. Check [links] and [[faults]].")
-    each_ap = load.per_ap + (load.pilots.per_ap if load.pilots else [])
+    flows = [load, load.pilots] if load.pilots else [load]
     return Figures(
         se_predicted=part.se_predicted,
         se_measured=part.se_measured,
         se_error=part.se_error,
         ber=part.ber,
-        payload_bps=_rounded(load.payload_bps),
-        wire_bps=load.wire_bps,
-        busiest_ap_bps=_rounded(max(ap.peak_payload_bps for ap in each_ap)),
+        payload_bps=_rounded(load.both_ways_bps),
+        wire_bps=sum(flow.wire_bps for flow in flows),
+        busiest_ap_bps=_rounded(max(ap.peak_payload_bps for flow in flows for ap in flow.per_ap)),
         setup_bps=_rounded(load.setup_bps),
         blocks_partial=part.blocks_partial if is_run else None,
         blocks_lost=part.blocks_lost if is_run else None,

@@ -37,7 +37,8 @@ def comparison_figure(name: str, load: Load, block_s: float, is_measured: bool) 
         ]
     notes = [f"{si(load.payload_bytes_per_block, 'B')} of payload a block."]
     if load.raw_samples_bps:
-        notes.append(f"That is {load.both_ways_bps / load.raw_samples_bps:.3g} × the raw samples.")
+        it = "With the pilots, that" if load.pilots else "That"
+        notes.append(f"{it} is {load.both_ways_bps / load.raw_samples_bps:.3g} × the raw samples.")
     if load.bits_per_user_bit is not None:
         notes.append(f"Each bit delivered to a user costs {load.bits_per_user_bit:,.1f} bits.")
     if load.setup_amortised_blocks is not None:

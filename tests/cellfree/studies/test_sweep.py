@@ -91,6 +91,17 @@ def test_runs_measure_what_run_measures():
     assert "1 of 2 points failed" in done.stderr
 
 
+def test_a_downlinks_total_has_its_pilots_and_its_busiest_ap_the_heavier_way():
+    # 3 APs of 2 antennas, 8 bytes a sample, 10 µs a block: 150 pilots up, and 50 samples down.
+    keys = ["network.aps=3", "network.antennas=2", "network.ues=2", "frame.tau_p=150"]
+    keys += ["processing.scheme=centralized_mmse", "run.blocks=20", "run.direction=downlink"]
+    flags = [word for key in keys for word in ("--set", key)]
+    (point,) = json.loads(cellfree("sweep", "--by", "run", "--json", *flags).stdout)["points"]
+    load = point["downlink"]
+    assert (load["payload_bps"], load["busiest_ap_bps"]) == pytest.approx((7.68e9, 1.92e9))
+    assert 1 < load["wire_bps"] / 7.68e9 < 1.05
+
+
 def test_users_text_stays_text(tmp_path):
     names = ["=1+1.mat", "$^$ [bold]é日.mat"]
     for name in names:

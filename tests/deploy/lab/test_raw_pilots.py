@@ -79,6 +79,7 @@ def test_the_downlinks_pilots_count_in_their_own_way(make_testbed, tmp_path):
         assert "7.68 Gbit/s" in str(result) and "10.2 Gbit/s (1.00× with pilots)" in str(result)
     load = measured.fronthaul.downlink
     assert 1 < load.wire_bps / 2.56e9 < 1.05 and 1 < load.pilots.wire_bps / 7.68e9 < 1.05
+    assert "With the pilots, that is 1 × the raw" in (tmp_path / "report.html").read_text("utf-8")
     rows = csv.DictReader((tmp_path / "load.csv").read_text("utf-8-sig").splitlines())
     rates = {row["direction"]: float(row["payload_bps"]) for row in rows}
     assert rates == pytest.approx({"downlink": 0.64e9, "downlink_pilots": 1.92e9})
