@@ -63,7 +63,7 @@ def _figures(result: Result, direction: str) -> Figures:
         se_error=part.se_error,
         ber=part.ber,
         payload_bps=_rounded(load.both_ways_bps),
-        wire_bps=sum(flow.wire_bps for flow in flows),
+        wire_bps=sum(flow.wire_bps or 0 for flow in flows) if is_run else None,
         busiest_ap_bps=_rounded(max(ap.peak_payload_bps for flow in flows for ap in flow.per_ap)),
         setup_bps=_rounded(load.setup_bps),
         blocks_partial=part.blocks_partial if is_run else None,
