@@ -115,11 +115,14 @@ class Fronthaul(Part):
     links: dict[str, list[LinkReport]] = {}
     dropped: dict[str, int] = {}
 
+    def loads(self) -> dict[str, Load]:
+        """Return the load of each direction that has one."""
+        return {name: load for name, load in self if isinstance(load, Load)}
+
     def flows(self) -> dict[str, FlowRates]:
         """Return each load under the name that `links` has for it."""
-        pilots = self.downlink and self.downlink.pilots
-        named = {"uplink": self.uplink, "downlink": self.downlink, "downlink_pilots": pilots}
-        return {name: rates for name, rates in named.items() if rates}
+        pilots = {f"{name}_pilots": one.pilots for name, one in self.loads().items() if one.pilots}
+        return self.loads() | pilots
 
 
 class NetworkResult(Part):

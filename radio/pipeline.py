@@ -63,9 +63,10 @@ class Designer:
 
     def design(self, aps: IntArray, report: Report) -> Design:
         """The CPU's step, from stacked reports: clusters, combiners, weights and powers."""
-        settings, interface, gains, weights = self.settings, self.interface, report.gains, None
+        settings, interface, gains = self.settings, self.interface, report.gains
         serving = settings.clusters.serving(gains)
         combining = self.scheme.combining(report, interface, aps, serving, settings.training)
+        weights = None
         if self._fusion == "lsfd":
             weights = lsfd_weights(combining.moments(), interface.data_powers_w, serving)
         powers_w = downlink_powers(settings.power_rule, gains, interface.pilots.powers_w, serving)

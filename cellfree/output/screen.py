@@ -40,7 +40,7 @@ def _parts(result: ResultData) -> Iterator[RenderableType]:
         )
     if len(result.epochs) > 1:
         yield _epoch_table(result)
-    if loads := _loads(result):
+    if loads := result.fronthaul.loads():
         yield _load_table(loads, result.fronthaul.links)
     yield from map(Text, _footer(result))
     for warning in result.warnings:
@@ -110,11 +110,6 @@ def _epoch_table(result: ResultData) -> RenderableType:
     return _spaced(table)
 
 
-def _loads(result: ResultData) -> dict[str, Load]:
-    both = {"uplink": result.fronthaul.uplink, "downlink": result.fronthaul.downlink}
-    return {name: load for name, load in both.items() if load is not None}
-
-
 def _load_table(loads: dict[str, Load], links: dict[str, list[LinkReport]]) -> RenderableType:
     columns = [_load_cells(load, links.get(name, [])) for name, load in loads.items()]
     table = _table("Fronthaul load", *loads)
@@ -150,7 +145,7 @@ def _load_cells(load: Load, links: list[LinkReport]) -> dict[str, str]:
 
 def _setup_line(result: ResultData) -> str:
     line = f"Set-up: {si(result.fronthaul.setup.payload_bytes, 'B')} of reports and equalizers"
-    loads = _loads(result).values()
+    loads = result.fronthaul.loads().values()
     if loads and len(result.epochs) > 1:
         rate = si(max(load.setup_bps for load in loads), "bit/s")
         return f"{line} in {len(result.epochs)} epochs, or {rate} over the run."

@@ -53,11 +53,11 @@ def traffic_tables(meter: Meter, *, metered: bool) -> dict[str, Any]:
 
 
 def _rates(flow: str, tally: Tally, meter: Meter, block_s: float) -> dict[str, Any]:
-    wire, to_bps = np.zeros_like(tally.total), 8 / block_s
-    for link, kind, *_, wire_bytes in meter.rows():
+    wire, to_bps, rows = np.zeros_like(tally.total), 8 / block_s, meter.rows()
+    for link, kind, *_, wire_bytes in rows:
         if link != UNKNOWN_LINK and flow_of(kind) == flow:
             wire[link] += wire_bytes
-    is_metered = any(wire_bytes for *_, wire_bytes in meter.rows())
+    is_metered = any(wire_bytes for *_, wire_bytes in rows)
 
     def rates(payload: float, peak: float, on_the_wire: float) -> dict[str, float | None]:
         return {

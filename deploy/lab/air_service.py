@@ -33,7 +33,9 @@ class AirService:
                 return self._share(request)
             case emulator.KnowledgeRequest():
                 return self._knowledge(request)
-        return self._received(request) if isinstance(request, emulator.AirRequest) else None
+            case emulator.AirRequest():
+                return self._received(request)
+        return None
 
     def _share(self, request: emulator.ShareRequest) -> emulator.Share:
         """Return what one of our APs needs in order to draw its own air."""

@@ -51,10 +51,8 @@ class Reference:
                 "covariance": ("hermitian", links.covariance, ROUNDING),
                 "estimator": ("complex128", knowledge.estimator, ROUNDING),
             }
-        own, draws = scheme.design_alone(knowledge), self._network.designer.settings.training
-        moments = scheme.moments(
-            knowledge[None], own and own[None], links[None], draws, [self._ap]
-        )[0]
+        draws = self._network.designer.settings.training
+        moments: Any = scheme.report("moments", knowledge, draws, self._ap)[0]
         tolerance = ROUNDING if scheme.has_closed_form else _MONTE_CARLO
         return {
             "gains": ("float64", links.gains, ROUNDING),

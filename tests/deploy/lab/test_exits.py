@@ -131,14 +131,14 @@ def test_it_runs_in_a_notebook_kernel(tmp_path):
     from jupyter_client.manager import run_kernel
 
     shown = []
-    interface = (
+    cell = (
         "from cellfree import Scenario, Testbed\n"
         "with Testbed(Scenario(network=dict(aps=2), run=dict(blocks=5))) as testbed:\n"
         "    result = testbed.run()\n"
         "result"
     )
     with run_kernel(kernel_name="python3", cwd=tmp_path) as client:
-        reply = client.execute_interactive(interface, timeout=100, output_hook=shown.append)
+        reply = client.execute_interactive(cell, timeout=100, output_hook=shown.append)
     assert reply["content"]["status"] == "ok"
     [value] = [
         m["content"]["data"]["text/plain"] for m in shown if m["msg_type"] == "execute_result"
