@@ -1,6 +1,5 @@
-"""Bad input, and help with a misspelt name."""
+"""Bad input, and help with a wrong name."""
 
-import difflib
 from collections.abc import Iterable
 
 
@@ -8,8 +7,6 @@ class InputError(ValueError):
     """Bad input. The message names the key or file, and the remedy. Exit status 2."""
 
 
-def suggestion(word: str, choices: Iterable[str]) -> str:
-    """Return " Did you mean …?" for the nearest choice, or else the list of all."""
-    choices = list(choices)
-    near = difflib.get_close_matches(word.lower(), choices, n=1)
-    return f" Did you mean {near[0]}?" if near else f" Choose from: {', '.join(choices)}."
+def choose_from(choices: Iterable[str]) -> str:
+    """List them all. The nearest would mislead: p_mmse is no misspelling of lmmse."""
+    return f"Choose from: {', '.join(choices)}."

@@ -11,7 +11,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from radio.errors import InputError, suggestion
+from radio.errors import InputError, choose_from
 
 
 def is_plugin(name: str) -> bool:
@@ -22,7 +22,9 @@ def is_plugin(name: str) -> bool:
 def load_plugin(path: str, key: str, built_in: Iterable[str]) -> Any:
     """Return the object at an import path. Never call this with a name that a peer chose."""
     if not is_plugin(path):
-        raise InputError(f'{key}: there is no "{path}".{suggestion(path, built_in)}')
+        raise InputError(
+            f'{key}: there is no "{path}". {choose_from(built_in)} For your own, write module:name.'
+        )
     module_name, _, attribute = path.rpartition(":")
     if module_name == "__main__":
         raise InputError(

@@ -16,7 +16,7 @@ from protocol import messages as wire
 from protocol.codec import VERSION, Frames
 from protocol.errors import ProtocolError
 from protocol.samples.tensor import Tensor
-from radio.errors import suggestion
+from radio.errors import choose_from
 from radio.symbols import BITS_PER_SYMBOL
 
 TIMEOUT_S = 30.0
@@ -72,7 +72,7 @@ class StandIn(ABC):
         other message, and TimeoutError if none comes.
         """
         if type is not None and type not in wire.MESSAGE_TYPES:
-            raise InputError(f"no message is called {type}.{suggestion(type, wire.MESSAGE_TYPES)}")
+            raise InputError(f"no message is called {type}. {choose_from(wire.MESSAGE_TYPES)}")
         wanted = describe(type or "a message", fields)
         deadline = time.monotonic() + timeout_s
         while True:

@@ -6,7 +6,7 @@ from deploy.scenario.sections import Fault, Section
 from protocol.messages import MESSAGE_TYPES
 from protocol.samples.tensor import Tensor
 from protocol.transport import endpoints
-from radio.errors import suggestion
+from radio.errors import choose_from
 
 MESSAGE_ACTIONS = ("drop", "duplicate", "reorder", "corrupt")
 UNDO = {"kill": "restart", "freeze": "thaw", "cut_off": "reconnect"}
@@ -119,8 +119,7 @@ def check_fault(fault: Fault, scenario: Scenario, key: str) -> None:
 
 def _check_message(fault: Fault, scenario: Scenario, key: str) -> None:
     if fault.message not in MESSAGE_TYPES:
-        hint = suggestion(fault.message or "", MESSAGE_TYPES)
-        raise InputError(f"{key}.message must name a message type.{hint}")
+        raise InputError(f"{key}.message must name a message type. {choose_from(MESSAGE_TYPES)}")
     fields = MESSAGE_TYPES[fault.message].model_fields
     has_array = any(field.annotation is Tensor for field in fields.values())
     is_integers = "batch" in fields and (

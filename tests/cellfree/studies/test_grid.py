@@ -39,7 +39,7 @@ def test_values_split_at_the_outer_commas(text, values):
         (["network.ues=2,many"], 1, "network.ues: 'many'"),
         (["network.ues=2,unset"], 1, "network.ues cannot be unset"),
         (["network.area_m=1,nan"], 1, "network.area_m: nan"),
-        (["processing.scheme=obe,lmse"], 1, "Did you mean lmmse"),
+        (["processing.scheme=obe,lmse"], 1, "Choose from: obe, affine"),
         (["processing.estimator=mmse,gsl"], 1, "processing.estimator"),
         (["network.ue_positions=unset,absent.csv"], 1, "ue_positions: cannot read .*absent.csv"),
         (["frame.tau_p=200,300"], 1, "frame.tau_p = 200 leaves no data"),

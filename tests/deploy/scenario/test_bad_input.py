@@ -41,12 +41,12 @@ def fault(**keys):
         ({"frame.tau_u": 150, "frame.tau_d": 50}, "add up to more than the 199"),
         ({"frame.tau_u": 0, "run.direction": "uplink"}, "leave it no channel uses"),
         ({"frame.pilots": [1] * 10}, "Count from 0"),
-        ({"frame.pilots": "random"}, "should be 'greedy' or 'round_robin'"),
-        ({"processing.scheme": "lmse"}, "Did you mean lmmse?"),
+        ({"frame.pilots": "random"}, "should be 'greedy' or 'round_robin'. Or give a list."),
+        ({"processing.scheme": "q_mmse"}, 'no "q_mmse". Choose from: obe, affine, obe_local, mr,'),
         ({"processing.scheme": "no_such_module:X"}, "No module named 'no_such_module'"),
         ({"processing.scheme": "json:loads"}, "must be a subclass of cellfree.Scheme"),
         ({"processing.scheme": "__main__:Mine"}, "its own file"),
-        ({"processing.estimator": "ls"}, "Did you mean gls?"),
+        ({"processing.estimator": "ls"}, 'no "ls". Choose from: mmse, gls,'),
         ({"processing.estimator": "operator:is_"}, "must return finite matrices of shape"),
         ({"processing.estimator": "custom"}, "needs matrices A"),
         ({"processing.estimator_file": FILE}, "has no effect unless"),
@@ -79,7 +79,7 @@ def fault(**keys):
         (fault(action="kill"), "Set either ap = N or cpu = true"),
         (fault(action="kill", ap=1, block=1000), "after the run's last block"),
         (fault(action="cut_off", cpu=True), "the CPU can only"),
-        (fault(action="drop", message="soft_estimate"), "Did you mean soft_estimates?"),
+        (fault(action="drop", message="soft_estimate"), "type. Choose from: hello,"),
         (fault(action="corrupt", message="hello", how="nan"), "nothing that how"),
         (fault(action="kill", ap=1) | {"run.external_aps": [1]}, "not the testbed's to signal"),
     ],
@@ -90,6 +90,21 @@ def test_message(keys, message):
         Testbed(Scenario.load(None, keys))
     assert message in str(caught.value)
     assert "\n" not in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("key", "wrong", "near"),
+    [
+        ("processing.scheme", "q_mmse", "lmmse"),
+        ("processing.estimator", "ew_mmse", "approx_mmse"),
+        ("channel.fading", "ricean", "rician"),
+        ("run.modulation", "256qam", "16qam"),
+    ],
+)
+def test_choices_are_listed_once_and_none_is_guessed(key, wrong, near):
+    with pytest.raises(InputError) as caught:
+        analyze(small({key: wrong}))
+    assert str(caught.value).count(near) == 1 and "Did you mean" not in str(caught.value)
 
 
 def test_gains_in_watts_without_their_noise_get_a_warning(tmp_path):
