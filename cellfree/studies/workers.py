@@ -6,12 +6,12 @@ import pickle
 import threading
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, closing
 from itertools import islice
-from pathlib import Path
 from typing import TypeVar
 
 from cellfree.studies.pool.worker import Failure, Worker
+from deploy.analysis import cgroups
 from deploy.errors import InputError
 
 __all__ = ["Failure", "run_tasks", "usable_cores"]
@@ -24,10 +24,7 @@ Outcome = TypeVar("Outcome")
 def usable_cores() -> int:
     """Return the cores that this process may use, within the container's quota if there is one."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    with suppress(OSError, ValueError):
-        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
-        cores = min(cores or 1, math.ceil(quota / period))
-    return cores or 1
+    return math.ceil(min(cores or 1, cgroups.cores()))
 
 
 def run_tasks(

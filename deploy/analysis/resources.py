@@ -1,12 +1,12 @@
 """Estimates of memory, processes and open files, so that what cannot fit is refused at once."""
 
 import sys
-from contextlib import suppress
-from pathlib import Path
+from functools import cache
 
 import numpy as np
 import psutil
 
+from deploy.analysis import cgroups
 from deploy.errors import InputError
 from deploy.scenario.model import Scenario
 from protocol.codec import MAX_MESSAGE_BYTES, most_blocks
@@ -20,16 +20,14 @@ _PROCESS_BYTES = {"forkserver": 8e6, "spawn": 45e6}
 _SMALLER = "Lower network.aps, network.ues or network.antennas"
 
 
+@cache
 def _total_memory() -> float:
-    total = float(psutil.virtual_memory().total)
-    with suppress(OSError, ValueError):
-        total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return total
+    return min(psutil.virtual_memory().total, cgroups.memory_limit())
 
 
 def available_memory() -> float:
     """Return the bytes that are free, within the container's limit if there is one."""
-    return min(float(psutil.virtual_memory().available), _total_memory())
+    return min(psutil.virtual_memory().available, cgroups.free_memory())
 
 
 def keep_freed_memory() -> None:
@@ -128,12 +126,9 @@ def _require_limits(aps: int, local_aps: int) -> None:
                 f"`ulimit -n {files}`, or lower network.aps."
             ) from None
     threads = _THREADS_IN_A_NODE * (local_aps + 2)
-    limits = [resource.getrlimit(resource.RLIMIT_NPROC)[0]]
-    with suppress(OSError, ValueError):
-        limits.append(int(Path("/sys/fs/cgroup/pids.max").read_text()))
-    for limit in limits:
-        if 0 <= limit < threads:
+    for room in (resource.getrlimit(resource.RLIMIT_NPROC)[0], cgroups.free_threads()):
+        if 0 <= room < threads:
             raise InputError(
-                f"{local_aps} AP processes need {threads} threads, and the limit is {limit}. "
+                f"{local_aps} AP processes need {threads} threads, and the limit leaves {room}. "
                 "Raise it (`ulimit -u`, or the container's pids limit), or lower network.aps."
             )
