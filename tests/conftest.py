@@ -1,9 +1,19 @@
 import os
+import signal
 
 from hypothesis import HealthCheck, settings
 
 # Before NumPy loads: the tests already keep every core busy.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+# Under `nohup`, or `&` in a script, signals come ignored, and every child would inherit that.
+# No child inherits a handler, so one that does nothing spares pytest alone.
+signal.signal(signal.SIGINT, signal.default_int_handler)
+if os.name == "posix":
+    signal.pthread_sigmask(signal.SIG_SETMASK, [])
+    for number in (signal.SIGHUP, signal.SIGQUIT, signal.SIGTERM):
+        if signal.getsignal(number) == signal.SIG_IGN:
+            signal.signal(number, lambda *_: None)
 
 pytest_plugins = ["pytester"]
 
