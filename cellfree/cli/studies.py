@@ -119,7 +119,7 @@ def _swept(
 
     if scheduler is not None:
         # A wrong address must not cost what --overwrite removes.
-        connect(scheduler).close()  # type: ignore[no-untyped-call]
+        connect(scheduler).close()
     with nullcontext() if out is None else open_journal(out, grid.study, overwrite) as journal:
         with progress_bar() as bar:
             task = bar.add_task("Points", total=grid.size)

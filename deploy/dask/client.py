@@ -1,25 +1,23 @@
 """A checked connection to a Dask scheduler."""
 
-import asyncio
 import logging
 import re
 import warnings
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import wait
 from importlib import metadata
 from typing import TYPE_CHECKING, Any
 
 from deploy.errors import InputError
 
 if TYPE_CHECKING:
-    from distributed import Client
+    from deploy.dask.watched_client import WatchedClient
 
 PACKAGE = "cellfree-testbed"
-CONNECT_TIMEOUT_S = 5.0
 FIRST_WORKER_TIMEOUT_S = 10.0
 _ADDRESS = re.compile(r"(?:(?:tcp|tls)://)?(?:[\w.-]+|\[[0-9a-fA-F:.]+\]):(\d{1,5})/?")
 
 
-def connect(address: str) -> "Client":
+def connect(address: str) -> "WatchedClient":
     """Return a client, which the caller closes, once scheduler and workers are fit for use."""
     match = _ADDRESS.fullmatch(address)
     if match is None or not 0 < int(match[1]) < 2**16:
@@ -34,13 +32,12 @@ def connect(address: str) -> "Client":
     except BaseException:
         client.close()
         raise
-    connected: Client = client
-    return connected
+    return client
 
 
-def _open(address: str) -> Any:
+def _open(address: str) -> "WatchedClient":
     try:
-        import distributed
+        from deploy.dask.watched_client import WatchedClient
     except ImportError:
         raise InputError(
             f"--scheduler needs Dask. Install it with: pip install '{PACKAGE}[cluster]'"
@@ -48,12 +45,9 @@ def _open(address: str) -> Any:
     # Dask logs a traceback for each lost connection, which we report in one line.
     for name in ("distributed", "distributed.client", "tornado"):
         logging.getLogger(name).setLevel(logging.CRITICAL + 1)
-    open_client: Any = distributed.Client
     try:
-        # In a thread, since the caller's may run an event loop already, as a notebook's does.
-        with warnings.catch_warnings(action="ignore"), ThreadPoolExecutor(1) as thread:
-            if thread.submit(asyncio.run, _kind_of_node(address)).result() == "Scheduler":
-                return open_client(address, timeout=CONNECT_TIMEOUT_S, set_as_default=False)
+        with warnings.catch_warnings(action="ignore"):
+            return WatchedClient(address)
     except Exception as error:  # Whatever else listens there can fail Dask's parser in any way.
         if address.startswith("tls") and not isinstance(error, OSError):
             raise InputError(
@@ -64,19 +58,6 @@ def _open(address: str) -> Any:
         f"--scheduler: no Dask scheduler answers at {address}. Start one with `dask scheduler`, "
         "and give the address that it prints."
     )
-
-
-async def _kind_of_node(address: str) -> str:
-    """Ask first: a Client waits for ever on a listener that says nothing, and closes badly."""
-    import distributed
-
-    dask: Any = distributed
-    security = dask.Security().get_connection_args("client")
-    async with (
-        asyncio.timeout(CONNECT_TIMEOUT_S),
-        dask.rpc(address, connection_args=security) as node,
-    ):
-        return str((await node.identity())["type"])
 
 
 def _require_workers(client: Any, address: str) -> None:
@@ -91,13 +72,21 @@ def _require_workers(client: Any, address: str) -> None:
 
 def _require_package(client: Any) -> None:
     # The probe is a function of the standard library, so a host without this package can run it.
-    ours = metadata.version(PACKAGE)
-    answers = client.run(metadata.version, PACKAGE, on_error="return")
-    versions = {f"the worker at {worker}": answer for worker, answer in sorted(answers.items())}
+    probes = {
+        worker: client.begin(client.run, metadata.version, PACKAGE, workers=[worker])
+        for worker in sorted(client.nthreads())
+    }
+    wait(probes.values(), client.patience_s)
     try:  # The scheduler unpickles each task, so it needs the package too.
-        versions["the scheduler"] = client.run_on_scheduler(metadata.version, PACKAGE)
+        on_scheduler = client.run_on_scheduler(metadata.version, PACKAGE)
     except ImportError as error:
-        versions["the scheduler"] = error
+        on_scheduler = error
+    versions, ours = {}, metadata.version(PACKAGE)
+    for worker, probe in probes.items():
+        if not probe.done():
+            raise InputError(f"--scheduler: the worker at {worker} does not answer. Restart it.")
+        versions[f"the worker at {worker}"] = probe.exception() or probe.result()[worker]
+    versions["the scheduler"] = on_scheduler
     for host, version in versions.items():
         if version != ours and not isinstance(version, OSError):  # That worker has just left.
             has = f"{PACKAGE} {version}" if isinstance(version, str) else f"no {PACKAGE}"

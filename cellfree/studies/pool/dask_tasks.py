@@ -5,10 +5,10 @@ BLAS thread however Dask was started, it can be ended, and its crash spares the 
 """
 
 import pickle
-import queue
 import threading
 import time
 from collections.abc import Generator, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 from itertools import islice
 from typing import Any, TypeVar
 
@@ -32,59 +32,44 @@ def dask_answers(
 ) -> Generator[tuple[Key, bytes], None, None]:
     """Yield the answer to each pickled call. Dask repeats the calls of a worker that it loses."""
     client: Any = connect(address)
-    done: queue.SimpleQueue[Any] = queue.SimpleQueue()
-    keys: dict[Any, Key] = {}
+    awaited: dict[Future[bytes], tuple[Key, Any]] = {}
     try:
-        census = _Census(client, address)
+        census = _Census(client)
         while True:
+            # Answers have no deadline, so the census alone tells a slow link from a dead one.
             threads = census.threads()
-            room = (jobs or _TASKS_FOR_EACH_THREAD * threads) - len(keys)
+            room = (jobs or _TASKS_FOR_EACH_THREAD * threads) - len(awaited)
             for key, call in islice(calls, max(room, 0)):
-                future = client.submit(call_in_process, call, pure=False)
-                keys[future] = key
-                future.add_done_callback(done.put)
-            if not keys:
+                task = client.submit(call_in_process, call, pure=False)
+                awaited[client.begin(task.result)] = key, task
+            if not awaited:
                 return
-            try:
-                future = done.get(timeout=_POLL_S)
-            except queue.Empty:
-                continue
-            if (answer := _fetch(future, address)) is None:
-                done.put(future)
-            else:
-                yield keys.pop(future), answer
-                future.release()
+            for download in wait(awaited, _POLL_S, FIRST_COMPLETED).done:
+                key, task = awaited.pop(download)
+                yield key, _answer(download, task)
+                task.release()
     finally:
         client.close()
 
 
-def _lost(address: str) -> RunError:
-    return RunError(f"lost the Dask scheduler at {address}.")
-
-
-def _fetch(future: Any, address: str) -> bytes | None:
-    """Return None if the answer went with its worker, and is being computed again."""
+def _answer(download: Future[bytes], task: Any) -> bytes:
     from distributed import KilledWorker
 
     try:
-        return bytes(future.result(timeout=_POLL_S))
-    except TimeoutError:
-        return None
+        return bytes(download.result())
     except KilledWorker:
         return pickle.dumps(Failure("every Dask worker that took it died, perhaps out of memory."))
     except Exception as error:
-        if future.status == "error":
+        if task.status == "error":
             return pickle.dumps(Failure(f"its Dask worker failed with {error!r}."))
-        if future.status in ("cancelled", "finished"):
-            raise _lost(address) from None
-        raise
+        raise task.client.lost() from None
 
 
 class _Census:
     """Dask's worker threads, which change as workers come and go."""
 
-    def __init__(self, client: Any, address: str) -> None:
-        self._client, self._address = client, address
+    def __init__(self, client: Any) -> None:
+        self._client = client
         self._threads = 0
         self._counted_at, self._staffed_at = -float("inf"), time.monotonic()
 
@@ -93,16 +78,14 @@ class _Census:
         now = time.monotonic()
         if now - self._counted_at > _POLL_S:
             if self._client.status != "running":
-                raise _lost(self._address)
-            try:
-                self._threads, self._counted_at = sum(self._client.nthreads().values()), now
-            except (OSError, AttributeError):  # Dask sets its connection to None when it breaks.
-                raise _lost(self._address) from None
+                raise self._client.lost()
+            self._threads = sum(self._client.nthreads().values())
+            self._counted_at = time.monotonic()
         if self._threads:
             self._staffed_at = now
         elif now - self._staffed_at > PATIENCE_WITHOUT_WORKERS_S:
             raise RunError(
-                f"the Dask scheduler at {self._address} has had no worker for "
+                f"the Dask scheduler at {self._client.address} has had no worker for "
                 f"{PATIENCE_WITHOUT_WORKERS_S:g} s. Start some."
             )
         return max(self._threads, 1)

@@ -3,16 +3,23 @@ import math
 import signal
 import socket
 import sys
+from concurrent.futures import wait
+from contextlib import ExitStack
 
 import pytest
 
 from cellfree import InputError, RunError
+from cellfree.studies.grid import make_grid
+from cellfree.studies.journal import open_journal
 from cellfree.studies.pool import dask_tasks
+from cellfree.studies.sweep import run_sweep
 from cellfree.studies.workers import run_tasks
-from deploy.dask import client
+from deploy.dask import client, watched_client
+from deploy.dask.watched_client import WatchedClient
 from tests.cellfree.studies.gate import TINY, assert_one_to_four_ues
-from tests.dask_workers import running_dask
-from tests.support import cellfree
+from tests.dask_workers import frozen, running_dask
+from tests.relay import slow_link
+from tests.support import cellfree, small
 
 FOUR = ["--over", "network.ues=1,2,3,4", "--json"]
 
@@ -74,6 +81,37 @@ def test_a_lost_scheduler_is_one_message(gate):
     assert errors.count("\n") == 1
 
 
+def test_a_slow_link_is_only_slow(dask):
+    with slow_link(dask.address, round_trip_s=0.6) as address:
+        assert dict(run_tasks(math.sqrt, enumerate([4, 9]), scheduler=address)) == {0: 2, 1: 3}
+
+
+def test_a_frozen_scheduler_is_named_and_the_sweep_resumes(dask, monkeypatch, tmp_path):
+    grid, counts = make_grid(small(), {}, 3, "analyze"), []
+
+    def sweep(on_progress):
+        with open_journal(tmp_path, grid.study, False) as journal:
+            run_sweep(grid, journal, jobs=1, scheduler=dask.address, on_progress=on_progress)
+
+    def freeze_after_a_point(done):
+        if done:
+            cleanup.enter_context(frozen(dask.scheduler))
+            cleanup.callback(monkeypatch.undo)
+            monkeypatch.setattr(WatchedClient, "patience_s", 0.5)
+
+    message = f"scheduler at {dask.address} has not answered .* 1 of 3 points are saved"
+    with ExitStack() as cleanup, pytest.raises(RunError, match=message):
+        sweep(freeze_after_a_point)
+    sweep(counts.append)
+    assert counts == [1, 2, 3]
+
+
+def test_a_frozen_worker_is_named_on_connecting(dask, monkeypatch):
+    monkeypatch.setattr(client, "wait", lambda probes, patience_s: wait(probes, 0.5))
+    with frozen(dask.workers[0]), pytest.raises(InputError, match=r"worker at tcp.* not answer"):
+        client.connect(dask.address)
+
+
 def test_an_unfit_scheduler_is_refused(monkeypatch, tmp_path):
     other = tmp_path / "cellfree_testbed-0.0.1.dist-info"
     other.mkdir()
@@ -127,7 +165,7 @@ def test_a_bad_address_costs_no_earlier_output(tmp_path):
 
 @pytest.mark.parametrize("listens", [False, True])
 def test_nobody_answers(monkeypatch, listens):
-    monkeypatch.setattr(client, "CONNECT_TIMEOUT_S", 0.2)
+    monkeypatch.setattr(watched_client, "GREETING_TIMEOUT_S", 0.2)
     with socket.socket() as silent:
         silent.bind(("127.0.0.1", 0))
         if listens:
@@ -138,5 +176,6 @@ def test_nobody_answers(monkeypatch, listens):
 
 def test_without_dask_the_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
+    monkeypatch.delitem(sys.modules, watched_client.__name__)
     with pytest.raises(InputError, match=r"cellfree-testbed\[cluster\]"):
         client.connect("tcp://127.0.0.1:1")
