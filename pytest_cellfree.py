@@ -25,6 +25,8 @@ SMALL_NETWORK = {
     "run.heartbeat_s": 0.1,
     "run.stall_timeout_s": 60,
 }
+JOIN_TIMEOUT_S = 30
+"""A command waits ten minutes for someone to start an AP. A test has started it, or has failed."""
 _TESTBEDS = pytest.StashKey[list["Testbed"]]()
 _LAST_EVENTS = 40
 
@@ -46,6 +48,7 @@ def make_testbed(request: pytest.FixtureRequest) -> Iterator[Callable[..., "Test
         cellfree = import_public()
     except NameClashError as error:
         raise pytest.fail.Exception(str(error), pytrace=False) from None
+    from deploy.scenario.model import as_scenario
 
     testbeds = request.node.stash.setdefault(_TESTBEDS, [])
     with ExitStack() as cleanup:
@@ -53,6 +56,9 @@ def make_testbed(request: pytest.FixtureRequest) -> Iterator[Callable[..., "Test
         def start(scenario: Any = None, **options: Any) -> "Testbed":
             if scenario is None or isinstance(scenario, Mapping):
                 scenario = cellfree.Scenario.load(None, SMALL_NETWORK | dict(scenario or {}))
+            scenario = as_scenario(scenario)
+            if scenario.run.external_aps and scenario.run.join_timeout_s is None:
+                scenario = scenario.updated({"run.join_timeout_s": JOIN_TIMEOUT_S})
             options.setdefault("capture", True)
             testbeds.append(cellfree.Testbed(scenario, **options))
             running: Testbed = cleanup.enter_context(testbeds[-1])

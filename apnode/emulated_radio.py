@@ -1,7 +1,8 @@
 """An AP's radio: it draws the air itself, from its share of the scenario."""
 
+import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +12,7 @@ from pydantic import TypeAdapter, ValidationError
 from protocol import emulator
 from protocol.codec import Encodable, encode
 from protocol.errors import EndpointError, ProtocolError
-from protocol.messages import Welcome
+from protocol.messages import AIR_TIMEOUT_S, Welcome
 from protocol.samples.tensor import Tensor, working_dtype
 from protocol.transport import endpoints
 from protocol.transport.keys import Credentials
@@ -29,7 +30,7 @@ from radio.statistics import LinkStatistics
 from radio.streams import Purpose
 
 WAITING_NOTICE_S = 15
-_SHARE_TIMEOUT_S = 60
+_LISTEN_S = 0.05
 _LEARNING = TypeAdapter(Learning)
 
 
@@ -37,16 +38,34 @@ class RadioError(Exception):
     """The emulator does not answer. The AP leaves its session and joins again."""
 
 
-class LabLink:
-    """An AP's connection to the emulator, which is beside the CPU at `cpu`."""
+class AbandonedError(Exception):
+    """While the AP waited for the emulator, the CPU ended its session."""
 
-    def __init__(self, ap: int, cpu: str, keys: Credentials | None, context: Any) -> None:
+
+class LabLink:
+    """An AP's connection to the emulator, which is beside the CPU at `cpu`.
+
+    A wait calls `meanwhile` again and again. If it `is_patient`, only that can end it unanswered.
+    """
+
+    def __init__(
+        self,
+        ap: int,
+        cpu: str,
+        keys: Credentials | None,
+        context: Any,
+        meanwhile: Callable[[], None],
+        *,
+        is_patient: bool,
+    ) -> None:
         self._ap, self._cpu, self._keys, self._context = ap, cpu, keys, context
+        self._meanwhile, self._is_patient = meanwhile, is_patient
         self._dealer: Dealer | None = None
 
-    def connect(self, announced: str) -> None:
+    def connect(self, welcome: Welcome) -> None:
+        self._timeout_s = math.inf if self._is_patient else welcome.air_timeout_s or AIR_TIMEOUT_S
         try:
-            endpoint = endpoints.beside(self._cpu, announced)
+            endpoint = endpoints.beside(self._cpu, welcome.air)
         except EndpointError as error:
             raise ProtocolError("bad_value", f"welcome.air: {error}") from None
         # A new session gets a new socket: the lab behind the old one may be gone.
@@ -57,12 +76,17 @@ class LabLink:
         if self._dealer is not None:
             self._dealer.send(encode(message))
 
-    def receive(self, timeout_s: float) -> Encodable | None:
+    def answers(self) -> Iterator[Encodable]:
+        """Yield what the emulator sends, until the time for an answer is up."""
         assert self._dealer is not None
-        frames = self._dealer.receive(min(timeout_s, WAITING_NOTICE_S))
-        if frames is None:
-            log(f"AP {self._ap}", f"waiting for the emulator at {self._dealer.endpoint}")
-        return None if frames is None else emulator.decode_at_node(frames)
+        began, notice_s = time.monotonic(), WAITING_NOTICE_S
+        while (waited_s := time.monotonic() - began) < self._timeout_s:
+            if (frames := self._dealer.receive(_LISTEN_S)) is not None:
+                yield emulator.decode_at_node(frames)
+            self._meanwhile()
+            if waited_s > notice_s:
+                notice_s += WAITING_NOTICE_S
+                log(f"AP {self._ap}", f"waiting for the emulator at {self._dealer.endpoint}")
 
     def close(self) -> None:
         if self._dealer is not None:
@@ -86,7 +110,7 @@ class EmulatedRadio:
         self._here: _Surroundings | None = None
 
     def tune(self, welcome: Welcome, interface: AirInterface) -> None:
-        self._lab.connect(welcome.air)
+        self._lab.connect(welcome)
         self._interface, self._antennas, self._here = interface, welcome.antennas, None
         self._dtype = working_dtype(welcome.format)
 
@@ -123,9 +147,7 @@ class EmulatedRadio:
 
     def _fetch(self, block: int) -> emulator.Share:
         self._lab.send(emulator.ShareRequest(ap=self._ap, block=block))
-        deadline = time.monotonic() + _SHARE_TIMEOUT_S
-        while (left_s := deadline - time.monotonic()) > 0:
-            reply = self._lab.receive(left_s)
+        for reply in self._lab.answers():
             if isinstance(reply, emulator.Share) and _covers(reply, block):
                 return reply
         raise RadioError

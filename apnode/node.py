@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from apnode.emulated_radio import EmulatedRadio, RadioError
+from apnode.emulated_radio import AbandonedError, EmulatedRadio, RadioError
 from apnode.session import Session, interface_of
 from protocol import messages as wire
 from protocol.errors import Drops, ProtocolError
@@ -36,7 +36,7 @@ class ApNode:
         self.session_id = first_session
         self.heartbeat_s = HELLO_INTERVAL_S
         self.drops = Drops()
-        self.finished = False
+        self.finished = self.is_welcome = False
         self.cpu_silent_s = 0.0
         self._session: Session | None = None
         self._own_silent_s = float("inf")
@@ -51,9 +51,14 @@ class ApNode:
             return wire.Heartbeat(ap=self.ap, session=self.session_id, probe=0)
         return wire.Hello(ap=self.ap, session=self.session_id, pid=self._pid, options=OPTIONS)
 
-    def goodbye(self) -> wire.Message:
+    def goodbye(self, reason: str | None = None) -> wire.Message:
         """Return the message with which this AP leaves."""
-        return wire.Goodbye(ap=self.ap, session=self.session_id)
+        return wire.Goodbye(ap=self.ap, session=self.session_id, reason=reason)
+
+    def is_ended_by(self, message: wire.Message) -> bool:
+        """Return whether a message ends the session, and so whatever work is in hand."""
+        is_current = (message.ap, message.session) == (self.ap, self.session_id)
+        return is_current and isinstance(message, wire.Refuse | wire.Shutdown)
 
     def tick(self, elapsed_s: float) -> list[wire.Message]:
         """Let time pass. An AP that has been silent speaks up, so a new CPU hears of it."""
@@ -70,7 +75,9 @@ class ApNode:
         try:
             reply = self._answer(message)
         except ProtocolError as error:
-            self.drops.add(error)
+            self.drops.add(error.about(message.ap, message.type))
+            return []
+        except AbandonedError:
             return []
         except RadioError:
             reply = self._join_again()
@@ -80,6 +87,8 @@ class ApNode:
         return [reply]
 
     def _answer(self, message: wire.Message) -> wire.Message | None:
+        if isinstance(message, wire.Refuse) and message.reason == "wrong_version":
+            return None  # The CPU speaks this version, so one message was damaged on its way.
         if (message.ap, message.session) != (self.ap, self.session_id):
             if isinstance(message, wire.Refuse):
                 return None  # Each message of a forgotten session is refused; once is enough.
@@ -110,12 +119,13 @@ class ApNode:
 
     def _start_session(self, welcome: wire.Welcome) -> None:
         if self._session is None:
+            self.is_welcome = True
             interface, scheme = interface_of(welcome), self._find_scheme(welcome.scheme)
             self._radio.tune(welcome, interface)
             self.heartbeat_s = welcome.heartbeat_s
             self._session = Session(welcome, interface, scheme, self._radio)
 
     def _join_again(self) -> wire.Message:
-        self._session = None
+        self._session, self.is_welcome = None, False
         self.session_id += 1
         return self.sign_of_life()

@@ -3,17 +3,18 @@
 import os
 import sys
 import time
+from collections import deque
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from pydantic import TypeAdapter
 
-from apnode.emulated_radio import WAITING_NOTICE_S, EmulatedRadio, LabLink
+from apnode.emulated_radio import WAITING_NOTICE_S, AbandonedError, EmulatedRadio, LabLink
 from apnode.node import ApNode, RefusedError
 from protocol import emulator
 from protocol import messages as wire
-from protocol.codec import encode
+from protocol.codec import encode, version_refusal
 from protocol.errors import ProtocolError, RunError
 from protocol.transport.beacon import Beacon
 from protocol.transport.keys import Credentials
@@ -24,6 +25,8 @@ from radio.schemes.families import NetworkScheme
 from radio.schemes.table import SCHEMES, load_scheme
 
 _SILENT_HEARTBEATS = 3
+_LONGEST_REASON = 500
+_MOST_READ_AHEAD = 1024
 
 
 @dataclass(frozen=True)
@@ -43,14 +46,24 @@ class ApProcess:
     def __init__(self, settings: ApSettings) -> None:
         self._settings, self._name = settings, f"AP {settings.ap}"
         self._context = new_context()
+        # A full queue opens a new connection, and so ends the session. That must not befall a
+        # launched AP whose CPU only waits for a core, and such an AP never outlives its lab.
         self._cpu = Dealer(
             self._context,
             settings.connect,
-            FRONTHAUL_LIMITS,
+            FRONTHAUL_LIMITS if settings.by_hand else replace(FRONTHAUL_LIMITS, queue_messages=0),
             settings.keys,
             watch_handshakes=settings.by_hand,
         )
-        self._lab = LabLink(settings.ap, settings.connect, settings.keys, self._context)
+        self._lab = LabLink(
+            settings.ap,
+            settings.connect,
+            settings.keys,
+            self._context,
+            self._read_ahead,
+            is_patient=not settings.by_hand,
+        )
+        self._inbox: deque[wire.Message] = deque()
         self._node = ApNode(
             settings.ap,
             EmulatedRadio(settings.ap, self._lab, self._own_plugin),
@@ -63,16 +76,21 @@ class ApProcess:
         self._hint = ""
 
     def run(self) -> None:
+        reason = None
         try:
             self._serve()
         except RefusedError as error:
             raise RunError(
                 f"the CPU at {self._cpu.endpoint} refused {self._name}: {error}."
             ) from None
+        except Exception as error:
+            words = str(error) if isinstance(error, RunError) else repr(error)
+            reason = words.rstrip(".")[:_LONGEST_REASON]
+            raise
         finally:
             self._beacon.stop()
-            if self._node.joined and not self._node.finished:
-                self._cpu.send(encode(self._node.goodbye()))
+            if self._node.is_welcome and not self._node.finished:
+                self._cpu.send(encode(self._node.goodbye(reason)))
             self._cpu.close(linger_s=0.2)
             self._lab.close()
             self._context.term()
@@ -82,12 +100,13 @@ class ApProcess:
         self._send(node.tick(0))
         while not node.finished:
             was_joined = node.joined
-            with self._beacon.lock:
-                frames = self._cpu.receive(node.heartbeat_s / 2)
+            if not self._inbox:
+                self._read(node.heartbeat_s / 2)
+            message = self._inbox.popleft() if self._inbox else None
             now = time.monotonic()
             # Time passes even while messages come, or probes would hold back a repeated hello.
             self._send(node.tick(now - before))
-            replies = [] if frames is None else self._answer(frames)
+            replies = [] if message is None else node.receive(message)
             before = time.monotonic()
             self._send(replies)
             if node.joined != was_joined:
@@ -95,16 +114,31 @@ class ApProcess:
                 log(
                     self._name, "joined" if node.joined else "the CPU forgot this AP; joining again"
                 )
-            if frames is None:
+            if message is None:
                 self._say_if_waiting(now)
         log(self._name, "the run is over")
 
-    def _answer(self, frames: Any) -> list[wire.Message]:
+    def _read(self, timeout_s: float) -> bool:
+        """Put the next message in the inbox, if it is valid. Return whether one came."""
+        with self._beacon.lock:
+            frames = self._cpu.receive(timeout_s)
+        if frames is None:
+            return False
         try:
-            return self._node.receive(wire.decode(frames))
+            self._inbox.append(wire.decode(frames))
         except ProtocolError as error:
             self._node.drops.add(error)
-            return []
+            # A launched AP has its CPU's version, so there the message can only be damaged.
+            if self._settings.by_hand and (refusal := version_refusal(frames)):
+                raise RefusedError(f"{refusal}. Install the same release on both hosts") from None
+        return True
+
+    def _read_ahead(self) -> None:
+        """A session's end must not queue behind a wait for an emulator that may be gone."""
+        while len(self._inbox) < _MOST_READ_AHEAD and self._read(0):
+            if self._inbox and self._node.is_ended_by(self._inbox[-1]):
+                self._inbox = deque([self._inbox[-1]])
+                raise AbandonedError
 
     def _send(self, messages: list[wire.Message]) -> None:
         with self._beacon.lock:
@@ -112,9 +146,11 @@ class ApProcess:
                 self._cpu.send(encode(message))
                 self._sent_at = time.monotonic()
         if self._node.joined and (drops := self._node.drops.take_new()):
-            self._lab.send(emulator.ApDrops(ap=self._settings.ap, drops=tuple(drops)))
-            for reason, _, detail in drops:
-                log(self._name, f"dropped a message ({reason}): {detail}")
+            self._lab.send(
+                emulator.ApDrops(ap=self._settings.ap, drops=tuple(d[:3] for d in drops))
+            )
+            for drop in drops:
+                log(self._name, f"dropped a message ({drop.reason}): {drop.detail}")
 
     def _beat(self) -> None:
         if self._node.joined and time.monotonic() - self._sent_at > self._node.heartbeat_s / 2:

@@ -94,23 +94,23 @@ class Session:
                 raise ProtocolError("bad_value", "equalizer.ues must rise, and stay below K")
             ues = np.array(update.ues, int)
             knowledge, own = self._learned
-            scales = update.scales.unpack("float64", ues.shape)
+            scales = update.unpack("scales", "float64", ues.shape)
             equalizer = self._unpack_equalizer(update, ues) or own
             self._epoch = _Epoch(update.epoch, ues, scales, knowledge, equalizer)
         return wire.EqualizerAck(**self._sender, epoch=update.epoch)
 
     def _unpack_equalizer(self, update: wire.EqualizerUpdate, ues: IntArray) -> Equalizer | None:
-        def for_all_ues(tensor: Tensor, axes: int) -> ComplexArray:
+        def for_all_ues(field: str, axes: int) -> ComplexArray:
             shape = (self._welcome.antennas,) * axes
-            served = tensor.unpack("complex128", (len(ues), *shape))
+            served = update.unpack(field, "complex128", (len(ues), *shape))
             values = np.zeros((self._interface.ues, *shape), complex)
             values[ues] = served
             return values
 
         if update.matrices is None:
             return None
-        offsets = None if update.offsets is None else for_all_ues(update.offsets, 1)
-        return Equalizer(for_all_ues(update.matrices, 2), offsets)
+        offsets = None if update.offsets is None else for_all_ues("offsets", 1)
+        return Equalizer(for_all_ues("matrices", 2), offsets)
 
     def serve(self, request: wire.BatchMessage) -> wire.Message:
         """Process one batch, once, in the current epoch."""
@@ -148,7 +148,7 @@ class Session:
                 samples = precoders.swapaxes(1, 2).astype(self._dtype, order="C") @ symbols
             case wire.DownlinkSamples():
                 shape = (len(blocks), self._welcome.antennas, self._interface.frame.tau_d)
-                samples = request.samples.unpack(format, shape)
+                samples = request.unpack("samples", format, shape)
             case _:
                 raise ProtocolError("unexpected", f"an AP does not receive {request.type}")
         radio.transmit(request.batch, blocks, samples)
@@ -163,7 +163,8 @@ class Session:
 
     def _symbols(self, request: wire.DownlinkSymbols, streams: int) -> ComplexArray:
         bits = BITS_PER_SYMBOL[self._interface.modulation]
-        data = request.symbols.unpack(
+        data = request.unpack(
+            "symbols",
             wire.downlink_format(self._welcome.format, bits),
             (request.blocks, streams, self._interface.frame.tau_d),
         )

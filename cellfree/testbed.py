@@ -8,12 +8,13 @@ from pathlib import Path
 from typing import Any, Self
 
 from cellfree.output.folder import OutputFolder, claim_capture
+from cellfree.output.inspection.selection import KINDS, kind_of
 from cellfree.result import Result
 from deploy.analysis.network import build_network
-from deploy.errors import InputError, Interrupted, RunError
+from deploy.errors import InputError, Interrupted, RunError, require_among, require_ap
 from deploy.lab import faults
 from deploy.lab.driver import Driver
-from deploy.lab.events import Event, EventLog
+from deploy.lab.events import Event, EventLog, require_possible
 from deploy.lab.run_result import run_result
 from deploy.lab.scorer import Scorer, Symbols
 from deploy.lab.startup import Startup
@@ -153,6 +154,7 @@ class Testbed:
         target = self.block + int(blocks)
         with self._working() as driver:
             self._await_first_epoch()
+            driver.catch_up()
             while self.block < target:
                 self._carry_out_due_faults()
                 limit = self._schedule.next_block(min(target, self.block + driver.stride))
@@ -175,16 +177,18 @@ class Testbed:
 
     def wait_for(self, event: str, /, *, timeout_s: float = 30, **fields: Any) -> Event:
         """Return the earliest such event that no earlier call has returned, waiting if need be."""
+        require_possible(event, fields, self._network.aps)
         wanted, events = {"event": event, **fields}.items(), self._log.events
 
         def matches() -> list[int]:
             return [i for i, e in enumerate(events) if wanted <= e.items() and i not in self._seen]
 
         with self._working() as driver:
-            found = driver.happens(lambda: bool(matches()), timeout_s)
-        if not found:
+            driver.times_out(lambda: bool(matches()), timeout_s)
+        if not matches():
             recent = ", ".join(event["event"] for event in events[-8:])
-            raise TimeoutError(f"no {dict(wanted)} in {timeout_s:g} s. The last events: {recent}.")
+            failure = f"no {dict(wanted)} in {timeout_s:g} s. The last events: {recent}."
+            raise TimeoutError(failure + driver.port.drops.cited())
         index = matches()[0]
         self._seen.add(index)
         return events[index]
@@ -203,6 +207,7 @@ class Testbed:
 
     def symbols(self, direction: Direction = "uplink") -> Symbols:
         """Return the symbols sent, and those fused at the CPU or received by the UEs."""
+        require_among(direction, self._network.directions, "this run has no direction")
         symbols = self._scorer.symbols(direction)
         if symbols is None:
             raise InputError(f"no {direction} symbols are kept. Pass keep_symbols=True, and run.")
@@ -213,8 +218,13 @@ class Testbed:
         if self._startup.capture is None or not self._startup.capture.exists():
             raise InputError("no messages are kept. Pass capture=True, and read them in the block.")
         self._sync()
-        records = read_capture(self._startup.capture)
-        return [r for r in records if type in (None, r.type) and ap in (None, r.ap)]
+        records = list(read_capture(self._startup.capture))
+        # An AP that is not ours may have sent any type, under any id.
+        if type is not None and all(record.type != type for record in records):
+            require_among(type, KINDS, "no message is called")
+        if ap is not None and all(record.ap != ap for record in records):
+            require_ap(ap, self._network.aps)
+        return [r for r in records if type in (None, r.type, kind_of(r)) and ap in (None, r.ap)]
 
     def logs(self) -> dict[str, str]:
         """Return the end of each node's log, by name."""

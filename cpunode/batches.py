@@ -44,7 +44,8 @@ class Batches:
         if type(message) is not exchange.reply:
             raise ProtocolError("unexpected", f"{name} in place of {exchange.reply.type}")
         if message.block_range != exchange.blocks:
-            raise ProtocolError("bad_value", f"{name} names other blocks than its batch has")
+            got, due = ((r.start, len(r)) for r in (message.block_range, exchange.blocks))
+            raise ProtocolError("bad_value", f"{name}: first_block and blocks are {got}, not {due}")
         exchange.accept(message)
         exchange.answered.add(message.ap)
         del exchange.waiting[message.ap]
@@ -77,4 +78,7 @@ class Batches:
             del self._closed[next(iter(self._closed))]
         packed = None if fused is None else Tensor.pack(fused, fused.dtype.name)
         epoch, aps = exchange.epoch.number, tuple(sorted(answered))
-        self.finished.append(BatchDone(batch=batch, epoch=epoch, answered=aps, fused=packed))
+        missing = tuple(exchange.epoch.rows.keys() - answered)
+        self.finished.append(
+            BatchDone(batch=batch, epoch=epoch, answered=aps, missing=missing, fused=packed)
+        )

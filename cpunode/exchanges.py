@@ -90,8 +90,8 @@ class Exchange:
     def accept(self, message: Any) -> None:
         """Take in one AP's answer. Nothing changes if it raises ProtocolError."""
 
-    def _unpack(self, tensor: Tensor, rows: int, columns: int) -> ComplexArray:
-        return tensor.unpack(self.plane.format, (len(self.blocks), rows, columns))
+    def _unpack(self, message: wire.Message, field: str, rows: int, columns: int) -> ComplexArray:
+        return message.unpack(field, self.plane.format, (len(self.blocks), rows, columns))
 
 
 class SoftUplink(Exchange):
@@ -107,7 +107,7 @@ class SoftUplink(Exchange):
 
     def accept(self, message: wire.SoftEstimates) -> None:
         ues, count = self.epoch.streams[message.ap]
-        soft = self._unpack(message.symbols, count, self.plane.interface.frame.tau_u)
+        soft = self._unpack(message, "symbols", count, self.plane.interface.frame.tau_u)
         weights = self.epoch.design.fusion_weights
         if weights is not None:
             soft = soft * weights[self.epoch.rows[message.ap], ues, None].conj().astype(soft.dtype)
@@ -140,7 +140,7 @@ class _RawExchange(Exchange):
 
     def accept(self, message: wire.BatchMessage) -> None:
         if isinstance(message, wire.RawSamples | wire.PilotSamples):
-            samples = self._unpack(message.samples, *self._samples.shape[2:])
+            samples = self._unpack(message, "samples", *self._samples.shape[2:])
             self._samples[:, self.epoch.rows[message.ap]] = samples
 
     def _combiners(self) -> ComplexArray:

@@ -5,18 +5,30 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from protocol import messages as wire
+from protocol.emulator import Silences
 from protocol.errors import ProtocolError
 
 MAX_TRIES = 5
 MAX_CHALLENGERS = 16
+MAX_UNECHOED_PROBES = 16
+"""Beyond this, a member gets only every 16th probe, so that probes do not fill its queue."""
 
 
 @dataclass(frozen=True)
 class Liveness:
-    """Wall-clock settings: the time between probes, and the silence after which an AP is lost."""
+    """Wall-clock settings: the time between probes, and the silence after which an AP is lost.
+
+    The lab can see the processes of the `watched` APs, so their silence is for it to judge.
+    """
 
     heartbeat_s: float
     lost_after_s: float
+    watched: tuple[int, ...] = ()
+
+    @property
+    def quiet_after_s(self) -> float:
+        """A node that has a core is never silent for this long."""
+        return 2 * self.heartbeat_s
 
 
 @dataclass
@@ -54,7 +66,7 @@ class Membership:
         self.outbox: list[tuple[bytes, wire.Message]] = []
         self.probe = 0
         self._aps, self._welcome, self._liveness, self._on_lost = aps, welcome, liveness, on_lost
-        self._since_probe_s = 0.0
+        self._watched, self._since_probe_s = set(liveness.watched), 0.0
 
     def send(self, ap: int, kind: type[wire.Message], /, **fields: Any) -> wire.Message:
         """Queue a message for a member."""
@@ -85,8 +97,9 @@ class Membership:
             self.remove(member.ap, "it opened a new session")
         is_new = hello.ap not in self.members
         if is_new:
-            options = hello.options or ()
-            self.members[hello.ap] = Member(hello.ap, hello.session, peer, hello.pid, options)
+            self.members[hello.ap] = Member(
+                hello.ap, hello.session, peer, hello.pid, hello.options or (), echoed=self.probe
+            )
         self.members[hello.ap].silent_s = 0
         self.send(hello.ap, wire.Welcome, heartbeat_s=self._liveness.heartbeat_s, **self._welcome)
         return is_new
@@ -139,11 +152,25 @@ class Membership:
         self._since_probe_s += listened_s
         for member in list(self.members.values()):
             member.silent_s += listened_s
-            if member.silent_s > self._liveness.lost_after_s:
-                self.remove(member.ap, f"silent for {self._liveness.lost_after_s:.3g} s")
+            if member.ap not in self._watched:
+                self.remove_if_silent(member.ap)
         if self._since_probe_s >= self._liveness.heartbeat_s:
-            self._since_probe_s = 0
-            self._probe(list(self.members))
+            self._since_probe_s, most = 0, MAX_UNECHOED_PROBES
+            lags = {ap: self.probe - member.echoed for ap, member in self.members.items()}
+            self._probe([ap for ap, lag in lags.items() if lag < most or not lag % most])
+
+    def silences(self) -> Silences:
+        """Return the watched members that have been silent for unusually long, and for too long."""
+        silent_s = {ap: m.silent_s for ap, m in self.members.items() if ap in self._watched}
+        return Silences(
+            quiet=tuple(ap for ap in silent_s if silent_s[ap] > self._liveness.quiet_after_s),
+            overdue=tuple(ap for ap in silent_s if silent_s[ap] > self._liveness.lost_after_s),
+        )
+
+    def remove_if_silent(self, ap: int) -> None:
+        """Give up on a member, if it has been silent for too long and still is."""
+        if ap in self.members and self.members[ap].silent_s > self._liveness.lost_after_s:
+            self.remove(ap, f"silent for {self._liveness.lost_after_s:.3g} s")
 
     def _probe(self, aps: list[int]) -> None:
         self.probe += 1

@@ -11,8 +11,9 @@ from cpunode.batches import Batches
 from cpunode.exchanges import EXCHANGES, DataPlane, Epoch
 from cpunode.membership import Liveness, Member, Membership
 from protocol import messages as wire
-from protocol.emulator import BatchDone, RunBatch
+from protocol.emulator import TYPES_FROM_AN_AP, BatchDone, RunBatch, Silences
 from protocol.errors import Drops, ProtocolError
+from protocol.printable import printable
 from protocol.reports import unpack_report
 from protocol.transport.keys import Credentials
 from radio.arrays import stacked
@@ -118,6 +119,15 @@ class CpuNode:
         self._membership.tick(elapsed_s)
         self._proceed()
 
+    def silences(self) -> Silences:
+        """Return the silences that the lab is to judge."""
+        return self._membership.silences()
+
+    def give_up_on(self, ap: int) -> None:
+        """Take the lab's word that an AP's silence has no excuse."""
+        self._membership.remove_if_silent(ap)
+        self._proceed()
+
     def disconnected(self, peer: bytes) -> None:
         """Note that a peer's connection has closed."""
         for member in list(self._membership.members.values()):
@@ -147,11 +157,13 @@ class CpuNode:
                 else:
                     self._ask_for_report(message.ap)
         except ProtocolError as error:
-            self.drops.add(error)
+            self.drops.add(error.about(message.ap, message.type))
         self._proceed()
 
     def undecodable(self, peer: bytes, error: ProtocolError) -> None:
         """Count what was not a message. A peer of another version is told which one this is."""
+        if error.type in TYPES_FROM_AN_AP:
+            error.detail += " on the fronthaul. Send it to the emulator, at welcome.air"
         self.drops.add(error)
         if error.reason == "wrong_version":
             refusal = wire.Refuse(ap=0, session=0, reason="wrong_version", detail=error.detail)
@@ -174,13 +186,15 @@ class CpuNode:
                 member.request = None
                 self._unacknowledged.discard(member.ap)
             case wire.Goodbye():
-                self._membership.remove(member.ap, "it said goodbye")
+                why = f": {printable(message.reason, 300)}" if message.reason else ""
+                self._membership.remove(member.ap, f"it said goodbye{why}")
             case _:
                 raise ProtocolError("unexpected", f"the CPU does not receive {message.type}")
 
     def _require_current(self, epoch: int, message: wire.Message) -> None:
-        if self._epoch is None or epoch != self._epoch.number:
-            raise ProtocolError("stale_epoch", f"{message.type} of AP {message.ap}, epoch {epoch}")
+        current = self._epoch and self._epoch.number
+        if epoch != current:
+            raise ProtocolError("stale_epoch", f"{message.type}.epoch is {epoch}, not {current}")
 
     def _ask_for_report(self, ap: int) -> None:
         self._membership.request(
@@ -192,7 +206,9 @@ class CpuNode:
         if message.type != self._report_kind:
             raise ProtocolError("unexpected", f"{name} in place of {self._report_kind}")
         if message.block != self._report_block:
-            raise ProtocolError("late", f"{name} as of block {message.block}")
+            raise ProtocolError(
+                "late", f"{name} as of block {message.block}, not {self._report_block}"
+            )
         if not isinstance(member.request, wire.ReportRequest):
             raise ProtocolError("duplicate", name)
         arrays = unpack_report(message, self._plane.interface.ues, self._plane.antennas)

@@ -43,6 +43,7 @@ class CpuProcess:
         busy = encode(emulator.CpuStatus(waiting_for="the CPU to finish computing"))
         self._beacon = Beacon(lambda: self._lab.send(busy), lambda: settings.liveness.heartbeat_s)
         self._stop: tuple[emulator.Sync, float] | None = None
+        self._silences = emulator.Silences()
 
     def run(self) -> None:
         log("CPU", f"listening on {self._router.endpoint}")
@@ -89,6 +90,8 @@ class CpuProcess:
                     self._node.use_statistics_of(message.block)
                 case emulator.RunBatch():
                     self._node.order(message)
+                case emulator.GiveUp():
+                    self._node.give_up_on(message.ap)
                 case emulator.WireFault():
                     self._port.faults.add(message)
                 case emulator.Sync(stop=True):
@@ -112,6 +115,9 @@ class CpuProcess:
             self._node.drops.add(refusal)
         drops = tuple(self._node.drops.take_new())
         self._port.flush_capture()
+        if (silences := self._node.silences()) != self._silences:
+            self._silences = silences
+            self._tell(silences)
         if always or drops:
             meter = tuple(self._port.meter.take()) if synced else ()
             self._tell(

@@ -1,13 +1,16 @@
 """The ways in which a command ends badly."""
 
 import signal
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 from protocol.errors import EndpointError, RunError
 from radio.errors import InputError
 
-__all__ = ["InputError", "Interrupted", "RunError", "as_bad_input", "newer_format"]
+__all__ = [
+    "InputError", "Interrupted", "RunError",
+    "as_bad_input", "newer_format", "require_among", "require_ap",
+]  # fmt: skip
 
 
 class Interrupted(BaseException):
@@ -25,6 +28,18 @@ def as_bad_input(prefix: str = "") -> Iterator[None]:
         yield
     except EndpointError as error:
         raise InputError(f"{prefix}{error}") from None
+
+
+def require_among(name: object, choices: Iterable[str], complaint: str) -> None:
+    """Raise InputError, with the choices, unless the name is one of them."""
+    if name not in (choices := list(choices)):
+        raise InputError(f"{complaint} {name!r}. Choose from: {', '.join(choices)}.")
+
+
+def require_ap(ap: object, aps: int) -> None:
+    """Raise InputError unless a network of this size has the AP."""
+    if ap not in range(aps):
+        raise InputError(f"there is no AP {ap!r}. Choose an id from 0 to {aps - 1}.")
 
 
 def newer_format(what: object, version: int, newest: int) -> InputError:

@@ -148,6 +148,7 @@ class ResultData(Part):
     command: Literal["run", "analyze"]
     partial: bool = False
     stop_reason: str | None = None
+    unplanned_loss: str | None = None
     warnings: list[str]
     uplink: DirectionResult | None = None
     downlink: DirectionResult | None = None

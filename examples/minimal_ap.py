@@ -12,6 +12,7 @@ import secrets
 import sys
 import time
 from collections import deque
+from contextlib import suppress
 
 import msgpack
 import numpy as np
@@ -19,7 +20,12 @@ import zmq
 
 DTYPES = {"complex128": "<c16", "complex64": "<c8", "float64": "<f8", "hermitian": "<f8"}
 MAX_SAMPLES_IN_A_BATCH = 4_000_000
-RADIO_TIMEOUT_S = 60
+AIR_TIMEOUT_S = 60
+INVALID = (ValueError, TypeError, LookupError)
+
+
+class SessionEnded(Exception):
+    """The wait for the emulator was cut short, and the inbox holds the reason."""
 
 
 def require(condition, reason):
@@ -38,6 +44,8 @@ def encode(kind, fields, arrays):
 
 def decode(frames):
     header = msgpack.unpackb(frames[0])
+    if header["v"] != 1 and (header["type"], header.get("reason")) == ("refuse", "wrong_version"):
+        sys.exit(f"the CPU speaks version {header['v']}, and this AP version 1")
     require(header["v"] == 1, "wrong_version")
     return header | {"frames": frames}
 
@@ -57,6 +65,7 @@ class Ap:
         self.context = zmq.Context()
         self.context.linger = 1000
         self.cpu, self.radio = self.connect(endpoint), None
+        self.inbox = deque()
         self.session, self.heartbeat_s = secrets.randbits(31), 0.5
         self.join()
 
@@ -70,15 +79,11 @@ class Ap:
         self.cpu.send_multipart(encode(kind, sender | fields, arrays))
         self.sent_at = time.monotonic()
 
-    def receive(self, socket, timeout_s=float("inf")):
-        """Wait for a message, and meanwhile show the CPU that this AP is alive."""
-        deadline = time.monotonic() + timeout_s
-        while time.monotonic() < deadline:
-            if time.monotonic() - self.sent_at > self.heartbeat_s:
-                self.speak_up()
-            if socket.poll(self.heartbeat_s * 250):
-                return decode(socket.recv_multipart())
-        raise TimeoutError
+    def listen(self, *sockets):
+        """Wait a moment for these sockets, and meanwhile show the CPU that this AP is alive."""
+        if time.monotonic() - self.sent_at > self.heartbeat_s:
+            self.speak_up()
+        return zmq.select(list(sockets), [], [], self.heartbeat_s / 4)[0]
 
     def speak_up(self):
         if self.cell is None:
@@ -87,8 +92,27 @@ class Ap:
             self.send("heartbeat", {"probe": 0})
 
     def ask_radio(self, kind, **fields):
+        """Return the emulator's answer. The CPU's messages wait, unless they end the session."""
         self.radio.send_multipart(encode(kind, {"ap": self.ap} | fields, {}))
-        return self.receive(self.radio, RADIO_TIMEOUT_S)
+        deadline = time.monotonic() + (self.cell.get("air_timeout_s") or AIR_TIMEOUT_S)
+        while time.monotonic() < deadline:
+            ready = self.listen(self.cpu, self.radio)
+            if self.radio in ready:
+                return decode(self.radio.recv_multipart())
+            if ready:
+                self.inbox.append(self.cpu.recv_multipart())
+                if self.ends_the_session(self.inbox[-1]):
+                    self.inbox = deque([self.inbox[-1]])
+                    raise SessionEnded
+        raise TimeoutError
+
+    def ends_the_session(self, frames):
+        with suppress(*INVALID):
+            message = decode(frames)
+            return self.is_current(message) and message["type"] in ("refuse", "shutdown")
+
+    def is_current(self, message):
+        return (message["ap"], message["session"]) == (self.ap, self.session)
 
     def join(self):
         """Forget the session, and open the next."""
@@ -100,15 +124,20 @@ class Ap:
     def run(self):
         while True:
             try:
-                self.handle(self.receive(self.cpu))
+                if self.inbox:
+                    self.handle(decode(self.inbox.popleft()))
+                elif self.listen(self.cpu):
+                    self.inbox.append(self.cpu.recv_multipart())
+            except SessionEnded:
+                pass
             except TimeoutError:
                 self.join()
-            except (ValueError, TypeError, LookupError) as error:
+            except INVALID as error:
                 print(f"dropped a message: {error!r}", file=sys.stderr)
 
     def handle(self, message):
         kind = message["type"]
-        require((message["ap"], message["session"]) == (self.ap, self.session), "stale_session")
+        require(self.is_current(message), "stale_session")
         if kind == "refuse" and message["reason"] == "not_joined":
             self.join()
         elif kind == "refuse":
@@ -134,7 +163,9 @@ class Ap:
             or welcome["format"] not in DTYPES
             or welcome["modulation"] != "gaussian"
         ):
-            sys.exit("this AP needs obe or affine, complex64 or complex128, and Gaussian symbols")
+            needs = "this AP needs obe or affine, complex64 or complex128, and Gaussian symbols"
+            self.send("goodbye", {"reason": needs})
+            sys.exit(needs)
         air = welcome["air"]
         if air.startswith("tcp://"):  # Only the port counts: the host is the CPU's.
             air = f"{self.endpoint.rpartition(':')[0]}:{air.rpartition(':')[2]}"

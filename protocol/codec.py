@@ -1,9 +1,12 @@
 """Messages to ZeroMQ frames and back: a msgpack header, then one frame for each array."""
 
+import reprlib
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from typing import Any, ClassVar, Generic, TypeVar
 
 import msgpack
+from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from protocol.errors import ProtocolError
@@ -30,6 +33,14 @@ class Encodable(BaseModel):
     model_config = ConfigDict(frozen=True, strict=True, allow_inf_nan=False)
 
     type: ClassVar[str]
+
+    def unpack(self, field: str, format: str, shape: tuple[int, ...]) -> NDArray[Any]:
+        """Decode one of its arrays, or raise a ProtocolError that names the field."""
+        tensor: Tensor = getattr(self, field)
+        try:
+            return tensor.unpack(format, shape)
+        except ProtocolError as error:
+            raise ProtocolError(error.reason, f"{self.type}.{field}: {error.detail}") from None
 
 
 M = TypeVar("M", bound=Encodable)
@@ -64,12 +75,27 @@ class Decoder(Generic[M]):
 
     def decode(self, frames: Frames) -> M:
         """Check sizes, version, type and fields. Arrays stay packed until their shape is known."""
-        header = self._header(frames)
+        header: dict[str, Any] = {}
+        try:
+            has_delimiter = len(frames) > 1 and not len(frames[0])
+            header = self._header(frames[has_delimiter:])
+            if has_delimiter:
+                raise ProtocolError(
+                    "truncated", "an empty delimiter frame comes first. Send none, from a DEALER"
+                )
+            return self._message(header, frames)
+        except ProtocolError as error:
+            ap, name = header.get("ap"), header.get("type")
+            is_named = isinstance(name, str) and name.isidentifier()
+            error.about(ap if type(ap) is int else None, name[:40] if name and is_named else None)
+            raise
+
+    def _message(self, header: dict[str, Any], frames: Frames) -> M:
         version, name = header.get("v"), header.get("type")
         if type(version) is not int or not isinstance(name, str):
             raise ProtocolError("malformed", "the header lacks an integer v or a string type")
         if version != VERSION:
-            raise ProtocolError("wrong_version", f"got version {version}, this is {VERSION}")
+            raise ProtocolError("wrong_version", f"v is {version}, and must be {VERSION}")
         if name not in self._types:
             raise ProtocolError("unknown_type", f"no message is called {name[:40]!r}")
         kind = self._types[name]
@@ -84,9 +110,10 @@ class Decoder(Generic[M]):
         try:
             message = kind.model_validate(header)
         except ValidationError as error:
-            first = error.errors(include_input=False)[0]
+            first = error.errors()[0]
             where = ".".join(map(str, first["loc"]))
-            raise ProtocolError("malformed", f"{name}.{where}: {first['msg']}") from None
+            got = "" if first["type"] == "missing" else f", not {reprlib.repr(first['input'])}"
+            raise ProtocolError("malformed", f"{name}.{where}: {first['msg']}{got}") from None
         for field, value in message.__dict__.items():
             if isinstance(value, Tensor):
                 _check_size(f"{name}.{field}", value)
@@ -110,6 +137,16 @@ class Decoder(Generic[M]):
         if not isinstance(header, dict):
             raise ProtocolError("malformed", "the header is not a map")
         return header
+
+
+def version_refusal(frames: Frames) -> str | None:
+    """Explain a `wrong_version` refusal in another version. All versions write it alike."""
+    with suppress(ValueError, TypeError, LookupError, OverflowError, msgpack.UnpackException):
+        header = msgpack.unpackb(frames[0][:MAX_HEADER_BYTES])
+        version = header["v"]
+        if (header["type"], header["reason"]) == ("refuse", "wrong_version") and version != VERSION:
+            return f"it speaks version {version:d} of the protocol, and this AP version {VERSION}"
+    return None
 
 
 def _check_size(name: str, tensor: Tensor) -> None:

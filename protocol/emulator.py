@@ -116,11 +116,28 @@ class CpuStatus(Encodable):
     type = "cpu_status"
 
     events: tuple[dict[str, Any], ...] = ()
-    drops: tuple[tuple[str, int, str], ...] = ()
+    drops: tuple[tuple[str, int, str, int | None, str | None], ...] = ()
     meter: tuple[MeterRow, ...] = ()
     idle_faults: tuple[tuple[str, str | None], ...] = ()
     waiting_for: str = ""
     synced: int = 0
+
+
+class Silences(Encodable):
+    """Which APs that the lab watches are silent. It is sent whenever that changes."""
+
+    type = "silences"
+
+    quiet: tuple[int, ...] = ()
+    overdue: tuple[int, ...] = ()
+
+
+class GiveUp(Encodable):
+    """The lab's verdict on an overdue AP."""
+
+    type = "give_up"
+
+    ap: Index
 
 
 class BatchDone(Encodable):
@@ -129,6 +146,7 @@ class BatchDone(Encodable):
     batch: Index
     epoch: Index
     answered: tuple[int, ...]
+    missing: tuple[int, ...] = ()
     meter: tuple[MeterRow, ...] = ()
     fused: Tensor | None = None
 
@@ -177,5 +195,6 @@ def _decoder(*types: type[Encodable]) -> Decoder[Encodable]:
     return Decoder(types, max_header_bytes=2**24, max_message_bytes=2**33)
 
 
-decode_at_lab = _decoder(*FromAp.__subclasses__(), CpuReady, CpuStatus, BatchDone).decode
-decode_at_node = _decoder(Share, UseStatistics, RunBatch, WireFault, Sync).decode
+TYPES_FROM_AN_AP = {kind.type for kind in FromAp.__subclasses__()}
+decode_at_lab = _decoder(*FromAp.__subclasses__(), CpuReady, CpuStatus, Silences, BatchDone).decode
+decode_at_node = _decoder(Share, UseStatistics, RunBatch, WireFault, Sync, GiveUp).decode

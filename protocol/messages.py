@@ -19,6 +19,10 @@ ReportKind = Literal["statistics", "moments"]
 RefusalReason = Literal["not_joined", "unknown_ap", "id_taken", "wrong_version"]
 SHARED_PILOTS = "shared_pilots"
 """The option of an AP that takes `dl_samples` with no `pilot_grant` before it."""
+AIR_TIMEOUT_S = 60
+"""An AP's longest wait for the emulator, unless `welcome` gives another."""
+FIRST_SESSIONS = 2**52
+"""An AP's first session is below this, which leaves room to count on."""
 
 
 class Message(Encodable):
@@ -57,6 +61,7 @@ class Welcome(Message):
     scheme: Text
     heartbeat_s: Annotated[float, Field(ge=0.01, le=3600)]
     air: Text
+    air_timeout_s: Annotated[float, Field(gt=0)] | None = None
 
 
 class Refuse(Message):
@@ -228,6 +233,8 @@ class Goodbye(Message):
 
     type = "goodbye"
     phase = "liveness"
+
+    reason: Text | None = None
 
 
 MESSAGE_TYPES: dict[str, type[Message]] = {

@@ -37,4 +37,4 @@ def pack_report(kind: str, arrays: Mapping[str, NDArray[Any]]) -> dict[str, Any]
 def unpack_report(message: Message, ues: int, antennas: int) -> dict[str, NDArray[Any]]:
     """Return a report's arrays, or raise ProtocolError."""
     arrays = report_arrays(message.type, ues, antennas)
-    return {name: getattr(message, name).unpack(format, shape) for name, format, shape in arrays}
+    return {name: message.unpack(name, format, shape) for name, format, shape in arrays}

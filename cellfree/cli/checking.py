@@ -34,6 +34,7 @@ def check_ap(
         float, typer.Option(metavar="SECONDS", help="The longest wait for an answer.")
     ] = 10,
     json: options.Json = False,
+    strict: Annotated[bool, typer.Option("--strict", help="Fail on advice too.")] = False,
 ) -> None:
     """Check an AP program against each rule of the protocol.
 
@@ -46,34 +47,41 @@ def check_ap(
         )
     if not 0 < timeout <= _LONGEST_TIMEOUT_S:
         raise InputError(f"--timeout {timeout:g}: give seconds, above 0 and up to an hour.")
+    from cellfree.testing.conformance.advice import ADVICE
     from cellfree.testing.conformance.check import verdicts_on
+    from cellfree.testing.conformance.rules import RULES
     from deploy.scenario.reading import parse_settings
 
-    verdicts = []
-    with closing(verdicts_on(command, parse_settings(settings or []), timeout)) as coming:
+    optional = set() if strict else {rule.name for rule in ADVICE}
+    required: list[Verdict] = []
+    advised: list[Verdict] = []
+    keys = parse_settings(settings or [])
+    with closing(verdicts_on(command, keys, timeout, [*RULES, *ADVICE])) as coming:
         for verdict in coming:
-            verdicts.append(verdict)
+            (advised if verdict.rule in optional else required).append(verdict)
             if not json:
-                print(_as_text(verdict), flush=True)
-    counts = Counter(verdict.status for verdict in verdicts)
+                print(_as_text(verdict, verdict.rule in optional), flush=True)
+    counts = Counter(verdict.status for verdict in required)
     if json:
-        report = {"passed": not counts["failed"], "rules": list(map(asdict, verdicts))}
-        print(json_text.dumps({"format_version": 1, **report}, indent=2))
+        report = {"passed": not counts["failed"], "rules": required, "advice": advised}
+        print(json_text.dumps({"format_version": 1, **report}, indent=2, default=asdict))
     else:
         print(
             f"\n{counts['passed']} passed, {counts['failed']} failed, {counts['skipped']} skipped"
         )
+        if unheeded := [verdict.rule for verdict in advised if verdict.status == "failed"]:
+            print(f"Advice, which fails only with --strict: {', '.join(unheeded)}")
     raise typer.Exit(1 if counts["failed"] else 0)
 
 
-def _as_text(verdict: "Verdict") -> str:
+def _as_text(verdict: "Verdict", is_advice: bool) -> str:
     if verdict.status == "skipped":
         return f"skipped  {verdict.rule:<17} {verdict.reason}"
     if verdict.status == "passed":
         return f"passed   {verdict.rule:<17} {verdict.text}"
     details = [str(verdict.reason)]
-    if verdict.output:
+    if verdict.output and not is_advice:
         lines = verdict.output.splitlines()[-_OUTPUT_LINES:]
         details += ["The program's output:", *(f"| {line}" for line in lines)]
     indented = textwrap.indent("\n".join(details), " " * 9)
-    return f"FAILED   {verdict.rule:<17} {verdict.text}\n{indented}"
+    return f"{'advice' if is_advice else 'FAILED'}   {verdict.rule:<17} {verdict.text}\n{indented}"

@@ -43,7 +43,7 @@ def show(result: "Result", *, as_json: bool, out: Path | None) -> None:
     from deploy.result import RESULT_FILE
 
     if as_json:
-        for warning in result.warnings:
+        for warning in filter(None, [result.unplanned_loss, *result.warnings]):
             print(f"Warning: {warning}", file=sys.stderr)
         print(result.to_json())
         return
@@ -57,6 +57,7 @@ def show(result: "Result", *, as_json: bool, out: Path | None) -> None:
 def run_and_show(scenario: "Scenario", *, as_json: bool, out: Path | None, **options: Any) -> None:
     """Run a testbed to its end. If it fails or is stopped, show what it had measured."""
     from cellfree.testbed import Testbed
+    from deploy.lab.drops import sentence
 
     bar = progress_bar()
     task = bar.add_task("Designing", total=None)
@@ -66,6 +67,9 @@ def run_and_show(scenario: "Scenario", *, as_json: bool, out: Path | None, **opt
             bar.console.print(_NOTICES[event["event"]].format(**event))
         elif event["event"] == "message_dropped" and event["reason"] in ("key_refused", "id_taken"):
             bar.console.print(f"Refused a peer: {event['detail']}.")
+        elif event["event"] == "message_dropped" and event["first"]:
+            text = sentence(event["node"], event["reason"], event["detail"])
+            bar.console.print(f"Warning: {text}.")
         elif event["event"] == "ap_joined" and event["ap"] in scenario.run.external_aps:
             bar.console.print(f"AP {event['ap']} joined.")
 

@@ -61,6 +61,7 @@ def ap(
     for path in plugins:
         load_plugin(path, "--plugin", ["MODULE:NAME", "FILE.py:NAME"])
     with as_bad_input():
+        endpoints.require_dialable(connect, allow_zeros=insecure or key is not None)
         if not endpoints.is_local(connect) and key is None and not insecure:
             raise InputError(
                 f"{connect} is beyond this machine, so it needs keys. Make them with "

@@ -29,6 +29,8 @@ def screen(result: ResultData) -> RenderableType:
 
 
 def _parts(result: ResultData) -> Iterator[RenderableType]:
+    if result.unplanned_loss:
+        yield Text(f"Unplanned loss: {result.unplanned_loss}\n", "bold red")
     yield Text(_headline(result), "bold")
     if result.partial:
         yield Text(f"Partial result: {result.stop_reason}", "bold red")

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from markupsafe import Markup, escape
 
-from cellfree.output.printable import printable
+from protocol.printable import printable
 
 Point = tuple[float, float]
 

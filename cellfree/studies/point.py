@@ -30,7 +30,8 @@ def evaluate(order: Order) -> dict[str, Any]:
         if fingerprint(name, key) != order.inputs[name]:
             raise RunError(f"{name} is not as it was when the sweep began. Restore it.")
     directions = {name: _figures(result, name) for name in result.directions()}
-    return {"warnings": result.warnings, **directions}
+    warnings = list(filter(None, [result.unplanned_loss, *result.warnings]))
+    return {"warnings": warnings, **directions}
 
 
 def _run(scenario: Scenario) -> Result:

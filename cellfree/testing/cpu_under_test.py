@@ -13,7 +13,7 @@ from cellfree.testing.network import LOOPBACK, ScenarioLike, network_of
 from cellfree.testing.stand_in import TIMEOUT_S, TURN_S, describe
 from cpunode import process as cpu_process
 from deploy.errors import RunError
-from deploy.lab.events import Event
+from deploy.lab.events import Event, require_possible
 from deploy.processes.addresses import Security
 from deploy.processes.launcher import Launcher, private_folder
 from deploy.processes.nodes import cpu_settings
@@ -23,6 +23,7 @@ from protocol.transport.sockets import Router, new_context
 from radio.frame import Direction
 
 T = TypeVar("T")
+_EVENTS = ("ap_joined", "ap_lost", "join_failed", "epoch_started", "message_dropped")
 
 
 class CpuUnderTest:
@@ -85,6 +86,7 @@ class CpuUnderTest:
 
     def wait_for(self, event: str, /, *, timeout_s: float = TIMEOUT_S, **fields: Any) -> Event:
         """Return the earliest such event that no earlier call has returned, waiting if need be."""
+        require_possible(event, fields, self._network.aps, _EVENTS)
         wanted = {"event": event, **fields}.items()
         found = self._wait(
             lambda: next((e for e in self._unseen if wanted <= e.items()), None),
@@ -130,7 +132,7 @@ class CpuUnderTest:
                     {name: list(v) if isinstance(v, tuple) else v for name, v in event.items()}
                     for event in message.events
                 ]
-                for reason, count, detail in message.drops:
+                for reason, count, detail, *_ in message.drops:
                     self._dropped[reason] += count
                     drop = {"reason": reason, "count": count, "detail": detail}
                     self._unseen.append({"event": "message_dropped", **drop})

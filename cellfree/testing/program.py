@@ -10,7 +10,7 @@ from pathlib import Path
 
 from cellfree.testing.stand_in import TIMEOUT_S
 from deploy.errors import InputError
-from deploy.processes.environment import ending_of
+from deploy.processes.environment import away_from_ctrl_c, ending_of
 
 _GUARDIAN = Path(__file__).with_name("guardian.py")
 _OUTPUT_BYTES = 2**13
@@ -28,7 +28,7 @@ class Program:
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,
             env={"PYTHONUNBUFFERED": "1", **os.environ, **environment},
-            start_new_session=True,
+            **away_from_ctrl_c(),
         )
         assert self._guardian.stdout is not None
         self._news, self._output = self._guardian.stdout, b""

@@ -24,11 +24,13 @@ class ScriptedAir:
         self.downlink_blocks: dict[int, range] = {}
         self.heard: dict[int, ComplexArray] = {}
         self.dropped: Counter[str] = Counter()
+        self.messages = 0
 
     def attend(self, timeout_s: float = 0) -> None:
         """Handle the next message, if one comes in time."""
         if (parcel := self.router.receive(timeout_s)) is None:
             return
+        self.messages += 1
         try:
             reply = self._answer(emulator.decode_at_lab(parcel[1]))
         except ProtocolError as error:

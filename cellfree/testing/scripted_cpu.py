@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, get_args
 
 import zmq
 
@@ -12,9 +12,10 @@ from cellfree.testing.network import LOOPBACK, ScenarioLike, network_of
 from cellfree.testing.program import Program
 from cellfree.testing.scripted_air import ScriptedAir
 from cellfree.testing.stand_in import TIMEOUT_S, TURN_S, StandIn
-from deploy.errors import InputError
+from deploy.errors import InputError, require_among, require_ap
 from deploy.processes.environment import child_command
 from protocol.codec import Frames
+from protocol.errors import DropReason
 from protocol.transport.endpoints import await_free
 from protocol.transport.sockets import FRONTHAUL_LIMITS, Router, new_context
 from radio.arrays import ComplexArray
@@ -32,8 +33,7 @@ class ScriptedCpu(StandIn):
     def __init__(self, scenario: ScenarioLike = None, ap: int = 0) -> None:
         super().__init__(ap, session=0)
         self._network = network = network_of(scenario)
-        if not 0 <= ap < network.aps:
-            raise InputError(f"there is no AP {ap}. Choose an id from 0 to {network.aps - 1}.")
+        require_ap(ap, network.aps)
         self._use_formats(network.scenario.fronthaul.format, network.interface.modulation)
         context = new_context()
         self._cleanup.callback(context.term)
@@ -113,6 +113,7 @@ class ScriptedCpu(StandIn):
 
     def dropped(self, reason: str, *, timeout_s: float = TIMEOUT_S) -> int:
         """Wait until our own AP reports drops for this reason, and return their number so far."""
+        require_among(reason, get_args(DropReason), "no message is dropped as")
         self._attend_until(lambda: reason in self._air.dropped, f"drop as {reason}", timeout_s)
         return self._air.dropped[reason]
 

@@ -11,7 +11,7 @@ import msgpack
 import numpy as np
 from numpy.typing import NDArray
 
-from deploy.errors import InputError
+from deploy.errors import InputError, require_among
 from protocol import messages as wire
 from protocol.codec import VERSION, Frames
 from protocol.errors import ProtocolError
@@ -73,6 +73,10 @@ class StandIn(ABC):
         """
         if type is not None and type not in wire.MESSAGE_TYPES:
             raise InputError(f"no message is called {type}. {choose_from(wire.MESSAGE_TYPES)}")
+        kinds = [wire.MESSAGE_TYPES[type]] if type else wire.MESSAGE_TYPES.values()
+        known = dict.fromkeys(name for kind in kinds for name in kind.model_fields)
+        for name in fields:
+            require_among(name, (*known, "type", "formats"), f"{type or 'a message'} has no field")
         wanted = describe(type or "a message", fields)
         deadline = time.monotonic() + timeout_s
         while True:

@@ -10,11 +10,12 @@ from typing import Any
 from deploy.dask import on_worker
 from deploy.dask.client import connect
 from deploy.errors import RunError
+from deploy.processes.activity import Activity
 from deploy.processes.launcher import Process
 from protocol.transport import endpoints
 
 _POLL_S = 0.25
-_ARRIVAL_TIMEOUT_S = 60
+_ANSWER_S, _PARTING_S = 60, 5
 
 
 class _Host:
@@ -23,13 +24,14 @@ class _Host:
     def __init__(self, client: Any, worker: str, start_method: str) -> None:
         self._client, self.worker, self._token = client, worker, secrets.token_hex(16)
         self.commands: queue.SimpleQueue[on_worker.Command | None] = queue.SimpleQueue()
-        self.states: dict[int, dict[str, Any]] = {}
+        self.news = on_worker.News({}, {}, is_overloaded=False)
+        self.watched: set[int] = set()
         self.failure = ""
         self.thread = threading.Thread(target=self._attend, args=[start_method], daemon=True)
         self.thread.start()
 
     def call(
-        self, function: Callable[..., Any], *arguments: Any, timeout_s: float = on_worker.LEASE_S
+        self, function: Callable[..., Any], *arguments: Any, timeout_s: float = _ANSWER_S
     ) -> Any:
         options = {"workers": [self.worker], "callback_timeout": timeout_s}
         answers = self._client.sync(self._run, function, arguments, **options)
@@ -41,12 +43,17 @@ class _Host:
     def _attend(self, start_method: str) -> None:
         # Dask reports a lost worker in many ways. All end this thread, and so the lease.
         try:
-            self.call(on_worker.arrive, start_method, timeout_s=_ARRIVAL_TIMEOUT_S)
+            self._lease = self._client.scatter(
+                {self._token: True}, workers=[self.worker], direct=False, timeout=_ANSWER_S
+            )
+            self.call(on_worker.arrive, start_method)
             while None not in (commands := self._next_commands()):
-                self.states = self.call(on_worker.exchange, commands)
+                watched, self.watched = self.watched.copy(), set()
+                self.news = self.call(on_worker.exchange, commands, watched)
             self.call(on_worker.leave)
         except Exception as error:
             self.failure = str(error).rstrip(".") or "it does not answer"
+        self._lease = None
 
     def _next_commands(self) -> list[on_worker.Command | None]:
         commands = []
@@ -97,26 +104,34 @@ class DaskHosts:
         ended = []
         gone = {host for host in self._hosts if not host.thread.is_alive()}
         for process, host in list(self._running.values()):
-            state = host.states.get(process.number, {})
-            process.pid, process.status = state.get("pid"), state.get("status")
-            process.ending = state.get("ending")
+            there = host.news.processes.get(process.number, process)
+            vars(process).update(vars(there), number=process.number)
             if process.ending is None and host in gone:
                 process.ending = f"its Dask worker {host.worker} is lost ({host.failure})"
             if process.ending is not None:
                 ended.append(self._running.pop(process.number)[0])
         return ended
 
+    def activity(self, process: Process) -> Activity:
+        if process.number not in self._running:
+            return "stopped"
+        host = self._running[process.number][1]
+        host.watched.add(process.number)
+        # A host that gives no answer may be gone, unless it was short of cores when it last did.
+        unseen: Activity = "busy" if host.news.is_overloaded else "asleep"
+        return host.news.activities.get(process.number, unseen)
+
     def logs(self) -> dict[str, str]:
         logs: dict[str, str] = {}
         for host in self._hosts:
             if host.thread.is_alive():
                 with suppress(Exception):
-                    logs |= host.call(on_worker.logs)
+                    logs |= host.call(on_worker.logs, timeout_s=_PARTING_S)
         return logs
 
     def close(self) -> None:
         for host in self._hosts:
             host.commands.put(None)
         for host in self._hosts:
-            host.thread.join(on_worker.LEASE_S + 1)
+            host.thread.join(_PARTING_S)
         self._client.close()

@@ -1,50 +1,70 @@
 """What runs inside a Dask worker: a launcher for its host's share of the AP processes."""
 
 import threading
-from dataclasses import asdict
+import time
+from collections.abc import Container
+from copy import deepcopy
+from dataclasses import dataclass
 from typing import Any
 
+from deploy.processes.activity import Activity, is_overloaded
 from deploy.processes.launcher import Launcher, Process, chosen_start_method, private_folder
 
-LEASE_S = 4.0
-"""A testbed that is silent for this long is taken to be dead, and its APs are ended."""
+LEASE_S = 120.0
+"""A testbed that is silent for this long is taken to be dead, whatever the scheduler says."""
+_POLL_S = 0.25
 
 Command = tuple[str, int, Any]
 _guests: dict[str, "_Guest"] = {}
 
 
-class _Guest:
-    """One testbed's processes on this host."""
+@dataclass(frozen=True)
+class News:
+    """A host's processes, and what some of them are doing, by their numbers."""
 
-    def __init__(self, token: str, start_method: str) -> None:
+    processes: dict[int, Process]
+    activities: dict[int, Activity]
+    is_overloaded: bool
+
+
+class _Guest:
+    """One testbed's processes on this host.
+
+    They stay while the worker holds the data called `token`, which the scheduler deletes when
+    the testbed's connection closes. A testbed that only waits for a core keeps its connection.
+    """
+
+    def __init__(self, token: str, start_method: str, held: Container[str]) -> None:
         self.launcher = Launcher(private_folder(), chosen_start_method(start_method))
         self.processes: dict[int, Process] = {}
-        self.renewed = threading.Event()
-        self._token = token
-        threading.Thread(target=self._expire, daemon=True).start()
+        self.silent_s = 0.0
+        threading.Thread(target=self._expire, args=[token, held], daemon=True).start()
 
-    def _expire(self) -> None:
-        while self.renewed.wait(LEASE_S):
-            self.renewed.clear()
-        leave(self._token)
-
-
-def arrive(token: str, start_method: str) -> None:
-    """Make room for a testbed's APs."""
-    _guests[token] = _Guest(token, start_method)
+    def _expire(self, token: str, held: Container[str]) -> None:
+        while True:
+            time.sleep(_POLL_S)
+            self.silent_s += _POLL_S
+            if token not in held or self.silent_s > LEASE_S:
+                return leave(token)
 
 
-def exchange(token: str, commands: list[Command]) -> dict[int, dict[str, Any]]:
-    """Renew the lease, carry out commands, and return the state of every process."""
+def arrive(token: str, start_method: str, dask_worker: Any) -> None:
+    """Make room for a testbed's APs. Dask fills in the last argument, by its name."""
+    _guests[token] = _Guest(token, start_method, dask_worker.data)
+
+
+def exchange(token: str, commands: list[Command], watched: set[int]) -> News:
+    """Renew the lease, carry out commands, and look at the processes with these numbers."""
     guest = _guests[token]
-    guest.renewed.set()
+    guest.silent_s = 0
     for verb, number, argument in commands:
         if verb == "start":
             guest.processes[number] = guest.launcher.start(*argument)
         else:
             guest.launcher.send_signal(guest.processes[number], argument)
     guest.launcher.ended()
-    return {number: asdict(process) for number, process in guest.processes.items()}
+    activities = {n: guest.launcher.activity(p) for n, p in guest.processes.items() if n in watched}
+    return News(deepcopy(guest.processes), activities, is_overloaded())
 
 
 def logs(token: str) -> dict[str, str]:

@@ -26,8 +26,10 @@ class AirService:
     def answer(self, request: Encodable) -> Encodable | None:
         """Return the reply to a request. Any other message has none."""
         # The UEs' walk is worked out step by step, so a block far ahead could take forever.
-        if getattr(request, "block", getattr(request, "first_block", 0)) > self.furthest_block:
-            raise ProtocolError("bad_value", f"{request.type} for a block that is yet to come")
+        field = "block" if hasattr(request, "block") else "first_block"
+        if (block := getattr(request, field, 0)) > self.furthest_block:
+            detail = f"{request.type}.{field} is {block}, which the CPU has not named yet"
+            raise ProtocolError("bad_value", detail)
         match request:
             case emulator.ShareRequest():
                 return self._share(request)
@@ -64,8 +66,9 @@ class AirService:
     def _received(self, request: emulator.AirRequest) -> emulator.AirSamples:
         """Return what an AP's antennas receive."""
         size, frame = self._network.scenario.network, self._network.interface.frame
-        if request.blocks > most_blocks(size.ues, size.antennas, frame.tau_c):
-            raise ProtocolError("oversized", f"air_request for {request.blocks} blocks")
+        if request.blocks > (most := most_blocks(size.ues, size.antennas, frame.tau_c)):
+            detail = f"air_request.blocks is {request.blocks}, and may be at most {most}"
+            raise ProtocolError("oversized", detail)
         blocks = range(request.first_block, request.first_block + request.blocks)
         air = self._air(request.ap, blocks.start)
         return emulator.AirSamples(
@@ -80,13 +83,13 @@ class AirService:
         """Return gains (B, K, R) and streams (B, R, τ_d), whose product the UEs hear of an AP."""
         size, tau_d = self._network.scenario.network, self._network.interface.frame.tau_d
         if isinstance(message, emulator.Transmission):
-            samples = message.samples.unpack("complex128", (len(blocks), size.antennas, tau_d))
+            samples = message.unpack("samples", "complex128", (len(blocks), size.antennas, tau_d))
             return self._air(message.ap, blocks.start).channels("downlink", blocks).conj(), samples
         format = working_dtype(self._network.scenario.fronthaul.format).__name__
         rows = min(size.antennas, size.ues)
         return (
-            message.gains.unpack(format, (len(blocks), size.ues, rows)),
-            message.streams.unpack(format, (len(blocks), rows, tau_d)),
+            message.unpack("gains", format, (len(blocks), size.ues, rows)),
+            message.unpack("streams", format, (len(blocks), rows, tau_d)),
         )
 
     def _air(self, ap: int, block: int) -> Air:

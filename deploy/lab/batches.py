@@ -1,7 +1,7 @@
 """The batches that the lab has ordered. Each is scored exactly once, whatever fails."""
 
 import itertools
-from collections import defaultdict, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
@@ -31,9 +31,9 @@ class _Batch:
     payloads: list[tuple[str, int, int]] = field(default_factory=list)
     in_the_air: list[tuple[ComplexArray, ComplexArray]] = field(default_factory=list)
     heard: set[int] = field(default_factory=set)
+    spoilt: set[int] = field(default_factory=set)
     done: emulator.BatchDone | None = None
     awaited: set[int] = field(default_factory=set)
-    awaited_s: float = 0.0
 
     def land(self) -> None:
         """Add several APs' transmissions to the signal, in one product."""
@@ -56,6 +56,8 @@ class BatchTracker:
         self.tallies: dict[str, Tally] = defaultdict(lambda: Tally(network.aps))
         self.wall_s = dict.fromkeys(network.directions, 0.0)
         self.links = Links(scorer.first_plan)
+        self.absences: Counter[tuple[Direction, frozenset[int]]] = Counter()
+        """The blocks that ran without some APs. What a modelled link does is not among them."""
 
     @property
     def done(self) -> list[int]:
@@ -116,12 +118,17 @@ class BatchTracker:
         batch.awaited.discard(ap)
         self._close_if_whole(number)
 
+    def hear_nothing(self, number: int, ap: int) -> None:
+        """Do without an AP's transmission, which came and was invalid."""
+        self._open[number].spoilt.add(ap)
+        self.stop_awaiting(ap, number)
+
     def finish(self, done: emulator.BatchDone) -> None:
         """Take the CPU's word that a batch is over. Its downlink may still be in the air."""
         batch = self._open[done.batch]
         batch.done = done
         if done.fused is None:
-            batch.awaited = set(done.answered) - batch.heard
+            batch.awaited = set(done.answered) - batch.heard - batch.spoilt
         else:
             try:
                 batch.signal = done.fused.unpack(self._dtype.name, batch.signal.shape)
@@ -130,19 +137,17 @@ class BatchTracker:
                 pass  # The sum overflowed, so its blocks are lost.
         self._close_if_whole(done.batch)
 
-    def stop_awaiting(self, ap: int) -> None:
-        """Give up on the transmissions of an AP that is lost."""
+    def stop_awaiting(self, ap: int, only: int | None = None) -> None:
+        """Give up on the transmissions that an AP has acknowledged, or on that of one batch."""
         for number, batch in list(self._open.items()):
-            batch.awaited.discard(ap)
-            self._close_if_whole(number)
-
-    def tick(self, elapsed_s: float, patience_s: float) -> None:
-        """Give up on transmissions that were acknowledged long ago and never came."""
-        for number, batch in list(self._open.items()):
-            batch.awaited_s += elapsed_s if batch.awaited else 0
-            if batch.awaited_s > patience_s:
-                batch.awaited.clear()
+            if only in (None, number):
+                batch.awaited.discard(ap)
                 self._close_if_whole(number)
+
+    @property
+    def awaited(self) -> list[tuple[int, int]]:
+        """The AP and batch of each transmission that is acknowledged, and has not come."""
+        return [(ap, number) for number, batch in self._open.items() for ap in batch.awaited]
 
     def _close_if_whole(self, number: int) -> None:
         batch = self._open[number]
@@ -160,6 +165,10 @@ class BatchTracker:
         aps_heard = np.full(len(batch.blocks), len(batch.heard))
         if batch.on_time is not None:
             aps_heard = batch.on_time[:, list(batch.heard)].sum(axis=1)
+        members = self._scorer.epochs[batch.done.epoch].aps
+        absent = {*batch.done.missing, *batch.done.answered} - batch.heard
+        if absent := absent | set(range(self._network.aps)).difference(members):
+            self.absences[batch.direction, frozenset(absent)] += len(batch.blocks)
         batch.land()
         self._scorer.score(batch.done.epoch, batch.direction, batch.blocks, batch.signal, aps_heard)
         for flow in (flow for flow in FLOWS if flow.startswith(batch.direction)):

@@ -1,7 +1,7 @@
 """Driving the nodes: start-up, orders, recovery of the CPU, and every wait's time limit."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from cpunode.process import GOODBYE_TIMEOUT_S
 from deploy.analysis.network import Network
@@ -10,8 +10,9 @@ from deploy.errors import RunError
 from deploy.lab.emulator_port import EmulatorPort
 from deploy.lab.events import EventLog
 from deploy.lab.scorer import Scorer
+from deploy.lab.watch import Silence, Wait, Watch
 from deploy.processes.launcher import Process
-from deploy.processes.nodes import KILL, Nodes, liveness_of
+from deploy.processes.nodes import KILL, Nodes
 from protocol import emulator
 from protocol.transport import endpoints
 from protocol.wording import name_aps
@@ -19,9 +20,13 @@ from radio.frame import Direction
 
 MAX_CPU_RESTARTS = 3
 """In a row, with no block finished between them."""
+HOPE_S = 10.0
+"""The time that a stuck AP has to try something else, or to be replaced."""
 _BATCHES_IN_A_STRIDE = 24
 _TURN_S = 0.02
 _FIRST_NOTICE_S, _NOTICE_INTERVAL_S = 3.0, 15.0
+_WORK_BEFORE_A_NOTICE_S = 30.0
+_IF_ONLY_SLOW = "If it is only slow, raise run.stall_timeout_s"
 
 
 class Driver:
@@ -33,7 +38,7 @@ class Driver:
         self._network, self._scorer, self._log = network, scorer, log
         self._run = network.scenario.run
         self.port, self.nodes = port, nodes
-        self.liveness = liveness_of(network.scenario)
+        self.liveness, self._watch = nodes.cpu_settings.liveness, Watch(nodes)
         self.join_timeout_s = self._run.join_timeout_s or (600 if self._run.external_aps else 60)
         self.on_turn: Callable[[], None] = lambda: None
         self.cpu_restarts = self._done_at_restart = 0
@@ -42,17 +47,24 @@ class Driver:
         self._returning: set[int] | None = None
         """After a restart of the CPU, the APs that it had."""
         self._syncs = 0
-        self._clock_s = self._returning_since_s = self._enough_aps_at_s = 0.0
-        self._turned_at = time.monotonic()
+        self._turned_at, self._elapsed_s = time.monotonic(), 0.0
+        self._cpu_silence, self._return = self._silence(), self._silence()
+        self._quiet_aps: dict[int, Silence] = {}
+        self._unheard: dict[tuple[int, int], Silence] = {}
+
+    def _silence(self, seconds: float = 0) -> Silence:
+        return Silence(self._watch, self.liveness, seconds)
 
     def start_nodes(self) -> None:
         """Start the CPU and, once its endpoint is known, the APs."""
         self._start_cpu()
         limit_s = max(self.join_timeout_s, 60)
-        self.wait_until(lambda: self.port.cpu_ready, lambda: "the CPU to start", limit_s)
+        self.wait_until(
+            lambda: self.port.cpu_ready, lambda: "the CPU to start", limit_s, starting=list
+        )
         connect = self._network.scenario.fronthaul.connect
         self.nodes.connect = connect or endpoints.dialled(self.port.endpoint)
-        for ap in sorted(set(range(self._network.aps)) - set(self._run.external_aps)):
+        for ap in self.liveness.watched:
             self.nodes.start_ap(ap)
 
     def await_first_epoch(self) -> None:
@@ -66,13 +78,17 @@ class Driver:
             else:
                 self.wait_until(
                     lambda before=joined: len(self.port.joined) > before,  # type: ignore[misc]
-                    self._missing,
+                    self._name_the_missing,
                     self.join_timeout_s,
                     remedy="Start it, or raise run.join_timeout_s",
+                    starting=self._missing,
                 )
 
-    def _missing(self) -> str:
-        missing = sorted(set(range(self._network.aps)) - set(self.port.joined))
+    def _missing(self) -> list[int]:
+        return sorted(set(range(self._network.aps)) - set(self.port.joined))
+
+    def _name_the_missing(self) -> str:
+        missing = self._missing()
         failures = [
             e for e in self._log.events if e["event"] == "join_failed" and e["ap"] in missing
         ]
@@ -124,28 +140,28 @@ class Driver:
 
     def wait_for_the_cpu(self, is_done: Callable[[], bool]) -> None:
         """Wait for work that needs an epoch, and so needs enough APs."""
-        self._enough_aps_at_s = self._clock_s
+        shortage = self._silence()
 
         def check() -> bool:
             if is_done():
                 return True
-            self._require_enough_aps()
+            self._require_enough_aps(shortage)
             return False
 
         self.wait_until(
             check,
             lambda: self.port.cpu_waits_for or "the CPU",
             self._run.stall_timeout_s,
-            remedy="If it is only slow, raise run.stall_timeout_s",
+            remedy=_IF_ONLY_SLOW,
         )
 
-    def _require_enough_aps(self) -> None:
+    def _require_enough_aps(self, shortage: Silence) -> None:
         present, needed = len(self.port.joined), self._run.min_aps
         if present >= needed or self._returning is not None:
-            self._enough_aps_at_s = self._clock_s
+            shortage.seconds = 0
             return
         able = sum(map(self.nodes.is_able, range(self._network.aps)))
-        if able < needed or self._clock_s - self._enough_aps_at_s > self.liveness.lost_after_s:
+        if able < needed or shortage.grows_too_long(self._elapsed_s, self._missing()):
             losses = [e for e in self._log.events if e["event"] in ("ap_lost", "ap_exited")]
             exits = [e for e in losses if e["event"] == "ap_exited" and e["ap"] == losses[-1]["ap"]]
             last = (exits or losses)[-1]
@@ -155,13 +171,13 @@ class Driver:
             )
 
     def sync(self, *, stop: bool = False) -> None:
-        """Fetch the CPU's counters, if it can answer soon. With `stop`, end the run."""
+        """Fetch the CPU's counters, unless it is lost first. With `stop`, end the run."""
         self._stopping = stop
         if self.port.cpu_ready:
             self._syncs += 1
             self.port.tell_cpu(emulator.Sync(number=self._syncs, stop=stop))
-            limit_s = GOODBYE_TIMEOUT_S + 1 if stop else self.liveness.lost_after_s
-            self.happens(
+            limit_s = GOODBYE_TIMEOUT_S + 1 if stop else self._run.stall_timeout_s
+            self.times_out(
                 lambda: self.port.synced == self._syncs or not self.port.cpu_ready, limit_s
             )
 
@@ -171,43 +187,84 @@ class Driver:
         what: Callable[[], str],
         timeout_s: float,
         remedy: str = "",
+        starting: Callable[[], Iterable[int]] | None = None,
     ) -> None:
-        """Keep the lab going until something holds, or raise RunError."""
-        if not self.happens(is_done, timeout_s, what):
-            raise RunError(
-                f"gave up after {timeout_s:g} s of waiting for {what()}. {remedy}".rstrip(". ")
-                + "."
-            )
+        """Keep the lab going until something holds, or raise RunError.
 
-    def happens(
-        self, is_done: Callable[[], bool], timeout_s: float, what: Callable[[], str] | None = None
-    ) -> bool:
-        """Keep the lab going until something holds. Return False if it does not in time."""
-        began_s, notice_s = self._clock_s, _FIRST_NOTICE_S
-        self._turned_at = time.monotonic()
+        It needs the APs in `starting`, or else the members. If one is stuck, it stops early.
+        """
+        hope: Wait | None = None
+
+        def check() -> bool:
+            nonlocal hope
+            if is_done():
+                return True
+            stuck = self.port.drops.stuck
+            needed = stuck and stuck.keys() & (starting() if starting else self.port.joined)
+            hope = (hope or Wait(self._watch, HOPE_S)) if needed else None
+            if hope is not None and hope.add(self._elapsed_s) is not None:
+                raise RunError(
+                    f"AP {min(needed)} cannot go on, because {stuck[min(needed)]}. Correct that "
+                    "AP: `cellfree check-ap` tests it against docs/protocol.md."
+                )
+            return False
+
+        if (limit_s := self.times_out(check, timeout_s, what, starting)) is not None:
+            remedy = remedy if limit_s == timeout_s else _IF_ONLY_SLOW
+            failure = f"gave up after {limit_s:g} s of waiting for {what()}."
+            raise RunError(f"{failure}{self.port.drops.cited()} {remedy}".rstrip(". ") + ".")
+
+    def times_out(
+        self,
+        is_done: Callable[[], bool],
+        timeout_s: float,
+        what: Callable[[], str] | None = None,
+        starting: Callable[[], Iterable[int]] | None = None,
+    ) -> float | None:
+        """Keep the lab going until something holds. If it does not, return the limit reached."""
+        wait = Wait(self._watch, timeout_s, starting, self._run.stall_timeout_s)
+        notice_s, self._turned_at = _FIRST_NOTICE_S, time.monotonic()
+        limit_s = wait.add(0)
         while not is_done():
-            waited_s = self._clock_s - began_s
-            if waited_s >= timeout_s:
-                return False
-            if what is not None and waited_s >= notice_s:
+            if limit_s is not None:
+                return limit_s
+            if what and max(wait.idle_s, wait.seconds - _WORK_BEFORE_A_NOTICE_S) >= notice_s:
                 notice_s += _NOTICE_INTERVAL_S
                 self._log.add("waiting", what=what())
             self._turn()
-        return True
+            limit_s = wait.add(self._elapsed_s)
+        return None
+
+    def catch_up(self) -> None:
+        """Take in what happened while nobody drove the lab, so that no order goes to the lost."""
+        self.times_out(lambda: not self.port.has_backlog, self.liveness.heartbeat_s)
 
     def _turn(self) -> None:
         self.port.batches.score()
         self.port.attend(_TURN_S)
         now = time.monotonic()
         # Time in which the lab itself was busy or suspended counts against nobody.
-        elapsed_s, self._turned_at = min(now - self._turned_at, 10 * _TURN_S), now
-        self._clock_s += elapsed_s
-        self.port.batches.tick(elapsed_s, self.liveness.lost_after_s)
+        self._elapsed_s, self._turned_at = min(now - self._turned_at, 10 * _TURN_S), now
         for process in self.nodes.ended():
             self._on_ended(process)
         if not self._stopping:
-            self._watch_cpu(elapsed_s)
+            self._watch_aps()
+            self._watch_cpu()
             self.on_turn()
+
+    def _watch_aps(self) -> None:
+        port, quiet_s = self.port, self.liveness.quiet_after_s
+        self._quiet_aps = {
+            ap: self._quiet_aps.get(ap) or self._silence(quiet_s) for ap in port.silences.quiet
+        }
+        for ap, silence in self._quiet_aps.items():
+            is_too_long = silence.grows_too_long(self._elapsed_s, [ap])
+            if ap in port.silences.overdue and (is_too_long or self._watch.is_stopped(ap)):
+                port.tell_cpu(emulator.GiveUp(ap=ap))
+        self._unheard = {k: self._unheard.get(k) or self._silence() for k in port.batches.awaited}
+        for (ap, batch), silence in self._unheard.items():
+            if silence.grows_too_long(self._elapsed_s, [ap]):
+                port.batches.stop_awaiting(ap, batch)
 
     def _on_ended(self, process: Process) -> None:
         if process is self.nodes.cpu:
@@ -223,12 +280,12 @@ class Driver:
             if process.status:
                 self.port.expect_cpu("")
             return
-        self._log.add("cpu_lost", reason=process.ending)
-        was_killed = (process.status or 0) < 0
+        if process.was_killed:
+            self._log.add("cpu_lost", reason=process.ending)
         done = sum(self.port.batches.done)
         self.cpu_restarts = 1 if done > self._done_at_restart else self.cpu_restarts + 1
         self._done_at_restart = done
-        if not was_killed or self.cpu_restarts > MAX_CPU_RESTARTS:
+        if not process.was_killed or self.cpu_restarts > MAX_CPU_RESTARTS:
             self.port.expect_cpu("")
             raise RunError(f"the CPU process ended: {process.ending}.")
         if self._started:
@@ -245,22 +302,22 @@ class Driver:
             faults=cuts if self.nodes.cpu else settings.faults,
         )
         self.port.expect_cpu(self.nodes.cpu_settings.token)
-        self._returning_since_s = self._clock_s
+        self._cpu_silence.seconds = self._return.seconds = 0
 
-    def _watch_cpu(self, elapsed_s: float) -> None:
+    def _watch_cpu(self) -> None:
         port = self.port
         if not port.cpu_ready:
-            self._returning_since_s = self._clock_s
             return
-        port.cpu_silent_s += elapsed_s
-        if port.cpu_silent_s > self.liveness.lost_after_s:
-            port.cpu_silent_s = 0
+        if port.cpu_has_spoken:
+            port.cpu_has_spoken, self._cpu_silence.seconds = False, 0
+        elif self._cpu_silence.grows_too_long(self._elapsed_s):
+            self._cpu_silence.seconds = 0
             self.nodes.signal_cpu(KILL)  # It is frozen, and only a new one can take its endpoint.
         if self._returning is None:
             return
         absent = self._returning - set(port.joined)
-        is_late = self._clock_s - self._returning_since_s > self.liveness.lost_after_s
-        if is_late or not any(map(self.nodes.is_able, absent)):
+        able = list(filter(self.nodes.is_able, absent))
+        if not able or self._return.grows_too_long(self._elapsed_s, able):
             for ap in sorted(absent):
                 self._log.add("ap_lost", ap=ap, reason="it did not return to the restarted CPU")
             self._returning = None

@@ -1,23 +1,27 @@
 """The lab's socket: what the nodes tell it, and what it knows as a result."""
 
 import json
-from collections import Counter
-from collections.abc import Iterable
+from contextlib import suppress
 
 from deploy.analysis.network import Network
 from deploy.analysis.spans import EpochRecord
 from deploy.lab.air_service import AirService
 from deploy.lab.batches import BatchTracker
+from deploy.lab.drops import DropLog
 from deploy.lab.events import Event, EventLog
 from deploy.lab.scorer import Scorer
+from deploy.processes.activity import is_overloaded
 from protocol import emulator
+from protocol import messages as wire
 from protocol.codec import Encodable, Frames, encode
-from protocol.errors import ProtocolError
-from protocol.messages import SHARED_PILOTS
+from protocol.errors import Drop, ProtocolError
 from protocol.transport.sockets import Router
 
 _MESSAGES_AT_A_TIME = 64
-_MOST_DROP_EVENTS = 1000
+_OVERLOADED = (
+    ", though this machine is overloaded and may have starved it or the CPU: if so, raise "
+    "run.lost_after_s"
+)
 
 
 class EmulatorPort:
@@ -27,9 +31,8 @@ class EmulatorPort:
         self._network, self._router, self._scorer, self._log = network, router, scorer, log
         self.air = AirService(network)
         self.batches = BatchTracker(network, scorer)
-        self.dropped: Counter[str] = Counter()
+        self.drops = DropLog(log, network.scenario.run.external_aps)
         self.idle_faults: tuple[tuple[str, str | None], ...] = ()
-        self._drop_events = 0
         self.endpoint = ""
         self.expect_cpu("")
 
@@ -40,13 +43,18 @@ class EmulatorPort:
         self.joined: dict[int, int] = {}
         """The pid of each member."""
         self.epoch: EpochRecord | None = None
-        self.cpu_silent_s = 0.0
+        self.cpu_has_spoken = False
+        self.silences = emulator.Silences()
         self.cpu_waits_for = ""
         self.synced = 0
 
     @property
     def cpu_ready(self) -> bool:
         return self._cpu is not None
+
+    @property
+    def has_backlog(self) -> bool:
+        return bool(self._router.socket.poll(0))
 
     def tell_cpu(self, message: Encodable) -> None:
         """Send to the CPU. If it has just died, its successor is brought up to date instead."""
@@ -56,7 +64,7 @@ class EmulatorPort:
     def attend(self, timeout_s: float) -> None:
         """Handle the messages that are waiting, or the first to come in time."""
         for refusal in self._router.refusals():
-            self._count_drops("emulator", [(refusal.reason, 1, refusal.detail)])
+            self.drops.add("emulator", Drop.of(refusal))
         for _ in range(_MESSAGES_AT_A_TIME):
             parcel = self._router.receive(timeout_s)
             if parcel is None:
@@ -65,40 +73,66 @@ class EmulatorPort:
             try:
                 self._handle(*parcel)
             except ProtocolError as error:
-                self._count_drops("emulator", [(error.reason, 1, error.detail)])
+                if (error.reason, error.type) == ("unknown_type", wire.Hello.type):
+                    self._turn_away(*parcel, error)
+                self.drops.add("emulator", Drop.of(error))
             if len(self.batches) < open_batches:
                 return  # There is credit to hand out.
+
+    def _turn_away(self, peer: bytes, frames: Frames, error: ProtocolError) -> None:
+        """Tell an AP that it has dialled the wrong port, in words that every AP obeys."""
+        advice = f"this is the emulator's endpoint. Connect to the CPU's, {self.endpoint}"
+        error.detail = f"AP {error.ap}'s hello: {advice}"
+        with suppress(ProtocolError):
+            hello = wire.decode(frames)
+            sender = {"ap": hello.ap, "session": hello.session}
+            self._router.send(
+                peer, encode(wire.Refuse(**sender, reason="unknown_ap", detail=advice))
+            )
 
     def _handle(self, peer: bytes, frames: Frames) -> None:
         message = emulator.decode_at_lab(frames)
         if isinstance(message, emulator.FromAp):
-            if (reply := self._serve_ap(message)) is not None:
+            try:
+                reply = self._serve_ap(message)
+            except ProtocolError as error:
+                raise error.about(message.ap, message.type) from None
+            self.drops.note_progress(message.ap, has_joined=False)
+            if reply is not None:
                 self._router.send(peer, encode(reply))
         elif isinstance(message, emulator.CpuReady) and message.token == self._token:
             self._cpu, self.endpoint = peer, message.endpoint
             self._log.add("cpu_started", pid=message.pid, endpoint=message.endpoint)
         elif peer == self._cpu:
-            self.cpu_silent_s = 0
+            self.cpu_has_spoken = True
             if isinstance(message, emulator.BatchDone):
                 self.batches.count(message.meter)
                 self.batches.finish(message)
             elif isinstance(message, emulator.CpuStatus):
                 self._take_status(message)
+            elif isinstance(message, emulator.Silences):
+                self.silences = message
 
     def _serve_ap(self, message: emulator.FromAp) -> Encodable | None:
         if message.ap >= self._network.aps:
-            raise ProtocolError("unknown_ap", f"{message.type} of AP {message.ap}")
+            raise ProtocolError("unknown_ap", f"the ids run from 0 to {self._network.aps - 1}")
         if isinstance(message, emulator.ApDrops):
-            self._count_drops(f"AP {message.ap}", message.drops)
+            for drop in message.drops:
+                self.drops.add(f"AP {message.ap}", Drop(*drop))
         elif isinstance(message, emulator.Heard | emulator.Transmission) and (
             blocks := self.batches.awaited_blocks(message.batch, message.ap)
         ):
-            self.batches.hear(message.batch, message.ap, *self.air.radiated(message, blocks))
+            try:
+                self.batches.hear(message.batch, message.ap, *self.air.radiated(message, blocks))
+            except ProtocolError:
+                self.batches.hear_nothing(message.batch, message.ap)
+                raise
         return self.air.answer(message)
 
     def _take_status(self, status: emulator.CpuStatus) -> None:
         self.batches.count(status.meter)
-        self._count_drops("CPU", status.drops)
+        for drop in status.drops:
+            self.drops.add("CPU", Drop(*drop))
         self.cpu_waits_for = status.waiting_for
         if status.synced:
             self.synced, self.idle_faults = status.synced, status.idle_faults
@@ -108,22 +142,18 @@ class EmulatorPort:
     def _take_event(self, event: Event) -> None:
         if event["event"] == "ap_joined":
             self.joined[event["ap"]] = event["pid"]
-            self.batches.links.repeats_pilots[event["ap"]] = SHARED_PILOTS not in event["options"]
+            self.drops.note_progress(event["ap"], has_joined=True)
+            self.batches.links.repeats_pilots[event["ap"]] = (
+                wire.SHARED_PILOTS not in event["options"]
+            )
         elif event["event"] == "ap_lost":
             del self.joined[event["ap"]]
             self.batches.stop_awaiting(event["ap"])
+            is_external = event["ap"] in self._network.scenario.run.external_aps
+            if is_external and event["reason"].startswith("silent") and is_overloaded():
+                event["reason"] += _OVERLOADED
         elif event["event"] == "epoch_started":
             fields = {name: value for name, value in event.items() if name != "event"}
             self.epoch = self._scorer.start_epoch(EpochRecord(**fields))
             event["design_s"] = self.epoch.design_s
         self._log.add(**event)
-
-    def _count_drops(self, node: str, drops: Iterable[tuple[str, int, str]]) -> None:
-        """Count dropped messages. All are counted; only the first many become events."""
-        for reason, count, detail in drops:
-            self.dropped[reason] += count
-            self._drop_events += 1
-            if self._drop_events <= _MOST_DROP_EVENTS:
-                self._log.add(
-                    "message_dropped", node=node, reason=reason, count=count, detail=detail
-                )

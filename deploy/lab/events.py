@@ -2,13 +2,49 @@
 
 import json
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
+from deploy.errors import require_among, require_ap
 from deploy.files.writing import write_error
+from deploy.scenario.sections import Corruption, Fault, FaultAction
+from protocol.errors import DropReason
+from protocol.messages import MESSAGE_TYPES
 
 Event = dict[str, Any]
+EVENT_KEYS = {
+    "cpu_started": ("pid", "endpoint"),
+    "cpu_lost": ("reason",),
+    "ap_joined": ("ap", "pid", "options"),
+    "ap_lost": ("ap", "reason"),
+    "ap_exited": ("ap", "pid", "reason"),
+    "join_failed": ("ap", "reason"),
+    "epoch_started": ("epoch", "aps", "report_block", "design_s"),
+    "fault": tuple(name for name in Fault.model_fields if name != "block"),
+    "message_dropped": ("node", "reason", "count", "detail", "first"),
+    "waiting": ("what",),
+    "run_ended": ("partial", "reason"),
+}
+"""Each event's keys beside `event`, `time_s` and `block`."""
+_CHOICES = {
+    ("message_dropped", "reason"): get_args(DropReason),
+    ("fault", "action"): get_args(FaultAction),
+    ("fault", "message"): tuple(MESSAGE_TYPES),
+    ("fault", "how"): get_args(Corruption),
+}
+
+
+def require_possible(
+    event: str, fields: Mapping[str, Any], aps: int, events: Collection[str] = EVENT_KEYS
+) -> None:
+    """Refuse to look for an event that cannot happen: a test that expects none would pass."""
+    require_among(event, events, "no event is called")
+    for key, value in fields.items():
+        require_among(key, (*EVENT_KEYS[event], "time_s", "block"), f"{event} has no key")
+        if (event, key) in _CHOICES:
+            require_among(value, _CHOICES[event, key], f"no {event} has the {key}")
+    require_ap(fields.get("ap", 0), aps)
 
 
 class EventLog:

@@ -9,8 +9,8 @@ from deploy.analysis import summary
 from deploy.analysis.spans import performance
 from deploy.lab.emulator_port import EmulatorPort
 from deploy.lab.events import Event
+from deploy.lab.losses import loss_warnings, unplanned_loss
 from deploy.lab.scorer import Scorer
-from protocol.wording import name_aps
 from radio.frame import Direction
 
 _SHORTEST_SPAN = 20
@@ -27,7 +27,7 @@ def run_result(
     network, batches = scorer.first_plan.network, port.batches
     batches.score()
     fronthaul: dict[str, Any] = summary.traffic_tables(batches.meter, metered=True) | {
-        "dropped": dict(sorted(port.dropped.items())),
+        "dropped": dict(sorted(port.drops.counts.items())),
         "links": {flow: links.report() for flow, links in batches.links.models.items()},
     }
     epochs = [epoch for epoch in scorer.epochs.values() if epoch.first_block is not None]
@@ -51,10 +51,12 @@ def run_result(
             )
     partial = stop_reason is not None or min(batches.done) < network.scenario.run.blocks
     first = next(iter(scorer.epochs.values()), scorer.first_plan)
+    scored = dict(zip(network.directions, batches.done, strict=True))
     return summary.result_of(
         scorer.first_plan,
         epochs,
         _warnings(scorer, port, events, directions),
+        unplanned_loss=unplanned_loss(port, events, network.aps, scored),
         command="run",
         partial=partial,
         stop_reason=stop_reason or ("stopped before run.blocks" if partial else None),
@@ -77,7 +79,7 @@ def _warnings(
     scorer: Scorer, port: EmulatorPort, events: list[Event], directions: dict[str, Any]
 ) -> list[str]:
     network = scorer.first_plan.network
-    warnings = _loss_warnings(events, set(port.joined), network.aps)
+    warnings = loss_warnings(events, set(port.joined), network.aps)
     scored = [
         span.blocks
         for epoch in scorer.epochs.values()
@@ -102,24 +104,9 @@ def _warnings(
                 f"APs and {part['blocks_lost']} were lost. Predicted SE assumes that none do."
             )
     warnings += port.batches.links.diagnoses()
-    if port.dropped:
-        counts = ", ".join(f"{count} {reason}" for reason, count in sorted(port.dropped.items()))
+    if port.drops.counts:
+        counts = ", ".join(
+            f"{count} {reason}" for reason, count in sorted(port.drops.counts.items())
+        )
         warnings.append(f"messages were dropped: {counts}.")
     return warnings
-
-
-def _loss_warnings(events: list[Event], present: set[int], total: int) -> list[str]:
-    exits = {event["ap"]: event["reason"] for event in events if event["event"] == "ap_exited"}
-    groups: dict[tuple[int, object, bool], list[int]] = {}
-    for event in events:
-        if event["event"] == "ap_lost":
-            ap, is_back = event["ap"], event["ap"] in present
-            reason = event["reason"] if is_back else exits.get(ap, event["reason"])
-            groups.setdefault((event["block"], reason, is_back), []).append(ap)
-    warnings = [
-        f"{name_aps(sorted(set(aps)), total)} {'was' if len(set(aps)) == 1 else 'were'} lost at "
-        f"block {block} ({reason}) and " + ("came back." if is_back else "did not come back.")
-        for (block, reason, is_back), aps in groups.items()
-    ]
-    rest = [f"there were {len(warnings) - 5} more losses; see the ap_lost events."]
-    return warnings[:5] + (rest if len(warnings) > 5 else [])

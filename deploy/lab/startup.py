@@ -74,8 +74,11 @@ class Startup:
         early_faults = schedule.take_from_the_start()
         for fault in early_faults:
             log_fault(fault, log)
+        settings = cpu_settings(network, bind=bind, air=router.endpoint, security=self._security)
+        launched = sorted(set(range(network.aps)) - set(network.scenario.run.external_aps))
         settings = replace(
-            cpu_settings(network, bind=bind, air=router.endpoint, security=self._security),
+            settings,
+            liveness=replace(settings.liveness, watched=tuple(launched)),
             faults=tuple(map(wire_fields, early_faults)),
             capture=str(self.capture) if self.capture else None,
             capture_payloads=self._capture_payloads,

@@ -66,6 +66,9 @@ def check_addresses(fronthaul: FronthaulSection) -> None:
     """Check, before anything starts, that the sockets can be bound."""
     if fronthaul.transport == "ipc" and not _has_ipc():
         raise InputError('fronthaul.transport: this system has no ipc. Use "tcp" or "auto".')
+    if fronthaul.connect is not None:
+        with as_bad_input("fronthaul.connect: "):
+            endpoints.require_dialable(fronthaul.connect)
     if fronthaul.bind is not None:
         endpoints.require_free(fronthaul.bind)
         parsed = endpoints.parse(fronthaul.bind)

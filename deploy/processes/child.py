@@ -6,16 +6,16 @@ import os
 import sys
 import threading
 import traceback
-from typing import Any, NoReturn
+from typing import IO, Any, NoReturn
 
 from deploy.errors import InputError, RunError
-from deploy.processes.environment import die_with_parent
+from deploy.processes.environment import die_with_parent, failure_status, take_standard_input
 from protocol.errors import EndpointError
 
 
 def run_node(entry: str, settings: dict[str, Any], supervisor_pid: int) -> NoReturn:
     """Call the module's `main(settings)`, and exit. The log's last line explains a failure."""
-    status = 1
+    status = failure_status()
     try:
         _die_with(supervisor_pid)
         importlib.import_module(entry).main(settings)
@@ -34,13 +34,14 @@ def run_node(entry: str, settings: dict[str, Any], supervisor_pid: int) -> NoRet
 
 def _die_with(supervisor_pid: int) -> None:
     if not die_with_parent():
-        threading.Thread(target=_exit_at_end_of_input, daemon=True).start()
+        lifeline = take_standard_input()
+        threading.Thread(target=_exit_at_end_of, args=[lifeline], daemon=True).start()
     elif os.getppid() != supervisor_pid:
         os._exit(1)
 
 
-def _exit_at_end_of_input() -> None:
-    os.read(0, 1)
+def _exit_at_end_of(lifeline: IO[bytes]) -> None:
+    lifeline.read(1)
     os._exit(1)
 
 

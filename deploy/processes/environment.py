@@ -3,8 +3,10 @@
 import ctypes
 import os
 import signal
+import subprocess
 import sys
 from pathlib import Path
+from typing import IO, Any
 
 ONE_BLAS_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
@@ -24,10 +26,46 @@ def child_command(module: str) -> list[str]:
     return [sys.executable, "-P", "-m", "_cellfree_names", module]
 
 
-def child_environment() -> dict[str, str]:
-    """Return the environment of a Python process that imports what this one does."""
+def start_child(module: str, *arguments: str, **options: Any) -> "subprocess.Popen[bytes]":
+    """Run a module's `main` in a Python that imports what this one does, with a pipe to it."""
     search_path = os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)
-    return _KEEP_FREED_MEMORY | dict(os.environ) | ONE_BLAS_THREAD | {"PYTHONPATH": search_path}
+    variables = _KEEP_FREED_MEMORY | dict(os.environ) | ONE_BLAS_THREAD
+    variables["PYTHONPATH"] = search_path
+    python, *rest = child_command(module)
+    if sys.platform == "win32" and sys.prefix != sys.base_prefix:
+        # A venv's python.exe only starts the real one, under another pid. This is how it does so.
+        variables["__PYVENV_LAUNCHER__"], python = python, sys._base_executable
+    command = [python, *rest, *arguments]
+    return subprocess.Popen(command, stdin=subprocess.PIPE, env=variables, **options)
+
+
+def away_from_ctrl_c() -> dict[str, Any]:
+    """Return the options of `Popen` that keep the terminal's Ctrl-C from a child and its own."""
+    if sys.platform == "win32":
+        return {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
+    return {"start_new_session": True}
+
+
+def take_standard_input() -> IO[bytes]:
+    """Return the input under another number, and leave an empty one in its place.
+
+    On Windows, NumPy's and SciPy's libraries inspect standard input as they load, and would wait
+    for ever behind a thread that is reading it.
+    """
+    taken = os.fdopen(os.dup(0), "rb")
+    with Path(os.devnull).open("rb") as empty:
+        os.dup2(empty.fileno(), 0)
+    return taken
+
+
+def failure_status() -> int:
+    """Return the status of a node that fails by itself. On Windows, a killed one has status 1."""
+    return 70 if sys.platform == "win32" else 1
+
+
+def was_killed(status: int) -> bool:
+    """Return whether a node with this return code was ended from outside."""
+    return status not in (0, failure_status()) if sys.platform == "win32" else status < 0
 
 
 def die_with_parent() -> bool:

@@ -14,7 +14,8 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from deploy.errors import InputError, RunError
-from deploy.processes.environment import child_command, child_environment, ending_of
+from deploy.processes.activity import Activity, activity_of
+from deploy.processes.environment import away_from_ctrl_c, ending_of, start_child, was_killed
 
 NODE_MODULES = ("apnode.process", "cpunode.process")
 _LONGEST_FOLDER = 80
@@ -31,6 +32,10 @@ class Process:
     status: int | None = None
     ending: str | None = None
 
+    @property
+    def was_killed(self) -> bool:
+        return was_killed(self.status or 0)
+
 
 class Processes(Protocol):
     """Somewhere to run nodes."""
@@ -43,6 +48,9 @@ class Processes(Protocol):
 
     def ended(self) -> list[Process]:
         """Return the processes that have ended since the last call."""
+
+    def activity(self, process: Process) -> Activity:
+        """Return what the system shows a process to be doing."""
 
     def logs(self) -> dict[str, str]:
         """Return the end of each node's log, by name."""
@@ -75,16 +83,13 @@ class Launcher:
         self._folder = folder
         self._started: list[Process] = []
         self._news: queue.SimpleQueue[dict[str, Any] | None] = queue.SimpleQueue()
-        command = child_command("deploy.processes.supervisor")
         with self._log("supervisor").open("ab") as log:
-            # A session of its own keeps Ctrl-C from the nodes, so the launcher can stop in order.
-            self._supervisor = subprocess.Popen(
-                [*command, start_method, str(folder), str(os.getpid()), *preload],
-                stdin=subprocess.PIPE,
+            self._supervisor = start_child(
+                "deploy.processes.supervisor",
+                *(start_method, str(folder), str(os.getpid()), *preload),
                 stdout=subprocess.PIPE,
                 stderr=log,
-                env=child_environment(),
-                start_new_session=True,
+                **away_from_ctrl_c(),  # The launcher stops the nodes, in order.
             )
         self._reader = threading.Thread(target=self._read_news, daemon=True)
         self._reader.start()
@@ -129,6 +134,10 @@ class Launcher:
                 process.ending = news.get("error") or self._ending(process.name, news["status"])
                 ended.append(process)
         return ended
+
+    def activity(self, process: Process) -> Activity:
+        # Until a node has a pid, the supervisor is at work on its start.
+        return "stopped" if process.ending else activity_of(process.pid or self._supervisor.pid)
 
     def _ending(self, name: str, status: int) -> str:
         lines = self._tail(self._log(name)).strip().splitlines()

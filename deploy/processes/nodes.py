@@ -9,6 +9,7 @@ from apnode.process import ApSettings
 from cpunode.membership import Liveness
 from cpunode.node import CpuSettings
 from deploy.analysis.network import Network
+from deploy.processes.activity import Activity
 from deploy.processes.addresses import Security
 from deploy.processes.launcher import NODE_MODULES, Process, Processes
 from deploy.scenario.model import Scenario
@@ -93,6 +94,14 @@ class Nodes:
         """Whether nothing known to the lab keeps this AP from serving."""
         has_ended = ap in self.aps and self.aps[ap].ending is not None
         return not (has_ended or ap in self.killed or ap in self.frozen or ap in self.cut_off)
+
+    def activity(self, ap: int | None) -> Activity:
+        """Return what an AP's process is doing, or with None the CPU's. Others' are not seen."""
+        if ap is None:
+            return "stopped" if self.cpu is None else self._local.activity(self.cpu)
+        if not self.is_able(ap):
+            return "stopped"
+        return self._hosts.activity(self.aps[ap]) if ap in self.aps else "asleep"
 
     def ended(self) -> list[Process]:
         """Return the processes that have ended since the last call."""

@@ -21,7 +21,7 @@ from pathlib import Path
 from typing import Any
 
 from deploy.processes.child import run_node
-from deploy.processes.environment import child_command
+from deploy.processes.environment import failure_status, start_child
 
 _POLL_S = 0.02
 
@@ -60,8 +60,7 @@ class _Forked:
 
 def _spawned(job: dict[str, Any], log: Path) -> subprocess.Popen[bytes]:
     with log.open("ab") as file:
-        command = child_command("deploy.processes.child")
-        process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=file, stderr=file)
+        process = start_child("deploy.processes.child", stdout=file, stderr=file)
     assert process.stdin is not None
     with suppress(BrokenPipeError):
         process.stdin.write(json.dumps(job).encode() + b"\n")
@@ -133,7 +132,11 @@ class _Supervisor:
         try:
             node = _Forked(job, log, self._lifeline) if self._lifeline else _spawned(job, log)
         except OSError as error:
-            _report(number=number, status=1, error=f"it could not be started: {error.strerror}")
+            _report(
+                number=number,
+                status=failure_status(),
+                error=f"it could not be started: {error.strerror}",
+            )
             return
         self._nodes[number] = node
         _report(number=number, pid=node.pid)

@@ -65,6 +65,16 @@ def dialled(bound: str) -> str:
     return bound
 
 
+def require_dialable(endpoint: str, *, allow_zeros: bool = True) -> None:
+    """Raise if only a socket that binds can use the endpoint. Linux dials 0.0.0.0 as itself."""
+    parsed, wildcards = parse(endpoint), WILDCARDS[:1] if allow_zeros else WILDCARDS
+    if isinstance(parsed, TcpEndpoint) and (parsed.host in wildcards or not parsed.port):
+        raise EndpointError(
+            f"{endpoint} is a bind address, which only the CPU can use. Connect to its host and "
+            f"port, such as tcp://127.0.0.1:{parsed.port or 5555} on this machine."
+        )
+
+
 def beside(known: str, announced: str) -> str:
     """Return the endpoint that a peer announced, taking only its port and never its host."""
     here, there = parse(known), parse(announced)

@@ -2,7 +2,7 @@
 
 import errno
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
 
@@ -11,6 +11,7 @@ import zmq
 from protocol.codec import MAX_MESSAGE_BYTES, Frames
 from protocol.errors import EndpointError, ProtocolError
 from protocol.transport import endpoints
+from protocol.transport.admission import admit_only
 from protocol.transport.keys import Credentials
 
 _NOW = int(zmq.NOBLOCK)
@@ -96,16 +97,8 @@ class Router(_Socket):
         self.socket.router_mandatory = True
         self.socket.backlog = 4096
         self._refused: deque[str] = deque(maxlen=1000)
-        self._authenticator = None
         if keys:
-            from zmq.auth.thread import ThreadAuthenticator  # It loads asyncio; APs never need it.
-
-            # Without a ZAP handler, CURVE would encrypt but let anyone in.
-            self._authenticator = ThreadAuthenticator(context)
-            self._authenticator.start()
-            self._authenticator.configure_curve_callback(
-                "*", _AllowList(keys, self._refused.append)
-            )
+            admit_only(context, keys.peers, self._refused.append)
             self.socket.curve_server = True
         parsed = endpoints.parse(endpoint)
         try:
@@ -136,21 +129,6 @@ class Router(_Socket):
         """Yield the connections that were refused for their key since the last call."""
         while self._refused:
             yield ProtocolError("key_refused", f"the key {self._refused.popleft()} is not allowed")
-
-    def close(self, linger_s: float = 0) -> None:
-        super().close(linger_s)
-        if self._authenticator:
-            self._authenticator.stop()
-
-
-class _AllowList:
-    def __init__(self, keys: Credentials, on_refused: Callable[[str], None]) -> None:
-        self._allowed, self._on_refused = keys.peers, on_refused
-
-    def callback(self, domain: str, key: bytes) -> bool:
-        if key.decode() not in self._allowed:
-            self._on_refused(key.decode())
-        return key.decode() in self._allowed
 
 
 class Dealer(_Socket):

@@ -48,7 +48,7 @@ class InstantLab:
     def __init__(self, ap, transmissions):
         self._ap, self._transmissions = ap, transmissions
 
-    def connect(self, announced):
+    def connect(self, welcome):
         pass
 
     def send(self, message):
@@ -59,8 +59,8 @@ class InstantLab:
         else:
             self._transmissions.append((self._ap, message.batch))
 
-    def receive(self, timeout_s):
-        return self._reply
+    def answers(self):
+        return [self._reply]
 
 
 @cache

@@ -9,7 +9,6 @@ import msgpack
 import numpy as np
 import pytest
 
-from apnode import emulated_radio
 from apnode.node import HELLO_INTERVAL_S
 from apnode.session import REMEMBERED_BATCHES
 from cellfree import Scenario
@@ -137,7 +136,7 @@ def test_the_waits_are_the_codes():
     assert float(by_key["run.heartbeat_s"]) == run.heartbeat_s
     assert float(by_key["run.stall_timeout_s"]) == run.stall_timeout_s
     fixed = [float(seconds) for seconds, key in rows if key == "fixed"]
-    assert fixed == [GOODBYE_TIMEOUT_S, HELLO_INTERVAL_S, emulated_radio._SHARE_TIMEOUT_S]
+    assert fixed == [GOODBYE_TIMEOUT_S, HELLO_INTERVAL_S, wire.AIR_TIMEOUT_S]
     heartbeats, each_s, least_s = map(float, re.findall(r"[\d.]+", by_key["run.lost_after_s"]))
     assert liveness_of(Scenario()).lost_after_s == heartbeats + 40 * each_s
     assert liveness_of(small()).lost_after_s == least_s

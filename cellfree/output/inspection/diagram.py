@@ -8,8 +8,8 @@ from markupsafe import Markup
 from cellfree.output import svg
 from cellfree.output.inspection.listing import block_span
 from cellfree.output.inspection.selection import Selection, kind_of, whole_field
-from cellfree.output.printable import printable
 from protocol.messages import MESSAGE_TYPES
+from protocol.printable import printable
 
 _MOST_TEXT_LANES, _MOST_SVG_LANES = 6, 16
 _CPU_X, _LANE, _ROW, _HEAD, _CHARACTER = 100, 62, 26, 44, 7.3

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from cellfree.output.inspection.selection import KINDS, Selection, blocks_of, kind_of, whole_field
-from cellfree.output.printable import printable
 from cellfree.output.units import si
 from protocol.capture import Record
+from protocol.printable import printable
 
 _ROW = "{:>6} {:>10} {:<9} {:>4} {:<14} {:>5} {:<11} {:>9} {:>9}  {}"
 _TOTALS_ROW = "{:<14} {:<9} {:>9} {:>15} {:>15}"

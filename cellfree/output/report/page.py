@@ -10,13 +10,13 @@ from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 from markupsafe import Markup
 
 from cellfree.output.event_file import LoggedEvent
-from cellfree.output.printable import printable
 from cellfree.output.report import efficiency, fronthaul, timeline
 from cellfree.output.report.network_map import network_figure
 from cellfree.output.units import si
 from deploy.result import ResultData
 from deploy.scenario.model import Scenario
 from deploy.scenario.sections import Fault
+from protocol.printable import printable
 
 
 class Setting(NamedTuple):

@@ -6,8 +6,8 @@ from itertools import groupby
 
 from cellfree.output import svg
 from cellfree.output.event_file import LoggedEvent
-from cellfree.output.printable import printable
 from cellfree.output.report.plot import Axis, Figure, Plot, span_axis
+from protocol.printable import printable
 from protocol.wording import listed
 
 _TROUBLE = {"fault", "ap_lost", "ap_exited", "join_failed", "cpu_lost", "message_dropped"}

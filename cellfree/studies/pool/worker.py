@@ -17,10 +17,11 @@ from typing import IO, Any
 
 from deploy.errors import InputError, RunError
 from deploy.processes.environment import (
-    child_command,
-    child_environment,
+    away_from_ctrl_c,
     die_with_parent,
     ending_of,
+    start_child,
+    take_standard_input,
 )
 
 
@@ -36,14 +37,7 @@ class Worker:
 
     def __init__(self) -> None:
         try:
-            # A session of its own keeps Ctrl-C from it: the parent decides when it ends.
-            self._process = subprocess.Popen(
-                child_command(__name__),
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-                env=child_environment(),
-                start_new_session=True,
-            )
+            self._process = start_child(__name__, stdout=subprocess.PIPE, **away_from_ctrl_c())
         except OSError as error:
             raise RunError(
                 f"cannot start a worker process: {error.strerror}. Lower --jobs."
@@ -112,8 +106,7 @@ def main() -> None:
     die_with_parent()
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     # Whatever a task prints or reads must stay out of the pipes.
-    requests, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
-    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    requests, answers = take_standard_input(), os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
     calls: queue.SimpleQueue[bytes] = queue.SimpleQueue()
 

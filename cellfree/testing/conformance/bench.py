@@ -36,11 +36,30 @@ def require_array(message: SimpleNamespace, name: str, format: str, shape: tuple
     )
 
 
+class CountingCpu(ScriptedCpu):
+    """Also tells what a scripted CPU does by itself."""
+
+    signs_of_life = 0
+
+    @property
+    def radio_endpoint(self) -> str:
+        return self._air.router.endpoint
+
+    @property
+    def radio_messages(self) -> int:
+        return self._air.messages
+
+    def _passes_over(self, message: SimpleNamespace) -> bool:
+        is_a_sign = super()._passes_over(message)
+        self.signs_of_life += is_a_sign
+        return is_a_sign
+
+
 class Bench:
     """Each step first brings the AP into the state that the step needs."""
 
     def __init__(
-        self, network: Network, cpu: ScriptedCpu, program: Program, timeout_s: float
+        self, network: Network, cpu: CountingCpu, program: Program, timeout_s: float
     ) -> None:
         self.network, self.cpu, self.program, self.timeout_s = network, cpu, program, timeout_s
         self.reference = Reference(network, cpu.ap)
@@ -69,11 +88,11 @@ class Bench:
             self.options = self.cpu.expect("hello", timeout_s=timeout_s, ap=self.cpu.ap).options
             self._has_spoken = True
 
-    def join(self) -> None:
-        """Admit the AP."""
+    def join(self, **changes: Any) -> None:
+        """Admit the AP, with these fields of `welcome` changed."""
         self.await_hello()
         if not self._is_welcome:
-            self.cpu.welcome()
+            self.cpu.welcome(**changes)
             self._is_welcome = True
 
     def replies(self) -> list[SimpleNamespace]:

@@ -5,10 +5,9 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from cellfree.testing.conformance.bench import Bench
-from cellfree.testing.conformance.rules import MOVE_BLOCKS, RULES
+from cellfree.testing.conformance.bench import Bench, CountingCpu
+from cellfree.testing.conformance.rules import MOVE_BLOCKS, RULES, Rule
 from cellfree.testing.network import network_of
-from cellfree.testing.scripted_cpu import ScriptedCpu
 from deploy.analysis.network import Network
 from deploy.errors import InputError
 
@@ -35,20 +34,23 @@ class Verdict:
 
 
 def verdicts_on(
-    command: Sequence[str], settings: Mapping[str, Any], timeout_s: float
+    command: Sequence[str],
+    settings: Mapping[str, Any],
+    timeout_s: float,
+    rules: Sequence[Rule] = RULES,
 ) -> Generator[Verdict, None, None]:
     """Yield each rule's verdict. After a failure the program is started anew."""
     network = _network(settings)
     causes: dict[str, str] = {}
     bench: Bench | None = None
     with ExitStack() as running:
-        for rule in RULES:
+        for rule in rules:
             if cause := next((causes[need] for need in rule.needs if need in causes), None):
                 causes[rule.name] = cause
                 yield Verdict(rule.name, rule.text, "skipped", f"it needs {cause}")
                 continue
             if bench is None:
-                cpu = running.enter_context(ScriptedCpu(network.scenario, network.aps - 1))
+                cpu = running.enter_context(CountingCpu(network.scenario, network.aps - 1))
                 bench = Bench(network, cpu, cpu.start_ap(command), timeout_s)
             if rule.name == "affine_equalizer" and not bench.gets_matrices:
                 continue

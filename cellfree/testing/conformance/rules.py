@@ -26,84 +26,86 @@ class Rule:
 RULES: list[Rule] = []
 
 
-def _rule(text: str, *needs: Trial) -> Callable[[Trial], Trial]:
+def rule(text: str, *needs: Trial, into: list[Rule] = RULES) -> Callable[[Trial], Trial]:
+    """Register a trial under its function's name."""
+
     def register(trial: Trial) -> Trial:
-        RULES.append(Rule(trial.__name__, text, tuple(need.__name__ for need in needs), trial))
+        into.append(Rule(trial.__name__, text, tuple(need.__name__ for need in needs), trial))
         return trial
 
     return register
 
 
-@_rule("connects, and says hello with its id")
+@rule("connects, and says hello with its id")
 def hello(bench: Bench) -> None:
     bench.await_hello()
 
 
-@_rule("repeats hello until it is answered", hello)
+@rule("repeats hello until it is answered", hello)
 def hello_repeated(bench: Bench) -> None:
     bench.await_hello()
     bench.cpu.expect("hello", timeout_s=bench.timeout_s, session=bench.cpu.session)
 
 
-@_rule("echoes each probe after welcome", hello)
+@rule("echoes each probe after welcome", hello)
 def probe_echo(bench: Bench) -> None:
     bench.join()
     for _ in range(2):
         bench.require_silence("welcome and a probe")
 
 
-@_rule("sends heartbeats when the CPU is silent", probe_echo)
+@rule("sends heartbeats when the CPU is silent", probe_echo)
 def idle_heartbeat(bench: Bench) -> None:
     bench.join()
     bench.replies()
     bench.cpu.expect("heartbeat", timeout_s=bench.timeout_s, probe=0, session=bench.cpu.session)
 
 
-@_rule("answers report_request with the right arrays", probe_echo)
+@rule("answers report_request with the right arrays", probe_echo)
 def report(bench: Bench) -> None:
     reply = bench.report()
     for name, (format, values, _) in bench.reference.report(bench.block).items():
         require_array(reply, name, format, values.shape)
 
 
-@_rule("its report is numerically right", report)
+@rule("its report is numerically right", report)
 def report_values(bench: Bench) -> None:
     reply = bench.report()
     for name, (_, values, tolerance) in bench.reference.report(bench.block).items():
         require_close(f"{reply.type}.{name}", getattr(reply, name), values, tolerance)
 
 
-@_rule("acknowledges an equalizer", report)
+@rule("acknowledges an equalizer", report)
 def equalizer(bench: Bench) -> None:
     bench.install()
 
 
-@_rule("answers an uplink grant with the right batch, format and shape", equalizer)
+@rule("answers an uplink grant with the right batch, format and shape", equalizer)
 def uplink(bench: Bench) -> None:
     bench.uplink(bench.install())
 
 
-@_rule("its uplink is numerically right", uplink)
+@rule("its uplink is numerically right", uplink)
 def uplink_values(bench: Bench) -> None:
     bench.require_right_uplink(bench.install())
 
 
-@_rule("transmits a downlink batch, and acknowledges it", equalizer)
+@rule("transmits a downlink batch, and acknowledges it", equalizer)
 def downlink(bench: Bench) -> None:
     bench.downlink(bench.install())
 
 
-@_rule("its downlink is numerically right", downlink)
+@rule("its downlink is numerically right", downlink)
 def downlink_values(bench: Bench) -> None:
     bench.require_right_downlink(bench.install())
 
 
-@_rule("applies an equalizer with offsets", uplink_values)
+@rule("applies an equalizer with offsets", uplink_values)
 def affine_equalizer(bench: Bench) -> None:
     bench.require_right_uplink(bench.install(bench.new_epoch(affine=True)))
 
 
-@_rule("serves only the UEs that the equalizer lists", uplink_values, downlink_values)
+@rule("serves only the UEs that the equalizer lists", uplink_values, downlink_values)
 def served_ues(bench: Bench) -> None:
     bench.install(bench.new_epoch(ues=[]))
     every_other = sorted(range(bench.network.interface.ues)[::-2])
@@ -112,7 +114,7 @@ def served_ues(bench: Bench) -> None:
     bench.require_right_downlink(epoch)
 
 
-@_rule("takes up new statistics with the next epoch, and no sooner", uplink_values, report_values)
+@rule("takes up new statistics with the next epoch, and no sooner", uplink_values, report_values)
 def new_statistics(bench: Bench) -> None:
     old = bench.install()
     bench.block += MOVE_BLOCKS
@@ -121,7 +123,7 @@ def new_statistics(bench: Bench) -> None:
     bench.require_right_uplink(bench.install())
 
 
-@_rule("sends heartbeats while it waits for its radio", idle_heartbeat, report)
+@rule("sends heartbeats while it waits for its radio", idle_heartbeat, report)
 def busy_heartbeat(bench: Bench) -> None:
     bench.report()
     bench.block += MOVE_BLOCKS
@@ -132,7 +134,7 @@ def busy_heartbeat(bench: Bench) -> None:
     bench.reply(bench.report_kind)
 
 
-@_rule("answers several batches in the order in which they came", uplink)
+@rule("answers several batches in the order in which they came", uplink)
 def in_order(bench: Bench) -> None:
     epoch = bench.install()
     batches = [bench.new_batch(epoch) for _ in range(3)][::-1]
@@ -143,7 +145,7 @@ def in_order(bench: Bench) -> None:
     require(answered == sent, f"batches {sent} were granted, and it answered {answered}")
 
 
-@_rule("answers a repeated control message again, and keeps its state", uplink)
+@rule("answers a repeated control message again, and keeps its state", uplink)
 def repeated_control(bench: Bench) -> None:
     epoch = bench.install()
     bench.cpu.welcome()
@@ -154,12 +156,12 @@ def repeated_control(bench: Bench) -> None:
     bench.uplink(bench.install(epoch))
 
 
-@_rule("ignores fields that it does not know", uplink)
+@rule("ignores fields that it does not know", uplink)
 def unknown_fields(bench: Bench) -> None:
     bench.uplink(bench.install(), added_later=[1, "two"])
 
 
-@_rule("serves a batch only once", uplink, downlink)
+@rule("serves a batch only once", uplink, downlink)
 def duplicate_batch(bench: Bench) -> None:
     epoch = bench.install()
     requests = (bench.grant_type, bench.new_batch(epoch)), bench.downlink_request(epoch)[:2]
@@ -170,7 +172,7 @@ def duplicate_batch(bench: Bench) -> None:
         bench.require_silence(f"a duplicate {type}")
 
 
-@_rule("drops what belongs to another epoch", uplink)
+@rule("drops what belongs to another epoch", uplink)
 def stale_epoch(bench: Bench) -> None:
     old, current = bench.install(), bench.install()
     for epoch, which in (old, "the previous"), (bench.new_epoch(), "a future"):
@@ -181,7 +183,7 @@ def stale_epoch(bench: Bench) -> None:
     bench.uplink(current)
 
 
-@_rule("drops what belongs to another session", uplink)
+@rule("drops what belongs to another session", uplink)
 def stale_session(bench: Bench) -> None:
     batch, other = bench.new_batch(bench.install()), bench.cpu.session ^ 1
     bench.cpu.send(bench.grant_type, **batch, session=other)
@@ -190,13 +192,13 @@ def stale_session(bench: Bench) -> None:
     bench.require_silence("a refusal of another session")
 
 
-@_rule("drops a message of another version", uplink)
+@rule("drops a message of another version", uplink)
 def wrong_version(bench: Bench) -> None:
     bench.cpu.send(bench.grant_type, **bench.new_batch(bench.install()), v=VERSION + 1)
     bench.require_silence(f"a grant of version {VERSION + 1}")
 
 
-@_rule("drops malformed and truncated messages", uplink)
+@rule("drops malformed and truncated messages", uplink)
 def malformed(bench: Bench) -> None:
     cpu, epoch = bench.cpu, bench.install()
     header, *arrays = cpu.frames("equalizer", **bench.equalizer_fields(bench.new_epoch()))
@@ -215,7 +217,7 @@ def malformed(bench: Bench) -> None:
     bench.uplink(epoch)
 
 
-@_rule("drops an array of the wrong shape", downlink)
+@rule("drops an array of the wrong shape", downlink)
 def wrong_shape(bench: Bench) -> None:
     type, fields, _ = bench.downlink_request(bench.install())
     name = type.removeprefix("dl_")
@@ -223,7 +225,7 @@ def wrong_shape(bench: Bench) -> None:
     bench.require_silence(f"{type} with a fourth axis")
 
 
-@_rule("drops an array that holds NaN or infinity", uplink)
+@rule("drops an array that holds NaN or infinity", uplink)
 def not_finite(bench: Bench) -> None:
     epoch = bench.install()
     fields = bench.equalizer_fields(bench.new_epoch())
@@ -233,21 +235,21 @@ def not_finite(bench: Bench) -> None:
     bench.uplink(epoch)
 
 
-@_rule("drops a batch beyond the size limit", uplink)
+@rule("drops a batch beyond the size limit", uplink)
 def oversized(bench: Bench) -> None:
     batch = bench.new_batch(bench.install()) | {"blocks": MAX_SAMPLES_IN_A_BATCH}
     bench.cpu.send(bench.grant_type, **batch)
     bench.require_silence(f"a grant of {MAX_SAMPLES_IN_A_BATCH} blocks")
 
 
-@_rule("joins afresh, in a later session, when told not_joined", uplink)
+@rule("joins afresh, in a later session, when told not_joined", uplink)
 def rejoin(bench: Bench) -> None:
     bench.install()
     bench.install()
     _join_afresh(bench)
 
 
-@_rule("finds a CPU that has restarted", rejoin, idle_heartbeat)
+@rule("finds a CPU that has restarted", rejoin, idle_heartbeat)
 def cpu_restart(bench: Bench) -> None:
     bench.install()
     bench.cpu.restart()
@@ -264,7 +266,7 @@ def _join_afresh(bench: Bench) -> None:
     bench.uplink(bench.install())
 
 
-@_rule("answers shutdown with goodbye, and exits with status 0", probe_echo)
+@rule("answers shutdown with goodbye, and exits with status 0", probe_echo)
 def shutdown(bench: Bench) -> None:
     bench.join()
     bench.cpu.send("shutdown")
@@ -273,7 +275,7 @@ def shutdown(bench: Bench) -> None:
     require(status == 0, f"the AP ended: {bench.program.ending}")
 
 
-@_rule("exits with a failure when its id is taken", hello)
+@rule("exits with a failure when its id is taken", hello)
 def final_refusal(bench: Bench) -> None:
     bench.await_hello()
     bench.cpu.send("refuse", reason="id_taken", detail="a live AP has this id")

@@ -58,7 +58,7 @@ ANSWERED = {
     "serves twice": ("duplicate_batch", "a duplicate ul_grant", "self.served.append(key)", ""),
     "any epoch": ("stale_epoch", "previous epoch", 'request["epoch"] == self.epoch > 0', "True"),
     "any session": (
-        "stale_session", "another session", '== (self.ap, self.session), "stale_session"', ', ""'
+        "stale_session", "another session", 'self.is_current(message), "stale_session"', 'True, ""'
     ),
     "any version": ("wrong_version", "version 2", 'header["v"] == 1', "True"),
     "crashes": (
@@ -76,7 +76,7 @@ ANSWERED = {
         "self.served = getattr(self, 'epoch', 0), 0,",
     ),
     "bad exit": ("shutdown", "exit status 3", "sys.exit(0)", "sys.exit(3)"),
-    "meek": ("final_refusal", "exit status 0", 'sys.exit(f"the CPU', 'sys.exit(0 and f"the CPU'),
+    "meek": ("final_refusal", "exit status 0", 'exit(f"the CPU r', 'exit(0 and f"the CPU r'),
 }  # fmt: skip
 # These show only when a wait runs out.
 SILENT = {
@@ -89,7 +89,7 @@ SILENT = {
     ),
     "mute when busy": (
         "busy_heartbeat", "none came",
-        "> self.heartbeat_s:", "> self.heartbeat_s and socket is self.cpu:",
+        "> self.heartbeat_s:", "> self.heartbeat_s and self.radio not in sockets:",
     ),
     "no transmission": (
         "downlink", "no transmission",

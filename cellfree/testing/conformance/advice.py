@@ -1,0 +1,106 @@
+"""Rules that a working AP may break. They are reported as advice, and fail only with --strict."""
+
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+
+from cellfree.testing.conformance import rules
+from cellfree.testing.conformance.bench import Bench, require
+from cellfree.testing.stand_in import TURN_S
+from protocol.codec import VERSION
+from protocol.messages import FIRST_SESSIONS
+
+ADVICE: list[rules.Rule] = []
+_advice = partial(rules.rule, into=ADVICE)
+_AIR_TIMEOUT_S, _LEAST_WAIT_S = 0.5, 2
+_ANOTHER_HOST = "127.0.0.2"  # Loopback too, but the emulator does not listen there.
+
+
+def _expect_soon(
+    bench: Bench, type: str, failure: str, signs: int = 20, or_sooner: Callable[[], bool] = bool
+) -> None:
+    """Wait for a message, for some of the AP's signs of life: a slow machine must not fail it."""
+    cpu, began = bench.cpu, time.monotonic()
+    last_sign = cpu.signs_of_life + signs
+    while not or_sooner():
+        with suppress(TimeoutError):
+            if cpu.expect(timeout_s=TURN_S).type == type:
+                return
+        waited_s = time.monotonic() - began - _LEAST_WAIT_S
+        require(waited_s < (0 if cpu.signs_of_life >= last_sign else bench.timeout_s), failure)
+
+
+def _new_session(bench: Bench, **changes: object) -> None:
+    """Have the AP ask its radio for a first report, after a `welcome` with these changes."""
+    bench.join()
+    bench.cpu.send("refuse", reason="not_joined", detail="say hello")
+    bench.cpu.expect("hello", timeout_s=bench.timeout_s)
+    bench.forget_session()
+    bench.join(**changes)
+    bench.request_report()
+
+
+def _await_the_wait(bench: Bench) -> None:
+    for _ in range(2):
+        bench.cpu.expect("heartbeat", timeout_s=bench.timeout_s, probe=0)
+
+
+@_advice("leaves room to count on from its first session", rules.hello)
+def session_room(bench: Bench) -> None:
+    bench.await_hello()
+    session = bench.cpu.session
+    require(session < FIRST_SESSIONS, f"its first session is {session}, and must be below 2^52")
+
+
+@_advice("takes only the port of the emulator's endpoint", rules.rejoin, rules.idle_heartbeat)
+def air_port(bench: Bench) -> None:
+    cpu, asked = bench.cpu, bench.cpu.radio_messages
+    _new_session(bench, air=cpu.radio_endpoint.replace("127.0.0.1", _ANOTHER_HOST))
+    failure = f"welcome.air named the host {_ANOTHER_HOST}, and it did not ask at the CPU's"
+    _expect_soon(bench, bench.report_kind, failure, or_sooner=lambda: cpu.radio_messages > asked)
+    bench.replies()
+
+
+@_advice("stops waiting for its radio when told not_joined", rules.rejoin, rules.busy_heartbeat)
+def wait_refused(bench: Bench) -> None:
+    with bench.cpu.stalled_radio():
+        _new_session(bench)
+        _await_the_wait(bench)
+        bench.cpu.send("heartbeat", probe=1)
+        bench.cpu.send("refuse", reason="not_joined", detail="say hello")
+        _expect_soon(bench, "hello", "it went on waiting for the emulator")
+    bench.forget_session()
+    bench.uplink(bench.install())
+
+
+@_advice("opens a new session when its radio does not answer", rules.rejoin, rules.busy_heartbeat)
+def wait_limited(bench: Bench) -> None:
+    with bench.cpu.stalled_radio():
+        _new_session(bench, air_timeout_s=_AIR_TIMEOUT_S)
+        _expect_soon(bench, "hello", f"it waited beyond an air_timeout_s of {_AIR_TIMEOUT_S}")
+    bench.forget_session()
+    bench.uplink(bench.install())
+
+
+@_advice("stops waiting for its radio on shutdown", rules.shutdown, wait_refused)
+def wait_shut_down(bench: Bench) -> None:
+    with bench.cpu.stalled_radio():
+        _new_session(bench)
+        _await_the_wait(bench)
+        bench.cpu.send("shutdown")
+        _expect_soon(bench, "goodbye", "it went on waiting for the emulator")
+    bench.program.wait(bench.timeout_s)
+
+
+@_advice("exits with a failure when the CPU has another version", rules.final_refusal)
+def version_refusal(bench: Bench) -> None:
+    bench.await_hello()
+    refusal = {"ap": 0, "session": 0, "reason": "wrong_version", "detail": "another version"}
+    bench.cpu.send("refuse", v=VERSION + 1, **refusal)
+    try:
+        _expect_soon(bench, "", "it went on saying hello", signs=2)
+    except AssertionError:
+        if bench.program.ending is None:
+            raise
+    require(bench.program.wait() != 0, "the AP ended with exit status 0")

@@ -1,0 +1,68 @@
+"""The messages that the nodes have dropped, and what that tells of an AP which is not ours."""
+
+from collections import Counter
+
+from deploy.lab.events import EventLog
+from protocol import emulator
+from protocol.errors import Drop
+from protocol.messages import MESSAGE_TYPES
+from protocol.printable import printable
+
+_MOST_EVENTS, _MOST_KINDS, _MOST_CITED = 1000, 100, 3
+_INVALID = {
+    "malformed", "truncated", "oversized", "wrong_version",
+    "unknown_type", "wrong_shape", "not_finite", "bad_value",
+}  # fmt: skip
+_REPORTS = {"statistics", "moments"}
+_NEEDING_AN_ANSWER = {"hello", "knowledge_request", "air_request", *_REPORTS}
+
+
+def sentence(node: str, reason: str, detail: str) -> str:
+    """Say who dropped what, and why."""
+    return f"{'' if node.startswith('AP') else 'the '}{node} dropped as {reason}: {detail}"
+
+
+class DropLog:
+    """Counts all drops. Only the first many become events, and the first of each kind."""
+
+    def __init__(self, log: EventLog, external_aps: list[int]) -> None:
+        self._log, self._external_aps = log, external_aps
+        self.counts: Counter[str] = Counter()
+        self._events = 0
+        self._firsts: dict[tuple[bool, str, str | None], str] = {}
+        self._unanswered: dict[int, tuple[str | None, str]] = {}
+
+    def add(self, node: str, drop: Drop) -> None:
+        reason, detail = printable(drop.reason, 40), printable(drop.detail, 400)
+        self.counts[reason] += drop.messages
+        text = sentence(node, reason, detail)
+        is_known = drop.type in MESSAGE_TYPES or drop.type in emulator.TYPES_FROM_AN_AP
+        # A forgotten session has messages of every type refused, all for one cause.
+        type = drop.type if is_known and reason in _INVALID else None
+        kind = node.startswith("AP"), reason, type
+        if is_first := kind not in self._firsts and len(self._firsts) < _MOST_KINDS:
+            self._firsts[kind] = text
+        if drop.ap in self._external_aps and type in _NEEDING_AN_ANSWER and not self._on_purpose():
+            self._unanswered[drop.ap] = type, text
+        self._events += 1
+        if is_first or self._events <= _MOST_EVENTS:
+            facts = {"reason": reason, "count": drop.messages, "detail": detail, "first": is_first}
+            self._log.add("message_dropped", node=node, **facts)
+
+    def _on_purpose(self) -> bool:
+        return any(event.get("action") == "corrupt" for event in self._log.events)
+
+    def note_progress(self, ap: int, *, has_joined: bool) -> None:
+        """Note a valid message. One to the emulator says nothing of the report that follows it."""
+        if ap in self._unanswered and (has_joined or self._unanswered[ap][0] not in _REPORTS):
+            del self._unanswered[ap]
+
+    @property
+    def stuck(self) -> dict[int, str]:
+        """The external APs that cannot go on without an answer to a dropped message, and why."""
+        return {ap: text for ap, (_, text) in self._unanswered.items()}
+
+    def cited(self) -> str:
+        """Return sentences on the first drop of a few kinds, the invalid first, or nothing."""
+        kinds = sorted(self._firsts, key=lambda kind: kind[1] not in _INVALID)[:_MOST_CITED]
+        return "".join(f" Earlier, {self._firsts[kind]}." for kind in kinds)
