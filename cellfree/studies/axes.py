@@ -7,7 +7,7 @@ from typing import Any
 
 from cellfree.studies.model import Setting
 from deploy.errors import InputError
-from deploy.scenario.reading import UNSET, parse_value
+from deploy.scenario.spelling import UNSET, lower_dotted, parse_value
 
 # A quote opens a string only where a value begins, so that a bare word may hold an apostrophe.
 _TOKEN = re.compile(r"""(?<![\w.])(?:"(?:\\.|[^"\\])*"|'[^']*')|[][{},]""")
@@ -18,8 +18,8 @@ def parse_axes(options: Iterable[str], fixed: Collection[str] = ()) -> dict[str,
     """Return each swept key with its values. `fixed` holds the keys that `--set` names."""
     axes: dict[str, list[Any]] = {}
     for option in options:
-        key, _, text = (part.strip() for part in option.partition("="))
-        words = [word.strip() for word in _split(text)]
+        name, _, text = option.partition("=")
+        key, words = lower_dotted(name), [word.strip() for word in _split(text)]
         if not key or not all(words):
             raise InputError(
                 f"--over {option}: write KEY=VALUE,VALUE with no value left empty, such as "

@@ -15,8 +15,8 @@ from deploy.analysis.resources import analysis_bytes, available_memory, run_byte
 from deploy.errors import InputError
 from deploy.processes.launcher import chosen_start_method
 from deploy.scenario.combinations import require_unused
-from deploy.scenario.model import Scenario, plain
-from deploy.scenario.reading import UNSET
+from deploy.scenario.model import Scenario, file_warnings, plain
+from deploy.scenario.spelling import UNSET
 from radio.learning import ESTIMATORS
 from radio.plugins import load_plugin
 from radio.schemes.table import load_scheme
@@ -68,7 +68,7 @@ def make_grid(scenario: Scenario, over: dict[str, list[Any]], layouts: int, by: 
     )
     # Only a built network knows the size that a channel file sets.
     sized = [_first_that_works(scenarios), *scenarios]
-    warnings = []
+    warnings = list(file_warnings(scenario))
     if layouts > 1 and any(each.channel.file for each in scenarios):
         warnings.append("channel.file fixes the layout, so --layouts varies only the random draws.")
     return Grid(study, list(zip(settings, scenarios, strict=True)), _jobs(sized, by), warnings)

@@ -10,7 +10,7 @@ from deploy.analysis.resources import keep_freed_memory, require_memory_for_anal
 from deploy.errors import InputError
 from deploy.files.channels import ChannelFile, read_estimator
 from deploy.scenario.combinations import check_ids, check_sources
-from deploy.scenario.model import Scenario
+from deploy.scenario.model import Scenario, file_warnings
 from radio.arrays import ComplexArray, IntArray, RealArray, stacked
 from radio.clusters import ClusterRule
 from radio.estimators import Knowledge
@@ -105,7 +105,11 @@ def build_network(scenario: Scenario) -> Network:
         else sources.file_channels(scenario, file, positions)
     )
     gains = channels.statistics(0).gains
-    warnings = (*(file.warnings if file else ()), *_snr_warnings(scenario, gains * powers_w))
+    warnings = (
+        *file_warnings(scenario),
+        *(file.warnings if file else ()),
+        *_snr_warnings(scenario, gains * powers_w),
+    )
     if powers_w.max() > PLAUSIBLE_POWER_W and (file is None or file.powers_w is None):
         warnings += (f"network.power_w is in watts, and {powers_w.max():g} looks like mW or dBm.",)
     processing = scenario.processing

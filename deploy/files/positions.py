@@ -11,42 +11,55 @@ from deploy.errors import InputError
 from deploy.files.limits import MAX_APS
 from deploy.files.table import Row, Table, is_number, read_table
 
-_METRES_IN = {"km": 1e3, "cm": 1e-2, "mm": 1e-3, "ft": 0.3048}
+_METRES_IN = {
+    r"m|met(er|re)s?": 1.0,
+    r"km|kilomet(er|re)s?": 1e3,
+    r"cm|centimet(er|re)s?": 1e-2,
+    r"mm|millimet(er|re)s?": 1e-3,
+    r"ft|feet|foot": 0.3048,
+}
 _COMPASS = {"east": "x", "easting": "x", "north": "y", "northing": "y"}
-_FILLER = re.compile(r"m|met(er|re)s?|in|ap|ue|bs|user|pos(ition)?|loc(ation)?|coord(inate)?|utm")
+_FILLER = re.compile(r"in|ap|ue|bs|user|pos(ition)?|loc(ation)?|coord(inate)?|utm")
 _DEGREES = re.compile(r"\b(lat(itude)?|lon(g(itude)?)?|lng)\b", re.IGNORECASE)
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|mean|average):?", re.IGNORECASE)
 
 
-def read_positions(path: Path) -> NDArray[np.float64]:
+def read_positions(path: Path, most: int = MAX_APS) -> NDArray[np.float64]:
     """Return x and y in metres, shape (n, 2), in the order of the file's rows."""
     table = read_table(path, "positions")
     header = _find_header(table)
+    units = header and _units_row(table, header)
     rows = _rows_below(table, header) if header else _rows_below_titles(table)
+    rows = [row for row in rows if row is not units]
     if not rows:
         raise InputError(f"{path} holds no positions. Write the header x,y and then a row each.")
-    if len(rows) > MAX_APS:
+    if len(rows) > most:
         raise InputError(
-            f"{path} has {len(rows):,} positions, above the limit of {MAX_APS:,}. Keep fewer rows."
+            f"{path} has {len(rows):,} positions, above the limit of {most:,}. Keep fewer rows."
         )
     for row in rows:
         if _SUMMARY.fullmatch(row.cells[0]):
             raise table.error(
                 row, f"{row.cells[0]!r} is a summary, not a position. Remove the row."
             )
-    positions = _by_header(table, header, rows) if header else _by_place(table, rows)
+    positions = _by_header(table, header, units, rows) if header else _by_place(table, rows)
     return np.ascontiguousarray(positions)
 
 
-def _coordinate(heading: str) -> tuple[str, float] | None:
-    """Return the axis that a heading such as "X (km)" or "posY" names, and its unit in metres."""
+def _metres_in(unit: str) -> float | None:
+    word = unit.strip("#%()[] ").lower().removeprefix("in ")
+    return next((m for spelling, m in _METRES_IN.items() if re.fullmatch(spelling, word)), None)
+
+
+def _coordinate(heading: str) -> tuple[str, float | None] | None:
+    """Return the axis that a heading such as "X (km)" or "posY" names, and any unit in metres."""
     spaced = re.sub(r"(?<=[a-z])(?=[XY])|(?i:(?<=^[xy])(?=pos|coord)|(?<=^pos))", " ", heading)
     words = [
         word for word in re.findall(r"[^\W_]+|°", spaced.lower()) if not _FILLER.fullmatch(word)
     ]
-    unit_m = _METRES_IN[words.pop()] if words and words[-1] in _METRES_IN else 1.0
-    axis = _COMPASS.get(words[0], words[0]) if len(words) == 1 else None
-    return (axis, unit_m) if axis in ("x", "y") else None
+    units_m = list(filter(None, map(_metres_in, words)))
+    axes = [_COMPASS.get(word, word) for word in words if not _metres_in(word)]
+    return (axes[0], units_m[-1] if units_m else None) if axes in (["x"], ["y"]) else None
 
 
 def _find_header(table: Table) -> Row | None:
@@ -58,6 +71,15 @@ def _find_header(table: Table) -> Row | None:
         elif header and _has_position(row):
             break
     return header
+
+
+def _units_row(table: Table, header: Row) -> Row | None:
+    """Return the row under the header if it has words only. A comment must name two units."""
+    row = next((row for row in table.rows if row.line > header.line), None)
+    if row is None or any(map(is_number, row.cells)):
+        return None
+    known = sum(_metres_in(cell) is not None for cell in row.cells)
+    return row if known >= 2 or not row.is_comment else None
 
 
 def _has_position(row: Row) -> bool:
@@ -108,28 +130,49 @@ def _has_data(table: Table, row: Row) -> bool:
     return numbers > 0 or re.match(r"[+-]?\d[\d\s.,;|+-]*$", row.cells[0]) is not None
 
 
-def _by_header(table: Table, header: Row, rows: Sequence[Row]) -> NDArray[np.float64]:
-    headings = _headings(table, header)
+def _by_header(
+    table: Table, header: Row, units: Row | None, rows: Sequence[Row]
+) -> NDArray[np.float64]:
+    headings = _cells(table, header)
     named = sorted(
-        (*found, column) for column, found in enumerate(map(_coordinate, headings)) if found
+        (found[0], column, found[1])
+        for column, found in enumerate(map(_coordinate, headings))
+        if found
     )
     if [axis for axis, _, _ in named] != ["x", "y"]:
         raise table.error(header, "the header must name x once and y once, in metres. Correct it.")
-    _, units_m, columns = zip(*named, strict=True)
+    columns = [column for _, column, _ in named]
     for row in rows:
         # Split at spaces, an empty cell leaves no trace, and would shift those after it.
         fewest = len(headings) if table.delimiter == " " else max(columns) + 1
         if not fewest <= len(row.cells) <= len(headings):
             raise _width_error(table, row, header.line, len(headings))
+    units_m = [
+        _unit_in_row(table, units, column, unit_m) if units else unit_m or 1.0
+        for _, column, unit_m in named
+    ]
     positions: NDArray[np.float64] = np.multiply(table.numbers(rows, columns), units_m)
     return positions
 
 
-def _headings(table: Table, header: Row) -> list[str]:
+def _unit_in_row(table: Table, units: Row, column: int, heading_m: float | None) -> float:
+    cell = "".join(_cells(table, units)[column : column + 1])
+    unit_m = _metres_in(cell)
+    if unit_m is None:
+        raise table.error(
+            units, f"{cell!r} is neither a number nor a known unit. Write m, km, cm, mm or ft."
+        )
+    if heading_m not in (None, unit_m):
+        raise table.error(units, f"{cell!r} is not the unit of the heading above. Correct one.")
+    return unit_m
+
+
+def _cells(table: Table, row: Row) -> list[str]:
+    """Return the cells of a header or of a row of units."""
     if table.delimiter != " ":
-        return list(header.cells)
+        return list(row.cells)
     # Neither the comment sign of numpy.savetxt nor the unit in "x (m)" is a column.
-    return re.findall(r"[^\s#%]+(?: [(\[]\w+[)\]])?", " ".join(header.cells))
+    return re.findall(r"[^\s#%]+(?:(?<![)\]]) [(\[]\w+[)\]])?", " ".join(row.cells))
 
 
 def _by_place(table: Table, rows: Sequence[Row]) -> NDArray[np.float64]:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from deploy.errors import InputError
-from deploy.files.text import read_numeric_text
+from deploy.files.text import read_legacy_text
 
 # The comma comes late because it may be a decimal mark in a file split by one of the others.
 _DELIMITERS = "\t;|, "
@@ -85,7 +85,7 @@ class Table:
 
 def read_table(path: Path, what: str) -> Table:
     """Return the rows of a file split by tabs, semicolons, bars, commas or spaces."""
-    text = read_numeric_text(path, what).translate(_TYPOGRAPHY)
+    text = read_legacy_text(path, what)[0].translate(_TYPOGRAPHY)
     if hint := _EXCEL_HINT.match(text):
         # The line is left blank, so that those below keep their numbers.
         return _split(path, text[hint.end() - 1 :], hint[1])

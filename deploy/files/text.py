@@ -22,13 +22,13 @@ _DOS_END_OF_FILE = "\x1a"
 def read_text(path: Path, what: str, limit_bytes: int = MAX_TEXT_BYTES) -> str:
     """Return a file's text, with no byte-order mark and with "\\n" for every line end.
 
-    `what` names the kind of file in messages, such as "scenario".
+    `what` names the kind of file in messages, such as "result".
     """
-    return _read(path, what, fallback=None, limit_bytes=limit_bytes)
+    return _read(path, what, fallback=None, limit_bytes=limit_bytes)[0]
 
 
-def read_numeric_text(path: Path, what: str) -> str:
-    """Like `read_text`, for a file whose meaning is all in ASCII, so that any code page will do."""
+def read_legacy_text(path: Path, what: str) -> tuple[str, bool]:
+    """Like `read_text`, but any code page will do. Also tell whether all but ASCII is a guess."""
     return _read(path, what, fallback="cp1252", limit_bytes=MAX_TEXT_BYTES)
 
 
@@ -47,7 +47,7 @@ def detect_encoding(data: bytes) -> str:
     return "utf-8"
 
 
-def _read(path: Path, what: str, fallback: str | None, limit_bytes: int) -> str:
+def _read(path: Path, what: str, fallback: str | None, limit_bytes: int) -> tuple[str, bool]:
     data = read_start(path, what, count=limit_bytes, limit_bytes=limit_bytes)
     encoding = detect_encoding(data)
     if _CONTROL_CHARACTER.search(_tidy(data.decode(encoding, errors="replace"))):
@@ -56,10 +56,10 @@ def _read(path: Path, what: str, fallback: str | None, limit_bytes: int) -> str:
             "Check the path, or export the file as UTF-8 text."
         )
     try:
-        return _tidy(data.decode(encoding))
+        return _tidy(data.decode(encoding)), False
     except UnicodeDecodeError as error:
         if fallback and encoding == "utf-8":
-            return _tidy(data.removeprefix(codecs.BOM_UTF8).decode(fallback, errors="replace"))
+            return _tidy(data.removeprefix(codecs.BOM_UTF8).decode(fallback, "replace")), True
         line = _tidy(data[: error.start].decode(encoding)).count("\n") + 1
         raise InputError(
             f"{path}, line {line}: byte 0x{data[error.start]:02X} is not valid {encoding.upper()}, "

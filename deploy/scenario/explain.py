@@ -63,10 +63,10 @@ def _locate(
 def _key_suggestion(
     key: str, name: str, model: type[BaseModel], root: type[BaseModel], value: Any
 ) -> str:
-    elsewhere = [known for known in dotted_keys(root) if known.endswith(f".{name.lower()}")]
+    elsewhere = [known for known in dotted_keys(root) if known.endswith(f".{name}")]
     if elsewhere and not isinstance(value, dict):
         return f" Did you mean {' or '.join(elsewhere)}?"
-    near = difflib.get_close_matches(name.lower(), model.model_fields, n=1)
+    near = difflib.get_close_matches(name, model.model_fields, n=1)
     if near:
         return f" Did you mean {key.removesuffix(name)}{near[0]}?"
     return f" The keys here are: {', '.join(model.model_fields)}."

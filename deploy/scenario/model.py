@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal, Self
 
@@ -11,8 +12,16 @@ from deploy.errors import InputError, newer_format
 from deploy.scenario import sections as tables
 from deploy.scenario.explain import explain
 from deploy.scenario.reading import anchored, nested, read_scenario
+from deploy.scenario.spelling import lower_keys
 
 FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class _Origin:
+    """Doubts about the file that a scenario came from. They make no two scenarios differ."""
+
+    warnings: tuple[str, ...] = field(default=(), compare=False)
 
 
 class Scenario(tables.Section):
@@ -35,13 +44,14 @@ class Scenario(tables.Section):
     mobility: tables.MobilitySection = tables.MobilitySection()
     run: tables.RunSection = tables.RunSection()
     faults: list[tables.Fault] = Field(default_factory=list)
+    _origin: _Origin = _Origin()
 
     def __init__(self, /, **keys: Any) -> None:
         version = keys.get("format_version")
         if isinstance(version, int) and version > FORMAT_VERSION:
             raise newer_format("the scenario", version, FORMAT_VERSION)
         try:
-            super().__init__(**anchored(plain(keys), Path.cwd()))
+            super().__init__(**anchored(lower_keys(plain(keys)), Path.cwd()))
         except ValidationError as error:
             raise InputError(explain(error, type(self))) from None
 
@@ -54,11 +64,23 @@ class Scenario(tables.Section):
         Paths in the file are relative to it. Paths in `overrides` are relative to here.
         """
         keys = {} if path is None else read_scenario(Path(path))
-        return cls(**nested(keys, plain(overrides or {})))
+        scenario = cls(**nested(keys, plain(overrides or {})))
+        if path is not None and not keys:
+            scenario._origin = _Origin(
+                (f"{path} is empty: it sets no key, so the defaults apply.",)
+            )
+        return scenario
 
     def updated(self, overrides: Mapping[str, Any]) -> Self:
         """Return a copy with these dotted keys set."""
-        return type(self)(**nested(plain(self), plain(overrides)))
+        scenario = type(self)(**nested(plain(self), plain(overrides)))
+        scenario._origin = self._origin
+        return scenario
+
+
+def file_warnings(scenario: Scenario) -> tuple[str, ...]:
+    """Return the doubts about the file from which a scenario was loaded."""
+    return scenario._origin.warnings
 
 
 def plain(value: Any) -> Any:

@@ -4,14 +4,14 @@ import copy
 import os
 import re
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from deploy.errors import InputError
-from deploy.files.text import read_text
+from deploy.files.text import read_legacy_text
+from deploy.scenario.spelling import lower_dotted, lower_keys, parse_value
 
-UNSET = "unset"
 _PATH_KEYS = {
     "network": ("ap_positions", "ue_positions"),
     "channel": ("file",),
@@ -21,15 +21,21 @@ _PLUGIN_KEYS = ("estimator", "scheme")
 _QUOTED_PATH = re.compile(
     r'(\b(?:{})\s*=\s*")([^"\n]*)(?=")'.format(
         "|".join([*(name for names in _PATH_KEYS.values() for name in names), *_PLUGIN_KEYS])
-    )
+    ),
+    re.IGNORECASE,
+)
+# Text pasted from a page has non-breaking spaces, and Python and Excel write True and TRUE.
+_UNQUOTED_SLIP = re.compile(
+    r"""(?P<quoted>"[^"\n]*"|'[^'\n]*')|(?P<truth>\b(?i:true|false)\b)|[\xa0\u202f]"""
 )
 
 
 def read_scenario(path: Path) -> dict[str, Any]:
     """Return a file's keys, with its paths made absolute."""
-    text = _QUOTED_PATH.sub(_escape_backslashes, _plain_spaces(read_text(path, "scenario")))
+    text, is_guessed = read_legacy_text(path, "scenario")
+    text = _QUOTED_PATH.sub(_escape_backslashes, _UNQUOTED_SLIP.sub(_mended, text))
     try:
-        keys = tomllib.loads(text)
+        keys = lower_keys(tomllib.loads(text))
     except tomllib.TOMLDecodeError as error:
         line = re.search(r"line (\d+)", str(error))
         quoted = f": {text.split(chr(10))[int(line[1]) - 1].strip()[:80]!r}" if line else ""
@@ -37,12 +43,27 @@ def read_scenario(path: Path) -> dict[str, Any]:
             f"{path} is not valid TOML. {error}{quoted}. Write key = value, with text in straight "
             "quotes and a point for decimals; `cellfree init` writes an example."
         ) from None
-    return anchored(keys, path.absolute().parent)
+    folder = path.absolute().parent
+    for value in _texts(keys) if is_guessed else ():
+        # A file of that name proves the guess.
+        if not value.isascii() and not os.path.isfile(_absolute(value, folder)):  # noqa: PTH113
+            raise InputError(
+                f"{path} does not say which code page it uses, so {value!r} is only a guess, and "
+                "names no file. Save the scenario as UTF-8."
+            )
+    return anchored(keys, folder)
 
 
-def _plain_spaces(text: str) -> str:
-    """Text pasted from a page has non-breaking spaces. Only those in quotes are meant."""
-    return re.sub(r"(\"[^\"\n]*\"|'[^'\n]*')|[\xa0\u202f]", lambda match: match[1] or " ", text)
+def _mended(match: re.Match[str]) -> str:
+    return match["quoted"] or (match["truth"] or " ").lower()
+
+
+def _texts(value: Any) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, dict | list):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _texts(item)
 
 
 def _escape_backslashes(match: re.Match[str]) -> str:
@@ -76,17 +97,6 @@ def _absolute(path: str, folder: Path) -> str:
     return str(folder / os.path.expanduser(path))  # noqa: PTH111 (never raises)
 
 
-def parse_value(text: str) -> Any:
-    """Return a TOML value, a bare word being a string, or None for the word `unset`."""
-    if text.strip() == UNSET:
-        return None
-    try:
-        return tomllib.loads(f"value = {text}")["value"]
-    except tomllib.TOMLDecodeError:
-        is_number = re.fullmatch(r"[+-]?(\.\d+|\d+\.)([eE][+-]?\d+)?", text.strip())
-        return float(text) if is_number else text.strip()
-
-
 def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
     """Turn `--set key=value` options into dotted keys and values."""
     overrides = {}
@@ -94,7 +104,7 @@ def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
         name, equals, text = setting.partition("=")
         if not equals or not name.strip():
             raise InputError(f"--set {setting}: write KEY=VALUE, such as --set network.aps=20.")
-        overrides[name.strip()] = parse_value(text)
+        overrides[lower_dotted(name)] = parse_value(text)
     return overrides
 
 
@@ -102,12 +112,12 @@ def nested(keys: dict[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]
     """Return `keys` with dotted keys set. A table given for a whole section adds to it."""
     keys = copy.deepcopy(keys)
     for dotted, value in overrides.items():
-        *parents, name = dotted.split(".")
+        *parents, name = lower_dotted(dotted).split(".")
         table = keys
         for parent in parents:
             table = table.setdefault(parent, {})
             if not isinstance(table, dict):
                 raise InputError(f"cannot set {dotted}: {parent} is not a table. Set it whole.")
         is_section = not parents and isinstance(value, dict) and isinstance(table.get(name), dict)
-        table[name] = table[name] | value if is_section else value
+        table[name] = table[name] | lower_keys(value) if is_section else value
     return keys

@@ -2,10 +2,12 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, field_validator
 
 from deploy.files.limits import MAX_ANTENNAS, MAX_APS, MAX_UES
+from deploy.scenario.spelling import as_meant
 from protocol.samples.tensor import SampleFormat
+from radio.plugins import is_plugin
 from radio.schemes.table import SCHEMES
 
 
@@ -13,6 +15,11 @@ def _whole(value: Any) -> Any:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
+def _name(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) and not is_plugin(value) else value
+
+
+Name = Annotated[str, BeforeValidator(_name)]
 Whole = Annotated[int, BeforeValidator(_whole)]
 Index = Annotated[Whole, Field(ge=0, lt=2**53)]
 Count = Annotated[Whole, Field(ge=1, lt=2**53)]
@@ -32,6 +39,11 @@ class Section(BaseModel):
     """A table of a scenario. Unknown keys and wrong types are errors."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _as_meant(cls, value: Any, info: ValidationInfo) -> Any:
+        return as_meant(value, cls.model_fields[str(info.field_name)].annotation)
 
 
 class NetworkSection(Section):
@@ -89,10 +101,10 @@ class FrameSection(Section):
 class ProcessingSection(Section):
     """Channel estimation and beamforming."""
 
-    estimator: str = key(
+    estimator: Name = key(
         "mmse", '"mmse", "gls", "approx_mmse", "custom" (a file\'s A), or "module:function".'
     )
-    scheme: str = key(
+    scheme: Name = key(
         "obe",
         ", ".join(f'"{name}"' for name in SCHEMES) + ' or "module:Class".',
     )
@@ -220,7 +232,7 @@ class Fault(Section):
     ap: Index | None = None
     cpu: bool = False
     for_blocks: Count | None = None
-    message: str | None = None
+    message: Name | None = None
     count: Count = 1
     how: Corruption | None = None
     wait: bool = True

@@ -38,6 +38,41 @@ def test_saved_any_way_with_paths_relative_to_the_file(tmp_path, encoding, path)
     assert analyze(tmp_path / "s.toml").uplink == from_file().uplink
 
 
+def test_a_code_page_is_trusted_only_where_a_file_proves_it(tmp_path):
+    shutil.copy(TWO_PILOTS, tmp_path / "données.mat")
+    (tmp_path / "s.toml").write_bytes('[channel]\nfile = "données.mat"'.encode("cp1252"))
+    assert analyze(tmp_path / "s.toml").uplink == from_file().uplink
+    (tmp_path / "s.toml").write_bytes('[channel]\nfile = "données.mat"'.encode("cp850"))
+    with pytest.raises(InputError, match=r"s\.toml does not say which code page.*UTF-8"):
+        Scenario.load(tmp_path / "s.toml")
+
+
+def test_every_key_may_be_in_capitals_with_its_values_in_quotes(tmp_path):
+    clean = re.sub(r"(?m)^# (?=\w+ = |\[\[)", "", scenario_template())
+    has_case = re.compile(r"(variables|axes|units) =|.*\.(mat|csv)|.*tcp://")
+    typed = [
+        line
+        if has_case.match(line)
+        else re.sub(r"(?<=[ \[])(\d[\d.E+-]*)", r'"\1"', line.partition("  #")[0].upper())
+        for line in clean.splitlines()
+    ]
+    assert {'SEED = "1"', "WRAP_AROUND = TRUE", "[[FAULTS]]"} <= set(map(str.strip, typed))
+    (tmp_path / "clean.toml").write_text(clean)
+    (tmp_path / "typed.toml").write_text("\n".join(typed))
+    assert Scenario.load(tmp_path / "typed.toml") == Scenario.load(tmp_path / "clean.toml")
+
+
+def test_letter_case_neither_hides_a_key_nor_changes_a_name(tmp_path):
+    (tmp_path / "s.toml").write_text('[Network]\nAPs = 3\n[channel.Variables]\nR = "True"')
+    settings = parse_settings(["network.Aps=5", "Channel.variables.H=7a"])
+    scenario = Scenario.load(tmp_path / "s.toml", settings)
+    assert (scenario.network.aps, scenario.channel.variables) == (5, {"R": "True", "H": "7a"})
+    with pytest.raises(InputError, match="aps is set twice"):
+        Scenario(network={"aps": 1, "APS": 2})
+    with pytest.raises(InputError, match="'1,000' should be a whole number"):
+        Scenario(run={"blocks": "1,000"})
+
+
 def test_broken_toml_names_the_line(tmp_path):
     (tmp_path / "s.toml").write_text("[network]\npower_w = 0,2\n")
     with pytest.raises(InputError, match=r"s\.toml.*line 2.*power_w = 0,2"):
