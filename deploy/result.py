@@ -9,6 +9,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 
 from deploy.errors import InputError, newer_format
 from deploy.files.limits import MAX_FILE_BYTES
+from deploy.files.record import VariableRead
 from deploy.files.text import read_text
 from protocol.links.outcomes import LinkReport
 
@@ -134,6 +135,7 @@ class NetworkResult(Part):
     serving: list[list[int]]
     block_s: float
     replayed_samples: int | None
+    variables: list[VariableRead] | None = None
 
 
 class Timing(Part):

@@ -12,13 +12,17 @@ from radio.arrays import BoolArray, IntArray, RealArray
 class ClusterRule:
     """Limits on serving links. Each that is set narrows the choice, in the order listed."""
 
+    allowed: list[list[int]] | None = None  # for each AP of the whole network, its UEs
     within_db: float | None = None
     aps_per_ue: int | None = None
     ues_per_ap: int | None = None
 
-    def serving(self, gains: RealArray) -> BoolArray:
-        """Return whether AP m serves UE k, from the gains β, both (M, K)."""
+    def serving(self, gains: RealArray, aps: IntArray) -> BoolArray:
+        """Return whether each of these APs serves UE k, from their gains β, both (M, K)."""
         serving = np.ones(gains.shape, bool)
+        if self.allowed is not None:
+            serving = np.array([np.isin(range(gains.shape[1]), self.allowed[ap]) for ap in aps])
+            gains = np.where(serving, gains, -1)
         if self.within_db is not None:
             serving &= gains >= gains.max(axis=0) * 10 ** (-self.within_db / 10)
         if self.aps_per_ue is not None:

@@ -64,7 +64,7 @@ class Designer:
     def design(self, aps: IntArray, report: Report) -> Design:
         """The CPU's step, from stacked reports: clusters, combiners, weights and powers."""
         settings, interface, gains = self.settings, self.interface, report.gains
-        serving = settings.clusters.serving(gains)
+        serving = settings.clusters.serving(gains, aps)
         combining = self.scheme.combining(report, interface, aps, serving, settings.training)
         weights = None
         if self._fusion == "lsfd":

@@ -10,6 +10,7 @@ from rich.table import Table
 from rich.text import Text
 
 from cellfree.output.units import si
+from cellfree.output.variables import variables_read
 from deploy.result import Load, Performance, ResultData
 from protocol.links.outcomes import LinkReport
 
@@ -32,6 +33,8 @@ def _parts(result: ResultData) -> Iterator[RenderableType]:
     if result.unplanned_loss:
         yield Text(f"Unplanned loss: {result.unplanned_loss}\n", "bold red")
     yield Text(_headline(result), "bold")
+    for file, lines in variables_read(result).items():
+        yield Text("\n  ".join([f"Read from {file}:", *lines]))
     if result.partial:
         yield Text(f"Partial result: {result.stop_reason}", "bold red")
     yield _efficiency_table(result)

@@ -85,10 +85,10 @@ def tradeoff_axes(
 
 
 def _most_aps(scenario: Scenario, over: dict[str, list[Any]]) -> float:
-    if {"network", "network.aps", "network.ap_positions", "channel.file"} & over.keys():
+    if {"network", "network.aps", "network.ap_positions", "channel.file", "channel.aps"} & {*over}:
         return math.inf
     file = read_channel_file(scenario)
-    return settled(scenario, file, given_positions(scenario)).network.aps
+    return settled(scenario, file, given_positions(scenario, file)).network.aps
 
 
 def weigh(sweep: Sweep, budget_bps: float | None) -> Tradeoff:

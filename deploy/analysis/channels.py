@@ -1,6 +1,6 @@
 """The true channels of a scenario, from the generator or from a file."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -9,7 +9,9 @@ import numpy as np
 
 from deploy.errors import InputError
 from deploy.files.channels import ChannelFile, read_channels
+from deploy.files.limits import MAX_APS
 from deploy.files.positions import read_positions
+from deploy.files.request import Request
 from deploy.scenario.model import Scenario
 from radio.arrays import ComplexArray, RealArray
 from radio.geometry import Layout, uniform_positions
@@ -18,6 +20,16 @@ from radio.statistics import LinkStatistics, sample_statistics
 from radio.streams import Purpose
 
 _REMEMBERED_STEPS = 3
+_REPLACING_KEYS = {
+    "p": "network.power_w",
+    "pilot": "frame.pilots",
+    "serving": "clusters.serving",
+    "tau_p": "frame.tau_p",
+    "tau_c": "frame.tau_c",
+    "noise_power": "channel.noise_power_w",
+    "ap_positions": "network.ap_positions",
+    "ue_positions": "network.ue_positions",
+}
 
 
 class GeneratedChannels:
@@ -83,28 +95,42 @@ class FileChannels:
         return self.fixed
 
 
-def given_positions(scenario: Scenario) -> dict[str, RealArray]:
-    """Return the positions that the scenario gives, under the keys "aps" and "ues"."""
-    network = scenario.network
-    return {
-        name: read_positions(Path(value)) if isinstance(value, str) else np.array(value, float)
-        for name, value in (("aps", network.ap_positions), ("ues", network.ue_positions))
-        if value is not None
-    }
+def given_positions(scenario: Scenario, file: ChannelFile | None) -> dict[str, RealArray]:
+    """Return the positions that the scenario gives, under the keys "aps" and "ues".
+
+    Those that are given for all of a channel file's APs or UEs are cut down to the chosen ones.
+    """
+    positions = {}
+    for role in ("ap", "ue"):
+        points = getattr(scenario.network, f"{role}_positions")
+        stored, kept = file.stored_sizes[role] if file else 0, getattr(scenario.channel, f"{role}s")
+        if isinstance(points, str):
+            points = read_positions(Path(points), most=max(MAX_APS, stored))
+        if points is not None:
+            points = np.array(points, float)
+            positions[f"{role}s"] = points[kept] if kept and len(points) == stored else points
+    return positions
+
+
+def request_of(scenario: Scenario) -> Request:
+    """Return how the scenario's files are to be read."""
+    channel = scenario.channel
+    replaced = {name for name, key in _REPLACING_KEYS.items() if _is_set(scenario, key)}
+    if channel.fading == "rayleigh":
+        replaced.add("g_los")
+    if scenario.processing.estimator != "custom":
+        replaced.add("A")
+    keys = channel.model_dump(include={field.name for field in fields(Request)})
+    return Request(**keys, replaced=replaced)
 
 
 def read_channel_file(scenario: Scenario) -> ChannelFile | None:
     """Read the scenario's channel file, if it has one."""
-    channel = scenario.channel
-    if channel.file is None:
+    if (path := scenario.channel.file) is None:
         return None
-    has_own_estimator = scenario.processing.estimator_file is not None
-    return read_channels(
-        Path(channel.file),
-        variables=channel.variables | ({"A": ""} if has_own_estimator else {}),
-        axes=channel.axes,
-        drop_nan_samples=channel.drop_nan_samples,
-    )
+    if scenario.processing.estimator_file is not None:
+        scenario = scenario.updated({"channel.variables.A": ""})
+    return read_channels(Path(path), request_of(scenario))
 
 
 def settled(
@@ -118,12 +144,14 @@ def settled(
     if file is not None:
         shape = _links(file).shape
         for name, size in zip(("aps", "ues", "antennas"), shape, strict=True):
+            is_chosen = getattr(scenario.channel, name, None)
+            origin = f"channel.{name}" if is_chosen else str(scenario.channel.file)
             if sizes.get(name, (size,))[0] != size:
                 raise InputError(
-                    f"{sizes[name][1]} has {sizes[name][0]} rows, but {scenario.channel.file} has "
+                    f"{sizes[name][1]} has {sizes[name][0]} rows, but {origin} has "
                     f"{size} {name}. Give one position for each."
                 )
-            sizes[name] = size, str(scenario.channel.file)
+            sizes[name] = size, origin
         has_los = file.samples is not None or (file.los is not None and file.los.any())
         found = {
             "network.power_w": file.powers_w,
@@ -132,6 +160,8 @@ def settled(
             "frame.tau_c": file.tau_c,
             "frame.tau_p": file.tau_p,
         }
+        if file.serving is not None:
+            found["clusters.serving"] = list(map(np.flatnonzero, file.serving))
         if file.pilots is not None:
             needed = int(file.pilots.max()) + 1
             found["frame.tau_p"] = file.tau_p or needed
@@ -182,8 +212,7 @@ def file_channels(
         statistics = sample_statistics(samples)
     else:
         assert file.covariance is not None
-        keeps_los = file.los is not None and scenario.channel.fading == "rician"
-        mean = file.los if keeps_los and file.los is not None else np.zeros_like(_links(file))
+        mean = np.zeros_like(_links(file)) if file.los is None else file.los
         statistics = LinkStatistics(mean / np.sqrt(noise_w), file.covariance / noise_w)
     ap_positions = positions.get("aps", file.ap_positions)
     return FileChannels(statistics, samples, ap_positions, positions.get("ues", file.ue_positions))

@@ -6,9 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from deploy.analysis import channels as sources
+from deploy.analysis.plausibility import unit_warnings
 from deploy.analysis.resources import keep_freed_memory, require_memory_for_analysis
 from deploy.errors import InputError
 from deploy.files.channels import ChannelFile, read_estimator
+from deploy.files.record import VariableRead
 from deploy.scenario.combinations import check_ids, check_sources
 from deploy.scenario.model import Scenario, file_warnings
 from radio.arrays import ComplexArray, IntArray, RealArray, stacked
@@ -24,10 +26,6 @@ from radio.plugins import load_plugin
 from radio.statistics import LinkStatistics
 from radio.streams import Purpose
 
-PLAUSIBLE_SNR_DB = (-50, 100)
-PLAUSIBLE_POWER_W = 10
-HIGHEST_SNR_DB = 200
-
 
 @dataclass(frozen=True)
 class Network:
@@ -40,6 +38,7 @@ class Network:
     given_estimator: ComplexArray | None
     designer: Designer
     directions: tuple[Direction, ...]
+    variables: tuple[VariableRead, ...]
     warnings: tuple[str, ...]
 
     @property
@@ -93,7 +92,8 @@ class Network:
 def build_network(scenario: Scenario) -> Network:
     """Read the scenario's files and check it whole. Raises InputError."""
     check_sources(scenario)
-    file, positions = sources.read_channel_file(scenario), sources.given_positions(scenario)
+    file = sources.read_channel_file(scenario)
+    positions = sources.given_positions(scenario, file)
     scenario = sources.settled(scenario, file, positions)
     check_ids(scenario)
     require_memory_for_analysis(scenario)
@@ -104,14 +104,11 @@ def build_network(scenario: Scenario) -> Network:
         if file is None
         else sources.file_channels(scenario, file, positions)
     )
-    gains = channels.statistics(0).gains
     warnings = (
         *file_warnings(scenario),
         *(file.warnings if file else ()),
-        *_snr_warnings(scenario, gains * powers_w),
+        *unit_warnings(scenario, file, channels.statistics(0).gains, powers_w),
     )
-    if powers_w.max() > PLAUSIBLE_POWER_W and (file is None or file.powers_w is None):
-        warnings += (f"network.power_w is in watts, and {powers_w.max():g} looks like mW or dBm.",)
     processing = scenario.processing
     if processing.estimator not in ESTIMATORS:
         load_plugin(processing.estimator, "processing.estimator", ESTIMATORS)
@@ -124,25 +121,27 @@ def build_network(scenario: Scenario) -> Network:
     )
     pilots = _pilots(scenario, learning, channels.statistics(0), powers_w)
     interface = AirInterface(frame, pilots, powers_w, scenario.run.modulation)
+    estimator, estimator_read = _given_estimator(scenario, file)
     return Network(
         scenario,
         channels,
         interface,
         learning,
-        _given_estimator(scenario, file),
+        estimator,
         Designer(_design_settings(scenario), interface),
         _directions(scenario, frame),
+        (*(file.read if file else ()), *estimator_read),
         warnings,
     )
 
 
 def _design_settings(scenario: Scenario) -> DesignSettings:
-    processing = scenario.processing
+    processing, clusters = scenario.processing, scenario.clusters.model_dump()
     return DesignSettings(
         scheme=processing.scheme,
         fusion=processing.fusion,
         power_rule=scenario.downlink.power,
-        clusters=ClusterRule(**scenario.clusters.model_dump()),
+        clusters=ClusterRule(clusters.pop("serving"), **clusters),
         training=Draws(processing.training_draws, scenario.seed, Purpose.TRAINING),
     )
 
@@ -211,38 +210,20 @@ def _pilots(
     return PilotPlan(length, np.array(choice), powers_w)
 
 
-def _given_estimator(scenario: Scenario, file: ChannelFile | None) -> ComplexArray | None:
-    processing, network, channel = scenario.processing, scenario.network, scenario.channel
+def _given_estimator(
+    scenario: Scenario, file: ChannelFile | None
+) -> tuple[ComplexArray | None, list[VariableRead]]:
+    processing, network = scenario.processing, scenario.network
     if processing.estimator != "custom":
-        return None
+        return None, []
     if processing.estimator_file is not None:
-        return read_estimator(
-            Path(processing.estimator_file),
-            (network.aps, network.ues, network.antennas),
-            variables=channel.variables,
-            axes=channel.axes,
-        )
+        sizes = {"ap": network.aps, "ue": network.ues, "antenna": network.antennas}
+        path, request = Path(processing.estimator_file), sources.request_of(scenario)
+        matrices, read = read_estimator(path, request, file.stored_sizes if file else sizes)
+        return matrices, [read]
     if file is None or file.estimator is None:
         raise InputError(
             'processing.estimator = "custom" needs matrices A. Add them to channel.file, or name '
             "a file that holds them in processing.estimator_file."
         )
-    return file.estimator
-
-
-def _snr_warnings(scenario: Scenario, snr: RealArray) -> list[str]:
-    if not snr.any():
-        return []
-    best_db = 10 * np.log10(snr.max())
-    if PLAUSIBLE_SNR_DB[0] <= best_db <= PLAUSIBLE_SNR_DB[1]:
-        return []
-    remedy = "Check channel.noise_power_w, network.power_w and the distances: all are in W and m."
-    if scenario.channel.file is not None:
-        remedy = (
-            "Gains in watts need the noise power in watts, and gains relative to the noise need "
-            f"1. It is {scenario.channel.noise_power_w:g} here: set channel.noise_power_w."
-        )
-    text = f"the strongest link's SNR is {best_db:.0f} dB, the sign of a unit mistake. {remedy}"
-    if not abs(best_db) <= HIGHEST_SNR_DB:
-        raise InputError(text)
-    return [text]
+    return file.estimator, []

@@ -136,6 +136,7 @@ def result_of(
             serving=[np.flatnonzero(row).tolist() for row in first.design.serving],
             block_s=network.block_s,
             replayed_samples=None if channels.samples is None else len(channels.samples),
+            variables=list(network.variables) or None,
         ),
         scenario=scenario,
         versions=_versions(),

@@ -4,10 +4,13 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from deploy.files.formats.variable import Part
 
 _WORD = re.compile(r"(\w+)(?:=(\d{1,9}))?", re.ASCII)
 _SINGLE, _PICK, _PARTS = "1", "pick", "re_im"
@@ -21,33 +24,52 @@ class AxesError(ValueError):
 class _Axis:
     word: str
     length: int | None
-    picked: int = 0
+    chosen: Sequence[int] | None = None
+
+    @property
+    def kept(self) -> Sequence[int]:
+        return self.chosen or range(self.length or 1)
 
 
 @dataclass(frozen=True)
 class Arrangement:
     """How to turn a stored array into one with an axis for each of `roles`."""
 
+    description: str
     roles: tuple[str, ...]
-    axes: tuple[_Axis, ...]
+    groups: tuple[tuple[_Axis, ...], ...]  # for each stored axis, those that are merged in it
 
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of the result. A role that no axis plays has length 1."""
         return tuple(
-            math.prod(axis.length or 1 for axis in self.axes if axis.word == role)
+            math.prod(len(axis.kept) for axis in chain(*self.groups) if axis.word == role)
             for role in self.roles
         )
 
-    def apply(self, stored: NDArray[Any]) -> NDArray[np.complex128]:
-        """Return the rearranged values, in an array that is writable and C-contiguous."""
-        places = (*self.roles, _PARTS, _SINGLE, _PICK)
-        order = sorted(range(len(self.axes)), key=lambda i: places.index(self.axes[i].word))
-        values = stored.reshape([axis.length or 1 for axis in self.axes]).transpose(order)
-        for axis in reversed(self.axes):
-            if axis.word == _PICK:
-                values = values[..., axis.picked]
-        if any(axis.word == _PARTS for axis in self.axes):
+    @property
+    def sizes(self) -> dict[str, int]:
+        """The numbers of samples, APs, UEs and antennas that the result has."""
+        return dict(zip(map(_counted, self.roles), self.shape, strict=True))
+
+    def choosing(self, choice: Mapping[str, Sequence[int]]) -> "Arrangement":
+        """Return one that keeps only these indices of these roles."""
+        groups = tuple(
+            tuple(replace(axis, chosen=choice.get(axis.word, axis.chosen)) for axis in group)
+            for group in self.groups
+        )
+        return replace(self, groups=groups)
+
+    def part(self, stored_axes: int) -> Part:
+        """Return what to load of the stored array, which may have more or fewer trailing 1s."""
+        return (*map(_merged_indices, self.groups), *[range(1)] * stored_axes)[:stored_axes]
+
+    def apply(self, part: NDArray[Any]) -> NDArray[np.complex128]:
+        """Return the loaded part rearranged, in an array that is writable and C-contiguous."""
+        places, axes = (*self.roles, _PARTS, _SINGLE, _PICK), list(chain(*self.groups))
+        order = sorted(range(len(axes)), key=lambda i: places.index(axes[i].word))
+        values = part.reshape([len(axis.kept) for axis in axes]).transpose(order)
+        if any(axis.word == _PARTS for axis in axes):
             if np.iscomplexobj(values):
                 raise AxesError(f"{_PARTS} is for real arrays, and this one is complex")
             pairs = np.array(values, np.float64, order="C").reshape(*self.shape, 2)
@@ -66,7 +88,7 @@ def arrange(
 ) -> Arrangement:
     """Fit a description such as "ap*antenna,ue" to a stored shape that has no length of 0.
 
-    `known` gives the lengths that the result must have, which also split merged axes.
+    `known` gives the numbers of APs, UEs and antennas that it must have, which also split axes.
     """
     groups = _parse(description, roles, first_index=int(is_matlab))
     lengths = list(shape)
@@ -76,22 +98,32 @@ def arrange(
         lengths += [1] * (len(groups) - len(lengths))
     if len(lengths) != len(groups):
         raise AxesError(f"the array has {len(shape)} axes, not {len(groups)}")
-    axes = [
-        axis
+    split = tuple(
+        tuple(_split(group, length, known, f"axis {number}"))
         for number, (group, length) in enumerate(zip(groups, lengths, strict=True), start=1)
-        for axis in _split(group, length, known, f"axis {number}")
-    ]
-    arrangement = Arrangement(roles, tuple(axes))
+    )
+    arrangement = Arrangement(description, roles, split)
     found = dict(zip(roles, arrangement.shape, strict=True))
     if found.get("row") != found.get("column"):
         raise AxesError(f"its matrices would be {found['row']} x {found['column']}, not square")
-    for role, length in found.items():
-        if known.get(role, length) != length:
-            name = "antenna" if role in ("row", "column") else role
+    for name, length in arrangement.sizes.items():
+        if known.get(name, length) != length:
             raise AxesError(
-                f"{name} would have length {length}, where the network has {known[role]}"
+                f"{name} would have length {length}, where the network has {known[name]}"
             )
     return arrangement
+
+
+def _counted(role: str) -> str:
+    return "antenna" if role in ("row", "column") else role
+
+
+def _merged_indices(group: Sequence[_Axis]) -> Sequence[int]:
+    lengths = [axis.length or 1 for axis in group]
+    if not any(axis.chosen for axis in group):
+        return range(math.prod(lengths))
+    places = np.ravel_multi_index(np.ix_(*(axis.kept for axis in group)), lengths)
+    return list(map(int, places.flat))
 
 
 def _parse(description: str, roles: tuple[str, ...], first_index: int) -> list[list[_Axis]]:
@@ -105,7 +137,7 @@ def _parse(description: str, roles: tuple[str, ...], first_index: int) -> list[l
             if axis.word == "antenna" and antenna_roles:
                 axis = replace(axis, word=antenna_roles.pop(0))
             if axis.word not in (*roles, _SINGLE, _PICK, _PARTS):
-                words = dict.fromkeys("antenna" if r in ("row", "column") else r for r in roles)
+                words = dict.fromkeys(map(_counted, roles))
                 raise AxesError(
                     f"{text!r} has no place here; the words are {', '.join(words)}, "
                     f"{_SINGLE}, {_PICK}=INDEX and {_PARTS}"
@@ -127,7 +159,7 @@ def _parse_word(text: str, first_index: int) -> _Axis:
     if word == _PICK:
         if number is None or number < first_index:
             raise AxesError(f"{_PICK} needs an index, and the first is {_PICK}={first_index}")
-        return _Axis(word, None, picked=number - first_index)
+        return _Axis(word, None, chosen=[number - first_index])
     if number == 0:
         raise AxesError(f"{text!r} gives a length of 0")
     return _Axis(word, {_SINGLE: 1, _PARTS: 2}.get(word, number))
@@ -136,7 +168,9 @@ def _parse_word(text: str, first_index: int) -> _Axis:
 def _split(group: list[_Axis], length: int, known: Mapping[str, int], place: str) -> list[_Axis]:
     """Give a length to each of the axes that are merged in one stored axis."""
     if len(group) > 1:
-        group = [replace(axis, length=axis.length or known.get(axis.word)) for axis in group]
+        group = [
+            replace(axis, length=axis.length or known.get(_counted(axis.word))) for axis in group
+        ]
     free = sum(axis.length is None for axis in group)
     fixed = math.prod(axis.length or 1 for axis in group)
     if free > 1:
@@ -145,6 +179,6 @@ def _split(group: list[_Axis], length: int, known: Mapping[str, int], place: str
         raise AxesError(f"{place} has length {length}, not {'a multiple of ' * free}{fixed}")
     group = [replace(axis, length=axis.length or length // fixed) for axis in group]
     for axis in group:
-        if axis.picked >= (axis.length or 1):
+        if axis.kept[-1] >= (axis.length or 1):
             raise AxesError(f"{place} has length {axis.length}, too short for its {_PICK}")
     return group

@@ -1,7 +1,7 @@
 """Read and validate a channel file. docs/files.md describes the formats and variables."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -9,98 +9,96 @@ from numpy.typing import NDArray
 
 from deploy.errors import InputError
 from deploy.files import links, lookalikes, parameters
-from deploy.files.formats.workspace import open_workspace
-from deploy.files.source import NAMES, Source
+from deploy.files.formats.opening import open_workspace
+from deploy.files.record import VariableRead
+from deploy.files.request import NAMES, Request
+from deploy.files.source import Source
 
 
 @dataclass(frozen=True, eq=False)
 class ChannelFile:
-    """What a channel file holds, in its own units and in NumPy order. None means absent.
+    """What a channel file holds for the chosen APs and UEs, in NumPy order. None means not read.
 
     Exactly one of `covariance` and `samples` is set, and `los` only beside `covariance`.
     """
 
-    covariance: NDArray[np.complex128] | None = None  # (M, K, N, N), Hermitian and PSD
-    los: NDArray[np.complex128] | None = None  # (M, K, N)
-    samples: NDArray[np.complex128] | None = None  # (S, M, K, N)
-    estimator: NDArray[np.complex128] | None = None  # (M, K, N, N)
-    powers_w: NDArray[np.float64] | None = None  # (K,)
-    pilots: NDArray[np.int64] | None = None  # (K,), counted from 0
-    tau_p: int | None = None
-    tau_c: int | None = None
-    noise_power_w: float | None = None
-    ap_positions: NDArray[np.float64] | None = None  # (M, 2)
-    ue_positions: NDArray[np.float64] | None = None  # (K, 2)
-    warnings: tuple[str, ...] = ()
+    covariance: NDArray[np.complex128] | None  # (M, K, N, N), Hermitian and PSD
+    los: NDArray[np.complex128] | None  # (M, K, N)
+    samples: NDArray[np.complex128] | None  # (S, M, K, N)
+    estimator: NDArray[np.complex128] | None  # (M, K, N, N)
+    powers_w: NDArray[np.float64] | None  # (K,)
+    pilots: NDArray[np.int64] | None  # (K,), counted from 0
+    serving: NDArray[np.bool_] | None  # (M, K)
+    tau_p: int | None
+    tau_c: int | None
+    noise_power_w: float | None
+    ap_positions: NDArray[np.float64] | None  # (M, 2)
+    ue_positions: NDArray[np.float64] | None  # (K, 2)
+    stored_sizes: Mapping[str, int]  # of "ap", "ue" and "antenna", before the choice
+    read: tuple[VariableRead, ...]
+    warnings: tuple[str, ...]
 
 
-def read_channels(
-    path: Path,
-    *,
-    variables: Mapping[str, str] = {},
-    axes: Mapping[str, str] = {},
-    drop_nan_samples: bool = False,
-) -> ChannelFile:
-    """Read statistics or samples from a MAT, Octave text, .npz or .npy file.
-
-    The keyword arguments are the keys of the same names in the scenario's `channel` table.
-    """
-    workspace = open_workspace(path, "channel", bare_name="H")
-    source = Source(workspace, variables, axes, essential=("R", "g_los", "H"))
-    _check_requests(source)
-    covariance = los = samples = None
-    if _holds_samples(source):
-        samples = links.read_samples(source, drop_nan_samples=drop_nan_samples)
-        sizes = links.network_sizes(*samples.shape[1:])
-        if source.has("g_los"):
-            source.warn("g_los", "is not used: the mean of the samples takes its place.")
-    else:
-        covariance = links.read_covariance(source)
-        sizes = links.network_sizes(*covariance.shape[:3])
-        los = links.read_los(source, sizes) if source.has("g_los") else None
-        lookalikes.warn_of_los_lookalikes(source, sizes)
-    lookalikes.warn_of_parameter_lookalikes(source)
-    tau_p, tau_c = parameters.read_block_lengths(source)
-    return ChannelFile(
-        covariance=covariance,
-        los=los,
-        samples=samples,
-        estimator=links.read_estimator_matrices(source, sizes) if source.has("A") else None,
-        powers_w=parameters.read_powers_w(source, sizes["ue"]),
-        pilots=parameters.read_pilots(source, sizes["ue"], tau_p),
-        tau_p=tau_p,
-        tau_c=tau_c,
-        noise_power_w=parameters.read_noise_power_w(source),
-        ap_positions=parameters.read_stored_positions(source, "ap_positions", sizes["ap"]),
-        ue_positions=parameters.read_stored_positions(source, "ue_positions", sizes["ue"]),
-        warnings=tuple(source.warnings),
-    )
+def read_channels(path: Path, request: Request) -> ChannelFile:
+    """Read statistics or samples, and whatever else the file says of the network."""
+    with open_workspace(path, "channel", bare_name="H") as workspace:
+        source = Source(workspace, request, essential=("R", "g_los", "H"))
+        _check_requests(source)
+        covariance = los = samples = None
+        if _holds_samples(source):
+            samples = links.read_samples(source)
+            if source.has("g_los"):
+                source.warn("g_los", "is not used: the mean of the samples takes its place.")
+        else:
+            covariance = links.read_covariance(source)
+            los = links.read_los(source) if source.uses("g_los") else None
+        tau_p, tau_c = parameters.read_block_lengths(source)
+        return ChannelFile(
+            covariance=covariance,
+            los=los,
+            samples=samples,
+            estimator=links.read_estimator_matrices(source) if source.uses("A") else None,
+            powers_w=parameters.read_powers_w(source),
+            pilots=parameters.read_pilots(source, tau_p),
+            serving=parameters.read_serving(source),
+            tau_p=tau_p,
+            tau_c=tau_c,
+            noise_power_w=parameters.read_noise_power_w(source),
+            ap_positions=parameters.read_stored_positions(source, "ap"),
+            ue_positions=parameters.read_stored_positions(source, "ue"),
+            stored_sizes=source.sizes,
+            read=tuple(source.read.values()),
+            warnings=(*source.warnings, *lookalikes.doubts(source)),
+        )
 
 
 def read_estimator(
-    path: Path,
-    shape: tuple[int, int, int],
-    *,
-    variables: Mapping[str, str] = {},
-    axes: Mapping[str, str] = {},
-) -> NDArray[np.complex128]:
-    """Return a file's matrices A, shape (M, K, N, N), for a network of shape (M, K, N)."""
+    path: Path, request: Request, sizes: Mapping[str, int]
+) -> tuple[NDArray[np.complex128], VariableRead]:
+    """Return a file's matrices A, shape (M, K, N, N), and how they were read.
+
+    It holds them for a whole network of these sizes, or for the chosen APs and UEs alone.
+    """
     # A = "" keeps the A of the channel file out. Here it is the only thing to read.
-    variables = {"A": variables.get("A") or "A"}
-    workspace = open_workspace(path, "estimator", bare_name="A")
-    source = Source(workspace, variables, axes, essential=("A",))
-    if not source.has("A"):
-        raise InputError(source.describe_absence("A"))
-    return links.read_estimator_matrices(source, links.network_sizes(*shape))
+    request = replace(request, variables={"A": request.variables.get("A") or "A"})
+    with open_workspace(path, "estimator", bare_name="A") as workspace:
+        source = Source(workspace, request, essential=("A",))
+        source.sizes = dict(sizes)
+        if not source.has("A"):
+            raise InputError(source.describe_absence("A"))
+        try:
+            source.arrangement("A", [links.matrix_axes(source)])
+        except InputError:
+            source.sizes |= {role: len(kept) for role, kept in request.choice.items()}
+            source.request = replace(request, aps=None, ues=None)
+        return links.read_estimator_matrices(source), source.read["A"]
 
 
 def _check_requests(source: Source) -> None:
     for name in NAMES:
-        if source.is_asked_for(name) and not source.has(name):
-            if name != "A":
-                raise InputError(source.describe_absence(name))
-            # The scenario may be describing the A of a separate estimator file.
-            source.warnings.append(source.describe_absence(name))
+        is_spare = name == "A" and name in source.request.replaced  # as in a sweep of estimators
+        if source.request.asks_for(name) and not is_spare and not source.has(name):
+            raise InputError(source.describe_absence(name))
 
 
 def _holds_samples(source: Source) -> bool:
@@ -112,9 +110,9 @@ def _holds_samples(source: Source) -> bool:
             f"{workspace.path} has neither covariances R nor samples H. Set channel.variables.R or "
             f"channel.variables.H to the file's name for one of them. {workspace.listing()}"
         )
-    chosen = [name for name in present if source.is_asked_for(name)] or present
+    chosen = [name for name in present if source.request.asks_for(name)] or present
     if len(chosen) > 1:
-        both = " and ".join(workspace.describe(source.stored_name(name)) for name in chosen)
+        both = " and ".join(map(source.describe, chosen))
         raise InputError(
             f'{workspace.path} has both {both}. Set channel.variables.H = "" to use the '
             'covariances, or channel.variables.R = "" to use the samples.'

@@ -10,19 +10,19 @@ MAX_ANTENNAS = 256
 MAX_UES = 1_000
 
 MAX_FILE_BYTES = 4 * 2**30
-"""For a channel file on disk, and for each of its arrays once unpacked to complex128."""
+"""For a file that is read whole, and for what is unpacked of an array, as complex128."""
 
 MAX_TEXT_BYTES = 16 * 2**20
 """For scenarios and tables of positions."""
 
 
-def describe_bytes(count: int) -> str:
+def describe_bytes(count: float) -> str:
     """Return a size as people write it, such as "16 MiB"."""
     unit, scale = ("GiB", 2**30) if count >= 2**30 else ("MiB", 2**20)
     return f"{count / scale:,.2f}".rstrip("0").rstrip(".") + f" {unit}"
 
 
-def read_start(path: Path, what: str, *, count: int, limit_bytes: int) -> bytes:
+def read_start(path: Path, what: str, *, count: int, limit_bytes: float) -> bytes:
     """Return the first `count` bytes of a file, if it is an ordinary one within the limit."""
     try:
         status = path.stat()

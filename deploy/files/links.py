@@ -1,74 +1,92 @@
 """The arrays of a channel file that have values for every link: R, g_los, H and A."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
-from deploy.files.axes import Arrangement
-from deploy.files.limits import MAX_ANTENNAS, MAX_APS, MAX_UES
+from deploy.errors import InputError
+from deploy.files.formats.variable import Cells
 from deploy.files.source import Source
 from radio.covariance import CovarianceError, repair_covariance
 
-_LIMITS = {
-    "ap": (MAX_APS, "APs"),
-    "ue": (MAX_UES, "UEs"),
-    "antenna": (MAX_ANTENNAS, "antennas an AP"),
-    "row": (MAX_ANTENNAS, "antennas an AP"),
+_PERFECT_KNOWLEDGE = (
+    "Each channel is then a mean that the APs know, with R = 0. That is perfect channel knowledge, "
+    "with no estimation error or pilot contamination."
+)
+_LEAVE_OUT = "leave APs or UEs out with channel.aps or channel.ues"
+# The orders in which others write H.
+_TOOL_LAYOUTS = {
+    "ue,1,antenna,sample": "DeepMIMO for one base station",
+    "ap,ue,1,antenna,sample": "DeepMIMO with its base stations stacked",
+    "ap,antenna,ue,1,sample,sample": "Sionna RT with the APs receiving",
+    "ue,1,ap,antenna,sample,sample": "Sionna RT with the APs transmitting",
+    "sample,ap,antenna,ue,1,sample,sample": "Sionna's OFDM channel",
 }
-
-
-def network_sizes(aps: int, ues: int, antennas: int) -> dict[str, int]:
-    """Return the length that each kind of axis has in a network."""
-    return {"ap": aps, "ue": ues, "antenna": antennas, "row": antennas, "column": antennas}
 
 
 def read_covariance(source: Source) -> NDArray[np.complex128]:
     """Return R, shape (M, K, N, N), Hermitian and positive semidefinite."""
-    covariance = _read_finite(source, "R", [_matrix_axes(source)], {})
+    covariance = _read_finite(source, "R", [matrix_axes(source)])
     try:
         repair_covariance(covariance)
     except CovarianceError as problem:
         raise source.error(
             "R",
             f"at {source.describe_link(problem.ap, problem.ue)} {problem}, which is beyond "
-            "rounding. Each matrix must be a covariance in linear units, not dB. If the axes are "
-            "in another order, give it in channel.axes.R.",
+            "rounding. Each matrix must be a covariance in linear units, not dB: for gains in dB, "
+            'set channel.units.R = "dB". If the axes are in another order, give it in '
+            "channel.axes.R.",
         ) from None
+    if source.uses("g_los") and not covariance.any():
+        source.warn("R", f"is all zero. {_PERFECT_KNOWLEDGE}")
     return covariance
 
 
-def read_estimator_matrices(source: Source, sizes: Mapping[str, int]) -> NDArray[np.complex128]:
+def read_estimator_matrices(source: Source) -> NDArray[np.complex128]:
     """Return A, shape (M, K, N, N)."""
-    return _read_finite(source, "A", [_matrix_axes(source)], sizes)
+    return _read_finite(source, "A", [matrix_axes(source)])
 
 
-def read_los(source: Source, sizes: Mapping[str, int]) -> NDArray[np.complex128]:
+def read_los(source: Source) -> NDArray[np.complex128]:
     """Return the channel means, shape (M, K, N)."""
     if not source.workspace.is_matlab:
-        return _read_finite(source, "g_los", ["ap,ue,antenna"], sizes)
-    layouts = ["antenna,ap,ue", "ap*antenna,ue"]
+        return _read_finite(source, "g_los", ["ap,ue,antenna"])
+    layouts, sizes = ["antenna,ap,ue", "ap*antenna,ue"], source.sizes
     if sizes["ue"] == 1 or sizes["ap"] * sizes["antenna"] == 1:
         layouts.append("ue,ap*antenna")  # a vector, which may be a row or a column
-    return _read_finite(source, "g_los", layouts, sizes)
+    if _is_in_cells(source, "g_los"):
+        layouts = ["antenna,1,ap,ue", "1,antenna,ap,ue", *layouts]
+    return _read_finite(source, "g_los", layouts)
 
 
-def read_samples(source: Source, *, drop_nan_samples: bool) -> NDArray[np.complex128]:
+def read_samples(source: Source) -> NDArray[np.complex128]:
     """Return H, shape (S, M, K, N), with every value finite."""
     is_matlab = source.workspace.is_matlab
     default = "antenna,ap,ue,sample" if is_matlab else "sample,ap,ue,antenna"
-    if is_matlab and "H" not in source.axes and len(source.shape("H")) < 4:
+    if is_matlab and "H" not in source.request.axes and len(source.shape("H")) < 4:
         raise source.error(
             "H",
             "has fewer than four axes, so it is either a single sample or in another layout. Set "
             f'channel.axes.H to "{default}" for the first, or to a layout such as '
             '"ap*antenna=4,sample,ue".',
         )
-    samples = _read(source, "H", [default], {})
+    others = "" if "H" in source.request.axes else _other_layouts(source)
+    try:
+        samples = source.load_arranged("H", [default])
+    except InputError as error:
+        raise InputError(f"{error}{others}") from None
+    if others:
+        source.warn(
+            "H", f'is read as "{default}".{others} Setting channel.axes.H ends this warning.'
+        )
     _refuse_any(source, "H", np.asarray(np.isinf(samples).any(axis=(0, 3))), "infinite values")
-    samples = _without_gaps(source, samples, drop_nan_samples)
+    samples = _without_gaps(source, samples)
     count, antennas = samples.shape[0], samples.shape[3]
-    if count <= antennas:
+    if samples.any() and (samples == samples[0]).all():
+        found = "one sample" if count == 1 else f"{count} samples that are all the same"
+        source.warn("H", f"has {found}. {_PERFECT_KNOWLEDGE} For fading, give more samples, or R.")
+    elif count <= antennas:
         source.warn(
             "H",
             f"gives S = {count} samples for N = {antennas} antennas an AP, too few for a sample "
@@ -77,9 +95,25 @@ def read_samples(source: Source, *, drop_nan_samples: bool) -> NDArray[np.comple
     return samples
 
 
-def _without_gaps(
-    source: Source, samples: NDArray[np.complex128], may_drop: bool
-) -> NDArray[np.complex128]:
+def _other_layouts(source: Source) -> str:
+    """Return a sentence for each well-known order of axes that H has the shape for."""
+    shape = source.shape("H")
+    known = _TOOL_LAYOUTS
+    if _is_in_cells(source, "H"):
+        known = {"antenna,sample,ap,ue": "one cell for each link"}
+    return "".join(
+        f' Its shape fits the order of {tool}: channel.axes.H = "{layout}".'
+        for layout, tool in known.items()
+        if len(words := layout.split(",")) == len(shape)
+        and all(length == 1 for word, length in zip(words, shape, strict=True) if word == "1")
+    )
+
+
+def _is_in_cells(source: Source, name: str) -> bool:
+    return isinstance(source.workspace.find(source.request.stored_names(name)[0]), Cells)
+
+
+def _without_gaps(source: Source, samples: NDArray[np.complex128]) -> NDArray[np.complex128]:
     gaps = np.asarray(np.isnan(samples).any(axis=3))
     # Every AP replays the same sample in a block, so a gap on one link spoils it for all.
     spoiled = gaps.any(axis=(1, 2))
@@ -94,45 +128,25 @@ def _without_gaps(
         raise source.error(
             "H",
             f"{found} channel.drop_nan_samples would leave none. Fill the gaps, with 0 for a link "
-            "that has no signal.",
+            f"that has no signal, or {_LEAVE_OUT}.",
         )
-    if not may_drop:
+    if not source.request.drop_nan_samples:
         raise source.error("H", f"{found} To drop them, set channel.drop_nan_samples = true.")
     source.warn("H", f"{found} They are dropped, which leaves {(~spoiled).sum()}.")
     kept: NDArray[np.complex128] = samples[~spoiled]
     return kept
 
 
-def _matrix_axes(source: Source) -> str:
+def matrix_axes(source: Source) -> str:
+    """Return the order in which the file's own program keeps R and A."""
     return "antenna,antenna,ap,ue" if source.workspace.is_matlab else "ap,ue,antenna,antenna"
 
 
-def _read(
-    source: Source, name: str, defaults: Sequence[str], known: Mapping[str, int]
-) -> NDArray[np.complex128]:
-    arrangement = source.arrangement(name, defaults, known)
-    _check_limits(source, name, arrangement)
-    return source.load_arranged(name, arrangement)
-
-
-def _read_finite(
-    source: Source, name: str, defaults: Sequence[str], known: Mapping[str, int]
-) -> NDArray[np.complex128]:
-    values = _read(source, name, defaults, known)
+def _read_finite(source: Source, name: str, defaults: Sequence[str]) -> NDArray[np.complex128]:
+    values = source.load_arranged(name, defaults)
     finite_links = np.isfinite(values).reshape(*values.shape[:2], -1).all(axis=2)
     _refuse_any(source, name, np.asarray(~finite_links), "NaN or infinite values")
     return values
-
-
-def _check_limits(source: Source, name: str, arrangement: Arrangement) -> None:
-    for role, length in zip(arrangement.roles, arrangement.shape, strict=True):
-        limit, things = _LIMITS.get(role, (length, ""))
-        if length > limit:
-            raise source.error(
-                name,
-                f"would give {length:,} {things}, above the limit of {limit:,}. Save a smaller "
-                f"network or, if the axes are in another order, give it in channel.axes.{name}.",
-            )
 
 
 def _refuse_any(source: Source, name: str, bad_links: NDArray[np.bool_], what: str) -> None:
@@ -141,5 +155,6 @@ def _refuse_any(source: Source, name: str, bad_links: NDArray[np.bool_], what: s
         raise source.error(
             name,
             f"has {what} on {bad_links.sum()} of its {bad_links.size} links, first at "
-            f"{source.describe_link(ap, ue)}. Replace them, with 0 for a link that has no signal.",
+            f"{source.describe_link(ap, ue)}. Replace them, with 0 for a link that has no signal, "
+            f"or {_LEAVE_OUT}.",
         )

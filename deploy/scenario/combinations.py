@@ -30,8 +30,9 @@ def check_sources(scenario: Scenario) -> None:
         require_unused(channel, "channel", ("noise_figure_db",), f"{because}: set noise_power_w")
         require_unused(scenario.network, "network", ("area_m", "height_m"), because)
         require_unused(scenario.mobility, "mobility", ("every_blocks",), because)
-    elif processing.estimator_file is None:
-        require_unused(channel, "channel", ("variables", "axes"), "without channel.file")
+    else:
+        names = () if processing.estimator_file else ("variables", "axes")
+        require_unused(channel, "channel", (*names, "units", "aps", "ues"), "without channel.file")
     if channel.noise_power_w is not None:
         require_unused(channel, "channel", ("noise_figure_db",), "beside channel.noise_power_w")
     if processing.estimator != "custom":
@@ -76,12 +77,30 @@ def check_ids(scenario: Scenario) -> None:
         raise InputError(
             f"run.min_aps is {scenario.run.min_aps}, but there are {aps} APs. Lower it."
         )
+    if scenario.clusters.serving is not None:
+        _check_serving(scenario.clusters.serving, aps, scenario.network.ues)
     for index, fault in enumerate(scenario.faults):
         check_fault(fault, scenario, f"faults[{index}]")
         if fault.block >= scenario.run.blocks:
             raise InputError(
                 f"faults[{index}].block is {fault.block}, after the run's last block, "
                 f"{scenario.run.blocks - 1}. Lower it, or raise run.blocks."
+            )
+
+
+def _check_serving(serving: list[list[int]], aps: int, ues: int) -> None:
+    if len(serving) != aps:
+        raise InputError(
+            f"clusters.serving has {len(serving)} lists for {aps} APs. Give one for each AP, [] "
+            "for one that serves nobody."
+        )
+    if not any(serving):
+        raise InputError("clusters.serving has no AP serve any UE. List some.")
+    for ap, served in enumerate(serving):
+        if len(set(served)) < len(served) or max(served, default=0) >= ues:
+            raise InputError(
+                f"clusters.serving[{ap}] must list the ids of that AP's UEs, from 0 to {ues - 1}, "
+                "each once."
             )
 
 

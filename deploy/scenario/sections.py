@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, field_validator
 
 from deploy.files.limits import MAX_ANTENNAS, MAX_APS, MAX_UES
+from deploy.files.units import Unit
 from deploy.scenario.spelling import as_meant
 from protocol.samples.tensor import SampleFormat
 from radio.plugins import is_plugin
@@ -26,6 +27,8 @@ Count = Annotated[Whole, Field(ge=1, lt=2**53)]
 Seconds = Annotated[float, Field(gt=0, le=1e6)]
 Watts = Annotated[float, Field(ge=1e-12, le=1e6)]
 Point = Annotated[list[Annotated[float, Field(ge=-1e8, le=1e8)]], Field(min_length=2, max_length=2)]
+Choice = Annotated[list[Index], Field(min_length=1)] | None
+Parts = Annotated[list[Annotated[str, Field(min_length=1)]], Field(min_length=2, max_length=2)]
 Positions = str | Annotated[list[Point], Field(min_length=1)] | None
 
 
@@ -79,8 +82,15 @@ class ChannelSection(Section):
     file: str | None = key(
         None, "Statistics or samples in place of the generator. Sets M, N and K.", "mine.mat"
     )
-    variables: dict[str, str] = key({}, "The file's names for our variables.", {"R": "R_AP"})
+    variables: dict[str, str | Parts] = key(
+        {},
+        "The file's names for our variables. Two are a real and an imaginary part.",
+        {"R": "R_AP"},
+    )
     axes: dict[str, str] = key({}, "The file's axis orders.", {"H": "sample,ue,ap,antenna"})
+    units: dict[str, Unit] = key({}, "The file's units, if not linear and watts.", {"p": "dBm"})
+    aps: Choice = key(None, "Which of the file's APs to use, from 0. Unset: all.", [0, 2])
+    ues: Choice = key(None, "Which of the file's UEs to use, from 0. Unset: all.", [5, 9])
     drop_nan_samples: bool = key(False, "Leave out a file's samples that hold NaN.")
 
 
@@ -128,6 +138,9 @@ class ProcessingSection(Section):
 class ClustersSection(Section):
     """Which AP serves which UE. With no key set, all serve all."""
 
+    serving: list[list[Index]] | None = key(
+        None, "For each AP, the UEs that it serves, from 0.", [[0, 1], [1]]
+    )
     within_db: float | None = key(
         None, "Serve a UE by the APs within this of its strongest.", 20.0, ge=0, le=1000
     )

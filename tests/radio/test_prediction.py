@@ -28,11 +28,11 @@ BATCHES, DRAWS = 40, 1000
     ],
 )
 def test_clusters(rule, expected):
-    np.testing.assert_array_equal(rule.serving(GAINS), expected)
+    np.testing.assert_array_equal(rule.serving(GAINS, np.arange(3)), expected)
 
 
 def test_power_rules_share_by_gain_among_the_serving_links():
-    serving, p = ClusterRule(within_db=4).serving(GAINS), np.array([0.1, 0.2, 0.4])
+    serving, p = ClusterRule(within_db=4).serving(GAINS, np.arange(3)), np.array([0.1, 0.2, 0.4])
     per_ap = [[100 / 123, 20 / 123, 3 / 123], [50 / 52, 0, 2 / 52], [0, 1, 0]]
     per_ue = [[100 / 150, 20 / 30, 3 / 5], [50 / 150, 0, 2 / 5], [0, 10 / 30, 0]]
     np.testing.assert_allclose(downlink_powers("per_ap", GAINS, p, serving), p * per_ap)

@@ -13,6 +13,7 @@ from cellfree.output.event_file import LoggedEvent
 from cellfree.output.report import efficiency, fronthaul, timeline
 from cellfree.output.report.network_map import network_figure
 from cellfree.output.units import si
+from cellfree.output.variables import variables_read
 from deploy.result import ResultData
 from deploy.scenario.model import Scenario
 from deploy.scenario.sections import Fault
@@ -39,6 +40,7 @@ def report_html(result: ResultData, events: list[LoggedEvent]) -> str:
         loads=loads,
         # This kind of path splits at both separators, wherever the result was written.
         channel_file=file and PureWindowsPath(file).name,
+        variables_read=variables_read(result),
         network_figure=network_figure(result),
         ue_figures=[efficiency.ue_figure(name, part) for name, part in directions.items()],
         epoch_figures=[

@@ -9,14 +9,24 @@ import struct
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from deploy.files.formats.variable import OtherValue, StoredArray, Variable
+from deploy.files.formats.variable import (
+    EMPTY,
+    Cells,
+    OtherValue,
+    Variable,
+    complex_from,
+    struct_array,
+    unpacked_whole,
+)
+from deploy.files.limits import MAX_FILE_BYTES
 
 HEADER_BYTES = 128
 _TAG_BYTES = 8
@@ -24,8 +34,8 @@ _DESCRIPTION_BYTES = 4096  # more than the flags, dimensions and name of any var
 _MATRIX, _COMPRESSED = 14, 15
 _COMPLEX_FLAG = 0x800
 _NUMERIC_CLASSES = range(6, 16)
-_OPAQUE_CLASS = 17
-_OTHER_CLASSES = {1: "cell array", 2: "struct", 4: "text", 5: "sparse matrix", 16: "function"}
+_CELL_CLASS, _STRUCT_CLASS, _OPAQUE_CLASS = 1, 2, 17
+_OTHER_CLASSES = {4: "text", 5: "sparse matrix", 16: "function"}
 _DTYPES = {
     1: "i1",
     2: "u1",
@@ -65,6 +75,17 @@ class _Record:
         return _fields(memoryview(data)[_TAG_BYTES:], self.byte_order)
 
 
+@dataclass(frozen=True)
+class _Element:
+    """A variable within a cell array or a struct, which is unpacked already."""
+
+    data: memoryview
+    byte_order: str
+
+    def fields(self, limit: int, *, whole: bool) -> Iterator[tuple[int, memoryview]]:
+        return _fields(self.data, self.byte_order)
+
+
 def list_mat5(path: Path) -> dict[str, Variable]:
     """Return the variables of a level 5 MAT file."""
     variables = dict(map(_describe, _records(path)))
@@ -98,31 +119,55 @@ def _fields(data: memoryview, byte_order: str) -> Iterator[tuple[int, memoryview
             offset += size + -size % 8
 
 
-def _describe(record: _Record) -> tuple[str, Variable]:
+def _describe(record: _Record | _Element) -> tuple[str, Variable]:
     fields = (data for _, data in record.fields(_DESCRIPTION_BYTES, whole=False))
     (flags,) = struct.unpack_from(f"{record.byte_order}I", next(fields))
     array_class = flags & 0xFF
     # Strings, tables and handles have no dimensions before their name.
     dimensions = b"" if array_class == _OPAQUE_CLASS else next(fields)
     name = bytes(next(fields)).decode(errors="replace")
-    if array_class not in _NUMERIC_CLASSES:
+    if array_class not in (*_NUMERIC_CLASSES, _CELL_CLASS, _STRUCT_CLASS):
         return name, OtherValue(_OTHER_CLASSES.get(array_class, "object"))
     shape = tuple(np.frombuffer(dimensions, f"{record.byte_order}u4").tolist())
-    return name, StoredArray(shape, partial(_load, record, shape, bool(flags & _COMPLEX_FLAG)))
+    count = math.prod(shape)
+    if array_class == _CELL_CLASS:
+        return name, Cells(shape, cache(lambda: _elements(record, _contents(record), count)))
+    if array_class == _STRUCT_CLASS:
+        return name, struct_array(shape, cache(partial(_columns, record, count)))
+    return name, unpacked_whole(shape, partial(_load, record, shape, bool(flags & _COMPLEX_FLAG)))
 
 
-def _load(record: _Record, shape: tuple[int, ...], is_complex: bool) -> NDArray[Any]:
-    fields = record.fields(_DESCRIPTION_BYTES + 16 * math.prod(shape), whole=True)
-    for _ in ("flags", "dimensions", "name"):
-        next(fields)
+def _contents(
+    record: _Record | _Element, limit: int = MAX_FILE_BYTES
+) -> Iterator[tuple[int, memoryview]]:
+    """Return the fields that follow the flags, the dimensions and the name."""
+    return islice(record.fields(limit, whole=True), 3, None)
+
+
+def _elements(
+    record: _Record | _Element, fields: Iterator[tuple[int, memoryview]], count: int
+) -> list[Variable]:
+    return [
+        _describe(_Element(data, record.byte_order))[1] if data else EMPTY
+        for _, data in islice(fields, count)
+    ]
+
+
+def _columns(record: _Record | _Element, count: int) -> dict[str, list[Variable]]:
+    fields = _contents(record)
+    (width,) = struct.unpack(f"{record.byte_order}I", next(fields)[1])
+    padded = np.frombuffer(next(fields)[1], f"S{width or 1}")
+    names = [name.partition(b"\0")[0].decode(errors="replace") for name in padded]
+    values = _elements(record, fields, count * len(names))
+    return {name: values[place :: len(names)] for place, name in enumerate(names)}
+
+
+def _load(record: _Record | _Element, shape: tuple[int, ...], is_complex: bool) -> NDArray[Any]:
+    fields = _contents(record, _DESCRIPTION_BYTES + 16 * math.prod(shape))
 
     def next_part() -> NDArray[Any]:
         # MATLAB stores each part in the smallest type that holds it, whatever the array's class.
         kind, data = next(fields)
         return np.frombuffer(data, record.byte_order + _DTYPES[kind]).reshape(shape, order="F")
 
-    if not is_complex:
-        return next_part()
-    values = next_part().astype(np.complex128)
-    values.imag = next_part()
-    return values
+    return complex_from(next_part(), next_part()) if is_complex else next_part()

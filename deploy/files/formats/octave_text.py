@@ -3,15 +3,23 @@
 import codecs
 import math
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
+from itertools import islice
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from deploy.files.formats.variable import OtherValue, StoredArray, Variable
+from deploy.files.formats.variable import (
+    Cells,
+    OtherValue,
+    Struct,
+    Variable,
+    struct_array,
+    unpacked_whole,
+)
 from deploy.files.text import detect_encoding
 
 _HEADING = re.compile(r"^# name: (\S+)\s+# type: (?:global )?(.*\S).*\n", re.MULTILINE)
@@ -21,12 +29,7 @@ _LENGTH = re.compile(r"^# length: (\d+).*\n", re.MULTILINE)
 _ROWS_OF_TEXT = re.compile(r"# elements: (\d+).*\n")
 _COMMENT = re.compile(r"^#.*", re.MULTILINE)
 _COMPLEX_PUNCTUATION = str.maketrans("(,)", "   ")
-_OTHER_TYPES = {
-    "string": "text",
-    "sq_string": "text",
-    "cell": "cell array",
-    "scalar struct": "struct",
-}
+_OTHER_TYPES = {"string": "text", "sq_string": "text"}
 
 
 @dataclass(frozen=True)
@@ -41,19 +44,25 @@ def looks_like_octave_text(start: bytes) -> bool:
     return _HEADING.search(_decode(start)) is not None
 
 
-def list_octave_text(path: Path) -> dict[str, Variable]:
-    """Return the top-level variables. The fields of structs and cells are not among them."""
-    variables = {}
-    nested = 0
-    for entry in _entries(_decode(path.read_bytes())):
-        if nested:
-            nested -= 1
-        else:
-            variables[entry.name] = _describe(entry)
-        nested += _count_children(entry)
-    if nested:
+def list_octave_text(data: bytes) -> dict[str, Variable]:
+    """Return the variables of a file with these contents."""
+    entries = iter(_entries(_decode(data)))
+    return {entry.name: _with_children(entry, entries) for entry in entries}
+
+
+def _with_children(entry: _Entry, following: Iterator[_Entry]) -> Variable:
+    count = _count_children(entry)
+    children = [(one.name, _with_children(one, following)) for one in islice(following, count)]
+    if len(children) < count:
         raise ValueError("a struct or cell array is incomplete")
-    return variables
+    if entry.type == "cell":
+        return Cells(_layout(entry)[0], lambda: [child for _, child in children])
+    if entry.type == "scalar struct":
+        return Struct(dict(children).copy)
+    if entry.type == "struct":  # Each field is a cell array.
+        columns = {name: child.elements() for name, child in children if isinstance(child, Cells)}
+        return struct_array(_layout(entry)[0], columns.copy)
+    return _describe(entry)
 
 
 def _decode(data: bytes) -> str:
@@ -111,7 +120,7 @@ def _describe(entry: _Entry) -> Variable:
     if entry.type in ("range", "double_range"):
         return _describe_range(entry)
     if entry.type == "null_matrix" or _NUMERIC.fullmatch(entry.type):
-        return StoredArray(_layout(entry)[0], partial(_load, entry))
+        return unpacked_whole(_layout(entry)[0], partial(_load, entry))
     kind = "sparse matrix" if entry.type.startswith("sparse") else entry.type
     return OtherValue(_OTHER_TYPES.get(kind, kind))
 
@@ -123,7 +132,7 @@ def _describe_range(entry: _Entry) -> Variable:
     if not math.isfinite(length):
         return OtherValue("endless range")
     count = max(0, math.floor(length))
-    return StoredArray((1, count), lambda: base + step * np.arange(count)[np.newaxis])
+    return unpacked_whole((1, count), lambda: base + step * np.arange(count)[np.newaxis])
 
 
 def _load(entry: _Entry) -> NDArray[Any]:

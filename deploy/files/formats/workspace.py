@@ -1,102 +1,103 @@
-"""Recognise a file of arrays by its contents, and list its variables whatever the format."""
+"""The variables of a file, by name or by path, whatever its format."""
 
 import math
+import re
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import contextmanager, suppress
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 from numpy.typing import NDArray
 
 from deploy.errors import InputError
-from deploy.files.formats.mat5 import HEADER_BYTES, list_mat5
-from deploy.files.formats.numpy_files import describe_npy, list_npz
-from deploy.files.formats.octave_text import list_octave_text, looks_like_octave_text
-from deploy.files.formats.variable import StoredArray, Variable
-from deploy.files.limits import MAX_FILE_BYTES, describe_bytes, read_start
+from deploy.files.formats.nesting import NoArrayError, as_array, as_complex, follow
+from deploy.files.formats.variable import EMPTY, Cells, Part, StoredArray, Struct, Variable, whole
 
 _LONGEST_LISTING = 40
-_RESAVE = "Save it with save('-v7', ...) in MATLAB or Octave, or with numpy.savez."
-_UNREAD_FORMATS = {
-    b"Octave-1-": f"is in Octave's binary format, which is not read. {_RESAVE}",
-    b"\x89HDF": f"is HDF5 without a MATLAB header, so its order of axes is unknown. {_RESAVE}",
-    b"\x1f\x8b": "is compressed with gzip. Unpack it first.",
-    b"\x80": "looks like a Python pickle, which is never loaded. Save it with numpy.savez.",
-    b"version https://git-lfs": "is only a Git LFS pointer. Fetch the data with git lfs pull.",
-}
+_MOST_PATHS = 2000  # groups may even form a circle
 
 
-@dataclass(frozen=True)
 class Workspace:
-    """The variables of one file."""
+    """An open file. Where two names are given, they are a real and an imaginary part."""
 
-    path: Path
-    variables: Mapping[str, Variable]
-    is_matlab: bool
-    """Whether MATLAB's habits hold: counting from 1, and dropping trailing dimensions of 1."""
+    def __init__(self, path: Path, variables: Mapping[str, Variable], is_matlab: bool) -> None:
+        self.path, self.variables = path, variables
+        self.is_matlab = is_matlab  # if so, it counts from 1 and drops trailing dimensions of 1
+        self._follow = cache(partial(follow, Struct(lambda: variables)))
 
-    def describe(self, name: str) -> str:
-        """Return a variable's name with its shape, written as the file's own program does."""
-        variable = self.variables[name]
-        if not isinstance(variable, StoredArray):
-            return f"{name} ({variable.kind})"
-        return f"{name} ({(' x ' if self.is_matlab else ', ').join(map(str, variable.shape))})"
+    def find(self, name: str) -> Variable | None:
+        """Return the variable that has a name or lies at a path."""
+        with reporting_damage(self.path, name):
+            return self._follow(name)
+
+    def array(self, *names: str) -> StoredArray:
+        """Return the array that variables of the file make. Raises NoArrayError."""
+        with reporting_damage(self.path, names[0]):
+            arrays = [as_array(self._follow(name) or EMPTY) for name in names]
+        return arrays[0] if len(arrays) == 1 else as_complex(*arrays)
+
+    def load(self, *names: str, part: Part | None = None) -> NDArray[Any]:
+        """Return an array's values, or a part of them."""
+        array = self.array(*names)
+        with reporting_damage(self.path, " or ".join(names)):
+            return array.load(whole(array.shape) if part is None else part)
+
+    def describe(self, *names: str) -> str:
+        """Return a name with the shape of its array, or else with its kind."""
+        variable = self.find(names[0])
+        with suppress(NoArrayError):
+            variable = self.array(*names)
+        return self._described(" + j ".join(names), variable)
+
+    def beside(self, name: str) -> list[str]:
+        """Return the paths of all that shares a struct or a group with a variable."""
+        stem = name.removesuffix(leaf(name))
+        parent = self.find(stem[:-1] if stem.endswith(".") else stem)
+        return [stem + field for field in parent.fields()] if isinstance(parent, Struct) else []
+
+    def paths(self) -> dict[str, Variable]:
+        """Return all variables by path, those in structs and groups included."""
+        found = list(self.variables.items())
+        for name, variable in found:
+            if isinstance(variable, Struct) and len(found) < _MOST_PATHS:
+                with reporting_damage(self.path, name):
+                    fields = variable.fields().items()
+                found += [(name + variable.separator + field, inner) for field, inner in fields]
+        return dict(found)
 
     def listing(self) -> str:
         """Return a sentence that lists the variables, the largest first."""
-        names = sorted(self.variables, key=lambda name: -_size(self.variables[name]))
-        shown = [self.describe(name) for name in names[:_LONGEST_LISTING]]
-        if len(names) > len(shown):
-            shown.append(f"and {len(names) - len(shown)} more")
+        found = sorted(self.paths().items(), key=lambda pair: -_size(pair[1]))
+        shown = [self._described(*pair) for pair in found[:_LONGEST_LISTING]]
+        if len(found) > len(shown):
+            shown.append(f"and {len(found) - len(shown)} more")
         return f"The file has: {', '.join(shown)}." if shown else "The file has no variables."
 
-    def load(self, name: str, array: StoredArray) -> NDArray[Any]:
-        """Return an array's values, unless it is too large: a small file may unpack to any size."""
-        if (unpacked_bytes := 16 * _size(array)) > MAX_FILE_BYTES:
-            raise InputError(
-                f"{self.path}: {self.describe(name)} would take {describe_bytes(unpacked_bytes)} "
-                f"in memory, above the limit of {describe_bytes(MAX_FILE_BYTES)}. "
-                "Save fewer samples, APs or UEs."
-            )
-        with _reporting_damage(self.path, name):
-            return array.load()
+    def _described(self, name: str, variable: Variable | None) -> str:
+        """Shapes are written as the file's own program writes them."""
+        shape = (" x " if self.is_matlab else ", ").join(map(str, getattr(variable, "shape", ())))
+        if isinstance(variable, StoredArray):
+            return f"{name} ({': '.join(filter(None, (shape, variable.note))) or 'scalar'})"
+        return f"{name} ({f'{shape} {variable.kind}'.strip()})" if variable else name
 
 
-def open_workspace(path: Path, what: str, bare_name: str) -> Workspace:
-    """List a file's variables without loading them. The array of a .npy is called `bare_name`."""
-    start = read_start(path, what, count=4096, limit_bytes=MAX_FILE_BYTES)
-    mat_version = start[HEADER_BYTES - 4 : HEADER_BYTES]
-    if mat_version in (b"\x00\x02IM", b"\x02\x00MI"):
-        from deploy.files.formats.mat73 import list_mat73  # h5py is slow to import
-
-        with _reporting_damage(path, "the file"):
-            return Workspace(path, list_mat73(path), is_matlab=True)
-    with _reporting_damage(path, "the file"):
-        if start.startswith(b"\x93NUMPY"):
-            return Workspace(path, {bare_name: describe_npy(path)}, is_matlab=False)
-        if start.startswith(b"PK"):
-            return Workspace(path, list_npz(path), is_matlab=False)
-        if mat_version in (b"\x00\x01IM", b"\x01\x00MI"):
-            return Workspace(path, list_mat5(path), is_matlab=True)
-        if looks_like_octave_text(start):
-            return Workspace(path, list_octave_text(path), is_matlab=True)
-    if not start:
-        raise InputError(f"{path} is empty. Save or copy the {what} file again.")
-    for signature, problem in _UNREAD_FORMATS.items():
-        if start.startswith(signature):
-            raise InputError(f"{path} {problem}")
-    raise InputError(f"{path} is not a MAT file (v5 to v7.3), Octave text, .npz or .npy. {_RESAVE}")
+def leaf(path: str) -> str:
+    """Return the last name in a path."""
+    return re.split("/" if "/" in path else r"\.", path)[-1]
 
 
 def _size(variable: Variable) -> int:
-    return math.prod(variable.shape) if isinstance(variable, StoredArray) else 0
+    return math.prod(variable.shape) if isinstance(variable, StoredArray | Cells) else 0
 
 
 @contextmanager
-def _reporting_damage(path: Path, part: str) -> Iterator[None]:
+def reporting_damage(path: Path, part: str) -> Iterator[None]:
+    """Blame the file for whatever goes wrong while a part of it is read."""
     try:
         yield
+    except (InputError, NoArrayError):
+        raise
     except MemoryError:
         raise InputError(
             f"{path}: there is not enough memory to read {part}. Save fewer samples, APs or UEs."

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from deploy.errors import InputError
-from deploy.files.channels import read_channels
+from tests.deploy.files.support import read_channels
 
 WORDS = {"s": "sample", "m": "ap", "k": "ue", "n": "antenna"}
 

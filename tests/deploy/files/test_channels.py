@@ -6,7 +6,7 @@ import scipy.io
 from numpy.testing import assert_allclose, assert_array_equal
 
 from deploy.errors import InputError
-from deploy.files.channels import read_channels, read_estimator
+from tests.deploy.files.support import read_channels, read_estimator
 
 ROOT = Path(__file__).parents[3]
 
@@ -172,9 +172,9 @@ def test_bad_variables_are_named(save_mat, matlab, name, value, message):
 
 
 def test_likely_mistakes_are_warned_of(save_npz, matlab):
-    order, power, pilot = read_channels(save_npz(H=matlab["H"], p=200, pilot=[1, 2, 1])).warnings
+    order, pilot = read_channels(save_npz(H=matlab["H"], pilot=[1, 2, 1])).warnings
     assert "S = 2 samples for N = 7 antennas" in order and "channel.axes.H" in order
-    assert "200 W" in power and "count from 0" in pilot
+    assert "count from 0" in pilot
 
 
 def test_an_estimator_file(tmp_path, save_mat, matlab, network):

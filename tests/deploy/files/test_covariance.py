@@ -4,8 +4,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from deploy.errors import InputError
-from deploy.files.channels import read_channels
 from radio.covariance import repair_covariance
+from tests.deploy.files.support import read_channels
 
 
 @settings(derandomize=True, deadline=None, max_examples=60)

@@ -3,7 +3,6 @@ import struct
 import subprocess
 import sys
 import zipfile
-from pathlib import Path
 
 import h5py
 import numpy as np
@@ -14,23 +13,17 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
 from deploy.errors import InputError
-from deploy.files.channels import read_channels
-from deploy.files.formats.workspace import open_workspace
+from deploy.files.formats.opening import open_workspace
 from deploy.files.limits import MAX_FILE_BYTES
+from tests.deploy.files.support import APS, DATA, LOS, UES, R, read_channels
+from tests.support import ROOT
 
-ROOT = Path(__file__).parents[3]
-DATA = ROOT / "tests/data/files"
 WORKSPACES = ["octave_text.mat", "octave_v6.mat", "octave_v7.mat", "hdf5storage_v73.mat"]
-
-# The formulas of write_octave_files.m.
-APS, UES = (1, 2, 3), (1, 2, 3, 4)
-R = np.array([[[[m + 1, 1j * k / 8], [-1j * k / 8, k]] for k in UES] for m in APS])
-LOS = np.array([[[n + 10 * m + 1j * k for n in (1, 2)] for k in UES] for m in APS])
 
 
 def load(path, name):
-    workspace = open_workspace(path, "channel", "H")
-    return workspace.load(name, workspace.variables[name])
+    with open_workspace(path, "channel", "H") as workspace:
+        return workspace.load(name)
 
 
 def mat_element(kind, data, order="<"):
@@ -53,7 +46,7 @@ def test_workspaces_of_other_writers(name):
 @pytest.mark.parametrize("name", WORKSPACES)
 @pytest.mark.parametrize(
     ("stored", "message"),
-    [("settings", r"\(struct\).*-struct"), ("note", r"\(text\)"), ("nothing", "is empty")],
+    [("settings", r"\(struct\).*fields: p"), ("note", r"\(text\)"), ("nothing", "is empty")],
 )
 def test_what_is_no_array_is_named(name, stored, message):
     with pytest.raises(InputError, match=message):
@@ -107,8 +100,8 @@ def test_big_endian_file_with_an_object_and_a_double_stored_as_bytes(tmp_path):
         + variable(17, (1, b"title"), (1, b"MCOS"), (1, b"string"))
         + variable(6, (5, struct.pack(">ii", 1, 2)), (1, b"pilot"), (2, b"\x01\xc8"))
     )
-    listing = open_workspace(path, "channel", "H").listing()
-    assert listing == "The file has: pilot (1 x 2), title (object)."
+    with open_workspace(path, "channel", "H") as workspace:
+        assert workspace.listing() == "The file has: pilot (1 x 2), title (object)."
     assert load(path, "pilot").tolist() == [[1, 200]]
 
 
@@ -162,7 +155,7 @@ def test_a_huge_hdf5_array_matters_only_if_it_is_wanted(tmp_path):
         (b"", "is empty"),
         (b"1.0 2.0\n", "is not a MAT file"),
         ((DATA / "octave_binary.mat").read_bytes(), "Octave's binary format.*-v7"),
-        (b"\x89HDF\r\n\x1a\n", "HDF5 without a MATLAB header"),
+        (b"CDF\x05", "NetCDF with 64-bit data"),
         (b"\x80\x04\x95", "pickle"),
         (b"PK\x03\x04", "damaged or cut short"),
         (b"# name: R\n# type: matrix\n# rows: 2\n# columns: 2\n 1 0\n", "2 numbers in place of 4"),
@@ -195,6 +188,20 @@ def test_a_damaged_byte_gives_a_result_or_a_message(tmp_path_factory, name, plac
         return
     if name == "octave_v7.mat":  # the one with checksums
         np.testing.assert_array_equal(file.covariance, R)
+
+
+@settings(derandomize=True, deadline=None, max_examples=100)
+@given(place=st.integers(0, 10_000), byte=st.integers(0, 255))
+def test_a_damaged_byte_among_cells_gives_a_result_or_a_message(tmp_path_factory, place, byte):
+    path, cells = tmp_path_factory.getbasetemp() / "cells.mat", np.full((1, 2), 2.0, object)
+    scipy.io.savemat(path, {"s": {"R": cells}})
+    data = bytearray(path.read_bytes())
+    data[128 + place % (len(data) - 128)] = byte
+    path.write_bytes(data)
+    try:
+        assert read_channels(path, variables={"R": "s.R"}).covariance.shape[2:] == (1, 1)
+    except InputError as error:
+        assert "cells.mat" in str(error)
 
 
 def test_heavy_libraries_load_only_when_needed():

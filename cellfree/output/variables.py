@@ -1,0 +1,32 @@
+"""What was read from a scenario's files, in words."""
+
+from cellfree.output.printable import printable
+from deploy.files.record import VariableRead
+from deploy.result import ResultData
+
+_NOUNS = {"ap": "AP", "ue": "UE"}
+
+
+def variables_read(result: ResultData) -> dict[str, list[str]]:
+    """Return lines for each file: one for each array whose axes have names, one for the rest."""
+    by_file: dict[str, list[VariableRead]] = {}
+    for variable in result.network.variables or ():
+        by_file.setdefault(printable(variable.file), []).append(variable)
+    return {file: list(map(printable, _lines(variables))) for file, variables in by_file.items()}
+
+
+def _lines(variables: list[VariableRead]) -> list[str]:
+    lines = [f"{_named(one)} {_layout(one)}" for one in variables if one.axes]
+    rest = ", ".join(_named(one) for one in variables if not one.axes)
+    return [*lines, rest] if rest else lines
+
+
+def _named(variable: VariableRead) -> str:
+    origin = f" from {variable.stored_as}" * (variable.stored_as != variable.name)
+    return variable.name + origin + f" in {variable.unit}" * (variable.unit not in (None, "linear"))
+
+
+def _layout(variable: VariableRead) -> str:
+    sizes = (f"{n} {_NOUNS.get(role, role)}{'s' * (n != 1)}" for role, n in variable.sizes.items())
+    shape, how = " × ".join(map(str, variable.shape)), "assumed " * variable.axes_assumed
+    return f"({shape}), {how}axes {variable.axes}: {', '.join(sizes)}"

@@ -1,0 +1,96 @@
+"""Paths into structs, cells and groups, and the joining of several arrays into one."""
+
+import math
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from deploy.files.formats.variable import (
+    EMPTY,
+    Cells,
+    Part,
+    StoredArray,
+    Struct,
+    Variable,
+    complex_from,
+)
+
+_INDEX = re.compile(r"[({](\d{1,9}(?:, ?\d{1,9})*)[)}]")
+
+
+class NoArrayError(ValueError):
+    """Variables do not make an array. The message says why, and what to do."""
+
+
+def follow(root: Struct, path: str) -> Variable | None:
+    """Return what lies at a path such as "params.R", "setups(2).R" or "/campaign/H"."""
+    if path in root.fields():
+        return root.fields()[path]
+    steps = re.findall("[^/]+" if "/" in path else r"[({][^.({]*|[^.({]+", path)
+    found: Variable | None = root if steps else None
+    for step in steps:
+        found = _member(found, step)
+    return found
+
+
+def _member(variable: Variable | None, step: str) -> Variable | None:
+    if isinstance(variable, Struct):
+        return variable if step == "(1)" else variable.fields().get(step)
+    if not isinstance(variable, Cells) or not (elements := variable.elements()):
+        return None
+    if index := _INDEX.fullmatch(step):
+        place = [int(number) - 1 for number in index[1].split(",")]
+        shape = variable.shape if len(place) > 1 else (len(elements),)
+        try:
+            return elements[int(np.ravel_multi_index(place, shape, order="F"))]
+        except ValueError:
+            return None
+    fields = [field for element in elements if (field := _member(element, step))]
+    return Cells(variable.shape, fields.copy) if len(fields) == len(elements) else None
+
+
+def as_array(variable: Variable) -> StoredArray:
+    """Return an array as it is, and cells of equal arrays joined, with the cells' axes last."""
+    if isinstance(variable, StoredArray):
+        return variable
+    if isinstance(variable, Struct):
+        fields = ", ".join(list(variable.fields())[:40])
+        raise NoArrayError(f"Add {variable.separator!r} and one of its fields: {fields}.")
+    if not isinstance(variable, Cells):
+        is_sparse = variable.kind == "sparse matrix"
+        raise NoArrayError("Convert it with full." if is_sparse else "Save it as a plain array.")
+    arrays = list(map(as_array, variable.elements()))
+    if not math.prod(variable.shape) or not arrays:
+        return EMPTY
+    inner = _common_shape(arrays, "Make its elements equal, or name one by adding {1} or {2}.")
+
+    def load(part: Part) -> NDArray[Any]:
+        places = np.ravel_multi_index(np.ix_(*part[len(inner) :]), variable.shape, order="F")
+        values = np.stack([arrays[place].load(part[: len(inner)]) for place in places.flat], -1)
+        return values.reshape(*values.shape[:-1], *places.shape)
+
+    return StoredArray((*inner, *variable.shape), load, arrays[0].is_seekable)
+
+
+def as_complex(real: StoredArray, imaginary: StoredArray) -> StoredArray:
+    """Return the array that has these real and imaginary parts."""
+    remedy = "Name the real part, and then the imaginary part."
+
+    def load(part: Part) -> NDArray[Any]:
+        halves = real.load(part), imaginary.load(part)
+        if any(np.iscomplexobj(half) for half in halves):
+            raise NoArrayError(f"One of the two is complex already. {remedy}")
+        return complex_from(*halves)
+
+    shape = _common_shape([real, imaginary], remedy)
+    return StoredArray(shape, load, real.is_seekable and imaginary.is_seekable, real.note)
+
+
+def _common_shape(arrays: Sequence[StoredArray], remedy: str) -> tuple[int, ...]:
+    first, *others = dict.fromkeys(array.shape for array in arrays)
+    if others:
+        raise NoArrayError(f"It mixes the shapes {first} and {others[0]}. {remedy}")
+    return first

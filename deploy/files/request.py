@@ -1,0 +1,70 @@
+"""The testbed's names for the variables of a channel file, and the keys that speak of them."""
+
+import difflib
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+
+from deploy.errors import InputError
+from deploy.files.units import EXPONENTS
+
+# The axes of each array once it is read.
+ROLES = {
+    "R": ("ap", "ue", "row", "column"),
+    "A": ("ap", "ue", "row", "column"),
+    "g_los": ("ap", "ue", "antenna"),
+    "H": ("sample", "ap", "ue", "antenna"),
+    "p": ("ue",),
+    "pilot": ("ue",),
+    "serving": ("ap", "ue"),
+}
+NAMES = (*ROLES, "tau_p", "tau_c", "noise_power", "ap_positions", "ue_positions")
+
+
+@dataclass(frozen=True)
+class Request:
+    """How to read a file. All but `replaced` are the keys of the scenario's `channel` table."""
+
+    variables: Mapping[str, str | Sequence[str]] = field(default_factory=dict)
+    axes: Mapping[str, str] = field(default_factory=dict)
+    units: Mapping[str, str] = field(default_factory=dict)
+    aps: Sequence[int] | None = None
+    ues: Sequence[int] | None = None
+    drop_nan_samples: bool = False
+    replaced: Collection[str] = ()
+    """The variables for which the scenario has no use. They are neither read nor doubted."""
+
+    def __post_init__(self) -> None:
+        for table, allowed in (("variables", NAMES), ("axes", ROLES), ("units", EXPONENTS)):
+            for key in getattr(self, table):
+                if key not in allowed:
+                    by_lower_case = {name.lower(): name for name in allowed}
+                    near = difflib.get_close_matches(key.lower(), by_lower_case, n=1)
+                    hint = f" Did you mean {by_lower_case[near[0]]}?" if near else ""
+                    raise InputError(
+                        f"channel.{table}.{key} is not a known key.{hint} The keys are the "
+                        f"testbed's names for the variables: {', '.join(allowed)}."
+                    )
+        for role, kept in self.choice.items():
+            if len(set(kept)) < len(kept):
+                raise InputError(f"channel.{role}s has an index twice. List each once.")
+
+    @property
+    def choice(self) -> dict[str, Sequence[int]]:
+        """The indices to keep along "ap" and "ue", where not all are."""
+        return {role: list(kept) for role, kept in (("ap", self.aps), ("ue", self.ues)) if kept}
+
+    @property
+    def mapped(self) -> list[str]:
+        """All the file's names that `variables` holds."""
+        return [stored for name in self.variables for stored in self.stored_names(name)]
+
+    def stored_names(self, name: str) -> list[str]:
+        """Return the file's name for one of ours, those of its two parts, or none to omit it."""
+        if name not in self.variables:
+            return [] if name in self.mapped else [name]
+        given = self.variables[name]
+        return list(filter(None, [given]) if isinstance(given, str) else given)
+
+    def asks_for(self, name: str) -> bool:
+        """Tell whether the scenario names a variable, or gives its axes or its unit."""
+        return bool(self.stored_names(name)) and name in {*self.variables, *self.axes, *self.units}

@@ -1,0 +1,43 @@
+"""`clusters.serving` in each command."""
+
+import json
+
+import numpy as np
+import pytest
+
+from cellfree import analyze
+from radio.clusters import ClusterRule
+from radio.schemes.table import SCHEMES
+from tests.support import assert_agrees, cellfree, small
+
+SERVING = [[0, 1], [1], [], [0, 2]]
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_listing_the_clusters_of_a_rule_gives_that_rules_result(scheme):
+    keys = {"processing": {"scheme": scheme, "training_draws": 20, "evaluation_draws": 20}}
+    by_rule = analyze(small(keys | {"clusters.aps_per_ue": 1}))
+    listed = analyze(small(keys | {"clusters.serving": by_rule.network.serving}))
+    assert (listed.uplink, listed.fronthaul) == (by_rule.uplink, by_rule.fronthaul)
+
+
+def test_other_limits_choose_among_the_listed_links():
+    gains, aps = np.array([[9, 1], [5, 2], [4, 9]]), np.array([0, 2, 3])
+    for limit in ({"aps_per_ue": 1}, {"within_db": 0.5}):
+        serving = ClusterRule([[1], [], [0, 1], [0]], **limit).serving(gains, aps)
+        assert serving.tolist() == [[0, 0], [1, 1], [0, 0]]
+
+
+def test_a_run_keeps_each_aps_list_when_another_is_lost(make_testbed):
+    faults = [{"action": "kill", "ap": 0, "block": 100}]
+    result = make_testbed({"clusters.serving": SERVING, "faults": faults}).run()
+    assert result.network.serving == SERVING and result.epochs[-1].aps == [1, 2, 3]
+    without = analyze(small({"clusters.serving": [[], *SERVING[1:]]}))
+    assert_agrees(result.epochs[-1].uplink, without.uplink.se_predicted)
+
+
+def test_a_sweep_over_lists():
+    over = ["--over", "clusters.serving=[[0,1],[1]],[[0],[]]", "--jobs", 1, "--json"]
+    done = cellfree("sweep", "--set", "network={aps=2,ues=2}", *over)
+    both, one = (point["uplink"]["se_predicted"] for point in json.loads(done.stdout)["points"])
+    assert min(both) > 0 and one[0] > 0 == one[1]
