@@ -60,7 +60,7 @@ def read_pilots(source: Source, tau_p: int | None) -> NDArray[np.int64] | None:
             f"{first}{end}. Renumber them.",
         )
     is_whole = len(stored) == source.sizes["ue"]
-    if lacks_tau_p and is_whole and first == 0 and stored.min() > 0:
+    if tau_p is None and is_whole and first == 0 and stored.min() > 0:
         source.warn(
             "pilot",
             "never uses pilot 0. Such files count from 0: if it counts from 1, subtract 1.",

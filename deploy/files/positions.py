@@ -47,7 +47,7 @@ def read_positions(path: Path, most: int = MAX_APS) -> NDArray[np.float64]:
 
 
 def _metres_in(unit: str) -> float | None:
-    word = unit.strip("#%()[] ").lower().removeprefix("in ")
+    word = unit.strip("()[] ").lower().removeprefix("in ")
     return next((m for spelling, m in _METRES_IN.items() if re.fullmatch(spelling, word)), None)
 
 
@@ -74,12 +74,9 @@ def _find_header(table: Table) -> Row | None:
 
 
 def _units_row(table: Table, header: Row) -> Row | None:
-    """Return the row under the header if it has words only. A comment must name two units."""
-    row = next((row for row in table.rows if row.line > header.line), None)
-    if row is None or any(map(is_number, row.cells)):
-        return None
-    known = sum(_metres_in(cell) is not None for cell in row.cells)
-    return row if known >= 2 or not row.is_comment else None
+    """Return the row under the header, if it has no number."""
+    row = next((row for row in table.rows if row.line > header.line and not row.is_comment), None)
+    return None if row is None or any(map(is_number, row.cells)) else row
 
 
 def _has_position(row: Row) -> bool:
