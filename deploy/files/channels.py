@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from deploy.errors import InputError
 from deploy.files import links, lookalikes, parameters
 from deploy.files.formats.opening import open_workspace
+from deploy.files.loading import arrangement
 from deploy.files.record import VariableRead
 from deploy.files.request import NAMES, Request
 from deploy.files.source import Source
@@ -87,7 +88,7 @@ def read_estimator(
         if not source.has("A"):
             raise InputError(source.describe_absence("A"))
         try:
-            source.arrangement("A", [links.matrix_axes(source)])
+            arrangement(source, "A", [links.matrix_axes(source)])
         except InputError:
             source.sizes |= {role: len(kept) for role, kept in request.choice.items()}
             source.request = replace(request, aps=None, ues=None)

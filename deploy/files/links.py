@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from deploy.errors import InputError
 from deploy.files.formats.variable import Cells
+from deploy.files.loading import load_arranged
 from deploy.files.source import Source
 from radio.covariance import CovarianceError, repair_covariance
 
@@ -73,7 +74,7 @@ def read_samples(source: Source) -> NDArray[np.complex128]:
         )
     others = "" if "H" in source.request.axes else _other_layouts(source)
     try:
-        samples = source.load_arranged("H", [default])
+        samples = load_arranged(source, "H", [default])
     except InputError as error:
         raise InputError(f"{error}{others}") from None
     if others:
@@ -143,7 +144,7 @@ def matrix_axes(source: Source) -> str:
 
 
 def _read_finite(source: Source, name: str, defaults: Sequence[str]) -> NDArray[np.complex128]:
-    values = source.load_arranged(name, defaults)
+    values = load_arranged(source, name, defaults)
     finite_links = np.isfinite(values).reshape(*values.shape[:2], -1).all(axis=2)
     _refuse_any(source, name, np.asarray(~finite_links), "NaN or infinite values")
     return values

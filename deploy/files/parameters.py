@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from deploy.errors import InputError
+from deploy.files.loading import load, load_arranged
 from deploy.files.source import Source
 
 _LARGEST_COUNT = 2**31 - 1
@@ -73,7 +74,7 @@ def read_serving(source: Source) -> NDArray[np.bool_] | None:
     if not source.uses("serving"):
         return None
     try:
-        values = source.load_arranged("serving", SERVING_LAYOUTS)
+        values = load_arranged(source, "serving", SERVING_LAYOUTS)
         if not np.isin(values, (0, 1)).all() or not values.any():
             raise source.error("serving", "must hold 1 where an AP serves a UE, and else 0.")
     except InputError as error:
@@ -91,7 +92,7 @@ def read_stored_positions(source: Source, role: str) -> NDArray[np.float64] | No
     name, count = f"{role}_positions", source.sizes[role]
     if not source.uses(name):
         return None
-    stored = source.load(name)
+    stored = load(source, name)
     if np.iscomplexobj(stored) and _is_vector(stored.shape, count):
         stored = np.column_stack([stored.real.ravel(), stored.imag.ravel()])
     # Cells that hold one position each put their own axes last.
@@ -127,19 +128,19 @@ def _require_watts(source: Source, name: str, lowest: float) -> None:
 def _scalar(source: Source, name: str) -> float:
     if math.prod(source.shape(name)) != 1:
         raise source.error(name, "must be a single number.")
-    return float(_real(source, name, source.load(name)).item())
+    return float(_real(source, name, load(source, name)).item())
 
 
 def _per_ue(source: Source, name: str) -> NDArray[np.float64]:
     if name in source.request.axes:
-        return _real(source, name, source.load_arranged(name, []))
+        return _real(source, name, load_arranged(source, name, []))
     if not _is_vector(source.shape(name), ues := source.sizes["ue"]):
         raise source.error(
             name,
             f"must be a vector with one value for each of the {ues} UEs. If that is not the number "
             "of UEs, give the order of the channels' axes in channel.axes.",
         )
-    return _real(source, name, source.load(name).ravel()[source.kept("ue")])
+    return _real(source, name, load(source, name).ravel()[source.kept("ue")])
 
 
 def _is_vector(shape: tuple[int, ...], length: int) -> bool:
