@@ -1,8 +1,8 @@
 """What was read from a scenario's files, in words."""
 
-from cellfree.output.printable import printable
 from deploy.files.record import VariableRead
 from deploy.result import ResultData
+from protocol.printable import printable
 
 _NOUNS = {"ap": "AP", "ue": "UE"}
 
