@@ -1,8 +1,10 @@
-"""Seeded random fault schedules on real processes: python -m benchmarks.soak [COUNT [FIRST_SEED]]
+"""Seeded random runs on real processes, with faults and then beside busy programs.
 
-Each must end by itself, leave no process, and account for every block exactly once.
+Each must end by itself, leave no process, and account for every block exactly once. One with no
+fault must give the result that it gives on an idle machine.
 """
 
+import argparse
 import os
 import random
 import signal
@@ -15,6 +17,7 @@ from typing import Any, get_args
 import numpy as np
 import psutil
 
+from benchmarks.busy import busy_processes
 from cellfree import InputError, RunError, Scenario, Testbed
 from deploy.scenario.combinations import MESSAGE_ACTIONS, UNDO, check_fault
 from deploy.scenario.sections import Corruption, Fault
@@ -23,6 +26,7 @@ from protocol.messages import MESSAGE_TYPES
 APS, BLOCKS = 5, 120
 HANG_S = 120
 AT_ONCE = 4
+MOST_BUSY = 16
 _FOR_ONE_SCHEME = {
     "moments",
     "raw_grant",
@@ -33,7 +37,7 @@ _FOR_ONE_SCHEME = {
 }
 
 
-def random_scenario(rng: random.Random, seed: int) -> Scenario:
+def calm_scenario(rng: random.Random, seed: int) -> Scenario:
     keys = {
         "seed": seed,
         "network": {"aps": APS, "antennas": 2, "ues": 3, "area_m": 300},
@@ -50,7 +54,11 @@ def random_scenario(rng: random.Random, seed: int) -> Scenario:
         "run.lost_after_s": 1.5,
         "run.join_timeout_s": 20,
     }
-    calm = Scenario.load(None, keys)
+    return Scenario.load(None, keys)
+
+
+def random_scenario(rng: random.Random, seed: int) -> Scenario:
+    calm = calm_scenario(rng, seed)
     return calm.updated({"faults": [random_fault(rng, calm) for _ in range(rng.randint(2, 8))]})
 
 
@@ -128,7 +136,45 @@ def soak_one(seed: int) -> Counter[str]:
     return counts
 
 
-def main(count: int = 200, first_seed: int = 1) -> int:
+def _outcome(scenario: Scenario) -> tuple[list[Any], np.ndarray]:
+    """What must be equal, and what may differ by the rounding of sums in another order."""
+    with Testbed(scenario) as testbed:
+        result = testbed.run()
+    parts, fronthaul = result.directions().values(), result.fronthaul
+    exact = [
+        [(epoch.first_block, epoch.aps) for epoch in result.epochs],
+        [(part.blocks_complete, part.se_predicted) for part in parts],
+        [(load.payload_bps, load.setup_bps) for load in fronthaul.loads().values()],
+        (result.warnings, result.unplanned_loss, fronthaul.dropped),
+    ]
+    return exact, np.array([part.se_measured for part in parts])
+
+
+def soak_under_load(seed: int) -> Counter[str]:
+    """Run a network with no fault twice: alone, and beside busy programs."""
+    rng = random.Random(seed)
+    size = {"aps": rng.choice([5, 20, 40]), "antennas": 4, "ues": 10}
+    start_method = "spawn" if size["aps"] == APS and rng.random() < 0.5 else "auto"
+    keys = {"network": size, "run.start_method": start_method, "run.blocks": 60}
+    scenario = calm_scenario(rng, seed).updated(keys | {"run.batch_blocks": rng.choice([10, 30])})
+    idle, idle_se = _outcome(scenario)
+    with busy_processes(others := 1 + seed % MOST_BUSY):
+        try:
+            busy, busy_se = _outcome(scenario)
+        except RunError as error:
+            busy, busy_se = [str(error)], idle_se
+    if differs := busy != idle or not np.allclose(busy_se, idle_se, rtol=0, atol=1e-4):
+        print(f"seed {seed}, beside {others}: {busy[-1]}", flush=True)
+    return Counter({"runs under load": 1, "CHANGED BY LOAD": int(differs)})
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.soak", description=__doc__)
+    parser.add_argument("count", type=int, nargs="?", default=200, help="schedules of faults")
+    parser.add_argument("first_seed", type=int, nargs="?", default=1)
+    parser.add_argument("--loaded", type=int, help="runs under load; by default a quarter of count")
+    options = parser.parse_args()
+    loaded = options.count // 4 if options.loaded is None else options.loaded
     failures = [
         "HANGS",
         "ORPHANS",
@@ -136,10 +182,12 @@ def main(count: int = 200, first_seed: int = 1) -> int:
         "BLOCKS SCORED TWICE",
         "NODE CRASHES",
         "OTHER FAILURES",
+        "CHANGED BY LOAD",
     ]
-    began = time.monotonic()
-    with ProcessPoolExecutor(min(AT_ONCE * (os.cpu_count() or 1) // 2, count)) as pool:
-        totals = sum(pool.map(soak_one, range(first_seed, first_seed + count)), Counter())
+    began, first = time.monotonic(), options.first_seed
+    with ProcessPoolExecutor(min(AT_ONCE * (os.cpu_count() or 1) // 2, options.count or 1)) as pool:
+        totals = sum(pool.map(soak_one, range(first, first + options.count)), Counter())
+    totals = sum(map(soak_under_load, range(first, first + loaded)), totals)
     for name in [*sorted(set(totals) - set(failures)), *failures]:
         print(f"{name.lower():<28}{totals[name]:>8}")
     print(f"in {time.monotonic() - began:.0f} s")
@@ -147,4 +195,4 @@ def main(count: int = 200, first_seed: int = 1) -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main(*map(int, sys.argv[1:])))
+    sys.exit(main())

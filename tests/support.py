@@ -4,7 +4,7 @@ import os
 import socket
 import subprocess
 import sys
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -85,3 +85,57 @@ def still_running(processes):
     """Those that have not ended within the 5 s that the testbed promises."""
     _, alive = psutil.wait_procs(processes, timeout=5)
     return [p for p in alive if p.is_running() and p.status() != psutil.STATUS_ZOMBIE]
+
+
+def edited_minimal_ap(path, right, wrong):
+    """Write the example AP with one mistake, and return the start of its command."""
+    source = (EXAMPLES / "minimal_ap.py").read_text(encoding="utf-8")
+    assert source.count(right) == 1
+    path.write_text(source.replace(right, wrong), encoding="utf-8")
+    return [sys.executable, path]
+
+
+@contextmanager
+def running(*command, **options):
+    """A process that is killed at the end of the block."""
+    with subprocess.Popen(list(map(str, command)), **options) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+HOARDER = """
+import ctypes, os, pathlib, sys, time
+from cellfree import Scheme
+
+class Hoarder(Scheme):
+    designed_at = {site!r}
+
+    def design(self, knowledge, serving):
+        once = pathlib.Path(__file__).with_suffix(".done")
+        if os.getpid() != {launcher} and not once.exists():
+            once.touch()
+            if {sleeps}:
+                ctypes.PyDLL(None).sleep(4)
+            sys.setswitchinterval(100)
+            time.sleep(0.1)
+            until = time.monotonic() + 4.5 * (not {sleeps})
+            while time.monotonic() < until:
+                pass
+"""
+
+
+def hoarder(folder, site, *, sleeps=False):
+    """Keys for a node that keeps the interpreter's lock, and so sends no heartbeat for a while."""
+    (folder / "hoarder.py").write_text(
+        HOARDER.format(site=site, launcher=os.getpid(), sleeps=sleeps)
+    )
+    scheme = f"{folder}/hoarder.py:Hoarder"
+    return {"processing.scheme": scheme, "network.aps": 2, "run.lost_after_s": 1}
+
+
+def troubles(testbed):
+    """The events of a run that was not calm."""
+    calm = ("cpu_started", "ap_joined", "epoch_started", "run_ended")
+    return [event for event in testbed.events if event["event"] not in calm]

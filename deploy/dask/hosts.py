@@ -4,6 +4,7 @@ import queue
 import secrets
 import threading
 from collections.abc import Callable
+from concurrent.futures import wait
 from contextlib import suppress
 from typing import Any
 
@@ -27,25 +28,27 @@ class _Host:
         self.news = on_worker.News({}, {}, is_overloaded=False)
         self.watched: set[int] = set()
         self.failure = ""
+        self._lease: Any = None
         self.thread = threading.Thread(target=self._attend, args=[start_method], daemon=True)
         self.thread.start()
 
     def call(
         self, function: Callable[..., Any], *arguments: Any, timeout_s: float = _ANSWER_S
     ) -> Any:
-        options = {"workers": [self.worker], "callback_timeout": timeout_s}
-        answers = self._client.sync(self._run, function, arguments, **options)
-        return answers[self.worker]
-
-    async def _run(self, function: Callable[..., Any], arguments: Any, workers: list[str]) -> Any:
-        return await self._client.run(function, self._token, *arguments, workers=workers)
+        client = self._client
+        answer = client.begin(client.run, function, self._token, *arguments, workers=[self.worker])
+        for _ in range(round(timeout_s / _POLL_S)):
+            if wait([answer], _POLL_S).done:
+                return answer.result()[self.worker]
+            if self._lease is None or self._lease.status != "finished":
+                raise ConnectionError("the scheduler has lost it")
+        raise TimeoutError
 
     def _attend(self, start_method: str) -> None:
         # Dask reports a lost worker in many ways. All end this thread, and so the lease.
         try:
-            self._lease = self._client.scatter(
-                {self._token: True}, workers=[self.worker], direct=False, timeout=_ANSWER_S
-            )
+            placed = self._client.scatter({self._token: True}, workers=[self.worker], direct=False)
+            self._lease = placed[self._token]
             self.call(on_worker.arrive, start_method)
             while None not in (commands := self._next_commands()):
                 watched, self.watched = self.watched.copy(), set()

@@ -56,8 +56,8 @@ class BatchTracker:
         self.tallies: dict[str, Tally] = defaultdict(lambda: Tally(network.aps))
         self.wall_s = dict.fromkeys(network.directions, 0.0)
         self.links = Links(scorer.first_plan)
-        self.absences: Counter[tuple[Direction, frozenset[int]]] = Counter()
-        """The blocks that ran without some APs. What a modelled link does is not among them."""
+        self.absences: Counter[tuple[Direction, int, frozenset[int]]] = Counter()
+        """The blocks of each epoch that ran without some APs, the link model's doing apart."""
 
     @property
     def done(self) -> list[int]:
@@ -168,7 +168,7 @@ class BatchTracker:
         members = self._scorer.epochs[batch.done.epoch].aps
         absent = {*batch.done.missing, *batch.done.answered} - batch.heard
         if absent := absent | set(range(self._network.aps)).difference(members):
-            self.absences[batch.direction, frozenset(absent)] += len(batch.blocks)
+            self.absences[batch.direction, batch.done.epoch, frozenset(absent)] += len(batch.blocks)
         batch.land()
         self._scorer.score(batch.done.epoch, batch.direction, batch.blocks, batch.signal, aps_heard)
         for flow in (flow for flow in FLOWS if flow.startswith(batch.direction)):

@@ -13,17 +13,18 @@ def unplanned_loss(
     port: EmulatorPort, events: list[Event], total: int, done: dict[Direction, int]
 ) -> str | None:
     """Say how many blocks ran without APs that no fault had been aimed at, if any did."""
-    reasons, targets = _unplanned(events, total)
-    aps: set[int] = set()
+    losses, targets = _unplanned(events, total)
+    aps: dict[int, str | None] = {}
     blocks: Counter[Direction] = Counter()
-    for (direction, absent), count in port.batches.absences.items():
-        if unplanned := {ap for ap in absent if ap in reasons or ap not in targets}:
-            aps |= unplanned
+    for (direction, epoch, absent), count in port.batches.absences.items():
+        if unplanned := [ap for ap in absent if ap in losses[epoch] or ap not in targets]:
+            aps |= {ap: aps.get(ap) or losses[epoch].get(ap) for ap in unplanned}
             blocks[direction] += count
     if not aps:
         return None
     cost = " and ".join(f"{blocks[name]} of {done[name]} {name}" for name in done if blocks[name])
-    lost = [reasons[ap] for ap in sorted(aps) if ap in reasons]
+    exits = _exits(events)
+    lost = [why if ap in port.joined else exits.get(ap, why) for ap, why in aps.items() if why]
     cause = f" ({lost[0]})." if lost else "." + (port.drops.cited() or " No valid answer came.")
     return (
         f"{cost} blocks ran without {name_aps(sorted(aps), total)}, and no fault asked for "
@@ -31,9 +32,10 @@ def unplanned_loss(
     )
 
 
-def _unplanned(events: list[Event], total: int) -> tuple[dict[int, str], set[int]]:
-    """The reason for each AP's last unplanned loss, and the APs that any fault was aimed at."""
-    reasons: dict[int, str] = {}
+def _unplanned(events: list[Event], total: int) -> tuple[dict[int, dict[int, str]], set[int]]:
+    """By epoch, the APs that were lost unasked, and why. Then the APs that a fault was aimed at."""
+    losses: dict[int, dict[int, str]] = {}
+    lost: dict[int, str] = {}
     targets: set[int] = set()
     away: set[int] = set()
     garbled: set[int] = set()
@@ -46,8 +48,11 @@ def _unplanned(events: list[Event], total: int) -> tuple[dict[int, str], set[int
         elif name == "ap_joined":
             away.discard(ap)
         elif name == "ap_lost" and ap not in away and ap not in garbled:
-            reasons[ap] = event["reason"]
-    return reasons | {ap: why for ap, why in _exits(events).items() if ap in reasons}, targets
+            lost[ap] = event["reason"]
+        elif name == "epoch_started":
+            lost = {ap: why for ap, why in lost.items() if ap not in event["aps"]}
+            losses[event["epoch"]] = lost
+    return losses, targets
 
 
 def _exits(events: list[Event]) -> dict[int, str]:

@@ -6,12 +6,13 @@ import shutil
 import signal
 import socket
 import subprocess
+import sys
 from contextlib import ExitStack
 
 import pytest
 
 from pytest_cellfree import SMALL_NETWORK
-from tests.support import CELLFREE, EXAMPLES, as_flags, cellfree, free_port
+from tests.support import CELLFREE, EXAMPLES, as_flags, cellfree, free_port, running
 
 TWO_APS = {"network.aps": 2, "run.blocks": 50}
 FLAGS = as_flags(SMALL_NETWORK | TWO_APS)
@@ -87,6 +88,7 @@ def test_an_ap_runs_a_plugin_only_if_it_was_started_with_it(start, make_testbed)
     status, _, errors = finish(start("ap", "--connect", testbed.endpoint, "--id", 0))
     assert status == 1
     assert "--plugin" in errors
+    assert "--plugin" in testbed.wait_for("join_failed", ap=0)["reason"]
     start("ap", "--connect", testbed.endpoint, "--id", 0, "--plugin", plugin)
     assert testbed.run().uplink.blocks_complete == 200
 
@@ -169,3 +171,18 @@ def test_insecure_works_across_hosts(hosts, start):
     cpu = start("cpu", "--bind", endpoint, *FLAGS, *one_ap, "--insecure", prefix=hosts[0])
     ap = start("ap", "--connect", endpoint, "--id", 0, "--insecure", prefix=hosts[1])
     assert (finish(cpu)[0], finish(ap)[0]) == (0, 0)
+
+
+def test_aps_that_wait_on_a_killed_cpus_emulator_join_the_next_one(start):
+    endpoint = f"tcp://127.0.0.1:{free_port()}"
+    patient = ["--set", "run.lost_after_s=100"]
+    fault = 'faults=[{action="duplicate",message="ul_grant",ap=0,block=10}]'
+    endless = ["--set", "run.blocks=1000000", "--set", "mobility.every_blocks=10"]
+    doomed = start("cpu", "--bind", endpoint, *FLAGS, *patient, *endless, "--set", fault)
+    ours = start("ap", "--connect", endpoint, "--id", 0)
+    with running(sys.executable, EXAMPLES / "minimal_ap.py", endpoint, 1) as minimal:
+        await_line(doomed, "dropped as duplicate")
+        doomed.kill()
+        # Less than the minute for which an AP would wait for the emulator.
+        cpu = start("cpu", "--bind", endpoint, *FLAGS, *patient, "--set", "run.join_timeout_s=30")
+        assert (finish(cpu)[0], finish(ours)[0], minimal.wait()) == (0, 0, 0)

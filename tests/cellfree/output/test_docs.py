@@ -8,6 +8,7 @@ import pytest
 
 from cellfree import Result
 from cellfree.output.folder import OUTPUT_FILES, rebuild
+from deploy.lab.events import EVENT_KEYS
 from protocol.capture import Record
 from tests.support import FORMATS, ROOT
 
@@ -66,3 +67,10 @@ def test_the_python_example_runs(page, saved, monkeypatch):
     (saved.parent / "run.cap").write_bytes((FORMATS / "capture-v1.cap").read_bytes())
     (example,) = re.findall(r"```python\n(.*?)```", page, re.S)
     exec(example, {})
+
+
+def test_the_events_and_their_keys_are_those_that_may_be_waited_for():
+    rows = re.findall(r"^\| `(\w+)` \| (.*?) \|", RESULTS.partition("## events.jsonl")[2], re.M)
+    stated = {name: set(re.findall(r"`(\w+)`", keys)) for name, keys in rows[: len(EVENT_KEYS)]}
+    assert stated.pop("fault") < set(EVENT_KEYS["fault"])
+    assert stated == {name: set(keys) for name, keys in EVENT_KEYS.items() if name != "fault"}

@@ -9,10 +9,11 @@ from concurrent.futures import ThreadPoolExecutor
 import psutil
 import pytest
 
+from cellfree.testing.conformance.advice import ADVICE
 from cellfree.testing.conformance.check import verdicts_on
 from cellfree.testing.conformance.rules import RULES
 from cellfree.testing.scripted_cpu import OUR_AP
-from tests.support import CELLFREE, EXAMPLES, ROOT, cellfree
+from tests.support import CELLFREE, EXAMPLES, ROOT, cellfree, edited_minimal_ap
 
 MINIMAL = EXAMPLES / "minimal_ap.py"
 
@@ -99,11 +100,20 @@ SILENT = {
         "cpu_restart", "none came", "socket.connect(", "socket.reconnect_ivl = -1; socket.connect("
     ),
 }  # fmt: skip
-BROKEN = SILENT | ANSWERED
+ILL_ADVISED = {
+    "no room": ("session_room", "below 2^52", "secrets.randbits(31)", "2**53 - 100"),
+    "takes the host": ("air_port", "127.0.0.2", 'air.startswith("tcp://")', "False"),
+    "deaf": ("wait_refused", "went on waiting", '("refuse", "shutdown")', '("shutdown",)'),
+    "patient": ("wait_limited", "waited beyond", "time.monotonic() < deadline", "True"),
+    "stays": ("wait_shut_down", "went on waiting", '("refuse", "shutdown")', '("refuse",)'),
+    "insists": ("version_refusal", "saying hello", 'header["v"] != 1', "False"),
+}
+BROKEN = ILL_ADVISED | SILENT | ANSWERED
+EVERY_RULE = [*RULES, *ADVICE]
 
 
-def failures(command, settings=None, timeout_s=30):
-    verdicts = verdicts_on(command, settings or {}, timeout_s)
+def failures(command, settings=None, timeout_s=30, rules=RULES):
+    verdicts = verdicts_on(command, settings or {}, timeout_s, rules)
     return {verdict.rule: verdict.reason for verdict in verdicts if verdict.status == "failed"}
 
 
@@ -113,12 +123,9 @@ def broken(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp("broken")
 
     def check(name):
-        right, wrong = BROKEN[name][2:]
-        source, path = MINIMAL.read_text(encoding="utf-8"), folder / f"{name}.py"
-        assert source.count(right) == 1
-        path.write_text(source.replace(right, wrong), encoding="utf-8")
-        command = [sys.executable, path, "{endpoint}", "{id}"]
-        return failures(command, timeout_s=6 if name in SILENT else 30)
+        ap = edited_minimal_ap(folder / f"{name}.py", *BROKEN[name][2:])
+        rules = EVERY_RULE if name in ILL_ADVISED else RULES
+        return failures([*ap, "{endpoint}", "{id}"], {}, 6 if name in SILENT else 30, rules)
 
     tests = [item for item in request.session.items if "broken" in item.fixturenames]
     with ThreadPoolExecutor(6) as pool:
@@ -135,7 +142,7 @@ def test_a_broken_ap_fails_for_the_right_reason_and_no_other(broken, name):
 
 
 def test_every_rule_has_an_ap_that_breaks_it():
-    assert {rule for rule, *_ in BROKEN.values()} == {rule.name for rule in RULES}
+    assert {rule for rule, *_ in BROKEN.values()} == {rule.name for rule in EVERY_RULE}
 
 
 def test_the_minimal_ap_passes_every_rule_and_finds_its_place_in_the_environment():
@@ -144,11 +151,11 @@ def test_the_minimal_ap_passes_every_rule_and_finds_its_place_in_the_environment
         "sys.argv[1:] = os.environ['CELLFREE_ENDPOINT'], os.environ['CELLFREE_AP_ID']\n"
         f"runpy.run_path({str(MINIMAL)!r}, run_name='__main__')"
     )
-    done = cellfree("check-ap", "--json", "--", sys.executable, "-c", script)
+    done = cellfree("check-ap", "--json", "--strict", "--", sys.executable, "-c", script)
     report = json.loads(done.stdout)
     assert (done.returncode, report["passed"], done.stderr) == (0, True, "")
     assert [(r["rule"], r["status"]) for r in report["rules"]] == [
-        (r.name, "passed") for r in RULES
+        (r.name, "passed") for r in EVERY_RULE
     ]
 
 
@@ -159,7 +166,23 @@ def test_our_own_ap_passes_the_core_and_the_options():
         {"processing.scheme": "centralized_mmse", "fronthaul.format": "complex128"},
     ]
     with ThreadPoolExecutor() as pool:
-        assert list(pool.map(failures, [OUR_AP] * 3, settings)) == [{}, {}, {}]
+        found = pool.map(failures, [OUR_AP] * 3, settings, [30] * 3, [EVERY_RULE, RULES, RULES])
+        assert list(found) == [{}, {}, {}]
+
+
+def test_advice_fails_only_a_strict_check(tmp_path):
+    ap = edited_minimal_ap(tmp_path / "ap.py", *ILL_ADVISED["no room"][2:])
+
+    def check(*flags):
+        return cellfree("check-ap", "--timeout", 60, *flags, "--", *ap, "{endpoint}", "{id}")
+
+    with ThreadPoolExecutor() as pool:
+        lenient, strict = pool.map(check, ["--json", "--strict"])
+    report = json.loads(lenient.stdout)
+    assert (lenient.returncode, report["passed"], strict.returncode) == (0, True, 1)
+    assert {verdict["status"] for verdict in report["rules"]} == {"passed"}
+    assert [v["rule"] for v in report["advice"] if v["status"] == "failed"] == ["session_room"]
+    assert "FAILED   session_room" in strict.stdout
 
 
 def test_an_ap_is_held_to_shared_pilots_only_if_it_lists_them():
@@ -231,5 +254,5 @@ def test_no_process_is_left_however_the_check_ends(ending):
 
 def test_the_manual_lists_every_rule():
     manual = (ROOT / "docs" / "testing.md").read_text(encoding="utf-8")
-    for rule in RULES:
+    for rule in EVERY_RULE:
         assert f"| `{rule.name}` | {rule.text} |" in manual

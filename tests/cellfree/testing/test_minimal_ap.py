@@ -1,26 +1,15 @@
 """examples/minimal_ap.py in a testbed, beside our own APs."""
 
 import ast
-import subprocess
 import sys
-from contextlib import contextmanager
 
 import numpy as np
 import pytest
 
-from tests.support import EXAMPLES
+from tests.support import EXAMPLES, running
 
 MINIMAL = EXAMPLES / "minimal_ap.py"
 NETWORK = {"frame.tau_p": 2, "run.lost_after_s": 30}
-
-
-@contextmanager
-def minimal_ap(testbed, ap):
-    with subprocess.Popen([sys.executable, MINIMAL, testbed.endpoint, str(ap)]) as process:
-        try:
-            yield process
-        finally:
-            process.kill()
 
 
 def test_it_needs_only_pyzmq_msgpack_and_numpy():
@@ -55,7 +44,7 @@ def test_it_gives_the_se_of_our_own_ap_through_a_restart_of_the_cpu(make_testbed
 
     ours = run(make_testbed(NETWORK | settings))
     testbed = make_testbed(NETWORK | settings | {"run.external_aps": [1]})
-    with minimal_ap(testbed, 1) as process:
+    with running(sys.executable, MINIMAL, testbed.endpoint, 1) as process:
         mixed = run(testbed)
         for _ in range(2):
             testbed.wait_for("ap_joined", ap=1, pid=process.pid)

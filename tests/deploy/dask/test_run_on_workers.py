@@ -8,7 +8,7 @@ import pytest
 
 from pytest_cellfree import SMALL_NETWORK
 from tests.dask_workers import running_dask
-from tests.support import CELLFREE, as_flags, cellfree, still_running
+from tests.support import CELLFREE, as_flags, cellfree, hoarder, still_running, troubles
 
 
 @pytest.fixture(scope="module")
@@ -62,3 +62,12 @@ def test_a_killed_worker_counts_as_lost_aps(make_testbed):
         result = testbed.run()
         assert [len(epoch.aps) for epoch in result.epochs] == [4, 2, 3]
         assert result.uplink.blocks_complete == 200
+
+
+def test_an_ap_that_runs_in_silence_is_kept_and_a_frozen_one_is_lost(dask, make_testbed, tmp_path):
+    keys = hoarder(tmp_path, "ap") | {"run.lost_after_s": 2}
+    testbed = make_testbed(keys, scheduler=dask.address)
+    testbed.step(10)
+    assert troubles(testbed) == []
+    psutil.Process(testbed.wait_for("ap_joined", ap=1)["pid"]).suspend()
+    assert testbed.wait_for("ap_lost")["ap"] == 1
