@@ -45,6 +45,11 @@ def cellfree(*arguments, **options):
     return subprocess.run(command, capture_output=True, text=True, timeout=200, **options)
 
 
+def contents(folder):
+    """A folder's files, by name."""
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
 def assert_agrees(performance, expected=None, expected_error=0.0):
     """Measured SE equals the expected SE (by default the predicted) within the standard errors."""
     expected = performance.se_predicted if expected is None else expected

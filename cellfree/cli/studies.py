@@ -36,7 +36,10 @@ Layouts = Annotated[
 ]
 Folder = Annotated[
     Path | None,
-    typer.Option(metavar="DIR", help="Write tables and a plot here, or resume what is here."),
+    typer.Option(
+        metavar="DIR",
+        help="Write tables and a plot here, or resume what is here.",
+    ),
 ]
 Jobs = Annotated[
     int | None, typer.Option(metavar="N", min=1, help="Points at a time. Default: one a core.")
@@ -63,8 +66,8 @@ def sweep(
 
     axes = parse_axes(over or [], parse_settings(settings or []))
     grid = make_grid(options.load_scenario(scenario, settings), axes, layouts, by.value)
-    with _swept(grid, out, overwrite, jobs, scheduler) as result:
-        _show(result, None if json else sweep_screen(result), out)
+    with _swept(grid, out, overwrite, jobs, scheduler) as (result, folder):
+        _show(result, None if json else sweep_screen(result), folder)
 
 
 def tradeoff(
@@ -98,28 +101,24 @@ def tradeoff(
     grid = make_grid(
         base, tradeoff_axes(base, parse_axes(over or [], fixed), fixed), layouts, "run"
     )
-    with _swept(grid, out, overwrite, jobs, scheduler) as swept:
+    with _swept(grid, out, overwrite, jobs, scheduler) as (swept, folder):
         result = weigh(swept, budget_bps)
-        if out is not None:
+        if folder is not None:
             from cellfree.studies.output.saving import save_tradeoff
 
-            save_tradeoff(result, out)
-        _show(result, None if json else tradeoff_screen(result), out)
+            save_tradeoff(result, folder)
+        _show(result, None if json else tradeoff_screen(result), folder)
 
 
 @contextmanager
 def _swept(
     grid: "Grid", out: Path | None, overwrite: bool, jobs: int | None, scheduler: str | None
-) -> Iterator["Sweep"]:
+) -> Iterator[tuple["Sweep", Path | None]]:
     """Sweep and save, and hold the folder while the caller reports. Then fail if a point did."""
     from cellfree.cli.display import progress_bar
     from cellfree.studies.journal import open_journal
     from cellfree.studies.sweep import run_sweep
-    from deploy.dask.client import connect
 
-    if scheduler is not None:
-        # A wrong address must not cost what --overwrite removes.
-        connect(scheduler).close()
     with nullcontext() if out is None else open_journal(out, grid.study, overwrite) as journal:
         with progress_bar() as bar:
             task = bar.add_task("Points", total=grid.size)
@@ -132,14 +131,15 @@ def _swept(
                 scheduler=scheduler,
                 on_progress=lambda done: bar.update(task, completed=done),
             )
+        out = None if journal and journal.holds_earlier else out
         if out is not None:
             from cellfree.studies.output.saving import save_sweep
 
             save_sweep(result, out)
-        yield result
+        yield result, out
     if failed := sum(point.error is not None for point in result.points):
-        again = " The same command tries only those again." if out else ""
-        raise RunError(f"{failed} of {grid.size} points failed.{again}")
+        again = f" {journal.same_command.capitalize()} tries only those again." if journal else ""
+        raise RunError(f"{failed} of {grid.size} points failed.{again if out else ''}")
 
 
 def _show(result: "Sweep | Tradeoff", screen: "RenderableType | None", out: Path | None) -> None:

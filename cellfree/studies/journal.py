@@ -5,14 +5,14 @@ import json
 import os
 import sys
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
 from cellfree.studies.axes import label
 from cellfree.studies.model import FORMAT_VERSION, JournalHeader, Point, Study, to_json
 from deploy.errors import InputError, newer_format
-from deploy.files.writing import claim_folder, write_error
+from deploy.files.writing import claim_folder, warn_of_kept, write_error
 from deploy.result import Part
 
 JOURNAL_FILE = "sweep.jsonl"
@@ -25,40 +25,48 @@ _START_AGAIN = "Write elsewhere, or pass --overwrite to start again."
 
 
 class Journal:
-    """`points` and `warnings` are what earlier attempts at the same study have left."""
+    """`points` and `warnings` are what earlier attempts at the same study have left.
+
+    A new sweep writes nothing until it has a point. To replace an earlier one, it needs a good one.
+    """
 
     def __init__(self, path: Path, file: BinaryIO, study: Study, overwrite: bool) -> None:
         self._path, self._file = path, file
         self.points: list[Point] = []
         self.warnings: list[str] = []
+        self.same_command = "the same command" + (" without --overwrite" if overwrite else "")
         file.seek(0)
-        content = b"" if overwrite else file.read()
+        content = file.read()
+        has_derived = any(path.with_name(name).exists() for name in DERIVED_FILES)
+        self.holds_earlier = overwrite and (bool(content) or has_derived)
         # What follows the last line end was cut short by a kill or a full disk.
-        *lines, torn = content.split(b"\n")
+        *lines, torn = (b"" if overwrite else content).split(b"\n")
         if lines:
             self._resume(lines, study)
         elif _HEADER_START.startswith(torn[: len(_HEADER_START)]):
             claim_folder(path.parent, DERIVED_FILES, overwrite)
         else:
             raise self._foreign()
-        try:
-            for name in () if lines else DERIVED_FILES:
-                path.with_name(name).unlink(missing_ok=True)
-            file.truncate(len(content) - len(torn))
-        except OSError as error:
-            raise write_error(Path(error.filename or path), error) from None
-        if not lines:
-            self.append(JournalHeader(study=study))
+        self._end = len(content) - len(torn) if lines else 0
+        self._unwritten: list[Part] = [] if lines else [JournalHeader(study=study)]
 
-    def append(self, part: Part) -> None:
-        """Add a line, and return when it is on the disk."""
-        line = to_json(part).encode() + b"\n"
+    def append(self, point: Point) -> None:
+        """Add a line, and return when it is on the disk, unless an earlier sweep is in its way."""
+        self._unwritten.append(point)
+        if self.holds_earlier and point.error is not None:
+            return
+        text = b"".join(to_json(part).encode() + b"\n" for part in self._unwritten)
         try:
-            while line:
-                line = line[self._file.write(line) :]
+            for name in DERIVED_FILES if self.holds_earlier else ():
+                self._path.with_name(name).unlink(missing_ok=True)
+            self.holds_earlier, self._unwritten = False, []
+            self._file.truncate(self._end)
+            self._end += len(text)
+            while text:
+                text = text[self._file.write(text) :]
             os.fsync(self._file.fileno())
         except OSError as error:
-            raise write_error(self._path, error) from None
+            raise write_error(Path(error.filename or self._path), error) from None
 
     def _resume(self, lines: list[bytes], study: Study) -> None:
         earlier = self._study_in(lines[0])
@@ -106,7 +114,15 @@ def open_journal(folder: Path, study: Study, overwrite: bool) -> Iterator[Journa
                 raise InputError(
                     f"another sweep is writing to {folder}. Wait for it, or write elsewhere."
                 ) from None
-        yield Journal(path, file, study, overwrite)
+        journal = Journal(path, file, study, overwrite)
+        try:
+            yield journal
+        finally:
+            if journal.holds_earlier:
+                warn_of_kept("sweep", folder)
+            with suppress(OSError):
+                if not path.stat().st_size:
+                    path.unlink()
 
 
 def _lock(file: BinaryIO) -> None:

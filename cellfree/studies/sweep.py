@@ -45,9 +45,13 @@ def run_sweep(
                     points[index, layout] = point
                     on_progress(len(points))
         except (RunError, Interrupted) as error:
-            kept = f"{len(points)} of {grid.size} points are saved: the same command resumes."
-            lost = "With --out DIR, a sweep can resume."
-            raise RunError(f"{str(error).rstrip('.')}. {kept if journal else lost}") from None
+            advice = "With --out DIR, a sweep can resume."
+            if journal:
+                if journal.holds_earlier:
+                    raise
+                saved = f"{len(points)} of {grid.size} points are saved"
+                advice = f"{saved}: {journal.same_command} resumes."
+            raise RunError(f"{str(error).rstrip('.')}. {advice}") from None
     ordered = [points[place] for place in sorted(points)]
     warnings = [*grid.warnings, *(journal.warnings if journal else []), *_warnings(ordered)]
     summary = summarise(grid.study, ordered)

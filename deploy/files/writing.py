@@ -1,5 +1,6 @@
 """Writing files so that nothing is lost."""
 
+import logging
 import os
 import tempfile
 from collections.abc import Iterable
@@ -28,6 +29,13 @@ def write_whole(path: Path, content: bytes) -> None:
 def write_error(path: Path, error: OSError) -> RunError:
     """Explain a failed write."""
     return RunError(f"cannot write {path}: {error.strerror}. Free some space, or write elsewhere.")
+
+
+def warn_of_kept(what: str, path: Path, more: str = "") -> None:
+    """Say that --overwrite had no effect. With no logging set up, this goes to standard error."""
+    logging.getLogger("cellfree").warning(
+        f"Warning: the earlier {what} in {path} is kept, as there is nothing to replace it.{more}"
+    )
 
 
 def claim_folder(path: Path, names: Iterable[str], overwrite: bool) -> None:

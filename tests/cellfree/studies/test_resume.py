@@ -1,6 +1,7 @@
 import json
 import os
 import resource
+import shutil
 import signal
 
 import pytest
@@ -11,7 +12,7 @@ from cellfree.studies.journal import open_journal
 from cellfree.studies.model import Point
 from cellfree.studies.sweep import run_sweep
 from tests.cellfree.studies.gate import TINY, assert_one_to_four_ues
-from tests.support import cellfree, small
+from tests.support import FORMATS, cellfree, contents, small
 
 FOUR = ["--over", "network.ues=1,2,3,4", "--jobs", 1]
 
@@ -48,13 +49,13 @@ def test_a_killed_sweep_loses_and_repeats_no_finished_point(gate, tmp_path):
 
 
 def test_ctrl_c_says_what_is_saved(gate, tmp_path):
-    sweep = gate.sweep(*FOUR, "--out", tmp_path / "out")
+    sweep = gate.sweep(*FOUR, "--out", tmp_path / "out", "--overwrite")
     gate.next().release()
     busy = gate.next()
     os.killpg(sweep.pid, signal.SIGINT)
     busy.await_death()
-    message = "Error: interrupted by SIGINT. 1 of 4 points are saved: the same command resumes.\n"
-    assert sweep.communicate() == ("", message)
+    saved = "1 of 4 points are saved: the same command without --overwrite resumes"
+    assert sweep.communicate() == ("", f"Error: interrupted by SIGINT. {saved}.\n")
     assert sweep.returncode == 1
 
 
@@ -114,8 +115,11 @@ def test_another_study_is_refused_unless_told_to_overwrite(tmp_path, change, mes
     with pytest.raises(InputError, match=message), open_journal(tmp_path, study(**change), False):
         pass
     assert lines(tmp_path) == before
-    with open_journal(tmp_path, study(**change), True):
-        assert len(lines(tmp_path)) == 1
+    with open_journal(tmp_path, study(**change), True) as journal:
+        journal.append(Point(setting={}, layout=0, seed=1, error="failed"))
+        assert lines(tmp_path) == before
+        journal.append(Point(setting={}, layout=1, seed=2))
+    assert [line.get("error") for line in lines(tmp_path)] == [None, "failed", None]
     assert not (tmp_path / "sweep.png").exists()
 
 
@@ -153,5 +157,18 @@ def test_other_files_are_left_alone(tmp_path, name, content, message):
 
 def test_a_torn_first_line_starts_afresh(tmp_path):
     (tmp_path / "sweep.jsonl").write_text('{"format_ver')
-    with open_journal(tmp_path, study(), False):
-        assert lines(tmp_path)[0]["study"]["layouts"] == 2
+    with open_journal(tmp_path, study(), False) as journal:
+        journal.append(Point(setting={}, layout=0, seed=1))
+    assert lines(tmp_path)[0]["study"]["layouts"] == 2
+
+
+@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGINT])
+def test_a_sweep_with_no_good_point_replaces_nothing(gate, tmp_path, number):
+    shutil.copytree(FORMATS / "sweep-v1", out := tmp_path / "out")
+    before, sweep = contents(out), gate.sweep("--out", out, "--overwrite")
+    worker = gate.next().pid
+    os.kill(worker if number == signal.SIGKILL else sweep.pid, number)
+    output, errors = sweep.communicate()
+    assert (sweep.returncode, contents(out)) == (1, before)
+    assert f"the earlier sweep in {out} is kept" in errors
+    assert "Saved" not in output and "same command" not in errors
