@@ -20,6 +20,7 @@ from deploy.lab.scorer import Scorer, Symbols
 from deploy.lab.startup import Startup
 from deploy.processes.addresses import choose_security
 from deploy.processes.interrupts import deferred_signals
+from deploy.processes.streams import fill_closed_descriptors
 from deploy.scenario.combinations import check_fault
 from deploy.scenario.model import Scenario, as_scenario
 from protocol.capture import Record, read_capture
@@ -99,6 +100,7 @@ class Testbed:
     def __enter__(self) -> Self:
         if self._driver is not None or self._closed:
             raise RunError("a Testbed runs once. Make a new one.")
+        fill_closed_descriptors()
         self._began = time.perf_counter()
         try:
             self._log = EventLog(self._on_event)

@@ -9,6 +9,7 @@ import typer
 
 from cellfree.cli import checking, nodes, reproducing, running, studies, viewing
 from deploy.errors import InputError, Interrupted, RunError
+from deploy.processes.streams import discard_output, repair_streams
 
 app = typer.Typer(
     help="Emulate a cell-free massive MIMO network, with one process for each access point.",
@@ -50,14 +51,13 @@ def _interrupt(number: int, frame: object) -> None:
 
 def main() -> None:
     """Run a command. Exit with 0 when done, 1 if it failed or was stopped, 2 on bad input."""
+    repair_streams()
     # The matrices are small, and further BLAS threads would only compete with the nodes.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _interrupt)
     if sys.platform != "win32" and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # nohup
         signal.signal(signal.SIGHUP, _interrupt)
-    for stream in (sys.stdout, sys.stderr):
-        stream.reconfigure(errors="replace")  # type: ignore[union-attr]
     try:
         try:
             app(prog_name="cellfree")
@@ -67,8 +67,7 @@ def main() -> None:
     except Interrupted as interrupt:
         sys.exit(f"Error: {interrupt}.")
     except OSError as error:
-        # Python flushes once more as it exits, and would complain of the same failure.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        discard_output()
         where = error.filename or "cannot write the output"
         sys.exit(1 if isinstance(error, BrokenPipeError) else f"Error: {where}: {error.strerror}.")
     except (InputError, RunError) as error:

@@ -1,6 +1,5 @@
 """`cellfree report` and `inspect`."""
 
-import os
 import sys
 from collections.abc import Iterable
 from enum import StrEnum
@@ -12,6 +11,7 @@ import typer
 
 from cellfree.cli import options
 from deploy.errors import InputError
+from deploy.processes.streams import discard_output
 
 if TYPE_CHECKING:
     from cellfree.output.inspection.selection import Selection
@@ -121,5 +121,5 @@ def _print_lines(lines: Iterable[str]) -> None:
             print(line)
         sys.stdout.flush()
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        discard_output()
         raise typer.Exit from None

@@ -23,6 +23,7 @@ from deploy.processes.environment import (
     start_child,
     take_standard_input,
 )
+from deploy.processes.streams import repair_streams
 
 
 @dataclass(frozen=True)
@@ -105,6 +106,7 @@ def main() -> None:
     # This also ends a call that holds the interpreter's lock, which the thread below cannot.
     die_with_parent()
     signal.signal(signal.SIGINT, signal.SIG_DFL)
+    repair_streams()
     # Whatever a task prints or reads must stay out of the pipes.
     requests, answers = take_standard_input(), os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
