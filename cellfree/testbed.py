@@ -4,14 +4,15 @@ import os
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from pathlib import Path
 from typing import Any, Self
 
-from cellfree.output.folder import OutputFolder, claim_capture
+from cellfree.output.capture_file import CaptureFile
+from cellfree.output.folder import OutputFolder, has_scored
 from cellfree.output.inspection.selection import KINDS, kind_of
 from cellfree.result import Result
 from deploy.analysis.network import build_network
 from deploy.errors import InputError, Interrupted, RunError, require_among, require_ap
+from deploy.files.paths import given_path
 from deploy.lab import faults
 from deploy.lab.driver import Driver
 from deploy.lab.events import Event, EventLog, require_possible
@@ -55,13 +56,13 @@ class Testbed:
         on_progress: Callable[[int, int], None] | None = None,
     ) -> None:
         self._network = build_network(as_scenario(scenario))
-        allowed = [Path(allow)] if isinstance(allow, str | os.PathLike) else list(map(Path, allow))
-        secret, dask = None if key is None else Path(key), scheduler is not None
+        allow = [allow] if isinstance(allow, str | os.PathLike) else allow
+        allowed = [given_path(path, "allow") for path in allow]
+        secret, dask = None if key is None else given_path(key, "key"), scheduler is not None
         security = choose_security(self.scenario, secret, allowed, insecure=insecure, on_dask=dask)
-        file = capture if isinstance(capture, bool) else Path(capture).absolute()
+        file = capture if isinstance(capture, bool) else given_path(capture, "capture").absolute()
         self._startup = Startup(self._network, security, scheduler, file, capture_payloads)
-        if self._startup.capture is not None:
-            claim_capture(self._startup.capture, out, overwrite)
+        self._capture = None if isinstance(file, bool) else CaptureFile(file, out, overwrite)
         self._scorer = Scorer(self._network, keep_symbols=keep_symbols)
         self._folder = None if out is None else OutputFolder(out, overwrite=overwrite)
         self._on_event, self._on_progress = on_event, on_progress
@@ -69,7 +70,7 @@ class Testbed:
         self._cleanup = ExitStack()
         self._log = EventLog(None)
         self._driver: Driver | None = None
-        self._closed = False
+        self._closed = self._has_scored = False
         self._stop_reason: str | None = None
         self._began = 0.0
         self._startup_s: float | None = None
@@ -104,12 +105,14 @@ class Testbed:
         self._began = time.perf_counter()
         try:
             self._log = EventLog(self._on_event)
+            if self._capture is not None:
+                self._capture.begin_run()
+            if self._folder is not None:
+                self._log.write_to(self._folder.begin_run())
             self._driver = self._startup.build(
                 self._cleanup, self._scorer, self._schedule, self._log
             )
             with self._working() as driver:
-                if self._folder is not None:
-                    self._log.write_to(self._folder.begin_run())
                 driver.start_nodes()
                 if not self.scenario.run.external_aps:
                     self._await_first_epoch()
@@ -123,7 +126,8 @@ class Testbed:
             return
         if error is not None and self._saved_at is None:
             self._note_failure(error)
-        with deferred_signals():
+        with deferred_signals(), ExitStack() as at_last:
+            at_last.callback(self._settle_earlier_output)
             self._end_processes()
             if self._driver is not None:
                 try:
@@ -131,6 +135,12 @@ class Testbed:
                 except RunError:
                     if error is None:  # Otherwise the first failure is the one to report.
                         raise
+
+    def _settle_earlier_output(self) -> None:
+        if self._folder is not None:
+            self._folder.end_run()
+        if self._capture is not None:
+            self._startup.capture = self._capture.end_run(replaces=self._has_scored)
 
     def _end_processes(self) -> None:
         self._closed = True
@@ -281,7 +291,7 @@ class Testbed:
     def _save(self, result: Result) -> None:
         state = self.block, sum(part.blocks for part in result.directions().values())
         if state != self._saved_at:
-            self._saved_at = state
+            self._saved_at, self._has_scored = state, has_scored(result)
             self._log.add("run_ended", partial=result.partial, reason=result.stop_reason)
             if self._folder is not None:
                 self._folder.save(result)

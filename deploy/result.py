@@ -2,13 +2,13 @@
 
 import json
 import os
-from pathlib import Path
 from typing import Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from deploy.errors import InputError, newer_format
 from deploy.files.limits import MAX_FILE_BYTES
+from deploy.files.paths import given_path
 from deploy.files.record import VariableRead
 from deploy.files.text import read_text
 from protocol.links.outcomes import LinkReport
@@ -173,7 +173,8 @@ class ResultData(Part):
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read a result.json, or the one in a folder."""
-        path = Path(path) / RESULT_FILE if Path(path).is_dir() else Path(path)
+        path = given_path(path, "the result")
+        path = path / RESULT_FILE if path.is_dir() else path
         text = read_text(path, "result", MAX_FILE_BYTES)
         remedy = "Give a folder written by --out, or its result.json."
         try:

@@ -163,6 +163,8 @@ class Capture:
 
 def read_capture(path: Path | str) -> Capture:
     """Open a capture. Raise CaptureError for any other file, and OSError if it cannot be read."""
+    if path == "":
+        raise CaptureError("the capture is an empty path. Name a file.")
     return Capture(Path(path))
 
 

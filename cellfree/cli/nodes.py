@@ -38,7 +38,7 @@ def ap(
     ap_id: Annotated[int, typer.Option("--id", min=0, max=2**31, help="This AP's id, from 0.")],
     key: options.Key = None,
     cpu_key: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="The CPU's .key file.")
+        Path | None, typer.Option(parser=options.path, metavar="FILE", help="The CPU's .key file.")
     ] = None,
     insecure: options.Insecure = False,
     plugin: Annotated[
@@ -75,7 +75,9 @@ def ap(
 
 
 def keygen(
-    names: Annotated[list[Path], typer.Argument(metavar="NAME...", help="Such as keys/cpu.")],
+    names: Annotated[
+        list[Path], typer.Argument(parser=options.path, metavar="NAME...", help="Such as keys/cpu.")
+    ],
 ) -> None:
     """Make a CURVE key pair for each name. Hand out NAME.key, and keep NAME.key_secret."""
     from protocol.transport.keys import write_key_pair

@@ -22,7 +22,10 @@ def reproduce(
         Generator, typer.Option(help="The channel generator.")
     ] = Generator.authors,
     out: Annotated[
-        Path, typer.Option(metavar="DIR", help="Write the PNG, PDF, JSON and CSV here.")
+        Path,
+        typer.Option(
+            parser=options.path, metavar="DIR", help="Write the PNG, PDF, JSON and CSV here."
+        ),
     ] = Path("figures"),
     overwrite: options.Overwrite = False,
     jobs: Annotated[

@@ -57,7 +57,9 @@ def analyze(
 
 
 def init(
-    file: Annotated[Path, typer.Argument(help="The file to write.")] = Path("scenario.toml"),
+    file: Annotated[Path, typer.Argument(parser=options.path, help="The file to write.")] = Path(
+        "scenario.toml"
+    ),
     overwrite: options.Overwrite = False,
 ) -> None:
     """Write a scenario that explains every key."""

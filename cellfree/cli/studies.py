@@ -37,6 +37,7 @@ Layouts = Annotated[
 Folder = Annotated[
     Path | None,
     typer.Option(
+        parser=options.path,
         metavar="DIR",
         help="Write tables and a plot here, or resume what is here.",
     ),

@@ -25,7 +25,9 @@ class Way(StrEnum):
 
 
 def report(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A folder written by --out.")],
+    folder: Annotated[
+        Path, typer.Argument(parser=options.path, metavar="DIR", help="A folder written by --out.")
+    ],
 ) -> None:
     """Rebuild a saved result's HTML report, and any missing tables."""
     from cellfree.output.folder import rebuild
@@ -43,7 +45,10 @@ def report(
 
 
 def inspect(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="A file written by --capture.")],
+    file: Annotated[
+        Path,
+        typer.Argument(parser=options.path, metavar="FILE", help="A file written by --capture."),
+    ],
     types: Annotated[
         list[str] | None,
         typer.Option("--type", metavar="TYPE", help="Only this type of message. Repeatable."),
@@ -65,7 +70,8 @@ def inspect(
     summary: Annotated[bool, typer.Option("--summary", help="Add up by type.")] = False,
     diagram: Annotated[bool, typer.Option("--diagram", help="Print a sequence diagram.")] = False,
     svg: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Write a sequence diagram as SVG.")
+        Path | None,
+        typer.Option(parser=options.path, metavar="FILE", help="Write a sequence diagram as SVG."),
     ] = None,
     json: options.Json = False,
     overwrite: options.Overwrite = False,

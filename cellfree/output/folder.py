@@ -1,4 +1,4 @@
-"""The folder that `--out` names, and the file that `--capture` does."""
+"""The folder that `--out` names."""
 
 import os
 from contextlib import suppress
@@ -8,9 +8,9 @@ from cellfree.output.consistency import check_consistent
 from cellfree.output.event_file import read_events
 from cellfree.output.tables import TABLES
 from deploy.errors import InputError, RunError
-from deploy.files.writing import claim_folder, write_error, write_whole
+from deploy.files.paths import given_path
+from deploy.files.writing import claim_folder, warn_of_kept, write_error, write_whole
 from deploy.result import RESULT_FILE, ResultData
-from protocol.capture import CaptureError, read_capture
 
 EVENTS_FILE = "events.jsonl"
 _EARLIER_EVENTS_FILE = "earlier-events.jsonl"
@@ -24,7 +24,8 @@ class OutputFolder:
     """A folder for one result. Making it checks that nothing would be overwritten unasked."""
 
     def __init__(self, path: str | os.PathLike[str], *, overwrite: bool) -> None:
-        self.path = Path(path).absolute()
+        self.path = given_path(path, "out").absolute()
+        self._holds_earlier = False
         claim_folder(self.path, OUTPUT_FILES, overwrite)
         for name in OUTPUT_FILES:
             if (self.path / name).is_dir():
@@ -34,16 +35,31 @@ class OutputFolder:
         """Return an empty events file. An earlier result keeps its events until it is replaced."""
         events, earlier = self.path / EVENTS_FILE, self.path / _EARLIER_EVENTS_FILE
         try:
-            if events.exists() and (self.path / RESULT_FILE).exists() and not earlier.exists():
-                events.rename(earlier)
+            if (self.path / RESULT_FILE).exists():
+                if events.exists() and not earlier.exists():
+                    events.rename(earlier)
+                self._holds_earlier = True
             events.write_bytes(b"")
         except OSError as error:
             raise write_error(events, error) from None
         return events
 
+    def end_run(self) -> None:
+        """Give an earlier result that stays its events back, and leave no empty file in the way."""
+        events, earlier = self.path / EVENTS_FILE, self.path / _EARLIER_EVENTS_FILE
+        with suppress(OSError):  # `rebuild` finds the earlier events under either name.
+            if self._holds_earlier or not events.stat().st_size:
+                events.unlink(missing_ok=True)
+                earlier.rename(events)
+        if self._holds_earlier:
+            warn_of_kept("result", self.path)
+
     def save(self, result: ResultData) -> None:
         """Write result.json first, since the tables, result.mat and the report follow from it."""
+        if self._holds_earlier and not has_scored(result):
+            return
         write_whole(self.path / RESULT_FILE, result.to_json().encode())
+        self._holds_earlier = False
         # All go before any is written, so that a failure leaves none of the earlier result.
         stale = _DERIVED_FILES if result.command == "run" else (EVENTS_FILE, *_DERIVED_FILES)
         for name in (_EARLIER_EVENTS_FILE, *stale):
@@ -61,16 +77,9 @@ class OutputFolder:
             ) from None
 
 
-def claim_capture(path: Path, out: str | os.PathLike[str] | None, overwrite: bool) -> None:
-    """Check that a capture would replace only an earlier capture, and only if asked to."""
-    target = path.resolve()
-    if out is not None and target.parent == Path(out).resolve() and target.name in OUTPUT_FILES:
-        raise InputError(f"--capture {path} is one of --out's files. Name another.")
-    claim_folder(path.parent, [path.name], overwrite)
-    with suppress(CaptureError, OSError):
-        if not target.exists() or (target.is_file() and read_capture(target) is not None):
-            return
-    raise InputError(f"--capture {path} exists and is not a capture. Name another file.")
+def has_scored(result: ResultData) -> bool:
+    """Whether it is worth an earlier result. A run that ends as planned is, even if all is lost."""
+    return not result.partial or any(p.blocks > p.blocks_lost for p in result.directions().values())
 
 
 def rebuild(folder: Path) -> list[Path]:

@@ -59,9 +59,7 @@ class Startup:
             fronthaul = fronthaul.model_copy(update={"bind": reachable})
         folder = private_folder()
         cleanup.callback(shutil.rmtree, folder, ignore_errors=True)
-        if self.capture is not None:
-            self.capture.unlink(missing_ok=True)
-        elif self._captures:
+        if self._captures and self.capture is None:
             self.capture = folder / "fronthaul.cap"
         bind, air = addresses.choose_addresses(fronthaul, folder)
         context = new_context()

@@ -9,6 +9,7 @@ from typing import Any, Literal, Self
 from pydantic import Field, ValidationError
 
 from deploy.errors import InputError, newer_format
+from deploy.files.paths import given_path
 from deploy.scenario import sections as tables
 from deploy.scenario.explain import explain
 from deploy.scenario.reading import anchored, nested, read_scenario
@@ -63,7 +64,7 @@ class Scenario(tables.Section):
 
         Paths in the file are relative to it. Paths in `overrides` are relative to here.
         """
-        keys = {} if path is None else read_scenario(Path(path))
+        keys = {} if path is None else read_scenario(given_path(path, "the scenario"))
         scenario = cls(**nested(keys, plain(overrides or {})))
         if path is not None and not keys:
             scenario._origin = _Origin(

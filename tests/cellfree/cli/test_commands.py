@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import resource
 import subprocess
 import sys
@@ -9,9 +10,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from typer.testing import CliRunner
 
+from cellfree import CaptureError, InputError, Result, Testbed, analyze, read_capture
+from cellfree.cli import app
 from pytest_cellfree import SMALL_NETWORK
-from tests.support import CELLFREE, as_flags, cellfree
+from tests.support import CELLFREE, as_flags, cellfree, small
 
 SMALL = as_flags(SMALL_NETWORK)
 
@@ -139,3 +143,30 @@ def test_a_signal_inside_a_plugin_is_not_blamed_on_it(tmp_path):
     (tmp_path / "slow.py").write_text("import signal; signal.raise_signal(signal.SIGTERM)")
     finished = cellfree("analyze", "--set", "processing.scheme=slow:X", cwd=tmp_path)
     assert (finished.returncode, finished.stderr) == (1, "Error: interrupted by SIGTERM.\n")
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        *("run", "run --out", "run --capture", "run --key", "run --allow a --allow", "init"),
+        *("analyze --out", "sweep --out", "tradeoff --out", "reproduce fig1 --out", "report"),
+        *("inspect", "inspect a --svg", "ap --cpu-key", "keygen a"),
+    ],
+)
+def test_an_empty_path_is_refused_by_name(words, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    finished = CliRunner().invoke(app, [*words.split(), ""])
+    option = last if "--" in (last := words.split()[-1]) else ""
+    assert finished.exit_code == 2
+    assert re.search(f"{option}'.*: it is an empty path", finished.output)
+
+
+def test_the_library_refuses_an_empty_path(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in ("out", "capture", "key", "allow"):
+        with pytest.raises(InputError, match=f"{name} is an empty path"):
+            Testbed(small(), **{name: ""})
+    for function in (analyze, Result.load, read_capture, lambda out: analyze(small(), out=out)):
+        with pytest.raises((InputError, CaptureError), match="is an empty path"):
+            function("")
+    assert list(tmp_path.iterdir()) == []

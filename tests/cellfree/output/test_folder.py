@@ -2,20 +2,17 @@
 
 import json
 from contextlib import contextmanager
+from unittest.mock import ANY
 
 import pytest
 
-from cellfree import InputError, Result, RunError, Testbed, analyze
+from cellfree import InputError, Result, RunError, Testbed, analyze, read_capture
 from cellfree.output.folder import OutputFolder, rebuild
-from tests.support import cellfree, small
+from tests.support import cellfree, contents, small
 
 TABLES = {"summary.csv", "se.csv", "epochs.csv", "load.csv", "messages.csv", "links.csv"}
 OF_A_PREDICTION = {"result.json", "result.mat", "report.html", *TABLES}
 OF_A_RUN = {"events.jsonl", *OF_A_PREDICTION}
-
-
-def contents(folder):
-    return {path.name: path.read_bytes() for path in folder.iterdir()}
 
 
 @contextmanager
@@ -65,6 +62,38 @@ def test_a_run_that_stops_early_writes_every_file_and_says_so(tmp_path, blocks):
     rebuild(tmp_path)
     # The header of a .mat file holds the time at which it was written.
     assert contents(tmp_path) | {"result.mat": b""} == written | {"result.mat": b""}
+
+
+def test_only_a_run_that_scores_replaces_a_result_and_a_capture(tmp_path, caplog):
+    def run(blocks, **options):
+        with Testbed(small(), out=tmp_path, capture=capture, overwrite=True, **options) as testbed:
+            testbed.step(blocks)
+        return contents(tmp_path)
+
+    def fail_to_start(leaving):
+        with pytest.raises(InputError, match="is not an address"):
+            run(20, scheduler="nowhere")
+        assert contents(tmp_path) == leaving
+
+    capture = tmp_path / "run.cap"
+    fail_to_start(leaving={})
+    fail_to_start(leaving=(earlier := run(20)))
+    caplog.clear()
+    assert run(0) == earlier | {"run.cap.unscored": ANY}
+    assert f"earlier result in {tmp_path} is kept" in caplog.text
+    assert f"earlier capture in {capture} is kept" in caplog.text
+    assert "hello" in {record.type for record in read_capture(f"{capture}.unscored")}
+    (tmp_path / "run.cap.unscored").unlink()
+    caplog.clear()
+    later = run(1)
+    assert later.keys() == earlier.keys() and later["run.cap"] != earlier["run.cap"]
+    assert (Result.load(tmp_path).uplink.blocks, caplog.text) == (1, "")
+
+
+def test_a_run_that_loses_every_block_as_planned_is_a_result(saved):
+    with Testbed(small({"links.loss": 1, "run.blocks": 5}), out=saved, overwrite=True) as testbed:
+        testbed.run()
+    assert Result.load(saved).uplink.blocks_lost == 5
 
 
 def test_no_room_for_result_json_leaves_the_earlier_result_whole(saved):

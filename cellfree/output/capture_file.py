@@ -1,0 +1,50 @@
+"""The file that `--capture` names."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+
+from cellfree.output.folder import OUTPUT_FILES
+from deploy.errors import InputError
+from deploy.files.writing import claim_folder, warn_of_kept, write_error
+from protocol.capture import CaptureError, read_capture
+
+
+class CaptureFile:
+    """Making one checks that it would replace only an earlier capture, and only if asked to."""
+
+    def __init__(self, path: Path, out: str | os.PathLike[str] | None, overwrite: bool) -> None:
+        self.path = path
+        self._earlier: Path | None = None
+        target = path.resolve()
+        if out is not None and target.parent == Path(out).resolve() and target.name in OUTPUT_FILES:
+            raise InputError(f"--capture {path} is one of --out's files. Name another.")
+        claim_folder(path.parent, [path.name], overwrite)
+        with suppress(CaptureError, OSError):
+            if not target.exists() or (target.is_file() and read_capture(target) is not None):
+                return
+        raise InputError(f"--capture {path} exists and is not a capture. Name another file.")
+
+    def begin_run(self) -> None:
+        """Set an earlier capture aside, under a name that no later run would reuse after a kill."""
+        try:
+            with suppress(FileNotFoundError):
+                self._earlier = self.path.rename(f"{self.path}.earlier-{os.urandom(3).hex()}")
+        except OSError as error:
+            raise write_error(self.path, error) from None
+
+    def end_run(self, *, replaces: bool) -> Path:
+        """Remove the earlier capture or put it back. Return where this run's capture is."""
+        own = self.path
+        try:
+            if self._earlier and replaces:
+                self._earlier.unlink()
+            elif self._earlier:
+                own, more = Path(f"{own}.unscored"), ""
+                with suppress(FileNotFoundError):  # It may show what went wrong.
+                    more = f" This run's is {self.path.replace(own)}."
+                self._earlier.replace(self.path)
+                warn_of_kept("capture", self.path, more)
+        except OSError as error:
+            raise write_error(Path(error.filename), error) from None
+        return own
