@@ -44,7 +44,7 @@ def open_spans(plan: Plan, block: int) -> dict[Direction, Span]:
             plan.reached,
             int(plan.design.serving.any(axis=1).sum()),
             needed_payloads(plan, direction),
-            Score(len(prediction.gain), frame.data_share(direction), debias=moves),
+            Score(plan.knowledge.statistics.gains, frame.data_share(direction), debias=moves),
         )
         for direction, prediction in plan.predictions(block).items()
     }
@@ -94,17 +94,15 @@ def performance(spans: list[Span]) -> Performance:
         return Performance(se_predicted=predicted.tolist())
     measured, variance, errors, bits = np.zeros((4, len(predicted)))
     for span in spans:
-        if span.score.blocks:
+        if span.blocks:
             efficiency, error = span.score.spectral_efficiency()
-            share = span.reached * span.score.blocks / blocks
+            share = span.reached * span.blocks / blocks
             measured += share * efficiency
             variance += (share * error) ** 2
-            # Which blocks are lost is chance too.
-            variance += (share * efficiency) ** 2 * span.lost / span.score.blocks / span.blocks
             errors += span.score.bit_errors * span.reached
             bits += span.score.bits * span.reached
     # The spread between blocks is unknown where a span has only one.
-    has_error = sum(span.score.blocks == 1 for span in spans) <= blocks // 10
+    has_error = sum(span.complete + span.partial == 1 for span in spans) <= blocks // 10
     ber = [error / sent if sent else None for error, sent in zip(errors, bits, strict=True)]
     return Performance(
         se_predicted=predicted.tolist(),

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from deploy.analysis.network import Network
-from deploy.lab.links import Links, Mask
+from deploy.lab.links import Links, Passage
 from deploy.lab.scorer import Scorer
 from protocol import emulator
 from protocol.errors import ProtocolError
@@ -25,8 +25,7 @@ _STREAMS_IN_A_PRODUCT = 16
 class _Batch:
     direction: Direction
     blocks: range
-    on_time: Mask
-    from_the_aps: Mask
+    passage: Passage
     signal: ComplexArray
     payloads: list[tuple[str, int, int]] = field(default_factory=list)
     in_the_air: list[tuple[ComplexArray, ComplexArray]] = field(default_factory=list)
@@ -69,21 +68,19 @@ class BatchTracker:
 
     def order(self, direction: Direction, blocks: range, epoch: int) -> emulator.RunBatch:
         """Open a batch. `epoch` is the current one, whose message sizes the links carry."""
-        masks = self.links.carry(self._scorer.plan(epoch), direction, blocks)
-        return self._issue(direction, blocks, *masks)
+        passage = self.links.carry(self._scorer.plan(epoch), direction, blocks)
+        return self._issue(direction, blocks, passage)
 
     def order_again(self) -> list[emulator.RunBatch]:
         """Reopen what a dead CPU left, under new numbers so that stragglers count for nothing."""
         left, self._open = self._open.values(), {}
-        return [self._issue(b.direction, b.blocks, b.on_time, b.from_the_aps) for b in left]
+        return [self._issue(b.direction, b.blocks, b.passage) for b in left]
 
-    def _issue(
-        self, direction: Direction, blocks: range, on_time: Mask, from_the_aps: Mask
-    ) -> emulator.RunBatch:
+    def _issue(self, direction: Direction, blocks: range, passage: Passage) -> emulator.RunBatch:
         number, interface = next(self._numbers), self._network.interface
         shape = len(blocks), interface.ues, interface.frame.symbols(direction)
-        silence = np.zeros(shape, self._dtype)
-        self._open[number] = _Batch(direction, blocks, on_time, from_the_aps, silence)
+        silence, from_the_aps = np.zeros(shape, self._dtype), passage.from_the_aps
+        self._open[number] = _Batch(direction, blocks, passage, silence)
         return emulator.RunBatch(
             batch=number,
             direction=direction,
@@ -109,8 +106,8 @@ class BatchTracker:
     def hear(self, number: int, ap: int, gains: ComplexArray, streams: ComplexArray) -> None:
         """Add one AP's transmission at the UEs. It is silent in blocks whose data came late."""
         batch = self._open[number]
-        if batch.on_time is not None:
-            gains = gains * batch.on_time[:, ap, None, None]
+        if batch.passage.on_time is not None:
+            gains = gains * batch.passage.on_time[:, ap, None, None]
         batch.in_the_air.append((gains, streams))
         if len(batch.in_the_air) * streams.shape[1] >= _STREAMS_IN_A_PRODUCT:
             batch.land()
@@ -162,15 +159,16 @@ class BatchTracker:
 
     def _score(self, batch: _Batch) -> None:
         assert batch.done is not None
-        aps_heard = np.full(len(batch.blocks), len(batch.heard))
-        if batch.on_time is not None:
-            aps_heard = batch.on_time[:, list(batch.heard)].sum(axis=1)
         members = self._scorer.epochs[batch.done.epoch].aps
         absent = {*batch.done.missing, *batch.done.answered} - batch.heard
         if absent := absent | set(range(self._network.aps)).difference(members):
             self.absences[batch.direction, batch.done.epoch, frozenset(absent)] += len(batch.blocks)
+        (on_time, _, chances), heard = batch.passage, np.zeros(self._network.aps, bool)
+        heard[list(batch.heard)] = True
+        parts = np.tile(heard, (len(batch.blocks), 1)) if on_time is None else on_time & heard
         batch.land()
-        self._scorer.score(batch.done.epoch, batch.direction, batch.blocks, batch.signal, aps_heard)
+        outcome = batch.signal, parts.sum(axis=1), chances * heard
+        self._scorer.score(batch.done.epoch, batch.direction, batch.blocks, *outcome)
         for flow in (flow for flow in FLOWS if flow.startswith(batch.direction)):
             each_link = np.zeros(self._network.aps)
             for _, link, size in (row for row in batch.payloads if row[0] == flow):

@@ -1,5 +1,7 @@
 """A run's modelled links, one for each AP and flow, and which blocks they let through."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from deploy.analysis.load import block_payloads, needed_payloads
@@ -7,11 +9,20 @@ from deploy.analysis.network import Network
 from deploy.analysis.plan import Plan
 from protocol.links.model import LinkModel, LinkSettings
 from protocol.messages import PilotSamples, flow_of
-from radio.arrays import BoolArray
+from radio.arrays import BoolArray, RealArray
 from radio.frame import Direction
 
 Mask = BoolArray | None
 """Which links are on time in each block, (B, M). None means all."""
+
+
+class Passage(NamedTuple):
+    """Which APs take part in each block, and whose samples reach the CPU in time."""
+
+    on_time: Mask
+    from_the_aps: Mask
+    chances: RealArray
+    """The probability of being on time, for each of a block's C crossings of a link, (B, C, M)."""
 
 
 class Links:
@@ -24,24 +35,27 @@ class Links:
         self.models = {flow: _link_model(network, flow) for flow in modelled}
         self.keeps_pilots = network.shares_pilots and first.scheme.carries == "samples"
         self.repeats_pilots = np.zeros(network.aps, bool)
-        self._pilots_on_time: dict[range, Mask] = {}
+        self._pilots: dict[range, tuple[BoolArray, RealArray]] = {}
 
-    def carry(self, plan: Plan, direction: Direction, blocks: range) -> tuple[Mask, Mask]:
-        """Return which APs take part in each block, and whose samples reach the CPU in time."""
+    def carry(self, plan: Plan, direction: Direction, blocks: range) -> Passage:
+        """Put blocks on the links."""
         if not self.models:
-            return None, None
+            return Passage(None, None, np.ones((len(blocks), 1, plan.network.aps)))
         sizes = {flow_of(name): size for name, size in needed_payloads(plan, direction).items()}
         if self.keeps_pilots and direction == "uplink":
             again = block_payloads(plan, "downlink")[PilotSamples.type] * self.repeats_pilots
             sizes["uplink"] = sizes["uplink"] + again
         masks = {f: self.models[f].carry(blocks.start, len(blocks), sizes[f]) for f in sizes}
+        chances: list[RealArray] = [self.models[flow].chances for flow in sizes]
         inbound = masks.get("uplink", masks.get("downlink_pilots"))
         if self.keeps_pilots and direction == "uplink":
-            self._pilots_on_time[blocks] = inbound
+            self._pilots[blocks] = masks["uplink"], chances[0]
         elif self.keeps_pilots:
-            inbound = self._pilots_on_time.pop(blocks)
+            inbound, of_the_pilots = self._pilots.pop(blocks)
+            chances.append(of_the_pilots)
         on_time = masks[direction] if inbound is None else masks[direction] & inbound
-        return (None, None) if on_time.all() else (on_time, inbound)
+        each = np.stack(chances, axis=1)
+        return Passage(None, None, each) if on_time.all() else Passage(on_time, inbound, each)
 
     def diagnoses(self) -> list[str]:
         """Say what troubles the links, and the remedies."""

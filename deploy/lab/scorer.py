@@ -9,7 +9,7 @@ import numpy as np
 from deploy.analysis.network import Network
 from deploy.analysis.plan import Plan, make_plan
 from deploy.analysis.spans import EpochRecord, Span, open_spans
-from radio.arrays import ComplexArray, IntArray, ratio
+from radio.arrays import ComplexArray, IntArray, RealArray, ratio
 from radio.frame import Direction
 from radio.streams import BlockStream, Purpose
 
@@ -36,6 +36,7 @@ class Scorer:
         self.epochs: dict[int, EpochRecord] = {}
         self.constellations: dict[Direction, dict[int, ComplexArray]] = defaultdict(dict)
         self._sources = {d: network.interface.symbol_source(seed, d) for d in network.directions}
+        self._latest = dict(self.first_spans)
         self._ue_noise = BlockStream(seed, Purpose.UE_NOISE)
         self._kept: dict[Direction, list[Symbols]] | None = (
             defaultdict(list) if keep_symbols else None
@@ -73,9 +74,16 @@ class Scorer:
         blocks: range,
         signal: ComplexArray,
         aps_heard: IntArray,
+        chances: RealArray,
     ) -> None:
-        """Score a batch. `aps_heard` (B,) counts the APs whose part of each block came through."""
+        """Score a batch. `aps_heard` (B,) counts the APs whose part of each block came through.
+
+        `chances` (B, C, M) are what the parts had of making each of their C crossings of a link.
+        """
         span, record = self.span(epoch, direction, blocks.start), self.epochs[epoch]
+        if span is not self._latest[direction]:
+            self._latest[direction].score.strata.close()
+            self._latest[direction] = span
         if record.first_block is None or blocks.start < record.first_block:
             record.first_block = blocks.start
         alive = aps_heard > 0
@@ -89,10 +97,8 @@ class Scorer:
         sent, kept = source.symbols(blocks), slice(None) if alive.all() else alive
         if self._kept is not None:
             self._kept[direction].append(Symbols(np.array(blocks), sent, signal.copy()))
-        if not alive.any():
-            return
-        span.score.add(sent[kept], signal[kept])
-        if source.bits:
+        span.score.add(sent, signal, alive, chances[..., record.aps])
+        if source.bits and alive.any():
             # The receiver knows the mean gain, as the bound assumes, and nothing of the block.
             equalized = signal * ratio(span.gain.conj(), np.abs(span.gain) ** 2)[:, None]
             span.score.add_decisions(source.labels(blocks)[kept], equalized[kept], source.bits)

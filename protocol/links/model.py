@@ -73,6 +73,8 @@ class LinkModel:
         self._fates = np.zeros((len(Fate), aps), np.int64)
         self._offered_bytes, self._queued_bytes, self._largest_bytes = np.zeros((3, aps), np.int64)
         self._latencies = LatencyHistogram(aps)
+        self.chances: Floats = np.ones((0, aps))
+        """Each of the latest blocks' probability of being on time. Queues are not random."""
 
     def carry(self, first_block: int, count: int, payload_bytes: NDArray[np.integer[Any]]) -> Mask:
         """Offer `count` blocks, each of `payload_bytes` (M,); return which are on time, (count, M).
@@ -94,7 +96,7 @@ class LinkModel:
         wait_s, overflowed = self._queue(count, sending_s)
         unqueued_s = self._delay_s + sending_s
         latency_s = steady_s = unqueued_s + wait_s
-        if self._jitter_s.any():
+        if (jitters := self._jitter_s > 0).any():
             latency_s = steady_s + self._jitter_s * _uniform(self._jitter_keys, blocks)
 
         # Later lines overrule earlier ones, which leaves the most basic cause.
@@ -114,6 +116,9 @@ class LinkModel:
         self._offered_bytes += count * sizes
         self._queued_bytes += (count - overflowed.sum(axis=0)) * sizes
         self._largest_bytes = np.maximum(self._largest_bytes, sizes)
+        slack_s = limit_s - steady_s
+        in_time = np.divide(slack_s, self._jitter_s, out=1.0 * (slack_s >= 0), where=jitters)
+        self.chances = np.where(sizes == 0, 1, in_time.clip(0, 1) * (1 - self._loss) * ~overflowed)
         on_time: Mask = (fates == Fate.ON_TIME) | (sizes == 0)
         return on_time
 

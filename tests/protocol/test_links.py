@@ -62,6 +62,8 @@ def test_an_ideal_link_meets_a_deadline_of_zero():
 
 
 def test_queueing_delay_by_hand():
+    """fronthaul.links.{on_time late utilisation offered_bps carried_bps}
+    fronthaul.links.{latency_p50_s latency_p95_s latency_p99_s latency_max_s}"""
     # Sending takes 1.25 ms, so block b waits 0.25·b ms and arrives after 3.25 + 0.25·b ms.
     links, on_time = run([LinkSettings(rate_bps=6.4e6, delay_s=2e-3)], 100, deadline_s=5e-3)
     assert np.flatnonzero(on_time).tolist() == list(range(8))
@@ -75,6 +77,7 @@ def test_queueing_delay_by_hand():
 
 
 def test_tail_drop_by_hand():
+    """fronthaul.links.{lost overflowed}"""
     # Sending takes 2 ms, and one block may wait: from block 3 on, every other one finds no room.
     links, on_time = run([LinkSettings(rate_bps=4e6, queue_blocks=1)], 9)
     assert np.flatnonzero(~on_time).tolist() == [3, 5, 7]
@@ -96,6 +99,7 @@ def test_tail_drop_by_hand():
     st.integers(0, 20),
 )
 def test_agrees_with_an_event_simulation(cases, deadline_ms):
+    """fronthaul.links.{ap}"""
     links, on_time = run(
         [
             LinkSettings(rate_bps=float(8e6 / sending), queue_blocks=queue, delay_s=delay / 1e3)
@@ -180,6 +184,14 @@ def test_loss_and_jitter_have_their_distributions_and_are_independent():
     assert_share(np.arange(blocks) < report.lost, 0.2)
     median_error_s = 4e-3 * 0.5 / math.sqrt(0.8 * blocks)
     assert abs(report.latency_p50_s - 3e-3) < 4 * median_error_s + RESOLUTION * 3e-3
+
+
+def test_chances_are_how_often_each_block_is_on_time_over_seeds():
+    links, seeds = [*MIXED, LinkSettings(delay_s=1), LinkSettings(loss=1)], 1000
+    models = [model(links, deadline_s=5.5e-3, seed=seed) for seed in range(seeds)]
+    shares = np.mean([each.carry(0, 12, np.array([BYTES] * 4 + [0])) for each in models], axis=0)
+    chances = models[0].chances
+    assert (np.abs(shares - chances) <= 4 * np.sqrt(chances * (1 - chances) / seeds)).all()
 
 
 def test_draws_depend_on_seed_and_direction_but_not_on_other_aps():

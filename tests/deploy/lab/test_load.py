@@ -7,9 +7,9 @@ import threading
 import numpy as np
 import pytest
 
-from cellfree import Testbed, analyze
+from cellfree import Scenario, Testbed, analyze
 from protocol.transport.keys import write_key_pair
-from tests.support import assert_agrees, closed_form_without, free_port, small
+from tests.support import SIGMAS, assert_agrees, closed_form_without, free_port, small
 
 
 class Relay(threading.Thread):
@@ -180,14 +180,64 @@ def test_a_lossy_link_repeats_at_any_batch_size(make_testbed, scheme):
     assert first.fronthaul.links == second.fronthaul.links
     for one, other in zip(first.directions().values(), second.directions().values(), strict=True):
         assert one.se_measured == pytest.approx(other.se_measured, abs=1e-4)
+        assert one.se_error == pytest.approx(other.se_error, abs=1e-4)
         assert one.blocks_partial == other.blocks_partial > 0
 
 
-def test_the_standard_error_covers_blocks_lost_at_random(make_testbed):
-    result = make_testbed({"network.aps": 1, "network.ues": 1, "links.loss": 0.3}).run()
-    assert_agrees(result.uplink, 0.7 * np.array(result.uplink.se_predicted))
-    binomial = result.uplink.se_predicted[0] * np.sqrt(0.3 * 0.7 / 200)
-    assert result.uplink.se_error[0] > 0.8 * binomial
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"links.loss": 0.5},
+        {"links.rate_bps": 1e9, "links.queue_blocks": 0},
+        {
+            "faults": [
+                {"action": "drop", "message": m, "count": 5} for m in ("ul_grant", "dl_symbols")
+            ]
+        },
+    ],
+    ids=["loss", "overflow", "fault"],
+)
+def test_lost_blocks_add_to_the_standard_error_only_if_lost_by_chance(make_testbed, tmp_path, keys):
+    # Half the blocks are lost. Without fading, ln(1 + SNR) from n symbols has the variance
+    # 2 SNR / (1 + SNR) / n.
+    np.savez(tmp_path / "awgn.npz", R=np.zeros((1, 1, 1, 1)), g_los=[[[15**0.5]]], p=1.0)
+    keys = keys | {"channel.file": tmp_path / "awgn.npz", "run.batch_blocks": 100}
+    result = make_testbed(
+        Scenario.load(None, keys | {"run.heartbeat_s": 0.1, "run.lost_after_s": 60})
+    ).run()
+    by_chance = "links.loss" in keys
+    variance = 2 * 15 / 16 / (500 * 199) / (2 * np.log(2)) ** 2 + by_chance * 4**2 / 4 / 1000
+    for part in result.directions().values():
+        assert_agrees(part, [0.995 * 4 / 2])
+        assert part.se_error == pytest.approx([0.995 * variance**0.5], rel=SIGMAS / 1000**0.5)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"frame.tau_c": 19},
+        {"frame.tau_c": 30, "processing.scheme": "centralized_mmse", "frame.tau_p": 12},
+        {"processing.scheme": "centralized_mmse", "frame.tau_c": 48, "frame.tau_p": 12}
+        | {"frame.tau_u": 18},
+    ],
+    ids=["streams", "own pilots", "shared pilots"],
+)
+def test_the_standard_error_under_overflow_is_the_spread_of_the_runs_parts(make_testbed, keys):
+    """uplink.{se_error}"""
+    # With no queue, AP 0 sends one block in two, and AP 1 one in three. So all parts are alike.
+    keys = keys | {"network.area_m": 100, "run.blocks": 3600, "run.batch_blocks": 200}
+    load = analyze(small(keys)).fronthaul.uplink.per_ap[0].payload_bps
+    slow = [{"id": ap, "rate_bps": load / (1.5 + ap), "queue_blocks": 0} for ap in (0, 1)]
+    testbed, parts = make_testbed(keys | {"links.ap": slow}, keep_symbols=True), 100
+    for name, part in testbed.run().directions().items():
+        _, sent, received = testbed.symbols(name)
+        s, r = (np.stack(np.split(x, parts)).astype(complex) for x in (sent, received))
+        c, e, q = (
+            np.abs(np.mean(x, axis=(1, 3))) for x in (r * s.conj(), r * r.conj(), s * s.conj())
+        )
+        se = sent.shape[2] / keys["frame.tau_c"] * np.log2(q * e / (q * e - c**2))
+        ratios = se.std(axis=0, ddof=1) / np.sqrt(parts) / part.se_error
+        assert np.abs(ratios - 1).max() < SIGMAS / np.sqrt(2 * parts)
 
 
 def test_an_overloaded_link_shows_offered_and_carried_load_apart(make_testbed):
