@@ -35,6 +35,7 @@ def keys(tmp_path, monkeypatch):
 
 
 def test_four_aps_take_as_long_as_the_slowest(keys, make_testbed):
+    """timing.{design_s} epochs.{design_s}"""
     testbed = make_testbed(keys)
     for result in (testbed.run(), analyze(small(keys))):
         times_s = [result.timing.design_s, *(epoch.design_s for epoch in result.epochs)]

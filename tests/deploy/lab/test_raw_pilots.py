@@ -109,3 +109,13 @@ def test_the_cpu_precodes_without_pilots_that_came_late(make_testbed, keys):
         assert testbed.run().downlink.blocks_partial == 80
         received.append(testbed.symbols("downlink").received)
     np.testing.assert_allclose(*received, atol=1e-4 * np.abs(received[0]).max())
+
+
+def test_the_cpu_combines_as_if_an_ap_whose_samples_came_late_were_gone(make_testbed):
+    late = {"links.deadline_s": 1e-4, "links.ap": [{"id": 1, "delay_s": 1e-3}]}
+    received = []
+    for trouble in (late, {"faults": [{"action": "kill", "ap": 1}]}):
+        testbed = make_testbed(RAW | trouble | {"run.direction": "uplink"}, keep_symbols=True)
+        testbed.run()
+        received.append(testbed.symbols().received)
+    np.testing.assert_allclose(*received, atol=1e-4)
