@@ -83,6 +83,7 @@ def test_tail_drop_by_hand():
     assert np.flatnonzero(~on_time).tolist() == [3, 5, 7]
     (report,) = links.report()
     assert (report.lost, report.overflowed, report.latency_max_s) == (3, 3, pytest.approx(4e-3))
+    assert (report.utilisation, report.offered_bps) == pytest.approx((2, 8e6))
 
 
 @quick

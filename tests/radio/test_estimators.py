@@ -84,6 +84,17 @@ def test_estimated_statistics_are_unbiased_but_for_the_shrinkage(shrinkage):
     assert_mean(np.array([one.covariance for one in trials]), expected)
 
 
+def test_observations_have_a_pilots_noise_and_are_new_at_each_ap_and_step():
+    knowledge = random_knowledge(antennas=1, tau_p=3, spread_db=0)
+    truth, pilots, errors = knowledge.statistics[0], knowledge.pilots, []
+    for seed in range(500):
+        learning = Learning(seed, "mmse", "estimated", observations=2, shrinkage=0)
+        seen = [learning.observed(truth, pilots, *key) for key in ((0, 0), (1, 0), (0, 1))]
+        errors.append(np.hstack([one.mean - truth.mean for one in seen]))
+    variances = (truth.covariance + 1 / (3 * pilots.powers_w[:, None, None])) / 2
+    assert_mean(outer(np.array(errors), np.array(errors)), variances * np.eye(3))
+
+
 def test_estimated_covariances_are_positive_semidefinite_in_heavy_noise():
     covariance = estimated(random_knowledge().statistics[0], 0, 2, 0, noise=100).covariance
     assert np.linalg.eigvalsh(covariance).min() > -1e-10

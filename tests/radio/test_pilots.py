@@ -3,6 +3,7 @@ import pytest
 
 from radio.air import Air, replay_indices
 from radio.pilots import greedy_pilots, round_robin_pilots
+from radio.statistics import LinkStatistics
 from tests.radio.networks import assert_mean, interface_of, random_knowledge
 
 BLOCKS = range(10_000)
@@ -56,10 +57,20 @@ def test_the_directions_share_a_channel_only_in_a_split_block(split):
     assert np.array_equal(up, down) == split
 
 
+def test_noise_is_independent_between_aps_directions_pilots_and_data():
+    interface = interface_of(random_knowledge())
+    silence = LinkStatistics(np.zeros((4, 1), complex), np.zeros((4, 1, 1), complex))
+    airs = [Air(interface, silence, None, seed=1, ap=ap) for ap in (0, 1)]
+    noise = [air.pilot_samples(way, BLOCKS) for air in airs for way in ("uplink", "downlink")]
+    noise += [air.data_samples(BLOCKS) for air in airs]
+    assert_mean(outer(np.dstack(noise)[:, 0]), np.eye(12))
+
+
 def test_replay_visits_every_sample_once_a_pass_in_any_batch():
     indices = replay_indices(1, 0, 7, range(21))
     assert (np.sort(np.reshape(indices, (3, 7))) == np.arange(7)).all()
     assert replay_indices(1, 0, 7, range(5, 16)) == indices[5:16]
+    assert indices[:7] != indices[7:14]
 
 
 def test_round_robin_needs_no_multiple_of_tau_p():

@@ -25,6 +25,7 @@ BATCHES, DRAWS = 40, 1000
         (ClusterRule(aps_per_ue=1), [[1, 1, 1], [0, 0, 0], [0, 0, 0]]),
         (ClusterRule(ues_per_ap=1), [[1, 0, 0], [1, 0, 0], [0, 1, 0]]),
         (ClusterRule(within_db=4, ues_per_ap=2), [[1, 1, 0], [1, 0, 1], [0, 1, 0]]),
+        (ClusterRule(within_db=2, ues_per_ap=1), [[1, 0, 0], [0, 0, 1], [0, 0, 0]]),
     ],
 )
 def test_clusters(rule, expected):

@@ -100,6 +100,17 @@ def test_steps_of_no_length_change_nothing():
     np.testing.assert_array_equal(network.truth(7).covariance, network.truth(0).covariance)
 
 
+def test_each_step_draws_fresh_shadowing():
+    keys = {"network.aps": 1, "network.ues": 1, "mobility.every_blocks": 1, "mobility.step_m": 100}
+    shadowed, clear = (
+        build_network(Scenario.load(None, keys | {"channel.shadowing_db": db})) for db in (8, 0)
+    )
+    ratios = [shadowed.truth(step).gains / clear.truth(step).gains for step in range(600)]
+    changes_db = np.diff(10 * np.log10(ratios), axis=0)[::2]
+    # The UE's term has half the variance, and a correlation of 0.5 after 100 m.
+    assert_mean(changes_db**2, 2 * 32 * (1 - 0.5))
+
+
 def test_a_step_is_the_same_whatever_was_asked_before():
     in_order = moving(5.0)
     gains = [in_order.truth(step).gains for step in range(8)]
@@ -120,6 +131,12 @@ def test_ues_walk_straight():
     once, twice = (ON_A_LINE.walked(metres, seed=1).ue_positions - LINE for metres in (3, 6))
     np.testing.assert_allclose(np.linalg.norm(once, axis=1), 3)
     np.testing.assert_allclose(twice, 2 * once)
+
+
+def test_headings_favour_no_direction():
+    steps = Layout(LINE, np.zeros((2000, 2)), 11.0, None).walked(1, seed=1).ue_positions
+    assert_mean(steps, 0)
+    assert_mean(steps[:, :, None] * steps[:, None], np.eye(2) / 2)
 
 
 def test_positions_are_uniform_and_more_of_them_extend_the_list():

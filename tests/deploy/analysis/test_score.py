@@ -37,6 +37,13 @@ def test_errors_are_as_large_as_stated(gain, fading):
     assert abs(deviations.std() - 1) < SIGMAS / np.sqrt(2 * runs)
 
 
+def test_with_no_signal_the_error_is_at_least_the_spread():
+    sent, received = gaussian(np.random.default_rng(5), 2, 400, 600, 4)
+    measured, error = score_of(sent, received)
+    # The estimate is exponential, so the deviation of its sample has the relative variance 2 / n.
+    assert error.min() > measured.std() * (1 - SIGMAS * np.sqrt(2 / 600))
+
+
 def test_silence_scores_zero():
     assert np.concatenate(score_of(np.ones((3, 1, 4)), np.zeros((3, 1, 4)))).tolist() == [0, 0]
 

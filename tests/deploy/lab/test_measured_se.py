@@ -167,6 +167,21 @@ def test_stale_statistics_cost_se_and_fresh_ones_cost_load(make_testbed):
         assert_agrees(epoch.uplink)
 
 
+def test_each_epoch_agrees_under_moves_poor_statistics_lsfd_and_a_lost_ap(make_testbed):
+    # The APs are enough for the downlink to be summed in several products.
+    keys = LONG | {"network.aps": 10, "processing.scheme": "mr", "run.batch_blocks": 500}
+    keys |= {"processing.statistics": "estimated", "processing.observations": 2}
+    keys |= {"mobility": {"every_blocks": 500, "step_m": 20, "redesign_blocks": 1000}}
+    epochs = (
+        make_testbed(keys | {"faults": [{"action": "kill", "ap": 0, "block": 1500}]}).run().epochs
+    )
+    assert epochs[0].uplink.se_predicted == analyze(small(keys)).epochs[0].uplink.se_predicted
+    assert len(epochs) == 3
+    for epoch in epochs:
+        assert_agrees(epoch.uplink)
+        assert_agrees(epoch.downlink)
+
+
 @pytest.mark.parametrize("keys", [{"run.blocks": 1}, {"mobility.every_blocks": 5}])
 def test_too_few_blocks_to_measure_draws_a_warning(make_testbed, keys):
     [warning] = make_testbed(keys).run().warnings

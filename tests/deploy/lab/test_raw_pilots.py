@@ -41,6 +41,7 @@ def test_a_split_block_of_200_samples_sends_200(make_testbed):
 def test_kept_pilots_give_the_downlink_that_fresh_ones_do(make_testbed):
     both, alone = (make_testbed(SPLIT | {"run.direction": d}).run() for d in ("both", "downlink"))
     assert samples_in_a_block(alone.fronthaul) == {"pilot_samples": 50, "dl_samples": 75}
+    assert alone.fronthaul.downlink.raw_samples_bps == pytest.approx(4 * 125 * SAMPLE_BPS)
     assert both.downlink.se_measured == pytest.approx(alone.downlink.se_measured, rel=1e-6)
 
 
@@ -111,11 +112,14 @@ def test_the_cpu_precodes_without_pilots_that_came_late(make_testbed, keys):
     np.testing.assert_allclose(*received, atol=1e-4 * np.abs(received[0]).max())
 
 
-def test_the_cpu_combines_as_if_an_ap_whose_samples_came_late_were_gone(make_testbed):
-    late = {"links.deadline_s": 1e-4, "links.ap": [{"id": 1, "delay_s": 1e-3}]}
+def test_the_cpu_combines_as_if_an_ap_whose_samples_are_late_or_lost_were_gone(make_testbed):
+    # AP 0 is gone throughout, so that no AP's number is its row in the design.
+    late = {"links.deadline_s": 1e-4, "links.ap": [{"id": 2, "delay_s": 1e-3}]}
+    lost = {"action": "drop", "message": "raw_samples", "ap": 2, "count": 8}
     received = []
-    for trouble in (late, {"faults": [{"action": "kill", "ap": 1}]}):
-        testbed = make_testbed(RAW | trouble | {"run.direction": "uplink"}, keep_symbols=True)
+    for keys, faults in (({}, [{"action": "kill", "ap": 2}]), (late, []), ({}, [lost])):
+        keys = keys | {"run.direction": "uplink", "faults": [{"action": "kill", "ap": 0}, *faults]}
+        testbed = make_testbed(RAW | keys, keep_symbols=True)
         testbed.run()
         received.append(testbed.symbols().received)
-    np.testing.assert_allclose(*received, atol=1e-4)
+    np.testing.assert_allclose(received[1:], [received[0]] * 2, atol=1e-4)
