@@ -17,6 +17,16 @@ class Slow(Scheme):
     def design(self, knowledge, serving):
         getattr(time.perf_counter, "skip", lambda: None)()
 """
+# This one moves the clock of whichever process designs, by an hour.
+AT_THE_CPU = """
+import time
+from radio.schemes.optimal import Obe
+
+class Slow(Obe):
+    def design(self, knowledge, serving):
+        time.perf_counter = lambda before=time.perf_counter: before() + 3600
+        return super().design(knowledge, serving)
+"""
 HOUR_S = 3600
 
 
@@ -41,3 +51,11 @@ def test_four_aps_take_as_long_as_the_slowest(keys, make_testbed):
         times_s = [result.timing.design_s, *(epoch.design_s for epoch in result.epochs)]
         assert [time_s // HOUR_S for time_s in times_s] == [4, 4, 4]
     assert testbed.wait_for("epoch_started")["design_s"] == testbed.result().timing.design_s
+
+
+def test_the_cpus_time_counts(make_testbed, tmp_path, monkeypatch):
+    monkeypatch.setattr(time, "perf_counter", time.perf_counter)  # To be put back afterwards.
+    (tmp_path / "joint.py").write_text(AT_THE_CPU)
+    keys = {"processing.scheme": f"{tmp_path / 'joint.py'}:Slow", "run.blocks": 10}
+    for result in (make_testbed(keys).run(), analyze(small(keys))):
+        assert result.timing.design_s // HOUR_S == result.epochs[0].design_s // HOUR_S == 1
