@@ -196,7 +196,7 @@ class Testbed:
             return [i for i, e in enumerate(events) if wanted <= e.items() and i not in self._seen]
 
         with self._working() as driver:
-            driver.times_out(lambda: bool(matches()), timeout_s)
+            driver.wait.times_out(lambda: bool(matches()), timeout_s)
         if not matches():
             recent = ", ".join(event["event"] for event in events[-8:])
             failure = f"no {dict(wanted)} in {timeout_s:g} s. The last events: {recent}."

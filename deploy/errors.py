@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 from protocol.errors import EndpointError, RunError
-from radio.errors import InputError
+from radio.errors import InputError, choose_from
 
 __all__ = [
     "InputError", "Interrupted", "RunError",
@@ -33,7 +33,7 @@ def as_bad_input(prefix: str = "") -> Iterator[None]:
 def require_among(name: object, choices: Iterable[str], complaint: str) -> None:
     """Raise InputError, with the choices, unless the name is one of them."""
     if name not in (choices := list(choices)):
-        raise InputError(f"{complaint} {name!r}. Choose from: {', '.join(choices)}.")
+        raise InputError(f"{complaint} {name!r}. {choose_from(choices)}")
 
 
 def require_ap(ap: object, aps: int) -> None:

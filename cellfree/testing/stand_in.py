@@ -11,12 +11,11 @@ import msgpack
 import numpy as np
 from numpy.typing import NDArray
 
-from deploy.errors import InputError, require_among
+from deploy.errors import require_among
 from protocol import messages as wire
 from protocol.codec import VERSION, Frames
 from protocol.errors import ProtocolError
 from protocol.samples.tensor import Tensor
-from radio.errors import choose_from
 from radio.symbols import BITS_PER_SYMBOL
 
 TIMEOUT_S = 30.0
@@ -71,8 +70,8 @@ class StandIn(ABC):
         Signs of life that were not asked for are passed over. Raises AssertionError on any
         other message, and TimeoutError if none comes.
         """
-        if type is not None and type not in wire.MESSAGE_TYPES:
-            raise InputError(f"no message is called {type}. {choose_from(wire.MESSAGE_TYPES)}")
+        if type is not None:
+            require_among(type, wire.MESSAGE_TYPES, "no message is called")
         kinds = [wire.MESSAGE_TYPES[type]] if type else wire.MESSAGE_TYPES.values()
         known = dict.fromkeys(name for kind in kinds for name in kind.model_fields)
         for name in fields:

@@ -1,7 +1,7 @@
-"""Driving the nodes: start-up, orders, recovery of the CPU, and every wait's time limit."""
+"""Driving the nodes: start-up, orders, and recovery of the CPU."""
 
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
 from cpunode.process import GOODBYE_TIMEOUT_S
 from deploy.analysis.network import Network
@@ -10,7 +10,8 @@ from deploy.errors import RunError
 from deploy.lab.emulator_port import EmulatorPort
 from deploy.lab.events import EventLog
 from deploy.lab.scorer import Scorer
-from deploy.lab.watch import Silence, Wait, Watch
+from deploy.lab.waiting import IF_ONLY_SLOW, Waiter
+from deploy.lab.watch import ApSilences, Silence, Watch
 from deploy.processes.launcher import Process
 from deploy.processes.nodes import KILL, Nodes
 from protocol import emulator
@@ -20,17 +21,12 @@ from radio.frame import Direction
 
 MAX_CPU_RESTARTS = 3
 """In a row, with no block finished between them."""
-HOPE_S = 10.0
-"""The time that a stuck AP has to try something else, or to be replaced."""
 _BATCHES_IN_A_STRIDE = 24
 _TURN_S = 0.02
-_FIRST_NOTICE_S, _NOTICE_INTERVAL_S = 3.0, 15.0
-_WORK_BEFORE_A_NOTICE_S = 30.0
-_IF_ONLY_SLOW = "If it is only slow, raise run.stall_timeout_s"
 
 
 class Driver:
-    """Everything happens inside `wait_until`, in the caller's thread."""
+    """Everything happens inside a wait, in the caller's thread."""
 
     def __init__(
         self, network: Network, port: EmulatorPort, nodes: Nodes, scorer: Scorer, log: EventLog
@@ -48,18 +44,15 @@ class Driver:
         """After a restart of the CPU, the APs that it had."""
         self._syncs = 0
         self._turned_at, self._elapsed_s = time.monotonic(), 0.0
-        self._cpu_silence, self._return = self._silence(), self._silence()
-        self._quiet_aps: dict[int, Silence] = {}
-        self._unheard: dict[tuple[int, int], Silence] = {}
-
-    def _silence(self, seconds: float = 0) -> Silence:
-        return Silence(self._watch, self.liveness, seconds)
+        self._cpu_silence, self._return = Silence(self._watch), Silence(self._watch)
+        self._ap_silences = ApSilences(self._watch, port)
+        self.wait = Waiter(self._turn, self._watch, port, log, self._run.stall_timeout_s)
 
     def start_nodes(self) -> None:
         """Start the CPU and, once its endpoint is known, the APs."""
         self._start_cpu()
         limit_s = max(self.join_timeout_s, 60)
-        self.wait_until(
+        self.wait.until(
             lambda: self.port.cpu_ready, lambda: "the CPU to start", limit_s, starting=list
         )
         connect = self._network.scenario.fronthaul.connect
@@ -76,7 +69,7 @@ class Driver:
                 self.port.tell_cpu(emulator.UseStatistics(block=0))
                 self.settle(0)
             else:
-                self.wait_until(
+                self.wait.until(
                     lambda before=joined: len(self.port.joined) > before,  # type: ignore[misc]
                     self._name_the_missing,
                     self.join_timeout_s,
@@ -140,7 +133,7 @@ class Driver:
 
     def wait_for_the_cpu(self, is_done: Callable[[], bool]) -> None:
         """Wait for work that needs an epoch, and so needs enough APs."""
-        shortage = self._silence()
+        shortage = Silence(self._watch)
 
         def check() -> bool:
             if is_done():
@@ -148,11 +141,11 @@ class Driver:
             self._require_enough_aps(shortage)
             return False
 
-        self.wait_until(
+        self.wait.until(
             check,
             lambda: self.port.cpu_waits_for or "the CPU",
             self._run.stall_timeout_s,
-            remedy=_IF_ONLY_SLOW,
+            remedy=IF_ONLY_SLOW,
         )
 
     def _require_enough_aps(self, shortage: Silence) -> None:
@@ -177,69 +170,15 @@ class Driver:
             self._syncs += 1
             self.port.tell_cpu(emulator.Sync(number=self._syncs, stop=stop))
             limit_s = GOODBYE_TIMEOUT_S + 1 if stop else self._run.stall_timeout_s
-            self.times_out(
+            self.wait.times_out(
                 lambda: self.port.synced == self._syncs or not self.port.cpu_ready, limit_s
             )
 
-    def wait_until(
-        self,
-        is_done: Callable[[], bool],
-        what: Callable[[], str],
-        timeout_s: float,
-        remedy: str = "",
-        starting: Callable[[], Iterable[int]] | None = None,
-    ) -> None:
-        """Keep the lab going until something holds, or raise RunError.
-
-        It needs the APs in `starting`, or else the members. If one is stuck, it stops early.
-        """
-        hope: Wait | None = None
-
-        def check() -> bool:
-            nonlocal hope
-            if is_done():
-                return True
-            stuck = self.port.drops.stuck
-            needed = stuck and stuck.keys() & (starting() if starting else self.port.joined)
-            hope = (hope or Wait(self._watch, HOPE_S)) if needed else None
-            if hope is not None and hope.add(self._elapsed_s) is not None:
-                raise RunError(
-                    f"AP {min(needed)} cannot go on, because {stuck[min(needed)]}. Correct that "
-                    "AP: `cellfree check-ap` tests it against docs/protocol.md."
-                )
-            return False
-
-        if (limit_s := self.times_out(check, timeout_s, what, starting)) is not None:
-            remedy = remedy if limit_s == timeout_s else _IF_ONLY_SLOW
-            failure = f"gave up after {limit_s:g} s of waiting for {what()}."
-            raise RunError(f"{failure}{self.port.drops.cited()} {remedy}".rstrip(". ") + ".")
-
-    def times_out(
-        self,
-        is_done: Callable[[], bool],
-        timeout_s: float,
-        what: Callable[[], str] | None = None,
-        starting: Callable[[], Iterable[int]] | None = None,
-    ) -> float | None:
-        """Keep the lab going until something holds. If it does not, return the limit reached."""
-        wait = Wait(self._watch, timeout_s, starting, self._run.stall_timeout_s)
-        notice_s, self._turned_at = _FIRST_NOTICE_S, time.monotonic()
-        limit_s = wait.add(0)
-        while not is_done():
-            if limit_s is not None:
-                return limit_s
-            if what and max(wait.idle_s, wait.seconds - _WORK_BEFORE_A_NOTICE_S) >= notice_s:
-                notice_s += _NOTICE_INTERVAL_S
-                self._log.add("waiting", what=what())
-            self._turn()
-            limit_s = wait.add(self._elapsed_s)
-        return None
-
     def catch_up(self) -> None:
         """Take in what happened while nobody drove the lab, so that no order goes to the lost."""
-        self.times_out(lambda: not self.port.has_backlog, self.liveness.heartbeat_s)
+        self.wait.times_out(lambda: not self.port.has_backlog, self.liveness.heartbeat_s)
 
-    def _turn(self) -> None:
+    def _turn(self) -> float:
         self.port.batches.score()
         self.port.attend(_TURN_S)
         now = time.monotonic()
@@ -248,23 +187,10 @@ class Driver:
         for process in self.nodes.ended():
             self._on_ended(process)
         if not self._stopping:
-            self._watch_aps()
+            self._ap_silences.judge(self._elapsed_s)
             self._watch_cpu()
             self.on_turn()
-
-    def _watch_aps(self) -> None:
-        port, quiet_s = self.port, self.liveness.quiet_after_s
-        self._quiet_aps = {
-            ap: self._quiet_aps.get(ap) or self._silence(quiet_s) for ap in port.silences.quiet
-        }
-        for ap, silence in self._quiet_aps.items():
-            is_too_long = silence.grows_too_long(self._elapsed_s, [ap])
-            if ap in port.silences.overdue and (is_too_long or self._watch.is_stopped(ap)):
-                port.tell_cpu(emulator.GiveUp(ap=ap))
-        self._unheard = {k: self._unheard.get(k) or self._silence() for k in port.batches.awaited}
-        for (ap, batch), silence in self._unheard.items():
-            if silence.grows_too_long(self._elapsed_s, [ap]):
-                port.batches.stop_awaiting(ap, batch)
+        return self._elapsed_s
 
     def _on_ended(self, process: Process) -> None:
         if process is self.nodes.cpu:

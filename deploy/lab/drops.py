@@ -1,6 +1,7 @@
 """The messages that the nodes have dropped, and what that tells of an AP which is not ours."""
 
 from collections import Counter
+from collections.abc import Callable
 
 from deploy.lab.events import EventLog
 from protocol import emulator
@@ -14,7 +15,7 @@ _INVALID = {
     "unknown_type", "wrong_shape", "not_finite", "bad_value",
 }  # fmt: skip
 _REPORTS = {"statistics", "moments"}
-_NEEDING_AN_ANSWER = {"hello", "knowledge_request", "air_request", *_REPORTS}
+_REQUESTS = {"knowledge_request", "air_request"}
 
 
 def sentence(node: str, reason: str, detail: str) -> str:
@@ -25,8 +26,10 @@ def sentence(node: str, reason: str, detail: str) -> str:
 class DropLog:
     """Counts all drops. Only the first many become events, and the first of each kind."""
 
-    def __init__(self, log: EventLog, external_aps: list[int]) -> None:
-        self._log, self._external_aps = log, external_aps
+    def __init__(
+        self, log: EventLog, external_aps: list[int], is_member: Callable[[int], bool]
+    ) -> None:
+        self._log, self._external_aps, self._is_member = log, external_aps, is_member
         self.counts: Counter[str] = Counter()
         self._events = 0
         self._firsts: dict[tuple[bool, str, str | None], str] = {}
@@ -42,15 +45,18 @@ class DropLog:
         kind = node.startswith("AP"), reason, type
         if is_first := kind not in self._firsts and len(self._firsts) < _MOST_KINDS:
             self._firsts[kind] = text
-        if drop.ap in self._external_aps and type in _NEEDING_AN_ANSWER and not self._on_purpose():
+        if drop.ap in self._external_aps and self._holds_up(drop.ap, type):
             self._unanswered[drop.ap] = type, text
         self._events += 1
         if is_first or self._events <= _MOST_EVENTS:
             facts = {"reason": reason, "count": drop.messages, "detail": detail, "first": is_first}
             self._log.add("message_dropped", node=node, **facts)
 
-    def _on_purpose(self) -> bool:
-        return any(event.get("action") == "corrupt" for event in self._log.events)
+    def _holds_up(self, ap: int, type: str | None) -> bool:
+        """The CPU can do without a member that fails it, and a fault's damage passes."""
+        if type not in ("hello", *_REPORTS) or self._is_member(ap):
+            return type in _REQUESTS
+        return all(event.get("action") != "corrupt" for event in self._log.events)
 
     def note_progress(self, ap: int, *, has_joined: bool) -> None:
         """Note a valid message. One to the emulator says nothing of the report that follows it."""

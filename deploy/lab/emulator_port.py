@@ -31,7 +31,7 @@ class EmulatorPort:
         self._network, self._router, self._scorer, self._log = network, router, scorer, log
         self.air = AirService(network)
         self.batches = BatchTracker(network, scorer)
-        self.drops = DropLog(log, network.scenario.run.external_aps)
+        self.drops = DropLog(log, network.scenario.run.external_aps, lambda ap: ap in self.joined)
         self.idle_faults: tuple[tuple[str, str | None], ...] = ()
         self.endpoint = ""
         self.expect_cpu("")

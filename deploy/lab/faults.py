@@ -115,7 +115,7 @@ def _await_membership(ap: int, driver: Driver, log: EventLog) -> None:
         return f"AP {ap} to join again" if nodes.is_able(ap) else f"the CPU to miss AP {ap}"
 
     timeout_s = driver.join_timeout_s + driver.liveness.lost_after_s
-    if limit_s := driver.times_out(has_taken_effect, timeout_s, what, starting=lambda: [ap]):
+    if limit_s := driver.wait.times_out(has_taken_effect, timeout_s, what, starting=lambda: [ap]):
         log.add("join_failed", ap=ap, reason=f"it was not back within {limit_s:g} s")
 
     def is_in_the_epoch() -> bool:

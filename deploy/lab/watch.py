@@ -5,21 +5,22 @@ message lies with a receiver that is in that state.
 """
 
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
-from cpunode.membership import Liveness
+from deploy.lab.emulator_port import EmulatorPort
 from deploy.processes.activity import Activity, demand_for_cores, own_sockets_are_busy
 from deploy.processes.nodes import Nodes
+from protocol.emulator import GiveUp
 
 _LOOK_S = 0.07  # Out of step with the heartbeats, which wake the lab just when a node is awake.
-_SURVEY_S = 1.0
+SURVEY_S = 1.0
 
 
 class Watch:
     """Looks at a process only when asked about it, and so not at all while the run is brisk."""
 
     def __init__(self, nodes: Nodes) -> None:
-        self._nodes = nodes
+        self._nodes, self.liveness = nodes, nodes.cpu_settings.liveness
         self._seen: dict[int | None, Activity] = {}
         self._looked_at = self._surveyed_at = 0.0
         self._sockets_are_busy, self._survey = False, (False, 1.0)
@@ -45,7 +46,7 @@ class Watch:
 
     def survey(self) -> tuple[bool, float]:
         """Return whether any node is busy, and the factor by which other programs slow ours."""
-        if time.monotonic() - self._surveyed_at > _SURVEY_S:
+        if time.monotonic() - self._surveyed_at > SURVEY_S:
             busy = sum(self._activity(node) == "busy" for node in (None, *self._nodes.aps))
             self._survey = busy > 0, max(1, demand_for_cores(besides=busy))
             self._surveyed_at = time.monotonic()
@@ -55,8 +56,8 @@ class Watch:
 class Silence:
     """The time for which some APs have owed a word, or with no APs the CPU."""
 
-    def __init__(self, watch: Watch, liveness: Liveness, seconds: float = 0) -> None:
-        self._watch, self._liveness, self.seconds = watch, liveness, seconds
+    def __init__(self, watch: Watch, seconds: float = 0) -> None:
+        self._watch, self._liveness, self.seconds = watch, watch.liveness, seconds
 
     def grows_too_long(self, elapsed_s: float, aps: Iterable[int] = ()) -> bool:
         """Let time pass, unless they are excused."""
@@ -65,34 +66,25 @@ class Silence:
         return self.seconds > self._liveness.lost_after_s
 
 
-class Wait:
-    """One wait of the lab. Time lost to other programs does not count towards its limit.
+class ApSilences:
+    """Gives up on the APs that the CPU finds silent, and on transmissions that do not come."""
 
-    A wait for the nodes in `starting` has `timeout_s` while they do nothing, and otherwise
-    `stall_s`, as for any node that is alive but stuck.
-    """
+    def __init__(self, watch: Watch, port: EmulatorPort) -> None:
+        self._watch, self._port = watch, port
+        self._quiet: dict[int, Silence] = {}
+        self._unheard: dict[tuple[int, int], Silence] = {}
 
-    def __init__(
-        self,
-        watch: Watch,
-        timeout_s: float,
-        starting: Callable[[], Iterable[int]] | None = None,
-        stall_s: float = 0,
-    ) -> None:
-        self._watch, self._starting, self._timeout_s = watch, starting, timeout_s
-        self._longest_s = max(timeout_s, stall_s) if starting else timeout_s
-        self._wall_s = self._unexcused_s = self.seconds = 0.0
-        self.idle_s = 0.0
-        """The time in which no node of ours was busy."""
-
-    def add(self, elapsed_s: float) -> float | None:
-        """Let time pass, and return the limit that has run out, if one has."""
-        self._wall_s += elapsed_s
-        is_busy, slowdown = self._watch.survey() if self._wall_s > _SURVEY_S else (False, 1)
-        self.seconds += elapsed_s / slowdown
-        self.idle_s += 0 if is_busy else elapsed_s
-        if self._starting and not (is_busy and self._watch.excuses(self._starting())):
-            self._unexcused_s += elapsed_s / slowdown
-        if self._unexcused_s >= self._timeout_s:
-            return self._timeout_s
-        return self._longest_s if self.seconds >= self._longest_s else None
+    def judge(self, elapsed_s: float) -> None:
+        port, watch = self._port, self._watch
+        self._quiet = {
+            ap: self._quiet.get(ap) or Silence(watch, watch.liveness.quiet_after_s)
+            for ap in port.silences.quiet
+        }
+        for ap, silence in self._quiet.items():
+            is_too_long = silence.grows_too_long(elapsed_s, [ap])
+            if ap in port.silences.overdue and (is_too_long or watch.is_stopped(ap)):
+                port.tell_cpu(GiveUp(ap=ap))
+        self._unheard = {k: self._unheard.get(k) or Silence(watch) for k in port.batches.awaited}
+        for (ap, batch), silence in self._unheard.items():
+            if silence.grows_too_long(elapsed_s, [ap]):
+                port.batches.stop_awaiting(ap, batch)

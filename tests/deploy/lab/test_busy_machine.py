@@ -11,7 +11,7 @@ import pytest
 from benchmarks.busy import busy_processes
 from cellfree.testing import ScriptedAp
 from cpunode.membership import Liveness, Membership
-from deploy.lab.watch import Wait
+from deploy.lab.waiting import Wait
 from protocol import messages as wire
 from protocol.transport.sockets import FRONTHAUL_LIMITS
 from tests.support import hoarder, troubles

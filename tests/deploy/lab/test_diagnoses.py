@@ -11,7 +11,7 @@ import pytest
 
 from cellfree import InputError, RunError
 from cellfree.testing import CpuUnderTest, ScriptedAp, ScriptedCpu
-from deploy.lab import driver
+from deploy.lab import waiting
 from pytest_cellfree import SMALL_NETWORK
 from tests.support import CELLFREE, EXAMPLES, as_flags, cellfree, edited_minimal_ap, running
 
@@ -43,7 +43,7 @@ STUCK = {
 def test_a_wait_that_cannot_help_ends_early_with_the_cause(
     make_testbed, tmp_path, monkeypatch, name
 ):
-    monkeypatch.setattr(driver, "HOPE_S", 0.3)
+    monkeypatch.setattr(waiting, "HOPE_S", 0.3)
     right, wrong, cause = STUCK[name]
     testbed = make_testbed(ONE_IS_EXTERNAL)
     command = edited_minimal_ap(tmp_path / "ap.py", right, wrong)
@@ -54,7 +54,7 @@ def test_a_wait_that_cannot_help_ends_early_with_the_cause(
 
 
 def test_a_timeout_cites_the_drop_and_a_right_ap_may_still_come(make_testbed, monkeypatch):
-    monkeypatch.setattr(driver, "HOPE_S", 100)
+    monkeypatch.setattr(waiting, "HOPE_S", 100)
     testbed = make_testbed(ONE_IS_EXTERNAL)
     with ScriptedAp(testbed.endpoint, 1) as stranger:
         stranger.send("hello", pid="12")
@@ -63,16 +63,19 @@ def test_a_timeout_cites_the_drop_and_a_right_ap_may_still_come(make_testbed, mo
         testbed.wait_for("ap_joined", ap=1, timeout_s=0.01)
     with running(sys.executable, EXAMPLES / "minimal_ap.py", testbed.endpoint, 1):
         testbed.wait_for("ap_joined", ap=1)
-        monkeypatch.setattr(driver, "HOPE_S", 0)
+        monkeypatch.setattr(waiting, "HOPE_S", 0)
+        with ScriptedAp(testbed.endpoint, 1) as stranger:
+            stranger.send("hello", v=2)
+            testbed.wait_for("message_dropped", reason="wrong_version")
         assert testbed.run().unplanned_loss is None
 
 
 def test_the_join_timeout_cites_the_drop(make_testbed):
     testbed = make_testbed(ONE_IS_EXTERNAL | {"run.join_timeout_s": 0.5})
     with ScriptedAp(testbed.endpoint, 1) as stranger:
-        stranger.send_frames([b"\xc1"])
+        stranger.send("hello", v=2)
         testbed.wait_for("message_dropped")
-    with pytest.raises(RunError, match=r"AP 1 to join.* the header is not msgpack"):
+    with pytest.raises(RunError, match=r"AP 1 to join.* v is 2, and must be 1. Correct that AP"):
         testbed.run()
 
 
