@@ -157,7 +157,9 @@ class CpuNode:
                 else:
                     self._ask_for_report(message.ap)
         except ProtocolError as error:
-            self.drops.add(error.about(message.ap, message.type))
+            # At the end, a failed send can tell of an AP's exit before its last words are read.
+            if not (self._closing and error.reason == "not_joined"):
+                self.drops.add(error.about(message.ap, message.type))
         self._proceed()
 
     def undecodable(self, peer: bytes, error: ProtocolError) -> None:

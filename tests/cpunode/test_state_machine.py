@@ -235,3 +235,12 @@ class Fronthaul(RuleBasedStateMachine):
 
 TestFronthaul = Fronthaul.TestCase
 TestFronthaul.settings = settings(max_examples=150, stateful_step_count=60)
+
+
+def test_a_goodbye_that_is_read_after_its_connection_closed_is_no_drop():
+    cpu = CpuNode(SETTINGS)
+    cpu.receive(b"peer", wire.Hello(ap=0, session=1))
+    cpu.shut_down()
+    cpu.disconnected(b"peer")
+    cpu.receive(b"peer", wire.Goodbye(ap=0, session=1))
+    assert (cpu.closed, cpu.drops.take_new()) == (True, [])
