@@ -10,8 +10,8 @@ from protocol.errors import ProtocolError
 
 MAX_TRIES = 5
 MAX_CHALLENGERS = 16
-MAX_UNECHOED_PROBES = 16
-"""Beyond this, a member gets only every 16th probe, so that probes do not fill its queue."""
+_SPARSE_PROBES = 16
+"""A member that is silent for 16 probes gets only every 16th, or they would fill its queue."""
 
 
 @dataclass(frozen=True)
@@ -97,9 +97,8 @@ class Membership:
             self.remove(member.ap, "it opened a new session")
         is_new = hello.ap not in self.members
         if is_new:
-            self.members[hello.ap] = Member(
-                hello.ap, hello.session, peer, hello.pid, hello.options or (), echoed=self.probe
-            )
+            options = hello.options or ()
+            self.members[hello.ap] = Member(hello.ap, hello.session, peer, hello.pid, options)
         self.members[hello.ap].silent_s = 0
         self.send(hello.ap, wire.Welcome, heartbeat_s=self._liveness.heartbeat_s, **self._welcome)
         return is_new
@@ -155,9 +154,9 @@ class Membership:
             if member.ap not in self._watched:
                 self.remove_if_silent(member.ap)
         if self._since_probe_s >= self._liveness.heartbeat_s:
-            self._since_probe_s, most = 0, MAX_UNECHOED_PROBES
-            lags = {ap: self.probe - member.echoed for ap, member in self.members.items()}
-            self._probe([ap for ap, lag in lags.items() if lag < most or not lag % most])
+            self._since_probe_s, long_s = 0, _SPARSE_PROBES * self._liveness.heartbeat_s
+            is_for_all = not self.probe % _SPARSE_PROBES
+            self._probe([ap for ap, m in self.members.items() if is_for_all or m.silent_s < long_s])
 
     def silences(self) -> Silences:
         """Return the watched members that have been silent for unusually long, and for too long."""

@@ -17,7 +17,7 @@ from tests.support import small
 def path(tmp_path, keys):
     keys["warnings"] = ["Zürich 東京", "😀 end"]
     keys["network"]["serving"] = [[0], [], [0, 1]]
-    keys["uplink"]["ber"][1] = None
+    keys["uplink"]["ber"][1] = keys["unplanned_loss"] = None
     (tmp_path / "result.mat").write_bytes(mat_bytes(Result.model_validate(keys)))
     return tmp_path / "result.mat"
 

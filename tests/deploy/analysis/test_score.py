@@ -119,3 +119,13 @@ def test_ever_new_chances_keep_their_variance_in_flat_memory():
     assert held[-1] < 2 * held[0]
     # Squared differences between neighbours have under twice the variance of squares.
     assert strata.covariance().item() / 6144 == pytest.approx(1, abs=SIGMAS * np.sqrt(4 / 6144))
+
+
+def test_a_schedule_is_not_taken_for_the_bias_of_short_spans():
+    rng, spans, gains = np.random.default_rng(6), 20_000, np.tile([3, 1], 10)
+    sent = np.exp(2j * np.pi * rng.uniform(size=(20, spans, 4)))
+    received = gains[:, None, None] * sent + gaussian(rng, *sent.shape)
+    chances = np.column_stack([np.ones(20), gains == 3])
+    measured = score_of(sent, received, chances=chances, gains=(1, 2), debias=True)[0]
+    errors = measured - np.log2(1 + gains.mean() ** 2 / (gains.var() + 1))
+    assert abs(errors.mean()) < SIGMAS * errors.std() / np.sqrt(spans)
