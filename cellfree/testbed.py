@@ -170,10 +170,9 @@ class Testbed:
             while self.block < target:
                 self._carry_out_due_faults()
                 limit = self._schedule.next_block(min(target, self.block + driver.stride))
-                stop = self._network.next_change(self.block, limit)
+                blocks = range(self.block, self._network.next_change(self.block, limit))
                 for direction in self._network.directions:
-                    driver.run_blocks(direction, range(self.block, stop))
-                self._log.block = stop
+                    driver.run_blocks(direction, blocks)
 
     def inject(self, action: str, **fields: Any) -> None:
         """Make a fault happen now or, with `block`, later. The keys are those of [[faults]]."""

@@ -63,6 +63,12 @@ class BatchTracker:
         """The blocks scored in each direction."""
         return [self.tallies[direction].blocks for direction in self._network.directions]
 
+    @property
+    def position(self) -> int:
+        """The first block that some direction has not scored. Batches can close out of order."""
+        unscored = (*self._open.values(), *self._unscored)
+        return min(self.done + [batch.blocks.start for batch in unscored])
+
     def __len__(self) -> int:
         return len(self._open)
 

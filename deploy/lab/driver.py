@@ -128,7 +128,7 @@ class Driver:
             while left := len(batches):
                 self.wait_for_the_cpu(lambda before=left: len(batches) < before)  # type: ignore[misc]
         finally:
-            batches.score()
+            self._score()
             batches.wall_s[direction] += time.perf_counter() - began
 
     def wait_for_the_cpu(self, is_done: Callable[[], bool]) -> None:
@@ -178,8 +178,12 @@ class Driver:
         """Take in what happened while nobody drove the lab, so that no order goes to the lost."""
         self.wait.times_out(lambda: not self.port.has_backlog, self.liveness.heartbeat_s)
 
-    def _turn(self) -> float:
+    def _score(self) -> None:
         self.port.batches.score()
+        self._log.block = self.port.batches.position
+
+    def _turn(self) -> float:
+        self._score()
         self.port.attend(_TURN_S)
         now = time.monotonic()
         # Time in which the lab itself was busy or suspended counts against nobody.

@@ -9,7 +9,7 @@ import sys
 
 import pytest
 
-from cellfree import InputError, RunError
+from cellfree import InputError, RunError, Scenario, Testbed
 from cellfree.testing import CpuUnderTest, ScriptedAp, ScriptedCpu
 from deploy.lab import waiting
 from pytest_cellfree import SMALL_NETWORK
@@ -120,6 +120,21 @@ def test_only_a_loss_that_no_fault_asked_for_is_unplanned(testbed):
         "20 of 60 uplink and 20 of 60 downlink blocks ran without AP 2, and no fault asked for "
         "that (killed by SIGKILL)."
     )
+
+
+def test_a_loss_between_two_batches_is_dated_by_its_block():
+    def kill_at_block_100(done, total):
+        if done >= 100 and pids:
+            os.kill(pids.pop(), signal.SIGKILL)
+
+    pids = []
+    keys = {"run.direction": "uplink", "run.blocks": 240, "run.batch_blocks": 10}
+    with Testbed(Scenario.load(None, SMALL_NETWORK | keys), on_progress=kill_at_block_100) as bed:
+        pids.append(bed.wait_for("ap_joined", ap=2)["pid"])
+        result = bed.run()
+        block = bed.wait_for("ap_lost", ap=2)["block"]
+    assert 100 <= block <= result.epochs[1].first_block
+    assert any(f"AP 2 was lost at block {block} " in warning for warning in result.warnings)
 
 
 def test_an_ap_that_dials_the_emulator_is_named_and_told(make_testbed):
