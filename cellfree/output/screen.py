@@ -9,7 +9,7 @@ from rich.console import Console, Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from cellfree.output.units import si
+from cellfree.output.units import counted, si
 from cellfree.output.variables import variables_read
 from deploy.result import Load, Performance, ResultData
 from protocol.links.outcomes import LinkReport
@@ -56,8 +56,9 @@ def _headline(result: ResultData) -> str:
     network, processing = result.scenario["network"], result.scenario["processing"]
     scheme, estimator = (processing[key].rpartition(":")[2] for key in ("scheme", "estimator"))
     return (
-        f"{network['aps']} APs × {network['antennas']} antennas, {network['ues']} UEs; {scheme} "
-        f"with the {estimator} estimator; {result.scenario['fronthaul']['format']}"
+        f"{counted(network['aps'], 'AP')} × {counted(network['antennas'], 'antenna')}, "
+        f"{counted(network['ues'], 'UE')}; {scheme} with the {estimator} estimator; "
+        f"{result.scenario['fronthaul']['format']}"
     )
 
 

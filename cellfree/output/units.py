@@ -12,3 +12,8 @@ def si(value: float | None, unit: str) -> str:
     rounded = float(f"{value:.3g}")
     power = min(max(math.floor(math.log10(abs(rounded)) / 3), -3), 5) if rounded else 0
     return f"{rounded / 1000**power:.3g} {_PREFIXES[power]}{unit}"
+
+
+def counted(count: int, noun: str) -> str:
+    """Return "1 AP" or "2 APs"."""
+    return f"{count} {noun}{'s' * (count != 1)}"

@@ -1,5 +1,6 @@
 """What was read from a scenario's files, in words."""
 
+from cellfree.output.units import counted
 from deploy.files.record import VariableRead
 from deploy.result import ResultData
 from protocol.printable import printable
@@ -27,6 +28,6 @@ def _named(variable: VariableRead) -> str:
 
 
 def _layout(variable: VariableRead) -> str:
-    sizes = (f"{n} {_NOUNS.get(role, role)}{'s' * (n != 1)}" for role, n in variable.sizes.items())
+    sizes = (counted(n, _NOUNS.get(role, role)) for role, n in variable.sizes.items())
     shape, how = " × ".join(map(str, variable.shape)), "assumed " * variable.axes_assumed
     return f"({shape}), {how}axes {variable.axes}: {', '.join(sizes)}"

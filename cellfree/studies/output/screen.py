@@ -8,7 +8,7 @@ from rich.console import Group, RenderableType
 from rich.table import Column, Table
 from rich.text import Text
 
-from cellfree.output.units import si
+from cellfree.output.units import counted, si
 from cellfree.studies.axes import described, label
 from cellfree.studies.model import Estimate, Setting, Study, Sweep
 from cellfree.studies.tradeoff import SCHEME_KEY, Candidate, Tradeoff
@@ -104,8 +104,7 @@ def _set_option(key: str, value: object) -> str:
 
 
 def _count(settings: int, study: Study) -> str:
-    layouts = "1 layout" if study.layouts == 1 else f"{study.layouts} layouts"
-    return f"{settings} setting{'s' * (settings != 1)} on {layouts}"
+    return f"{counted(settings, 'setting')} on {counted(study.layouts, 'layout')}"
 
 
 def _legend(study: Study) -> str:
