@@ -2,9 +2,11 @@
 
 import os
 import sys
+import time
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import psutil
 
@@ -15,11 +17,17 @@ _SHOWS_THREADS = sys.platform == "linux"
 _cpu_seconds: dict[int, float] = {}
 
 
+class _Thread(NamedTuple):
+    name: str
+    state: str
+    core: int
+
+
 def activity_of(pid: int) -> Activity:
     """Return what a process is doing at this moment."""
     if not _SHOWS_THREADS:
         return _activity_by_cpu_time(pid)
-    states = {state for _, state in _threads(pid)}
+    states = {thread.state for thread in _threads(pid)}
     if states & set("Tt") or states <= set("ZX"):
         return "stopped"
     return "busy" if states & set("RD") else "asleep"
@@ -28,15 +36,25 @@ def activity_of(pid: int) -> Activity:
 def own_sockets_are_busy() -> bool:
     """Return whether ZeroMQ's threads in this process have work, such as a message half read."""
     threads = _threads(os.getpid()) if _SHOWS_THREADS else []
-    return any(name.startswith("ZMQ") and state in "RD" for name, state in threads)
+    return any(name.startswith("ZMQ") and state in "RD" for name, state, _ in threads)
 
 
 def demand_for_cores(*, besides: int = 0) -> float:
     """Return the threads that want a core, this one included, for each core that we may use."""
     if not _SHOWS_THREADS:
         return max(psutil.getloadavg()[0] - besides, 0) / (os.cpu_count() or 1)
+    cores = frozenset(os.sched_getaffinity(0))
     wanting = int(Path("/proc/loadavg").read_text().split()[3].partition("/")[0])
-    return max(wanting - besides, 0) / len(os.sched_getaffinity(0))
+    if wanting - besides > len(cores) and len(cores) < (os.cpu_count() or 1):
+        wanting = _runnable_on(cores, round(time.monotonic()))  # Other cores' load is not ours.
+    return max(wanting - besides, 0) / len(cores)
+
+
+@lru_cache(maxsize=1)
+def _runnable_on(cores: frozenset[int], second: int) -> int:
+    """A large host has thousands of threads, so they are counted once a second at most."""
+    threads = (thread for pid in psutil.pids() for thread in _threads(pid))
+    return sum(thread.state == "R" and thread.core in cores for thread in threads)
 
 
 def is_overloaded() -> bool:
@@ -44,14 +62,14 @@ def is_overloaded() -> bool:
     return demand_for_cores() > 2
 
 
-def _threads(pid: int) -> list[tuple[str, str]]:
-    """Each thread's name and state. A process's own state is only that of its first thread."""
+def _threads(pid: int) -> list[_Thread]:
+    """A process's own state is only that of its first thread."""
     threads = []
     with suppress(OSError):
         for folder in Path(f"/proc/{pid}/task").iterdir():
-            with suppress(OSError):
+            with suppress(OSError, IndexError):
                 start, _, rest = (folder / "stat").read_text(errors="replace").rpartition(") ")
-                threads.append((start.partition("(")[2], rest[:1]))
+                threads.append(_Thread(start.partition("(")[2], rest[0], int(rest.split()[36])))
     return threads
 
 

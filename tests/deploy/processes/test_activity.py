@@ -1,8 +1,10 @@
 """What the system shows of real processes, by Linux's way and by the portable one."""
 
+import os
 import subprocess
 import sys
 import time
+from contextlib import ExitStack
 
 import psutil
 import pytest
@@ -42,3 +44,20 @@ def test_each_state_of_a_process_is_told_apart(monkeypatch, shows_threads):
         psutil.Process(process.pid).suspend()
         assert settles_on(process.pid, "stopped")
     assert activity.activity_of(process.pid) == "stopped"
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it needs Linux's /proc")
+def test_the_load_on_cores_that_are_not_ours_is_left_out(monkeypatch):
+    core = max(os.sched_getaffinity(0))
+    spin = sys.executable, "-c", "print(flush=True)\nwhile True: pass"
+    pinned = {"stdout": subprocess.PIPE, "preexec_fn": lambda: os.sched_setaffinity(0, {core})}
+    with ExitStack() as stack:
+        loops = [stack.enter_context(running(*spin, **pinned)) for _ in range(3)]
+        for loop in loops:
+            loop.stdout.readline()
+        monkeypatch.setattr(psutil, "pids", lambda: [loop.pid for loop in loops])
+        monkeypatch.setattr(os, "cpu_count", lambda: core + 2)
+        for ours, demand in ({core}, 3), ({core + 1}, 0):
+            monkeypatch.setattr(os, "sched_getaffinity", lambda pid, ours=ours: ours)
+            activity._runnable_on.cache_clear()
+            assert activity.demand_for_cores() == demand
