@@ -130,9 +130,10 @@ def soak_one(seed: int) -> Counter[str]:
         }
     )
     counts["messages dropped"] += sum(result.fronthaul.dropped.values())
+    counts["CALLED UNPLANNED"] += result.unplanned_loss is not None
     counts["NODE CRASHES"] += sum("Traceback" in log for log in testbed.logs().values())
     if failures := [name for name, count in counts.items() if name.isupper() and count]:
-        print(f"seed {seed}: {failures}, {result.stop_reason}", flush=True)
+        print(f"seed {seed}: {failures}, {result.stop_reason or result.unplanned_loss}", flush=True)
     return counts
 
 
@@ -181,6 +182,7 @@ def main() -> int:
         "UNACCOUNTED BLOCKS",
         "BLOCKS SCORED TWICE",
         "NODE CRASHES",
+        "CALLED UNPLANNED",
         "OTHER FAILURES",
         "CHANGED BY LOAD",
     ]

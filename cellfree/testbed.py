@@ -15,7 +15,7 @@ from deploy.errors import InputError, Interrupted, RunError, require_among, requ
 from deploy.files.paths import given_path
 from deploy.lab import faults
 from deploy.lab.driver import Driver
-from deploy.lab.events import Event, EventLog, require_possible
+from deploy.lab.events import Event, EventLog, fits, require_possible
 from deploy.lab.run_result import run_result
 from deploy.lab.scorer import Scorer, Symbols
 from deploy.lab.startup import Startup
@@ -166,13 +166,12 @@ class Testbed:
         target = self.block + int(blocks)
         with self._working() as driver:
             self._await_first_epoch()
-            driver.catch_up()
             while self.block < target:
                 self._carry_out_due_faults()
                 limit = self._schedule.next_block(min(target, self.block + driver.stride))
-                blocks = range(self.block, self._network.next_change(self.block, limit))
+                stretch = range(self.block, self._network.next_change(self.block, limit))
                 for direction in self._network.directions:
-                    driver.run_blocks(direction, blocks)
+                    driver.run_blocks(direction, stretch)
 
     def inject(self, action: str, **fields: Any) -> None:
         """Make a fault happen now or, with `block`, later. The keys are those of [[faults]]."""
@@ -189,16 +188,16 @@ class Testbed:
     def wait_for(self, event: str, /, *, timeout_s: float = 30, **fields: Any) -> Event:
         """Return the earliest such event that no earlier call has returned, waiting if need be."""
         require_possible(event, fields, self._network.aps)
-        wanted, events = {"event": event, **fields}.items(), self._log.events
+        wanted, events = {"event": event, **fields}, self._log.events
 
         def matches() -> list[int]:
-            return [i for i, e in enumerate(events) if wanted <= e.items() and i not in self._seen]
+            return [i for i, e in enumerate(events) if i not in self._seen and fits(e, wanted)]
 
         with self._working() as driver:
             driver.wait.times_out(lambda: bool(matches()), timeout_s)
         if not matches():
             recent = ", ".join(event["event"] for event in events[-8:])
-            failure = f"no {dict(wanted)} in {timeout_s:g} s. The last events: {recent}."
+            failure = f"no {wanted} in {timeout_s:g} s. The last events: {recent}."
             raise TimeoutError(failure + driver.port.drops.cited())
         index = matches()[0]
         self._seen.add(index)
@@ -265,6 +264,7 @@ class Testbed:
         with deferred_signals(stop_in_order) as check_for_a_signal:
             driver.on_turn = on_turn
             try:
+                driver.catch_up()
                 yield driver
             except BaseException as error:
                 self._note_failure(error)  # Batches may be open, so the run cannot go on.

@@ -23,6 +23,7 @@ from radio.pipeline import Designer, DesignSettings
 from radio.reports import REPORTS, Report
 
 Event = dict[str, Any]
+CLOSED, SAID_GOODBYE = "its connection closed", "it said goodbye"
 
 
 @dataclass(frozen=True)
@@ -132,7 +133,7 @@ class CpuNode:
         """Note that a peer's connection has closed."""
         for member in list(self._membership.members.values()):
             if member.peer == peer:
-                self._membership.remove(member.ap, "its connection closed")
+                self._membership.remove(member.ap, CLOSED)
         self._proceed()
 
     def waiting_for(self) -> str:
@@ -189,7 +190,7 @@ class CpuNode:
                 self._unacknowledged.discard(member.ap)
             case wire.Goodbye():
                 why = f": {printable(message.reason, 300)}" if message.reason else ""
-                self._membership.remove(member.ap, f"it said goodbye{why}")
+                self._membership.remove(member.ap, SAID_GOODBYE + why)
             case _:
                 raise ProtocolError("unexpected", f"the CPU does not receive {message.type}")
 

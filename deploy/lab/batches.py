@@ -1,7 +1,7 @@
 """The batches that the lab has ordered. Each is scored exactly once, whatever fails."""
 
 import itertools
-from collections import Counter, defaultdict, deque
+from collections import defaultdict, deque
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
@@ -55,7 +55,7 @@ class BatchTracker:
         self.tallies: dict[str, Tally] = defaultdict(lambda: Tally(network.aps))
         self.wall_s = dict.fromkeys(network.directions, 0.0)
         self.links = Links(scorer.first_plan)
-        self.absences: Counter[tuple[Direction, int, frozenset[int]]] = Counter()
+        self.absences: dict[tuple[Direction, int, frozenset[int]], list[range]] = defaultdict(list)
         """The blocks of each epoch that ran without some APs, the link model's doing apart."""
 
     @property
@@ -168,7 +168,9 @@ class BatchTracker:
         members = self._scorer.epochs[batch.done.epoch].aps
         absent = {*batch.done.missing, *batch.done.answered} - batch.heard
         if absent := absent | set(range(self._network.aps)).difference(members):
-            self.absences[batch.direction, batch.done.epoch, frozenset(absent)] += len(batch.blocks)
+            runs = self.absences[batch.direction, batch.done.epoch, frozenset(absent)]
+            goes_on = runs and runs[-1].stop == batch.blocks.start
+            runs.append(range(runs.pop().start, batch.blocks.stop) if goes_on else batch.blocks)
         (on_time, _, chances), heard = batch.passage, np.zeros(self._network.aps, bool)
         heard[list(batch.heard)] = True
         parts = np.tile(heard, (len(batch.blocks), 1)) if on_time is None else on_time & heard

@@ -23,6 +23,7 @@ MAX_CPU_RESTARTS = 3
 """In a row, with no block finished between them."""
 _BATCHES_IN_A_STRIDE = 24
 _TURN_S = 0.02
+_MOST_TURNS_TO_CATCH_UP = 1000
 
 
 class Driver:
@@ -176,7 +177,11 @@ class Driver:
 
     def catch_up(self) -> None:
         """Take in what happened while nobody drove the lab, so that no order goes to the lost."""
-        self.wait.times_out(lambda: not self.port.has_backlog, self.liveness.heartbeat_s)
+        self._turned_at = time.monotonic()
+        for _ in range(_MOST_TURNS_TO_CATCH_UP):
+            if not self.port.has_backlog:
+                return
+            self._turn()
 
     def _score(self) -> None:
         self.port.batches.score()

@@ -31,6 +31,7 @@ class DropLog:
     ) -> None:
         self._log, self._external_aps, self._is_member = log, external_aps, is_member
         self.counts: Counter[str] = Counter()
+        self.has_refused_a_request = False
         self._events = 0
         self._firsts: dict[tuple[bool, str, str | None], str] = {}
         self._unanswered: dict[int, tuple[str | None, str]] = {}
@@ -45,8 +46,14 @@ class DropLog:
         kind = node.startswith("AP"), reason, type
         if is_first := kind not in self._firsts and len(self._firsts) < _MOST_KINDS:
             self._firsts[kind] = text
-        if drop.ap in self._external_aps and self._holds_up(drop.ap, type):
-            self._unanswered[drop.ap] = type, text
+        self.has_refused_a_request |= node == "emulator" and reason in _INVALID
+        ap = drop.ap
+        if ap is None and type in _REQUESTS and len(self._external_aps) == 1:
+            ap = self._external_aps[0]  # Our own APs send no such request.
+        if ap in self._external_aps and self._holds_up(ap, type):
+            self._unanswered[ap] = type, text
+        elif ap is not None and reason == "not_joined":
+            self._unanswered.pop(ap, None)  # It asked in a dead CPU's session, and will start anew.
         self._events += 1
         if is_first or self._events <= _MOST_EVENTS:
             facts = {"reason": reason, "count": drop.messages, "detail": detail, "first": is_first}

@@ -27,6 +27,7 @@ EVENT_KEYS = {
     "run_ended": ("partial", "reason"),
 }
 """Each event's keys beside `event`, `time_s` and `block`."""
+_FAULT_DEFAULTS = {name: field.default for name, field in Fault.model_fields.items()}
 _CHOICES = {
     ("message_dropped", "reason"): get_args(DropReason),
     ("fault", "action"): get_args(FaultAction),
@@ -35,13 +36,24 @@ _CHOICES = {
 }
 
 
+def fits(event: Event, wanted: Event) -> bool:
+    """Return whether an event has these values. A fault's event leaves out its defaults."""
+    defaults = _FAULT_DEFAULTS if event["event"] == "fault" else {}
+    return wanted.items() <= (defaults | event).items()
+
+
 def require_possible(
-    event: str, fields: Mapping[str, Any], aps: int, events: Collection[str] = EVENT_KEYS
+    event: str,
+    fields: Mapping[str, Any],
+    aps: int,
+    events: Collection[str] = EVENT_KEYS,
+    lacking: Collection[str] = (),
 ) -> None:
     """Refuse to look for an event that cannot happen: a test that expects none would pass."""
     require_among(event, events, "no event is called")
+    keys = [key for key in (*EVENT_KEYS[event], "time_s", "block") if key not in lacking]
     for key, value in fields.items():
-        require_among(key, (*EVENT_KEYS[event], "time_s", "block"), f"{event} has no key")
+        require_among(key, keys, f"{event} has no key")
         if (event, key) in _CHOICES:
             require_among(value, _CHOICES[event, key], f"no {event} has the {key}")
     require_ap(fields.get("ap", 0), aps)

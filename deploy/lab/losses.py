@@ -2,9 +2,9 @@
 
 from collections import Counter
 
+from cpunode.node import CLOSED, SAID_GOODBYE
 from deploy.lab.emulator_port import EmulatorPort
 from deploy.lab.events import Event
-from deploy.scenario.combinations import MESSAGE_ACTIONS
 from protocol.wording import name_aps
 from radio.frame import Direction
 
@@ -13,61 +13,74 @@ def unplanned_loss(
     port: EmulatorPort, events: list[Event], total: int, done: dict[Direction, int]
 ) -> str | None:
     """Say how many blocks ran without APs that no fault had been aimed at, if any did."""
-    losses, targets = _unplanned(events, total)
+    losses, first_faults = _unplanned(events, total)
     aps: dict[int, str | None] = {}
     blocks: Counter[Direction] = Counter()
-    for (direction, epoch, absent), count in port.batches.absences.items():
-        if unplanned := [ap for ap in absent if ap in losses[epoch] or ap not in targets]:
-            aps |= {ap: aps.get(ap) or losses[epoch].get(ap) for ap in unplanned}
-            blocks[direction] += count
+    for (direction, epoch, absent), runs in port.batches.absences.items():
+        end, lost = max(run.stop for run in runs), losses[epoch]
+        planned_from = {ap: end if ap in lost else first_faults.get(ap, end) for ap in absent}
+        for run in runs:
+            unplanned = [ap for ap in absent if run.start < planned_from[ap]]
+            aps |= {ap: aps.get(ap) or lost.get(ap) for ap in unplanned}
+            blocks[direction] += len(range(run.start, min(run.stop, max(planned_from.values()))))
     if not aps:
         return None
     cost = " and ".join(f"{blocks[name]} of {done[name]} {name}" for name in done if blocks[name])
-    exits = _exits(events)
-    lost = [why if ap in port.joined else exits.get(ap, why) for ap, why in aps.items() if why]
-    cause = f" ({lost[0]})." if lost else "." + (port.drops.cited() or " No valid answer came.")
+    why = next(filter(None, aps.values()), None)
+    cause = f" ({why})." if why else "." + (port.drops.cited() or " No valid answer came.")
     return (
         f"{cost} blocks ran without {name_aps(sorted(aps), total)}, and no fault asked for "
         f"that{cause} The figures are not those of the whole network."
     )
 
 
-def _unplanned(events: list[Event], total: int) -> tuple[dict[int, dict[int, str]], set[int]]:
-    """By epoch, the APs that were lost unasked, and why. Then the APs that a fault was aimed at."""
+def _unplanned(events: list[Event], total: int) -> tuple[dict[int, dict[int, str]], dict[int, int]]:
+    """By epoch, the APs that were lost unasked, and why. Then the block of each AP's first fault.
+
+    When a fault will take effect is not known, so it explains all later trouble but a crash.
+    """
     losses: dict[int, dict[int, str]] = {}
     lost: dict[int, str] = {}
-    targets: set[int] = set()
-    away: set[int] = set()
-    garbled: set[int] = set()
+    first_faults: dict[int, int] = {}
+    is_killed: dict[int, bool] = {}
     for event in events:
-        name, ap = event["event"], event.get("ap", -1)
-        if name == "fault" and not event.get("cpu"):
-            hit = {ap} if ap >= 0 else set(range(total))
-            targets |= hit
-            (garbled if event["action"] in MESSAGE_ACTIONS else away).update(hit)
-        elif name == "ap_joined":
-            away.discard(ap)
-        elif name == "ap_lost" and ap not in away and ap not in garbled:
+        name, ap, action = event["event"], event.get("ap", -1), event.get("action")
+        if name == "fault" and not event.get("cpu") and action != "duplicate":
+            for hit in [ap] if ap >= 0 else range(total):
+                first_faults.setdefault(hit, event["block"])
+            if action in ("kill", "restart"):
+                is_killed[ap] = action == "kill"
+        elif name == "ap_exited" and not is_killed.get(ap):
             lost[ap] = event["reason"]
+        elif name == "ap_lost":
+            has_left = ap not in is_killed and event["reason"].startswith((CLOSED, SAID_GOODBYE))
+            if has_left or ap not in first_faults:
+                lost.setdefault(ap, event["reason"])
         elif name == "epoch_started":
             lost = {ap: why for ap, why in lost.items() if ap not in event["aps"]}
             losses[event["epoch"]] = lost
-    return losses, targets
+    return losses, first_faults
 
 
-def _exits(events: list[Event]) -> dict[int, str]:
-    return {event["ap"]: event["reason"] for event in events if event["event"] == "ap_exited"}
-
-
-def loss_warnings(events: list[Event], present: set[int], total: int) -> list[str]:
+def loss_warnings(events: list[Event], total: int) -> list[str]:
     """Say which APs were lost, when and why, planned or not."""
-    exits = _exits(events)
-    groups: dict[tuple[int, object, bool], list[int]] = {}
+    joins: Counter[int] = Counter()
+    exits: dict[int, str] = {}
+    losses: list[tuple[Event, int]] = []
     for event in events:
-        if event["event"] == "ap_lost":
-            ap, is_back = event["ap"], event["ap"] in present
-            reason = event["reason"] if is_back else exits.get(ap, event["reason"])
-            groups.setdefault((event["block"], reason, is_back), []).append(ap)
+        name, ap = event["event"], event.get("ap", -1)
+        if name == "ap_joined":
+            joins[ap] += 1
+            exits.pop(ap, None)
+        elif name == "ap_exited":
+            exits[ap] = event["reason"]
+        elif name == "ap_lost":
+            losses.append((event, joins[ap]))
+    groups: dict[tuple[int, object, bool], list[int]] = {}
+    for event, stay in losses:
+        ap, is_back = event["ap"], joins[event["ap"]] > stay
+        reason = event["reason"] if is_back else exits.get(ap, event["reason"])
+        groups.setdefault((event["block"], reason, is_back), []).append(ap)
     warnings = [
         f"{name_aps(sorted(set(aps)), total)} {'was' if len(set(aps)) == 1 else 'were'} lost at "
         f"block {block} ({reason}) and " + ("came back." if is_back else "did not come back.")

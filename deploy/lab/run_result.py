@@ -79,7 +79,7 @@ def _warnings(
     scorer: Scorer, port: EmulatorPort, events: list[Event], directions: dict[str, Any]
 ) -> list[str]:
     network = scorer.first_plan.network
-    warnings = loss_warnings(events, set(port.joined), network.aps)
+    warnings = loss_warnings(events, network.aps)
     scored = [
         span.blocks
         for epoch in scorer.epochs.values()

@@ -89,7 +89,10 @@ class Waiter:
             return False
 
         if (limit_s := self.times_out(check, timeout_s, what, starting)) is not None:
-            remedy = _IF_STUCK if hope else remedy if limit_s == timeout_s else IF_ONLY_SLOW
+            if hope or self._port.drops.has_refused_a_request:
+                remedy = _IF_STUCK
+            elif limit_s != timeout_s:
+                remedy = IF_ONLY_SLOW
             failure = f"gave up after {limit_s:g} s of waiting for {what()}."
             raise RunError(f"{failure}{self._port.drops.cited()} {remedy}".rstrip(". ") + ".")
 

@@ -1,17 +1,18 @@
 """A run tells what it knows of a broken AP: at once, in any timeout, and above its figures."""
 
 import json
-import os
 import resource
-import signal
 import subprocess
 import sys
 
 import pytest
 
-from cellfree import InputError, RunError, Scenario, Testbed
+from cellfree import InputError, RunError
 from cellfree.testing import CpuUnderTest, ScriptedAp, ScriptedCpu
 from deploy.lab import waiting
+from deploy.lab.drops import DropLog
+from deploy.lab.events import EventLog
+from protocol.errors import Drop
 from pytest_cellfree import SMALL_NETWORK
 from tests.support import CELLFREE, EXAMPLES, as_flags, cellfree, edited_minimal_ap, running
 
@@ -26,6 +27,7 @@ STUCK = {
         'request", block=block)', 'request", block=7)',
         "AP 1's knowledge_request.block is 7, which the CPU has not named yet",
     ),
+    "no id": ('{"ap": self.ap} | fields, {})', "fields, {})", "request.ap: Field required"),
     "version": ('{"v": 1,', '{"v": 2,', "AP 1's hello: v is 2, and must be 1"),
     "delimiter": ("[msgpack.packb", '[b"", msgpack.packb', "AP 1's hello: an empty delimiter"),
     "wrong socket": (
@@ -79,6 +81,34 @@ def test_the_join_timeout_cites_the_drop(make_testbed):
         testbed.run()
 
 
+def test_a_misspelt_request_is_not_called_slow(make_testbed, tmp_path):
+    ap = edited_minimal_ap(tmp_path / "ap.py", '"knowledge_request"', '"knowledge_req"')
+    testbed = make_testbed(ONE_IS_EXTERNAL | {"run.join_timeout_s": 0.5})
+    with running(*ap, testbed.endpoint, 1):
+        testbed.wait_for("message_dropped", timeout_s=100)
+        with pytest.raises(RunError, match=r"called 'knowledge_req'. Correct that AP"):
+            testbed.run()
+
+
+def test_a_request_from_the_session_of_a_dead_cpu_ends_no_run():
+    drops = DropLog(EventLog(None), [1], lambda ap: False)
+    drops.add("emulator", Drop("bad_value", 1, "a block not named yet", 1, "air_request"))
+    assert list(drops.stuck) == [1]
+    drops.add("CPU", Drop("not_joined", 1, "AP 1 must say hello", 1, "heartbeat"))
+    assert drops.stuck == {}
+
+
+def test_all_that_happened_in_a_pause_is_taken_in_before_the_next_call(make_testbed):
+    testbed = make_testbed(ONE_IS_EXTERNAL | {"run.heartbeat_s": 60, "run.lost_after_s": 600})
+    with ScriptedAp(testbed.endpoint, 1) as ap:
+        for ap.session in range(1, 300):
+            ap.send("hello")
+            ap.expect("welcome")
+            ap.expect("report_request")
+        testbed.wait_for("cpu_started")
+    assert sum(event["event"] == "join_failed" for event in testbed.events) > 200
+
+
 def test_swapped_axes_are_printed_once_and_head_the_screen(tmp_path):
     ap = edited_minimal_ap(
         tmp_path / "ap.py", '"format"], soft)', '"format"], soft.swapaxes(1, 2))'
@@ -104,37 +134,6 @@ def test_an_invalid_transmission_is_not_waited_for(make_testbed, tmp_path):
         loss = testbed.run().unplanned_loss
     assert loss.startswith("20 of 20 downlink blocks ran without AP 1")
     assert "transmission.samples: got complex128 (10, 1, 199)" in loss
-
-
-def test_only_a_loss_that_no_fault_asked_for_is_unplanned(testbed):
-    testbed.inject("drop", message="ul_grant", ap=0)
-    testbed.inject("kill", ap=2)
-    testbed.step(20)
-    testbed.inject("restart", ap=2)
-    testbed.step(20)
-    assert testbed.result().unplanned_loss is None
-    os.kill([e["pid"] for e in testbed.events if e["event"] == "ap_joined"][-1], signal.SIGKILL)
-    testbed.wait_for("ap_exited", ap=2)
-    testbed.step(20)
-    assert testbed.result().unplanned_loss.startswith(
-        "20 of 60 uplink and 20 of 60 downlink blocks ran without AP 2, and no fault asked for "
-        "that (killed by SIGKILL)."
-    )
-
-
-def test_a_loss_between_two_batches_is_dated_by_its_block():
-    def kill_at_block_100(done, total):
-        if done >= 100 and pids:
-            os.kill(pids.pop(), signal.SIGKILL)
-
-    pids = []
-    keys = {"run.direction": "uplink", "run.blocks": 240, "run.batch_blocks": 10}
-    with Testbed(Scenario.load(None, SMALL_NETWORK | keys), on_progress=kill_at_block_100) as bed:
-        pids.append(bed.wait_for("ap_joined", ap=2)["pid"])
-        result = bed.run()
-        block = bed.wait_for("ap_lost", ap=2)["block"]
-    assert 100 <= block <= result.epochs[1].first_block
-    assert any(f"AP 2 was lost at block {block} " in warning for warning in result.warnings)
 
 
 def test_an_ap_that_dials_the_emulator_is_named_and_told(make_testbed):
@@ -187,12 +186,19 @@ def test_names_that_nothing_can_produce_are_refused(testbed):
             (lambda: testbed.wait_for("fault", action="killed"), "kill"),
             (lambda: testbed.symbols("up"), "uplink"),
             (lambda: CpuUnderTest().wait_for("cpu_lost"), "ap_lost"),
+            (lambda: CpuUnderTest().wait_for("message_dropped", node="CPU"), "reason, count"),
             (lambda: cpu.dropped("stale"), "stale_epoch"),
             (lambda: cpu.expect("heartbeat", prob=0), "probe"),
         ]:
             with pytest.raises(InputError, match=choice):
                 look()
     assert testbed.messages("raw_samples") == testbed.messages("invalid") == []
+
+
+def test_a_fault_is_found_by_a_default_value(testbed):
+    testbed.inject("drop", message="ul_grant", count=2)
+    testbed.inject("drop", message="dl_symbols")
+    assert testbed.wait_for("fault", count=1, wait=True)["message"] == "dl_symbols"
 
 
 def test_a_fixture_gives_an_external_ap_half_a_minute_unless_told_otherwise(make_testbed):
