@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, Self
 
 from cellfree.output.capture_file import CaptureFile
-from cellfree.output.folder import OutputFolder, has_scored
+from cellfree.output.folder import Fate, OutputFolder, fate_of_earlier
 from cellfree.output.inspection.selection import KINDS, kind_of
 from cellfree.result import Result
 from deploy.analysis.network import build_network
@@ -70,7 +70,8 @@ class Testbed:
         self._cleanup = ExitStack()
         self._log = EventLog(None)
         self._driver: Driver | None = None
-        self._closed = self._has_scored = False
+        self._closed = False
+        self._fate_of_earlier: Fate = "kept"
         self._stop_reason: str | None = None
         self._began = 0.0
         self._startup_s: float | None = None
@@ -140,7 +141,7 @@ class Testbed:
         if self._folder is not None:
             self._folder.end_run()
         if self._capture is not None:
-            self._startup.capture = self._capture.end_run(replaces=self._has_scored)
+            self._startup.capture = self._capture.end_run(self._fate_of_earlier)
 
     def _end_processes(self) -> None:
         self._closed = True
@@ -290,7 +291,7 @@ class Testbed:
     def _save(self, result: Result) -> None:
         state = self.block, sum(part.blocks for part in result.directions().values())
         if state != self._saved_at:
-            self._saved_at, self._has_scored = state, has_scored(result)
+            self._saved_at, self._fate_of_earlier = state, fate_of_earlier(result)
             self._log.add("run_ended", partial=result.partial, reason=result.stop_reason)
             if self._folder is not None:
                 self._folder.save(result)

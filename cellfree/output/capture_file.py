@@ -4,9 +4,9 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
-from cellfree.output.folder import OUTPUT_FILES
+from cellfree.output.folder import OUTPUT_FILES, Fate
 from deploy.errors import InputError
-from deploy.files.writing import claim_folder, warn_of_kept, write_error
+from deploy.files.writing import claim_folder, spare_name, warn_of_kept, write_error
 from protocol.capture import CaptureError, read_capture
 
 
@@ -26,19 +26,21 @@ class CaptureFile:
         raise InputError(f"--capture {path} exists and is not a capture. Name another file.")
 
     def begin_run(self) -> None:
-        """Set an earlier capture aside, under a name that no later run would reuse after a kill."""
+        """Set an earlier capture aside, where it also outlasts a kill."""
         try:
             with suppress(FileNotFoundError):
-                self._earlier = self.path.rename(f"{self.path}.earlier-{os.urandom(3).hex()}")
+                self._earlier = self.path.rename(f"{self.path}.{spare_name()}")
         except OSError as error:
             raise write_error(self.path, error) from None
 
-    def end_run(self, *, replaces: bool) -> Path:
-        """Remove the earlier capture or put it back. Return where this run's capture is."""
+    def end_run(self, fate: Fate) -> Path:
+        """Remove, leave or put back the earlier capture. Return where this run's capture is."""
         own = self.path
         try:
-            if self._earlier and replaces:
+            if self._earlier and fate == "replaced":
                 self._earlier.unlink()
+            elif self._earlier and fate == "moved":
+                warn_of_kept("capture", self._earlier)
             elif self._earlier:
                 own, more = Path(f"{own}.unscored"), ""
                 with suppress(FileNotFoundError):  # It may show what went wrong.

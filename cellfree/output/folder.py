@@ -3,13 +3,14 @@
 import os
 from contextlib import suppress
 from pathlib import Path
+from typing import Literal
 
 from cellfree.output.consistency import check_consistent
 from cellfree.output.event_file import read_events
 from cellfree.output.tables import TABLES
 from deploy.errors import InputError, RunError
 from deploy.files.paths import given_path
-from deploy.files.writing import claim_folder, warn_of_kept, write_error, write_whole
+from deploy.files.writing import claim_folder, spare_name, warn_of_kept, write_error, write_whole
 from deploy.result import RESULT_FILE, ResultData
 
 EVENTS_FILE = "events.jsonl"
@@ -18,6 +19,7 @@ MAT_FILE = "result.mat"
 REPORT_FILE = "report.html"
 _DERIVED_FILES = (*TABLES, MAT_FILE, REPORT_FILE)
 OUTPUT_FILES = (RESULT_FILE, EVENTS_FILE, *_DERIVED_FILES)
+Fate = Literal["replaced", "moved", "kept"]
 
 
 class OutputFolder:
@@ -56,8 +58,11 @@ class OutputFolder:
 
     def save(self, result: ResultData) -> None:
         """Write result.json first, since the tables, result.mat and the report follow from it."""
-        if self._holds_earlier and not has_scored(result):
+        fate = fate_of_earlier(result) if self._holds_earlier else "replaced"
+        if fate == "kept":
             return
+        if fate == "moved":
+            self._move_earlier()
         write_whole(self.path / RESULT_FILE, result.to_json().encode())
         self._holds_earlier = False
         # All go before any is written, so that a failure leaves none of the earlier result.
@@ -76,10 +81,26 @@ class OutputFolder:
                 "writes the rest from it."
             ) from None
 
+    def _move_earlier(self) -> None:
+        folder = self.path / spare_name()
+        moves = {name: name for name in OUTPUT_FILES if name != EVENTS_FILE}
+        try:
+            folder.mkdir()
+            for source, target in (moves | {_EARLIER_EVENTS_FILE: EVENTS_FILE}).items():
+                with suppress(FileNotFoundError):
+                    (self.path / source).rename(folder / target)
+        except OSError as error:
+            raise write_error(folder, error) from None
+        self._holds_earlier = False
+        warn_of_kept("result", folder)
 
-def has_scored(result: ResultData) -> bool:
-    """Whether it is worth an earlier result. A run that ends as planned is, even if all is lost."""
-    return not result.partial or any(p.blocks > p.blocks_lost for p in result.directions().values())
+
+def fate_of_earlier(result: ResultData) -> Fate:
+    """What a run's result does to earlier output. Only one that scored a block may destroy it."""
+    if any(part.blocks > part.blocks_lost for part in result.directions().values()):
+        return "replaced"
+    # After exit status 0, a script must find this run's result, even if every block was lost.
+    return "kept" if result.partial else "moved"
 
 
 def rebuild(folder: Path) -> list[Path]:

@@ -31,10 +31,15 @@ def write_error(path: Path, error: OSError) -> RunError:
     return RunError(f"cannot write {path}: {error.strerror}. Free some space, or write elsewhere.")
 
 
+def spare_name() -> str:
+    """Name what is set aside, so that no later run would reuse the name."""
+    return f"earlier-{os.urandom(3).hex()}"
+
+
 def warn_of_kept(what: str, path: Path, more: str = "") -> None:
-    """Say that --overwrite had no effect. With no logging set up, this goes to standard error."""
+    """Say what --overwrite has spared. With no logging set up, this goes to standard error."""
     logging.getLogger("cellfree").warning(
-        f"Warning: the earlier {what} in {path} is kept, as there is nothing to replace it.{more}"
+        f"Warning: the earlier {what} in {path} is kept, as nothing new was scored.{more}"
     )
 
 

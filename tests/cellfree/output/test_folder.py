@@ -90,10 +90,22 @@ def test_only_a_run_that_scores_replaces_a_result_and_a_capture(tmp_path, caplog
     assert (Result.load(tmp_path).uplink.blocks, caplog.text) == (1, "")
 
 
-def test_a_run_that_loses_every_block_as_planned_is_a_result(saved):
-    with Testbed(small({"links.loss": 1, "run.blocks": 5}), out=saved, overwrite=True) as testbed:
-        testbed.run()
-    assert Result.load(saved).uplink.blocks_lost == 5
+def test_a_run_that_loses_every_block_as_planned_moves_earlier_output_aside(tmp_path, caplog):
+    def run(loss):
+        scenario = small({"links.loss": loss, "run.blocks": 5})
+        with Testbed(scenario, out=out, capture=capture, overwrite=True) as testbed:
+            testbed.run()
+
+    out, capture = tmp_path / "out", tmp_path / "run.cap"
+    run(loss=0)
+    good = contents(out), capture.read_bytes()
+    run(loss=1)
+    [folder], [file] = out.glob("earlier-*"), tmp_path.glob("run.cap.earlier-*")
+    assert (contents(folder), file.read_bytes()) == good
+    assert f"result in {folder} is kept" in caplog.text
+    assert f"capture in {file} is kept" in caplog.text
+    assert {path.name for path in out.iterdir()} == {folder.name, *OF_A_RUN}
+    assert Result.load(out).uplink.blocks_lost == 5 and capture.read_bytes() != good[1]
 
 
 def test_no_room_for_result_json_leaves_the_earlier_result_whole(saved):
