@@ -1,0 +1,1 @@
+"""Who is cabled to whom."""

@@ -1,0 +1,65 @@
+"""The planned parents of the APs and hubs, and what is left of them when nodes are lost."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+CPU = -1
+OnLoss = Literal["bypass", "cut"]
+
+
+@dataclass(frozen=True)
+class Topology:
+    """`parents` has one id for each of the `aps` APs, and then for each hub. It has no cycle.
+
+    A link has the id of the node at its far end from the CPU.
+    """
+
+    parents: tuple[int, ...]
+    aps: int
+    on_loss: OnLoss = "bypass"
+
+    @property
+    def nodes(self) -> int:
+        return len(self.parents)
+
+    @cached_property
+    def children(self) -> dict[int, list[int]]:
+        """The children of the CPU, and of each node that has any."""
+        children: dict[int, list[int]] = {}
+        for node, parent in enumerate(self.parents):
+            children.setdefault(parent, []).append(node)
+        return children
+
+    @property
+    def is_star(self) -> bool:
+        return len(self.children) == 1
+
+    def relays(self, node: int) -> bool:
+        """Return whether a node has a link to another node, and not only one to the CPU."""
+        return self.parents[node] != CPU or node in self.children
+
+    def below(self, node: int) -> list[int]:
+        """Return a node's descendants, or all nodes for the CPU, each after its parent."""
+        found = list(self.children.get(node, ()))
+        for descendant in found:
+            found += self.children.get(descendant, ())
+        return found
+
+    def bypassing(self, present: Collection[int]) -> "Topology":
+        """Return the topology in which every node hangs on its nearest ancestor that is present."""
+        parents = list(self.parents)
+        for node in self.below(CPU):
+            if (parent := parents[node]) != CPU and parent not in present:
+                parents[node] = parents[parent]
+        return Topology(tuple(parents), self.aps, self.on_loss)
+
+    def repaired(self, present: Collection[int]) -> dict[int, int]:
+        """Return the parent of each present node that can still reach the CPU."""
+        mended = self.bypassing(present) if self.on_loss == "bypass" else self
+        parents: dict[int, int] = {}
+        for node in mended.below(CPU):
+            if node in present and ((parent := mended.parents[node]) == CPU or parent in parents):
+                parents[node] = parent
+        return dict(sorted(parents.items()))

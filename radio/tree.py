@@ -1,0 +1,69 @@
+"""The fronthaul of one epoch, as the formulas see it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from radio.arrays import IntArray
+
+ROOT = -1
+"""The CPU, in the place of a parent's row."""
+
+
+@dataclass(frozen=True)
+class Tree:
+    """A row for each node, by rising id: the M APs, and then any hubs.
+
+    `parents` holds rows. The link from a node to its parent has the node's row.
+    """
+
+    nodes: IntArray
+    parents: IntArray
+
+    @classmethod
+    def of(cls, parents: Mapping[int, int]) -> Self:
+        """Return the tree in which each node, by id, has this parent."""
+        nodes = sorted(parents)
+        rows = {node: row for row, node in enumerate(nodes)} | {ROOT: ROOT}
+        return cls(np.array(nodes, int), np.array([rows[parents[node]] for node in nodes], int))
+
+    @classmethod
+    def star(cls, aps: IntArray) -> Self:
+        return cls(aps, np.full(len(aps), ROOT))
+
+    def __len__(self) -> int:
+        return len(self.nodes)
+
+    @cached_property
+    def children(self) -> list[list[int]]:
+        """The rows of each row's children. The CPU's come last, so ROOT selects them."""
+        children: list[list[int]] = [[] for _ in range(len(self) + 1)]
+        for row, parent in enumerate(self.parents.tolist()):
+            children[parent].append(row)
+        return children
+
+    @cached_property
+    def levels(self) -> list[IntArray]:
+        """The rows at each depth, from the CPU's children down."""
+        levels, level = [], self.children[ROOT]
+        while level:
+            levels.append(np.array(level))
+            level = [child for row in level for child in self.children[row]]
+        return levels
+
+    @cached_property
+    def upward(self) -> list[int]:
+        """All rows, each after its children."""
+        return [row for level in reversed(self.levels) for row in level.tolist()]
+
+    def gathered(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Sum values over each link's subtree; booleans give any. Rows left out count as zero."""
+        totals = np.zeros((len(self), *values.shape[1:]), values.dtype)
+        totals[: len(values)] = values
+        for level in reversed(self.levels[1:]):
+            np.add.at(totals, self.parents[level], totals[level])
+        return totals
