@@ -1,0 +1,59 @@
+"""Random streams and trees, and the model of quantised fusion written out in full."""
+
+import numpy as np
+
+from radio.bits.fusion import Streams
+from radio.tree import ROOT, Tree
+from tests.radio.networks import gaussian
+
+RHO = np.array(
+    [1, 0.3634, 0.1188, 0.03744, 0.01154, 0.003495, 0.00104, 0.0003043, 8.77e-5, 2.49e-5, 7e-6]
+)
+
+
+def random_streams(random, aps, ues):
+    """Streams of very unequal quality, each mostly about its own UE."""
+    gains = 0.3 * gaussian(random, aps, ues, ues) + np.eye(ues)
+    return Streams(gains, 10 ** random.uniform(-2, 1, (aps, ues)))
+
+
+def random_tree(random, nodes):
+    """Any shape, with parents in no order of their rows."""
+    order = [ROOT, *random.permutation(nodes).tolist()]
+    return Tree.of({node: order[random.integers(at + 1)] for at, node in enumerate(order[1:])})
+
+
+def chain(aps):
+    return Tree.of({ap: ap - 1 for ap in range(aps)})
+
+
+def paths(tree):
+    """[link, node] is true where the node's data crosses the link."""
+    crosses = np.zeros((len(tree), len(tree)), bool)
+    for node in range(len(tree)):
+        link = node
+        while link != ROOT:
+            crosses[link, node], link = True, tree.parents[link]
+    return crosses
+
+
+def dense_covariances(streams, tree, rho, ue):
+    """The M × M matrices whose forms in the weights are the clean power and the added noise."""
+    gains, crosses = streams.gains[:, ue], paths(tree)
+    clean = gains @ gains.conj().T + np.diag(streams.noise[:, ue])
+    added = np.zeros((len(tree), *clean.shape), complex)
+    for link in np.argsort(crosses.sum(axis=1)):
+        if rho[link] < 1:
+            inside = crosses[link, : len(clean)]
+            carried = clean * np.outer(inside, inside) + added[crosses[link]].sum(axis=0)
+            added[link] = rho[link] / (1 - rho[link]) * carried
+    return clean, added.sum(axis=0)
+
+
+def dense_weights(streams, serving, tree, distortions):
+    weights = np.zeros(serving.shape, complex)
+    for ue, rho in enumerate(distortions.T):
+        heard = serving[:, ue] & ~paths(tree)[rho == 1, : len(serving)].any(axis=0)
+        covariance = sum(dense_covariances(streams, tree, rho, ue))[np.ix_(heard, heard)]
+        weights[heard, ue] = np.linalg.solve(covariance, streams.gains[heard, ue, ue])
+    return weights
