@@ -172,7 +172,8 @@ def _unpacked(tensor: Tensor) -> NDArray[Any]:
     shape = tensor.shape
     if tensor.format == "hermitian" and (0 in shape or shape[-2:] != shape[-1:] * 2):
         raise ProtocolError("wrong_shape", f"no Hermitian matrices have the shape {shape}")
-    return np.array(tensor.unpack(tensor.format, shape))  # A copy, so that it is writable.
+    values = tensor.unpack(tensor.format, shape, tensor.widths)
+    return np.array(values)  # A copy, so that it is writable.
 
 
 def _prefix(size: int, crc: int) -> bytes:

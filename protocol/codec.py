@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from protocol.errors import ProtocolError
-from protocol.samples.tensor import Tensor, payload_bytes
+from protocol.samples.tensor import Tensor, Widths, payload_bytes
 
 VERSION = 1
 MAX_FRAMES = 8
@@ -34,11 +34,13 @@ class Encodable(BaseModel):
 
     type: ClassVar[str]
 
-    def unpack(self, field: str, format: str, shape: tuple[int, ...]) -> NDArray[Any]:
+    def unpack(
+        self, field: str, format: str, shape: tuple[int, ...], widths: Widths = None
+    ) -> NDArray[Any]:
         """Decode one of its arrays, or raise a ProtocolError that names the field."""
         tensor: Tensor = getattr(self, field)
         try:
-            return tensor.unpack(format, shape)
+            return tensor.unpack(format, shape, widths)
         except ProtocolError as error:
             raise ProtocolError(error.reason, f"{self.type}.{field}: {error.detail}") from None
 
@@ -54,6 +56,8 @@ def encode(message: Encodable) -> Frames:
         if isinstance(value, Tensor):
             arrays.append(value.data)
             header[name] = {"format": value.format, "shape": value.shape, "frame": len(arrays)}
+            if value.widths is not None:
+                header[name]["widths"] = value.widths
         elif value is not None:
             header[name] = value
     return [msgpack.packb(header), *arrays]
@@ -152,7 +156,7 @@ def version_refusal(frames: Frames) -> str | None:
 def _check_size(name: str, tensor: Tensor) -> None:
     if not isinstance(tensor.data, memoryview):
         raise ProtocolError("malformed", f"{name} names no frame")
-    size, expected = len(tensor.data), payload_bytes(tensor.format, tensor.shape)
+    size, expected = len(tensor.data), payload_bytes(tensor.format, tensor.shape, tensor.widths)
     if size != expected:
         raise ProtocolError(
             "truncated" if size < expected else "oversized",
