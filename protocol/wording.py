@@ -17,13 +17,24 @@ def listed(items: list[Any], most: int) -> str:
     return ", ".join(map(str, items[:most])) + rest
 
 
+def name_node(node: int, aps: int) -> str:
+    """Return "AP 3", or "hub 40" in a network of 40 APs."""
+    return name_aps([node], aps)
+
+
 def name_aps(aps: Iterable[int], total: int) -> str:
-    """Name a group of APs in a few words, however many they are."""
-    ids = [str(ap) for ap in aps]
+    """Name a group of nodes in a few words, however many they are. Ids from `total` are hubs."""
+    ids = list(aps)
+    own, hubs = [node for node in ids if node < total], [node for node in ids if node >= total]
+    names = [_name_kind(kind, group) for kind, group in (("AP", own), ("hub", hubs)) if group]
+    if len(own) == total > 1:
+        names[0] = f"all {total} APs"
+    return " and ".join(names)
+
+
+def _name_kind(kind: str, ids: list[int]) -> str:
     if len(ids) == 1:
-        return f"AP {ids[0]}"
-    if len(ids) == total:
-        return f"all {total} APs"
+        return f"{kind} {ids[0]}"
     if len(ids) > 6:
-        return f"APs {listed(ids, 5)}"
-    return f"APs {', '.join(ids[:-1])} and {ids[-1]}"
+        return f"{kind}s {listed(ids, 5)}"
+    return f"{kind}s {listed(ids[:-1], 5)} and {ids[-1]}"

@@ -1,4 +1,4 @@
-"""A scenario made concrete: channels, pilots, frame, estimator and scheme."""
+"""A scenario made concrete: channels, topology, pilots, frame, estimator and scheme."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from deploy.analysis import channels as sources
+from deploy.analysis.cabling import Cabling, lay_cables
 from deploy.analysis.plausibility import unit_warnings
 from deploy.analysis.resources import keep_freed_memory, require_memory_for_analysis
 from deploy.errors import InputError
@@ -13,6 +14,7 @@ from deploy.files.channels import ChannelFile, read_estimator
 from deploy.files.record import VariableRead
 from deploy.scenario.combinations import check_ids, check_sources
 from deploy.scenario.model import Scenario, file_warnings
+from protocol.topology.graph import Topology
 from radio.arrays import ComplexArray, IntArray, RealArray, stacked
 from radio.clusters import ClusterRule
 from radio.estimators import Knowledge
@@ -33,6 +35,8 @@ class Network:
 
     scenario: Scenario
     channels: sources.GeneratedChannels | sources.FileChannels
+    topology: Topology
+    cabling: Cabling
     interface: AirInterface
     learning: Learning
     given_estimator: ComplexArray | None
@@ -104,6 +108,7 @@ def build_network(scenario: Scenario) -> Network:
         if file is None
         else sources.file_channels(scenario, file, positions)
     )
+    topology, cabling = lay_cables(scenario, channels.ap_positions)
     warnings = (
         *file_warnings(scenario),
         *(file.warnings if file else ()),
@@ -125,6 +130,8 @@ def build_network(scenario: Scenario) -> Network:
     return Network(
         scenario,
         channels,
+        topology,
+        cabling,
         interface,
         learning,
         estimator,

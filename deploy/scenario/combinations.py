@@ -3,9 +3,11 @@
 from deploy.errors import InputError, as_bad_input
 from deploy.scenario.model import Scenario
 from deploy.scenario.sections import Fault, Section
+from deploy.scenario.topology import check_topology
 from protocol.messages import MESSAGE_TYPES
 from protocol.samples.tensor import Tensor
 from protocol.transport import endpoints
+from protocol.wording import name_aps
 from radio.errors import choose_from
 
 MESSAGE_ACTIONS = ("drop", "duplicate", "reorder", "corrupt")
@@ -41,6 +43,12 @@ def check_sources(scenario: Scenario) -> None:
     if scenario.mobility.every_blocks is None:
         because = "without mobility.every_blocks"
         require_unused(scenario.mobility, "mobility", ("step_m", "redesign_blocks"), because)
+    if scenario.topology.parents is not None:
+        shaping = ("shape", "branches", "hubs")
+        require_unused(scenario.topology, "topology", shaping, "beside topology.parents")
+    if scenario.topology.shape == "star":
+        because = 'unless topology.shape is "tree" or "stripes"'
+        require_unused(scenario.topology, "topology", ("branches",), because)
     _check_endpoints(scenario)
     run = scenario.run
     if run.lost_after_s is not None and run.lost_after_s < 3 * run.heartbeat_s:
@@ -64,15 +72,21 @@ def _check_endpoints(scenario: Scenario) -> None:
 
 
 def check_ids(scenario: Scenario) -> None:
-    """Check the keys that name APs, once the network's size is known."""
+    """Check the keys that name APs and hubs, once the network's size is known."""
     aps = scenario.network.aps
+    check_topology(scenario.topology, aps)
     listed = {"links.ap": [link.id for link in scenario.links.ap]}
     listed["run.external_aps"] = scenario.run.external_aps
     for key, ids in listed.items():
         for ap in ids:
-            _require_ap(key, ap, aps)
+            _require_node(key, ap, scenario)
         if len(set(ids)) < len(ids):
             raise InputError(f"{key} names an AP twice. List each AP once.")
+    if hubs := [node for node in scenario.run.external_aps if node >= aps]:
+        raise InputError(
+            f"run.external_aps names {name_aps(hubs, aps)}, but the testbed starts every hub "
+            f"itself. List only APs, from 0 to {aps - 1}."
+        )
     if scenario.run.min_aps > aps:
         raise InputError(
             f"run.min_aps is {scenario.run.min_aps}, but there are {aps} APs. Lower it."
@@ -104,16 +118,18 @@ def _check_serving(serving: list[list[int]], aps: int, ues: int) -> None:
             )
 
 
-def _require_ap(key: str, ap: int, aps: int) -> None:
-    if ap >= aps:
-        raise InputError(f"{key}: there is no AP {ap}. Choose an id from 0 to {aps - 1}.")
+def _require_node(key: str, node: int, scenario: Scenario) -> None:
+    aps = scenario.network.aps
+    if node >= (nodes := scenario.topology.nodes(aps)):
+        kind = "AP or hub" if nodes > aps else "AP"
+        raise InputError(f"{key}: there is no {kind} {node}. Choose an id from 0 to {nodes - 1}.")
 
 
 def check_fault(fault: Fault, scenario: Scenario, key: str) -> None:
     """Check that a fault can happen in this network."""
     action, because = fault.action, f'on "{fault.action}"'
     if fault.ap is not None:
-        _require_ap(f"{key}.ap", fault.ap, scenario.network.aps)
+        _require_node(f"{key}.ap", fault.ap, scenario)
     if action != "corrupt":
         require_unused(fault, key, ("how",), because)
     if action not in UNDO:

@@ -40,6 +40,7 @@ class Scenario(tables.Section):
     processing: tables.ProcessingSection = tables.ProcessingSection()
     clusters: tables.ClustersSection = tables.ClustersSection()
     downlink: tables.DownlinkSection = tables.DownlinkSection()
+    topology: tables.TopologySection = tables.TopologySection()
     fronthaul: tables.FronthaulSection = tables.FronthaulSection()
     links: tables.LinksSection = tables.LinksSection()
     mobility: tables.MobilitySection = tables.MobilitySection()

@@ -8,6 +8,7 @@ from deploy.files.limits import MAX_ANTENNAS, MAX_APS, MAX_UES
 from deploy.files.units import Unit
 from deploy.scenario.spelling import as_meant
 from protocol.samples.tensor import SampleFormat
+from protocol.topology.graph import OnLoss
 from radio.plugins import is_plugin
 from radio.schemes.table import SCHEMES
 
@@ -156,6 +157,27 @@ class DownlinkSection(Section):
     )
 
 
+class TopologySection(Section):
+    """Who is cabled to whom. With no key set, each AP has its own link to the CPU."""
+
+    shape: Literal["star", "tree", "stripes"] = key(
+        "star", '"star", "tree" (least cable), or "stripes" (chains).'
+    )
+    branches: Count = key(1, "Links into the CPU, for a tree or stripes.")
+    hubs: Index = key(0, "Nodes without antennas, each adding up the APs nearest to it.")
+    parents: Annotated[list[Whole], Field(max_length=2 * MAX_APS)] | None = key(
+        None, "In place of those: one for each AP, then each hub. -1 is the CPU.", [-1, 0, 0, 2]
+    )
+    cpu_position: Point | None = key(None, "[x, y] in metres. Unset: the centre.", [500, 500])
+    on_loss: OnLoss = key(
+        "bypass", 'A lost node\'s children move to its parent ("bypass"), or are lost ("cut").'
+    )
+
+    def nodes(self, aps: int) -> int:
+        """Return the number of APs and hubs."""
+        return aps + self.hubs if self.parents is None else len(self.parents)
+
+
 class FronthaulSection(Section):
     """The sockets between the APs and the CPU."""
 
@@ -179,7 +201,7 @@ class LinkKeys(Section):
 
 
 class ApLink(LinkKeys):
-    """One AP's link. Keys that are left out come from [links]."""
+    """One AP's or hub's link. Keys that are left out come from [links]."""
 
     id: Index
 
