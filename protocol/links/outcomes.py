@@ -1,10 +1,30 @@
 """What became of the blocks on each link: counts, latency percentiles, and the limit to blame."""
 
 from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict
+
+Floats = NDArray[np.float64]
+Counts = NDArray[np.int64]
+Mask = NDArray[np.bool_]
+
+# A block that meets a limit exactly on paper must not miss it by a rounding error.
+TOLERANCE = 1e-9
+
+
+class Limits(NamedTuple):
+    """The settings of all links, with infinity for no limit."""
+
+    rate_bps: Floats
+    queue_blocks: Floats
+    delay_s: Floats
+    jitter_s: Floats
+    loss: Floats
+    deadline_s: float
+    period_s: float
 
 
 class Fate(IntEnum):
@@ -25,8 +45,21 @@ LOST = slice(Fate.LOST_IN_TRANSIT, Fate.OVERFLOWED + 1)
 SENT = slice(Fate.ON_TIME, Fate.NOT_SENT)
 
 
+class History:
+    """`fates` counts each node's blocks over its whole path, and `dropped` on its own link."""
+
+    def __init__(self, nodes: int) -> None:
+        self.fates = np.zeros((len(Fate), nodes), np.int64)
+        self.dropped = {fate: np.zeros(nodes, np.int64) for fate in list(Fate)[LOST]}
+        self.largest_bytes: dict[tuple[int, ...], Counts] = {}
+        """Each link's largest block, under each list of parents that has been in force."""
+
+
 class LinkReport(BaseModel):
-    """One flow on one AP's link. on_time + late + lost is the number of blocks offered."""
+    """One flow of one AP or hub. on_time + late + lost is the number of blocks offered.
+
+    Those three and the latencies are of the node's path to the CPU, and the rest of its own link.
+    """
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
