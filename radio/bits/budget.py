@@ -1,6 +1,11 @@
 """What the fronthaul may carry, and what each width costs and loses."""
 
+import math
 from dataclasses import dataclass
+
+import numpy as np
+
+from radio.arrays import IntArray
 
 
 @dataclass(frozen=True)
@@ -16,3 +21,25 @@ class Budget:
     link_bytes: int | None
     total_bytes: int | None
     overhead_bytes: int = 0
+
+    @property
+    def link_limit(self) -> float:
+        return math.inf if self.link_bytes is None else self.link_bytes
+
+    @property
+    def total_limit(self) -> float:
+        return math.inf if self.total_bytes is None else self.total_bytes
+
+    def loads(self, payloads: IntArray) -> IntArray:
+        """Return the bytes on links whose rows take this many."""
+        loads: IntArray = payloads + self.overhead_bytes * np.sign(payloads)
+        return loads
+
+    def allows(self, payloads: IntArray) -> bool:
+        """Whether links whose rows take this many bytes keep within both limits."""
+        loads = self.loads(payloads)
+        return bool(loads.max(initial=0) <= self.link_limit and loads.sum() <= self.total_limit)
+
+    def equal_width(self, rows: IntArray) -> int:
+        """Return the largest width that fits, when links carry these numbers of rows."""
+        return sum(self.allows(rows * size) for size in self.row_bytes[1:])

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from radio.bits.budget import Budget
 from radio.bits.fusion import Streams
 from radio.tree import ROOT, Tree
 from tests.radio.networks import gaussian
@@ -9,6 +10,7 @@ from tests.radio.networks import gaussian
 RHO = np.array(
     [1, 0.3634, 0.1188, 0.03744, 0.01154, 0.003495, 0.00104, 0.0003043, 8.77e-5, 2.49e-5, 7e-6]
 )
+ROW_BYTES = np.array([0, *(4 + -(-2 * width * 199 // 8) for width in range(1, 11))])
 
 
 def random_streams(random, aps, ues):
@@ -57,3 +59,14 @@ def dense_weights(streams, serving, tree, distortions):
         covariance = sum(dense_covariances(streams, tree, rho, ue))[np.ix_(heard, heard)]
         weights[heard, ue] = np.linalg.solve(covariance, streams.gains[heard, ue, ue])
     return weights
+
+
+def budget_of(link=None, total=None, overhead=0, row_bytes=ROW_BYTES):
+    return Budget(tuple(row_bytes), tuple(RHO), link, total, overhead)
+
+
+def fits(payloads, budget):
+    loads = [load + budget.overhead_bytes for load in payloads if load]
+    return (budget.link_bytes is None or max(loads, default=0) <= budget.link_bytes) and (
+        budget.total_bytes is None or sum(loads) <= budget.total_bytes
+    )

@@ -1,0 +1,44 @@
+"""Water-filling by sorting: the widths that pay best, when the worth of each is known."""
+
+import numpy as np
+
+from radio.arrays import BoolArray, IntArray, RealArray
+from radio.bits.budget import Budget
+
+NEGLIGIBLE_GAIN = 1e-12
+"""A smaller rise of the objective may be rounding error, and earns no bits."""
+
+
+def fill(worth: RealArray, reserved: BoolArray, budget: Budget) -> IntArray:
+    """Return widths (links, K) within the budget, buying bits by falling worth for a byte.
+
+    `worth` is (links, K, widths). The first bits of the `reserved` streams come before all others.
+    """
+    links, ues = reserved.shape
+    row_bytes = np.array(budget.row_bytes)
+    # Single precision makes ties of rates that differ in their last digits. Position settles them.
+    rates = _rates(worth, row_bytes).astype(np.float32)
+    rates[reserved, 0] = np.inf
+    rates, step_bytes = rates.reshape(links, -1), np.tile(np.diff(row_bytes), ues)
+
+    steps = np.argsort(-rates, axis=1, kind="stable")
+    rates, loads = np.take_along_axis(rates, steps, 1), budget.loads(step_bytes[steps].cumsum(1))
+    link, place = np.nonzero((loads <= budget.link_limit) & (rates > 0))
+
+    ranking = np.argsort(-rates[link, place], kind="stable")
+    spent = np.diff(loads, prepend=0)[link, place][ranking].cumsum()
+    bought = ranking[spent <= budget.total_limit]
+    widths = np.zeros(reserved.shape, int)
+    np.add.at(widths, (link[bought], steps[link, place][bought] // (len(row_bytes) - 1)), 1)
+    return widths
+
+
+def _rates(worth: RealArray, row_bytes: IntArray) -> RealArray:
+    """Worth for a byte of each further bit, on the concave hull: a poor bit may lead to good."""
+    rates = np.full(worth[..., 1:].shape, np.inf)
+    for start in range(len(row_bytes) - 1):
+        gains = worth[..., start + 1 :] - worth[..., start, None]
+        slopes = gains * (gains > NEGLIGIBLE_GAIN) / (row_bytes[start + 1 :] - row_bytes[start])
+        steepest = np.maximum.accumulate(slopes[..., ::-1], axis=-1)[..., ::-1]
+        np.minimum(rates[..., start:], steepest, out=rates[..., start:])
+    return rates

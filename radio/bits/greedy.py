@@ -1,0 +1,50 @@
+"""Widths on a star, one bit at a time."""
+
+import numpy as np
+
+from radio.arrays import BoolArray, IntArray, power, ratio
+from radio.bits.budget import Budget
+from radio.bits.filling import NEGLIGIBLE_GAIN
+from radio.bits.fusion import Streams
+
+_TIE = 1 - 1e-9
+
+
+def greedy_widths(streams: Streams, serving: BoolArray, budget: Budget) -> IntArray:
+    """Return widths (M, K), each bit going where it fits and raises Σ_k log(1 + SINR_k) most.
+
+    A bit is a rank-one change of one UE's error covariance Q, and 1 + SINR_k = 1 / Q_kk.
+    """
+    aps, ues = serving.shape
+    rho = np.array(budget.distortions)
+    noise = streams.noise.T[..., None] + rho * streams.coherent_power.T[..., None]
+    precisions = ratio(serving.T[..., None] * (1 - rho), noise)
+    # By the present width. The widest has a step too, which adds nothing.
+    rises = np.diff(precisions, append=precisions[..., -1:])
+    step_bytes = np.diff(budget.row_bytes, append=0).tolist()
+
+    # These are indexed by UE first. For a stream with gains g, they hold g Q and g Q gᴴ.
+    gains = np.ascontiguousarray(streams.gains.swapaxes(0, 1))
+    mixed, spreads, errors = gains.copy(), streams.coherent_power.T.copy(), np.ones(ues)
+    widths, rise = np.zeros((ues, aps), int), rises[..., 0].copy()
+    loads, total = [0] * aps, 0
+
+    # The share of its UE's error that each stream's next bit would remove.
+    shares = rise * power(np.einsum("kmk->km", gains)) / (1 + rise * spreads)
+    while (best := shares.max(initial=0)) > NEGLIGIBLE_GAIN:
+        ue, ap = divmod(int((shares >= _TIE * best).argmax()), aps)
+        extra = step_bytes[widths[ue, ap]] + budget.overhead_bytes * (not loads[ap])
+        if loads[ap] + extra > budget.link_limit or total + extra > budget.total_limit:
+            rise[ue, ap] = shares[ue, ap] = 0
+            continue
+        loads[ap] += extra
+        total += extra
+        scale = rise[ue, ap] / (1 + rise[ue, ap] * spreads[ue, ap])
+        overlaps = gains[ue] @ mixed[ue, ap].conj()
+        mixed[ue] -= (scale * overlaps)[:, None] * mixed[ue, ap]
+        spreads[ue] -= scale * power(overlaps)
+        errors[ue] *= 1 - shares[ue, ap]
+        widths[ue, ap] += 1
+        rise[ue, ap] = rises[ue, ap, widths[ue, ap]]
+        shares[ue] = rise[ue] * power(mixed[ue, :, ue]) / (1 + rise[ue] * spreads[ue]) / errors[ue]
+    return widths.T

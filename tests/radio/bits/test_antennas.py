@@ -1,0 +1,74 @@
+from itertools import product
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_array_equal
+
+from radio.bits.antennas import allocate_antennas, antenna_grams
+from radio.tree import Tree
+from tests.radio.bits.fronthaul import RHO, ROW_BYTES, budget_of, chain, fits, paths, random_tree
+from tests.radio.networks import ESTIMATORS, assert_mean, random_knowledge, simulate
+
+
+def objective(grams, widths):
+    total = np.eye(grams.shape[-1]) + sum(grams[ap, width] for ap, width in enumerate(widths))
+    return -np.log(np.diag(np.linalg.inv(total)).real).sum()
+
+
+def allowed(widths, tree, budget):
+    return fits(paths(tree)[:, : len(widths)] @ ROW_BYTES[list(widths)], budget)
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+def test_grams_equal_the_mean_over_draws(estimator):
+    knowledge = random_knowledge(aps=2, ues=3, estimator=estimator)
+    powers, statistics = knowledge.data_powers_w, knowledge.statistics
+    each_ue = np.abs(statistics.mean) ** 2 + np.diagonal(statistics.covariance, 0, 2, 3).real
+    received = np.array([np.diag(1 + powers @ one_ap) for one_ap in each_ue])
+    scaled = simulate(knowledge, 10_000)[2] * np.sqrt(powers)[:, None]
+    grams = antenna_grams(knowledge, RHO[:3])
+    assert not grams[:, 0].any()
+    for width, rho in enumerate(RHO[1:3], 1):
+        inverse = np.linalg.inv(knowledge.error_and_noise + rho / (1 - rho) * received)
+        assert_mean(scaled.conj() @ inverse @ scaled.swapaxes(2, 3), grams[:, width])
+
+
+@settings(max_examples=50)
+@given(
+    st.integers(0, 999),
+    st.integers(1, 6),
+    st.integers(0, 2),
+    st.none() | st.integers(0, 900),
+    st.none() | st.integers(0, 3000),
+    st.sampled_from([0, 30]),
+)
+def test_widths_fit_and_are_no_worse_than_equal(seed, aps, hubs, link, total, overhead):
+    random, budget = np.random.default_rng(seed), budget_of(link, total, overhead)
+    tree, (serving, alive) = random_tree(random, aps + hubs), random.random((2, aps)) < 0.8
+    grams = antenna_grams(random_knowledge(seed, aps, estimator="mmse"), RHO)
+    grams[~alive] = 0
+    widths = allocate_antennas(grams, serving, tree, budget)
+    serving &= alive
+    assert allowed(widths, tree, budget)
+    assert not widths[~serving].any()
+    equal = max(width for width in range(11) if allowed(serving * width, tree, budget))
+    assert objective(grams, widths) >= objective(grams, serving * equal) - 1e-6
+
+
+@pytest.mark.parametrize("limits", [(None, 450), (330, None), (330, 600)])
+@pytest.mark.parametrize("tree", [Tree.star(np.arange(3)), chain(3)])
+def test_it_is_close_to_an_exhaustive_search(tree, limits):
+    grams, budget = antenna_grams(random_knowledge(estimator="mmse"), RHO), budget_of(*limits)
+    every = [widths for widths in product(range(9), repeat=3) if allowed(widths, tree, budget)]
+    widths = allocate_antennas(grams, np.ones(3, bool), tree, budget)
+    assert objective(grams, widths) >= 0.9 * max(objective(grams, each) for each in every)
+
+
+def test_the_last_digits_do_not_decide_between_identical_aps():
+    grams = antenna_grams(random_knowledge(aps=1, estimator="mmse"), RHO)
+    case = np.ones(6, bool), Tree.star(np.arange(6)), budget_of(total=750)
+    jitters = 1 + 1e-14 * np.random.default_rng(0).normal(size=(4, 6, 1, 1, 1))
+    results = [allocate_antennas(grams * jitter, *case) for jitter in jitters]
+    assert_array_equal(results[1:], results[:-1])
