@@ -1,23 +1,16 @@
 """An AP's radio: it draws the air itself, from its share of the scenario."""
 
-import math
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from pydantic import TypeAdapter, ValidationError
 
 from protocol import emulator
-from protocol.codec import Encodable, encode
-from protocol.errors import EndpointError, ProtocolError
-from protocol.messages import AIR_TIMEOUT_S, Welcome
+from protocol.errors import ProtocolError
+from protocol.member.lab_link import LabLink, RadioError
+from protocol.messages import Welcome
 from protocol.samples.tensor import Tensor, working_dtype
-from protocol.transport import endpoints
-from protocol.transport.keys import Credentials
-from protocol.transport.sockets import Dealer
-from protocol.wording import log
 from radio.air import Air
 from radio.arrays import ComplexArray
 from radio.estimators import Knowledge
@@ -29,68 +22,7 @@ from radio.plugins import is_plugin
 from radio.statistics import LinkStatistics
 from radio.streams import Purpose
 
-WAITING_NOTICE_S = 15
-_LISTEN_S = 0.05
 _LEARNING = TypeAdapter(Learning)
-
-
-class RadioError(Exception):
-    """The emulator does not answer. The AP leaves its session and joins again."""
-
-
-class AbandonedError(Exception):
-    """While the AP waited for the emulator, the CPU ended its session."""
-
-
-class LabLink:
-    """An AP's connection to the emulator, which is beside the CPU at `cpu`.
-
-    A wait calls `meanwhile` again and again. If it `is_patient`, only that can end it unanswered.
-    """
-
-    def __init__(
-        self,
-        ap: int,
-        cpu: str,
-        keys: Credentials | None,
-        context: Any,
-        meanwhile: Callable[[], None],
-        *,
-        is_patient: bool,
-    ) -> None:
-        self._ap, self._cpu, self._keys, self._context = ap, cpu, keys, context
-        self._meanwhile, self._is_patient = meanwhile, is_patient
-        self._dealer: Dealer | None = None
-
-    def connect(self, welcome: Welcome) -> None:
-        self._timeout_s = math.inf if self._is_patient else welcome.air_timeout_s or AIR_TIMEOUT_S
-        try:
-            endpoint = endpoints.beside(self._cpu, welcome.air)
-        except EndpointError as error:
-            raise ProtocolError("bad_value", f"welcome.air: {error}") from None
-        # A new session gets a new socket: the lab behind the old one may be gone.
-        self.close()
-        self._dealer = Dealer(self._context, endpoint, emulator.EMULATOR_LIMITS, self._keys)
-
-    def send(self, message: Encodable) -> None:
-        if self._dealer is not None:
-            self._dealer.send(encode(message))
-
-    def answers(self) -> Iterator[Encodable]:
-        """Yield what the emulator sends, until the time for an answer is up."""
-        assert self._dealer is not None
-        began, notice_s = time.monotonic(), WAITING_NOTICE_S
-        while (waited_s := time.monotonic() - began) < self._timeout_s:
-            if (frames := self._dealer.receive(_LISTEN_S)) is not None:
-                yield emulator.decode_at_node(frames)
-            self._meanwhile()
-            if waited_s > notice_s:
-                notice_s += WAITING_NOTICE_S
-                log(f"AP {self._ap}", f"waiting for the emulator at {self._dealer.endpoint}")
-
-    def close(self) -> None:
-        if self._dealer is not None:
-            self._dealer.close(linger_s=0.2)
 
 
 @dataclass(frozen=True)

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 import zmq
 
-from apnode.process import run_in_long_slices
 from deploy.analysis.network import build_network
 from deploy.analysis.plan import make_plan
 from deploy.processes.launcher import Launcher, private_folder
 from deploy.scenario.model import Scenario
+from protocol.member.process import run_in_long_slices
 from radio.air import Air
 from radio.equalizer import Equalizer
 from radio.estimators import Knowledge

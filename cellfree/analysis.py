@@ -17,8 +17,8 @@ def analyze(
 ) -> Result:
     """Return the closed form, or Monte Carlo where a scheme has none.
 
-    It assumes ideal links, unquantised samples and no faults. `out` names a folder for the
-    result's files, and `overwrite` allows it to hold an earlier result.
+    It assumes ideal links and no faults, and leaves out the noise of `bfp` formats. `out` names
+    a folder for the result's files, and `overwrite` allows it to hold an earlier result.
     """
     network = build_network(as_scenario(scenario))
     folder = None if out is None else OutputFolder(out, overwrite=overwrite)

@@ -31,7 +31,7 @@ FilePath = str | os.PathLike[str]
 
 
 class Testbed:
-    """One CPU process and a process for each AP. Use it in a `with` block.
+    """One CPU process and a process for each AP and hub. Use it in a `with` block.
 
     Making it checks the input and starts nothing. Entering starts the processes, and leaving
     ends them and saves the result, partial if need be. docs/python.md describes the arguments.
@@ -188,7 +188,7 @@ class Testbed:
 
     def wait_for(self, event: str, /, *, timeout_s: float = 30, **fields: Any) -> Event:
         """Return the earliest such event that no earlier call has returned, waiting if need be."""
-        require_possible(event, fields, self._network.aps)
+        require_possible(event, fields, self._network.nodes)
         wanted, events = {"event": event, **fields}, self._log.events
 
         def matches() -> list[int]:
@@ -234,7 +234,7 @@ class Testbed:
         if type is not None and all(record.type != type for record in records):
             require_among(type, KINDS, "no message is called")
         if ap is not None and all(record.ap != ap for record in records):
-            require_ap(ap, self._network.aps)
+            require_ap(ap, self._network.nodes)
         return [r for r in records if type in (None, r.type, kind_of(r)) and ap in (None, r.ap)]
 
     def logs(self) -> dict[str, str]:

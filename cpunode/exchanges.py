@@ -2,22 +2,25 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Any
+from typing import ClassVar
 
 import numpy as np
 
+from cpunode.epoch import Epoch
 from protocol import messages as wire
-from protocol.emulator import RunBatch
-from protocol.samples.tensor import Tensor, working_dtype
+from protocol.emulator import BatchDone, RunBatch, unpacked_mask
+from protocol.errors import ProtocolError
+from protocol.payloads import Lane, Payloads
+from protocol.relay import samples, streams
+from protocol.relay.batches import Exchange, Request
+from protocol.samples.tensor import Tensor
 from radio.arrays import ComplexArray
-from radio.design import Design
 from radio.frame import Direction
 from radio.interface import AirInterface
+from radio.junction import Junction
+from radio.schemes.families import NetworkScheme
 from radio.symbols import SymbolSource
-
-Request = tuple[int, type[wire.BatchMessage], dict[str, Any]]
-"""An AP, the type of message to send it, and that message's arrays."""
+from radio.tree import ROOT
 
 
 @dataclass(frozen=True)
@@ -25,171 +28,186 @@ class DataPlane:
     """What every batch needs, whatever the epoch."""
 
     interface: AirInterface
-    antennas: int
-    format: str
+    scheme: NetworkScheme
+    payloads: Payloads
     downlink_data: SymbolSource
     kept_pilots: dict[range, dict[int, ComplexArray]] = field(default_factory=dict)
 
 
-@dataclass(frozen=True)
-class Epoch:
-    """A design with its number, and the options that each of its APs has."""
+class CpuExchange(Exchange):
+    """It asks the CPU's children alone, each of which answers for its subtree."""
 
-    number: int
-    design: Design
-    options: dict[int, tuple[str, ...]]
-
-    @cached_property
-    def rows(self) -> dict[int, int]:
-        """The design's row for each AP that serves a UE. No other AP exchanges data."""
-        busy = np.flatnonzero(self.design.serving.any(axis=1))
-        return dict(zip(self.design.aps[busy].tolist(), busy.tolist(), strict=True))
-
-    @cached_property
-    def streams(self) -> dict[int, Any]:
-        """For each such AP, an index that selects its served UEs, and their number."""
-        served = {ap: np.flatnonzero(self.design.serving[row]) for ap, row in self.rows.items()}
-        everyone = self.design.serving.shape[1]
-        return {
-            ap: (slice(None) if len(ues) == everyone else ues, len(ues))
-            for ap, ues in served.items()
-        }
-
-    def equalizer_fields(self, row: int) -> dict[str, Any]:
-        """Return one AP's `equalizer` message: its served UEs' share of the design."""
-        design, ues = self.design, np.flatnonzero(self.design.serving[row])
-        arrays = {name: getattr(design.equalizer, name, None) for name in ("matrices", "offsets")}
-        return {
-            "ues": tuple(ues.tolist()),
-            "scales": Tensor.pack(design.precoder_scales[row, ues], "float64"),
-        } | {n: Tensor.pack(v[row, ues], "complex128") for n, v in arrays.items() if v is not None}
-
-
-class Exchange:
-    """A batch in flight. Each round of requests is answered or given up before the next."""
-
-    reply: type[wire.BatchMessage]
-    """The answer to the current round."""
+    direction: ClassVar[Direction]
 
     def __init__(self, plane: DataPlane, epoch: Epoch, order: RunBatch) -> None:
-        self.plane, self.epoch, self.order = plane, epoch, order
-        self.blocks = range(order.first_block, order.first_block + order.blocks)
-        mask = order.on_time
-        self._on_time = None if mask is None else mask.unpack("uint1", mask.shape).astype(bool)
-        self.batch_fields = {"epoch": epoch.number, "batch": order.batch}
-        self.batch_fields |= {"first_block": order.first_block, "blocks": order.blocks}
-        self.waiting: dict[int, int] = {}
-        """The APs that owe an answer, each with the last probe sent before the request."""
-        self.answered: set[int] = set()
-        self.fused: ComplexArray | None = None
-        self.rounds = self._rounds()
+        blocks = range(order.first_block, order.first_block + order.blocks)
+        super().__init__(epoch.number, order.batch, blocks, order.ask_emulator)
+        self.plane, self.epoch, self.order, self._payloads = plane, epoch, order, plane.payloads
+        self._branches, self._on_time = epoch.branches[self.direction], unpacked_mask(order.on_time)
+        self._inflow = streams.Inflow(plane.payloads, order.blocks, self._on_time)
+        self._asked = epoch.active[self.direction]
+        self._relays: list[int] = []
+        self._fused: ComplexArray | None = None
+
+    def accept(self, message: wire.BatchMessage) -> None:
+        if any(self.epoch.branch_of.get(node) != message.ap for node in message.speaks_for):
+            detail = f"{message.type}.nodes has an id from outside its subtree"
+            raise ProtocolError("bad_value", detail)
+        if not isinstance(message, wire.DownlinkAck):
+            self._take(message, self._branches[message.ap])
+        self._relays += self.epoch.relays.intersection(message.speaks_for)
+
+    def _take(self, message: wire.BatchMessage, lane: Lane) -> None:
+        self._inflow.add(message, lane, has_covariance=True)
+
+    @property
+    def _answered(self) -> set[int]:
+        """The APs whose part of the latest round has come."""
+        return self._asked & {node for nodes in self.reached.values() for node in nodes}
+
+    def _junction(self) -> Junction:
+        post = self.epoch.design.post(ROOT, self.direction)
+        return self.plane.scheme.junction(post, None, self._inflow.covariances)
+
+    def outcome(self) -> BatchDone:
+        """Return what the lab is to hear of the finished batch."""
+        answered, fused = self._answered, self._fused
+        return BatchDone(
+            batch=self.batch,
+            epoch=self.epoch.number,
+            answered=tuple(sorted(answered)),
+            missing=tuple(self.epoch.active[self.direction] - answered),
+            relays=tuple(self._relays),
+            fused=None if fused is None else Tensor.pack(fused, fused.dtype.name),
+        )
+
+
+class SoftUplink(CpuExchange):
+    """The APs combine, and the CPU adds up what its children send as it arrives."""
+
+    direction, reply = "uplink", wire.SoftEstimates
 
     def _rounds(self) -> Iterator[list[Request]]:
-        raise NotImplementedError
+        shape = (len(self.blocks), self._payloads.ues, self._payloads.tau_u)
+        self._fused = self._sum = np.zeros(shape, self._payloads.dtype)
+        yield [(child, wire.UplinkGrant, {}) for child in self._branches]
 
-    def accept(self, message: Any) -> None:
-        """Take in one AP's answer. Nothing changes if it raises ProtocolError."""
-
-    def _unpack(self, message: wire.Message, field: str, rows: int, columns: int) -> ComplexArray:
-        return message.unpack(field, self.plane.format, (len(self.blocks), rows, columns))
-
-
-class SoftUplink(Exchange):
-    """The APs combine, and the CPU adds up their soft estimates as they arrive."""
-
-    reply = wire.SoftEstimates
-
-    def _rounds(self) -> Iterator[list[Request]]:
-        interface = self.plane.interface
-        shape = (len(self.blocks), interface.ues, interface.frame.tau_u)
-        self.fused = self._sum = np.zeros(shape, working_dtype(self.plane.format))
-        yield [(ap, wire.UplinkGrant, {}) for ap in self.epoch.rows]
-
-    def accept(self, message: wire.SoftEstimates) -> None:
-        ues, count = self.epoch.streams[message.ap]
-        soft = self._unpack(message, "symbols", count, self.plane.interface.frame.tau_u)
+    def _take(self, message: wire.BatchMessage, lane: Lane) -> None:
+        soft, child = self._payloads.streams(message, lane), message.ap
+        ues = slice(None) if len(lane.rows) == self._payloads.ues else list(lane.rows)
         weights = self.epoch.design.fusion_weights
-        if weights is not None:
-            soft = soft * weights[self.epoch.rows[message.ap], ues, None].conj().astype(soft.dtype)
-        if self._on_time is not None and not self._on_time[:, message.ap].all():
-            soft = soft * self._on_time[:, message.ap, None, None]
-        self._sum[:, ues] += soft
+        if weights is not None and self.epoch.is_alone(child):
+            soft = soft * weights[self.epoch.rows[child], ues][:, None].conj().astype(soft.dtype)
+        self._sum[:, ues] += self._inflow.timely(child, soft)
 
 
-class SymbolDownlink(Exchange):
-    """The CPU sends each AP its UEs' data, and the APs precode."""
+class MergingUplink(CpuExchange):
+    """Each child's weight depends on the others' covariances, so all must be in first."""
 
-    reply = wire.DownlinkAck
+    direction, reply = "uplink", wire.SoftEstimates
 
     def _rounds(self) -> Iterator[list[Request]]:
-        source, blocks = self.plane.downlink_data, self.blocks
+        yield [(child, wire.UplinkGrant, {}) for child in self._branches]
+        self._fused = self._inflow.fused(self._junction(), range(self._payloads.ues), None)
+
+
+class SymbolDownlink(CpuExchange):
+    """The CPU sends each child the data of its subtree's UEs, and the APs precode."""
+
+    direction, reply = "downlink", wire.DownlinkAck
+
+    def _rounds(self) -> Iterator[list[Request]]:
+        source, blocks, payloads = self.plane.downlink_data, self.blocks, self._payloads
         data = source.labels(blocks) if source.bits else source.symbols(blocks)
-        everyone = Tensor.pack(data, wire.downlink_format(self.plane.format, source.bits))
-        yield [
-            (ap, wire.DownlinkSymbols, {"symbols": everyone.select_rows(ues)})
-            for ap, (ues, _) in self.epoch.streams.items()
-        ]
+        everyone = Tensor.pack(data, payloads.symbols_format(mixed=False))
+        yield list(streams.handed_down(everyone, range(payloads.ues), self._branches))
 
 
-class _RawExchange(Exchange):
+class MergingDownlink(CpuExchange):
+    """The covariances come up, and then the data goes down by the adjoint of their merging."""
+
+    direction = "downlink"
+    reply: type[wire.BatchMessage] = wire.Covariances
+
+    def _rounds(self) -> Iterator[list[Request]]:
+        yield [(child, wire.CovarianceGrant, {}) for child in self._branches]
+        self.reply, payloads = wire.DownlinkAck, self._payloads
+        symbols = self.plane.downlink_data.symbols(self.blocks).astype(payloads.dtype, copy=False)
+        step, ues = self._junction(), range(payloads.ues)
+        yield list(streams.mixed_down(step, symbols, ues, self._branches, payloads.downlink))
+
+
+class _RawExchange(CpuExchange):
     """The APs forward antenna samples, and the CPU forms the combiners."""
 
     def _expect_samples(self, columns: int) -> None:
-        shape = (len(self.blocks), len(self.epoch.design.aps), self.plane.antennas, columns)
-        self._samples = np.zeros(shape, working_dtype(self.plane.format))
+        shape = (len(self.blocks), len(self.epoch.design.aps), self._payloads.antennas, columns)
+        self._samples = np.zeros(shape, self._payloads.dtype)
 
-    def accept(self, message: wire.BatchMessage) -> None:
-        if isinstance(message, wire.RawSamples | wire.PilotSamples):
-            samples = self._unpack(message, "samples", *self._samples.shape[2:])
-            self._samples[:, self.epoch.rows[message.ap]] = samples
+    def _take(self, message: wire.BatchMessage, lane: Lane) -> None:
+        present, values = samples.unpacked(self._payloads, message, lane)
+        self._samples[:, [self.epoch.rows[ap] for ap in present.rows]] = values
 
-    def _combiners(self) -> ComplexArray:
-        """v from the pilots in hand, shape (B, M, K, N)."""
+    def _combiners(self, in_hand: set[int]) -> ComplexArray:
+        """v from these APs' pilots, shape (B, M, K, N)."""
         design, pilots = self.epoch.design, self.plane.interface.pilots
-        assert design.from_pilots is not None
-        heard = np.tile(np.isin(design.aps, list(self.answered)), (len(self.blocks), 1))
+        heard = np.tile(np.isin(design.aps, list(in_hand)), (len(self.blocks), 1))
         if self._on_time is not None:
             heard &= self._on_time[:, design.aps]
-        return design.from_pilots(pilots.despread(self._samples[..., : pilots.length]), heard)
+        despread = pilots.despread(self._samples[..., : pilots.length])
+        return design.combining.from_pilots[self.direction](despread, heard)
 
 
 class RawUplink(_RawExchange):
-    reply = wire.RawSamples
+    direction, reply = "uplink", wire.RawSamples
 
     def _rounds(self) -> Iterator[list[Request]]:
         frame, blocks = self.plane.interface.frame, len(self.blocks)
         self._expect_samples(frame.tau_p + frame.tau_u)
-        yield [(ap, wire.RawGrant, {}) for ap in self.epoch.rows]
+        yield [(child, wire.RawGrant, {}) for child in self._branches]
         if self.order.keep_pilots:
             pilots, rows = self._samples[..., : frame.tau_p].copy(), self.epoch.rows
-            kept = {ap: pilots[:, rows[ap]] for ap in self.answered}
-            self.plane.kept_pilots[self.blocks] = kept
-        combiners = self._combiners().swapaxes(1, 2).reshape(blocks, self.plane.interface.ues, -1)
+            self.plane.kept_pilots[self.blocks] = {ap: pilots[:, rows[ap]] for ap in self._answered}
+        combiners = self._combiners(self._answered).swapaxes(1, 2)
         data = self._samples[..., frame.tau_p :].reshape(blocks, -1, frame.tau_u)
-        self.fused = combiners.conj().astype(data.dtype) @ data
+        self._fused = (
+            combiners.reshape(blocks, self._payloads.ues, -1).conj().astype(data.dtype) @ data
+        )
 
 
 class RawDownlink(_RawExchange):
+    direction = "downlink"
     reply: type[wire.BatchMessage] = wire.PilotSamples
 
     def _rounds(self) -> Iterator[list[Request]]:
-        self._expect_samples(self.plane.interface.frame.tau_p)
+        epoch, in_hand = self.epoch, set()
+        self._expect_samples(self._payloads.tau_p)
         for ap, pilots in self.plane.kept_pilots.pop(self.blocks, {}).items():
-            if ap in self.epoch.rows and wire.SHARED_PILOTS in self.epoch.options[ap]:
-                self._samples[:, self.epoch.rows[ap]] = pilots
-                self.answered.add(ap)
-        yield [(ap, wire.PilotGrant, {}) for ap in self.epoch.rows if ap not in self.answered]
-        precoders = self._combiners() * self.epoch.design.precoder_scales[..., None]
+            if ap in self._asked and wire.SHARED_PILOTS in epoch.members[ap].options:
+                self._samples[:, epoch.rows[ap]] = pilots
+                in_hand.add(ap)
+        lacking = (child for child, lane in self._branches.items() if set(lane.rows) - in_hand)
+        yield [(child, wire.PilotGrant, {}) for child in lacking]
+        self._asked, self.reply = in_hand | self._answered, wire.DownlinkAck
+        precoders = self._combiners(self._asked) * epoch.design.precoder_scales[..., None]
         symbols = self.plane.downlink_data.symbols(self.blocks)
-        samples = precoders.swapaxes(2, 3).astype(self._samples.dtype) @ symbols[:, None]
-        heard, self.answered, self.reply = sorted(self.answered), set(), wire.DownlinkAck
-        rows, format = self.epoch.rows, self.plane.format
-        packed = {ap: Tensor.pack(samples[:, rows[ap]], format) for ap in heard}
-        yield [(ap, wire.DownlinkSamples, {"samples": packed[ap]}) for ap in heard]
+        sent = precoders.swapaxes(2, 3).astype(self._samples.dtype) @ symbols[:, None]
+        requests: list[Request] = []
+        for child, lane in self._branches.items():
+            if aps := [ap for ap in lane.rows if ap in self._asked]:
+                rows = np.concatenate([sent[:, epoch.rows[ap]] for ap in aps], axis=1)
+                share = Tensor.pack(rows, self._payloads.downlink)
+                requests.append(samples.request_for(child, share, aps))
+        yield requests
 
 
-EXCHANGES: dict[str, dict[Direction, type[Exchange]]] = {
-    "streams": {"uplink": SoftUplink, "downlink": SymbolDownlink},
-    "samples": {"uplink": RawUplink, "downlink": RawDownlink},
+def exchange_for(scheme: NetworkScheme, direction: Direction) -> type[CpuExchange]:
+    """Return the exchange for what the scheme says that links carry."""
+    return _EXCHANGES[scheme.carries, scheme.sends_covariance][direction]
+
+
+_EXCHANGES: dict[tuple[str, bool], dict[Direction, type[CpuExchange]]] = {
+    ("streams", False): {"uplink": SoftUplink, "downlink": SymbolDownlink},
+    ("streams", True): {"uplink": MergingUplink, "downlink": MergingDownlink},
+    ("samples", False): {"uplink": RawUplink, "downlink": RawDownlink},
 }
-"""By what the scheme says that links carry."""

@@ -33,13 +33,18 @@ class Liveness:
 
 @dataclass
 class Member:
-    """One admitted AP. `request` is the control message that it has yet to answer."""
+    """One admitted AP or hub. `request` is the control message that it has yet to answer.
+
+    `endpoint` and `key` are for its parent, if it can have one other than the CPU.
+    """
 
     ap: int
     session: int
     peer: bytes
     pid: int
     options: tuple[str, ...]
+    endpoint: str | None = None
+    key: str | None = None
     silent_s: float = 0.0
     echoed: int = 0
     request: wire.Message | None = None
@@ -53,6 +58,7 @@ class Membership:
 
     An AP answers in order. So when it echoes a probe, whatever was sent before that probe and
     is still unanswered has been lost. No timer decides that, and a busy AP is never asked twice.
+    `needs` returns the options that a node must list, each with the way to do without it.
     """
 
     def __init__(
@@ -61,12 +67,17 @@ class Membership:
         welcome: dict[str, Any],
         liveness: Liveness,
         on_lost: Callable[[int, str], None],
+        needs: Callable[[int], dict[str, str]] = lambda _: {},
     ) -> None:
         self.members: dict[int, Member] = {}
         self.outbox: list[tuple[bytes, wire.Message]] = []
         self.probe = 0
         self._aps, self._welcome, self._liveness, self._on_lost = aps, welcome, liveness, on_lost
         self._watched, self._since_probe_s = set(liveness.watched), 0.0
+        self._needs = needs
+
+    def __contains__(self, ap: int) -> bool:
+        return ap in self.members
 
     def send(self, ap: int, kind: type[wire.Message], /, **fields: Any) -> wire.Message:
         """Queue a message for a member."""
@@ -87,6 +98,12 @@ class Membership:
             raise self._refuse(
                 peer, hello, "unknown_ap", f"this network's AP ids run from 0 to {self._aps - 1}"
             )
+        for option, remedy in self._needs(hello.ap).items():
+            if option not in (hello.options or ()):
+                lack = f'AP {hello.ap} lacks the option "{option}". Upgrade it, or {remedy}'
+                raise ProtocolError(
+                    "lacks_option", self._refuse(peer, hello, "unknown_ap", lack).detail
+                )
         member = self.members.get(hello.ap)
         if member and member.peer != peer:
             self._challenge(member, peer, hello)
@@ -175,6 +192,11 @@ class Membership:
         self.probe += 1
         for ap in aps:
             self.send(ap, wire.Heartbeat, probe=self.probe)
+
+    def expel(self, ap: int, reason: str) -> None:
+        """Remove a member, and tell it not to come back."""
+        self.send(ap, wire.Refuse, reason="unknown_ap", detail=reason)
+        self.remove(ap, reason)
 
     def remove(self, ap: int, reason: str) -> None:
         """Forget a member. Its next message is refused, which tells it to join again."""

@@ -2,76 +2,56 @@
 
 import time
 from collections import deque
-from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
-from cpunode.batches import Batches
-from cpunode.exchanges import EXCHANGES, DataPlane, Epoch
-from cpunode.membership import Liveness, Member, Membership
+from cpunode.epoch import Epoch
+from cpunode.exchanges import DataPlane, exchange_for
+from cpunode.membership import Member, Membership
+from cpunode.reports import Reports
+from cpunode.settings import CpuSettings
 from protocol import messages as wire
 from protocol.emulator import TYPES_FROM_AN_AP, BatchDone, RunBatch, Silences
-from protocol.errors import Drops, ProtocolError
+from protocol.errors import Drops, EndpointError, ProtocolError
+from protocol.payloads import Payloads
 from protocol.printable import printable
-from protocol.reports import unpack_report
-from protocol.transport.keys import Credentials
-from radio.arrays import stacked
-from radio.design import Design
+from protocol.relay.batches import Batches
+from protocol.topology.graph import CPU
+from protocol.transport.endpoints import parse
+from protocol.wording import name_node
 from radio.interface import AirInterface
-from radio.pipeline import Designer, DesignSettings
-from radio.reports import REPORTS, Report
+from radio.pipeline import Designer
 
 Event = dict[str, Any]
 CLOSED, SAID_GOODBYE = "its connection closed", "it said goodbye"
 
 
-@dataclass(frozen=True)
-class CpuSettings:
-    """All that the CPU is told. It holds no channel: those come over the fronthaul."""
-
-    bind: str
-    air: str
-    token: str
-    keys: Credentials | None
-    seed: int
-    aps: int
-    antennas: int
-    interface: dict[str, Any]
-    format: str
-    design: DesignSettings
-    liveness: Liveness
-    min_aps: int
-    first_epoch: int = 1
-    report_block: int = 0
-    faults: tuple[dict[str, Any], ...] = ()
-    capture: str | None = None
-    capture_payloads: bool = False
-
-
 class CpuNode:
-    """Keeps an epoch designed for the APs that are present, and runs orders within it.
+    """Keeps an epoch designed for the nodes that are present, and runs orders within it.
 
     An epoch ends when its members or their statistics change. Its batches finish first, so
     nothing is ever fused across epochs. No epoch starts before the first `use_statistics_of`.
     """
 
     def __init__(self, settings: CpuSettings) -> None:
-        interface = AirInterface.from_announced(settings.interface)
+        interface = AirInterface.from_announced(settings.welcome)
         data = interface.symbol_source(settings.seed, "downlink")
-        self._plane = DataPlane(interface, settings.antennas, settings.format, data)
-        self._designer, self._min_aps = Designer(settings.design, interface), settings.min_aps
-        welcome = interface.announced() | {"scheme": settings.design.scheme, "air": settings.air}
-        welcome |= {"antennas": settings.antennas, "format": settings.format}
-        self._membership = Membership(settings.aps, welcome, settings.liveness, self._on_lost)
-        self.batches = Batches(self._membership)
-        self._report_kind = self._designer.scheme.report_kind
-        self._reports: dict[int, Report] = {}
-        self._reported_blocks: dict[int, int] = {}
-        self._report_block = settings.report_block
+        designer, self._settings = Designer(settings.design, interface), settings
+        payloads, self._topology = Payloads.of(settings.welcome, data.bits), settings.topology
+        self._plane = DataPlane(interface, designer.scheme, payloads, data)
+        self._membership = Membership(
+            self._topology.nodes,
+            settings.welcome | interface.announced() | {"air": settings.air},
+            settings.liveness,
+            self._on_lost,
+            lambda node: settings.needs(node, designer.scheme.option),
+        )
+        self.batches = Batches(self._membership, lambda done: self._output.append(done.outcome()))
+        self._reports = Reports(designer, payloads.antennas, settings.report_block)
+        self._joined: set[int] = set()
         self._orders: deque[RunBatch] = deque()
         self._epoch: Epoch | None = None
         self._next_epoch = settings.first_epoch
+        self._pruned: dict[int, tuple[int, ...]] = {}
         self._unacknowledged: set[int] = set()
         self._announcement: Event | None = None
         self._started = self._closing = False
@@ -92,12 +72,15 @@ class CpuNode:
     def use_statistics_of(self, block: int) -> None:
         """Design, from now on, for the APs' statistics as of this block."""
         self._started = True
-        if block != self._report_block:
-            self._report_block, self._outdated = block, True
+        if block != self._reports.block:
+            self._reports.block, self._outdated = block, True
             self._announcement = None
             self._unacknowledged.clear()
-            for ap in self._membership.members:
-                self._ask_for_report(ap)
+            for member in self._membership.members.values():
+                if member.ap >= self._topology.aps and member.ap in self._joined:
+                    member.request = None
+                elif not isinstance(member.request, wire.Listen):
+                    self._ask_for_report(member.ap)
         self._proceed()
 
     def order(self, order: RunBatch) -> None:
@@ -117,7 +100,11 @@ class CpuNode:
 
     def tick(self, elapsed_s: float) -> None:
         """Let wall time pass."""
+        probe = self._membership.probe
         self._membership.tick(elapsed_s)
+        if self._membership.probe != probe:
+            for parent in self._pruned:
+                self._prune(parent)
         self._proceed()
 
     def silences(self) -> Silences:
@@ -140,12 +127,15 @@ class CpuNode:
         """Say what holds the work up, or nothing."""
         for member in self._membership.members.values():
             if member.request is not None:
-                return f"AP {member.ap} to answer {member.request.type}"
+                return f"{self._name(member.ap)} to answer {member.request.type}"
         if owing := self.batches.waiting_for():
-            return f"AP {min(owing)} to answer a batch"
-        if len(self._reports) < self._min_aps:
-            return f"APs to join ({len(self._reports)} of at least {self._min_aps} are here)"
+            return f"{self._name(min(owing))} to answer a batch"
+        if (here := self._topology.aps_among(self._joined)) < self._settings.min_aps:
+            return f"APs to join ({here} of at least {self._settings.min_aps} are here)"
         return ""
+
+    def _name(self, node: int) -> str:
+        return name_node(node, self._topology.aps)
 
     def receive(self, peer: bytes, message: wire.Message) -> None:
         """Take in one message. One that breaks a rule is only counted."""
@@ -153,10 +143,7 @@ class CpuNode:
             if not isinstance(message, wire.Hello):
                 self._dispatch(self._membership.sender(peer, message), message)
             elif self._membership.admit(peer, message):
-                if self._closing:
-                    self._membership.request(message.ap, wire.Shutdown)
-                else:
-                    self._ask_for_report(message.ap)
+                self._greet(message.ap)
         except ProtocolError as error:
             # At the end, a failed send can tell of an AP's exit before its last words are read.
             if not (self._closing and error.reason == "not_joined"):
@@ -172,8 +159,19 @@ class CpuNode:
             refusal = wire.Refuse(ap=0, session=0, reason="wrong_version", detail=error.detail)
             self._membership.outbox.append((peer, refusal))
 
+    def _greet(self, node: int) -> None:
+        if self._closing:
+            self._membership.request(node, wire.Shutdown)
+        elif self._topology.relays(node):
+            kept = "payloads" if self._settings.capture_payloads else "headers"
+            self._membership.request(node, wire.Listen, capture=self._settings.capture and kept)
+        else:
+            self._ask_for_report(node)
+
     def _dispatch(self, member: Member, message: wire.Message) -> None:
         match message:
+            case _ if message.link_parent is not None:
+                raise ProtocolError("unexpected", f"{message.type} for a parent came to the CPU")
             case wire.BatchMessage():
                 self._require_current(message.epoch, message)
                 self.batches.accept(message)
@@ -181,7 +179,15 @@ class CpuNode:
                 self._membership.echo(member, message.probe)
                 self.batches.give_up(member.ap, before_probe=message.probe)
             case wire.Statistics() | wire.MomentsReport():
-                self._take_report(member, message)
+                self._reports.take(
+                    message, is_awaited=isinstance(member.request, wire.ReportRequest)
+                )
+                self._join(member)
+            case wire.Listening():
+                self._take_endpoint(member, message)
+            case wire.Unreachable():
+                self._require_current(message.epoch, message)
+                self._expel_if_a_child(member.ap, message.child)
             case wire.EqualizerAck():
                 self._require_current(message.epoch, message)
                 if not isinstance(member.request, wire.EqualizerUpdate):
@@ -200,113 +206,120 @@ class CpuNode:
             raise ProtocolError("stale_epoch", f"{message.type}.epoch is {epoch}, not {current}")
 
     def _ask_for_report(self, ap: int) -> None:
-        self._membership.request(
-            ap, wire.ReportRequest, block=self._report_block, kind=self._report_kind
-        )
+        block, kind = self._reports.block, self._reports.kind
+        self._membership.request(ap, wire.ReportRequest, block=block, kind=kind)
 
-    def _take_report(self, member: Member, message: wire.Statistics | wire.MomentsReport) -> None:
-        name = f"{message.type} of AP {member.ap}"
-        if message.type != self._report_kind:
-            raise ProtocolError("unexpected", f"{name} in place of {self._report_kind}")
-        if message.block != self._report_block:
-            raise ProtocolError(
-                "late", f"{name} as of block {message.block}, not {self._report_block}"
-            )
-        if not isinstance(member.request, wire.ReportRequest):
-            raise ProtocolError("duplicate", name)
-        arrays = unpack_report(message, self._plane.interface.ues, self._plane.antennas)
-        report = REPORTS[message.type](**arrays)
+    def _take_endpoint(self, member: Member, message: wire.Listening) -> None:
+        if not isinstance(member.request, wire.Listen):
+            raise ProtocolError("duplicate", f"listening of AP {member.ap}")
         try:
-            report.check()
-        except ValueError as error:
-            raise ProtocolError("bad_value", f"{message.type}: {error}") from None
+            parse(message.endpoint)
+        except EndpointError as error:
+            raise ProtocolError("bad_value", f"listening.endpoint: {error}") from None
+        if self._settings.keys and message.key is None:
+            raise ProtocolError("malformed", "listening.key is needed with CURVE")
+        member.endpoint, member.key = message.endpoint, message.key
+        if member.ap < self._topology.aps:
+            self._ask_for_report(member.ap)
+        else:
+            self._join(member)
+
+    def _join(self, member: Member) -> None:
         member.request = None
-        if member.ap not in self._reports:
+        if member.ap not in self._joined:
+            self._joined.add(member.ap)
             self._newcomers = True
             facts = {"ap": member.ap, "pid": member.pid, "options": member.options}
             self._output.append({"event": "ap_joined", **facts})
-        self._reports[member.ap], self._reported_blocks[member.ap] = report, message.block
 
-    def _on_lost(self, ap: int, reason: str) -> None:
-        self.batches.give_up(ap)
-        self._unacknowledged.discard(ap)
-        had_joined = self._reports.pop(ap, None) is not None
-        if had_joined and self._epoch is not None and ap in self._epoch.design.aps:
-            self._outdated = True
+    def _expel_if_a_child(self, parent: int, child: int) -> None:
+        assert self._epoch is not None
+        member = self._epoch.members.get(child)
+        if member and self._epoch.parents[child] == parent and self._is_in_the_epoch(child):
+            self._membership.expel(
+                child,
+                f"its parent, {self._name(parent)}, cannot reach it at {member.endpoint}. Open "
+                "that port between the hosts, or give `cellfree ap` --listen and --advertise",
+            )
+
+    def _is_in_the_epoch(self, node: int) -> bool:
+        """Whether its present session is the one that the epoch was designed with."""
+        member = self._membership.members.get(node)
+        return (
+            member is not None
+            and self._epoch is not None
+            and self._epoch.members.get(node) is member
+        )
+
+    def _on_lost(self, node: int, reason: str) -> None:
+        had_joined = node in self._joined
         if not self._closing:
             name = "ap_lost" if had_joined else "join_failed"
-            self._output.append({"event": name, "ap": ap, "reason": reason})
+            self._output.append({"event": name, "ap": node, "reason": reason})
+        self._joined.discard(node)
+        self._reports.forget(node)
+        self._unacknowledged.discard(node)
+        self.batches.give_up(node)
+        if had_joined and self._epoch is not None and node in self._epoch.parents:
+            self._outdated = True
+            if (parent := self._epoch.parents[node]) != CPU:
+                self._pruned[parent] = (*self._pruned.get(parent, ()), node)
+                self._prune(parent)
+
+    def _prune(self, parent: int) -> None:
+        """It has no answer, so it goes again with each probe while a batch may wait for it."""
+        if self.batches and self._epoch is not None and self._is_in_the_epoch(parent):
+            lost = self._pruned[parent]
+            self._membership.send(parent, wire.Prune, epoch=self._epoch.number, lost=lost)
 
     def _proceed(self) -> None:
         """Do whatever has become possible."""
-        self._collect()
         if not self._started or self._closing or self._unacknowledged:
             return
-        # An epoch that lost an AP while it was being installed is made again without newcomers,
-        # and serves the waiting orders first. So APs that keep failing cannot starve the rest.
+        # An epoch that lost a node while it was being installed is made again without newcomers,
+        # and serves the waiting orders first. So nodes that keep failing cannot starve the rest.
         survivors = None
-        if self._announcement is not None and self._outdated:
-            survivors = set(self._announcement["aps"]) & set(self._reports)
+        if self._epoch is not None and self._announcement is not None and self._outdated:
+            survivors = self._joined.intersection(self._epoch.parents)
         elif self._announcement is not None:
             self._output.append(self._announcement)
             self._start_orders()
         self._announcement = None
         if self._epoch is not None and not self._outdated and not self._newcomers:
             self._start_orders()
-        elif not self.batches:
+        elif not self.batches and self._reports.are_current:
             self._redesign(survivors)
-
-    def _collect(self) -> None:
-        self._output += self.batches.finished
-        self.batches.finished.clear()
 
     def _start_orders(self) -> None:
         assert self._epoch is not None
-        exchanges = EXCHANGES[self._designer.scheme.carries]
         while self._orders:
             order = self._orders.popleft()
-            self.batches.start(exchanges[order.direction](self._plane, self._epoch, order))
-        self._collect()
+            kind = exchange_for(self._plane.scheme, order.direction)
+            self.batches.start(kind(self._plane, self._epoch, order))
 
     def _redesign(self, preferred: set[int] | None) -> None:
-        reports = self._reports
-        if len(reports) < self._min_aps or any(
-            self._reported_blocks[ap] != self._report_block for ap in reports
-        ):
+        topology, least = self._topology, self._settings.min_aps
+        nodes = preferred if preferred and topology.aps_among(preferred) >= least else self._joined
+        if topology.aps_among(nodes) < least:
             return
-        if preferred is not None and len(preferred) >= self._min_aps:
-            reports = {ap: reports[ap] for ap in preferred}
-        began = time.perf_counter()
-        design = self._design(reports)
-        if design is None:
-            suspect = max(reports, key=lambda ap: _largest_value(reports[ap]))
+        began, parents = time.perf_counter(), topology.repaired(nodes)
+        if (design := self._reports.design(parents)) is None:
+            suspect = self._reports.suspect(parents)
             self._membership.remove(suspect, "no design could be computed with its report")
             return
-        options = {ap: self._membership.members[ap].options for ap in reports}
-        self._epoch = Epoch(self._next_epoch, design, options)
+        members = {node: self._membership.members[node] for node in parents}
+        self._epoch = epoch = Epoch(self._next_epoch, design, parents, members)
         self._next_epoch += 1
-        self._outdated, self._newcomers = False, len(reports) < len(self._reports)
-        self._unacknowledged = set(reports)
+        self._outdated, self._newcomers = False, len(nodes) < len(self._joined)
+        self._unacknowledged, self._pruned = set(parents), {}
         self._announcement = {
             "event": "epoch_started",
-            "epoch": self._epoch.number,
+            "epoch": epoch.number,
             "aps": design.aps.tolist(),
-            "report_block": self._report_block,
+            "parents": [parents.get(node) for node in range(topology.nodes)],
+            "report_block": self._reports.block,
             "design_s": time.perf_counter() - began,
         }
-        for row, ap in enumerate(design.aps.tolist()):
-            fields = self._epoch.equalizer_fields(row)
-            self._membership.request(ap, wire.EqualizerUpdate, epoch=self._epoch.number, **fields)
-
-    def _design(self, reports: dict[int, Report]) -> Design | None:
-        aps = sorted(reports)
-        try:
-            with np.errstate(over="raise", invalid="raise"):
-                return self._designer.design(np.array(aps), stacked([reports[ap] for ap in aps]))
-        except (np.linalg.LinAlgError, FloatingPointError):
-            return None
-
-
-def _largest_value(report: Report) -> float:
-    """By this the cause of an overflow is found."""
-    return max(float(np.abs(values).max()) for values in (report.gains, *vars(report).values()))
+        for node in parents:
+            fields = epoch.equalizer_fields(node)
+            self._membership.request(node, wire.EqualizerUpdate, epoch=epoch.number, **fields)

@@ -7,8 +7,9 @@ from typing import Any
 import zmq
 from pydantic import TypeAdapter
 
-from cpunode.node import CpuNode, CpuSettings
+from cpunode.node import CpuNode
 from cpunode.port import FronthaulPort
+from cpunode.settings import CpuSettings
 from protocol import emulator
 from protocol.codec import Encodable, encode
 from protocol.transport import endpoints
@@ -93,7 +94,9 @@ class CpuProcess:
                 case emulator.GiveUp():
                     self._node.give_up_on(message.ap)
                 case emulator.WireFault():
-                    self._port.faults.add(message)
+                    self._port.tap.faults.add(message)
+                case emulator.Captured():
+                    self._port.record_from_afar(message)
                 case emulator.Sync(stop=True):
                     self._stop = message, time.monotonic() + GOODBYE_TIMEOUT_S
                     self._node.shut_down()
@@ -105,7 +108,7 @@ class CpuProcess:
         self._port.send_all()
         for item in self._node.take_output():
             if isinstance(item, emulator.BatchDone):
-                self._tell(item.model_copy(update={"meter": self._port.meter.take()}))
+                self._tell(item.model_copy(update={"meter": self._port.tap.meter.take()}))
             else:
                 log("CPU", " ".join(f"{name}={value}" for name, value in item.items())[:300])
                 self._tell(emulator.CpuStatus(events=(item,)))
@@ -119,12 +122,12 @@ class CpuProcess:
             self._silences = silences
             self._tell(silences)
         if always or drops:
-            meter = tuple(self._port.meter.take()) if synced else ()
+            meter = tuple(self._port.tap.meter.take()) if synced else ()
             self._tell(
                 emulator.CpuStatus(
                     drops=drops,
                     meter=meter,
-                    idle_faults=self._port.faults.idle(),
+                    idle_faults=self._port.tap.faults.idle(),
                     waiting_for=self._node.waiting_for(),
                     synced=synced,
                 )

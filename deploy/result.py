@@ -48,6 +48,7 @@ class EpochResult(Part):
 
     epoch: int
     aps: list[int]
+    parents: list[int | None] | None = None
     first_block: int
     report_block: int
     design_s: float
@@ -82,9 +83,11 @@ class Rates(Part):
 
 
 class FlowRates(Rates):
-    """What is offered to all links in one way, and to each."""
+    """What is offered to all links in one way, and to each AP's and then each hub's."""
 
     per_ap: list[Rates]
+    cpu_bps: float | None = None
+    busiest_link_bps: float | None = None
 
 
 class Load(FlowRates):
@@ -136,6 +139,11 @@ class NetworkResult(Part):
     block_s: float
     replayed_samples: int | None
     variables: list[VariableRead] | None = None
+    parents: list[int] | None = None
+    cable_m: float | None = None
+    cpu_position: tuple[float, float] | None = None
+    hub_positions: list[tuple[float, float]] | None = None
+    widths: list[list[int]] | None = None
 
 
 class Timing(Part):

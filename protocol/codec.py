@@ -38,7 +38,9 @@ class Encodable(BaseModel):
         self, field: str, format: str, shape: tuple[int, ...], widths: Widths = None
     ) -> NDArray[Any]:
         """Decode one of its arrays, or raise a ProtocolError that names the field."""
-        tensor: Tensor = getattr(self, field)
+        tensor: Tensor | None = getattr(self, field)
+        if tensor is None:
+            raise ProtocolError("malformed", f"{self.type}.{field} is missing")
         try:
             return tensor.unpack(format, shape, widths)
         except ProtocolError as error:

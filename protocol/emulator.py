@@ -1,10 +1,13 @@
 """The emulator's own traffic between the nodes and the lab. None of it is fronthaul load."""
 
-from typing import Any
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
 
 from protocol.codec import Decoder, Encodable
 from protocol.messages import Direction, Index, Size
-from protocol.meter import MeterRow
+from protocol.meter import MeterRow, Way
 from protocol.samples.tensor import Tensor
 from protocol.transport.sockets import Limits
 
@@ -54,6 +57,42 @@ class Transmission(FromAp):
 
     batch: Index
     samples: Tensor
+
+
+# The links below a relay. docs/protocol.md specifies the first three.
+
+
+class LinkRequest(FromAp):
+    type = "link_request"
+
+    batch: Index
+    children: tuple[Index, ...]
+
+
+class LinkState(Encodable):
+    """`on_time` is as in `RunBatch`. `faults` are the fields of `WireFault`s for these children."""
+
+    type = "link_state"
+
+    batch: Index
+    on_time: Tensor | None = None
+    faults: tuple[dict[str, Any], ...] | None = None
+
+
+class LinkTraffic(FromAp):
+    type = "link_traffic"
+
+    batch: Index
+    rows: tuple[MeterRow, ...]
+    idle_faults: tuple[tuple[str, str | None], ...] | None = None
+
+
+class Captured(FromAp):
+    """For the CPU's capture: time, direction, the frames kept, all sizes, wire bytes and note."""
+
+    type = "captured"
+
+    record: tuple[float, Way, tuple[bytes, ...], tuple[Size | Literal[0], ...], Index, str]
 
 
 # Our own APs draw their own air from their share of the scenario.
@@ -147,6 +186,8 @@ class BatchDone(Encodable):
     epoch: Index
     answered: tuple[int, ...]
     missing: tuple[int, ...] = ()
+    relays: tuple[int, ...] = ()
+    """A node for each `link_traffic` that it has sent."""
     meter: tuple[MeterRow, ...] = ()
     fused: Tensor | None = None
 
@@ -158,7 +199,7 @@ class UseStatistics(Encodable):
 
 
 class RunBatch(Encodable):
-    """`on_time` (B, all APs) marks what came from the APs by the deadline. `keep_pilots` says
+    """`on_time` (B, all nodes) marks what came from the APs by the deadline. `keep_pilots` says
     that uplink and downlink have the same coherence blocks, in the same batches.
     """
 
@@ -170,6 +211,7 @@ class RunBatch(Encodable):
     blocks: Size
     on_time: Tensor | None = None
     keep_pilots: bool = False
+    ask_emulator: bool | None = None
 
 
 class WireFault(Encodable):
@@ -191,10 +233,17 @@ class Sync(Encodable):
     stop: bool = False
 
 
+def unpacked_mask(mask: Tensor | None) -> NDArray[np.bool_] | None:
+    """Return the booleans of an `on_time`."""
+    return None if mask is None else mask.unpack("uint1", mask.shape).astype(bool)
+
+
 def _decoder(*types: type[Encodable]) -> Decoder[Encodable]:
-    return Decoder(types, max_header_bytes=2**24, max_message_bytes=2**33)
+    return Decoder(types, max_header_bytes=2**27, max_message_bytes=2**33)
 
 
 TYPES_FROM_AN_AP = {kind.type for kind in FromAp.__subclasses__()}
 decode_at_lab = _decoder(*FromAp.__subclasses__(), CpuReady, CpuStatus, Silences, BatchDone).decode
-decode_at_node = _decoder(Share, UseStatistics, RunBatch, WireFault, Sync, GiveUp).decode
+decode_at_node = _decoder(
+    Share, LinkState, UseStatistics, RunBatch, WireFault, Sync, GiveUp, Captured
+).decode

@@ -19,6 +19,7 @@ DropReason = Literal[
     "not_joined",
     "unknown_ap",
     "id_taken",
+    "lacks_option",
     "unexpected",
     "queue_full",
     "key_refused",

@@ -1,4 +1,4 @@
-"""Faults on the wire, applied at the CPU's socket so that they reach anyone's AP."""
+"""Faults on the wire, applied at the parent's end of a link so that they reach anyone's AP."""
 
 from dataclasses import dataclass
 
@@ -24,12 +24,12 @@ class WireFaults:
 
     def __init__(self) -> None:
         self._rules: list[_Rule] = []
-        self._cut: set[int | None] = set()
+        self.cut: set[int | None] = set()
         self._held: dict[tuple[int, Way], list[Parcel]] = {}
 
     @property
     def active(self) -> bool:
-        return bool(self._rules or self._cut or self._held)
+        return bool(self._rules or self.cut or self._held)
 
     def idle(self) -> tuple[tuple[str, str | None], ...]:
         """Return the action and message type of each rule that has hit nothing yet."""
@@ -39,15 +39,15 @@ class WireFaults:
     def add(self, fault: WireFault) -> None:
         """Apply a fault from now on."""
         if fault.action == "cut_off":
-            self._cut.add(fault.ap)
+            self.cut.add(fault.ap)
         elif fault.action == "reconnect":
-            self._cut.discard(fault.ap)
+            self.cut.discard(fault.ap)
         else:
             self._rules.append(_Rule(fault, fault.count))
 
     def apply(self, message: Message, way: Way, parcel: Parcel) -> tuple[list[Parcel], str]:
         """Return what passes in place of one message, and the action that hit it, if any."""
-        if message.ap in self._cut:
+        if message.ap in self.cut:
             return [], "cut_off"
         fault, link = self._next_fault(message), (message.ap, way)
         action, passing = fault.action if fault else "", [parcel]

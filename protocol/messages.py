@@ -1,24 +1,33 @@
 """The fronthaul's messages. docs/protocol.md specifies each field."""
 
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, ClassVar, Literal, NotRequired
 
 from pydantic import Field
+from typing_extensions import TypedDict
 
 from protocol.codec import Decoder, Encodable
 from protocol.meter import Way
-from protocol.samples.tensor import SampleFormat, Tensor
+from protocol.samples.scaled import MAX_BITS
+from protocol.samples.tensor import SampleFormat, Tensor, scaled_bits
 
 Index = Annotated[int, Field(ge=0, lt=2**53)]
 Size = Annotated[int, Field(ge=1, lt=2**31)]
 Text = Annotated[str, Field(max_length=1000)]
+Key = Annotated[str, Field(pattern=r"^[0-9a-zA-Z.:+=^!/*?&<>()\[\]{}@%$#-]{40}$")]
+Widths = tuple[Annotated[int, Field(ge=0, le=MAX_BITS)], ...]
+UplinkFormat = Literal[SampleFormat, "adaptive"]
 Direction = Literal["uplink", "downlink"]
 FLOWS = {"uplink": "uplink", "downlink": "downlink", "downlink_pilots": "pilot uplink"}
 """Data with one purpose and one way, and what to call its links. Pilots travel to the CPU."""
+FLOWS_OF = {"uplink": ("uplink",), "downlink": ("downlink", "downlink_pilots")}
 Phase = Literal["setup", "uplink", "downlink", "liveness"]
 ReportKind = Literal["statistics", "moments"]
 RefusalReason = Literal["not_joined", "unknown_ap", "id_taken", "wrong_version"]
 SHARED_PILOTS = "shared_pilots"
 """The option of an AP that takes `dl_samples` with no `pilot_grant` before it."""
+RELAY = "relay"
+"""The option of a node that can have a parent other than the CPU, and children."""
+OPTIONS = (SHARED_PILOTS, RELAY, "scaled", "adaptive", "downlink_format")
 AIR_TIMEOUT_S = 60
 """An AP's longest wait for the emulator, unless `welcome` gives another."""
 FIRST_SESSIONS = 2**52
@@ -32,6 +41,12 @@ class Message(Encodable):
 
     ap: Index
     session: Index
+
+    @property
+    def link_parent(self) -> int | None:
+        """The node at the upper end of the link that it crosses, unless that is the CPU."""
+        parent: int | None = self.__dict__.get("parent")
+        return parent
 
 
 class Hello(Message):
@@ -57,11 +72,12 @@ class Welcome(Message):
     pilots: Annotated[tuple[Index, ...], Field(min_length=1)]
     powers_w: tuple[Annotated[float, Field(gt=0)], ...]
     modulation: Literal["gaussian", "qpsk", "16qam", "64qam"]
-    format: SampleFormat
+    format: UplinkFormat
     scheme: Text
     heartbeat_s: Annotated[float, Field(ge=0.01, le=3600)]
     air: Text
     air_timeout_s: Annotated[float, Field(gt=0)] | None = None
+    downlink_format: SampleFormat | None = None
 
 
 class Refuse(Message):
@@ -72,6 +88,23 @@ class Refuse(Message):
 
     reason: RefusalReason
     detail: Text
+
+
+class Listen(Message):
+    """CPU to a node with links to others: asks it to open a socket for its parent."""
+
+    type = "listen"
+
+    capture: Literal["headers", "payloads"] | None = None
+
+
+class Listening(Message):
+    """Node to CPU: where a parent can dial it and, with CURVE, its public key."""
+
+    type = "listening"
+
+    endpoint: Text
+    key: Key | None = None
 
 
 class ReportRequest(Message):
@@ -106,8 +139,22 @@ class MomentsReport(Message):
     norm: Tensor
 
 
+class Child(TypedDict):
+    """How to reach a child, and the `rows` and `widths` of its own `equalizer`."""
+
+    ap: Index
+    session: Index
+    endpoint: Text
+    key: NotRequired[Key]
+    rows: tuple[Index, ...]
+    widths: NotRequired[Widths]
+
+
 class EqualizerUpdate(Message):
-    """CPU to AP: opens an epoch, with the S UEs to serve, their η and, if any, W or (T, u)."""
+    """CPU to AP: opens an epoch, with the S UEs to serve, their η and, if any, W or (T, u).
+
+    `rows` are the UEs, or for raw samples the APs, on the link to the parent.
+    """
 
     type = "equalizer"
 
@@ -116,6 +163,14 @@ class EqualizerUpdate(Message):
     scales: Tensor
     matrices: Tensor | None = None
     offsets: Tensor | None = None
+    rows: tuple[Index, ...] | None = None
+    widths: Widths | None = None
+    weights: Tensor | None = None
+    filter: Tensor | None = None
+    downlink_filter: Tensor | None = None
+    parent_id: Index | None = None
+    parent_key: Key | None = None
+    children: tuple[Child, ...] | None = None
 
 
 class EqualizerAck(Message):
@@ -126,6 +181,26 @@ class EqualizerAck(Message):
     epoch: Index
 
 
+class Prune(Message):
+    """CPU to a relay: these children are lost, so no batch of the epoch is to wait for them."""
+
+    type = "prune"
+    phase = "liveness"
+
+    epoch: Index
+    lost: tuple[Index, ...]
+
+
+class Unreachable(Message):
+    """Relay to CPU: a child has never answered on its link."""
+
+    type = "unreachable"
+    phase = "liveness"
+
+    epoch: Index
+    child: Index
+
+
 class BatchMessage(Message):
     """A message about consecutive blocks. No two batches of a run have the same `batch`."""
 
@@ -133,6 +208,18 @@ class BatchMessage(Message):
     batch: Index
     first_block: Index
     blocks: Size
+    parent: Index | None = None
+    nodes: tuple[Index, ...] | None = None
+    ask_emulator: bool | None = None
+
+    @property
+    def speaks_for(self) -> tuple[int, ...]:
+        """The nodes whose parts it holds."""
+        return (self.ap,) if self.nodes is None else self.nodes
+
+    def is_relayed_by(self, node: int) -> bool:
+        """Return whether it is the answer of this node for its subtree."""
+        return self.ap == node and self.nodes is not None
 
     @property
     def block_range(self) -> range:
@@ -153,6 +240,7 @@ class SoftEstimates(BatchMessage):
     phase = "uplink"
 
     symbols: Tensor
+    covariance: Tensor | None = None
 
 
 class RawGrant(BatchMessage):
@@ -169,6 +257,7 @@ class RawSamples(BatchMessage):
     phase = "uplink"
 
     samples: Tensor
+    pilots: Tensor | None = None
 
 
 class PilotGrant(BatchMessage):
@@ -185,6 +274,22 @@ class PilotSamples(BatchMessage):
     phase = "downlink"
 
     samples: Tensor
+
+
+class CovarianceGrant(BatchMessage):
+    """CPU to AP: credit for one `covariances`."""
+
+    type = "covariance_grant"
+    phase = "downlink"
+
+
+class Covariances(BatchMessage):
+    """AP to CPU: the error covariance Q of each block of a downlink batch, (B, K, K)."""
+
+    type = "covariances"
+    phase = "downlink"
+
+    covariance: Tensor
 
 
 class DownlinkSymbols(BatchMessage):
@@ -219,6 +324,7 @@ class Heartbeat(Message):
     phase = "liveness"
 
     probe: Index
+    parent: Index | None = None
 
 
 class Shutdown(Message):
@@ -245,7 +351,7 @@ MESSAGE_TYPES: dict[str, type[Message]] = {
 decode = Decoder(MESSAGE_TYPES.values()).decode
 _FROM_THE_AP = (
     Hello, Statistics, MomentsReport, EqualizerAck, SoftEstimates,
-    RawSamples, PilotSamples, DownlinkAck, Goodbye,
+    RawSamples, PilotSamples, DownlinkAck, Goodbye, Listening, Unreachable, Covariances,
 )  # fmt: skip
 
 
@@ -257,7 +363,28 @@ def way_of(message_type: str) -> Way:
 def flow_of(message_type: str) -> str:
     """Return the flow whose load a type adds to, or else its phase. The invalid is upkeep."""
     kind = MESSAGE_TYPES.get(message_type, Heartbeat)
-    return "downlink_pilots" if kind in (PilotGrant, PilotSamples) else kind.phase
+    goes_ahead = kind in (PilotGrant, PilotSamples, CovarianceGrant, Covariances)
+    return "downlink_pilots" if goes_ahead else kind.phase
+
+
+def is_data(message_type: str) -> bool:
+    """Return whether a type goes from link to link. All others pass between a node and the CPU."""
+    return issubclass(MESSAGE_TYPES.get(message_type, Heartbeat), BatchMessage)
+
+
+def default_downlink_format(format: str) -> str:
+    """Return the format of downlink samples, unless `welcome` names another."""
+    return "bfp9" if format == "adaptive" else format
+
+
+def format_options(format: str, downlink: str | None) -> list[str]:
+    """Return the options that a node must list to serve with the formats of a `welcome`."""
+    needs = {
+        "scaled": scaled_bits(format) or scaled_bits(downlink or ""),
+        "adaptive": format == "adaptive",
+        "downlink_format": downlink,
+    }
+    return [option for option, is_needed in needs.items() if is_needed]
 
 
 def downlink_format(sample_format: str, bits_per_symbol: int) -> str:

@@ -1,4 +1,4 @@
-"""The account of what crosses the fronthaul. A link has the number of the AP at its far end."""
+"""The account of what crosses the fronthaul. A link has the number of the node at its far end."""
 
 from typing import Any, Literal
 
@@ -56,10 +56,11 @@ class Tally:
     def __init__(self, links: int) -> None:
         self.blocks = 0
         self.total, self.peak = np.zeros((2, links))
-        self.peak_of_all = 0.0
+        self.peak_of_all = self.at_cpu = 0.0
 
-    def add(self, blocks: int, each_link: NDArray[Any]) -> None:
-        """Add blocks that together put these bytes on each link."""
+    def add(self, blocks: int, each_link: NDArray[Any], cpu_links: NDArray[np.bool_]) -> None:
+        """Add blocks that together put these bytes on each link, some of which end at the CPU."""
+        self.at_cpu += float(each_link[cpu_links].sum())
         self.blocks += blocks
         self.total += each_link
         self.peak = np.maximum(self.peak, each_link / blocks)

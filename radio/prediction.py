@@ -36,6 +36,18 @@ class SinrSums:
         self._coherent["downlink"] += np.einsum("ml,mlk->kl", scales, moments.mean).conj()
         self._incoherent["downlink"] += np.einsum("ml,mlk->k", scales**2, moments.variance)
 
+    def add_to(
+        self, direction: Direction, coherent: ComplexArray | float, incoherent: RealArray
+    ) -> None:
+        """Add mean gains (K, K), and the power (K,) of all that varies around them."""
+        self._coherent[direction] += coherent
+        self._incoherent[direction] += incoherent
+
+    def add_symbol_noise(self, share: float) -> None:
+        """Let every downlink symbol carry noise of this power, the same at all APs."""
+        heard = power(self._coherent["downlink"]).sum(axis=1) + self._incoherent["downlink"] - 1
+        self._incoherent["downlink"] += share * heard
+
     def prediction(self, direction: Direction) -> Prediction:
         """Return the SINR, with no subtraction of nearly equal numbers."""
         coherent = self._coherent[direction]

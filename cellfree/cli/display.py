@@ -16,8 +16,8 @@ if TYPE_CHECKING:
 
 _NOTICES = {
     "waiting": "Waiting for {what}.",
-    "ap_lost": "Warning: AP {ap} is lost: {reason}.",
-    "join_failed": "Warning: AP {ap} could not join: {reason}.",
+    "ap_lost": "Warning: {node} is lost: {reason}.",
+    "join_failed": "Warning: {node} could not join: {reason}.",
     "cpu_lost": "Warning: the CPU is lost: {reason}.",
 }
 
@@ -58,13 +58,15 @@ def run_and_show(scenario: "Scenario", *, as_json: bool, out: Path | None, **opt
     """Run a testbed to its end. If it fails or is stopped, show what it had measured."""
     from cellfree.testbed import Testbed
     from deploy.lab.drops import sentence
+    from protocol.wording import name_node
 
     bar = progress_bar()
     task = bar.add_task("Designing", total=None)
 
     def on_event(event: dict[str, Any]) -> None:
         if event["event"] in _NOTICES:
-            bar.console.print(_NOTICES[event["event"]].format(**event))
+            node = name_node(event.get("ap", 0), testbed.scenario.network.aps)
+            bar.console.print(_NOTICES[event["event"]].format(**event, node=node))
         elif event["event"] == "message_dropped" and event["reason"] in ("key_refused", "id_taken"):
             bar.console.print(f"Refused a peer: {event['detail']}.")
         elif event["event"] == "message_dropped" and event["first"]:

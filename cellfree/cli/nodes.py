@@ -45,10 +45,19 @@ def ap(
         list[str] | None,
         typer.Option(metavar="PATH", help="The import path of a scheme or estimator to allow."),
     ] = None,
+    listen: Annotated[
+        str | None,
+        typer.Option(metavar="ENDPOINT", help="What to bind for a parent. Default: any port."),
+    ] = None,
+    advertise: Annotated[
+        str | None,
+        typer.Option(metavar="ENDPOINT", help="What a parent is to dial, if not that."),
+    ] = None,
 ) -> None:
     """Run one AP until its CPU ends the run. It waits for a CPU that is not there yet."""
-    from apnode.process import ApProcess, ApSettings
+    from apnode.process import ApProcess
     from deploy.scenario.reading import anchored
+    from protocol.member.settings import MemberSettings
     from protocol.transport import endpoints, keys
     from radio.plugins import load_plugin
 
@@ -62,15 +71,21 @@ def ap(
         load_plugin(path, "--plugin", ["MODULE:NAME", "FILE.py:NAME"])
     with as_bad_input():
         endpoints.require_dialable(connect, allow_zeros=insecure or key is not None)
-        if not endpoints.is_local(connect) and key is None and not insecure:
+        if listen is not None:
+            endpoints.require_free(listen)
+        if advertise is not None:
+            endpoints.require_dialable(advertise)
+        exposed = [end for end in (connect, listen) if end and not endpoints.is_local(end)]
+        if exposed and key is None and not insecure:
             raise InputError(
-                f"{connect} is beyond this machine, so it needs keys. Make them with "
+                f"{exposed[0]} is beyond this machine, so it needs keys. Make them with "
                 "`cellfree keygen` and pass --key and --cpu-key, or pass --insecure."
             )
         credentials = None
         if key is not None and cpu_key is not None:
             credentials = keys.Credentials(keys.read_secret(key), (keys.read_public(cpu_key),))
-        process = ApProcess(ApSettings(ap_id, connect, credentials, plugins, by_hand=True))
+        links = {"listen": listen, "advertise": advertise}
+        process = ApProcess(MemberSettings(ap_id, connect, credentials, plugins, True, **links))
     process.run()
 
 

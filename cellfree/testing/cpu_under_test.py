@@ -87,7 +87,7 @@ class CpuUnderTest:
 
     def wait_for(self, event: str, /, *, timeout_s: float = TIMEOUT_S, **fields: Any) -> Event:
         """Return the earliest such event that no earlier call has returned, waiting if need be."""
-        require_possible(event, fields, self._network.aps, _EVENTS, _ADDED_BY_THE_LAB)
+        require_possible(event, fields, self._network.nodes, _EVENTS, _ADDED_BY_THE_LAB)
         wanted = {"event": event, **fields}.items()
         found = self._wait(
             lambda: next((e for e in self._unseen if wanted <= e.items()), None),

@@ -78,10 +78,7 @@ class ScriptedCpu(StandIn):
     def welcome(self, **changes: Any) -> None:
         """Send the scenario's `welcome`, with these fields changed."""
         scenario = self._network.scenario
-        fields = self._network.interface.announced() | {
-            "antennas": scenario.network.antennas,
-            "format": scenario.fronthaul.format,
-            "scheme": scenario.processing.scheme,
+        fields = self._network.welcome | {
             "heartbeat_s": scenario.run.heartbeat_s,
             "air": self._air.router.endpoint,
         }

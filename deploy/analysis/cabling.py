@@ -15,7 +15,7 @@ from radio.arrays import RealArray
 
 # A relay is told of its subtree in one header, of at most 64 KiB.
 _SUBTREE_BYTES = 60_000
-_CHILD_BYTES, _CHILD_BYTES_A_UE, _DESCENDANT_BYTES = 220, 5, 6
+_CHILD_BYTES, _CHILD_BYTES_A_UE, _DESCENDANT_BYTES = 220, 5, 8
 
 
 @dataclass(frozen=True)

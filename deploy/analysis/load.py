@@ -2,55 +2,68 @@
 
 import numpy as np
 
+from deploy.analysis.formats import covariance_bytes, row_bytes
 from deploy.analysis.plan import Plan
 from protocol import messages as wire
 from protocol.reports import report_arrays
 from protocol.samples.tensor import payload_bytes
 from radio.arrays import IntArray
 from radio.frame import Direction
-from radio.symbols import BITS_PER_SYMBOL
+from radio.tree import ROOT
 
 
 def block_payloads(plan: Plan, direction: Direction) -> dict[str, IntArray]:
-    """Return the payload bytes of one block on each link, shape (all APs,), by message type."""
-    network, frame = plan.network, plan.network.interface.frame
-    format, bits = network.scenario.fronthaul.format, BITS_PER_SYMBOL[network.interface.modulation]
-    streams = _on_all_links(plan, plan.design.serving.sum(axis=1))
-    antennas = network.scenario.network.antennas * (streams > 0)
-    arrays: list[tuple[str, type[wire.Message], IntArray, str, int]] = [
-        ("streams", wire.SoftEstimates, streams, format, frame.tau_u),
-        ("streams", wire.DownlinkSymbols, streams, wire.downlink_format(format, bits), frame.tau_d),
-        ("samples", wire.RawSamples, antennas, format, frame.tau_p + frame.tau_u),
-        ("samples", wire.PilotSamples, antennas, format, frame.tau_p),
-        ("samples", wire.DownlinkSamples, antennas, format, frame.tau_d),
-    ]
-    return {
-        kind.type: rows * payload_bytes(sent_as, (columns,))
-        for carries, kind, rows, sent_as, columns in arrays
-        if (carries, kind.phase) == (plan.scheme.carries, direction)
-    }
+    """Return the payload bytes of one block on each link, shape (all nodes,), by message type."""
+    payloads, scheme, cargo = plan.network.payloads, plan.scheme, plan.design.cargo[direction]
+    rows, widths = cargo.sent.sum(axis=1), cargo.sent if cargo.widths is None else cargo.widths
+
+    def each_link(raw: type[wire.Message]) -> IntArray:
+        sizes: IntArray = np.take(row_bytes(payloads, scheme, raw), widths).sum(axis=1)
+        return sizes
+
+    sizes: dict[type[wire.Message], IntArray]
+    covariances = covariance_bytes(payloads, scheme) * (rows > 0)
+    if scheme.carries == "samples":
+        down = wire.PilotSamples, wire.DownlinkSamples
+        sizes = {
+            raw: each_link(raw) for raw in ([wire.RawSamples] if direction == "uplink" else down)
+        }
+    elif direction == "uplink":
+        sizes = {wire.SoftEstimates: each_link(wire.RawSamples) + covariances}
+    else:
+        from_cpu, from_relay = (
+            payload_bytes(payloads.symbols_format(mixed=scheme.mixes(at_cpu)), (payloads.tau_d,))
+            for at_cpu in (True, False)
+        )
+        sizes = {wire.Covariances: covariances} if scheme.sends_covariance else {}
+        at_the_cpu = plan.design.tree.parents == ROOT
+        sizes[wire.DownlinkSymbols] = rows * np.where(at_the_cpu, from_cpu, from_relay)
+    return {kind.type: plan.on_all_links(size) for kind, size in sizes.items()}
 
 
 def needed_payloads(plan: Plan, direction: Direction) -> dict[str, IntArray]:
     """Return the same without the pilots that the CPU already has from the uplink."""
-    spared = wire.PilotSamples.type if plan.network.shares_pilots else None
+    spared = wire.PilotSamples.type if plan.network.keeps_pilots else None
     return {name: size for name, size in block_payloads(plan, direction).items() if name != spared}
 
 
 def setup_payloads(plan: Plan) -> dict[str, IntArray]:
-    """Return the payload bytes of one report and one equalizer on each link, by message type."""
+    """Return the payload bytes that one epoch's reports and equalizers put on each link."""
     kind, (aps, ues, antennas) = plan.scheme.report_kind, plan.knowledge.statistics.mean.shape
+    design, tree = plan.design, plan.design.tree
     report = sum(payload_bytes(*array[1:]) for array in report_arrays(kind, ues, antennas))
-    each_stream, equalizer = 8, plan.design.equalizer
+    each_stream, equalizer = np.full(aps, 8), design.equalizer
     if equalizer is not None:
         each_stream += 16 * antennas**2 + (0 if equalizer.offsets is None else 16 * antennas)
+    if design.fusion_weights is not None:
+        is_alone = [tree.parents[row] == ROOT and not tree.children[row] for row in range(aps)]
+        each_stream += 16 * ~np.array(is_alone)
+    updates = tree.gathered(design.serving.sum(1) * each_stream)
+    if filters := design.combining.filters:
+        pairs = zip(filters["uplink"], filters["downlink"], strict=True)
+        sizes = [up.size + down.size * (not np.array_equal(up, down)) for up, down in pairs]
+        updates += tree.gathered(16 * np.array(sizes))
     return {
-        kind: _on_all_links(plan, np.full(aps, report)),
-        wire.EqualizerUpdate.type: _on_all_links(plan, plan.design.serving.sum(1) * each_stream),
+        kind: plan.on_all_links(tree.gathered(np.full(aps, report))),
+        wire.EqualizerUpdate.type: plan.on_all_links(updates),
     }
-
-
-def _on_all_links(plan: Plan, of_members: IntArray) -> IntArray:
-    values = np.zeros(plan.network.aps, np.int64)
-    values[plan.design.aps] = of_members
-    return values

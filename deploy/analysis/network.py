@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from deploy.analysis import channels as sources
 from deploy.analysis.cabling import Cabling, lay_cables
+from deploy.analysis.formats import quantisation_of
 from deploy.analysis.plausibility import unit_warnings
 from deploy.analysis.resources import keep_freed_memory, require_memory_for_analysis
 from deploy.errors import InputError
@@ -14,7 +16,9 @@ from deploy.files.channels import ChannelFile, read_estimator
 from deploy.files.record import VariableRead
 from deploy.scenario.combinations import check_ids, check_sources
 from deploy.scenario.model import Scenario, file_warnings
-from protocol.topology.graph import Topology
+from protocol.messages import default_downlink_format
+from protocol.payloads import Payloads
+from protocol.topology.graph import CPU, Topology
 from radio.arrays import ComplexArray, IntArray, RealArray, stacked
 from radio.clusters import ClusterRule
 from radio.estimators import Knowledge
@@ -25,8 +29,10 @@ from radio.moments import Draws
 from radio.pilots import PilotPlan, greedy_pilots, round_robin_pilots
 from radio.pipeline import Designer, DesignSettings
 from radio.plugins import load_plugin
+from radio.schemes.table import load_scheme
 from radio.statistics import LinkStatistics
 from radio.streams import Purpose
+from radio.symbols import BITS_PER_SYMBOL
 
 
 @dataclass(frozen=True)
@@ -38,6 +44,7 @@ class Network:
     topology: Topology
     cabling: Cabling
     interface: AirInterface
+    payloads: Payloads
     learning: Learning
     given_estimator: ComplexArray | None
     designer: Designer
@@ -50,6 +57,27 @@ class Network:
         return self.scenario.network.aps
 
     @property
+    def nodes(self) -> int:
+        """The APs and the hubs, and so the links."""
+        return self.topology.nodes
+
+    @property
+    def welcome(self) -> dict[str, Any]:
+        """What a `welcome` says of the air interface, the scheme and the formats."""
+        return _welcome(self.scenario, self.interface)
+
+    @property
+    def rows_in_a_message(self) -> float:
+        """The most rows of τ_c samples, or their worth, that one block puts on a link."""
+        size, scheme, topology = self.scenario.network, self.designer.scheme, self.topology
+        aps = 1
+        if scheme.carries == "samples":
+            branches = ([node, *topology.below(node)] for node in topology.children[CPU])
+            aps = max(sum(node < self.aps for node in branch) for branch in branches)
+        covariance = scheme.sends_covariance * size.ues**2 / self.interface.frame.tau_c
+        return max(size.ues + covariance, aps * size.antennas)
+
+    @property
     def block_s(self) -> float:
         """The emulated duration of a block."""
         return self.interface.frame.tau_c / self.scenario.channel.bandwidth_hz
@@ -58,6 +86,12 @@ class Network:
     def shares_pilots(self) -> bool:
         """Whether each downlink block has the pilots of an uplink block that the run carries."""
         return self.interface.frame.split and self.directions == DIRECTIONS
+
+    @property
+    def keeps_pilots(self) -> bool:
+        """Whether the CPU then has them. With `adaptive`, some APs send nothing in the uplink."""
+        has_all = self.designer.scheme.carries == "samples" and self.payloads.uplink != "adaptive"
+        return self.shares_pilots and has_all
 
     @property
     def evaluation_draws(self) -> Draws:
@@ -126,6 +160,7 @@ def build_network(scenario: Scenario) -> Network:
     )
     pilots = _pilots(scenario, learning, channels.statistics(0), powers_w)
     interface = AirInterface(frame, pilots, powers_w, scenario.run.modulation)
+    payloads = Payloads.of(_welcome(scenario, interface), BITS_PER_SYMBOL[interface.modulation])
     estimator, estimator_read = _given_estimator(scenario, file)
     return Network(
         scenario,
@@ -133,16 +168,26 @@ def build_network(scenario: Scenario) -> Network:
         topology,
         cabling,
         interface,
+        payloads,
         learning,
         estimator,
-        Designer(_design_settings(scenario), interface),
+        Designer(_design_settings(scenario, payloads), interface),
         _directions(scenario, frame),
         (*(file.read if file else ()), *estimator_read),
         warnings,
     )
 
 
-def _design_settings(scenario: Scenario) -> DesignSettings:
+def _welcome(scenario: Scenario, interface: AirInterface) -> dict[str, Any]:
+    format, downlink = scenario.fronthaul.format, scenario.fronthaul.downlink_format
+    fields = {"antennas": scenario.network.antennas, "scheme": scenario.processing.scheme}
+    fields["format"] = format
+    if downlink not in (None, default_downlink_format(format)):
+        fields["downlink_format"] = downlink
+    return interface.announced() | fields
+
+
+def _design_settings(scenario: Scenario, payloads: Payloads) -> DesignSettings:
     processing, clusters = scenario.processing, scenario.clusters.model_dump()
     return DesignSettings(
         scheme=processing.scheme,
@@ -150,6 +195,7 @@ def _design_settings(scenario: Scenario) -> DesignSettings:
         power_rule=scenario.downlink.power,
         clusters=ClusterRule(clusters.pop("serving"), **clusters),
         training=Draws(processing.training_draws, scenario.seed, Purpose.TRAINING),
+        quantisation=quantisation_of(scenario, payloads, load_scheme(processing.scheme)),
     )
 
 

@@ -1,18 +1,21 @@
 """An epoch worked out in one process, with the code that the nodes run."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from deploy.analysis.network import Network
 from deploy.errors import InputError
-from radio.arrays import BoolArray, IntArray, RealArray
+from radio.arrays import BoolArray, RealArray
 from radio.frame import Direction, Frame
 from radio.pipeline import Rehearsal
 from radio.plugins import blamed, is_plugin
 from radio.prediction import Prediction
+from radio.tree import ROOT, Tree
 
 
 @dataclass(frozen=True)
@@ -32,7 +35,7 @@ class Plan(Rehearsal):
         network = self.network
         truth = network.truth(block)[self.design.aps]
         with _explained(network):
-            sums = self.sinr_sums(truth, network.evaluation_draws)
+            sums = self.sinr_sums(truth, network.evaluation_draws, network.directions)
             predictions = {d: sums.prediction(d) for d in network.directions}
             if not all(np.isfinite(one.sinr).all() for one in predictions.values()):
                 raise FloatingPointError("the SINR is not finite")
@@ -43,12 +46,49 @@ class Plan(Rehearsal):
         """Whether any AP has a channel to each UE and serves it, shape (K,)."""
         return np.asarray((self.design.precoder_scales > 0).any(axis=0))
 
+    def on_all_links(self, of_members: NDArray[Any]) -> NDArray[Any]:
+        """Spread values for the tree's rows over all nodes' ids, with zero for the absent."""
+        values = np.zeros(self.network.nodes, of_members.dtype)
+        values[self.design.tree.nodes] = of_members
+        return values
 
-def make_plan(network: Network, aps: IntArray, report_block: int) -> Plan:
-    """Design for these APs from what they know at `report_block`."""
+    @property
+    def cpu_links(self) -> BoolArray:
+        """Whether each link ends at the CPU."""
+        return self.on_all_links(self.design.tree.parents == ROOT)
+
+    @property
+    def parents(self) -> list[int | None]:
+        """Each node's parent, and None for one that takes no part."""
+        parents = self.network.topology.repaired(set(self.design.tree.nodes.tolist()))
+        return [parents.get(node) for node in range(self.network.nodes)]
+
+
+def make_plan(network: Network, nodes: Iterable[int], report_block: int) -> Plan:
+    """Design for these APs and hubs from what they know at `report_block`."""
+    tree = Tree.of(network.topology.repaired(set(map(int, nodes))))
+    aps = tree.nodes[tree.nodes < network.aps]
     with _explained(network):
-        rehearsal = network.designer.rehearse(aps, network.knowledge(aps, report_block))
+        rehearsal = network.designer.rehearse(aps, network.knowledge(aps, report_block), tree)
     return Plan(**vars(rehearsal), network=network, report_block=report_block)
+
+
+def first_plan(network: Network) -> Plan:
+    """Design for the whole network at block 0. Raises InputError if a budget allows nothing."""
+    plan = make_plan(network, range(network.nodes), 0)
+    budget, design = network.designer.settings.quantisation.budget, plan.design
+    if budget is not None and design.serving.any() and not design.cargo["uplink"].sent.any():
+        least = budget.row_bytes[1] + budget.overhead_bytes
+        link_is_too_small = budget.link_bytes is not None and budget.link_bytes < least
+        is_link = link_is_too_small or budget.total_bytes is None
+        key = "link_budget_bps" if is_link else "total_budget_bps"
+        what = "stream" if plan.scheme.carries == "streams" else "AP's samples"
+        raise InputError(
+            f"fronthaul.{key} = {getattr(network.scenario.fronthaul, key):g} is too small for any "
+            f"{what}: at one bit, that takes {8 * least / network.block_s:.4g} bit/s on each link "
+            "of its path to the CPU. Raise it. Budgets are in bit/s, such as 1e9."
+        )
+    return plan
 
 
 def spectral_efficiency(sinr: RealArray, frame: Frame, direction: Direction) -> RealArray:

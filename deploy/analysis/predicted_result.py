@@ -2,13 +2,11 @@
 
 from typing import Any
 
-import numpy as np
-
 from deploy import result as model
 from deploy.analysis import summary
 from deploy.analysis.load import setup_payloads
 from deploy.analysis.network import Network
-from deploy.analysis.plan import Plan, make_plan
+from deploy.analysis.plan import Plan, first_plan, make_plan
 from deploy.analysis.spans import EpochRecord, open_spans, performance
 from protocol.messages import way_of
 from protocol.meter import NO_BATCH, Meter
@@ -17,14 +15,14 @@ from radio.arrays import IntArray
 
 def predicted_result(network: Network) -> model.ResultData:
     """Work through the epochs that a run without faults would have."""
-    first = plan = make_plan(network, np.arange(network.aps), 0)
+    first = plan = first_plan(network)
     epochs: list[EpochRecord] = []
-    meter = Meter()
+    meter, aps = Meter(), list(range(network.aps))
     block, blocks = 0, network.scenario.run.blocks
     while block < blocks:
         if network.report_block_at(block) == block:
-            plan = make_plan(network, first.design.aps, block) if block else first
-            record = EpochRecord(len(epochs) + 1, list(range(network.aps)), block, plan.design_s)
+            plan = make_plan(network, range(network.nodes), block) if block else first
+            record = EpochRecord(len(epochs) + 1, aps, first.parents, block, plan.design_s)
             record.first_block = block
             epochs.append(record)
             _add(meter, setup_payloads(plan), 1)
@@ -55,7 +53,7 @@ def _result(first: Plan, epochs: list[EpochRecord], meter: Meter) -> model.Resul
             network,
             direction,
             spans,
-            summary.counted(spans, network.aps),
+            summary.counted(spans, network.nodes),
             meter,
             efficiency=parts[direction]["se_predicted"],
             epochs=len(epochs),
@@ -65,8 +63,9 @@ def _result(first: Plan, epochs: list[EpochRecord], meter: Meter) -> model.Resul
 
 def _unmodelled(network: Network) -> list[str]:
     scenario = network.scenario
+    chosen = scenario.fronthaul.format, scenario.fronthaul.downlink_format or ""
     present = {
-        "quantisation": scenario.fronthaul.format.startswith("bfp"),
+        "quantisation": any(format.startswith("bfp") for format in chosen),
         "[links]": not scenario.links.ideal,
         "[[faults]]": bool(scenario.faults),
     }

@@ -1,5 +1,6 @@
 """Estimates of memory, processes and open files, so that what cannot fit is refused at once."""
 
+import math
 import sys
 from functools import cache
 
@@ -15,8 +16,10 @@ from radio.schemes.table import load_scheme
 BATCHES_IN_FLIGHT = 3
 _BEST_SAMPLES_IN_A_BATCH = 384_000
 _BYTES_FOR_A_SAMPLE_IN_FLIGHT = 80  # Its copies then take about a third of the memory.
+_PILES_IN_A_MESSAGE = 4
 _THREADS_IN_A_NODE = 7
 _PROCESS_BYTES = {"forkserver": 8e6, "spawn": 45e6}
+_MODELLED = ("scaled", "adaptive")
 _SMALLER = "Lower network.aps, network.ues or network.antennas"
 
 
@@ -40,7 +43,8 @@ def analysis_bytes(scenario: Scenario) -> float:
     aps, ues, antennas = scenario.network.aps, scenario.network.ues, scenario.network.antennas
     matrices = 16 * aps * (ues + scenario.frame.tau_p) * (antennas + 1) ** 2
     processing = scenario.processing
-    keeps_moments = load_scheme(processing.scheme).keeps_moments or processing.fusion == "lsfd"
+    needs_weights = processing.fusion == "lsfd" or scenario.fronthaul.format.startswith(_MODELLED)
+    keeps_moments = load_scheme(processing.scheme).keeps_moments or needs_weights
     moments = 56 * aps * ues**2 if keeps_moments else 0
     observations = 100 * processing.observations * ues * antennas
     moves = scenario.run.blocks // (scenario.mobility.every_blocks or scenario.run.blocks)
@@ -68,11 +72,14 @@ def _samples_in_a_block(scenario: Scenario) -> int:
     return max(scenario.network.ues, scenario.network.antennas) * scenario.frame.tau_c
 
 
-def batch_blocks(scenario: Scenario) -> int:
-    """Return the blocks in a message: enough to hide its cost, few enough to fit in memory."""
+def batch_blocks(scenario: Scenario, rows: float = 0) -> int:
+    """Return the blocks in a message: enough to hide its cost, few enough to fit in memory.
+
+    `rows` are those of τ_c samples that a block puts on the busiest link, if more than K or N.
+    """
     samples, wanted = _samples_in_a_block(scenario), scenario.run.batch_blocks
     network, frame = scenario.network, scenario.frame
-    most = most_blocks(network.ues, network.antennas, frame.tau_c)
+    most = most_blocks(max(network.ues, math.ceil(rows)), network.antennas, frame.tau_c)
     has_room = most_blocks(max(network.ues, frame.tau_p), network.antennas, frame.tau_c)
     if not has_room or 24 * network.ues * (network.antennas + 1) ** 2 >= MAX_MESSAGE_BYTES:
         raise InputError(
@@ -80,10 +87,15 @@ def batch_blocks(scenario: Scenario) -> int:
             f"{MAX_MESSAGE_BYTES >> 20} MiB. Lower network.ues, network.antennas, frame.tau_p or "
             "frame.tau_c."
         )
+    if not most:
+        raise InputError(
+            "one block on the busiest link would not fit in a message of "
+            f"{MAX_MESSAGE_BYTES >> 20} MiB. Raise topology.branches, or lower network.ues or frame.tau_c."
+        )
     if wanted is None:
         in_flight = _total_memory() / _BYTES_FOR_A_SAMPLE_IN_FLIGHT / BATCHES_IN_FLIGHT
         budget = min(_BEST_SAMPLES_IN_A_BATCH, int(in_flight / network.aps))
-        return min(max(1, budget // samples), 256)
+        return max(1, min(budget // samples, most // _PILES_IN_A_MESSAGE, 256))
     if min(wanted, scenario.run.blocks) > most:
         raise InputError(
             f"run.batch_blocks = {wanted} would not fit in a message of "
@@ -109,7 +121,7 @@ def require_room_to_run(scenario: Scenario, local_aps: int, start_method: str) -
         f"{_SMALLER} or run.batch_blocks, spread the APs with --scheduler, or use `analyze`",
     )
     if sys.platform != "win32":
-        _require_limits(scenario.network.aps, local_aps)
+        _require_limits(scenario.topology.nodes(scenario.network.aps), local_aps)
 
 
 def _require_limits(aps: int, local_aps: int) -> None:

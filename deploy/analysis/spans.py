@@ -21,6 +21,7 @@ class Span:
     reached: BoolArray
     serving_aps: int
     payloads: dict[str, IntArray]
+    cpu_links: BoolArray
     score: Score
     complete: int = 0
     partial: int = 0
@@ -42,8 +43,9 @@ def open_spans(plan: Plan, block: int) -> dict[Direction, Span]:
             spectral_efficiency(prediction.sinr, frame, direction),
             prediction.gain,
             plan.reached,
-            int(plan.design.serving.any(axis=1).sum()),
+            int(plan.design.cargo[direction].active.sum()),
             needed_payloads(plan, direction),
+            plan.cpu_links,
             Score(plan.knowledge.statistics.gains, frame.data_share(direction), debias=moves),
         )
         for direction, prediction in plan.predictions(block).items()
@@ -56,10 +58,16 @@ class EpochRecord:
 
     epoch: int
     aps: list[int]
+    parents: list[int | None]
     report_block: int
     design_s: float
     first_block: int | None = None
     steps: dict[int, dict[Direction, Span]] = field(default_factory=dict)
+
+    @property
+    def nodes(self) -> list[int]:
+        """Its APs and hubs."""
+        return [node for node, parent in enumerate(self.parents) if parent is not None]
 
     def spans(self, direction: Direction) -> list[Span]:
         return [spans[direction] for spans in self.steps.values() if direction in spans]
@@ -68,6 +76,7 @@ class EpochRecord:
         return EpochResult(
             epoch=self.epoch,
             aps=self.aps,
+            parents=self.parents,
             first_block=self.first_block or 0,
             report_block=self.report_block,
             design_s=self.design_s,

@@ -14,10 +14,12 @@ from deploy.analysis.network import Network
 from deploy.analysis.plan import Plan
 from deploy.analysis.spans import EpochRecord, Span
 from protocol import oran
-from protocol.messages import MESSAGE_TYPES, flow_of
+from protocol.links.paths import Paths
+from protocol.messages import MESSAGE_TYPES, default_downlink_format, flow_of
 from protocol.meter import INVALID_TYPE, UNKNOWN_LINK, Meter, Tally
-from protocol.samples.tensor import payload_bytes
+from protocol.samples.tensor import payload_bytes, scaled_bits
 from protocol.wording import listed
+from radio.arrays import RealArray
 from radio.frame import Direction
 
 _AMORTISED_SHARE = 0.01
@@ -29,7 +31,7 @@ def counted(spans: list[Span], links: int) -> dict[str, Tally]:
     tallies: dict[str, Tally] = defaultdict(lambda: Tally(links))
     for span in spans:
         for name, each_link in span.payloads.items():
-            tallies[flow_of(name)].add(span.blocks, each_link * float(span.blocks))
+            tallies[flow_of(name)].add(span.blocks, each_link * float(span.blocks), span.cpu_links)
     return tallies
 
 
@@ -52,8 +54,8 @@ def traffic_tables(meter: Meter, *, metered: bool) -> dict[str, Any]:
     return {"by_ap": by_ap, "messages": messages, "setup": setup}
 
 
-def _rates(flow: str, tally: Tally, meter: Meter, block_s: float) -> dict[str, Any]:
-    wire, to_bps, rows = np.zeros_like(tally.total), 8 / block_s, meter.rows()
+def _rates(flow: str, tally: Tally, meter: Meter, to_bps: float) -> dict[str, Any]:
+    wire, rows = np.zeros_like(tally.total), meter.rows()
     for link, kind, *_, wire_bytes in rows:
         if link != UNKNOWN_LINK and flow_of(kind) == flow:
             wire[link] += wire_bytes
@@ -66,8 +68,11 @@ def _rates(flow: str, tally: Tally, meter: Meter, block_s: float) -> dict[str, A
             "wire_bps": on_the_wire / tally.blocks * to_bps if is_metered else None,
         }
 
-    per_ap = list(map(rates, tally.total, tally.peak, wire))
-    return rates(tally.total.sum(), tally.peak_of_all, wire.sum()) | {"per_ap": per_ap}
+    return rates(tally.total.sum(), tally.peak_of_all, wire.sum()) | {
+        "per_ap": list(map(rates, tally.total, tally.peak, wire)),
+        "cpu_bps": tally.at_cpu / tally.blocks * to_bps,
+        "busiest_link_bps": tally.total.max() / tally.blocks * to_bps,
+    }
 
 
 def direction_load(
@@ -81,22 +86,18 @@ def direction_load(
     epochs: int,
 ) -> model.Load:
     """Express one direction's bytes as load, with the figures to compare it with."""
-    scenario, frame, to_bps = network.scenario, network.interface.frame, 8 / network.block_s
-    format, antennas = scenario.fronthaul.format, network.aps * scenario.network.antennas
+    scenario, frame = network.scenario, network.interface.frame
+    to_bps = 8 * scenario.channel.bandwidth_hz / frame.tau_c
     own, pilot_flow, pilots = tallies[direction], f"{direction}_pilots", None
     spent_bytes = float(own.total.sum()) / own.blocks
     if pilot_flow in tallies and (pilot_bytes := float(tallies[pilot_flow].total.sum())):
-        pilots = model.FlowRates(**_rates(pilot_flow, tallies[pilot_flow], meter, network.block_s))
+        pilots = model.FlowRates(**_rates(pilot_flow, tallies[pilot_flow], meter, to_bps))
         spent_bytes += pilot_bytes / own.blocks
     setup_bytes = sum(size for _, kind, *_, size, _ in meter.rows() if flow_of(kind) == "setup")
     user_bits = sum(efficiency) * frame.tau_c
-    has_own_pilots = direction == "uplink" or not network.shares_pilots
-    used = frame.symbols(direction) + frame.tau_p * has_own_pilots
-    bits = int(format[3:]) if format.startswith("bfp") else oran.DEFAULT_BITS
-    resource_blocks = oran.resource_blocks(scenario.channel.bandwidth_hz)
-    count = counted(spans, network.aps)[direction]
+    count = counted(spans, network.nodes)[direction]
     return model.Load(
-        **_rates(direction, own, meter, network.block_s),
+        **_rates(direction, own, meter, to_bps),
         pilots=pilots,
         payload_bytes_per_block=own.total.sum() / own.blocks,
         predicted_payload_bytes_per_block=count.total.sum() / count.blocks,
@@ -107,11 +108,29 @@ def direction_load(
             if spent_bytes
             else None
         ),
-        raw_samples_bps=antennas * payload_bytes(format, (used,)) * to_bps,
-        oran_bps=antennas * oran.antenna_bps(resource_blocks, bits) * used / frame.tau_c,
-        oran_bits=bits,
-        oran_resource_blocks=resource_blocks,
+        **_raw_samples(network, direction, to_bps),
     )
+
+
+def _raw_samples(network: Network, direction: Direction, to_bps: float) -> dict[str, Any]:
+    """The load if every antenna's samples crossed every link between it and the CPU."""
+    payloads, frame = network.payloads, network.interface.frame
+    links = Paths(network.topology.parents).along(np.ones(network.nodes))[: network.aps].sum()
+    format = payloads.uplink if direction == "uplink" else payloads.downlink
+    format, antennas = default_downlink_format(format), links * payloads.antennas
+    pilots = frame.tau_p * (direction == "uplink" or not network.shares_pilots)
+    used = frame.symbols(direction) + pilots
+    size = payload_bytes(format, (used,))
+    if scaled_bits(format):
+        size = payload_bytes(format, (used - pilots,)) + payload_bytes("complex64", (pilots,))
+    bits = int(format[3:]) if format.startswith("bfp") else oran.DEFAULT_BITS
+    resource_blocks = oran.resource_blocks(network.scenario.channel.bandwidth_hz)
+    return {
+        "raw_samples_bps": antennas * size * to_bps,
+        "oran_bps": antennas * oran.antenna_bps(resource_blocks, bits) * used / frame.tau_c,
+        "oran_bits": bits,
+        "oran_resource_blocks": resource_blocks,
+    }
 
 
 def result_of(
@@ -119,6 +138,7 @@ def result_of(
 ) -> model.ResultData:
     """Complete a result with what follows from the plan for all APs at block 0."""
     network, channels = first.network, first.network.channels
+    cabling, widths = network.cabling, first.design.combining.widths
     scenario = network.scenario.model_dump()
     links = scenario["links"]
     links["ap"] = [
@@ -130,13 +150,18 @@ def result_of(
         warnings=[*network.warnings, *_coverage_warnings(first), *warnings],
         epochs=[epoch.result() for epoch in epochs],
         network=model.NetworkResult(
-            ap_positions=None if channels.ap_positions is None else channels.ap_positions.tolist(),
-            ue_positions=None if channels.ue_positions is None else channels.ue_positions.tolist(),
+            ap_positions=_listed(channels.ap_positions),
+            ue_positions=_listed(channels.ue_positions),
             pilots=network.interface.pilots.assignment.tolist(),
             serving=[np.flatnonzero(row).tolist() for row in first.design.serving],
             block_s=network.block_s,
             replayed_samples=None if channels.samples is None else len(channels.samples),
             variables=list(network.variables) or None,
+            parents=list(network.topology.parents),
+            cable_m=None if cabling.lengths_m is None else cabling.lengths_m.sum(),
+            cpu_position=_listed(cabling.cpu_position),
+            hub_positions=_listed(cabling.hub_positions),
+            widths=None if widths is None else widths.reshape(len(widths), -1).tolist(),
         ),
         scenario=scenario,
         versions=_versions(),
@@ -144,15 +169,21 @@ def result_of(
     )
 
 
+def _listed(values: RealArray | None) -> Any:
+    return None if values is None else values.tolist()
+
+
 def _coverage_warnings(first: Plan) -> list[str]:
     """Name the UEs whose SE is 0, and say why."""
     network = first.network
     snr = network.truth(0).gains.sum(axis=0) * network.interface.data_powers_w
     unserved, faint = (snr > 0) & ~first.reached, first.reached & (snr < _FAINT_SNR)
+    starved = first.reached & ~first.scheme.heard(first.design) & ("uplink" in network.directions)
     causes = {
         "no coverage: every link to it is zero, so its SE is 0": snr == 0,
         "no AP that serves it, so its SE is 0. Check [clusters] and the estimator": unserved,
         "almost no coverage: its SNR over all APs is under -30 dB, so its SE is near 0": faint,
+        "no bits within the budget, so its uplink SE is 0. Raise the budget": starved,
     }
     return [
         f"{'UE' if ues.sum() == 1 else 'each of UEs'} {listed(np.flatnonzero(ues).tolist(), 8)} "

@@ -10,9 +10,11 @@ from typing import Any
 
 from deploy.dask import on_worker
 from deploy.dask.client import connect
+from deploy.dask.placement import placement
 from deploy.errors import RunError
 from deploy.processes.activity import Activity
 from deploy.processes.launcher import Process
+from protocol.topology.graph import Topology
 from protocol.transport import endpoints
 
 _POLL_S = 0.25
@@ -68,12 +70,13 @@ class _Host:
 
 
 class DaskHosts:
-    """The `Processes` of Dask's hosts: each new AP goes to the worker that has the fewest."""
+    """The `Processes` of Dask's hosts: a node whose worker is lost goes to the least busy."""
 
-    def __init__(self, scheduler: str, start_method: str) -> None:
+    def __init__(self, scheduler: str, start_method: str, topology: Topology) -> None:
         self._client: Any = connect(scheduler)
         workers = sorted(self._client.nthreads())  # type: ignore[no-untyped-call]
         self._hosts = [_Host(self._client, worker, start_method) for worker in workers]
+        self._places = placement(topology, len(workers))
         self._running: dict[int, tuple[Process, _Host]] = {}
         self._starts = 0
 
@@ -93,7 +96,8 @@ class DaskHosts:
         if not alive:
             raise RunError(f"no Dask worker is left to run {name}.")
         busy = [host for _, host in self._running.values()]
-        process, host = Process(name, self._starts), min(alive, key=busy.count)
+        process, host = Process(name, self._starts), self._hosts[self._places[settings["ap"]]]
+        host = host if host in alive else min(alive, key=busy.count)
         self._starts += 1
         self._running[process.number] = process, host
         host.commands.put(("start", process.number, (name, entry, settings)))

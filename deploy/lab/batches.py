@@ -1,19 +1,21 @@
 """The batches that the lab has ordered. Each is scored exactly once, whatever fails."""
 
 import itertools
-from collections import defaultdict, deque
-from collections.abc import Iterable
+from collections import Counter, defaultdict, deque
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from deploy.analysis.network import Network
+from deploy.lab.accounts import Accounts
 from deploy.lab.links import Links, Passage
+from deploy.lab.relay_faults import RelayFaults
 from deploy.lab.scorer import Scorer
 from protocol import emulator
 from protocol.errors import ProtocolError
-from protocol.messages import FLOWS, flow_of
-from protocol.meter import NO_BATCH, UNKNOWN_LINK, Meter, MeterRow, Tally
+from protocol.messages import FLOWS_OF, flow_of
+from protocol.meter import UNKNOWN_LINK, MeterRow, Tally
 from protocol.samples.tensor import Tensor, working_dtype
 from radio.arrays import ComplexArray
 from radio.frame import Direction
@@ -33,6 +35,8 @@ class _Batch:
     spoilt: set[int] = field(default_factory=set)
     done: emulator.BatchDone | None = None
     awaited: set[int] = field(default_factory=set)
+    unmetered: Counter[int] = field(default_factory=Counter)
+    """For each relay, its `link_traffic` messages that are due less those that have come."""
 
     def land(self) -> None:
         """Add several APs' transmissions to the signal, in one product."""
@@ -45,14 +49,14 @@ class _Batch:
 class BatchTracker:
     """Orders batches, sums the downlink and counts the bytes."""
 
-    def __init__(self, network: Network, scorer: Scorer) -> None:
-        self._network, self._scorer = network, scorer
+    def __init__(self, network: Network, scorer: Scorer, faults: RelayFaults) -> None:
+        self._network, self._scorer, self._faults = network, scorer, faults
         self._open: dict[int, _Batch] = {}
         self._unscored: deque[_Batch] = deque()
         self._numbers = itertools.count()
         self._dtype = np.dtype(working_dtype(network.scenario.fronthaul.format))
-        self.meter = Meter()
-        self.tallies: dict[str, Tally] = defaultdict(lambda: Tally(network.aps))
+        self.accounts = Accounts(network.topology)
+        self.tallies: dict[str, Tally] = defaultdict(lambda: Tally(network.nodes))
         self.wall_s = dict.fromkeys(network.directions, 0.0)
         self.links = Links(scorer.first_plan)
         self.absences: dict[tuple[Direction, int, frozenset[int]], list[range]] = defaultdict(list)
@@ -85,21 +89,35 @@ class BatchTracker:
     def _issue(self, direction: Direction, blocks: range, passage: Passage) -> emulator.RunBatch:
         number, interface = next(self._numbers), self._network.interface
         shape = len(blocks), interface.ues, interface.frame.symbols(direction)
-        silence, from_the_aps = np.zeros(shape, self._dtype), passage.from_the_aps
-        self._open[number] = _Batch(direction, blocks, passage, silence)
+        self._open[number] = _Batch(direction, blocks, passage, np.zeros(shape, self._dtype))
+        on_time = self.on_time(number)
+        concerns_relays = self._faults or (on_time and not self._network.topology.is_star)
         return emulator.RunBatch(
             batch=number,
             direction=direction,
             first_block=blocks.start,
             blocks=len(blocks),
-            on_time=None if from_the_aps is None else Tensor.pack(from_the_aps, "uint1"),
+            on_time=on_time,
             keep_pilots=self.links.keeps_pilots,
+            ask_emulator=bool(concerns_relays) or None,
         )
 
-    def count(self, rows: Iterable[MeterRow]) -> None:
-        """Take in the CPU's meter. A batch's payload counts as load once the batch is scored."""
-        for link, kind, way, number, count, payload, wire in rows:
-            self.meter.add(link, kind, way, NO_BATCH, count, payload, wire)
+    def on_time(self, number: int) -> Tensor | None:
+        """Return whose part of each block of a batch comes up in time, unless everyone's does."""
+        mask = self._open[number].passage.from_the_aps if number in self._open else None
+        return None if mask is None else Tensor.pack(mask, "uint1")
+
+    def count_relayed(self, traffic: emulator.LinkTraffic) -> None:
+        """Take in a relay's meter."""
+        self.count(traffic.rows, at_the_cpu=False)
+        if traffic.batch in self._open:
+            self._open[traffic.batch].unmetered[traffic.ap] -= 1
+            self._close_if_whole(traffic.batch)
+
+    def count(self, rows: Sequence[MeterRow], *, at_the_cpu: bool = True) -> None:
+        """Take in a meter. A batch's payload counts as load once the batch is scored."""
+        self.accounts.add(rows, at_the_cpu=at_the_cpu)
+        for link, kind, _, number, _, payload, _ in rows:
             if payload and number in self._open and link != UNKNOWN_LINK:
                 self._open[number].payloads.append((flow_of(kind), link, payload))
 
@@ -124,12 +142,14 @@ class BatchTracker:
     def hear_nothing(self, number: int, ap: int) -> None:
         """Do without an AP's transmission, which came and was invalid."""
         self._open[number].spoilt.add(ap)
-        self.stop_awaiting(ap, number)
+        self._open[number].awaited.discard(ap)
+        self._close_if_whole(number)
 
     def finish(self, done: emulator.BatchDone) -> None:
         """Take the CPU's word that a batch is over. Its downlink may still be in the air."""
         batch = self._open[done.batch]
         batch.done = done
+        batch.unmetered.update(done.relays)
         if done.fused is None:
             batch.awaited = set(done.answered) - batch.heard - batch.spoilt
         else:
@@ -141,20 +161,22 @@ class BatchTracker:
         self._close_if_whole(done.batch)
 
     def stop_awaiting(self, ap: int, only: int | None = None) -> None:
-        """Give up on the transmissions that an AP has acknowledged, or on that of one batch."""
+        """Give up on what a node owes the lab for the batches that it has answered, or for one."""
         for number, batch in list(self._open.items()):
             if only in (None, number):
                 batch.awaited.discard(ap)
+                del batch.unmetered[ap]
                 self._close_if_whole(number)
 
     @property
     def awaited(self) -> list[tuple[int, int]]:
-        """The AP and batch of each transmission that is acknowledged, and has not come."""
-        return [(ap, number) for number, batch in self._open.items() for ap in batch.awaited]
+        """The node and batch of each transmission or meter that is due, and has not come."""
+        owing = ((n, batch.awaited.union(+batch.unmetered)) for n, batch in self._open.items())
+        return [(node, number) for number, nodes in owing for node in nodes]
 
     def _close_if_whole(self, number: int) -> None:
         batch = self._open[number]
-        if batch.done is None or batch.awaited:
+        if batch.done is None or batch.awaited or +batch.unmetered:
             return
         self._unscored.append(self._open.pop(number))
 
@@ -173,12 +195,17 @@ class BatchTracker:
             runs.append(range(runs.pop().start, batch.blocks.stop) if goes_on else batch.blocks)
         (on_time, _, chances), heard = batch.passage, np.zeros(self._network.aps, bool)
         heard[list(batch.heard)] = True
-        parts = np.tile(heard, (len(batch.blocks), 1)) if on_time is None else on_time & heard
+        parts = (
+            np.tile(heard, (len(batch.blocks), 1))
+            if on_time is None
+            else on_time[:, : len(heard)] & heard
+        )
         batch.land()
         outcome = batch.signal, parts.sum(axis=1), chances * heard
         self._scorer.score(batch.done.epoch, batch.direction, batch.blocks, *outcome)
-        for flow in (flow for flow in FLOWS if flow.startswith(batch.direction)):
-            each_link = np.zeros(self._network.aps)
+        cpu_links = self._scorer.span(batch.done.epoch, batch.direction, batch.blocks[0]).cpu_links
+        for flow in FLOWS_OF[batch.direction]:
+            each_link = np.zeros(self._network.nodes)
             for _, link, size in (row for row in batch.payloads if row[0] == flow):
                 each_link[link] += size
-            self.tallies[flow].add(len(batch.blocks), each_link)
+            self.tallies[flow].add(len(batch.blocks), each_link, cpu_links)

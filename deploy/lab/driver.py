@@ -16,7 +16,7 @@ from deploy.processes.launcher import Process
 from deploy.processes.nodes import KILL, Nodes
 from protocol import emulator
 from protocol.transport import endpoints
-from protocol.wording import name_aps
+from protocol.wording import name_aps, name_node
 from radio.frame import Direction
 
 MAX_CPU_RESTARTS = 3
@@ -34,6 +34,7 @@ class Driver:
     ) -> None:
         self._network, self._scorer, self._log = network, scorer, log
         self._run = network.scenario.run
+        self._batch_blocks = batch_blocks(network.scenario, network.rows_in_a_message)
         self.port, self.nodes = port, nodes
         self.liveness, self._watch = nodes.cpu_settings.liveness, Watch(nodes)
         self.join_timeout_s = self._run.join_timeout_s or (600 if self._run.external_aps else 60)
@@ -65,7 +66,7 @@ class Driver:
         """Wait until every AP has joined and holds its equalizer."""
         while not self._started:
             joined = len(self.port.joined)
-            if joined == self._network.aps:
+            if joined == self._network.nodes:
                 self._started = True
                 self.port.tell_cpu(emulator.UseStatistics(block=0))
                 self.settle(0)
@@ -79,14 +80,17 @@ class Driver:
                 )
 
     def _missing(self) -> list[int]:
-        return sorted(set(range(self._network.aps)) - set(self.port.joined))
+        return sorted(set(range(self._network.nodes)) - set(self.port.joined))
+
+    def _name(self, node: int) -> str:
+        return name_node(node, self._network.aps)
 
     def _name_the_missing(self) -> str:
         missing = self._missing()
         failures = [
             e for e in self._log.events if e["event"] == "join_failed" and e["ap"] in missing
         ]
-        cause = f" (AP {failures[-1]['ap']}: {failures[-1]['reason']})" if failures else ""
+        cause = f" ({self._name(failures[-1]['ap'])}: {failures[-1]['reason']})" if failures else ""
         return f"{name_aps(missing, self._network.aps)} to join at {self.nodes.connect}{cause}"
 
     def settle(self, block: int) -> None:
@@ -100,23 +104,22 @@ class Driver:
         def is_settled() -> bool:
             epoch = self.port.epoch
             is_current = epoch is not None and epoch.report_block == report_block
-            return epoch is not None and is_current and self.port.joined.keys() >= set(epoch.aps)
+            return epoch is not None and is_current and self.port.joined.keys() >= set(epoch.nodes)
 
         self.wait_for_the_cpu(is_settled)
 
     @property
     def stride(self) -> int:
         """The blocks that one direction runs before the other. The CPU may hold their pilots."""
-        held = self.port.batches.links.keeps_pilots
-        batches = 2 * BATCHES_IN_FLIGHT if held else _BATCHES_IN_A_STRIDE
-        return batches * batch_blocks(self._network.scenario)
+        batches = 2 * BATCHES_IN_FLIGHT if self._network.keeps_pilots else _BATCHES_IN_A_STRIDE
+        return batches * self._batch_blocks
 
     def run_blocks(self, direction: Direction, blocks: range) -> None:
         """Run blocks of one span, a few batches in flight, and wait until all are scored."""
         self.settle(blocks.start)
         assert self.port.epoch is not None
         batches, epoch = self.port.batches, self.port.epoch.epoch
-        size = batch_blocks(self._network.scenario)
+        size = self._batch_blocks
         self._scorer.span(epoch, direction, blocks.start)  # Predict before the clock starts.
         self.port.air.furthest_block, began = blocks.stop, time.perf_counter()
         try:
@@ -150,18 +153,19 @@ class Driver:
         )
 
     def _require_enough_aps(self, shortage: Silence) -> None:
-        present, needed = len(self.port.joined), self._run.min_aps
+        topology, needed = self._network.topology, self._run.min_aps
+        present = topology.aps_among(self.port.joined)
         if present >= needed or self._returning is not None:
             shortage.seconds = 0
             return
-        able = sum(map(self.nodes.is_able, range(self._network.aps)))
+        able = topology.aps_among(set(filter(self.nodes.is_able, range(topology.nodes))))
         if able < needed or shortage.grows_too_long(self._elapsed_s, self._missing()):
             losses = [e for e in self._log.events if e["event"] in ("ap_lost", "ap_exited")]
             exits = [e for e in losses if e["event"] == "ap_exited" and e["ap"] == losses[-1]["ap"]]
             last = (exits or losses)[-1]
             raise RunError(
                 f"{present} APs are left, and run.min_aps is {needed}. "
-                f"The last to go was AP {last['ap']}: {last['reason']}."
+                f"The last to go was {self._name(last['ap'])}: {last['reason']}."
             )
 
     def sync(self, *, stop: bool = False) -> None:
@@ -205,10 +209,10 @@ class Driver:
         if process is self.nodes.cpu:
             self._on_cpu_ended(process)
         elif not self._stopping and process in self.nodes.aps.values():
-            ap = int(process.name.removeprefix("ap-"))
+            ap = int(process.name.partition("-")[2])
             self._log.add("ap_exited", ap=ap, pid=process.pid, reason=process.ending)
             if not self._started:
-                raise RunError(f"AP {ap} ended before the run began: {process.ending}.")
+                raise RunError(f"{self._name(ap)} ended before the run began: {process.ending}.")
 
     def _on_cpu_ended(self, process: Process) -> None:
         if self._stopping:

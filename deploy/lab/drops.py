@@ -12,15 +12,16 @@ from protocol.printable import printable
 _MOST_EVENTS, _MOST_KINDS, _MOST_CITED = 1000, 100, 3
 _INVALID = {
     "malformed", "truncated", "oversized", "wrong_version",
-    "unknown_type", "wrong_shape", "not_finite", "bad_value",
+    "unknown_type", "wrong_shape", "not_finite", "bad_value", "lacks_option",
 }  # fmt: skip
+_NUMBERED = ("AP", "hub")
 _REPORTS = {"statistics", "moments"}
 _REQUESTS = {"knowledge_request", "air_request"}
 
 
 def sentence(node: str, reason: str, detail: str) -> str:
     """Say who dropped what, and why."""
-    return f"{'' if node.startswith('AP') else 'the '}{node} dropped as {reason}: {detail}"
+    return f"{'' if node.startswith(_NUMBERED) else 'the '}{node} dropped as {reason}: {detail}"
 
 
 class DropLog:
@@ -43,7 +44,7 @@ class DropLog:
         is_known = drop.type in MESSAGE_TYPES or drop.type in emulator.TYPES_FROM_AN_AP
         # A forgotten session has messages of every type refused, all for one cause.
         type = drop.type if is_known and reason in _INVALID else None
-        kind = node.startswith("AP"), reason, type
+        kind = node.startswith(_NUMBERED), reason, type
         if is_first := kind not in self._firsts and len(self._firsts) < _MOST_KINDS:
             self._firsts[kind] = text
         self.has_refused_a_request |= node == "emulator" and reason in _INVALID
@@ -61,7 +62,7 @@ class DropLog:
 
     def _holds_up(self, ap: int, type: str | None) -> bool:
         """The CPU can do without a member that fails it, and a fault's damage passes."""
-        if type not in ("hello", *_REPORTS) or self._is_member(ap):
+        if type not in ("hello", "listening", *_REPORTS) or self._is_member(ap):
             return type in _REQUESTS
         return all(event.get("action") != "corrupt" for event in self._log.events)
 

@@ -9,15 +9,19 @@ from deploy.lab.air_service import AirService
 from deploy.lab.batches import BatchTracker
 from deploy.lab.drops import DropLog
 from deploy.lab.events import Event, EventLog
+from deploy.lab.relay_faults import RelayFaults
 from deploy.lab.scorer import Scorer
 from deploy.processes.activity import is_overloaded
 from protocol import emulator
 from protocol import messages as wire
 from protocol.codec import Encodable, Frames, encode
 from protocol.errors import Drop, ProtocolError
+from protocol.meter import INVALID_TYPE, UNKNOWN_LINK, MeterRow
 from protocol.transport.sockets import Router
+from protocol.wording import name_node
 
 _MESSAGES_AT_A_TIME = 64
+_FROM_ANY_NODE = emulator.ApDrops, emulator.Captured, emulator.LinkRequest, emulator.LinkTraffic
 _OVERLOADED = (
     ", though this machine is overloaded and may have starved it or the CPU: if so, raise "
     "run.lost_after_s"
@@ -30,7 +34,8 @@ class EmulatorPort:
     def __init__(self, network: Network, router: Router, scorer: Scorer, log: EventLog) -> None:
         self._network, self._router, self._scorer, self._log = network, router, scorer, log
         self.air = AirService(network)
-        self.batches = BatchTracker(network, scorer)
+        self.relay_faults = RelayFaults(network.topology)
+        self.batches = BatchTracker(network, scorer, self.relay_faults)
         self.drops = DropLog(log, network.scenario.run.external_aps, lambda ap: ap in self.joined)
         self.idle_faults: tuple[tuple[str, str | None], ...] = ()
         self.endpoint = ""
@@ -60,6 +65,11 @@ class EmulatorPort:
         """Send to the CPU. If it has just died, its successor is brought up to date instead."""
         if self._cpu is not None:
             self._router.send(self._cpu, encode(message))
+
+    def apply(self, fault: emulator.WireFault) -> None:
+        """Hand a fault to the parent's end of its link."""
+        if not self.relay_faults.keeps(fault):
+            self.tell_cpu(fault)
 
     def attend(self, timeout_s: float) -> None:
         """Handle the messages that are waiting, or the first to come in time."""
@@ -114,12 +124,12 @@ class EmulatorPort:
                 self.silences = message
 
     def _serve_ap(self, message: emulator.FromAp) -> Encodable | None:
-        if message.ap >= self._network.aps:
-            raise ProtocolError("unknown_ap", f"the ids run from 0 to {self._network.aps - 1}")
-        if isinstance(message, emulator.ApDrops):
-            for drop in message.drops:
-                self.drops.add(f"AP {message.ap}", Drop(*drop))
-        elif isinstance(message, emulator.Heard | emulator.Transmission) and (
+        is_of_a_relay = isinstance(message, _FROM_ANY_NODE)
+        if message.ap >= (ids := self._network.nodes if is_of_a_relay else self._network.aps):
+            raise ProtocolError("unknown_ap", f"the ids run from 0 to {ids - 1}")
+        if is_of_a_relay:
+            return self._serve_node(message)
+        if isinstance(message, emulator.Heard | emulator.Transmission) and (
             blocks := self.batches.awaited_blocks(message.batch, message.ap)
         ):
             try:
@@ -128,6 +138,32 @@ class EmulatorPort:
                 self.batches.hear_nothing(message.batch, message.ap)
                 raise
         return self.air.answer(message)
+
+    def _serve_node(self, message: emulator.FromAp) -> Encodable | None:
+        match message:
+            case emulator.ApDrops():
+                for drop in message.drops:
+                    self.drops.add(name_node(message.ap, self._network.aps), Drop(*drop))
+            case emulator.Captured():
+                self.tell_cpu(message)
+            case emulator.LinkRequest():
+                faults = self.relay_faults.fetch(message.ap, message.children) or None
+                on_time = self.batches.on_time(message.batch)
+                return emulator.LinkState(batch=message.batch, on_time=on_time, faults=faults)
+            case emulator.LinkTraffic():
+                if not all(map(self._is_possible, message.rows)):
+                    raise ProtocolError(
+                        "bad_value", "a row has an unknown id or type, or a bad size"
+                    )
+                if message.idle_faults is not None:
+                    self.relay_faults.note_idle(message.ap, message.idle_faults)
+                self.batches.count_relayed(message)
+        return None
+
+    def _is_possible(self, row: MeterRow) -> bool:
+        link, kind, _, _, *sizes = row
+        is_known = kind in wire.MESSAGE_TYPES or kind == INVALID_TYPE
+        return is_known and UNKNOWN_LINK <= link < self._network.nodes and min(sizes) >= 0
 
     def _take_status(self, status: emulator.CpuStatus) -> None:
         self.batches.count(status.meter)
@@ -155,5 +191,9 @@ class EmulatorPort:
         elif event["event"] == "epoch_started":
             fields = {name: value for name, value in event.items() if name != "event"}
             self.epoch = self._scorer.start_epoch(EpochRecord(**fields))
+            routes = self._network.topology.bypassing(set(self.epoch.nodes))
+            self.batches.accounts.reroute(routes)
+            for fault in self.relay_faults.reroute(routes):
+                self.tell_cpu(fault)
             event["design_s"] = self.epoch.design_s
         self._log.add(**event)

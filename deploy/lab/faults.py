@@ -2,7 +2,6 @@
 
 import signal
 from collections.abc import Iterable
-from typing import Any
 
 from deploy.errors import InputError
 from deploy.lab.driver import Driver
@@ -11,6 +10,7 @@ from deploy.processes.nodes import KILL
 from deploy.scenario.combinations import MESSAGE_ACTIONS, UNDO
 from deploy.scenario.sections import Fault
 from protocol.emulator import WireFault
+from protocol.wording import name_node
 
 
 def require_signals(faults: Iterable[Fault]) -> None:
@@ -19,9 +19,9 @@ def require_signals(faults: Iterable[Fault]) -> None:
         raise InputError('faults: this system cannot freeze a process. Use "cut_off".')
 
 
-def wire_fields(fault: Fault) -> dict[str, Any]:
-    """Return what the CPU's socket needs to know of a fault."""
-    return fault.model_dump(include=set(WireFault.model_fields))
+def wire_fault(fault: Fault) -> WireFault:
+    """Return what the parent's end of a link needs to know of a fault."""
+    return WireFault(**fault.model_dump(include=set(WireFault.model_fields)))
 
 
 class FaultSchedule:
@@ -65,7 +65,7 @@ def carry_out(fault: Fault, driver: Driver, log: EventLog) -> None:
     driver.wait_for_the_cpu(lambda: driver.cpu_is_serving)
     log_fault(fault, log)
     if fault.action in MESSAGE_ACTIONS:
-        driver.port.tell_cpu(WireFault(**wire_fields(fault)))
+        driver.port.apply(wire_fault(fault))
     elif fault.ap is None:
         _hit_cpu(fault, driver)
     else:
@@ -100,11 +100,11 @@ def _hit_ap(fault: Fault, ap: int, driver: Driver) -> None:
             nodes.signal_ap(ap, signal.SIGCONT)
         case _:
             (nodes.cut_off.add if fault.action == "cut_off" else nodes.cut_off.discard)(ap)
-            driver.port.tell_cpu(WireFault(**wire_fields(fault)))
+            driver.port.apply(wire_fault(fault))
 
 
 def _await_membership(ap: int, driver: Driver, log: EventLog) -> None:
-    port, nodes = driver.port, driver.nodes
+    port, nodes, topology = driver.port, driver.nodes, driver.nodes.cpu_settings.topology
 
     def has_taken_effect() -> bool:
         if not nodes.is_able(ap):
@@ -112,14 +112,16 @@ def _await_membership(ap: int, driver: Driver, log: EventLog) -> None:
         return ap in port.joined and (ap not in nodes.aps or port.joined[ap] == nodes.aps[ap].pid)
 
     def what() -> str:
-        return f"AP {ap} to join again" if nodes.is_able(ap) else f"the CPU to miss AP {ap}"
+        name = name_node(ap, topology.aps)
+        return f"{name} to join again" if nodes.is_able(ap) else f"the CPU to miss {name}"
 
     timeout_s = driver.join_timeout_s + driver.liveness.lost_after_s
     if limit_s := driver.wait.times_out(has_taken_effect, timeout_s, what, starting=lambda: [ap]):
         log.add("join_failed", ap=ap, reason=f"it was not back within {limit_s:g} s")
 
     def is_in_the_epoch() -> bool:
-        too_few = len(port.joined) < nodes.cpu_settings.min_aps
-        return too_few or ap not in port.joined or (port.epoch is not None and ap in port.epoch.aps)
+        too_few = topology.aps_among(port.joined) < nodes.cpu_settings.min_aps
+        is_in = port.epoch is not None and port.epoch.parents[ap] is not None
+        return is_in or too_few or ap not in topology.repaired(port.joined)
 
     driver.wait_for_the_cpu(is_in_the_epoch)

@@ -1,4 +1,4 @@
-"""A run's modelled links, one for each AP and flow, and which blocks they let through."""
+"""A run's modelled links, one for each node and flow, and which blocks they let through."""
 
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ from radio.arrays import BoolArray, RealArray
 from radio.frame import Direction
 
 Mask = BoolArray | None
-"""Which links are on time in each block, (B, M). None means all."""
+"""Which nodes are on time in each block, (B, nodes). None means all."""
 
 
 class Passage(NamedTuple):
@@ -33,8 +33,8 @@ class Links:
         flows = [flow_of(name) for d in network.directions for name in needed_payloads(first, d)]
         modelled = [] if network.scenario.links.ideal else flows
         self.models = {flow: _link_model(network, flow) for flow in modelled}
-        self.keeps_pilots = network.shares_pilots and first.scheme.carries == "samples"
-        self.repeats_pilots = np.zeros(network.aps, bool)
+        self.keeps_pilots = network.keeps_pilots
+        self.repeats_pilots = np.zeros(network.nodes, bool)
         self._pilots: dict[range, tuple[BoolArray, RealArray]] = {}
 
     def carry(self, plan: Plan, direction: Direction, blocks: range) -> Passage:
@@ -45,7 +45,10 @@ class Links:
         if self.keeps_pilots and direction == "uplink":
             again = block_payloads(plan, "downlink")[PilotSamples.type] * self.repeats_pilots
             sizes["uplink"] = sizes["uplink"] + again
-        masks = {f: self.models[f].carry(blocks.start, len(blocks), sizes[f]) for f in sizes}
+        routes = plan.network.topology.bypassing(set(plan.design.tree.nodes.tolist()))
+        masks = {
+            f: self.models[f].carry(blocks.start, len(blocks), sizes[f], routes) for f in sizes
+        }
         chances: list[RealArray] = [self.models[flow].chances for flow in sizes]
         inbound = masks.get("uplink", masks.get("downlink_pilots"))
         if self.keeps_pilots and direction == "uplink":
@@ -54,7 +57,7 @@ class Links:
             inbound, of_the_pilots = self._pilots.pop(blocks)
             chances.append(of_the_pilots)
         on_time = masks[direction] if inbound is None else masks[direction] & inbound
-        each = np.stack(chances, axis=1)
+        each = np.stack(chances, axis=1)[..., : plan.network.aps]
         return Passage(None, None, each) if on_time.all() else Passage(on_time, inbound, each)
 
     def diagnoses(self) -> list[str]:
@@ -70,9 +73,10 @@ def _link_model(network: Network, flow: str) -> LinkModel:
     shared = links.model_dump(exclude={"ap", "deadline_s"})
     own = {link.id: link.model_dump(exclude_unset=True, exclude={"id"}) for link in links.ap}
     return LinkModel(
-        [LinkSettings(**(shared | own.get(ap, {}))) for ap in range(network.aps)],
+        [LinkSettings(**(shared | own.get(ap, {}))) for ap in range(network.nodes)],
         deadline_s=links.deadline_s,
         block_period_s=network.block_s,
         seed=network.scenario.seed,
         flow=flow,
+        aps=network.aps,
     )

@@ -5,15 +5,16 @@ from collections import Counter
 from cpunode.node import CLOSED, SAID_GOODBYE
 from deploy.lab.emulator_port import EmulatorPort
 from deploy.lab.events import Event
-from protocol.wording import name_aps
+from protocol.topology.graph import Topology
+from protocol.wording import name_aps, name_node
 from radio.frame import Direction
 
 
 def unplanned_loss(
-    port: EmulatorPort, events: list[Event], total: int, done: dict[Direction, int]
+    port: EmulatorPort, events: list[Event], topology: Topology, done: dict[Direction, int]
 ) -> str | None:
     """Say how many blocks ran without APs that no fault had been aimed at, if any did."""
-    losses, first_faults = _unplanned(events, total)
+    losses, first_faults = _unplanned(events, topology)
     aps: dict[int, str | None] = {}
     blocks: Counter[Direction] = Counter()
     for (direction, epoch, absent), runs in port.batches.absences.items():
@@ -29,15 +30,18 @@ def unplanned_loss(
     why = next(filter(None, aps.values()), None)
     cause = f" ({why})." if why else "." + (port.drops.cited() or " No valid answer came.")
     return (
-        f"{cost} blocks ran without {name_aps(sorted(aps), total)}, and no fault asked for "
+        f"{cost} blocks ran without {name_aps(sorted(aps), topology.aps)}, and no fault asked for "
         f"that{cause} The figures are not those of the whole network."
     )
 
 
-def _unplanned(events: list[Event], total: int) -> tuple[dict[int, dict[int, str]], dict[int, int]]:
+def _unplanned(
+    events: list[Event], topology: Topology
+) -> tuple[dict[int, dict[int, str]], dict[int, int]]:
     """By epoch, the APs that were lost unasked, and why. Then the block of each AP's first fault.
 
-    When a fault will take effect is not known, so it explains all later trouble but a crash.
+    When a fault will take effect is not known, so it explains all later trouble but a crash, at
+    its node and below.
     """
     losses: dict[int, dict[int, str]] = {}
     lost: dict[int, str] = {}
@@ -46,20 +50,25 @@ def _unplanned(events: list[Event], total: int) -> tuple[dict[int, dict[int, str
     for event in events:
         name, ap, action = event["event"], event.get("ap", -1), event.get("action")
         if name == "fault" and not event.get("cpu") and action != "duplicate":
-            for hit in [ap] if ap >= 0 else range(total):
+            for hit in [ap, *topology.below(ap)]:
                 first_faults.setdefault(hit, event["block"])
             if action in ("kill", "restart"):
                 is_killed[ap] = action == "kill"
         elif name == "ap_exited" and not is_killed.get(ap):
-            lost[ap] = event["reason"]
+            lost |= _with_descendants(ap, event["reason"], topology)
         elif name == "ap_lost":
             has_left = ap not in is_killed and event["reason"].startswith((CLOSED, SAID_GOODBYE))
             if has_left or ap not in first_faults:
-                lost.setdefault(ap, event["reason"])
+                lost |= _with_descendants(ap, event["reason"], topology) | lost
         elif name == "epoch_started":
-            lost = {ap: why for ap, why in lost.items() if ap not in event["aps"]}
+            lost = {ap: why for ap, why in lost.items() if event["parents"][ap] is None}
             losses[event["epoch"]] = lost
     return losses, first_faults
+
+
+def _with_descendants(node: int, reason: str, topology: Topology) -> dict[int, str]:
+    behind = f"the way to the CPU led through {name_node(node, topology.aps)}: {reason}"
+    return {node: reason} | dict.fromkeys(topology.below(node), behind)
 
 
 def loss_warnings(events: list[Event], total: int) -> list[str]:

@@ -26,7 +26,8 @@ def run_result(
     """Return what has been measured so far."""
     network, batches = scorer.first_plan.network, port.batches
     batches.score()
-    fronthaul: dict[str, Any] = summary.traffic_tables(batches.meter, metered=True) | {
+    meter = batches.accounts.meter()
+    fronthaul: dict[str, Any] = summary.traffic_tables(meter, metered=True) | {
         "dropped": dict(sorted(port.drops.counts.items())),
         "links": {flow: links.report() for flow, links in batches.links.models.items()},
     }
@@ -45,7 +46,7 @@ def run_result(
                 direction,
                 spans,
                 batches.tallies,
-                batches.meter,
+                meter,
                 efficiency=measured.se_measured,
                 epochs=len(scorer.epochs),
             )
@@ -56,7 +57,7 @@ def run_result(
         scorer.first_plan,
         epochs,
         _warnings(scorer, port, events, directions),
-        unplanned_loss=unplanned_loss(port, events, network.aps, scored),
+        unplanned_loss=unplanned_loss(port, events, network.topology, scored),
         command="run",
         partial=partial,
         stop_reason=stop_reason or ("stopped before run.blocks" if partial else None),
@@ -92,7 +93,7 @@ def _warnings(
         )
     warnings += [
         f'the fault "{action}" hit no {message} message, so it had no effect.'
-        for action, message in port.idle_faults
+        for action, message in (*port.idle_faults, *port.relay_faults.idle())
     ]
     if restarts := sum(event["event"] == "cpu_lost" for event in events):
         times = "once" if restarts == 1 else f"{restarts} times"

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from deploy.analysis.network import Network
-from deploy.analysis.plan import Plan, make_plan
+from deploy.analysis.plan import Plan, first_plan, make_plan
 from deploy.analysis.spans import EpochRecord, Span, open_spans
 from radio.arrays import ComplexArray, IntArray, RealArray, ratio
 from radio.frame import Direction
@@ -31,7 +31,7 @@ class Scorer:
 
     def __init__(self, network: Network, *, keep_symbols: bool) -> None:
         self._network, seed = network, network.scenario.seed
-        self.first_plan = self._plan = make_plan(network, np.arange(network.aps), 0)
+        self.first_plan = self._plan = first_plan(network)
         self.first_spans = open_spans(self.first_plan, 0)
         self.epochs: dict[int, EpochRecord] = {}
         self.constellations: dict[Direction, dict[int, ComplexArray]] = defaultdict(dict)
@@ -54,8 +54,9 @@ class Scorer:
     def plan(self, epoch: int) -> Plan:
         """Work an epoch out from the true scenario, independently of the CPU process."""
         record, latest = self.epochs[epoch], self._plan
-        if (record.aps, record.report_block) != (latest.design.aps.tolist(), latest.report_block):
-            self._plan = make_plan(self._network, np.array(record.aps), record.report_block)
+        nodes, block = record.nodes, record.report_block
+        if (nodes, block) != (latest.design.tree.nodes.tolist(), latest.report_block):
+            self._plan = make_plan(self._network, nodes, block)
         return self._plan
 
     def span(self, epoch: int, direction: Direction, block: int) -> Span:
@@ -87,7 +88,7 @@ class Scorer:
         if record.first_block is None or blocks.start < record.first_block:
             record.first_block = blocks.start
         alive = aps_heard > 0
-        complete = int((aps_heard >= span.serving_aps).sum())
+        complete = int((alive & (aps_heard >= span.serving_aps)).sum())
         span.complete += complete
         span.partial += int(alive.sum()) - complete
         span.lost += int((~alive).sum())

@@ -6,13 +6,13 @@ from dataclasses import replace
 from pathlib import Path
 
 from deploy.analysis.network import Network
-from deploy.analysis.resources import require_room_to_run
+from deploy.analysis.resources import batch_blocks, require_room_to_run
 from deploy.dask.hosts import DaskHosts
 from deploy.errors import InputError, as_bad_input
 from deploy.lab.driver import Driver
 from deploy.lab.emulator_port import EmulatorPort
 from deploy.lab.events import EventLog
-from deploy.lab.faults import FaultSchedule, log_fault, require_signals, wire_fields
+from deploy.lab.faults import FaultSchedule, log_fault, require_signals, wire_fault
 from deploy.lab.scorer import Scorer
 from deploy.processes import addresses
 from deploy.processes.launcher import Launcher, chosen_start_method, private_folder
@@ -40,7 +40,8 @@ class Startup:
         self.capture, scenario = capture if isinstance(capture, Path) else None, network.scenario
         self._start_method = chosen_start_method(scenario.run.start_method)
         require_signals(scenario.faults)
-        launched = 0 if scheduler else network.aps - len(scenario.run.external_aps)
+        launched = 0 if scheduler else network.nodes - len(scenario.run.external_aps)
+        batch_blocks(scenario, network.rows_in_a_message)
         require_room_to_run(scenario, launched, self._start_method)
         with as_bad_input():
             addresses.check_addresses(scenario.fronthaul)
@@ -53,7 +54,9 @@ class Startup:
         """Bind the lab's socket and start the supervisor. `cleanup` undoes both."""
         network, workers, fronthaul = self._network, None, self._network.scenario.fronthaul
         if self._scheduler is not None:
-            workers = DaskHosts(self._scheduler, network.scenario.run.start_method)
+            workers = DaskHosts(
+                self._scheduler, network.scenario.run.start_method, network.topology
+            )
             cleanup.callback(workers.close)
             reachable = fronthaul.bind or f"tcp://{workers.own_address()}:0"
             fronthaul = fronthaul.model_copy(update={"bind": reachable})
@@ -69,17 +72,19 @@ class Startup:
         cleanup.callback(router.close)
         launcher = Launcher(folder, self._start_method)
         cleanup.callback(launcher.close)
-        early_faults = schedule.take_from_the_start()
-        for fault in early_faults:
+        port, at_the_cpu = EmulatorPort(network, router, scorer, log), []
+        for fault in schedule.take_from_the_start():
             log_fault(fault, log)
+            if not port.relay_faults.keeps(on_the_wire := wire_fault(fault)):
+                at_the_cpu.append(on_the_wire.model_dump())
         settings = cpu_settings(network, bind=bind, air=router.endpoint, security=self._security)
-        launched = sorted(set(range(network.aps)) - set(network.scenario.run.external_aps))
+        launched = sorted(set(range(network.nodes)) - set(network.scenario.run.external_aps))
         settings = replace(
             settings,
             liveness=replace(settings.liveness, watched=tuple(launched)),
-            faults=tuple(map(wire_fields, early_faults)),
+            faults=tuple(at_the_cpu),
             capture=str(self.capture) if self.capture else None,
             capture_payloads=self._capture_payloads,
         )
         nodes = Nodes(network, launcher, workers or launcher, self._security, settings)
-        return Driver(network, EmulatorPort(network, router, scorer, log), nodes, scorer, log)
+        return Driver(network, port, nodes, scorer, log)

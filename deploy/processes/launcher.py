@@ -17,7 +17,7 @@ from deploy.errors import InputError, RunError
 from deploy.processes.activity import Activity, activity_of
 from deploy.processes.environment import away_from_ctrl_c, ending_of, start_child, was_killed
 
-NODE_MODULES = ("apnode.process", "cpunode.process")
+NODE_MODULES = ("apnode.process", "cpunode.hub", "cpunode.process")
 _LONGEST_FOLDER = 80
 _LOG_TAIL_BYTES = 2**16
 

@@ -5,17 +5,17 @@ import signal
 from dataclasses import asdict, replace
 from typing import Any
 
-from apnode.process import ApSettings
 from cpunode.membership import Liveness
-from cpunode.node import CpuSettings
+from cpunode.settings import CpuSettings
 from deploy.analysis.network import Network
 from deploy.processes.activity import Activity
 from deploy.processes.addresses import Security
 from deploy.processes.launcher import NODE_MODULES, Process, Processes
 from deploy.scenario.model import Scenario
+from protocol.member.settings import MemberSettings
 from radio.plugins import is_plugin
 
-_AP_MODULE, _CPU_MODULE = NODE_MODULES
+_AP_MODULE, _HUB_MODULE, _CPU_MODULE = NODE_MODULES
 KILL = getattr(signal, "SIGKILL", signal.SIGTERM)
 _SILENCE_FOR_EACH_AP_S = 0.025
 
@@ -36,10 +36,8 @@ def cpu_settings(network: Network, *, bind: str, air: str, security: Security) -
         token="",
         keys=security.server,
         seed=scenario.seed,
-        aps=network.aps,
-        antennas=scenario.network.antennas,
-        interface=network.interface.announced(),
-        format=scenario.fronthaul.format,
+        topology=network.topology,
+        welcome=network.welcome,
         design=network.designer.settings,
         liveness=liveness_of(scenario),
         min_aps=scenario.run.min_aps,
@@ -47,7 +45,7 @@ def cpu_settings(network: Network, *, bind: str, air: str, security: Security) -
 
 
 class Nodes:
-    """Starts and signals the nodes. The CPU runs on `local`, and the APs on `hosts`."""
+    """Starts and signals the nodes. The CPU runs on `local`, and all others on `hosts`."""
 
     def __init__(
         self,
@@ -77,13 +75,16 @@ class Nodes:
         self._local.send_signal(self.cpu, number)
 
     def start_ap(self, ap: int) -> None:
-        """Start an AP's process, ending its previous one."""
+        """Start an AP's or a hub's process, ending its previous one."""
         if ap in self.aps:
             self.signal_ap(ap, KILL)
         processing = self._scenario.processing
         plugins = tuple(filter(is_plugin, (processing.scheme, processing.estimator)))
-        settings = ApSettings(ap, self.connect, self._security.launched_ap, plugins)
-        self.aps[ap] = self._hosts.start(f"ap-{ap}", _AP_MODULE, asdict(settings))
+        settings = MemberSettings(ap, self.connect, self._security.launched_ap, plugins)
+        role, module = (
+            ("ap", _AP_MODULE) if ap < self._scenario.network.aps else ("hub", _HUB_MODULE)
+        )
+        self.aps[ap] = self._hosts.start(f"{role}-{ap}", module, asdict(settings))
         self.killed.discard(ap)
         self.frozen.discard(ap)
 

@@ -2,9 +2,9 @@
 
 from deploy.errors import InputError, as_bad_input
 from deploy.scenario.model import Scenario
-from deploy.scenario.sections import Fault, Section
+from deploy.scenario.sections import Fault, FronthaulSection, Section
 from deploy.scenario.topology import check_topology
-from protocol.messages import MESSAGE_TYPES
+from protocol.messages import MESSAGE_TYPES, default_downlink_format
 from protocol.samples.tensor import Tensor
 from protocol.transport import endpoints
 from protocol.wording import name_aps
@@ -49,12 +49,24 @@ def check_sources(scenario: Scenario) -> None:
     if scenario.topology.shape == "star":
         because = 'unless topology.shape is "tree" or "stripes"'
         require_unused(scenario.topology, "topology", ("branches",), because)
+    _check_budgets(scenario.fronthaul)
     _check_endpoints(scenario)
     run = scenario.run
     if run.lost_after_s is not None and run.lost_after_s < 3 * run.heartbeat_s:
         raise InputError(
             f"run.lost_after_s = {run.lost_after_s:g} would lose healthy APs. Make it at least "
             f"three times run.heartbeat_s, which is {run.heartbeat_s:g}."
+        )
+
+
+def _check_budgets(fronthaul: FronthaulSection) -> None:
+    if fronthaul.format != "adaptive":
+        budgets = ("link_budget_bps", "total_budget_bps")
+        require_unused(fronthaul, "fronthaul", budgets, 'unless fronthaul.format is "adaptive"')
+    elif fronthaul.link_budget_bps is None and fronthaul.total_budget_bps is None:
+        raise InputError(
+            'fronthaul.format = "adaptive" needs a budget. Set fronthaul.link_budget_bps, '
+            "fronthaul.total_budget_bps, or both."
         )
 
 
@@ -157,8 +169,12 @@ def _check_message(fault: Fault, scenario: Scenario, key: str) -> None:
         raise InputError(f"{key}.message must name a message type. {choose_from(MESSAGE_TYPES)}")
     fields = MESSAGE_TYPES[fault.message].model_fields
     has_array = any(field.annotation is Tensor for field in fields.values())
-    is_integers = "batch" in fields and (
-        scenario.fronthaul.format.startswith("bfp")
+    format: str = scenario.fronthaul.format
+    if fault.message.startswith("dl_"):
+        format = scenario.fronthaul.downlink_format or default_downlink_format(format)
+    is_integers = "samples" in fields or "symbols" in fields
+    is_integers = is_integers and (
+        format.startswith("bfp")
         or (fault.message == "dl_symbols" and scenario.run.modulation != "gaussian")
     )
     lacks = {"epoch": "epoch" not in fields, "shape": not has_array}

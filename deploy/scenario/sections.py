@@ -7,6 +7,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationIn
 from deploy.files.limits import MAX_ANTENNAS, MAX_APS, MAX_UES
 from deploy.files.units import Unit
 from deploy.scenario.spelling import as_meant
+from protocol.messages import UplinkFormat
 from protocol.samples.tensor import SampleFormat
 from protocol.topology.graph import OnLoss
 from radio.plugins import is_plugin
@@ -26,6 +27,7 @@ Whole = Annotated[int, BeforeValidator(_whole)]
 Index = Annotated[Whole, Field(ge=0, lt=2**53)]
 Count = Annotated[Whole, Field(ge=1, lt=2**53)]
 Seconds = Annotated[float, Field(gt=0, le=1e6)]
+Rate = Annotated[float, Field(gt=0, le=1e18)]
 Watts = Annotated[float, Field(ge=1e-12, le=1e6)]
 Point = Annotated[list[Annotated[float, Field(ge=-1e8, le=1e8)]], Field(min_length=2, max_length=2)]
 Choice = Annotated[list[Index], Field(min_length=1)] | None
@@ -181,7 +183,15 @@ class TopologySection(Section):
 class FronthaulSection(Section):
     """The sockets between the APs and the CPU."""
 
-    format: SampleFormat = key("complex64", '"complex64", "complex128", or "bfp1" to "bfp16".')
+    format: UplinkFormat = key(
+        "complex64",
+        '"complex64", "complex128", "bfp1" to "bfp16", "scaled1" to "scaled10", or "adaptive".',
+    )
+    link_budget_bps: Rate | None = key(None, 'For "adaptive": uplink payload on each link.', 1e9)
+    total_budget_bps: Rate | None = key(None, "The same, summed over the links.", 16.5e9)
+    downlink_format: SampleFormat | None = key(
+        None, 'Unset: as format, or "bfp9" with "adaptive".', "bfp9"
+    )
     transport: Literal["auto", "ipc", "tcp"] = key(
         "auto", '"ipc", loopback "tcp", or "auto": ipc where the system has it.'
     )

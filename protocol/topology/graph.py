@@ -63,3 +63,8 @@ class Topology:
             if node in present and ((parent := mended.parents[node]) == CPU or parent in parents):
                 parents[node] = parent
         return dict(sorted(parents.items()))
+
+    def aps_among(self, present: Collection[int]) -> int:
+        """Return how many of the present APs can still reach the CPU."""
+        reached = present if self.on_loss == "bypass" else self.repaired(present)
+        return sum(node < self.aps for node in reached)

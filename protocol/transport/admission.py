@@ -5,31 +5,31 @@ its thread only ten seconds to start.
 """
 
 import threading
-from collections.abc import Callable, Collection
+from collections import deque
+from collections.abc import Collection
 from contextlib import suppress
 
 import zmq
 from zmq.utils import z85
 
 
-def admit_only(
-    context: zmq.Context[zmq.Socket[bytes]],
-    keys: Collection[str],
-    on_refused: Callable[[str], None],
-) -> None:
-    """Check each handshake until the context ends. Without this, CURVE lets anyone in."""
-    handler = context.socket(zmq.REP)
-    handler.linger = 0
-    handler.bind("inproc://zeromq.zap.01")
+class Admission:
+    """Checks each handshake until the context ends. Without this, CURVE lets anyone in."""
 
-    def serve() -> None:
-        with handler, suppress(zmq.ContextTerminated):
+    def __init__(self, context: zmq.Context[zmq.Socket[bytes]], keys: Collection[str]) -> None:
+        self.keys = keys
+        self.refused: deque[str] = deque(maxlen=1000)
+        self._handler = context.socket(zmq.REP)
+        self._handler.linger = 0
+        self._handler.bind("inproc://zeromq.zap.01")
+        threading.Thread(target=self._serve, daemon=True).start()
+
+    def _serve(self) -> None:
+        with self._handler as handler, suppress(zmq.ContextTerminated):
             while True:
                 version, request, *_, binary_key = handler.recv_multipart()
                 key = z85.encode(binary_key).decode()
-                if key not in keys:
-                    on_refused(key)
-                status = b"200" if key in keys else b"400"
+                if not (is_allowed := key in self.keys):
+                    self.refused.append(key)
+                status = b"200" if is_allowed else b"400"
                 handler.send_multipart([version, request, status, b"", b"", b""])
-
-    threading.Thread(target=serve, daemon=True).start()

@@ -85,6 +85,29 @@ def beside(known: str, announced: str) -> str:
     raise EndpointError(f"the peer at {known} announced {announced}, which is not beside it")
 
 
+def listener_beside(cpu: str, air: str, name: str) -> str:
+    """Return an endpoint for a node to bind, which whoever reaches the CPU can reach too."""
+    here, lab = parse(cpu), parse(air)
+    if isinstance(here, Path):
+        path = lab.with_name(name) if isinstance(lab, Path) else None
+        fits = path is not None and len(os.fsencode(path)) <= MAX_IPC_PATH_BYTES
+        return f"ipc://{path}" if fits else "tcp://127.0.0.1:0"
+    if is_local(cpu) and isinstance(lab, TcpEndpoint) and lab.host in WILDCARDS:
+        return str(TcpEndpoint(lab.host, 0))
+    family = socket.AF_INET6 if ":" in here.host else socket.AF_INET
+    with socket.socket(family, socket.SOCK_DGRAM) as route:
+        route.connect((here.host.strip("[]"), here.port))  # This sends nothing.
+        host = route.getsockname()[0]
+    return str(TcpEndpoint(f"[{host}]" if ":" in host else host, 0))
+
+
+def reached_from(cpu: str, listener: str) -> str:
+    """Return what to dial for another node's socket. A wildcard stands for the CPU's host."""
+    parsed = parse(listener)
+    is_wildcard = isinstance(parsed, TcpEndpoint) and parsed.host in WILDCARDS
+    return beside(cpu, listener) if is_wildcard else listener
+
+
 def require_free(endpoint: str) -> None:
     """Raise if the endpoint cannot be bound. ZeroMQ would silently take over an ipc path."""
     parsed = parse(endpoint)

@@ -1,7 +1,6 @@
 """ROUTER and DEALER sockets that never block on a send and never linger on exit."""
 
 import errno
-from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
@@ -11,7 +10,7 @@ import zmq
 from protocol.codec import MAX_MESSAGE_BYTES, Frames
 from protocol.errors import EndpointError, ProtocolError
 from protocol.transport import endpoints
-from protocol.transport.admission import admit_only
+from protocol.transport.admission import Admission
 from protocol.transport.keys import Credentials
 
 _NOW = int(zmq.NOBLOCK)
@@ -31,10 +30,10 @@ class Limits:
 FRONTHAUL_LIMITS = Limits(frame_bytes=MAX_MESSAGE_BYTES, queue_messages=64)
 
 
-def new_context() -> zmq.Context[zmq.Socket[bytes]]:
+def new_context(sockets: int = _MAX_SOCKETS) -> zmq.Context[zmq.Socket[bytes]]:
     """Return a context for one process's sockets."""
     context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
-    context.set(zmq.MAX_SOCKETS, _MAX_SOCKETS)
+    context.set(zmq.MAX_SOCKETS, sockets)
     return context
 
 
@@ -82,7 +81,10 @@ class _Socket:
 
 
 class Router(_Socket):
-    """A bound socket. A peer is one connection: it never names itself."""
+    """A bound socket. A peer is one connection: it never names itself.
+
+    A context has one `admission`, so a socket that follows another takes over that one's.
+    """
 
     def __init__(
         self,
@@ -90,15 +92,15 @@ class Router(_Socket):
         endpoint: str,
         limits: Limits,
         keys: Credentials | None = None,
+        admission: Admission | None = None,
     ) -> None:
         super().__init__(context, limits, keys)
         endpoints.require_free(endpoint)
         self._open(zmq.ROUTER, endpoint)
         self.socket.router_mandatory = True
         self.socket.backlog = 4096
-        self._refused: deque[str] = deque(maxlen=1000)
+        self._admission = keys and (admission or Admission(context, keys.peers))
         if keys:
-            admit_only(context, keys.peers, self._refused.append)
             self.socket.curve_server = True
         parsed = endpoints.parse(endpoint)
         try:
@@ -127,8 +129,8 @@ class Router(_Socket):
 
     def refusals(self) -> Iterator[ProtocolError]:
         """Yield the connections that were refused for their key since the last call."""
-        while self._refused:
-            yield ProtocolError("key_refused", f"the key {self._refused.popleft()} is not allowed")
+        while self._admission and (refused := self._admission.refused):
+            yield ProtocolError("key_refused", f"the key {refused.popleft()} is not allowed")
 
 
 class Dealer(_Socket):

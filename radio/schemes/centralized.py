@@ -1,36 +1,59 @@
 """Centralized MMSE combining, and its moments."""
 
+from collections.abc import Collection
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from radio.arrays import BoolArray, ComplexArray, IntArray, RealArray, times_each_block
+from radio.arrays import (
+    BoolArray,
+    ComplexArray,
+    IntArray,
+    RealArray,
+    power,
+    ratio,
+    times_each_block,
+)
+from radio.bits.antennas import allocate_antennas, antenna_grams
 from radio.clusters import shared_clusters
-from radio.design import Combining, Design, JointCombiner
+from radio.design import Brief, Cargo, Combining, Design, JointCombiner
 from radio.equalizer import Equalizer
 from radio.estimators import Estimates, Knowledge
-from radio.interface import AirInterface
-from radio.moments import Draws, Moments, MomentSums
-from radio.pilots import PilotPlan
+from radio.frame import DIRECTIONS, Direction
+from radio.moments import Draws, MomentSums
 from radio.prediction import SinrSums
+from radio.refinement import diagonal
 from radio.schemes.families import NetworkScheme
 from radio.statistics import LinkStatistics
 
 
 def centralized_mmse(
-    knowledge: Knowledge, estimates: Estimates, serving: BoolArray, heard: BoolArray
+    knowledge: Knowledge,
+    estimates: Estimates,
+    serving: BoolArray,
+    heard: BoolArray,
+    distortions: RealArray | None = None,
 ) -> ComplexArray:
     """Return v_k = q_k (Σ_l q_l (ĝ_l ĝ_lᴴ + C_l) + I)⁻¹ ĝ_k over k's APs, shape (B, M, K, N).
 
     With Z = Σ_l q_l C_l + I block-diagonal, V = Z⁻¹ Ĝ (P⁻¹ + Ĝᴴ Z⁻¹ Ĝ)⁻¹, a K × K solve.
+    Samples quantised with ρ (M,) add ρ / (1 - ρ) times each antenna's power to Z.
     """
     blocks, _, ues, antennas = estimates.channels.shape
-    channels = estimates.channels * heard[..., None, None]
-    whitened = times_each_block(np.linalg.inv(knowledge.error_and_noise)[:, None], channels)
+    noise, powers_w = knowledge.error_and_noise, knowledge.data_powers_w
+    if distortions is None:
+        channels = estimates.channels * heard[..., None, None]
+        whitened = times_each_block(np.linalg.inv(noise)[:, None], channels)
+    else:
+        channels = estimates.channels * (heard & (distortions < 1))[..., None, None]
+        received = powers_w @ power(channels) + np.einsum("mii->mi", noise).real
+        noise = noise + diagonal(ratio(distortions, 1 - distortions)[:, None] * received)
+        whitened = channels @ np.linalg.inv(noise).swapaxes(2, 3)
     combiners = np.zeros(channels.shape, complex)
     for cluster, together in shared_clusters(serving, range(ues)):
         left, right = (side_by_side(part[:, cluster]) for part in (channels, whitened))
-        gram = left.conj() @ right.swapaxes(1, 2) + np.diag(1 / knowledge.data_powers_w)
+        gram = left.conj() @ right.swapaxes(1, 2) + np.diag(1 / powers_w)
         mixtures = np.linalg.solve(gram, np.eye(ues)[None, :, together])
         stacked = (mixtures.swapaxes(1, 2) @ right).reshape(blocks, len(together), -1, antennas)
         combiners[:, np.flatnonzero(cluster)[:, None], together] = stacked.swapaxes(1, 2)
@@ -50,20 +73,31 @@ class CentralizedMmse(NetworkScheme):
     fusions = ()
     has_closed_form = False
 
-    def combining(
-        self, report: Any, interface: AirInterface, aps: IntArray, serving: BoolArray, draws: Draws
-    ) -> Combining:
-        knowledge = report.knowledge(interface)
+    def combining(self, report: Any, brief: Brief) -> Combining:
+        knowledge, quantisation = report.knowledge(brief.interface), brief.quantisation
+        uplink = exact = partial(_from_pilots, knowledge, brief.serving, None)
+        busy, widths = brief.busy, None
+        if (budget := quantisation.budget) is not None:
+            grams = antenna_grams(knowledge, budget.distortions)
+            widths = allocate_antennas(grams, busy, brief.tree, budget)
+        if quantisation.affects_uplink:
+            distortions = quantisation.distortions(busy, widths)
+            uplink = partial(_from_pilots, knowledge, brief.serving, distortions)
+        from_pilots: dict[Direction, JointCombiner] = {"uplink": uplink, "downlink": exact}
+        return Combining(joint_norms(knowledge, brief), widths=widths, from_pilots=from_pilots)
 
-        def from_pilots(despread: ComplexArray, heard: BoolArray) -> ComplexArray:
-            return centralized_mmse(knowledge, knowledge.estimate(despread), serving, heard)
-
-        moments = _joint_moments(from_pilots, knowledge.pilots, knowledge.statistics, draws, aps)
-        return Combining(moments.norm, lambda: moments, from_pilots=from_pilots)
-
-    def precoder_scales(self, powers_w: RealArray, norms: RealArray) -> RealArray:
+    def completed(self, brief: Brief, combining: Combining, powers_w: RealArray) -> Design:
         # One scale a UE: a scale for each AP would undo the joint interference nulling.
-        return super().precoder_scales(powers_w.sum(axis=0), norms)
+        return super().completed(brief, combining, powers_w.sum(axis=0))
+
+    def cargo(self, brief: Brief, widths: IntArray | None) -> Cargo:
+        """Samples cannot be added, so a link carries those of every AP in its subtree."""
+        active = brief.busy if widths is None else widths > 0
+        sent = brief.tree.gathered(np.diag(active))
+        return Cargo(brief.aps, sent, None if widths is None else sent * widths, active)
+
+    def heard(self, design: Design) -> BoolArray:
+        return np.asarray(design.serving[design.cargo["uplink"].active].any(axis=0))
 
     def sinr_sums(
         self,
@@ -72,21 +106,56 @@ class CentralizedMmse(NetworkScheme):
         equalizer: Equalizer | None,
         truth: LinkStatistics,
         draws: Draws,
+        directions: Collection[Direction] = DIRECTIONS,
     ) -> SinrSums:
-        assert design.from_pilots is not None
-        sums, scales = SinrSums(knowledge.data_powers_w), design.precoder_scales.max(0)[None]
-        moments = _joint_moments(design.from_pilots, knowledge.pilots, truth, draws, design.aps)
-        sums.add(moments, np.ones(scales.shape, complex), scales)
+        powers_w, quantisation = knowledge.data_powers_w, design.brief.quantisation
+        sums, scales = SinrSums(powers_w), design.precoder_scales.max(0)[None]
+        combiners_of = {
+            direction: design.combining.from_pilots[direction] for direction in directions
+        }
+        moments = {combine: MomentSums(len(powers_w)) for combine in combiners_of.values()}
+        distortions = np.diagonal(design.distortions["uplink"])
+        for chunk in draws.chunks(truth.mean.size):
+            channels, despread = draws.channels_and_pilots(
+                truth, knowledge.pilots, design.aps, chunk
+            )
+            everyone = np.ones((len(chunk), len(design.aps)), bool)
+            combiners = {combine: combine(despread, everyone) for combine in moments}
+            for combine, values in combiners.items():
+                moments[combine].add(side_by_side(values), side_by_side(channels))
+            if quantisation.affects_uplink and "uplink" in directions:
+                noise = ratio(distortions, 1 - distortions)[:, None] * (
+                    powers_w @ power(channels) + 1
+                )
+                heard = np.einsum("dmkn,dmn->k", power(combiners[combiners_of["uplink"]]), noise)
+                sums.add_to("uplink", 0, heard / draws.count)
+            if quantisation.downlink and "downlink" in directions:
+                sent = scales[0] ** 2 @ power(combiners[combiners_of["downlink"]])
+                heard = np.einsum("dmkn,dmn->k", power(channels), sent)
+                sums.add_to("downlink", 0, quantisation.downlink_noise * heard / draws.count)
+        for direction, combine in combiners_of.items():
+            is_uplink = direction == "uplink"
+            weights = np.full(scales.shape, is_uplink, complex)
+            sums.add(moments[combine].moments()[None], weights, scales * (not is_uplink))
         return sums
 
 
-def _joint_moments(
-    combine: JointCombiner, pilots: PilotPlan, truth: LinkStatistics, draws: Draws, aps: IntArray
-) -> Moments:
-    """The moments as those of one AP that has all the antennas."""
-    sums = MomentSums(len(pilots.assignment))
-    for chunk in draws.chunks(truth.mean.size):
-        channels, despread = draws.channels_and_pilots(truth, pilots, aps, chunk)
-        combiners = combine(despread, np.ones((len(chunk), len(aps)), bool))
-        sums.add(side_by_side(combiners), side_by_side(channels))
-    return sums.moments()[None]
+def _from_pilots(
+    knowledge: Knowledge,
+    serving: BoolArray,
+    distortions: RealArray | None,
+    despread: ComplexArray,
+    heard: BoolArray,
+) -> ComplexArray:
+    return centralized_mmse(knowledge, knowledge.estimate(despread), serving, heard, distortions)
+
+
+def joint_norms(knowledge: Knowledge, brief: Brief) -> RealArray:
+    """Return E‖v_k‖² of centralized MMSE over the training draws, shape (1, K)."""
+    links, draws, norms = knowledge.statistics, brief.draws, np.zeros(brief.interface.ues)
+    for chunk in draws.chunks(links.mean.size):
+        despread = draws.channels_and_pilots(links, knowledge.pilots, brief.aps, chunk)[1]
+        everyone = np.ones(despread.shape[:2], bool)
+        combiners = _from_pilots(knowledge, brief.serving, None, despread, everyone)
+        norms += np.vecdot(combiners, combiners).real.sum(axis=(0, 1))
+    return norms[None] / draws.count

@@ -1,23 +1,27 @@
 """All that the network asks of a scheme, and the answers of those that APs apply."""
 
 import time
+from collections.abc import Callable, Collection, Mapping
 from functools import cache, partial
 from typing import Any, ClassVar, Literal
 
 import numpy as np
 
-from radio.arrays import BoolArray, IntArray, RealArray, stacked
-from radio.design import Combining, Design
+from radio.arrays import BoolArray, ComplexArray, IntArray, RealArray, stacked
+from radio.bits.allocation import allocate_streams
+from radio.bits.fusion import Streams, quantisation_noise, quantised_weights
+from radio.design import Brief, Cargo, Combining, Design
 from radio.equalizer import Equalizer
 from radio.errors import InputError
 from radio.estimators import Knowledge
-from radio.interface import AirInterface
+from radio.frame import DIRECTIONS, Direction
+from radio.junction import Junction, Local, Post, Route
 from radio.moments import Draws, Moments, closed_form_moments, combiner_norms
 from radio.prediction import SinrSums
 from radio.reports import MomentsReport, Report, StatisticsReport
 from radio.schemes.base import Scheme
 from radio.statistics import LinkStatistics
-from radio.weights import precoder_scales
+from radio.weights import lsfd_weights, precoder_scales
 
 _MOMENTS_IN_A_CHUNK = 2**20
 _Reports = tuple[Report, Equalizer | None, float]
@@ -31,6 +35,11 @@ class NetworkScheme(Scheme):
     """What a link has a row of in each block: each served UE's stream, or each antenna."""
     fusions: ClassVar[tuple[str, ...]] = ("sum", "lsfd")
     """The ways to fuse its soft estimates. The first is the default."""
+    sends_covariance: ClassVar[bool] = False
+    """Whether each block's K × K error covariance goes up every link, in both directions."""
+    takes_clusters: ClassVar[bool] = True
+    option: ClassVar[str | None] = None
+    """What an AP must list in its `hello` to serve with this scheme."""
 
     def report(
         self, kind: str, knowledge: Knowledge, training: Draws, ap: int
@@ -47,15 +56,41 @@ class NetworkScheme(Scheme):
         """Do several APs' parts. Return them stacked, and the longest time that one computed."""
         return *self.report("statistics", knowledge, training, ap=0), 0.0
 
-    def combining(
-        self, report: Any, interface: AirInterface, aps: IntArray, serving: BoolArray, draws: Draws
-    ) -> Combining:
-        """Do the CPU's part of the design, from the stacked reports of these APs."""
+    def combining(self, report: Any, brief: Brief) -> Combining:
+        """Do the CPU's part of the design, from the stacked reports of the APs."""
         raise NotImplementedError
 
-    def precoder_scales(self, powers_w: RealArray, norms: RealArray) -> RealArray:
-        """Return the η (M, K) with which the precoders radiate the powers (M, K)."""
-        return precoder_scales(powers_w, norms)
+    def completed(self, brief: Brief, combining: Combining, powers_w: RealArray) -> Design:
+        """Return the design whose precoders radiate these powers, (M, K) or one for each UE."""
+        scales = precoder_scales(powers_w, combining.norms) * brief.serving
+        cargo: dict[Direction, Cargo] = {
+            "uplink": self.cargo(brief, combining.widths),
+            "downlink": self.cargo(brief, None),
+        }
+        return Design(brief, scales, cargo, combining)
+
+    def cargo(self, brief: Brief, widths: IntArray | None) -> Cargo:
+        """Return what each link carries: the streams that its subtree serves, if they have bits."""
+        sent = brief.streams if widths is None else widths > 0
+        active = np.asarray((sent[: len(brief.aps)] & brief.serving).any(axis=1))
+        return Cargo(np.arange(brief.interface.ues), sent, widths, active)
+
+    def heard(self, design: Design) -> BoolArray:
+        """Return whether any uplink row that reaches the CPU is for UE k, shape (K,)."""
+        return np.asarray(design.cargo["uplink"].sent.any(axis=0))
+
+    def mixes(self, at_cpu: bool) -> bool:
+        """Return whether the CPU, or else a relay, passes down mixtures in place of symbols."""
+        return False
+
+    def junction(
+        self, post: Post, local: Local | None, covariances: Mapping[int, ComplexArray]
+    ) -> Junction:
+        """Return a node's step for B blocks. Here it adds its weighted estimates to the others."""
+        own = None if local is None else self.combine(*local)
+        if own is not None and post.gains is not None:
+            own = own * post.gains[:, None]
+        return Junction(own, [Route(None, tuple(post.children))])
 
     @property
     def keeps_moments(self) -> bool:
@@ -87,16 +122,43 @@ class NetworkScheme(Scheme):
         equalizer: Equalizer | None,
         truth: LinkStatistics,
         draws: Draws,
+        directions: Collection[Direction] = DIRECTIONS,
     ) -> SinrSums:
         """Evaluate a design on the true channel, which may differ from what the APs know."""
-        sums, weights = SinrSums(knowledge.data_powers_w), design.weights
+        powers_w, brief = knowledge.data_powers_w, design.brief
+        sums, weights, streams = SinrSums(powers_w), design.weights, []
         step = max(1, _MOMENTS_IN_A_CHUNK // weights.shape[1] ** 2)
         for first in range(0, len(weights), step):
             rows = slice(first, first + step)
             part = equalizer and equalizer[rows]
             moments = self.moments(knowledge[rows], part, truth[rows], draws, design.aps[rows])
             sums.add(moments, weights[rows], design.precoder_scales[rows])
+            if brief.quantisation.affects_uplink:
+                streams.append(vars(Streams.of(moments, powers_w)).values())
+        if streams:
+            whole = Streams(*map(np.concatenate, zip(*streams, strict=True)))
+            noise = quantisation_noise(whole, weights, design.tree, design.distortions["uplink"])
+            sums.add_to("uplink", 0, noise)
+        if brief.interface.modulation == "gaussian":
+            sums.add_symbol_noise(brief.quantisation.downlink_noise)
         return sums
+
+
+def _fused(
+    brief: Brief, norms: RealArray, moments: Callable[[], Moments], equalizer: Equalizer | None
+) -> Combining:
+    """Choose the widths and weights of streams that are added up. Only LSFD needs `moments`."""
+    powers_w, quantisation, widths = brief.interface.data_powers_w, brief.quantisation, None
+    if brief.fusion != "lsfd":
+        return Combining(norms, equalizer)
+    if not quantisation.affects_uplink:
+        return Combining(norms, equalizer, lsfd_weights(moments(), powers_w, brief.serving))
+    streams = Streams.of(moments(), powers_w)
+    if quantisation.budget is not None:
+        widths = allocate_streams(streams, brief.serving, brief.tree, quantisation.budget)
+    distortions = quantisation.distortions(brief.streams, widths)
+    weights = quantised_weights(streams, brief.serving, brief.tree, distortions)
+    return Combining(norms, equalizer, weights, widths)
 
 
 class LocalScheme(NetworkScheme):
@@ -116,8 +178,8 @@ class LocalScheme(NetworkScheme):
             raise InputError(f"processing.scheme: design() must give one form at all APs: {forms}.")
         return stacked(reports), own[0] and stacked(own), float(np.diff(times).max())
 
-    def combining(self, report: MomentsReport, *_: Any, **__: Any) -> Combining:
-        return Combining(report.norm, lambda: report)
+    def combining(self, report: MomentsReport, brief: Brief) -> Combining:
+        return _fused(brief, report.norm, lambda: report, None)
 
 
 class JointScheme(NetworkScheme):
@@ -125,15 +187,15 @@ class JointScheme(NetworkScheme):
 
     designed_at = "cpu"
 
-    def combining(
-        self, report: Any, interface: AirInterface, aps: IntArray, serving: BoolArray, draws: Draws
-    ) -> Combining:
-        knowledge = report.knowledge(interface)
-        equalizer = self.design(knowledge, serving)
+    def combining(self, report: Any, brief: Brief) -> Combining:
+        knowledge = report.knowledge(brief.interface)
+        equalizer = self.design(knowledge, brief.serving)
         believed = knowledge.statistics
-        moments = cache(lambda: self.moments(knowledge, equalizer, believed, draws, aps))
+        moments = cache(
+            lambda: self.moments(knowledge, equalizer, believed, brief.draws, brief.aps)
+        )
         norms = combiner_norms(knowledge, equalizer) if self.has_closed_form else moments().norm
-        return Combining(norms, moments, equalizer)
+        return _fused(brief, norms, moments, equalizer)
 
 
 def in_its_family(plugin: Scheme) -> NetworkScheme:

@@ -2,7 +2,7 @@
 
 from radio.errors import InputError
 from radio.plugins import blamed, load_plugin
-from radio.schemes import centralized, maximum_ratio, optimal, regularized
+from radio.schemes import centralized, maximum_ratio, optimal, regularized, sequential, team
 from radio.schemes.base import Scheme
 from radio.schemes.families import NetworkScheme, in_its_family
 
@@ -14,7 +14,10 @@ SCHEMES: dict[str, type[NetworkScheme]] = {
     "lmmse": regularized.LocalMmse,
     "lrzf": regularized.LocalRzf,
     "centralized_mmse": centralized.CentralizedMmse,
+    "team_mmse": team.TeamMmse,
+    "sequential_mmse": sequential.SequentialMmse,
 }
+SCHEME_OPTIONS = tuple(scheme.option for scheme in SCHEMES.values() if scheme.option)
 
 
 def load_scheme(name: str) -> NetworkScheme:

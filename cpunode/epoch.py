@@ -1,0 +1,100 @@
+"""An epoch as the CPU runs it: who hangs where, and what each node is told."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from cpunode.membership import Member
+from protocol.payloads import Lane, lanes
+from protocol.samples.tensor import Tensor
+from protocol.topology.graph import CPU
+from radio.design import Design
+from radio.frame import DIRECTIONS, Direction
+
+
+@dataclass(frozen=True)
+class Epoch:
+    """A design with its number, each of its nodes' parent, and those nodes as they joined."""
+
+    number: int
+    design: Design
+    parents: Mapping[int, int]
+    members: Mapping[int, Member]
+
+    @cached_property
+    def rows(self) -> dict[int, int]:
+        """The design's row for each node."""
+        return {node: row for row, node in enumerate(self.design.tree.nodes.tolist())}
+
+    @cached_property
+    def relays(self) -> set[int]:
+        """The nodes that have children."""
+        return set(self.parents.values()) - {CPU}
+
+    @cached_property
+    def branch_of(self) -> dict[int, int]:
+        """For each node, the child of the CPU through which it is reached."""
+        branches: dict[int, int] = {}
+        for node in self.design.tree.nodes[self.design.tree.upward[::-1]].tolist():
+            branches[node] = branches.get(self.parents[node], node)
+        return branches
+
+    @cached_property
+    def branches(self) -> dict[Direction, dict[int, Lane]]:
+        """What the CPU's own links carry. One with no row exchanges no data."""
+        each = {n: lanes(**self._link(n)) for n, parent in self.parents.items() if parent == CPU}
+        return {d: {n: both[d] for n, both in each.items() if both[d].rows} for d in DIRECTIONS}
+
+    @cached_property
+    def active(self) -> dict[Direction, set[int]]:
+        """The APs whose antennas take part."""
+        aps, cargo = self.design.aps, self.design.cargo
+        return {direction: set(aps[cargo[direction].active].tolist()) for direction in DIRECTIONS}
+
+    def is_alone(self, node: int) -> bool:
+        """Return whether a node is a childless child of the CPU, which then applies its weights."""
+        return self.parents[node] == CPU and node not in self.relays
+
+    def _link(self, node: int) -> dict[str, Any]:
+        row, cargo = self.rows[node], self.design.cargo
+        sent, widths = cargo["downlink"].sent[row], cargo["uplink"].widths
+        return {
+            "rows": tuple(cargo["downlink"].ids[sent].tolist()),
+            "widths": None if widths is None else tuple(widths[row, sent].tolist()),
+        }
+
+    def equalizer_fields(self, node: int) -> dict[str, Any]:
+        """Return a node's `equalizer` message: its links, and its share of the design."""
+        fields = self._link(node) | self._share(node)
+        if node not in self.relays:
+            del fields["rows"]
+        if (parent := self.parents[node]) != CPU:
+            fields |= {"parent_id": parent, "parent_key": self.members[parent].key}
+        children = self.design.tree.nodes[self.design.tree.children[self.rows[node]]]
+        return fields | {"children": tuple(map(self._child, children.tolist())) or None}
+
+    def _child(self, node: int) -> dict[str, Any]:
+        member = self.members[node]
+        fields = {"ap": node, "session": member.session, "endpoint": member.endpoint}
+        fields |= {"key": member.key} | self._link(node)
+        return {name: value for name, value in fields.items() if value is not None}
+
+    def _share(self, node: int) -> dict[str, Any]:
+        design, row = self.design, self.rows[node]
+        arrays: dict[str, Any] = {}
+        ues, scales = np.zeros(0, int), np.zeros(0)
+        if row < len(design.aps):
+            ues = np.flatnonzero(design.serving[row])
+            scales = design.precoder_scales[row, ues]
+            each_ue = dict(vars(design.equalizer)) if design.equalizer else {}
+            each_ue["weights"] = None if self.is_alone(node) else design.fusion_weights
+            arrays = {name: all[row, ues] for name, all in each_ue.items() if all is not None}
+        if filters := design.combining.filters:
+            arrays["filter"] = filters["uplink"][row]
+            if not np.array_equal(filters["downlink"][row], arrays["filter"]):
+                arrays["downlink_filter"] = filters["downlink"][row]
+        packed = {name: Tensor.pack(values, "complex128") for name, values in arrays.items()}
+        return packed | {"ues": tuple(ues.tolist()), "scales": Tensor.pack(scales, "float64")}

@@ -1,0 +1,105 @@
+"""The formats and shapes of a session's data: for packing, checking and counting."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import compress
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from protocol import messages as wire
+from protocol.errors import ProtocolError
+from protocol.samples.tensor import scaled_bits, working_dtype
+
+Array = NDArray[Any]
+Shapes = dict[str, tuple[str, tuple[int, ...], tuple[int, ...] | None]]
+"""For each array field of a message: its format, shape and widths."""
+_ROUNDING = 1e-6
+
+
+@dataclass(frozen=True)
+class Lane:
+    """The UEs, or for raw samples the APs, that have rows on one link in one direction."""
+
+    rows: tuple[int, ...]
+    widths: tuple[int, ...] | None = None
+
+    def only(self, wanted: Sequence[int]) -> "Lane":
+        """Return those of these ids that the link carries, in their order."""
+        places = {row: place for place, row in enumerate(self.rows)}
+        kept = [places[row] for row in wanted if row in places]
+        widths = self.widths and tuple(self.widths[place] for place in kept)
+        return Lane(tuple(self.rows[place] for place in kept), widths)
+
+
+def lanes(rows: Sequence[int], widths: Sequence[int] | None) -> dict[wire.Direction, Lane]:
+    """Return a link's lanes. The uplink leaves out the rows that have no bits."""
+    downlink = Lane(tuple(rows))
+    if widths is None:
+        return {"uplink": downlink, "downlink": downlink}
+    uplink = Lane(tuple(compress(rows, widths)), tuple(filter(None, widths)))
+    return {"uplink": uplink, "downlink": downlink}
+
+
+@dataclass(frozen=True)
+class Payloads:
+    """`label_bits` are those of a QAM symbol, or 0."""
+
+    uplink: str
+    downlink: str
+    label_bits: int
+    ues: int
+    antennas: int
+    tau_p: int
+    tau_u: int
+    tau_d: int
+
+    @classmethod
+    def of(cls, welcome: Mapping[str, Any], label_bits: int) -> Self:
+        """Return what the fields of a `welcome` describe."""
+        format = welcome["format"]
+        downlink = welcome.get("downlink_format") or wire.default_downlink_format(format)
+        sizes = (welcome[name] for name in ("antennas", "tau_p", "tau_u", "tau_d"))
+        return cls(format, downlink, label_bits, len(welcome["pilots"]), *sizes)
+
+    @property
+    def dtype(self) -> type[np.complexfloating]:
+        return working_dtype(self.uplink)
+
+    @property
+    def has_exact_pilots(self) -> bool:
+        """A few pilots are not Gaussian, so they stay out of the formats that assume so."""
+        return self.uplink == "adaptive" or scaled_bits(self.uplink) is not None
+
+    def symbols_format(self, *, mixed: bool) -> str:
+        """Return the format of `dl_symbols`. Only plain symbols have QAM labels."""
+        return self.downlink if mixed else wire.downlink_format(self.downlink, self.label_bits)
+
+    def sample_shapes(self, kind: type[wire.Message], blocks: int, lane: Lane) -> Shapes:
+        """Return the arrays of a message with the antennas of the lane's APs."""
+        rows = (blocks, len(lane.rows) * self.antennas)
+        if kind is wire.DownlinkSamples:
+            return {"samples": (self.downlink, (*rows, self.tau_d), None)}
+        pilots = "complex64" if self.has_exact_pilots else self.uplink, (*rows, self.tau_p), None
+        if kind is wire.PilotSamples:
+            return {"samples": pilots}
+        if not self.has_exact_pilots:
+            return {"samples": (self.uplink, (*rows, self.tau_p + self.tau_u), None)}
+        widths = lane.widths and tuple(np.repeat(lane.widths, self.antennas).tolist())
+        return {"samples": (self.uplink, (*rows, self.tau_u), widths), "pilots": pilots}
+
+    def streams(self, message: wire.BatchMessage, lane: Lane) -> Array:
+        """Return the (B, R, τ_u) of a `soft_estimates`."""
+        shape = (message.blocks, len(lane.rows), self.tau_u)
+        return message.unpack("symbols", self.uplink, shape, lane.widths)
+
+    def covariance(self, message: wire.BatchMessage) -> Array:
+        """Return a message's Q, (B, K, K), which must lie between 0 and I."""
+        values = message.unpack("covariance", "hermitian", (message.blocks, self.ues, self.ues))
+        try:
+            np.linalg.cholesky(np.array([values, (1 + _ROUNDING) * np.eye(self.ues) - values]))
+        except np.linalg.LinAlgError:
+            detail = f"{message.type}.covariance has an eigenvalue outside (0, 1]"
+            raise ProtocolError("bad_value", detail) from None
+        return values

@@ -1,0 +1,114 @@
+"""The batches in flight below a node: who still owes an answer, and when a batch is done."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, Protocol
+
+from protocol import messages as wire
+from protocol.errors import ProtocolError
+
+Request = tuple[int, type[wire.BatchMessage], dict[str, Any]]
+"""A child, the type of message to send it, and that message's own fields."""
+_REMEMBERED_BATCHES = 32
+
+
+class Peers(Protocol):
+    """A node's children, and the number of the last probe that it sent them."""
+
+    probe: int
+
+    def __contains__(self, ap: int) -> bool: ...
+
+    def send(self, ap: int, kind: type[wire.Message], /, **fields: Any) -> object: ...
+
+
+class Exchange:
+    """A batch in flight. Each round of requests is answered or given up before the next."""
+
+    reply: type[wire.BatchMessage]
+    """The answer to the current round."""
+
+    def __init__(self, epoch: int, batch: int, blocks: range, ask_emulator: bool | None) -> None:
+        self.batch, self.blocks = batch, blocks
+        self.batch_fields: dict[str, Any] = {"epoch": epoch, "batch": batch}
+        self.batch_fields |= {"first_block": blocks.start, "blocks": len(blocks)}
+        self.ask_emulator = ask_emulator
+        self.waiting: dict[int, int] = {}
+        """The children that owe an answer, each with the last probe sent before the request."""
+        self.reached: dict[int, tuple[int, ...]] = {}
+        """The children that have answered this round, each with the nodes that it spoke for."""
+        self.rounds = self._rounds()
+
+    def _rounds(self) -> Iterator[list[Request]]:
+        raise NotImplementedError
+
+    def accept(self, message: Any) -> None:
+        """Take in one child's answer. Nothing changes if it raises ProtocolError."""
+
+
+class Batches:
+    """Data messages are never repeated: a batch finishes with the answers that it got."""
+
+    def __init__(self, peers: Peers, on_finished: Callable[[Any], None]) -> None:
+        self._peers, self._on_finished = peers, on_finished
+        self.open: dict[int, Exchange] = {}
+        self._closed: dict[int, set[int]] = {}
+
+    def __len__(self) -> int:
+        return len(self.open)
+
+    def __contains__(self, batch: int) -> bool:
+        return batch in self.open
+
+    def waiting_for(self) -> set[int]:
+        """Return the children that owe an answer."""
+        return {ap for exchange in self.open.values() for ap in exchange.waiting}
+
+    def start(self, exchange: Exchange) -> None:
+        """Send a batch's first requests."""
+        self._advance(exchange)
+
+    def accept(self, message: wire.BatchMessage) -> None:
+        """Take in an answer, once, if it is exactly the one that was asked for."""
+        exchange, name = self.open.get(message.batch), f"{message.type} of AP {message.ap}"
+        if exchange is None or message.ap not in exchange.waiting:
+            seen = exchange.reached if exchange else self._closed.get(message.batch, set())
+            detail = f"{name}, batch {message.batch}"
+            raise ProtocolError("duplicate" if message.ap in seen else "late", detail)
+        if type(message) is not exchange.reply:
+            raise ProtocolError("unexpected", f"{name} in place of {exchange.reply.type}")
+        if message.block_range != exchange.blocks:
+            got, due = ((r.start, len(r)) for r in (message.block_range, exchange.blocks))
+            raise ProtocolError("bad_value", f"{name}: first_block and blocks are {got}, not {due}")
+        if message.ap not in (nodes := message.speaks_for) or len(set(nodes)) < len(nodes):
+            raise ProtocolError("bad_value", f"{name}: nodes must list it, and no id twice")
+        exchange.accept(message)
+        exchange.reached[message.ap] = nodes
+        del exchange.waiting[message.ap]
+        self._advance(exchange)
+
+    def give_up(self, ap: int, before_probe: float = float("inf")) -> None:
+        """Stop waiting for what the child was asked before that probe."""
+        for exchange in list(self.open.values()):
+            if exchange.waiting.get(ap, before_probe) < before_probe:
+                del exchange.waiting[ap]
+                self._advance(exchange)
+
+    def _advance(self, exchange: Exchange) -> None:
+        while not exchange.waiting:
+            self.open.pop(exchange.batch, None)
+            requests = next(exchange.rounds, None)
+            if requests is None:
+                self._finish(exchange)
+                return
+            self.open[exchange.batch], exchange.reached = exchange, {}
+            for ap, kind, own in requests:
+                if ap in self._peers:
+                    exchange.waiting[ap] = self._peers.probe
+                    fields = exchange.batch_fields | own
+                    self._peers.send(ap, kind, ask_emulator=exchange.ask_emulator, **fields)
+
+    def _finish(self, exchange: Exchange) -> None:
+        self._closed[exchange.batch] = set(exchange.reached)
+        if len(self._closed) > _REMEMBERED_BATCHES:
+            del self._closed[next(iter(self._closed))]
+        self._on_finished(exchange)
