@@ -53,11 +53,12 @@ class Tap:
         if not passing:
             self._record(message, "cpu_to_ap", parcel[1], action, crossed=False)
         failed: list[tuple[bytes, Status]] = []
+        now = time.time()  # Once it is sent, a copy that is passed on could be stamped first.
         for index, (to, frames) in enumerate(passing):
             if (status := send(to, frames)) == "sent":
                 is_own = not index or frames is parcel[1]
                 sent = message if is_own else wire.decode(frames)
-                self._record(sent, "cpu_to_ap", frames, action if is_own else "")
+                self._record(sent, "cpu_to_ap", frames, action if is_own else "", time_s=now)
             else:
                 failed.append((to, status))
         return failed
@@ -76,6 +77,7 @@ class Tap:
         frames: Frames,
         fault: str = "",
         crossed: bool = True,
+        time_s: float | None = None,
     ) -> None:
         size = wire_bytes(frames, curve=self.curve) if crossed else 0
         if crossed:
@@ -85,4 +87,4 @@ class Tap:
             batch = batch if self.is_open(batch) else NO_BATCH
             self.meter.add(link, kind, way, batch, 1, sum(map(len, frames[1:])), size)
         if self.recorder is not None:
-            self.recorder(time.time(), way, frames, size, fault and f"fault: {fault}")
+            self.recorder(time_s or time.time(), way, frames, size, fault and f"fault: {fault}")

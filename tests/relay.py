@@ -1,9 +1,51 @@
-"""A slow link on loopback."""
+"""Links on loopback: one that counts its bytes, and a slow one."""
 
 import asyncio
+import selectors
+import socket
 import threading
 import time
 from contextlib import closing, contextmanager, suppress
+
+
+class CountingRelay(threading.Thread):
+    """Forwards loopback TCP connections, and counts the bytes each way."""
+
+    def __init__(self, target_port):
+        super().__init__(daemon=True)
+        self.listener = socket.create_server(("127.0.0.1", 0))
+        self.port, self._target_port = self.listener.getsockname()[1], target_port
+        self.bytes = {"ap_to_cpu": 0, "cpu_to_ap": 0}
+        self.finished = threading.Event()
+
+    def run(self):
+        with selectors.DefaultSelector() as selector, self.listener:
+            selector.register(self.listener, selectors.EVENT_READ)
+            while (ready := selector.select(0.05)) or not self.finished.is_set():
+                for key, _ in ready:
+                    if key.fileobj is self.listener:
+                        self._connect(selector)
+                    else:
+                        self._forward(selector, key.fileobj, *key.data)
+
+    def _connect(self, selector):
+        ap, cpu = (
+            self.listener.accept()[0],
+            socket.create_connection(("127.0.0.1", self._target_port)),
+        )
+        selector.register(ap, selectors.EVENT_READ, (cpu, "ap_to_cpu"))
+        selector.register(cpu, selectors.EVENT_READ, (ap, "cpu_to_ap"))
+
+    def _forward(self, selector, source, sink, way):
+        try:
+            data = source.recv(2**20)
+            self.bytes[way] += len(data)
+            sink.sendall(data)
+        except OSError:
+            data = b""
+        if not data:
+            selector.unregister(source)
+            source.close()
 
 
 @contextmanager

@@ -90,7 +90,8 @@ def batch_blocks(scenario: Scenario, rows: float = 0) -> int:
     if not most:
         raise InputError(
             "one block on the busiest link would not fit in a message of "
-            f"{MAX_MESSAGE_BYTES >> 20} MiB. Raise topology.branches, or lower network.ues or frame.tau_c."
+            f"{MAX_MESSAGE_BYTES >> 20} MiB. Raise topology.branches, or lower network.ues or "
+            "frame.tau_c."
         )
     if wanted is None:
         in_flight = _total_memory() / _BYTES_FOR_A_SAMPLE_IN_FLIGHT / BATCHES_IN_FLIGHT

@@ -17,6 +17,7 @@ from protocol import oran
 from protocol.links.paths import Paths
 from protocol.messages import MESSAGE_TYPES, default_downlink_format, flow_of
 from protocol.meter import INVALID_TYPE, UNKNOWN_LINK, Meter, Tally
+from protocol.samples.scaled import DISTORTIONS
 from protocol.samples.tensor import payload_bytes, scaled_bits
 from protocol.wording import listed
 from radio.arrays import RealArray
@@ -24,6 +25,7 @@ from radio.frame import Direction
 
 _AMORTISED_SHARE = 0.01
 _FAINT_SNR = 1e-3
+_COARSE_BITS = 5
 
 
 def counted(spans: list[Span], links: int) -> dict[str, Tally]:
@@ -147,7 +149,12 @@ def result_of(
         for link in network.scenario.links.ap
     ]
     return model.ResultData(
-        warnings=[*network.warnings, *_coverage_warnings(first), *warnings],
+        warnings=[
+            *network.warnings,
+            *_coverage_warnings(first),
+            *_model_warnings(first),
+            *warnings,
+        ],
         epochs=[epoch.result() for epoch in epochs],
         network=model.NetworkResult(
             ap_positions=_listed(channels.ap_positions),
@@ -190,6 +197,23 @@ def _coverage_warnings(first: Plan) -> list[str]:
         f"has {cause}."
         for cause, ues in causes.items()
         if ues.any()
+    ]
+
+
+def _model_warnings(first: Plan) -> list[str]:
+    """Say where relays quantise coarsely what has been quantised before."""
+    design, scheme = first.design, first.scheme
+    relays = np.array([bool(children) for children in design.tree.children[:-1]])
+    sent = design.distortions["uplink"][relays][design.cargo["uplink"].sent[relays]]
+    coarsest = {
+        "uplink": sent.max(initial=0) * (scheme.carries == "streams"),
+        "downlink": design.brief.quantisation.downlink * scheme.mixes(False) * relays.any(),
+    }
+    return [
+        f"predicted {direction} SE tends to be too low: it takes the links' errors as independent, "
+        "but relays here quantise at few bits what is already quantised. Trust measured SE."
+        for direction in first.network.directions
+        if coarsest[direction] >= DISTORTIONS[_COARSE_BITS]
     ]
 
 

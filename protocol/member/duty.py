@@ -54,7 +54,7 @@ class Duty:
     def of(cls, update: wire.EqualizerUpdate, payloads: Payloads, *, carries: str) -> Self:
         """Check an `equalizer`'s lists, or raise ProtocolError."""
         _require_rising("ues", update.ues, payloads.ues)
-        alone = update.ues if carries == "streams" else (update.ap,) * bool(update.ues)
+        alone = update.ues if carries == "streams" else (update.ap,) * (update.widths != ())
         rows = alone if update.rows is None else update.rows
         _require_rising("rows", rows, payloads.ues if carries == "streams" else 2**31)
         own = _lanes(rows, update.widths, payloads)

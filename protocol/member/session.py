@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Protocol
 
 from protocol import messages as wire
@@ -79,13 +80,15 @@ class Session:
             raise ProtocolError("stale_epoch", f"{request.type} of epoch {request.epoch}")
         if (request.type, request.batch) in self._served:
             raise ProtocolError("duplicate", f"{request.type} of batch {request.batch}")
-        payloads, kind = self._payloads, TRIPS[self._carries].get(type(request))
+        payloads, place, kind = self._payloads, self._place, TRIPS.get(type(request))
         if request.blocks > most_blocks(payloads.ues, payloads.antennas, self._welcome.tau_c):
             raise ProtocolError("oversized", f"{request.type} for {request.blocks} blocks")
         if kind is None or request.parent != self._parent or request.batch in self.children.batches:
             raise ProtocolError("unexpected", f"this node does not take {request.type} now")
-        on_time = self._ports.on_time(request) if self._place.duty.update.children else None
-        self.children.batches.start(kind(self._place, request, on_time))
+        if kind.carries != self._carries:  # A test may ask any AP for either kind of row.
+            place = replace(place, duty=Duty.of(place.duty.update, payloads, carries=kind.carries))
+        on_time = self._ports.on_time(request) if place.duty.update.children else None
+        self.children.batches.start(kind(place, request, on_time))
         self._served.append((request.type, request.batch))
 
     def work_ahead(self) -> None:

@@ -33,6 +33,7 @@ class Trip(Exchange):
     """Making one checks the request. When the rounds are over, `answer` has the reply's arrays."""
 
     direction: ClassVar[wire.Direction]
+    carries: ClassVar[str] = "streams"
 
     def __init__(self, place: Workplace, request: wire.BatchMessage, on_time: Array | None) -> None:
         super().__init__(request.epoch, request.batch, request.block_range, request.ask_emulator)
@@ -148,6 +149,7 @@ class StreamsDown(Trip):
 
 
 class SamplesUp(Trip):
+    carries = "samples"
     direction: ClassVar[wire.Direction] = "uplink"
     reply: type[wire.BatchMessage] = wire.RawSamples
 
@@ -181,6 +183,7 @@ class PilotsUp(SamplesUp):
 
 
 class SamplesDown(Trip):
+    carries = "samples"
     direction, reply = "downlink", wire.DownlinkAck
     request: wire.DownlinkSamples
 
@@ -197,16 +200,11 @@ class SamplesDown(Trip):
         pass
 
 
-TRIPS: dict[str, dict[type[wire.Message], type[Trip]]] = {
-    "streams": {
-        wire.UplinkGrant: StreamsUp,
-        wire.CovarianceGrant: CovariancesUp,
-        wire.DownlinkSymbols: StreamsDown,
-    },
-    "samples": {
-        wire.RawGrant: SamplesUp,
-        wire.PilotGrant: PilotsUp,
-        wire.DownlinkSamples: SamplesDown,
-    },
+TRIPS: dict[type[wire.Message], type[Trip]] = {
+    wire.UplinkGrant: StreamsUp,
+    wire.CovarianceGrant: CovariancesUp,
+    wire.DownlinkSymbols: StreamsDown,
+    wire.RawGrant: SamplesUp,
+    wire.PilotGrant: PilotsUp,
+    wire.DownlinkSamples: SamplesDown,
 }
-"""By what the scheme says that links carry."""

@@ -1,4 +1,4 @@
-"""The CPU's and the APs' logic on a hostile network, with no socket and no process."""
+"""The logic of the CPU, the APs and the hubs on a hostile network, with no socket or process."""
 
 from dataclasses import replace
 from functools import cache
@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, precondition, rule
 
 from apnode.emulated_radio import EmulatedRadio
-from apnode.node import ApNode, RefusedError
+from apnode.node import ApNode
+from cpunode.hub import HubNode
 from cpunode.node import CpuNode
 from deploy.analysis.network import build_network
 from deploy.analysis.plan import make_plan
@@ -19,41 +20,58 @@ from deploy.processes.nodes import cpu_settings
 from protocol import emulator
 from protocol import messages as wire
 from protocol.codec import encode
+from protocol.member.node import RefusedError
+from protocol.relay.children import UNREACHABLE_AFTER_S
 from radio.air import Air
+from radio.schemes.centralized import centralized_mmse
 from radio.schemes.table import load_scheme
 from tests.support import small
 
 APS, HEARTBEAT_S, REPORT_INTERVAL = 3, 0.5, 1000
-NETWORK = build_network(
-    small(
-        {
-            "network.aps": APS,
-            "network.ues": 2,
-            "frame.tau_c": 4,
-            "fronthaul.format": "complex128",
-            "run.heartbeat_s": HEARTBEAT_S,
-            "mobility.every_blocks": REPORT_INTERVAL,
-            "mobility.step_m": 30,
-        }
-    )
-)
-SETTINGS = cpu_settings(NETWORK, bind="", air="", security=Security())
-any_ap = st.integers(0, APS - 1)
+KEYS = {
+    "network.aps": APS,
+    "network.ues": 2,
+    "frame.tau_c": 4,
+    "fronthaul.format": "complex128",
+    "processing.training_draws": 4,
+    "run.heartbeat_s": HEARTBEAT_S,
+    "mobility.every_blocks": REPORT_INTERVAL,
+    "mobility.step_m": 30,
+}
+CHAIN, BELOW_A_HUB = {"topology.parents": [-1, 0, 1]}, {"topology.parents": [3, 3, 1, -1]}
+CASES = {
+    "star": {},
+    "chain": CHAIN,
+    "hub": BELOW_A_HUB | {"processing.fusion": "lsfd", "clusters.serving": [[0], [1], [0, 1]]},
+    "cut": {"topology.parents": [-1, 3, 1, -1], "topology.on_loss": "cut"},
+    "raw samples": BELOW_A_HUB | {"processing.scheme": "centralized_mmse"},
+    "sequential": BELOW_A_HUB | {"processing.scheme": "sequential_mmse"},
+}
+any_node = st.integers(0, APS)
 any_parcel = st.integers(0, 30)
+
+
+@cache
+def network_for(case):
+    return build_network(small(KEYS | CASES[case]))
+
+
+def settings_for(case):
+    return cpu_settings(network_for(case), bind="", air="", security=Security())
 
 
 class InstantLab:
     """The emulator's side of an AP's radio."""
 
-    def __init__(self, ap, transmissions):
-        self._ap, self._transmissions = ap, transmissions
+    def __init__(self, network, ap, transmissions):
+        self._network, self._ap, self._transmissions = network, ap, transmissions
 
     def connect(self, welcome):
         pass
 
     def send(self, message):
         if isinstance(message, emulator.ShareRequest):
-            service = AirService(NETWORK)
+            service = AirService(self._network)
             service.furthest_block = message.block
             self._reply = service.answer(message)
         else:
@@ -63,41 +81,64 @@ class InstantLab:
         return [self._reply]
 
 
+class NoSockets:
+    def listen(self, request, air):
+        return f"tcp://127.0.0.1:{request.ap + 1}", None
+
+    def rewire(self, parent_key, children):
+        pass
+
+    def on_time(self, request):
+        return None
+
+
 @cache
-def plan_for(aps, report_block):
-    return make_plan(NETWORK, np.array(aps), report_block)
+def plan_for(case, parents, report_block):
+    nodes = [node for node, parent in enumerate(parents) if parent is not None]
+    return make_plan(network_for(case), nodes, report_block)
 
 
-def expected_sum(epoch, answered, blocks):
-    """Σ_m v_mᴴ y_m over these APs, once each, with the W of this epoch and of no other."""
-    plan, total = plan_for(tuple(epoch["aps"]), epoch["report_block"]), 0
-    for ap in answered:
-        row = epoch["aps"].index(ap)
-        truth = NETWORK.truth(blocks.start)[ap]
-        air = Air(NETWORK.interface, truth, None, seed=1, ap=ap, dtype=np.complex128)
-        despread = NETWORK.interface.pilots.despread(air.pilot_samples("uplink", blocks))
-        estimates = plan.knowledge[row].estimate(despread).channels
-        combiners = np.einsum("kij,bkj->bki", plan.equalizer.matrices[row], estimates)
-        total = total + combiners.conj() @ air.data_samples(blocks)
-    return total
+def expected_sum(case, epoch, answered, blocks):
+    """Σ_m v_mᴴ y_m over these APs, once each, with the design of this epoch and of no other."""
+    plan, network = (
+        plan_for(case, tuple(epoch["parents"]), epoch["report_block"]),
+        network_for(case),
+    )
+    truth, interface = network.truth(blocks.start), network.interface
+    airs = [Air(interface, truth[m], None, seed=1, ap=m, dtype=np.complex128) for m in epoch["aps"]]
+    pilots = np.stack([air.pilot_samples("uplink", blocks) for air in airs], axis=1)
+    estimates = plan.knowledge.estimate(interface.pilots.despread(pilots))
+    heard = np.tile(np.isin(epoch["aps"], answered), (len(blocks), 1))
+    if plan.equalizer is None:
+        combiners = centralized_mmse(plan.knowledge, estimates, plan.design.serving, heard)
+        if plan.scheme.sends_covariance:
+            combiners /= np.sqrt(interface.data_powers_w)[:, None]
+    else:
+        combiners = np.einsum("mkij,bmkj->bmki", plan.equalizer.matrices, estimates.channels)
+        combiners *= (plan.design.weights * heard[..., None])[..., None]
+    samples = np.stack([air.data_samples(blocks) for air in airs], axis=1)
+    return np.einsum("bmki,bmit->bkt", combiners.conj(), samples)
 
 
 class Fronthaul(RuleBasedStateMachine):
-    """Parcels are (to the CPU?, peer, frames). They may be lost, copied, or overtaken."""
+    """Parcels are (receiver, peer, frames). They may be lost, copied, or overtaken.
 
-    def __init__(self):
-        super().__init__()
+    The receiver is "cpu", "member" for what the CPU sends to a peer, or on any other link a node.
+    """
+
+    def start(self, case):
+        self.case, self.network = case, network_for(case)
         self.parcels, self.transmissions = [], []
         self.open_orders, self.finished, self.epochs = {}, {}, {}
         self.starts = self.next_batch = self.block = self.report_block = 0
         self.aps, self.peers = {}, {}
         self.restart_cpu()
-        for ap in range(APS):
-            self.restart_ap(ap)
+        for node in range(self.network.nodes):
+            self.restart_ap(node)
 
     def collect(self):
         for peer, message in self.cpu.take_messages():
-            self.parcels.append((False, peer, encode(message)))
+            self.parcels.append(("member", peer, encode(message)))
         for item in self.cpu.take_output():
             if isinstance(item, emulator.BatchDone):
                 self.check(item)
@@ -111,7 +152,7 @@ class Fronthaul(RuleBasedStateMachine):
         self.finished[direction, blocks] = outcome
         assert set(outcome.answered) <= set(epoch["aps"])
         if direction == "uplink":
-            expected = expected_sum(epoch, outcome.answered, blocks)
+            expected = expected_sum(self.case, epoch, outcome.answered, blocks)
             fused = outcome.fused.unpack("complex128", outcome.fused.shape)
             np.testing.assert_allclose(fused, expected, rtol=1e-6, atol=1e-9)
         else:
@@ -119,7 +160,10 @@ class Fronthaul(RuleBasedStateMachine):
         assert len(set(self.transmissions)) == len(self.transmissions)
 
     def from_ap(self, ap, messages):
-        self.parcels += [(True, self.peers[ap], encode(message)) for message in messages]
+        for message in messages:
+            other_end = message.link_parent if message.ap == ap else message.ap
+            receiver = "cpu" if other_end is None else other_end
+            self.parcels.append((receiver, self.peers[ap], encode(message)))
 
     def issue(self, direction, blocks):
         self.next_batch += 1
@@ -128,8 +172,9 @@ class Fronthaul(RuleBasedStateMachine):
         self.cpu.order(emulator.RunBatch(batch=self.next_batch, direction=direction, **span))
         self.collect()
 
-    @initialize(steps=st.sampled_from([0, 8, 14, 100]))
-    def begin_somewhere_in_the_handshake(self, steps):
+    @initialize(case=st.sampled_from(list(CASES)), steps=st.sampled_from([0, 8, 14, 22, 100, 100]))
+    def begin_somewhere_in_the_handshake(self, case, steps):
+        self.start(case)
         self.deliver_in_order(steps)
 
     @rule(steps=st.integers(1, 40))
@@ -141,17 +186,19 @@ class Fronthaul(RuleBasedStateMachine):
     @precondition(lambda self: self.parcels)
     @rule(index=any_parcel)
     def deliver(self, index):
-        to_cpu, peer, frames = self.parcels.pop(index % len(self.parcels))
+        receiver, peer, frames = self.parcels.pop(index % len(self.parcels))
         message = wire.decode(frames)
-        if to_cpu:
+        node = message.ap if receiver == "member" else receiver
+        if receiver == "cpu":
             self.cpu.receive(peer, message)
-        elif self.peers.get(message.ap) != peer:
+        elif receiver == "member" and self.peers.get(node) != peer:
             self.cpu.disconnected(peer)
-        else:
+        elif node in self.aps:
             try:
-                self.from_ap(message.ap, self.aps[message.ap].receive(message))
+                self.from_ap(node, self.aps[node].receive(message))
+                self.from_ap(node, self.aps[node].work_ahead())
             except RefusedError:
-                self.kill_ap(message.ap)  # Delayed echoes made its dead predecessor look alive.
+                self.kill_ap(node)  # Delayed echoes made its dead predecessor look alive.
         self.collect()
 
     @precondition(lambda self: self.parcels)
@@ -190,16 +237,20 @@ class Fronthaul(RuleBasedStateMachine):
         self.cpu.use_statistics_of(self.report_block)
         self.collect()
 
-    @rule(ap=any_ap)
+    @rule(ap=any_node)
     def kill_ap(self, ap):
         self.aps.pop(ap, None)
         self.peers.pop(ap, None)
 
-    @rule(ap=any_ap)
+    @rule(ap=any_node)
     def restart_ap(self, ap):
-        self.starts += 1
-        radio = EmulatedRadio(ap, InstantLab(ap, self.transmissions), str)
-        self.aps[ap] = ApNode(ap, radio, load_scheme, first_session=1000 * self.starts)
+        self.starts, ap = self.starts + 1, ap % self.network.nodes
+        lab, session = InstantLab(self.network, ap, self.transmissions), 1000 * self.starts
+        if ap < APS:
+            radio = EmulatedRadio(ap, lab, str)
+            self.aps[ap] = ApNode(ap, radio, load_scheme, NoSockets(), first_session=session)
+        else:
+            self.aps[ap] = HubNode(ap, lab.connect, NoSockets(), first_session=session)
         self.peers[ap] = b"%d" % self.starts
         self.from_ap(ap, self.aps[ap].tick(0))
 
@@ -209,7 +260,7 @@ class Fronthaul(RuleBasedStateMachine):
             "first_epoch": max(self.epochs, default=0) + 1,
             "report_block": self.report_block,
         }
-        self.cpu = CpuNode(replace(SETTINGS, **changes))
+        self.cpu = CpuNode(replace(settings_for(self.case), **changes))
         self.cpu.use_statistics_of(self.report_block)
         left, self.open_orders = self.open_orders, {}
         for direction, blocks in left.values():
@@ -217,8 +268,10 @@ class Fronthaul(RuleBasedStateMachine):
 
     def teardown(self):
         """When the faults stop, all is finished, and the next blocks are whole."""
+        if not hasattr(self, "case"):
+            return
         for _ in range(14):
-            for ap in set(range(APS)) - set(self.aps):
+            for ap in set(range(self.network.nodes)) - set(self.aps):
                 self.restart_ap(ap)
             self.deliver_in_order(10_000)
             assert not self.parcels
@@ -231,14 +284,51 @@ class Fronthaul(RuleBasedStateMachine):
             outcome = self.finished[direction, range(self.block - 1, self.block)]
             assert outcome.answered == tuple(range(APS))
             assert self.epochs[outcome.epoch]["report_block"] == self.report_block
+            assert self.epochs[outcome.epoch]["parents"] == list(self.network.topology.parents)
 
 
 TestFronthaul = Fronthaul.TestCase
-TestFronthaul.settings = settings(max_examples=150, stateful_step_count=60)
+TestFronthaul.settings = settings(max_examples=180, stateful_step_count=60)
+
+
+def started(case):
+    machine = Fronthaul()
+    machine.begin_somewhere_in_the_handshake(case, 1000)
+    return machine
+
+
+def test_a_lost_leaf_costs_its_own_part_alone_even_if_the_first_prune_is_lost():
+    machine = started("chain")
+    machine.kill_ap(2)
+    machine.order("uplink", 1)
+    machine.let_time_pass(1)
+    while machine.parcels:
+        is_prune = wire.decode(machine.parcels[0][2]).type == "prune"
+        machine.lose(0) if is_prune else machine.deliver(0)
+    assert machine.open_orders
+    machine.let_time_pass(1)
+    machine.deliver_in_order(1000)
+    assert machine.finished["uplink", range(1)].answered == (0, 1)
+
+
+def test_a_child_that_its_parent_cannot_reach_is_sent_away_with_the_remedy():
+    machine, refusals = started("chain"), []
+    machine.order("uplink", 1)
+    for _ in range(round(UNREACHABLE_AFTER_S / HEARTBEAT_S) + 2):
+        assert machine.open_orders
+        while machine.parcels:
+            receiver, _, frames = machine.parcels[0]
+            refusals += [m.detail for m in [wire.decode(frames)] if m.type == "refuse"]
+            machine.lose(0) if receiver == 2 else machine.deliver(0)
+        machine.let_time_pass(1)
+    assert machine.finished["uplink", range(1)].answered == (0, 1)
+    assert "its parent, AP 1, cannot reach it at tcp://127.0.0.1:3" in refusals[0]
+    assert "--advertise" in refusals[0]
+    assert sorted(machine.aps) == [0, 1]
 
 
 def test_a_goodbye_that_is_read_after_its_connection_closed_is_no_drop():
-    cpu = CpuNode(SETTINGS)
+    cpu = CpuNode(settings_for("star"))
     cpu.receive(b"peer", wire.Hello(ap=0, session=1))
     cpu.shut_down()
     cpu.disconnected(b"peer")

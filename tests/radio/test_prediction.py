@@ -78,7 +78,7 @@ def simulated_sinr(scheme, design, knowledge, equalizer, seed):
     return results
 
 
-@pytest.mark.parametrize("name", SCHEMES)
+@pytest.mark.parametrize("name", [name for name in SCHEMES if not SCHEMES[name]().mixes(False)])
 def test_predicted_sinr_agrees_with_the_papers_bounds_by_simulation(name):
     knowledge = random_knowledge(estimator="gls")
     scheme, design, equalizer = designed(name, knowledge)

@@ -71,9 +71,9 @@ def test_a_node_may_have_as_many_children_as_a_header_describes():
         network = {"aps": aps, "ues": 2, "antennas": 1}
         return build_network(Scenario(network=network, topology={"hubs": 1}))
 
-    build(60_000 // 236)
-    with pytest.raises(InputError, match=r"hub 255 \(children: 255.*Raise topology.hubs"):
-        build(60_000 // 236 + 1)
+    build(60_000 // 238)
+    with pytest.raises(InputError, match=r"hub 253 \(children: 253.*Raise topology.hubs"):
+        build(60_000 // 238 + 1)
 
 
 @pytest.mark.parametrize(

@@ -33,6 +33,17 @@ def test_results_equal_the_local_ones_and_travel_with_curve(dask, make_testbed):
     assert [below(worker) for worker in dask.workers] == [[], []]
 
 
+def test_a_tree_spans_the_workers_and_keeps_its_subtrees_together(dask, make_testbed):
+    keys = {"topology.parents": [4, 5, 4, 5, -1, 4], "processing.scheme": "team_mmse"}
+    testbed = make_testbed(keys, scheduler=dask.address)
+    remote, local = testbed.run(), make_testbed(keys).run()
+    nodes = {e["pid"]: e["ap"] for e in testbed.events if e["event"] == "ap_joined"}
+    groups = [sorted(nodes[p.pid] for p in below(w) if p.pid in nodes) for w in dask.workers]
+    assert sorted(groups) == [[0, 2, 4], [1, 3, 5]]
+    for name, part in local.directions().items():
+        assert getattr(remote, name).se_measured == pytest.approx(part.se_measured, abs=1e-4)
+
+
 def test_a_killed_launcher_leaves_nothing_on_the_workers(dask):
     keys = {"run.blocks": 10**9, "faults": '[{action="kill",ap=0,block=10}]'}
     command = [*CELLFREE, "run", *as_flags(SMALL_NETWORK | keys), "--scheduler", dask.address]

@@ -1,62 +1,19 @@
 """The meter, the analytic count, sample formats and links, over real processes."""
 
-import selectors
-import socket
-import threading
-
 import numpy as np
 import pytest
 
 from cellfree import Scenario, Testbed, analyze
 from protocol.transport.keys import write_key_pair
+from tests.relay import CountingRelay
 from tests.support import SIGMAS, assert_agrees, closed_form_without, free_port, small
-
-
-class Relay(threading.Thread):
-    """Forwards loopback TCP connections, and counts the bytes each way."""
-
-    def __init__(self, target_port):
-        super().__init__(daemon=True)
-        self.listener = socket.create_server(("127.0.0.1", 0))
-        self.port, self._target_port = self.listener.getsockname()[1], target_port
-        self.bytes = {"ap_to_cpu": 0, "cpu_to_ap": 0}
-        self.finished = threading.Event()
-
-    def run(self):
-        with selectors.DefaultSelector() as selector, self.listener:
-            selector.register(self.listener, selectors.EVENT_READ)
-            while (ready := selector.select(0.05)) or not self.finished.is_set():
-                for key, _ in ready:
-                    if key.fileobj is self.listener:
-                        self._connect(selector)
-                    else:
-                        self._forward(selector, key.fileobj, *key.data)
-
-    def _connect(self, selector):
-        ap, cpu = (
-            self.listener.accept()[0],
-            socket.create_connection(("127.0.0.1", self._target_port)),
-        )
-        selector.register(ap, selectors.EVENT_READ, (cpu, "ap_to_cpu"))
-        selector.register(cpu, selectors.EVENT_READ, (ap, "cpu_to_ap"))
-
-    def _forward(self, selector, source, sink, way):
-        try:
-            data = source.recv(2**20)
-            self.bytes[way] += len(data)
-            sink.sendall(data)
-        except OSError:
-            data = b""
-        if not data:
-            selector.unregister(source)
-            source.close()
 
 
 @pytest.mark.parametrize("curve", [False, True], ids=["plain", "curve"])
 def test_the_meter_agrees_with_a_byte_counting_relay(tmp_path, curve):
     # Tiny messages, so that an error in headers or framing would be far more than 1%.
     port = free_port()
-    relay = Relay(port)
+    relay = CountingRelay(port)
     relay.start()
     scenario = small(
         {

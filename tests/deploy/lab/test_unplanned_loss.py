@@ -6,6 +6,7 @@ import sys
 
 from cellfree import Scenario, Testbed
 from deploy.lab.losses import _unplanned
+from protocol.topology.graph import Topology
 from pytest_cellfree import SMALL_NETWORK
 from tests.support import EXAMPLES, edited_minimal_ap, running
 
@@ -71,10 +72,10 @@ def test_a_fault_explains_nothing_before_its_block(make_testbed, tmp_path):
 
 def test_a_join_that_crosses_a_kill_does_not_make_it_unplanned():
     events = [
-        {"event": "epoch_started", "epoch": 1, "aps": [0]},
+        {"event": "epoch_started", "epoch": 1, "aps": [0], "parents": [-1, None]},
         {"event": "fault", "action": "kill", "ap": 1, "block": 10},
         {"event": "ap_joined", "ap": 1},
         {"event": "ap_exited", "ap": 1, "reason": "killed by SIGKILL"},
         {"event": "ap_lost", "ap": 1, "reason": "its connection closed"},
     ]
-    assert _unplanned(events, 2) == ({1: {}}, {1: 10})
+    assert _unplanned(events, Topology((-1, -1), 2)) == ({1: {}}, {1: 10})

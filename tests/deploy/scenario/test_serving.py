@@ -13,7 +13,7 @@ from tests.support import assert_agrees, cellfree, small
 SERVING = [[0, 1], [1], [], [0, 2]]
 
 
-@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("scheme", [name for name in SCHEMES if SCHEMES[name].takes_clusters])
 def test_listing_the_clusters_of_a_rule_gives_that_rules_result(scheme):
     keys = {"processing": {"scheme": scheme, "training_draws": 20, "evaluation_draws": 20}}
     by_rule = analyze(small(keys | {"clusters.aps_per_ue": 1}))

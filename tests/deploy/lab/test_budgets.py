@@ -1,0 +1,141 @@
+"""The scaled and adaptive formats over real processes, and their bad input."""
+
+import re
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from cellfree import InputError, Scenario, Testbed, analyze
+from tests.support import SIGMAS, as_flags, cellfree, small
+
+ADAPTIVE = {"fronthaul.format": "adaptive"}
+TREE = {"topology.parents": [4, 4, -1, 2, -1]}
+SCHEMES = ["obe", "lmmse", "team_mmse", "sequential_mmse", "centralized_mmse"]
+FEW_DRAWS = {"processing.training_draws": 20, "processing.evaluation_draws": 20}
+
+
+def row_bytes(bits, samples=199):
+    return bits and 4 + -(-2 * samples * bits // 8)
+
+
+def test_team_mmse_keeps_92_percent_at_16_5_gigabits():
+    keys = {"processing.scheme": "team_mmse", "run.direction": "uplink"}
+    budget = ADAPTIVE | {"fronthaul.total_budget_bps": 16.5e9}
+    with Testbed(Scenario.load(None, keys | budget)) as testbed:
+        result = testbed.run()
+    measured, exact = np.mean(result.uplink.se_measured), analyze(Scenario.load(None, keys))
+    assert measured >= 0.92 * np.mean(exact.uplink.se_predicted)
+    assert np.mean(result.uplink.se_predicted) == pytest.approx(measured, rel=0.03)
+    assert 0.99 * 16.5e9 < result.fronthaul.uplink.peak_payload_bps <= 16.5e9
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_each_epoch_gets_widths_of_its_own_within_both_budgets(make_testbed, scheme):
+    """network.{widths}"""
+    budgets = {"fronthaul.link_budget_bps": 6e8, "fronthaul.total_budget_bps": 1.8e9}
+    faults = [{"action": "kill", "ap": 2, "block": 20}]
+    keys = {"processing.scheme": scheme, "run.blocks": 40, "faults": faults}
+    testbed = make_testbed(ADAPTIVE | TREE | FEW_DRAWS | budgets | keys)
+    result = testbed.run()
+    load, widths = result.fronthaul.uplink, result.network.widths
+    assert (result.uplink.blocks_complete, result.downlink.blocks_complete) == (40, 40)
+    assert max(link.peak_payload_bps for link in load.per_ap) <= 6e8
+    assert 1.2e9 < load.peak_payload_bps <= 1.8e9
+    assert load.payload_bytes_per_block == load.predicted_payload_bytes_per_block
+    sizes = {1: {}, 2: {}}
+    for record in (*testbed.messages("soft_estimates"), *testbed.messages("raw_samples")):
+        sizes[record.header["epoch"]][record.ap] = record.payload_bytes / 10
+    if scheme == "centralized_mmse":
+        own = [bits and 2 * (row_bytes(bits) + 8) for (bits,) in widths]
+        expected = [own[0], own[1], own[2] + own[3], own[3], own[0] + own[1]]
+    else:
+        extra = 72 * (scheme == "sequential_mmse")
+        expected = [sum(map(row_bytes, link)) + extra * any(link) for link in widths]
+    assert [sizes[1].get(link, 0) for link in range(5)] == expected
+    assert sizes[2] != {link: size for link, size in sizes[1].items() if link != 2}
+
+
+@pytest.mark.parametrize("scheme", ["obe", "team_mmse", "centralized_mmse"])
+def test_predicted_se_includes_the_quantisation_of_both_directions(make_testbed, scheme):
+    keys = {"processing.scheme": scheme, "processing.evaluation_draws": 4000, "network.ues": 6}
+    exact = analyze(small(keys))
+    result = make_testbed(keys | {"fronthaul.format": "scaled4"}).run()
+    assert result.warnings == []
+    for name, part in result.directions().items():
+        predicted, measured = np.mean(part.se_predicted), np.mean(part.se_measured)
+        # The errors of different links are not quite independent, for which the model allows 3%.
+        allowed = 0.03 * measured + SIGMAS * np.linalg.norm(part.se_error) / 6
+        assert abs(predicted - measured) < allowed
+        assert np.mean(getattr(exact, name).se_predicted) > predicted * 1.01
+
+
+@settings(max_examples=25)
+@given(
+    scheme=st.sampled_from(SCHEMES),
+    topology=st.sampled_from([{}, TREE, {"topology.shape": "stripes"}]),
+    link=st.none() | st.floats(2e8, 3e9),
+    total=st.floats(5e8, 1e10),
+    bandwidth=st.sampled_from([20e6, 1e7 / 3]),
+)
+def test_no_budget_is_ever_exceeded(scheme, topology, link, total, bandwidth):
+    keys = {"fronthaul.link_budget_bps": link, "fronthaul.total_budget_bps": total}
+    keys |= {"processing.scheme": scheme, "channel.bandwidth_hz": bandwidth}
+    keys |= {"mobility.every_blocks": 100, "mobility.step_m": 50, "run.direction": "uplink"}
+    load = analyze(small(ADAPTIVE | FEW_DRAWS | topology | keys)).fronthaul.uplink
+    assert 0 < load.peak_payload_bps <= total
+    assert max(each.peak_payload_bps for each in load.per_ap) <= (link or total)
+
+
+def test_a_budget_of_exactly_one_stream_serves_one_ue_and_warns_of_the_others(make_testbed):
+    result = make_testbed(ADAPTIVE | {"fronthaul.total_budget_bps": row_bytes(1) * 8e5}).run()
+    starved = [ue for ue, se in enumerate(result.uplink.se_measured) if not se]
+    assert (len(starved), result.uplink.blocks_complete) == (2, 200)
+    assert f"UEs {starved[0]}, {starved[1]} has no bits within the budget" in result.warnings[0]
+    assert min(result.downlink.se_measured) > 0
+
+
+def test_coarse_requantising_draws_a_warning():
+    def warnings(keys):
+        return [text.split(" SE")[0] for text in analyze(small(TREE | FEW_DRAWS | keys)).warnings]
+
+    coarse, team = {"fronthaul.format": "scaled3"}, {"processing.scheme": "team_mmse"}
+    assert warnings(coarse) == ["predicted uplink"]
+    assert warnings(coarse | team) == ["predicted uplink", "predicted downlink"]
+    assert warnings(coarse | {"processing.scheme": "centralized_mmse"}) == []
+    assert warnings(team | {"fronthaul.format": "scaled6"}) == []
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        (ADAPTIVE, '"adaptive" needs a budget'),
+        ({"fronthaul.link_budget_bps": 1e9}, "link_budget_bps has no effect unless"),
+        (ADAPTIVE | {"fronthaul.total_budget_bps": 16.5}, "total_budget_bps = 16.5 is too small"),
+        (
+            ADAPTIVE | {"fronthaul.link_budget_bps": 4e7, "fronthaul.total_budget_bps": 1e9},
+            "link_budget_bps = 4e+07 is too small for any stream: at one bit, that takes 4.32e+07",
+        ),
+        (
+            ADAPTIVE | {"fronthaul.total_budget_bps": 5e7, "topology.hubs": 1},
+            "on each link of its path",
+        ),
+        (
+            ADAPTIVE | {"fronthaul.total_budget_bps": 1e9, "processing.fusion": "sum"},
+            '"sum" has no meaning with fronthaul.format = "adaptive"',
+        ),
+        ({"fronthaul.downlink_format": "adaptive"}, "fronthaul.downlink_format: 'adaptive'"),
+        ({"processing.scheme": "team_mmse", "processing.fusion": "lsfd"}, "no meaning with team"),
+        ({"processing.scheme": "sequential_mmse", "clusters.aps_per_ue": 2}, "[clusters] has no"),
+    ],
+)
+def test_bad_input_names_its_cause(keys, message):
+    for start in (analyze, Testbed):
+        with pytest.raises(InputError, match=re.escape(message)):
+            start(small(keys))
+
+
+def test_a_budget_too_small_is_exit_status_2():
+    finished = cellfree("run", *as_flags(ADAPTIVE | {"fronthaul.link_budget_bps": 1}))
+    assert (finished.returncode, "Traceback" in finished.stderr) == (2, False)

@@ -1,0 +1,252 @@
+"""Team and sequential MMSE on trees, and predicted SINR under quantisation, by simulation."""
+
+from functools import reduce
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from radio.clusters import ClusterRule
+from radio.design import Quantisation
+from radio.estimators import Estimates
+from radio.junction import Local
+from radio.moments import Draws
+from radio.pipeline import Designer, DesignSettings
+from radio.streams import Purpose
+from radio.tree import ROOT, Tree
+from radio.weights import downlink_powers
+from tests.radio.networks import assert_mean, gaussian, interface_of, random_knowledge, simulate
+from tests.support import SIGMAS
+
+SHAPES = {"star": [-1] * 4, "chain": [-1, 0, 1, 2], "hubs": [4, 4, 5, 2, 5, -1]}
+DRAWS, BATCHES = 500, 16
+
+
+def designed(name, knowledge, parents, draws=DRAWS, clusters=None, **quantisation):
+    training, rule = Draws(draws, 1, Purpose.TRAINING), ClusterRule(aps_per_ue=clusters)
+    settings = DesignSettings(name, "auto", "per_ap", rule, training, Quantisation(**quantisation))
+    aps, tree = np.arange(len(knowledge.estimator)), Tree.of(dict(enumerate(parents)))
+    return Designer(settings, interface_of(knowledge)).rehearse(aps, knowledge, tree)
+
+
+def junctions(plan, direction, centred, estimates):
+    """Each node's step, and under ROOT the CPU's."""
+    steps = {}
+    for row in (*plan.design.tree.upward, ROOT):
+        post, local = plan.design.post(row, direction), None
+        if 0 <= row < len(plan.design.aps):
+            local = Local(plan.knowledge[row], None, Estimates(centred[:, row], estimates[:, row]))
+        covariances = {
+            c: steps[c].covariance for c in post.children if plan.scheme.sends_covariance
+        }
+        steps[row] = plan.scheme.junction(post, local, covariances)
+    return steps
+
+
+def fused(plan, steps, samples, link=lambda values: values):
+    """What the CPU makes of the antennas' samples (B, M, N, τ)."""
+    sent, arrived = plan.design.cargo["uplink"].sent, {}
+    silence = np.zeros((len(samples), sent.shape[1], samples.shape[-1]), complex)
+    for row in plan.design.tree.upward:
+        rows, own = np.flatnonzero(sent[row]), samples[:, row] if row < samples.shape[1] else None
+        arrived[row] = rows, link(steps[row].up(rows, own, arrived, silence))
+    return steps[ROOT].up(range(sent.shape[1]), None, arrived, silence)
+
+
+def radiated(plan, steps, symbols, link=lambda values: values):
+    """What the antennas send, (B, M, N, τ)."""
+    sent, streams, samples = plan.design.cargo["downlink"].sent, {ROOT: symbols}, {}
+    for row in (ROOT, *reversed(plan.design.tree.upward)):
+        rows = range(sent.shape[1]) if row == ROOT else np.flatnonzero(sent[row])
+        mine = streams.get(row, 0 * symbols)[:, rows]
+        if steps[row].own is not None:
+            samples[row] = steps[row].radiated(rows, mine, complex)
+        for matrix, children in steps[row].routes:
+            passed = link(mine if matrix is None else steps[row].passed(matrix, rows, mine))
+            streams |= dict.fromkeys(children, passed)
+    return np.stack([samples[ap] for ap in sorted(samples)], axis=1)
+
+
+def error_and_noise(knowledge):
+    """Σ_l q_l C_l + I of each AP, term by term."""
+    pilots, links = knowledge.pilots, knowledge.statistics
+    total = np.eye(links.mean.shape[-1]) + 0 * links.covariance[:, 0]
+    for k, q in enumerate(knowledge.data_powers_w):
+        a, r = knowledge.estimator[:, k], links.covariance[:, k]
+        psi = pilots.covariance(links)[:, pilots.assignment[k]]
+        cross = np.sqrt(pilots.powers_w[k]) * pilots.length * a @ r
+        spread = pilots.length * a @ psi @ a.conj().swapaxes(1, 2)
+        total = total + q * (r - cross - cross.conj().swapaxes(1, 2) + spread)
+    return total
+
+
+@st.composite
+def trees(draw):
+    aps, hubs = draw(st.integers(1, 6)), draw(st.integers(0, 2))
+    order, parents = draw(st.permutations(range(aps + hubs))), [0] * (aps + hubs)
+    for place, node in enumerate(order):
+        parents[node] = draw(st.sampled_from([ROOT, *order[:place]]))
+    return aps, parents
+
+
+@settings(max_examples=60)
+@given(trees(), st.integers(0, 999), st.sampled_from(["mmse", "gls"]), st.integers(1, 5))
+def test_sequential_mmse_is_centralized_mmse_on_any_tree(tree, seed, estimator, ues):
+    aps, parents = tree
+    knowledge = random_knowledge(seed, aps, ues, estimator=estimator, spread_db=30)
+    plan = designed("sequential_mmse", knowledge, parents, draws=4)
+    _, centred, estimates = simulate(knowledge, 3, seed=seed)
+    channel = (
+        estimates.transpose(0, 1, 3, 2).reshape(3, 2 * aps, ues) * knowledge.data_powers_w**0.5
+    )
+    noise = np.einsum("mn,mij->minj", np.eye(aps), error_and_noise(knowledge)).reshape(2 * aps, -1)
+    dense = np.linalg.solve(channel @ channel.conj().swapaxes(1, 2) + noise, channel)
+    each_antenna = np.tile(np.eye(2 * aps, dtype=complex).reshape(aps, 2, -1), (3, 1, 1, 1))
+    uplink = fused(plan, junctions(plan, "uplink", centred, estimates), each_antenna)
+    np.testing.assert_allclose(uplink, dense.conj().swapaxes(1, 2), rtol=1e-7, atol=1e-9)
+    each_ue = np.tile(np.eye(ues, dtype=complex), (3, 1, 1))
+    downlink = radiated(plan, junctions(plan, "downlink", centred, estimates), each_ue)
+    precoders = dense * plan.design.precoder_scales.max(axis=0)
+    np.testing.assert_allclose(downlink.reshape(dense.shape), precoders, rtol=1e-7, atol=1e-9)
+
+
+def literal_prior(knowledge, parents, draws, node=ROOT):
+    """P of a node, by the recursion as it is written, one draw at a time."""
+    identity, inv = np.eye(len(knowledge.data_powers_w)), np.linalg.inv
+
+    def covariance(child):
+        prior = literal_prior(knowledge, parents, draws, child)
+        if child >= len(knowledge.estimator):
+            return prior
+        known, noise = knowledge[child], error_and_noise(knowledge)[child]
+        pilots = draws.channels_and_pilots(
+            known.statistics, known.pilots, child, range(draws.count)
+        )
+        each = [g.T * known.data_powers_w**0.5 for g in known.estimate(pilots[1]).channels]
+        return np.mean([inv(inv(prior) + f.conj().T @ inv(noise) @ f) for f in each], axis=0)
+
+    children = [child for child, parent in enumerate(parents) if parent == node]
+    return inv(reduce(lambda total, c: total + inv(covariance(c)) - identity, children, identity))
+
+
+@pytest.mark.parametrize("parents", SHAPES.values(), ids=SHAPES)
+def test_team_mmse_has_the_sinr_of_its_recursion(parents):
+    knowledge = random_knowledge(3, aps=4, estimator="mmse")
+    plan = designed("team_mmse", knowledge, parents, draws=300)
+    for node in set(parents) - {ROOT}:
+        expected = literal_prior(knowledge, parents, plan.design.brief.draws, node)
+        np.testing.assert_allclose(plan.design.post(node, "uplink").filter[0], expected, atol=1e-10)
+    errors = []
+    for seed in range(BATCHES):
+        training = Draws(100, seed, Purpose.TRAINING)
+        errors.append(np.log(np.diag(literal_prior(knowledge, parents, training)).real))
+    well_trained = designed("team_mmse", knowledge, parents, draws=20_000)
+    assert_mean(np.array(errors) + np.log1p(predicted(well_trained)[:, 0]), 0)
+
+
+def predicted(plan):
+    """Each batch's SINR, (batches, directions, K)."""
+    each = (Draws(DRAWS, seed, Purpose.EVALUATION) for seed in range(BATCHES))
+    sums = (plan.sinr_sums(plan.knowledge.statistics, draws) for draws in each)
+    return np.array([[one.prediction(d).sinr for d in ("uplink", "downlink")] for one in sums])
+
+
+def assert_at_most(lower, higher):
+    gaps = np.log(higher) - np.log(lower)
+    assert (gaps.mean(0) >= -SIGMAS * gaps.std(0, ddof=1) / np.sqrt(len(gaps))).all()
+
+
+@pytest.mark.parametrize(("estimator", "clusters"), [("mmse", None), ("mmse", 2), ("gls", None)])
+def test_team_mmse_lies_between_lmmse_with_lsfd_and_centralized_mmse(estimator, clusters):
+    knowledge = random_knowledge(5, aps=4, estimator=estimator)
+
+    def uplink(name, shape):
+        return predicted(designed(name, knowledge, SHAPES[shape], 8000, clusters))[:, 0]
+
+    local, central = uplink("lmmse", "star"), uplink("centralized_mmse", "star")
+    for shape in SHAPES if (estimator, clusters) == ("mmse", None) else ["star"]:
+        team = uplink("team_mmse", shape)
+        assert_at_most(local, team)
+        assert np.log(team / local).mean() > 0.02
+        if estimator == "mmse":  # With another, "centralized MMSE" is not the optimum.
+            assert_at_most(team, central)
+
+
+def simulated(plan, seed, distortion):
+    """Both directions' SINR on symbols, with Gaussian noise in the place of each quantiser."""
+    knowledge, random = plan.knowledge, np.random.default_rng(seed)
+    channels, centred, estimates = simulate(knowledge, DRAWS, seed=seed)
+    symbols = gaussian(random, DRAWS, 4, 40)
+
+    def link(values):
+        powers = (np.abs(values) ** 2).mean(axis=-1, keepdims=True)
+        return values + np.sqrt(powers * distortion / (1 - distortion)) * gaussian(
+            random, *values.shape
+        )
+
+    heard = channels.swapaxes(2, 3) @ (symbols * knowledge.data_powers_w[:, None] ** 0.5)[:, None]
+    heard += gaussian(random, *heard.shape)
+    if plan.scheme.carries == "samples":
+        despread = np.tile(knowledge.pilots.mean(knowledge.statistics), (DRAWS, 1, 1, 1))
+        for pilot, ue in zip(
+            *np.unique(knowledge.pilots.assignment, return_index=True), strict=True
+        ):
+            despread[:, :, pilot] += centred[:, :, ue]
+        everyone = np.ones((DRAWS, 4), bool)
+        up, down = (f(despread, everyone) for f in plan.design.combining.from_pilots.values())
+        uplink = (up.conj() @ link(heard)).sum(axis=1)
+        sent = link(
+            (down * plan.design.precoder_scales[..., None]).swapaxes(2, 3) @ symbols[:, None]
+        )
+    else:
+        uplink = fused(plan, junctions(plan, "uplink", centred, estimates), heard, link)
+        sent = radiated(plan, junctions(plan, "downlink", centred, estimates), symbols, link)
+    downlink = (channels.conj() @ sent).sum(axis=1) + gaussian(random, *symbols.shape)
+    received = np.array([uplink, downlink])
+    signal = np.abs((received * symbols.conj()).mean((1, 3))) ** 2 / (np.abs(symbols) ** 2).mean(
+        (0, 2)
+    )
+    return signal / ((np.abs(received) ** 2).mean((1, 3)) - signal)
+
+
+@pytest.mark.parametrize(
+    ("name", "shape", "clusters", "distortion"),
+    [
+        ("team_mmse", "hubs", 2, 0),
+        ("team_mmse", "hubs", None, 0.12),
+        ("sequential_mmse", "hubs", None, 0.12),
+        ("centralized_mmse", "chain", 3, 0.12),
+    ],
+)
+def test_predicted_sinr_allows_for_each_links_noise(name, shape, clusters, distortion):
+    knowledge = random_knowledge(2, aps=4, estimator="mmse")
+    noise = {"uplink": distortion, "downlink": distortion}
+    plan = designed(name, knowledge, SHAPES[shape], clusters=clusters, **noise)
+    measured = [simulated(plan, seed, distortion) for seed in range(BATCHES)]
+    assert_mean(np.log(predicted(plan)) - np.log(measured), 0)
+
+
+@pytest.mark.parametrize("name", ["team_mmse", "sequential_mmse", "centralized_mmse"])
+def test_a_design_that_knows_the_links_noise_beats_one_that_does_not(name):
+    knowledge = random_knowledge(2, aps=4, estimator="mmse", spread_db=25)
+    aware, blind = (designed(name, knowledge, SHAPES["hubs"], uplink=rho) for rho in (0.12, 0))
+    better, worse = (
+        np.array([simulated(p, seed, 0.12)[0] for seed in range(4)]) for p in (aware, blind)
+    )
+    assert np.log(better / worse).mean() > 0.03
+
+
+@pytest.mark.parametrize(
+    ("name", "clusters"), [("team_mmse", None), ("team_mmse", 2), ("sequential_mmse", None)]
+)
+def test_each_ue_gets_the_power_of_the_rule(name, clusters):
+    knowledge = random_knowledge(2, aps=4)
+    plan = designed(name, knowledge, SHAPES["hubs"], draws=40_000, clusters=clusters)
+    _, centred, estimates = simulate(knowledge, 2000)
+    each_ue = np.tile(np.eye(4, dtype=complex), (2000, 1, 1))
+    samples = radiated(plan, junctions(plan, "downlink", centred, estimates), each_ue)
+    gains = knowledge.statistics.gains
+    serving = ClusterRule(aps_per_ue=clusters).serving(gains, np.arange(4))
+    powers_w = downlink_powers("per_ap", gains, knowledge.pilots.powers_w, serving).sum(axis=0)
+    assert_mean((np.abs(samples) ** 2).sum(axis=(1, 2)), powers_w)
