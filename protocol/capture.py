@@ -55,6 +55,7 @@ class Record:
     wire_bytes: int
     note: str
     frames: tuple[bytes, ...] | None  # Every frame, the header first; None without payloads.
+    parent: int | None = None  # The node at the other end from `ap`; None for the CPU.
 
     def arrays(self) -> dict[str, NDArray[Any]]:
         """Return the message's arrays by field name, decoded as its receiver would decode them."""
@@ -221,7 +222,7 @@ def _parse_record(index: int, body: bytes, has_payloads: bool) -> Record:
         raise ValueError("the sizes of the parts do not add up to that of the record")
     note, *frames = (body[start:end] for start, end in pairwise(edges))
     header = _parse_header(frames[0]) if frames else {}
-    message_type, ap = header.get("type"), header.get("ap")
+    message_type, ap, parent = header.get("type"), header.get("ap"), header.get("parent")
     return Record(
         index=index,
         time_s=time_s,
@@ -234,6 +235,7 @@ def _parse_record(index: int, body: bytes, has_payloads: bool) -> Record:
         wire_bytes=wire_bytes,
         note=note.decode(),
         frames=tuple(frames) if has_payloads else None,
+        parent=parent if type(parent) is int else None,
     )
 
 

@@ -54,9 +54,23 @@ def inspect(
         typer.Option("--type", metavar="TYPE", help="Only this type of message. Repeatable."),
     ] = None,
     aps: Annotated[
-        list[int] | None, typer.Option("--ap", metavar="N", min=0, help="Only this AP. Repeatable.")
+        list[int] | None,
+        typer.Option(
+            "--ap", metavar="N", min=0, help="Only to or from this AP or hub. Repeatable."
+        ),
     ] = None,
-    direction: Annotated[Way | None, typer.Option(help="Only this direction.")] = None,
+    links: Annotated[
+        list[int] | None,
+        typer.Option(
+            "--link",
+            metavar="N",
+            min=0,
+            help="Only between node N and its parent or the CPU. Repeatable.",
+        ),
+    ] = None,
+    direction: Annotated[
+        Way | None, typer.Option(help="Only toward, or away from, the CPU.")
+    ] = None,
     epoch: Annotated[int | None, typer.Option(metavar="N", min=0, help="Only this epoch.")] = None,
     block: Annotated[
         int | None, typer.Option(metavar="N", min=0, help="Only messages about this block.")
@@ -83,7 +97,7 @@ def inspect(
     is_drawn = diagram or svg is not None
     if is_drawn and (summary or json):
         raise InputError("--diagram and --svg do not go with --summary or --json. Choose one.")
-    filters = Filters(types or (), aps or (), direction, epoch, block)
+    filters = Filters(types or (), aps or (), direction, epoch, block, links or ())
     selection = Selection(file, filters, limit or (_DIAGRAM_LIMIT if is_drawn else None))
     if is_drawn:
         _draw(selection, diagram, svg, overwrite)
@@ -107,13 +121,13 @@ def _draw(selection: "Selection", as_text: bool, svg: Path | None, overwrite: bo
     from cellfree.output.inspection import diagram
     from deploy.files.writing import claim_folder, write_whole
 
-    arrows, aps = diagram.arrows_of(selection)
+    arrows, nodes = diagram.arrows_of(selection)
     if svg is not None:
         claim_folder(svg.parent, [svg.name], overwrite)
         if svg.exists() and (not svg.is_file() or svg.samefile(selection.capture.path)):
             raise InputError(f"--svg {svg} cannot be replaced by a diagram. Name another file.")
-        write_whole(svg, diagram.diagram_svg(arrows, aps))
-    _print_lines(diagram.diagram_lines(arrows, aps) if as_text else [f"Wrote {svg}"])
+        write_whole(svg, diagram.diagram_svg(arrows, nodes))
+    _print_lines(diagram.diagram_lines(arrows, nodes) if as_text else [f"Wrote {svg}"])
 
 
 def _notice(text: str) -> None:

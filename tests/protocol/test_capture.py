@@ -76,6 +76,13 @@ def test_the_version_1_sample_holds_what_the_meter_of_its_run_counted():
     }
 
 
+@pytest.mark.parametrize(("given", "parent"), [(0, 0), (7, 7), ("7", None), (True, None)])
+def test_a_record_names_the_parent_that_its_header_gives(path, given, parent):
+    headers = [ESTIMATES | {"parent": given}, ESTIMATES]
+    write(path, [(0.0, "ap_to_cpu", [msgpack.packb(header)], 9, "") for header in headers])
+    assert [record.parent for record in read_capture(path)] == [parent, None]
+
+
 def test_arrays_are_decoded():
     first = {record.type: record for record in reversed(list(read_capture(SAMPLE)))}
     assert first["hello"].arrays() == {}

@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,10 +11,12 @@ from cellfree.output.units import si
 from protocol.capture import Record
 from protocol.printable import printable
 
-_ROW = "{:>6} {:>10} {:<9} {:>4} {:<14} {:>5} {:<11} {:>9} {:>9}  {}"
-_TOTALS_ROW = "{:<14} {:<9} {:>9} {:>15} {:>15}"
-_IN_COLUMNS = {"v", "ap", "session", "epoch", "block", "first_block", "blocks"}
+_ROW = "{:>6} {:>10} {:<9} {:>4} {:>6} {:<16} {:>5} {:<11} {:>9} {:>9}  {}"
+_TOTALS_ROW = "{:<16} {:<9} {:>9} {:>15} {:>15}"
+_IN_COLUMNS = {"v", "ap", "parent", "session", "epoch", "block", "first_block", "blocks"}
+_SIZES = "count", "payload_bytes", "wire_bytes"
 _DEEPEST = 8
+_MOST_PAIRS = 20
 
 
 def block_span(record: Record) -> str:
@@ -26,8 +29,8 @@ def block_span(record: Record) -> str:
 
 def list_lines(selection: Selection) -> Iterator[str]:
     """Yield a heading and a line for each record, in flat memory."""
-    headings = "#", "time_s", "direction", "ap", "type", "epoch", "blocks", "payload", "wire"
-    yield _ROW.format(*headings, "details")
+    headings = "#", "time_s", "direction", "ap", "parent", "type", "epoch", "blocks"
+    yield _ROW.format(*headings, "payload", "wire", "details")
     for record in selection:
         epoch = whole_field(record, "epoch")
         yield _ROW.format(
@@ -35,6 +38,7 @@ def list_lines(selection: Selection) -> Iterator[str]:
             f"{selection.elapsed_s(record):.6f}",
             record.direction,
             "?" if record.ap is None else record.ap,
+            "CPU" if record.parent is None else record.parent,
             kind_of(record),
             "" if epoch is None else epoch,
             block_span(record),
@@ -57,7 +61,10 @@ def _details(record: Record) -> str:
 
 def _brief(value: Any) -> str:
     if isinstance(value, dict) and isinstance(value.get("shape"), list):
-        return f"{value.get('format')}[{'x'.join(map(str, value['shape']))}]"
+        widths = f"@{_brief(value['widths'])}" if "widths" in value else ""
+        return f"{value.get('format')}[{'x'.join(map(str, value['shape']))}]{widths}"
+    if isinstance(value, list):  # A relay's children, by their ids.
+        value = [item.get("ap", item) if isinstance(item, dict) else item for item in value]
     return json.dumps(value, ensure_ascii=False, separators=(",", ":"))
 
 
@@ -91,50 +98,70 @@ def _strict(value: Any, depth: int = 0) -> Any:
 
 
 def summary(selection: Selection) -> dict[str, Any]:
-    """Add up the records by type and direction, as the meter does for result.json."""
-    totals: dict[tuple[str, str], dict[str, int]] = {}
-    aps, epochs = set(), set()
+    """Add up the records by type and direction, and by their two ends and direction."""
+    totals: dict[tuple[str, str], Counter[str]] = defaultdict(Counter)
+    pairs: dict[tuple[int | None, int | None, str], Counter[str]] = defaultdict(Counter)
+    nodes: set[int | None] = set()
+    epochs = set()
     first_s = last_s = 0.0
     withheld = 0
     for record in selection:
         last_s = record.time_s
         first_s = last_s if selection.shown == 1 else first_s
-        aps.add(record.ap)
+        nodes |= {record.ap, record.parent}
         epochs.add(whole_field(record, "epoch"))
         if not record.wire_bytes:  # A fault kept it from the socket.
             withheld += 1
             continue
         sizes = {"count": 1, "payload_bytes": record.payload_bytes, "wire_bytes": record.wire_bytes}
-        sums = totals.setdefault((kind_of(record), record.direction), dict.fromkeys(sizes, 0))
-        for name, size in sizes.items():
-            sums[name] += size
+        totals[kind_of(record), record.direction].update(sizes)
+        pairs[record.ap, record.parent, record.direction].update(sizes)
+    ids = sorted(node for node in nodes if node is not None)
     return {
         "version": selection.capture.version,
         "has_payloads": selection.capture.has_payloads,
         "duration_s": last_s - first_s if math.isfinite(last_s - first_s) else None,
-        "aps": sorted(ap for ap in aps if ap is not None),
+        "aps": [node for node in ids if not selection.is_hub(node)],
+        "hubs": [node for node in ids if selection.is_hub(node)],
         "epochs": sorted(epoch for epoch in epochs if epoch is not None),
         "withheld": withheld,
         "totals": [
             {"type": kind, "direction": direction, **totals[kind, direction]}
             for kind, direction in sorted(totals, key=lambda key: (KINDS.index(key[0]), key[1]))
         ],
+        "pairs": [
+            {"ap": ap, "parent": parent, "direction": direction, **pairs[ap, parent, direction]}
+            for ap, parent, direction in sorted(pairs, key=lambda key: -pairs[key]["wire_bytes"])
+        ],
         "ending": selection.ending(),
     }
 
 
 def summary_lines(selection: Selection) -> Iterator[str]:
-    """Yield the summary as a table."""
+    """Yield the summary as a table, and a second one if any message passed between two nodes."""
     facts = summary(selection)
     holds = "whole messages" if facts["has_payloads"] else "headers only"
+    hubs = f"Hubs: {len(facts['hubs'])}. " if facts["hubs"] else ""
     yield (
-        f"Capture of {holds}. Messages: {selection.shown:,}. APs: {len(facts['aps'])}. "
+        f"Capture of {holds}. Messages: {selection.shown:,}. APs: {len(facts['aps'])}. {hubs}"
         f"Epochs: {len(facts['epochs'])}. Wall time: {si(facts['duration_s'], 's')}."
     )
-    sizes = "count", "payload_bytes", "wire_bytes"
-    everything = {name: sum(row[name] for row in facts["totals"]) for name in sizes}
-    yield _TOTALS_ROW.format("type", "direction", *sizes)
+    everything = {name: sum(row[name] for row in facts["totals"]) for name in _SIZES}
+    yield _TOTALS_ROW.format("type", "direction", *_SIZES)
     for row in [*facts["totals"], {"type": "all", "direction": "", **everything}]:
-        yield _TOTALS_ROW.format(row["type"], row["direction"], *(f"{row[n]:,}" for n in sizes))
+        yield _TOTALS_ROW.format(row["type"], row["direction"], *(f"{row[n]:,}" for n in _SIZES))
     if facts["withheld"]:
         yield f"Not counted, because a fault kept them from the socket: {facts['withheld']:,}."
+    if any(row["parent"] is not None for row in facts["pairs"]):
+        yield from _pair_lines(facts["pairs"], selection)
+
+
+def _pair_lines(pairs: list[dict[str, Any]], selection: Selection) -> Iterator[str]:
+    yield ""
+    yield _TOTALS_ROW.format("from", "to", *_SIZES)
+    for row in pairs[:_MOST_PAIRS]:
+        parent = "CPU" if row["parent"] is None else selection.name(row["parent"])
+        ends = [selection.name(row["ap"]), parent][:: 1 if row["direction"] == "ap_to_cpu" else -1]
+        yield _TOTALS_ROW.format(*ends, *(f"{row[name]:,}" for name in _SIZES))
+    if len(pairs) > _MOST_PAIRS:
+        yield f"These are the heaviest {_MOST_PAIRS} of {len(pairs):,}. --json gives all."

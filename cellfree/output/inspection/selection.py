@@ -1,17 +1,20 @@
 """Opening a capture, and choosing among its records."""
 
+import heapq
 import sys
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from deploy.errors import InputError
 from deploy.files.limits import read_start
 from protocol.capture import CaptureError, Record, read_capture
-from protocol.messages import MESSAGE_TYPES
+from protocol.messages import MESSAGE_TYPES, EqualizerUpdate, Listen, ReportRequest
 from protocol.meter import INVALID_TYPE
 
 KINDS = (*MESSAGE_TYPES, INVALID_TYPE)
+_LOOK_AHEAD = 10_000
+"""A relay's record may reach the file this many records late, and still be shown in order."""
 
 
 def kind_of(record: Record) -> str:
@@ -42,6 +45,7 @@ class Filters:
     direction: str | None = None
     epoch: int | None = None
     block: int | None = None
+    links: Collection[int] = ()
 
     def __post_init__(self) -> None:
         for name in self.types:
@@ -51,15 +55,29 @@ class Filters:
     def admit(self, record: Record) -> bool:
         return (
             (not self.types or kind_of(record) in self.types)
-            and (not self.aps or record.ap in self.aps)
+            and (not self.aps or record.ap in self.aps or record.parent in self.aps)
+            and (not self.links or record.ap in self.links)
             and self.direction in (None, record.direction)
             and self.epoch in (None, whole_field(record, "epoch"))
             and (self.block is None or self.block in blocks_of(record))
         )
 
 
+def _in_order_of_time(records: Iterator[Record]) -> Iterator[Record]:
+    """Sort in flat memory. Until a node is asked to relay, the file's order is that of time."""
+    held: list[tuple[float, int, Record]] = []
+    look_ahead = 0
+    for record in records:
+        if record.type == Listen.type:
+            look_ahead = _LOOK_AHEAD
+        heapq.heappush(held, (record.time_s, record.index, replace(record, frames=None)))
+        if len(held) > look_ahead:
+            yield heapq.heappop(held)[-1]
+    yield from (record for *_, record in sorted(held))
+
+
 class Selection:
-    """The records that pass, read one at a time. Reading stops quietly at a cut or at damage.
+    """The records that pass, in order of time. Reading stops quietly at a cut or at damage.
 
     Afterwards `shown` counts them, `has_more` tells whether the limit stopped it, and `damage`
     holds the error to raise once what could be read is on show.
@@ -73,26 +91,43 @@ class Selection:
             raise InputError(f"{error}. Give a file written by `cellfree run --capture`.") from None
         self._filters, self._limit = filters, limit
         self._start_s = 0.0
+        self._equipped: set[int | None] = set()
+        self._asked: set[int | None] = set()
         self.shown = 0
         self.has_more = False
         self.damage: InputError | None = None
 
     def __iter__(self) -> Iterator[Record]:
+        for record in filter(self._filters.admit, _in_order_of_time(self._read())):
+            if self.shown == self._limit:
+                self.has_more = True
+                return
+            self.shown += 1
+            yield record
+
+    def _read(self) -> Iterator[Record]:
         try:
             for record in self.capture:
                 if record.index == 0:
                     self._start_s = record.time_s
-                if self._filters.admit(record):
-                    if self.shown == self._limit:
-                        self.has_more = True
-                        return
-                    self.shown += 1
-                    yield record
+                if record.type == EqualizerUpdate.type:
+                    self._equipped.add(record.ap)
+                elif record.type == ReportRequest.type:
+                    self._asked.add(record.ap)
+                yield record
         except (CaptureError, OSError) as error:
             reason = error if isinstance(error, CaptureError) else f"{self.capture.path}: {error}"
             self.damage = InputError(
                 f"{reason}. Only the messages before it were read. Copy or record the file again."
             )
+
+    def is_hub(self, node: int | None) -> bool:
+        """No message says so, but only a hub enters an epoch without being asked for a report."""
+        return node in self._equipped and node not in self._asked
+
+    def name(self, node: int | None) -> str:
+        """Return "AP 3" or "hub 40", as far as the records read so far tell."""
+        return "AP ?" if node is None else f"{'hub' if self.is_hub(node) else 'AP'} {node}"
 
     def elapsed_s(self, record: Record) -> float:
         """Return the wall time since the capture's first record, whether or not that one passed."""

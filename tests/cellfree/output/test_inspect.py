@@ -128,7 +128,8 @@ def test_damage_ends_the_json_properly_and_exits_with_2(tmp_path):
 def test_a_peer_cannot_write_to_the_terminal_or_break_the_json(command, tmp_path, view):
     evil = "\x1b]0;title\x07\x9b2J\r\n\x7f\u202e</text><script>"
     headers = [
-        {"type": evil, "ap": evil, evil: evil, "epoch": evil, "block": [evil]},
+        {"ap": 1, "parent": 1, "children": [{"ap": evil}], "x": {"shape": [], "widths": evil}},
+        {"type": evil, "ap": evil, "parent": evil, evil: evil, "epoch": evil, "block": [evil]},
         {"type": "refuse", "ap": 2**64 - 1, "detail": evil, "x": {"format": evil, "shape": [evil]}},
         {"a": float("nan"), "b": b"\xff", "c": msgpack.ExtType(1, b"\x1b"), "d": {b"k": 1e999}},
         {"first_block": -(2**63), "blocks": 2**64 - 1, "t": msgpack.Timestamp(1)},
@@ -140,7 +141,7 @@ def test_a_peer_cannot_write_to_the_terminal_or_break_the_json(command, tmp_path
     shown = command("inspect", path, *view, *svg).stdout
     assert shown.replace("\n", "").isprintable()
     if view == ["--json"]:
-        assert strict(shown)["messages"][1]["header"]["detail"] == evil
+        assert strict(shown)["messages"][2]["header"]["detail"] == evil
     elif "--json" in view:
         assert {row["type"] for row in strict(shown)["totals"]} == {"refuse", "invalid"}
     elif "--summary" not in view:
