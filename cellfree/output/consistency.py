@@ -1,11 +1,13 @@
 """Checks that the parts of a result read from disk fit each other. The model checks only types."""
 
-from collections.abc import Iterator, Sized
+from collections.abc import Iterator, Sequence, Sized
 from pathlib import Path
 from typing import Any
 
+from cellfree.output.topology import BUDGETS, topology_of
 from deploy.errors import InputError
 from deploy.result import Performance, ResultData
+from protocol.topology.graph import CPU, Topology
 
 _LARGEST = 1e100
 _DEEPEST = 8
@@ -23,11 +25,22 @@ _SHOWN_SETTINGS: dict[str, tuple[type, ...]] = {
     "run.blocks": _NUMBER,
     "run.modulation": (str,),
 }
+_OPTIONAL_SETTINGS: dict[str, tuple[type, ...]] = {
+    "topology.shape": (str,),
+    "fronthaul.downlink_format": (str,),
+    **{f"fronthaul.{key}": _NUMBER for key in BUDGETS},
+}
 
 
 def check_consistent(result: ResultData, path: Path) -> None:
     """Raise InputError, naming the key, if a report could not be drawn from this result."""
-    for faults in (_out_of_range(result.model_dump(), ()), _settings(result), _sizes(result)):
+    checks = (
+        _out_of_range(result.model_dump(), ()),
+        _settings(result),
+        _tree(result),
+        _sizes(result),
+    )
+    for faults in checks:
         for where in faults:
             raise InputError(
                 f"{path} is damaged at {where[:80]!r}. Restore the file, or run the scenario again."
@@ -48,13 +61,45 @@ def _settings(result: ResultData) -> Iterator[str]:
         table = result.scenario.get(section)
         if not isinstance(table, dict) or not isinstance(table.get(key, ...), kinds):
             yield f"scenario.{dotted}"
+    for dotted, kinds in _OPTIONAL_SETTINGS.items():
+        section, key = dotted.split(".")
+        table = result.scenario.get(section, {})
+        if not isinstance(table, dict) or not isinstance(table.get(key), (*kinds, type(None))):
+            yield f"scenario.{dotted}"
     if result.scenario["network"]["area_m"] < 1 / _LARGEST:
         yield "scenario.network.area_m"
 
 
+def _tree(result: ResultData) -> Iterator[str]:
+    network, topology = result.network, topology_of(result)
+    aps, nodes = topology.aps, topology.nodes
+    if network.parents is not None and (
+        len(network.parents) < aps or not _is_tree(network.parents)
+    ):
+        yield "network.parents"
+    for index, epoch in enumerate(result.epochs):
+        if epoch.parents is not None and (
+            len(epoch.parents) != nodes or not _is_tree(epoch.parents)
+        ):
+            yield f"epochs.{index}.parents"
+    if network.cpu_position and len(network.hub_positions or []) != nodes - aps:
+        yield "network.hub_positions"
+    if (widths := network.widths) is not None:
+        shapes = {(len(widths), len(row)) for row in widths}
+        if shapes not in ({(nodes, len(network.pilots))}, {(aps, 1)}):
+            yield "network.widths"
+
+
+def _is_tree(parents: Sequence[int | None]) -> bool:
+    """Return whether each node that has a parent reaches the CPU, as none on a cycle does."""
+    # A node with no parent becomes a cycle of its own, so that nothing can be reached through it.
+    looped = tuple(node if parent is None else parent for node, parent in enumerate(parents))
+    return len(Topology(looped, 0).below(CPU)) == sum(parent is not None for parent in parents)
+
+
 def _sizes(result: ResultData) -> Iterator[str]:
     network, fronthaul = result.network, result.fronthaul
-    aps, ues = len(network.serving), len(network.pilots)
+    aps, ues, nodes = len(network.serving), len(network.pilots), topology_of(result).nodes
     if not ues:
         yield "network.pilots"
     if not aps or any(not 0 <= ue < ues for served in network.serving for ue in served):
@@ -64,8 +109,8 @@ def _sizes(result: ResultData) -> Iterator[str]:
     lists: list[tuple[str, Sized | None, int]] = [
         ("network.ap_positions", network.ap_positions, aps),
         ("network.ue_positions", network.ue_positions, ues),
-        *((f"fronthaul.links.{name}", links, aps) for name, links in fronthaul.links.items()),
-        *((f"fronthaul.{n}.per_ap", load.per_ap, aps) for n, load in fronthaul.flows().items()),
+        *((f"fronthaul.links.{name}", links, nodes) for name, links in fronthaul.links.items()),
+        *((f"fronthaul.{n}.per_ap", load.per_ap, nodes) for n, load in fronthaul.flows().items()),
     ]
     for name, whole_run in result.directions().items():
         parts: dict[str, Performance | None] = {name: whole_run}

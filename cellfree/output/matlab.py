@@ -19,6 +19,8 @@ def mat_bytes(result: ResultData) -> bytes:
     for ap, ues in enumerate(result.network.serving):
         serving[ap, ues] = True
     keys["network"]["serving"] = serving
+    if result.network.cpu_position:  # A row, like every other position.
+        keys["network"]["cpu_position"] = [result.network.cpu_position]
     fronthaul = keys["fronthaul"]
     fronthaul["by_ap"] = _columns(fronthaul["by_ap"])
     fronthaul["links"] = {name: _columns(rows) for name, rows in fronthaul["links"].items()}

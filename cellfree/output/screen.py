@@ -9,18 +9,20 @@ from rich.console import Console, Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
+from cellfree.output import topology as words
 from cellfree.output.units import counted, si
 from cellfree.output.variables import variables_read
 from deploy.result import Load, Performance, ResultData
 from protocol.links.outcomes import LinkReport
 
 _MOST_ROWS = 12
+_WIDTH = 88
 
 
 def as_text(result: ResultData) -> str:
     """Return the screen without colour."""
     text = io.StringIO()
-    Console(file=text, width=88, force_jupyter=False, color_system=None).print(screen(result))
+    Console(file=text, width=_WIDTH, force_jupyter=False, color_system=None).print(screen(result))
     return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
 
 
@@ -46,7 +48,7 @@ def _parts(result: ResultData) -> Iterator[RenderableType]:
     if len(result.epochs) > 1:
         yield _epoch_table(result)
     if loads := result.fronthaul.loads():
-        yield _load_table(loads, result.fronthaul.links)
+        yield _load_table(loads, result.fronthaul.links, words.sent_ahead(result))
     yield from map(Text, _footer(result))
     for warning in result.warnings:
         yield Text.assemble(("Warning: ", "bold yellow"), warning)
@@ -55,11 +57,13 @@ def _parts(result: ResultData) -> Iterator[RenderableType]:
 def _headline(result: ResultData) -> str:
     network, processing = result.scenario["network"], result.scenario["processing"]
     scheme, estimator = (processing[key].rpartition(":")[2] for key in ("scheme", "estimator"))
-    return (
+    radio = (
         f"{counted(network['aps'], 'AP')} × {counted(network['antennas'], 'antenna')}, "
-        f"{counted(network['ues'], 'UE')}; {scheme} with the {estimator} estimator; "
-        f"{result.scenario['fronthaul']['format']}"
+        f"{counted(network['ues'], 'UE')}; {scheme} with the {estimator} estimator;"
     )
+    shape = "" if words.topology_of(result).is_star else f"{words.shape_name(result)}; "
+    fronthaul = shape + words.format_name(result)
+    return (" " if len(radio + fronthaul) < _WIDTH else "\n").join([radio, fronthaul])
 
 
 def _table(*headings: str) -> Table:
@@ -103,29 +107,39 @@ def _efficiency_table(result: ResultData) -> RenderableType:
 def _epoch_table(result: ResultData) -> RenderableType:
     kinds = ("predicted", "measured") if result.command == "run" else ("predicted",)
     names = list(result.directions())
+    topology = words.topology_of(result)
+    nodes = ["APs", "hubs"] if topology.nodes > topology.aps else ["APs"]
     table = _table(
-        "Epoch", "from\nblock", "APs", *(f"{n}\n{kind}" for n in names for kind in kinds)
+        "Epoch", "from\nblock", *nodes, *(f"{n}\n{kind}" for n in names for kind in kinds)
     )
     shown = result.epochs[: _MOST_ROWS // 2]
     for epoch in shown:
         parts: list[Performance | None] = [getattr(epoch, name) for name in names]
         means = (_mean(getattr(part, f"se_{kind}", None)) for part in parts for kind in kinds)
-        table.add_row(str(epoch.epoch), str(epoch.first_block), str(len(epoch.aps)), *means)
+        counts = [len(epoch.aps), words.hubs_in(epoch.parents, topology.aps)][: len(nodes)]
+        table.add_row(*map(str, [epoch.epoch, epoch.first_block, *counts]), *means)
     if len(result.epochs) > len(shown):
         table.add_row(f"{len(result.epochs) - len(shown)} more")
     return _spaced(table)
 
 
-def _load_table(loads: dict[str, Load], links: dict[str, list[LinkReport]]) -> RenderableType:
-    columns = [_load_cells(load, links.get(name, [])) for name, load in loads.items()]
+def _load_table(
+    loads: dict[str, Load], links: dict[str, list[LinkReport]], ahead: str
+) -> RenderableType:
+    columns = [_load_cells(load, links.get(name, []), ahead) for name, load in loads.items()]
     table = _table("Fronthaul load", *loads)
+    above: list[str] = []
     for label in columns[0]:
-        if any(cells[label] for cells in columns):
-            table.add_row(label, *(cells[label] or "-" for cells in columns))
+        row = [cells[label] for cells in columns]
+        if any(row) and not (
+            "peak" in label and row == above
+        ):  # A steady load has no peak to show.
+            table.add_row(label, *(cell or "-" for cell in row))
+        above = row
     return _spaced(table)
 
 
-def _load_cells(load: Load, links: list[LinkReport]) -> dict[str, str]:
+def _load_cells(load: Load, links: list[LinkReport], ahead: str) -> dict[str, str]:
     """A modelled link may carry less than it is offered. Empty cells do not apply."""
 
     def rate(value: float | None) -> str:
@@ -133,18 +147,20 @@ def _load_cells(load: Load, links: list[LinkReport]) -> dict[str, str]:
 
     carried = [link.carried_bps for link in links if link.carried_bps is not None]
     offered, cost = " offered" * bool(links), load.bits_per_user_bit
-    share = f"{load.both_ways_bps / load.raw_samples_bps:.2f}×" + " with pilots" * bool(load.pilots)
+    share = f"{load.both_ways_bps / load.raw_samples_bps:.2f}×" + " both ways" * bool(load.pilots)
     sizes = load.payload_bytes_per_block, load.predicted_payload_bytes_per_block
     return {
         "payload a block (analytic count)": f"{si(sizes[0], 'B')} ({si(sizes[1], 'B')})",
-        f"payload{offered}, all APs": rate(load.payload_bps),
+        f"payload{offered}, all links": rate(load.payload_bps),
         "with headers": rate(load.wire_bps),
-        "payload carried, all APs": rate(sum(carried) if carried else None),
-        f"busiest AP, peak{offered}": rate(max(ap.peak_payload_bps for ap in load.per_ap)),
-        "busiest AP, mean carried": rate(max(carried, default=None)),
-        f"pilots{offered}, APs to the CPU": rate(load.pilots.payload_bps if load.pilots else None),
+        "payload carried, all links": rate(sum(carried) if carried else None),
+        f"payload{offered} at the CPU": rate(load.cpu_bps),
+        f"busiest link, mean{offered}": rate(load.busiest_link_bps),
+        f"busiest link, peak{offered}": rate(max(r.peak_payload_bps for r in load.per_ap)),
+        "busiest link, mean carried": rate(max(carried, default=None)),
+        f"{ahead}{offered}, going up": rate(load.pilots.payload_bps if load.pilots else None),
         "raw samples (payload ÷ this)": f"{rate(load.raw_samples_bps)} ({share})",
-        f"raw over O-RAN 7.2 at {load.oran_bits} bits": rate(load.oran_bps),
+        "raw over O-RAN 7.2": f"{rate(load.oran_bps)} ({load.oran_bits} bits)",
         "bits a delivered user bit": "-" if cost is None else f"{cost:,.1f}",
     }
 
@@ -164,6 +180,8 @@ def _setup_line(result: ResultData) -> str:
 
 
 def _footer(result: ResultData) -> Iterator[str]:
+    yield from filter(None, [words.cable_line(result), words.widths_line(result)])
+    counted_on = "links" if words.topology_of(result).is_star else "paths"
     for name, reports in result.fronthaul.links.items():
         on_time, late, lost = (
             sum(getattr(r, k) for r in reports) for k in ("on_time", "late", "lost")
@@ -171,7 +189,7 @@ def _footer(result: ResultData) -> Iterator[str]:
         worst = max((r.latency_p99_s for r in reports if r.latency_p99_s is not None), default=None)
         busiest = max((r.utilisation for r in reports if r.utilisation is not None), default=None)
         yield (
-            f"{name.replace('_', ' ').capitalize()} links: {on_time} on time, {late} "
+            f"{words.flow_name(name, result).capitalize()} {counted_on}: {on_time} on time, {late} "
             f"late, {lost} lost; worst p99 latency {si(worst, 's')}"
             + ("." if busiest is None else f", utilisation {busiest:.0%}.")
         )

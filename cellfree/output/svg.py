@@ -24,6 +24,11 @@ def text(content: str, x: float, y: float, anchor: str = "middle", style: str = 
     return element("text", content, x=x, y=y, text_anchor=anchor, class_=style)
 
 
+def tooltip(*rows: str) -> Markup:
+    """Return the lines that show when the pointer is on the element around them."""
+    return element("title", Markup("\n").join(map(printable, rows)))
+
+
 def lines(segments: Iterable[tuple[Point, Point]], style: str, **attributes: str | float) -> Markup:
     """Return many segments as one path, which is far smaller than an element for each."""
     steps = "".join(f"M{x0:.1f} {y0:.1f}L{x1:.1f} {y1:.1f}" for (x0, y0), (x1, y1) in segments)

@@ -7,7 +7,8 @@ import numbers
 import statistics
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
-from deploy.result import Load, Performance, Rates, ResultData
+from cellfree.output.topology import hubs_in, topology_of
+from deploy.result import FlowRates, Load, Performance, Rates, ResultData
 from protocol.links.outcomes import LinkReport
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
@@ -15,7 +16,10 @@ _FORMULA_STARTS = ("=", "+", "-", "@")
 _UE = ("ue", "se_predicted", "se_measured", "se_error", "ber")
 _BLOCKS = ("blocks", "blocks_complete", "blocks_partial", "blocks_lost", "blocks_per_second")
 _RATES = tuple(Rates.model_fields)
-_TOTALS = tuple(name for name in Load.model_fields if name not in (*_RATES, "per_ap", "pilots"))
+_TOTALS = (
+    *(name for name in Load.model_fields if name not in (*FlowRates.model_fields, "pilots")),
+    *("cpu_bps", "busiest_link_bps"),
+)
 _TRAFFIC = ("ap", "type", "direction", "count", "payload_bytes", "wire_bytes")
 _LINK = tuple(LinkReport.model_fields)
 
@@ -66,11 +70,12 @@ def _summary(result: ResultData) -> bytes:
             *(statistics.fmean(se) if se else None for se in (part.se_predicted, part.se_measured)),
             *_pick(part, _BLOCKS),
             *_pick(getattr(result.fronthaul, name), _RATES + _TOTALS),
+            result.network.cable_m,
         ]
         for name, part in result.directions().items()
     )
     means = "mean_se_predicted", "mean_se_measured"
-    return csv_bytes(["direction", "partial", *means, *_BLOCKS, *_RATES, *_TOTALS], rows)
+    return csv_bytes(["direction", "partial", *means, *_BLOCKS, *_RATES, *_TOTALS, "cable_m"], rows)
 
 
 def _efficiency(result: ResultData) -> bytes:
@@ -79,22 +84,26 @@ def _efficiency(result: ResultData) -> bytes:
 
 
 def _epochs(result: ResultData) -> bytes:
+    aps = len(result.network.serving)
     rows = (
-        [epoch.epoch, epoch.first_block, len(epoch.aps), name, part.blocks, *row]
-        for epoch in result.epochs
+        [e.epoch, e.first_block, len(e.aps), name, part.blocks, *row, hubs_in(e.parents, aps)]
+        for e in result.epochs
         for name in result.directions()
-        if (part := getattr(epoch, name))
+        if (part := getattr(e, name))
         for row in _of_each_ue(part)
     )
-    return csv_bytes(["epoch", "first_block", "ap_count", "direction", "blocks", *_UE], rows)
+    header = ["epoch", "first_block", "ap_count", "direction", "blocks", *_UE, "hub_count"]
+    return csv_bytes(header, rows)
 
 
 def _load(result: ResultData) -> bytes:
-    flows = result.fronthaul.flows().items()
+    flows, topology = result.fronthaul.flows().items(), topology_of(result)
     rows = (
-        [name, ap, *_pick(r, _RATES)] for name, flow in flows for ap, r in enumerate(flow.per_ap)
+        [name, ap, *_pick(r, _RATES), topology.parents[ap], ap >= topology.aps]
+        for name, flow in flows
+        for ap, r in enumerate(flow.per_ap)
     )
-    return csv_bytes(["direction", "ap", *_RATES], rows)
+    return csv_bytes(["direction", "ap", *_RATES, "parent", "is_hub"], rows)
 
 
 def _messages(result: ResultData) -> bytes:

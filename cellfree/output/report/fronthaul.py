@@ -1,10 +1,12 @@
 """Fronthaul load, and what the modelled links did to the blocks."""
 
 from cellfree.output import svg
-from cellfree.output.report.plot import Figure, Plot, index_axis, si_axis, value_axis
+from cellfree.output.report.plot import Axis, Figure, Plot, index_axis, si_axis, value_axis
+from cellfree.output.topology import depths, name_end
 from cellfree.output.units import si
 from deploy.result import Load
 from protocol.links.outcomes import LinkReport
+from protocol.topology.graph import Topology
 
 _WIDTH, _LABELS, _LONGEST_BAR, _ROW = 540, 165, 245, 26
 
@@ -13,16 +15,37 @@ def _analytic_bps(load: Load, block_s: float) -> float:
     return 8 * load.predicted_payload_bytes_per_block / block_s
 
 
-def comparison_figure(name: str, load: Load, block_s: float, is_measured: bool) -> Figure:
-    """Return the load of all APs, beside the analytic count and the load of raw samples."""
+def _node_plot(topology: Topology, y: Axis, height: float = 190) -> Plot:
+    """Return a plot with a slot for each AP and then, past a dashed line, for each hub."""
+    has_hubs = topology.nodes > topology.aps
+    label = f"AP, or hub from {topology.aps}" if has_hubs else "AP"
+    plot = Plot(index_axis(label, topology.nodes), y, height=height)
+    if has_hubs:
+        plot.lines([((topology.aps - 0.5, y.low), (topology.aps - 0.5, y.high))], "edge")
+    return plot
+
+
+def comparison_figure(
+    name: str, load: Load, block_s: float, is_measured: bool, ahead: str
+) -> Figure:
+    """Return the load of all links, beside the analytic count and the load of raw samples.
+
+    `ahead` is the word for the load's `pilots`.
+    """
     measured = [
         ("Payload, measured", load.payload_bps, "strong"),
         ("With headers", load.wire_bps or 0, "strong"),
     ]
+    parts = {"Of it, at the CPU": load.cpu_bps, "On the busiest link": load.busiest_link_bps}
     rows = [
         *(measured if is_measured else []),
         ("Payload, analytic count", _analytic_bps(load, block_s), "bar"),
-        *([("Pilots, to the CPU", load.pilots.payload_bps, "bar")] if load.pilots else []),
+        *((label, rate, "strong") for label, rate in parts.items() if rate is not None),
+        *(
+            [(f"{ahead.capitalize()}, going up", load.pilots.payload_bps, "bar")]
+            if load.pilots
+            else []
+        ),
         ("Raw samples", load.raw_samples_bps, "other"),
         (f"Raw, O-RAN 7.2, {load.oran_bits} bits", load.oran_bps, "other"),
     ]
@@ -37,7 +60,7 @@ def comparison_figure(name: str, load: Load, block_s: float, is_measured: bool) 
         ]
     notes = [f"{si(load.payload_bytes_per_block, 'B')} of payload a block."]
     if load.raw_samples_bps:
-        it = "With the pilots, that" if load.pilots else "That"
+        it = f"With the {ahead}, that" if load.pilots else "That"
         notes.append(f"{it} is {load.both_ways_bps / load.raw_samples_bps:.3g} × the raw samples.")
     if load.bits_per_user_bit is not None:
         notes.append(f"Each bit delivered to a user costs {load.bits_per_user_bit:,.1f} bits.")
@@ -47,39 +70,43 @@ def comparison_figure(name: str, load: Load, block_s: float, is_measured: bool) 
         )
     if count := load.oran_resource_blocks:
         notes.append(f"O-RAN: {count} resource blocks at 30 kHz, 9000 B packets.")
-    title = f"{name.capitalize()} load of all APs"
+    title = f"{name.capitalize()} load of all links"
     picture = svg.picture(title, _WIDTH, _ROW * len(rows), *marks)
     return Figure(title, picture, {}, " ".join(notes), name)
 
 
-def ap_figure(name: str, load: Load, block_s: float) -> Figure:
-    """Return each AP's mean and peak payload, against one AP's raw samples."""
-    aps = load.per_ap
-    raw_bps, peaks = load.raw_samples_bps / len(aps), [ap.peak_payload_bps for ap in aps]
+def link_figure(name: str, load: Load, block_s: float, topology: Topology) -> Figure:
+    """Return each link's mean and peak payload, against one AP's raw samples."""
+    links, depth = load.per_ap, depths(topology)
+    raw_bps = load.raw_samples_bps / sum(depth[ap] for ap in range(topology.aps))
+    peaks = [link.peak_payload_bps for link in links]
     # A line far above the bars would flatten them.
     shows_raw = raw_bps <= 4 * max(peaks)
-    plot = Plot(index_axis("AP", len(aps)), si_axis("Load", "bit/s", [*peaks, raw_bps * shows_raw]))
-    plot.bars(((i, 0, ap.payload_bps) for i, ap in enumerate(aps)), "strong")
-    plot.bars(((i, ap.payload_bps, ap.peak_payload_bps) for i, ap in enumerate(aps)), "bar")
+    plot = _node_plot(topology, si_axis("Load", "bit/s", [*peaks, raw_bps * shows_raw]))
+    plot.bars(((i, 0, link.payload_bps) for i, link in enumerate(links)), "strong")
+    plot.bars(((i, link.payload_bps, link.peak_payload_bps) for i, link in enumerate(links)), "bar")
     plot.rule(raw_bps)
     plot.tooltips(
         [
-            f"AP {i}: mean {si(ap.payload_bps, 'bit/s')}, peak {si(ap.peak_payload_bps, 'bit/s')}"
-            for i, ap in enumerate(aps)
+            f"{name_end(i, topology)} to {name_end(topology.parents[i], topology)}: "
+            f"mean {si(link.payload_bps, 'bit/s')}, peak {si(link.peak_payload_bps, 'bit/s')}"
+            for i, link in enumerate(links)
         ]
     )
     raw = f"raw samples of one AP, {si(raw_bps, 'bit/s')}" + ("" if shows_raw else " (off scale)")
-    title = f"{name.capitalize()} payload by AP"
+    title = f"{name.capitalize()} payload by link"
     legend = {"strong": "mean", "bar": "peak", "limit": raw}
     caption = (
-        f"The average AP offers {si(load.payload_bps / len(aps), 'bit/s')}, and the analytic "
-        f"count gives {si(_analytic_bps(load, block_s) / len(aps), 'bit/s')}."
+        f"The average link is offered {si(load.payload_bps / len(links), 'bit/s')}, and the "
+        f"analytic count gives {si(_analytic_bps(load, block_s) / len(links), 'bit/s')}."
     )
     return Figure(title, plot.picture(title), legend, caption, name)
 
 
-def latency_figure(name: str, links: list[LinkReport], deadline_s: float | None) -> Figure:
-    """Return each link's latency, from its median to its maximum, against the deadline."""
+def latency_figure(
+    name: str, links: list[LinkReport], deadline_s: float | None, topology: Topology
+) -> Figure:
+    """Return each path's latency, from its median to its maximum, against the deadline."""
     arrived = [
         (link.ap, link.latency_p50_s, link.latency_p99_s or 0, link.latency_max_s or 0)
         for link in links
@@ -88,7 +115,7 @@ def latency_figure(name: str, links: list[LinkReport], deadline_s: float | None)
     longest_s = max((longest for *_, longest in arrived), default=0)
     shows_deadline = deadline_s is not None and (deadline_s <= 4 * longest_s or not longest_s)
     tops = [longest_s, (deadline_s or 0) * shows_deadline]
-    plot = Plot(index_axis("AP", len(links)), si_axis("Latency", "s", tops))
+    plot = _node_plot(topology, si_axis("Latency", "s", tops))
     plot.bars(((ap, median, p99) for ap, median, p99, _ in arrived), "bar")
     plot.lines((((ap, p99), (ap, longest)) for ap, _, p99, longest in arrived), "whisker")
     plot.dots(((ap, median) for ap, median, _, _ in arrived), "dot", plot.dot_size())
@@ -98,36 +125,43 @@ def latency_figure(name: str, links: list[LinkReport], deadline_s: float | None)
         legend["limit"] = f"deadline, {si(deadline_s, 's')}" + " (off scale)" * (not shows_deadline)
     plot.tooltips(
         [
-            f"AP {link.ap}: median {si(link.latency_p50_s, 's')}, "
+            f"{name_end(link.ap, topology)}: median {si(link.latency_p50_s, 's')}, "
             f"maximum {si(link.latency_max_s, 's')}"
             for link in links
         ]
     )
-    slowest = [ap for ap, _, _, longest in arrived if longest == longest_s]
-    caption = f"The longest is {si(longest_s, 's')}, at AP {slowest[0]}." if slowest else ""
-    title = f"{name.capitalize()} latency by AP"
+    slowest = [name_end(ap, topology) for ap, _, _, longest in arrived if longest == longest_s]
+    caption = f"The longest is {si(longest_s, 's')}, at {slowest[0]}." if slowest else ""
+    title = f"{name.capitalize()} latency by path"
     return Figure(title, plot.picture(title), legend, caption or "No block arrived.", name)
 
 
-def missed_figure(name: str, links: list[LinkReport]) -> Figure:
-    """Return the blocks of each link that were late or lost."""
+def missed_figure(name: str, links: list[LinkReport], topology: Topology) -> Figure:
+    """Return the blocks that were late or lost on each node's path."""
     missed = value_axis("Blocks", (link.late + link.lost for link in links), whole=True)
-    plot = Plot(index_axis("AP", len(links)), missed, height=110)
+    plot = _node_plot(topology, missed, height=110)
     plot.bars(((link.ap, 0, link.late) for link in links), "strong")
     plot.bars(((link.ap, link.late, link.late + link.lost) for link in links), "lost")
-    plot.tooltips([f"AP {k.ap}: {k.on_time} on time, {k.late} late, {k.lost} lost" for k in links])
+    plot.tooltips(
+        [
+            f"{name_end(k.ap, topology)}: {k.on_time} on time, {k.late} late, {k.lost} lost"
+            for k in links
+        ]
+    )
     on_time, late, lost, overflowed = (
         sum(getattr(link, key) for link in links)
         for key in ("on_time", "late", "lost", "overflowed")
     )
     caption = f"In all: {on_time:,} on time, {late:,} late, {lost:,} lost"
-    caption += f", of which {overflowed:,} found the queue full." if overflowed else "."
+    caption += (
+        f", of which {overflowed:,} found their own link's queue full." if overflowed else "."
+    )
     busiest = max(links, key=lambda link: link.utilisation or 0)
     if busiest.utilisation:
-        caption += f" The busiest link, AP {busiest.ap}'s, is offered {busiest.utilisation:.0%} "
-        caption += "of its rate."
+        caption += f" The busiest link, {name_end(busiest.ap, topology)}'s, is offered "
+        caption += f"{busiest.utilisation:.0%} of its rate."
     if busiest.utilisation and busiest.carried_bps is not None:
         offered, carried = si(busiest.offered_bps, "bit/s"), si(busiest.carried_bps, "bit/s")
         caption += f" Of {offered} offered, it carries {carried}."
-    title = f"{name.capitalize()} blocks missed, by AP"
+    title = f"{name.capitalize()} blocks missed, by path"
     return Figure(title, plot.picture(title), {"strong": "late", "lost": "lost"}, caption, name)

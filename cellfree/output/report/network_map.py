@@ -1,26 +1,32 @@
-"""Where the APs and UEs are, and which serves which."""
+"""Where the APs and UEs are, which serves which, and how they are cabled."""
 
 import math
-from itertools import groupby, pairwise
+from collections.abc import Sequence
+from itertools import accumulate, groupby, pairwise
 
 from markupsafe import Markup
 
 from cellfree.output import svg
-from cellfree.output.report.plot import Figure, Plot, index_axis, span_axis
+from cellfree.output.report.cables import Cables
+from cellfree.output.report.plot import Axis, Figure, Plot, index_axis, span_axis
 from cellfree.output.svg import Point
+from cellfree.output.topology import depths, topology_of
 from deploy.result import ResultData
+from protocol.topology.graph import CPU
 
 _SIDE = 440
-_NEAR_LINKS = 8
+_NEAR_LINKS = 4
 _MOST_LINKS = 4000
 _MOST_AP_LABELS, _MOST_UE_LABELS = 20, 40
 _UE_COLOURS = 8
 
 
-def network_figure(result: ResultData) -> Figure:
-    """Return the map or, without positions, a grid of who serves whom."""
+def network_figures(result: ResultData) -> list[Figure]:
+    """Return the map or, without positions, a grid of who serves whom and a sketch of a tree."""
     aps, ues = result.network.ap_positions, result.network.ue_positions
-    return _map(result, aps, ues) if aps and ues else _serving_grid(result)
+    if aps and ues:
+        return [_map(result, aps, ues)]
+    return [_serving_grid(result), *([] if topology_of(result).is_star else [_tree(result)])]
 
 
 def _map(result: ResultData, aps: list[Point], ues: list[Point]) -> Figure:
@@ -28,31 +34,45 @@ def _map(result: ResultData, aps: list[Point], ues: list[Point]) -> Figure:
     # A channel file brings its own geometry, to which the generator's square does not apply.
     wraps = settings["wrap_around"] and result.scenario["channel"]["file"] is None
     wrap_m = settings["area_m"] if wraps else None
-    plot = _square_around([*aps, *ues, *([(0, 0), (wrap_m, wrap_m)] if wrap_m else [])], wrap_m)
+    cpu = result.network.cpu_position
+    places = [*aps, *(result.network.hub_positions or []), *([cpu] if cpu else [])]
+    plot = _square_around([*places, *ues, *([(0, 0), (wrap_m, wrap_m)] if wrap_m else [])], wrap_m)
+    cables = Cables(result, plot, places) if cpu else None
     clusters: list[list[Point]] = [[] for _ in ues]
     for position, served in zip(aps, result.network.serving, strict=True):
         for ue in served:
             clusters[ue].append(position)
     most = max(_MOST_LINKS // len(ues), _NEAR_LINKS)
     groups = [_ue(plot, ue, ues, clusters[ue], wrap_m, most) for ue in range(len(ues))]
-    at_the_end = set(result.epochs[-1].aps if result.epochs else range(len(aps)))
     plot.marks += [links for links, _ in groups]
-    plot.marks += [_ap(plot, ap, aps, result, ap in at_the_end) for ap in range(len(aps))]
+    legend = _draw_nodes(plot, result, aps, cables) | {"ue": "UE", "link": "serving link"}
     plot.marks += [marker for _, marker in groups]
 
     largest = max(map(len, clusters))
-    legend = {"ap": "AP", "ue": "UE", "link": "serving link"}
-    if not at_the_end.issuperset(range(len(aps))):
-        legend["ap gone"] = "AP not in the last epoch"
-    notes = ["The network at block 0."]
+    notes = ["The network at block 0.", *([cables.caption()] if cables else [])]
     if largest > _NEAR_LINKS:
         rest = "the rest" if largest <= most else f"the next {most - _NEAR_LINKS}"
-        faint = f", and {rest} are faint" if most > _NEAR_LINKS else ""
-        notes.append(f"Each UE's {_NEAR_LINKS} shortest links are drawn in full{faint}.")
+        hidden = f"; point at it for {rest}" if most > _NEAR_LINKS else ""
+        notes.append(f"Each UE's {_NEAR_LINKS} shortest serving links are drawn{hidden}.")
     if wrap_m:
-        notes.append("The square wraps around: a link may leave by one edge and enter by another.")
-    title = "Map and serving links"
+        notes.append(
+            "The square wraps around for serving links" + ", not for cables" * bool(cables) + "."
+        )
+    title = "Map, cables and serving links" if cables else "Map and serving links"
     return Figure(title, plot.picture(title), legend, " ".join(notes))
+
+
+def _draw_nodes(
+    plot: Plot, result: ResultData, aps: Sequence[Point], cables: Cables | None
+) -> dict[str, str]:
+    """Draw the APs, and any cables, hubs and CPU. Return their legend."""
+    at_the_end = set(result.epochs[-1].aps if result.epochs else range(len(aps)))
+    squares = [_ap(plot, ap, aps, result, cables, ap in at_the_end) for ap in range(len(aps))]
+    plot.marks += [cables.lines(), *squares, cables.hubs_and_cpu()] if cables else squares
+    legend = {"ap": "AP"}
+    if not at_the_end.issuperset(range(len(aps))):
+        legend["ap gone"] = "AP not in the last epoch"
+    return legend | (cables.legend() if cables else {})
 
 
 def _square_around(points: list[Point], wrap_m: float | None) -> Plot:
@@ -107,14 +127,13 @@ def _ue(
         return svg.lines(((plot.at(*start), plot.at(*end)) for start, end in pieces), style)
 
     nearest, colour = sorted(cluster, key=length), f"colour{ue % _UE_COLOURS}"
-    faintness = 0.18 if len(ues) * min(len(cluster), most) < _MOST_LINKS / 2 else 0.08
-    far = svg.element("g", drawn(nearest[_NEAR_LINKS:most], "link far"), opacity=faintness)
-    links = svg.element("g", far, drawn(nearest[:_NEAR_LINKS], "link"), class_=colour)
+    links = svg.element("g", drawn(nearest[:_NEAR_LINKS], "link"), class_=colour)
     x, y = plot.at(*ues[ue])
     is_labelled = len(ues) <= _MOST_UE_LABELS
     marker = svg.element(
         "g",
         svg.element("title", f"UE {ue}, served by {len(cluster)} of the APs"),
+        drawn(nearest[_NEAR_LINKS:most], "link far"),
         svg.element("circle", cx=x, cy=y, r=8.5 if is_labelled else 3.5, class_="ue"),
         svg.text(str(ue), x, y + 3.5, style="ue-label") if is_labelled else "",
         class_=colour,
@@ -122,11 +141,19 @@ def _ue(
     return links, marker
 
 
-def _ap(plot: Plot, ap: int, aps: list[Point], result: ResultData, is_present: bool) -> Markup:
+def _ap(
+    plot: Plot,
+    ap: int,
+    aps: Sequence[Point],
+    result: ResultData,
+    cables: Cables | None,
+    is_present: bool,
+) -> Markup:
     x, y = plot.at(*aps[ap])
     size = min(max(20 / len(aps) ** 0.28, 2), 10)
     box = {"x": x - size / 2, "y": y - size / 2, "width": size, "height": size}
-    tip = svg.element("title", f"AP {ap}, serving {len(result.network.serving[ap])} of the UEs")
+    serves = f"AP {ap}, serving {len(result.network.serving[ap])} of the UEs"
+    tip = svg.tooltip(serves, *(cables.tip(ap) if cables else []))
     square = svg.element("rect", tip, class_="ap" if is_present else "ap gone", **box)
     if len(aps) > _MOST_AP_LABELS:
         return square
@@ -149,3 +176,23 @@ def _serving_grid(result: ResultData) -> Figure:
         "ue_positions to the file, or set network.ap_positions and network.ue_positions."
     )
     return Figure("Serving links", plot.picture("Serving links"), {"bar": "serves"}, caption)
+
+
+def _tree(result: ResultData) -> Figure:
+    """Each leaf has a row of its own, and each parent stands amid the rows below it."""
+    topology = topology_of(result)
+    depth, downward = depths(topology), [CPU, *topology.below(CPU)]
+    rows, top = dict.fromkeys(downward, 1), {CPU: 0}
+    for node in reversed(downward):
+        rows[node] = sum(rows[child] for child in topology.children.get(node, ())) or 1
+    for node in downward:
+        children = topology.children.get(node, [])
+        starts = accumulate((rows[child] for child in children), initial=top[node])
+        top |= zip(children, starts, strict=False)
+    places = [(depth[node], -top[node] - rows[node] / 2) for node in [*range(topology.nodes), CPU]]
+    longest = max(depth.values())
+    steps = span_axis("Links from the CPU", -0.06 * longest, 1.06 * longest, finest=1)
+    plot = Plot(steps, Axis("", -rows[CPU], 0, {}), height=min(30 * rows[CPU] + 30, _SIDE))
+    cables = Cables(result, plot, places)
+    legend = _draw_nodes(plot, result, places[: topology.aps], cables)
+    return Figure("Cables", plot.picture("Cables"), legend, cables.caption())

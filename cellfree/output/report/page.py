@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 from markupsafe import Markup
 
+from cellfree.output import topology as words
 from cellfree.output.event_file import LoggedEvent
 from cellfree.output.report import efficiency, fronthaul, timeline
-from cellfree.output.report.network_map import network_figure
+from cellfree.output.report.network_map import network_figures
 from cellfree.output.units import si
 from cellfree.output.variables import variables_read
 from deploy.result import ResultData
@@ -30,7 +31,8 @@ def report_html(result: ResultData, events: list[LoggedEvent]) -> str:
     """Return the page. `events` is empty for `analyze`, and for a run whose log is gone."""
     scenario, directions, is_run = result.scenario, result.directions(), result.command == "run"
     loads = {name: load for name in directions if (load := getattr(result.fronthaul, name))}
-    links = [(name.replace("_", " "), each) for name, each in result.fronthaul.links.items()]
+    topology, ahead = words.topology_of(result), words.sent_ahead(result)
+    links = [(words.flow_name(name, result), each) for name, each in result.fronthaul.links.items()]
     deadline_s = scenario["links"]["deadline_s"]
     file, block_s = scenario["channel"]["file"], result.network.block_s
     return _template().render(
@@ -41,24 +43,33 @@ def report_html(result: ResultData, events: list[LoggedEvent]) -> str:
         # This kind of path splits at both separators, wherever the result was written.
         channel_file=file and PureWindowsPath(file).name,
         variables_read=variables_read(result),
-        network_figure=network_figure(result),
+        shape=words.shape_name(result),
+        format=words.format_name(result),
+        widths_line=words.widths_line(result),
+        hubs=[words.hubs_in(epoch.parents, topology.aps) for epoch in result.epochs],
+        network_figures=network_figures(result),
         ue_figures=[efficiency.ue_figure(name, part) for name, part in directions.items()],
         epoch_figures=[
             efficiency.epoch_figure(name, result) for name in directions if len(result.epochs) > 1
         ],
         comparison_figures=[
-            fronthaul.comparison_figure(name, load, block_s, is_run) for name, load in loads.items()
+            fronthaul.comparison_figure(name, load, block_s, is_run, ahead)
+            for name, load in loads.items()
         ],
-        ap_figures=[fronthaul.ap_figure(name, load, block_s) for name, load in loads.items()],
-        latency_figures=[fronthaul.latency_figure(name, each, deadline_s) for name, each in links],
-        missed_figures=[fronthaul.missed_figure(name, each) for name, each in links],
+        link_figures=[
+            fronthaul.link_figure(name, load, block_s, topology) for name, load in loads.items()
+        ],
+        latency_figures=[
+            fronthaul.latency_figure(name, each, deadline_s, topology) for name, each in links
+        ],
+        missed_figures=[fronthaul.missed_figure(name, each, topology) for name, each in links],
         constellations={
             name: efficiency.constellation_figures(name, part, scenario["run"]["modulation"])
             for name, part in directions.items()
             if part.constellation
         },
         timeline_figure=timeline.timeline_figure(events) if events else None,
-        event_rows=timeline.event_rows(events),
+        event_rows=timeline.event_rows(events, topology),
         settings=_settings(scenario),
     )
 

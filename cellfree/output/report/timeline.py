@@ -7,8 +7,10 @@ from itertools import groupby
 from cellfree.output import svg
 from cellfree.output.event_file import LoggedEvent
 from cellfree.output.report.plot import Axis, Figure, Plot, span_axis
+from cellfree.output.topology import name_end
 from protocol.printable import printable
-from protocol.wording import listed
+from protocol.topology.graph import Topology
+from protocol.wording import listed, name_aps
 
 _TROUBLE = {"fault", "ap_lost", "ap_exited", "join_failed", "cpu_lost", "message_dropped"}
 _MOST_LANES = 16
@@ -18,7 +20,7 @@ _LANE = 22
 
 @dataclass(frozen=True)
 class EventRow:
-    """An event, or several in a row that differ only in their AP."""
+    """An event, or several in a row that differ only in their AP or hub."""
 
     first: LoggedEvent
     count: int
@@ -44,24 +46,37 @@ def timeline_figure(events: list[LoggedEvent]) -> Figure:
     return Figure("Timeline", plot.picture("Timeline"), {})
 
 
-def event_rows(events: list[LoggedEvent]) -> list[EventRow]:
+def event_rows(events: list[LoggedEvent], topology: Topology) -> list[EventRow]:
     """Return the list, in which 400 APs that join one after another take one row."""
     rows = []
-    for _, alike in groupby(events, key=lambda e: (e.event, e.block, _own_details(e))):
+    for _, alike in groupby(events, key=lambda e: (e.event, e.block, _own_details(e, topology))):
         group = list(alike)
         aps = [fields["ap"] for event in group if "ap" in (fields := event.model_extra or {})]
-        who = f"{'AP' if len(aps) == 1 else 'APs'} {listed(aps, _MOST_IDS)}" if aps else ""
-        details = "; ".join(filter(None, [who, _own_details(group[0])]))
+        are_ids = all(isinstance(ap, int) for ap in aps)
+        who = name_aps(dict.fromkeys(aps), topology.aps) if are_ids else listed(aps, _MOST_IDS)
+        details = "; ".join(filter(None, [who, _own_details(group[0], topology)]))
         rows.append(EventRow(group[0], len(group), printable(details, 400)))
     return rows
 
 
-def _own_details(event: LoggedEvent) -> str:
+def _own_details(event: LoggedEvent, topology: Topology) -> str:
+    fields = dict(event.model_extra or {})
+    fields["moved"] = _moves(fields.pop("parents", None), topology) or None
     return "; ".join(
         f"{name}: {_shown(value)}"
-        for name, value in (event.model_extra or {}).items()
+        for name, value in fields.items()
         if name not in ("ap", "pid") and value is not None
     )
+
+
+def _moves(parents: object, topology: Topology) -> list[str]:
+    """Name the nodes that an epoch hangs on another parent than planned."""
+    pairs = zip(parents if isinstance(parents, list) else [], topology.parents, strict=False)
+    return [
+        f"{name_end(node, topology)} to {name_end(parent, topology)}"
+        for node, (parent, planned) in enumerate(pairs)
+        if isinstance(parent, int) and parent != planned
+    ]
 
 
 def _shown(value: object) -> str:

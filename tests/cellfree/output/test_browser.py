@@ -57,13 +57,15 @@ onload = () => {
   document.querySelector("pre").textContent = JSON.stringify(found);
 };
 </script>"""
-REPORTS = ["run", "six", "many", "far", "hostile"]
+REPORTS = ["run", "six", "many", "far", "hubs", "hostile"]
 WIDTHS = [390, 1200]
 
 
 def write_reports(folder):
     rebuild(shutil.copytree(FORMATS / "result-v1", folder / "run"))
     analyze(small({"network.aps": 6, "mobility.every_blocks": 50}), out=folder / "six")
+    hubs = {"network.aps": 12, "topology.hubs": 3, "processing.scheme": "sequential_mmse"}
+    analyze(small(hubs), out=folder / "hubs")
     analyze(small({"network.aps": 400, "network.antennas": 1}), out=folder / "many")
     covariances = np.tile(np.eye(2), (2, 1, 1, 1))
     positions = {
@@ -141,7 +143,7 @@ def test_no_label_is_cut_off_or_overlaps_another(visit, name, width):
 
 
 def test_every_ap_is_on_the_map(visit):
-    assert [visit.pages[f"{name} 1200"]["aps"] for name in REPORTS] == [3, 6, 400, 2, 0]
+    assert [visit.pages[f"{name} 1200"]["aps"] for name in REPORTS] == [3, 6, 400, 2, 12, 0]
 
 
 def test_hostile_text_stays_text(visit):

@@ -162,6 +162,16 @@ def test_report_on_another_folder_exits_with_2_and_one_line(tmp_path):
         ("fronthaul.uplink.per_ap", []),
         ("fronthaul.uplink.oran_bps", 1e308),
         ("fronthaul.links.uplink", []),
+        ("scenario.fronthaul.total_budget_bps", "much"),
+        ("network.parents", [-1, -1]),
+        ("network.parents", [-1, 3, 0]),
+        ("network.parents", [-1, -2, 0]),
+        ("network.parents", [-1, 2, 1]),
+        ("epochs.0.parents", [-1, -1, -1, -1]),
+        ("epochs.1.parents", [-1, 2, None]),
+        ("epochs.1.parents", [-1, 1, None]),
+        ("network.widths", [[1, 1], [1, 1]]),
+        ("network.widths", [[1, 1], [1], [1, 1]]),
     ],
 )
 def test_a_result_whose_parts_do_not_fit_is_refused_by_key(saved, keys, where, value):

@@ -62,17 +62,17 @@ def test_the_charts_show_the_numbers_of_the_result(page, keys, name):
     means = [np.mean(epoch[name]["se_measured"]) for epoch in keys["epochs"]]
     assert heights(chart(document, f"{title} SE by epoch"), "dot") == close(means)
 
-    by_ap, unit = chart(document, f"{title} payload by AP"), 1e9 if name == "uplink" else 1e6
+    by_ap, unit = chart(document, f"{title} payload by link"), 1e9 if name == "uplink" else 1e6
     assert ("Gbit/s" if name == "uplink" else "Mbit/s") in words(by_ap.find("g/g"))
     rates = [ap["payload_bps"] / unit for ap in keys["fronthaul"][name]["per_ap"]]
     assert heights(by_ap, "strong")[1::2] == close(rates)
 
     links = keys["fronthaul"]["links"][name]
-    latency = chart(document, f"{title} latency by AP")
+    latency = chart(document, f"{title} latency by path")
     assert words(latency.find("g/g")) == "Latency, µs"
     assert heights(latency, "dot") == close([link["latency_p50_s"] * 1e6 for link in links])
     assert heights(latency, "limit") == close([1.8, 1.8])
-    missed = heights(chart(document, f"{title} blocks missed, by AP"), "lost")[1::2]
+    missed = heights(chart(document, f"{title} blocks missed, by path"), "lost")[1::2]
     assert missed == close([link["late"] + link["lost"] for link in links])
 
     symbols = pixels(chart(document, f"{title} constellation of UE 1"), "symbol")

@@ -1,0 +1,96 @@
+"""A result's topology, formats and widths in words, for the screen and the report."""
+
+from cellfree.output.units import counted, si
+from deploy.result import ResultData
+from protocol.messages import Covariances, SoftEstimates, default_downlink_format
+from protocol.topology.graph import CPU, Topology
+from protocol.wording import name_node
+
+BUDGETS = {"total_budget_bps": "in all", "link_budget_bps": "a link"}
+
+
+def topology_of(result: ResultData) -> Topology:
+    """Return the planned topology. A result that names none is of a star."""
+    aps = len(result.network.serving)
+    return Topology(tuple(result.network.parents or [CPU] * aps), aps)
+
+
+def depths(topology: Topology) -> dict[int, int]:
+    """Return the number of links between each node and the CPU."""
+    depth = {CPU: 0}
+    for node in topology.below(CPU):
+        depth[node] = depth[topology.parents[node]] + 1
+    return depth
+
+
+def name_end(node: int, topology: Topology) -> str:
+    """Return "AP 3", "hub 40" or "the CPU"."""
+    return "the CPU" if node == CPU else name_node(node, topology.aps)
+
+
+def hubs_in(parents: list[int | None] | None, aps: int) -> int:
+    """Return how many hubs an epoch has."""
+    return sum(parent is not None for parent in (parents or [])[aps:])
+
+
+def shape_name(result: ResultData) -> str:
+    """Return "star", "3 stripes" or "tree with 8 hubs", say."""
+    topology = topology_of(result)
+    shape = result.scenario.get("topology", {}).get("shape")
+    hubs, branches = topology.nodes - topology.aps, len(topology.children[CPU])
+    if topology.children[CPU] == list(range(topology.aps if hubs else 0, topology.nodes)):
+        name = "star"
+    elif shape == "stripes":
+        name = counted(branches, "stripe")
+    else:
+        name = "tree" if branches == 1 else f"tree of {branches} branches"
+    return f"{name} with {counted(hubs, 'hub')}" if hubs else name
+
+
+def format_name(result: ResultData) -> str:
+    """Return the format, with its budgets and a downlink format that differs."""
+    keys = result.scenario["fronthaul"]
+    up: str = keys["format"]
+    down = keys.get("downlink_format") or default_downlink_format(up)
+    budgets = [
+        f"{si(keys[key], 'bit/s')} {scope}" for key, scope in BUDGETS.items() if keys.get(key)
+    ]
+    within = f" within {' and '.join(budgets)}" if budgets else ""
+    return f"{up}{within}" + f", downlink {down}" * (down != up)
+
+
+def sent_ahead(result: ResultData) -> str:
+    """Return what a load's `pilots` are: that which goes up before a downlink block comes down."""
+    return "covariances" if Covariances.type in result.fronthaul.messages else "pilots"
+
+
+def flow_name(flow: str, result: ResultData) -> str:
+    """Return "uplink" or "downlink pilots", say."""
+    return flow.replace("_pilots", f" {sent_ahead(result)}")
+
+
+def cable_line(result: ResultData) -> str:
+    """Return the number of links, their length if it is known, and the longest path."""
+    topology, cable_m = topology_of(result), result.network.cable_m
+    length = "" if cable_m is None else f"{si(cable_m, 'm')} in "
+    longest = "" if topology.is_star else f", {max(depths(topology).values())} on the longest path"
+    return f"Cable: {length}{counted(topology.nodes, 'link')}{longest}."
+
+
+def widths_line(result: ResultData) -> str:
+    """Return how many streams, or APs' samples, `adaptive` gave bits to."""
+    if not (widths := result.network.widths):
+        return ""
+    topology, serving = topology_of(result), result.network.serving
+    has_one_for_each_ap = (len(widths), len(widths[0])) == (topology.aps, 1)
+    if has_one_for_each_ap and SoftEstimates.type not in result.fronthaul.messages:
+        wanted, what = sum(map(bool, serving)), "APs' samples"
+    else:
+        streams = [set(ues) for ues in serving] + [set() for _ in widths[topology.aps :]]
+        for node in reversed(topology.below(CPU)):
+            streams[node].update(*(streams[child] for child in topology.children.get(node, ())))
+        wanted, what = sum(map(len, streams)), "streams on the links"
+    given = [width for row in widths for width in row if width]
+    extent = " to ".join(map(str, sorted({min(given), max(given)}))) if given else "0"
+    first = " in the first epoch" * (len(result.epochs) > 1)
+    return f"Uplink bits{first}: {len(given)} of the {wanted} {what} have a width of {extent}."
