@@ -20,19 +20,23 @@ def paper() -> Iterator[Row]:
 
 def main(names: list[str]) -> int:
     os.environ.update(ONE_BLAS_THREAD)  # Before NumPy loads.
-    from benchmarks import design, running
+    from benchmarks import design, running, tables
 
     groups = {
         group.__name__: group
         for group in (
             design.design,
+            design.allocation,
             design.large_analysis,
             running.throughput,
             running.fronthaul,
+            running.topologies,
+            running.tradeoff,
             running.startup,
             running.memory,
             running.scale,
             running.curve,
+            tables.tables,
             paper,
         )
     }

@@ -13,7 +13,11 @@ from benchmarks.dense import dense_obe
 from benchmarks.rows import Row, Turns
 from cellfree import Scenario
 from deploy.analysis.network import build_network
+from deploy.analysis.plan import first_plan
+from radio.bits.allocation import allocate_streams
+from radio.bits.fusion import Streams
 from radio.estimators import Knowledge
+from radio.moments import closed_form_moments
 
 
 def _seconds(work: Callable[[], object], calls: int) -> float:
@@ -53,6 +57,26 @@ def design() -> Iterator[Row]:
     yield Row("dense solve / OBE design", s.ratio("dense", "default"), at_least=50, detail=detail)
     yield Row("design time, 400 APs / 40", s.ratio("large", "default"), at_most=12)
     yield Row("design memory, 400 APs / 40", _peak_bytes(large) / _peak_bytes(default), at_most=12)
+
+
+def _allocation(aps: int, shape: str) -> partial:
+    """From OBE's moments to the widths, within 16.5 Gbit/s for every 40 APs."""
+    fronthaul = {"format": "adaptive", "total_budget_bps": 16.5e9 * aps / 40}
+    scenario = Scenario(network={"aps": aps}, topology={"shape": shape}, fronthaul=fronthaul)
+    plan = first_plan(build_network(scenario))
+    known, brief = plan.knowledge, plan.design.brief
+    moments = closed_form_moments(known, plan.equalizer, known.statistics)
+    streams = Streams.of(moments, known.data_powers_w)
+    return partial(allocate_streams, streams, brief.serving, brief.tree, brief.quantisation.budget)
+
+
+def allocation() -> Iterator[Row]:
+    for shape in ("star", "tree", "stripes"):
+        measures = {aps: partial(_seconds, _allocation(aps, shape), 2) for aps in (40, 400)}
+        s = Turns(measures | {"design": partial(_seconds, _design_step(40)[0], 20)}, 5)
+        what, detail = f"allocation, {shape}", f"{s[40] * 1e3:.0f} ms"
+        yield Row(f"{what} / OBE design", s.ratio(40, "design"), at_most=50, detail=detail)
+        yield Row(f"{what}, 400 APs / 40", s.ratio(400, 40), at_most=15)
 
 
 def large_analysis() -> Iterator[Row]:

@@ -19,6 +19,7 @@ from protocol.transport.keys import write_key_pair
 BARE_BATCHES = (32, 64, 128, 256)
 BLOCKS = 4096
 COHERENCE_BLOCKS_PER_S = 1000
+TRADEOFF_GRID = []
 
 
 def _scenario(keys: dict[str, Any]) -> Scenario:
@@ -67,6 +68,34 @@ def fronthaul() -> Iterator[Row]:
         load = getattr(_run(keys).fronthaul, direction)
         headers = 100 * (load.wire_bps / load.payload_bps - 1)
         yield Row(f"{direction}, headers: % of payload", headers, at_most=2)
+
+
+def topologies() -> Iterator[Row]:
+    variants = {
+        "tree": ({"topology.shape": "tree"}, 0.7),
+        "one stripe": ({"topology.shape": "stripes"}, 0.5),
+        "team_mmse": ({"processing.scheme": "team_mmse"}, 0.5),
+        "adaptive": ({"fronthaul.format": "adaptive", "fronthaul.total_budget_bps": 16.5e9}, 0.8),
+    }
+    for direction in ("uplink", "downlink"):
+        keys = {"run.direction": direction}
+        others = {name: partial(_rate, keys | more) for name, (more, _) in variants.items()}
+        rates = Turns({"star": partial(_rate, keys)} | others, 5)
+        for name, (_, target) in variants.items():
+            what, detail = f"{direction}, {name} / OBE on the star", f"{rates[name]:.0f}/s"
+            yield Row(what, rates.ratio(name, "star"), at_least=target, detail=detail)
+
+
+def tradeoff() -> Iterator[Row]:
+    def seconds(by: str) -> float:
+        command = [sys.executable, "-m", "cellfree", "tradeoff", "--by", by, *TRADEOFF_GRID]
+        began = time.perf_counter()
+        subprocess.run(command, check=True, capture_output=True)
+        return time.perf_counter() - began
+
+    s = Turns({by: partial(seconds, by) for by in ("analyze", "run")}, 3)
+    detail = f"{s['run']:.0f} s against {s['analyze']:.1f} s"
+    yield Row("tradeoff by run / by analyze", s.ratio("run", "analyze"), at_least=20, detail=detail)
 
 
 def startup() -> Iterator[Row]:

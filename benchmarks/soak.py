@@ -34,18 +34,40 @@ _FOR_ONE_SCHEME = {
     "pilot_grant",
     "pilot_samples",
     "dl_samples",
+    "covariance_grant",
+    "covariances",
+    "unreachable",
 }
+_SCHEMES = ["obe", "obe", "affine", "lmmse", "centralized_mmse", "team_mmse", "sequential_mmse"]
+_TOPOLOGIES = [
+    {},
+    {"shape": "tree"},
+    {"shape": "stripes"},
+    {"shape": "stripes", "branches": 2},
+    {"hubs": 2},
+    {"hubs": 2, "shape": "stripes"},
+]
+_FORMATS = [
+    {},
+    {},
+    {"format": "bfp9"},
+    {"format": "scaled6"},
+    {"format": "adaptive", "link_budget_bps": 1e9},
+]
 
 
 def calm_scenario(rng: random.Random, seed: int) -> Scenario:
+    scheme = rng.choice(_SCHEMES)
     keys = {
         "seed": seed,
         "network": {"aps": APS, "antennas": 2, "ues": 3, "area_m": 300},
-        "processing.scheme": rng.choice(["obe", "obe", "affine", "lmmse", "centralized_mmse"]),
+        "processing.scheme": scheme,
+        "processing.training_draws": 100,
         "processing.evaluation_draws": 50,
-        "fronthaul.transport": rng.choice(["ipc", "tcp"]),
-        "fronthaul.format": rng.choice(["complex64", "complex64", "bfp9"]),
-        "clusters.aps_per_ue": rng.choice([None, 2]),
+        "topology": rng.choice(_TOPOLOGIES) | {"on_loss": rng.choice(["bypass", "bypass", "cut"])},
+        "fronthaul": rng.choice(_FORMATS) | {"transport": rng.choice(["ipc", "tcp"])},
+        "links.loss": rng.choice([0, 0, 0, 0.05]),
+        "clusters.aps_per_ue": rng.choice([None, 2]) if scheme != "sequential_mmse" else None,
         "mobility.every_blocks": rng.choice([None, None, 25]),
         "run.blocks": BLOCKS,
         "run.batch_blocks": rng.choice([1, 4, 10]),
@@ -64,11 +86,11 @@ def random_scenario(rng: random.Random, seed: int) -> Scenario:
 
 def random_fault(rng: random.Random, scenario: Scenario) -> Fault:
     fields: dict[str, Any] = {"block": rng.randrange(BLOCKS), "wait": rng.random() < 0.3}
-    kind = rng.random()
+    kind, nodes = rng.random(), scenario.topology.nodes(APS)
     if kind < 0.15:
         fields |= {"action": rng.choice(["kill", "kill", "freeze"]), "cpu": True}
     elif kind < 0.55:
-        fields |= {"action": rng.choice([*UNDO, "restart"]), "ap": rng.randrange(APS)}
+        fields |= {"action": rng.choice([*UNDO, "restart"]), "ap": rng.randrange(nodes)}
         if fields["action"] in UNDO and rng.random() < 0.8:
             fields["for_blocks"] = rng.randint(1, 60)
     else:
@@ -76,7 +98,7 @@ def random_fault(rng: random.Random, scenario: Scenario) -> Fault:
         fields |= {
             "action": rng.choice(MESSAGE_ACTIONS),
             "message": rng.choices(list(MESSAGE_TYPES), weights)[0],
-            "ap": rng.choice([None, rng.randrange(APS)]),
+            "ap": rng.choice([None, rng.randrange(nodes), rng.randrange(nodes)]),
             "count": rng.choice([1, 2, 7]),
         }
         if fields["action"] == "corrupt":
@@ -129,6 +151,7 @@ def soak_one(seed: int) -> Counter[str]:
             for name in ("fault", "ap_lost", "cpu_lost", "epoch_started")
         }
     )
+    counts["schedules on a tree"] += max(result.network.parents) >= 0
     counts["messages dropped"] += sum(result.fronthaul.dropped.values())
     counts["CALLED UNPLANNED"] += result.unplanned_loss is not None
     counts["NODE CRASHES"] += sum("Traceback" in log for log in testbed.logs().values())

@@ -204,10 +204,10 @@ def test_an_overloaded_link_shows_offered_and_carried_load_apart(make_testbed):
         assert (link.offered_bps, link.carried_bps) == pytest.approx((3.8208e9, 1e9))
     lines = [" ".join(line.split()) for line in str(result).splitlines()]
     assert {
-        "payload offered, all APs 15.3 Gbit/s",
-        "payload carried, all APs 4 Gbit/s",
-        "busiest AP, peak offered 3.82 Gbit/s",
-        "busiest AP, mean carried 1 Gbit/s",
+        "payload offered, all links 15.3 Gbit/s",
+        "payload carried, all links 4 Gbit/s",
+        "busiest link, mean offered 3.82 Gbit/s",
+        "busiest link, mean carried 1 Gbit/s",
     } <= set(lines)
 
 

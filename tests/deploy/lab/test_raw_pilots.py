@@ -77,7 +77,7 @@ def test_the_downlinks_pilots_count_in_their_own_way(make_testbed, tmp_path):
         assert [ap.peak_payload_bps for ap in load.per_ap] == pytest.approx([0.64e9] * 4)
         assert [ap.peak_payload_bps for ap in load.pilots.per_ap] == pytest.approx([1.92e9] * 4)
         assert (load.payload_bps, load.pilots.payload_bps) == pytest.approx((2.56e9, 7.68e9))
-        assert "7.68 Gbit/s" in str(result) and "10.2 Gbit/s (1.00× with pilots)" in str(result)
+        assert "7.68 Gbit/s" in str(result) and "10.2 Gbit/s (1.00× both ways)" in str(result)
     load = measured.fronthaul.downlink
     assert 1 < load.wire_bps / 2.56e9 < 1.05 and 1 < load.pilots.wire_bps / 7.68e9 < 1.05
     assert "With the pilots, that is 1 × the raw" in (tmp_path / "report.html").read_text("utf-8")
