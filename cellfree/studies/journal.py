@@ -12,7 +12,7 @@ from typing import Any, BinaryIO
 from cellfree.studies.axes import label
 from cellfree.studies.model import FORMAT_VERSION, JournalHeader, Point, Study, to_json
 from deploy.errors import InputError, newer_format
-from deploy.files.writing import claim_folder, warn_of_kept, write_error
+from deploy.files.writing import claim_folder, spare_name, warn_of_kept, write_error, write_whole
 from deploy.result import Part
 
 JOURNAL_FILE = "sweep.jsonl"
@@ -27,7 +27,7 @@ _START_AGAIN = "Write elsewhere, or pass --overwrite to start again."
 class Journal:
     """`points` and `warnings` are what earlier attempts at the same study have left.
 
-    A new sweep writes nothing until it has a point. To replace an earlier one, it needs a good one.
+    A new sweep writes nothing until it has a point. To replace an earlier one, it needs some SE.
     """
 
     def __init__(self, path: Path, file: BinaryIO, study: Study, overwrite: bool) -> None:
@@ -53,8 +53,30 @@ class Journal:
     def append(self, point: Point) -> None:
         """Add a line, and return when it is on the disk, unless an earlier sweep is in its way."""
         self._unwritten.append(point)
-        if self.holds_earlier and point.error is not None:
-            return
+        if not self.holds_earlier or point.has_se():
+            self._write()
+
+    def finish(self, points: list[Point]) -> None:
+        """After exit status 0, a script must find this sweep, even if every block was lost."""
+        if self.holds_earlier and all(point.error is None for point in points):
+            self._move_earlier()
+            self._write()
+
+    def _move_earlier(self) -> None:
+        folder = self._path.with_name(spare_name())
+        try:
+            folder.mkdir()
+            # The journal is copied, because its lock belongs to the open file.
+            self._file.seek(0)
+            write_whole(folder / JOURNAL_FILE, self._file.read())
+            for name in DERIVED_FILES:
+                with suppress(FileNotFoundError):
+                    self._path.with_name(name).rename(folder / name)
+        except OSError as error:
+            raise write_error(folder, error) from None
+        warn_of_kept("sweep", folder)
+
+    def _write(self) -> None:
         text = b"".join(to_json(part).encode() + b"\n" for part in self._unwritten)
         try:
             for name in DERIVED_FILES if self.holds_earlier else ():

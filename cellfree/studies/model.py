@@ -43,6 +43,11 @@ class Figures(Part):
     blocks_partial: int | None
     blocks_lost: int | None
 
+    @property
+    def se(self) -> list[float]:
+        """Measured in a run, and otherwise predicted."""
+        return self.se_measured or self.se_predicted
+
 
 class Point(Part):
     """One setting on one layout. It has either an `error` or its directions."""
@@ -59,6 +64,10 @@ class Point(Part):
         """Return the directions that have figures, by name."""
         named = {name: getattr(self, name) for name in ("uplink", "downlink")}
         return {name: figures for name, figures in named.items() if figures}
+
+    def has_se(self) -> bool:
+        """Return False for a point that failed, or that lost every block."""
+        return any(any(figures.se) for figures in self.directions().values())
 
 
 class Estimate(Part):

@@ -46,16 +46,12 @@ def over_ues(figures: Figures) -> dict[str, float | None]:
     return {
         "se_predicted": statistics.fmean(figures.se_predicted),
         "se_measured": statistics.fmean(figures.se_measured) if figures.se_measured else None,
-        "se_worst_ue": min(_efficiency(figures)),
+        "se_worst_ue": min(figures.se),
         "ber": statistics.fmean(rates) if rates else None,
         "payload_bps": figures.payload_bps,
         "busiest_ap_bps": figures.busiest_ap_bps,
         "setup_bps": figures.setup_bps,
     }
-
-
-def _efficiency(figures: Figures) -> list[float]:
-    return figures.se_measured or figures.se_predicted
 
 
 def summarise(study: Study, points: list[Point]) -> list[Summary]:
@@ -75,7 +71,7 @@ def summarise(study: Study, points: list[Point]) -> list[Summary]:
         baseline = identity(settings[name] | first_of_last)
         paired = {} if baseline == name else samples.get((baseline, direction), {})
         known["se_change"] = [
-            statistics.fmean(_efficiency(layouts[layout])) - statistics.fmean(_efficiency(other))
+            statistics.fmean(layouts[layout].se) - statistics.fmean(other.se)
             for layout, other in paired.items()
             if layout in layouts
         ]

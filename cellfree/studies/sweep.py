@@ -53,6 +53,8 @@ def run_sweep(
                 advice = f"{saved}: {journal.same_command} resumes."
             raise RunError(f"{str(error).rstrip('.')}. {advice}") from None
     ordered = [points[place] for place in sorted(points)]
+    if journal:
+        journal.finish(ordered)
     warnings = [*grid.warnings, *(journal.warnings if journal else []), *_warnings(ordered)]
     summary = summarise(grid.study, ordered)
     return Sweep(study=grid.study, warnings=warnings, summary=summary, points=ordered)

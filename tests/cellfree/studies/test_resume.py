@@ -25,6 +25,12 @@ def study(over=None, layouts=2, by="analyze", **keys):
     return make_grid(small(keys), over or {"network.ues": [1, 2]}, layouts, by).study
 
 
+def measuring(se):
+    unknown = dict.fromkeys(["se_error", "ber", "wire_bps", "blocks_partial", "blocks_lost"])
+    loads = dict.fromkeys(["payload_bps", "busiest_ap_bps", "setup_bps"], 1)
+    return {"se_predicted": [1], "se_measured": [se], **unknown, **loads}
+
+
 def test_a_killed_sweep_loses_and_repeats_no_finished_point(gate, tmp_path):
     flags = [*FOUR, "--json", "--out", tmp_path / "out"]
     first = gate.sweep(*flags)
@@ -118,9 +124,11 @@ def test_another_study_is_refused_unless_told_to_overwrite(tmp_path, change, mes
     with open_journal(tmp_path, study(**change), True) as journal:
         journal.append(Point(setting={}, layout=0, seed=1, error="failed"))
         assert lines(tmp_path) == before
-        journal.append(Point(setting={}, layout=1, seed=2))
-    assert [line.get("error") for line in lines(tmp_path)] == [None, "failed", None]
-    assert not (tmp_path / "sweep.png").exists()
+        journal.append(Point(setting={}, layout=0, seed=1, uplink=measuring(0.0)))
+        assert lines(tmp_path) == before
+        journal.append(Point(setting={}, layout=1, seed=2, uplink=measuring(0.1)))
+    assert [line.get("error") for line in lines(tmp_path)] == [None, "failed", None, None]
+    assert [path.name for path in tmp_path.iterdir()] == ["sweep.jsonl"]
 
 
 def test_more_layouts_and_a_damaged_line_cost_only_what_is_missing(tmp_path):
@@ -172,3 +180,16 @@ def test_a_sweep_with_no_good_point_replaces_nothing(gate, tmp_path, number):
     assert (sweep.returncode, contents(out)) == (1, before)
     assert f"the earlier sweep in {out} is kept" in errors
     assert "Saved" not in output and "same command" not in errors
+
+
+def test_a_sweep_that_loses_every_block_moves_the_earlier_one_aside(tmp_path):
+    shutil.copytree(FORMATS / "sweep-v1", out := tmp_path / "out")
+    (out / ".gitattributes").unlink()
+    before = contents(out)
+    done = cellfree("sweep", *TINY, "--by=run", "--set=links.loss=1", "--out", out, "--overwrite")
+    [aside] = out.glob("earlier-*")
+    assert (done.returncode, contents(aside)) == (0, before)
+    assert f"the earlier sweep in {aside} is kept" in done.stderr
+    [point] = json.loads((out / "sweep.json").read_text())["points"]
+    assert lines(out)[1:] == [point]
+    assert not any(point["uplink"]["se_measured"])
