@@ -7,10 +7,12 @@ from cellfree.analysis import analyze
 from cellfree.result import Result
 from cellfree.studies.inputs import fingerprint, input_files
 from cellfree.studies.model import Figures, Method
-from cellfree.testbed import Testbed
 from deploy.errors import RunError
 from deploy.result import Load
 from deploy.scenario.model import Scenario
+from radio.memo import Memo
+
+_MEMO = Memo(most_bytes=2**25)
 
 
 @dataclass(frozen=True)
@@ -25,7 +27,7 @@ class Order:
 def evaluate(order: Order) -> dict[str, Any]:
     """Return a Point's warnings and directions."""
     scenario = Scenario(**order.keys)
-    result = analyze(scenario) if order.by == "analyze" else _run(scenario)
+    result = _analyze(scenario) if order.by == "analyze" else _run(scenario)
     for name, key in input_files(scenario).items():
         if fingerprint(name, key) != order.inputs[name]:
             raise RunError(f"{name} is not as it was when the sweep began. Restore it.")
@@ -34,7 +36,14 @@ def evaluate(order: Order) -> dict[str, Any]:
     return {"warnings": warnings, **directions}
 
 
+def _analyze(scenario: Scenario) -> Result:
+    with _MEMO.in_use():
+        return analyze(scenario)
+
+
 def _run(scenario: Scenario) -> Result:
+    from cellfree.testbed import Testbed  # Slow to import, and a prediction needs none of it.
+
     with Testbed(scenario) as testbed:
         result = testbed.run()
     lost = [event for event in testbed.events if event["event"] in ("ap_lost", "join_failed")]

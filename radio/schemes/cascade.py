@@ -2,6 +2,8 @@
 
 from collections.abc import Collection
 from dataclasses import replace
+from functools import reduce
+from operator import add
 
 import numpy as np
 
@@ -112,7 +114,7 @@ class _Pass:
         take = self._gains.__getitem__ if self._keeps_all else self._gains.pop
         for matrix, children in junction.routes:
             if children:
-                summed, spread = (np.sum([*map(f, children)], 0) for f in (take, self._noise.pop))
+                summed, spread = (reduce(add, map(f, children)) for f in (take, self._noise.pop))
                 gains = gains + (summed if matrix is None else matrix @ summed)
                 if is_uplink:
                     noise = noise + (
@@ -142,7 +144,7 @@ class _Pass:
                 passed = covariance if matrix is None else adjoint(matrix) @ covariance @ matrix
                 if children and (matrix is not None or brief.interface.modulation == "gaussian"):
                     added = share * np.einsum("...kk->...k", passed).real
-                    reach = np.sum([self._gains[child] for child in children], 0)
+                    reach = reduce(add, (self._gains[child] for child in children))
                     noise = noise + (added[..., None] * power(reach)).sum(axis=1)
                     passed = passed + steps.diagonal(added)
                 pending += [(c, passed * np.outer(sent[c], sent[c])) for c in children]

@@ -21,6 +21,7 @@ from radio.design import Brief, Cargo, Combining, Design, JointCombiner
 from radio.equalizer import Equalizer
 from radio.estimators import Estimates, Knowledge
 from radio.frame import DIRECTIONS, Direction
+from radio.memo import remembered
 from radio.moments import Draws, MomentSums
 from radio.prediction import SinrSums
 from radio.refinement import diagonal
@@ -152,10 +153,17 @@ def _from_pilots(
 
 def joint_norms(knowledge: Knowledge, brief: Brief) -> RealArray:
     """Return E‖v_k‖² of centralized MMSE over the training draws, shape (1, K)."""
-    links, draws, norms = knowledge.statistics, brief.draws, np.zeros(brief.interface.ues)
+    return _joint_norms(knowledge, brief.serving, brief.aps, brief.draws)
+
+
+@remembered
+def _joint_norms(
+    knowledge: Knowledge, serving: BoolArray, aps: IntArray, draws: Draws
+) -> RealArray:
+    links, norms = knowledge.statistics, np.zeros(serving.shape[1])
     for chunk in draws.chunks(links.mean.size):
-        despread = draws.channels_and_pilots(links, knowledge.pilots, brief.aps, chunk)[1]
+        despread = draws.channels_and_pilots(links, knowledge.pilots, aps, chunk)[1]
         everyone = np.ones(despread.shape[:2], bool)
-        combiners = _from_pilots(knowledge, brief.serving, None, despread, everyone)
+        combiners = _from_pilots(knowledge, serving, None, despread, everyone)
         norms += np.vecdot(combiners, combiners).real.sum(axis=(0, 1))
     return norms[None] / draws.count

@@ -19,6 +19,8 @@ from radio.clusters import shared_clusters
 from radio.design import Brief, Combining, Design
 from radio.estimators import Knowledge, mmse_matrices
 from radio.junction import Junction, Local, Post, Route
+from radio.memo import remembered
+from radio.moments import Draws
 from radio.schemes.cascade import CascadeScheme
 from radio.tree import ROOT, Tree
 
@@ -63,32 +65,41 @@ class Training:
 
     def refined(self, row: int, prior: ComplexArray, white: ComplexArray) -> Estimate:
         """Return a node's estimate, given the P and the `white` of its ŝ⁻."""
-        draws, identity = self.brief.draws, np.eye(len(prior), dtype=complex)
         if row >= len(self.brief.aps):
-            return Estimate(prior, identity, white)
-        known = self.knowledge[row]
-        best = self._conditional_mean and self._conditional_mean[row]
-        sums = np.zeros((4, *prior.shape), complex)
-        for chunk in draws.chunks(prior.size):
-            ap = int(self.brief.aps[row])
-            despread = draws.channels_and_pilots(known.statistics, known.pilots, ap, chunk)[1]
-            channel = steps.channel_matrix(known, known.estimate(despread))
-            gain = steps.own_gain(prior, channel, known.error_and_noise)
-            through = identity - gain @ channel
-            sums[0] += through.sum(axis=0)
-            sums[1] += _summed_outer(gain) + (_summed_outer(through, white) if white.any() else 0)
-            if best:
-                miss = gain @ (channel - steps.channel_matrix(best, best.estimate(despread)))
-                miss += through @ prior
-                sums[2] += miss.sum(axis=0)
-                sums[3] += _summed_outer(miss) + _summed_outer(gain, best.error_and_noise)
-                sums[3] += _summed_outer(through, prior - prior @ prior)
-        through, white, miss, spread = sums / draws.count
-        if not best:
-            return Estimate(steps.hermitian(through @ prior), identity, white)
-        # With another estimator (I - B F) P is not the error's covariance, so take the true one.
-        correction, covariance = steps.best_estimate(identity - miss, spread - miss @ adjoint(miss))
-        return Estimate(covariance, correction, white)
+            return Estimate(prior, np.eye(len(prior), dtype=complex), white)
+        best, ap = self._conditional_mean and self._conditional_mean[row], int(self.brief.aps[row])
+        return _refined(self.knowledge[row], best, self.brief.draws, ap, prior, white)
+
+
+@remembered
+def _refined(
+    known: Knowledge,
+    best: Knowledge | None,
+    draws: Draws,
+    ap: int,
+    prior: ComplexArray,
+    white: ComplexArray,
+) -> Estimate:
+    identity, sums = np.eye(len(prior), dtype=complex), np.zeros((4, *prior.shape), complex)
+    for chunk in draws.chunks(prior.size):
+        despread = draws.channels_and_pilots(known.statistics, known.pilots, ap, chunk)[1]
+        channel = steps.channel_matrix(known, known.estimate(despread))
+        gain = steps.own_gain(prior, channel, known.error_and_noise)
+        through = identity - gain @ channel
+        sums[0] += through.sum(axis=0)
+        sums[1] += _summed_outer(gain) + (_summed_outer(through, white) if white.any() else 0)
+        if best:
+            miss = gain @ (channel - steps.channel_matrix(best, best.estimate(despread)))
+            miss += through @ prior
+            sums[2] += miss.sum(axis=0)
+            sums[3] += _summed_outer(miss) + _summed_outer(gain, best.error_and_noise)
+            sums[3] += _summed_outer(through, prior - prior @ prior)
+    through, white, miss, spread = sums / draws.count
+    if not best:
+        return Estimate(steps.hermitian(through @ prior), identity, white)
+    # With another estimator (I - B F) P is not the error's covariance, so take the true one.
+    correction, covariance = steps.best_estimate(identity - miss, spread - miss @ adjoint(miss))
+    return Estimate(covariance, correction, white)
 
 
 def _summed_outer(matrices: ComplexArray, middle: ComplexArray | None = None) -> ComplexArray:
