@@ -1,11 +1,11 @@
 """Monte Carlo averages that many settings of one layout share, worked out once."""
 
 import hashlib
-import pickle
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from copy import deepcopy
 from dataclasses import fields, is_dataclass
 from functools import wraps
 from typing import Any, TypeVar, TypeVarTuple
@@ -23,7 +23,7 @@ class Memo:
 
     def __init__(self, most_bytes: int) -> None:
         self._room = most_bytes
-        self._values: OrderedDict[bytes, bytes] = OrderedDict()
+        self._values: OrderedDict[object, Any] = OrderedDict()
 
     @contextmanager
     def in_use(self) -> Iterator[None]:
@@ -36,14 +36,14 @@ class Memo:
 
     def call(self, function: Callable[[*Arguments], Value], *arguments: *Arguments) -> Value:
         """Return a fresh copy of the function's value."""
-        key = hashlib.sha256(pickle.dumps([function.__qualname__, *map(_content, arguments)]))
-        if (stored := self._values.pop(key.digest(), None)) is None:
-            stored = pickle.dumps(function(*arguments))
-            self._room -= len(stored)
-        self._values[key.digest()] = stored
+        key = function, hashlib.sha256(_content(arguments)).digest()
+        if key not in self._values:
+            self._values[key] = function(*arguments)
+            self._room -= len(_content(self._values[key]))
+        self._values.move_to_end(key)
+        value: Value = deepcopy(self._values[key])
         while self._room < 0:
-            self._room += len(self._values.popitem(last=False)[1])
-        value: Value = pickle.loads(stored)
+            self._room += len(_content(self._values.popitem(last=False)[1]))
         return value
 
 
@@ -58,10 +58,12 @@ def remembered(function: Callable[[*Arguments], Value]) -> Callable[[*Arguments]
     return call
 
 
-def _content(value: Any) -> object:
-    """Leave out what a dataclass has cached."""
+def _content(value: Any) -> bytes:
+    """All that a value holds, but what a dataclass has cached."""
     if is_dataclass(value):
-        return [_content(getattr(value, field.name)) for field in fields(value)]
+        value = tuple(getattr(value, field.name) for field in fields(value))
+    if isinstance(value, tuple):
+        return b"(%b)" % b",".join(map(_content, value))
     if isinstance(value, np.ndarray):
-        return value.shape, value.dtype.str, value.tobytes()
-    return value
+        return f"{value.dtype}{value.shape}".encode() + value.tobytes()
+    return repr(value).encode()

@@ -27,6 +27,13 @@ class By(StrEnum):
     RUN = "run"
 
 
+class Load(StrEnum):
+    LINK = "link"
+    TOTAL = "total"
+    CPU = "cpu"
+
+
+Method = Annotated[By, typer.Option(help="Predict each point, or measure it.")]
 Over = Annotated[
     list[str] | None,
     typer.Option(metavar="KEY=A,B,...", help="Try these values of a scenario key. Repeatable."),
@@ -51,7 +58,7 @@ def sweep(
     scenario: options.ScenarioFile = None,
     over: Over = None,
     layouts: Layouts = 1,
-    by: Annotated[By, typer.Option(help="Predict each point, or measure it.")] = By.ANALYZE,
+    by: Method = By.ANALYZE,
     settings: options.Settings = None,
     out: Folder = None,
     json: options.Json = False,
@@ -75,10 +82,18 @@ def tradeoff(
     scenario: options.ScenarioFile = None,
     budget: Annotated[
         str | None,
-        typer.Option(metavar="RATE", help="Bit/s for each AP, such as 2.5e9 or 2.5G."),
+        typer.Option(metavar="RATE", help="The most load, in bit/s, such as 2.5e9 or 2.5G."),
+    ] = None,
+    load: Annotated[
+        Load | None,
+        typer.Option(
+            help="Compare the load of the busiest link, of all links, or at the CPU. Default: "
+            "link, or total if only fronthaul.total_budget_bps is given."
+        ),
     ] = None,
     over: Over = None,
     layouts: Layouts = 1,
+    by: Method = By.RUN,
     settings: options.Settings = None,
     out: Folder = None,
     json: options.Json = False,
@@ -86,24 +101,23 @@ def tradeoff(
     jobs: Jobs = None,
     scheduler: options.Scheduler = None,
 ) -> None:
-    """Measure SE against fronthaul load. Find the best setting for a budget.
+    """Compare SE with fronthaul load. Find the best setting for a budget.
 
-    It runs a range of processing.scheme, fronthaul.format and clusters.aps_per_ue. Give other
-    values, or further keys, with --over. Fix one of the three with --set.
+    It tries a range of processing.scheme, fronthaul.format and clusters.aps_per_ue. Give other
+    values with --over, or further keys such as topology.shape and fronthaul.total_budget_bps.
+    Fix one of the three with --set.
     """
     from cellfree.studies.axes import parse_axes
-    from cellfree.studies.grid import make_grid
     from cellfree.studies.output.screen import tradeoff_screen
-    from cellfree.studies.tradeoff import parse_budget, tradeoff_axes, weigh
+    from cellfree.studies.tradeoff import parse_budget, weigh
+    from cellfree.studies.tradeoff_grid import default_load, tradeoff_grid
     from deploy.scenario.reading import parse_settings
 
     budget_bps = None if budget is None else parse_budget(budget)
     base, fixed = options.load_scenario(scenario, settings), parse_settings(settings or [])
-    grid = make_grid(
-        base, tradeoff_axes(base, parse_axes(over or [], fixed), fixed), layouts, "run"
-    )
+    grid = tradeoff_grid(base, parse_axes(over or [], fixed), fixed, layouts, by.value)
     with _swept(grid, out, overwrite, jobs, scheduler) as (swept, folder):
-        result = weigh(swept, budget_bps)
+        result = weigh(swept, budget_bps, load.value if load else default_load(grid))
         if folder is not None:
             from cellfree.studies.output.saving import save_tradeoff
 

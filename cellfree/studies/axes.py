@@ -57,10 +57,18 @@ def cell(value: Any) -> Any:
 
 def label(value: Any) -> str:
     """Return a swept value, short enough for a table or a legend."""
-    text = f"{value:.10g}" if isinstance(value, float) else str(cell(value))
+    text = _number(value) if isinstance(value, float) else str(cell(value))
     text = "".join(letter if letter.isprintable() else "?" for letter in text)
     half = _LONGEST_LABEL // 2
     return text if len(text) <= _LONGEST_LABEL else f"{text[: half - 1]}…{text[-half:]}"
+
+
+def _number(value: float) -> str:
+    """Write rates as they are typed: 16.5e9."""
+    if 1e6 <= value < 1e21:
+        exponent = (len(str(int(value))) - 1) // 3 * 3
+        return f"{value / 10**exponent:.10g}e{exponent}"
+    return f"{value:.10g}"
 
 
 def described(setting: Setting) -> str:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from importlib import metadata
 from typing import Any
 
+from cellfree.studies.idle_keys import Variant, without_idle_keys
 from cellfree.studies.inputs import fingerprint, input_files
 from cellfree.studies.model import Method, Setting, Study
 from cellfree.studies.workers import usable_cores
@@ -19,7 +20,6 @@ from deploy.scenario.model import Scenario, file_warnings, plain
 from deploy.scenario.spelling import UNSET
 from radio.learning import ESTIMATORS
 from radio.plugins import load_plugin
-from radio.schemes.table import load_scheme
 
 MAX_POINTS = 100_000
 _WORKER_BYTES = 100e6
@@ -30,7 +30,7 @@ class Grid:
     """A study, with each of its settings and the scenario that the setting has on layout 0."""
 
     study: Study
-    variants: list[tuple[Setting, Scenario]]
+    variants: list[Variant]
     jobs_that_fit: int
     warnings: list[str]
 
@@ -46,12 +46,10 @@ def make_grid(scenario: Scenario, over: dict[str, list[Any]], layouts: int, by: 
     Values that only clash with each other are left to fail as points.
     """
     _check_size(over, layouts)
-    settings = [
-        dict(zip(over, values, strict=True)) for values in itertools.product(*over.values())
-    ]
-    scenarios = [_with_setting(scenario, setting) for setting in settings]
+    variants = without_idle_keys(variants_of(scenario, over))
+    scenarios = [each for _, each in variants]
     scenario.updated({"seed": scenario.seed + layouts - 1})  # Raises if that is out of range.
-    _check_names(scenarios)
+    _check_estimators(scenarios)
     if by == "run":
         for each in scenarios:
             because = "in a sweep, whose runs are private and side by side"
@@ -71,7 +69,14 @@ def make_grid(scenario: Scenario, over: dict[str, list[Any]], layouts: int, by: 
     warnings = list(file_warnings(scenario))
     if layouts > 1 and any(each.channel.file for each in scenarios):
         warnings.append("channel.file fixes the layout, so --layouts varies only the random draws.")
-    return Grid(study, list(zip(settings, scenarios, strict=True)), _jobs(sized, by), warnings)
+    return Grid(study, variants, _jobs(sized, by), warnings)
+
+
+def variants_of(scenario: Scenario, over: dict[str, list[Any]]) -> list[Variant]:
+    """Return every combination of the values, with its scenario."""
+    _check_size(over, layouts=1)
+    settings = (dict(zip(over, each, strict=True)) for each in itertools.product(*over.values()))
+    return [(setting, _with_setting(scenario, setting)) for setting in settings]
 
 
 def _check_size(over: dict[str, list[Any]], layouts: int) -> None:
@@ -97,9 +102,7 @@ def _with_setting(scenario: Scenario, setting: Setting) -> Scenario:
         raise InputError(f"--over: {error}") from None
 
 
-def _check_names(scenarios: list[Scenario]) -> None:
-    for scheme in dict.fromkeys(each.processing.scheme for each in scenarios):
-        load_scheme(scheme)
+def _check_estimators(scenarios: list[Scenario]) -> None:
     for estimator in dict.fromkeys(each.processing.estimator for each in scenarios):
         if estimator not in ESTIMATORS:
             load_plugin(estimator, "processing.estimator", ESTIMATORS)

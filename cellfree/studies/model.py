@@ -11,7 +11,15 @@ FORMAT_VERSION = 1
 
 Method = Literal["analyze", "run"]
 Setting = dict[str, Any]
-"""One value for each swept key."""
+"""One value for each swept key, but for those that the other values leave without a meaning."""
+Load = Literal["link", "total", "cpu"]
+
+SCHEME_KEY = "processing.scheme"
+FORMAT_KEY = "fronthaul.format"
+BUDGET_KEYS: dict[Load, str] = {
+    "link": "fronthaul.link_budget_bps",
+    "total": "fronthaul.total_budget_bps",
+}
 
 
 class Study(Part):
@@ -28,6 +36,18 @@ class Study(Part):
         """Return the swept keys that have more than one value."""
         return [key for key, values in self.over.items() if len(values) > 1]
 
+    def values(self, key: str) -> list[Any]:
+        """Return what a table's key is swept over, or else set to."""
+        table, name = key.split(".")
+        return self.over.get(key) or [self.scenario.get(table, {}).get(name)]
+
+    def place(self, setting: Setting) -> list[int]:
+        """Return what sorts settings, or parts of them, into the order of the grid."""
+        return [
+            values.index(setting[key]) if key in setting else len(values)
+            for key, values in self.over.items()
+        ]
+
 
 class Figures(Part):
     """One direction of a point. Lists have a value for each UE. Only a run fills the optional."""
@@ -42,6 +62,7 @@ class Figures(Part):
     setup_bps: float
     blocks_partial: int | None
     blocks_lost: int | None
+    cpu_bps: float | None = None
 
     @property
     def se(self) -> list[float]:
@@ -50,7 +71,7 @@ class Figures(Part):
 
 
 class Point(Part):
-    """One setting on one layout. It has either an `error` or its directions."""
+    """One setting on one layout. It has an `error`, its directions, or a warning of why not."""
 
     setting: Setting
     layout: int
@@ -59,6 +80,7 @@ class Point(Part):
     warnings: list[str] = Field(default_factory=list)
     uplink: Figures | None = None
     downlink: Figures | None = None
+    cable_m: float | None = None
 
     def directions(self) -> dict[str, Figures]:
         """Return the directions that have figures, by name."""
@@ -66,7 +88,7 @@ class Point(Part):
         return {name: figures for name, figures in named.items() if figures}
 
     def has_se(self) -> bool:
-        """Return False for a point that failed, or that lost every block."""
+        """Return False for a point that failed, was left out, or lost every block."""
         return any(any(figures.se) for figures in self.directions().values())
 
 

@@ -1,5 +1,6 @@
 """The work of one point, as a worker process does it."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,12 +8,13 @@ from cellfree.analysis import analyze
 from cellfree.result import Result
 from cellfree.studies.inputs import fingerprint, input_files
 from cellfree.studies.model import Figures, Method
-from deploy.errors import RunError
+from deploy.errors import InputError, RunError
 from deploy.result import Load
 from deploy.scenario.model import Scenario
 from radio.memo import Memo
 
 _MEMO = Memo(most_bytes=2**25)
+_NO_BITS = re.compile(r"fronthaul\.\w+ = \S+ (is too small for any|needs a budget)")
 
 
 @dataclass(frozen=True)
@@ -25,15 +27,20 @@ class Order:
 
 
 def evaluate(order: Order) -> dict[str, Any]:
-    """Return a Point's warnings and directions."""
+    """Return a Point's fields. A budget that buys nothing is an answer, and no failure."""
     scenario = Scenario(**order.keys)
-    result = _analyze(scenario) if order.by == "analyze" else _run(scenario)
+    try:
+        result = _analyze(scenario) if order.by == "analyze" else _run(scenario)
+    except InputError as error:
+        if _NO_BITS.match(str(error)):
+            return {"warnings": [str(error)]}
+        raise
     for name, key in input_files(scenario).items():
         if fingerprint(name, key) != order.inputs[name]:
             raise RunError(f"{name} is not as it was when the sweep began. Restore it.")
     directions = {name: _figures(result, name) for name in result.directions()}
     warnings = list(filter(None, [result.unplanned_loss, *result.warnings]))
-    return {"warnings": warnings, **directions}
+    return {"warnings": warnings, "cable_m": result.network.cable_m, **directions}
 
 
 def _analyze(scenario: Scenario) -> Result:
@@ -78,4 +85,5 @@ def _figures(result: Result, direction: str) -> Figures:
         setup_bps=_rounded(load.setup_bps),
         blocks_partial=part.blocks_partial if is_run else None,
         blocks_lost=part.blocks_lost if is_run else None,
+        cpu_bps=_rounded(sum(flow.cpu_bps or 0 for flow in flows)),
     )

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from functools import cache
 
-from cellfree.studies.model import Estimate, Figures, Point, Study, Summary, identity
+from cellfree.studies.model import Estimate, Figures, Point, Setting, Study, Summary, identity
 
 _CONFIDENCE = 0.95
 
@@ -63,13 +63,12 @@ def summarise(study: Study, points: list[Point]) -> list[Summary]:
         settings[name] = point.setting
         for direction, figures in point.directions().items():
             samples[name, direction][point.layout] = figures
-    first_of_last = {key: study.over[key][0] for key in study.varied()[-1:]}
+    baselines = _baselines(study, settings)
     summaries = []
     for (name, direction), layouts in samples.items():
         rows = [over_ues(figures) for figures in layouts.values()]
         known = {key: [x for row in rows if (x := row[key]) is not None] for key in rows[0]}
-        baseline = identity(settings[name] | first_of_last)
-        paired = {} if baseline == name else samples.get((baseline, direction), {})
+        paired = samples.get((baselines.get(name, ""), direction), {})
         known["se_change"] = [
             statistics.fmean(layouts[layout].se) - statistics.fmean(other.se)
             for layout, other in paired.items()
@@ -79,3 +78,18 @@ def summarise(study: Study, points: list[Point]) -> list[Summary]:
         heading = {"setting": settings[name], "direction": direction, "layouts": len(rows)}
         summaries.append(Summary.model_validate(heading | means))
     return summaries
+
+
+def _baselines(study: Study, settings: dict[str, Setting]) -> dict[str, str]:
+    """Pair each setting with the one that has the last varied key at its first value."""
+    first_of_last = {key: study.over[key][0] for key in study.varied()[-1:]}
+    key_sets = dict.fromkeys(map(frozenset, settings.values()))
+    baselines = {}
+    for name, setting in settings.items():
+        wanted = setting | first_of_last
+        # That value may leave some of the other keys without a meaning.
+        for keys in filter(frozenset(wanted).issuperset, key_sets):
+            other = identity({key: wanted[key] for key in keys})
+            if other != name and other in settings:
+                baselines[name] = other
+    return baselines

@@ -11,7 +11,7 @@ from cellfree.studies.model import Point, Sweep, identity
 from cellfree.studies.point import Order, evaluate
 from cellfree.studies.summary import summarise
 from cellfree.studies.workers import Failure, run_tasks
-from deploy.errors import Interrupted, RunError
+from deploy.errors import InputError, Interrupted, RunError
 from deploy.scenario.model import plain
 
 _Place = tuple[int, int]
@@ -53,6 +53,8 @@ def run_sweep(
                 advice = f"{saved}: {journal.same_command} resumes."
             raise RunError(f"{str(error).rstrip('.')}. {advice}") from None
     ordered = [points[place] for place in sorted(points)]
+    if not any(point.error is not None or point.directions() for point in ordered):
+        raise InputError(ordered[-1].warnings[0])
     if journal:
         journal.finish(ordered)
     warnings = [*grid.warnings, *(journal.warnings if journal else []), *_warnings(ordered)]
@@ -81,12 +83,12 @@ def _orders(grid: Grid, finished: set[_Place]) -> Iterator[tuple[_Place, Order]]
 
 def _warnings(points: list[Point]) -> list[str]:
     """Say each thing once, with the first point that it concerns. Failures come first."""
-    failed, warned = defaultdict(list), defaultdict(list)
+    failed, left_out, warned = (defaultdict[str, list[Point]](list) for _ in range(3))
     for point in points:
         if point.error is not None:
             failed[point.error].append(point)
         for warning in point.warnings:
-            warned[warning].append(point)
+            (warned if point.directions() else left_out)[warning].append(point)
 
     def where(group: list[Point]) -> str:
         if len(group) == len(points):
@@ -96,5 +98,6 @@ def _warnings(points: list[Point]) -> list[str]:
 
     return [
         *(f"{where(group)} failed: {text}" for text, group in failed.items()),
+        *(f"{where(group)} left out: {text}" for text, group in left_out.items()),
         *(f"{where(group)}: {text}" for text, group in warned.items()),
     ]

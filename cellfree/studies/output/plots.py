@@ -1,6 +1,7 @@
 """The pictures of a sweep and of a trade-off, as PNG."""
 
 import io
+import math
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -15,12 +16,25 @@ from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter
 
 from cellfree.output.units import si
 from cellfree.studies.axes import described, label
-from cellfree.studies.model import Estimate, Setting, Study, Summary, Sweep
-from cellfree.studies.tradeoff import FORMAT_KEY, Candidate, Tradeoff
+from cellfree.studies.model import (
+    BUDGET_KEYS,
+    FORMAT_KEY,
+    SCHEME_KEY,
+    Estimate,
+    Load,
+    Setting,
+    Study,
+    Summary,
+    Sweep,
+)
+from cellfree.studies.output.wording import LOAD_PLACES, directions_of, se_kind, topology_title
+from cellfree.studies.tradeoff import Candidate, Tradeoff
 
 _MARKERS = "os^DvP<X>*"
 _MOST_IN_LEGEND = 10
 _MOST_TICKS = 12
+_MOST_PANELS = 12
+_PANELS_IN_A_ROW = 3
 _LOG_SCALE_RATIO = 30
 # Users' text stays text: a dollar sign in a file name is not the start of a formula.
 _STYLE = {"text.parse_math": False, "axes.grid": True, "grid.alpha": 0.25, "savefig.dpi": 130}
@@ -31,7 +45,8 @@ class _Styles:
 
     def __init__(self, study: Study, keys: list[str], settings: list[Setting]) -> None:
         self._colour_keys, self._marker_keys = keys[:1], keys[1:]
-        in_grid_order = sorted(settings, key=lambda s: [study.over[k].index(s[k]) for k in keys])
+        styled = ({key: setting[key] for key in keys if key in setting} for setting in settings)
+        in_grid_order = sorted(styled, key=study.place)
         self._colours, self._markers = (
             list(dict.fromkeys(self._name(setting, part) for setting in in_grid_order))
             for part in (self._colour_keys, self._marker_keys)
@@ -39,10 +54,12 @@ class _Styles:
 
     @staticmethod
     def _name(setting: Setting, keys: list[str]) -> str:
-        return "\n".join(described({key: setting[key]}) for key in keys)
+        return "\n".join(
+            described({key: setting[key]}) if key in setting else f"no {key}" for key in keys
+        )
 
     def series(self, setting: Setting) -> str:
-        return repr([setting[key] for key in (*self._colour_keys, *self._marker_keys)])
+        return repr([setting.get(key, "") for key in (*self._colour_keys, *self._marker_keys)])
 
     def of(self, setting: Setting) -> dict[str, Any]:
         colour = self._colours.index(self._name(setting, self._colour_keys))
@@ -104,8 +121,7 @@ def sweep_picture(sweep: Sweep) -> bytes:
             entries += [_entry("measured"), _entry("predicted", ls=":", marker="_")]
         if entries:
             figure.legend(handles=entries, loc="outside right center", frameon=False, fontsize=9)
-        kind = "Measured" if study.by == "run" else "Predicted"
-        figure.suptitle(f"{kind} SE: {_over_layouts(study)}")
+        figure.suptitle(f"{se_kind(study).capitalize()} SE: {_over_layouts(study)}")
     return png.getvalue()
 
 
@@ -118,7 +134,14 @@ def _draw_panel(
         axes.set_xscale("log")
         axes.xaxis.set_minor_formatter(NullFormatter())
     for rows in lines:
-        placed = {places[values.index(row.setting.get(key, ""))]: row for row in rows}
+        # A setting in which the key has no meaning holds at all of its values.
+        placed = {
+            place: row
+            for row in rows
+            for place in (
+                [places[values.index(row.setting[key])]] if key in row.setting else places
+            )
+        }
         x, style = sorted(placed), styles.of(rows[0].setting)
         rows = [placed[place] for place in x]
         _draw(axes, x, [row.se_measured or row.se_predicted for row in rows], **style)
@@ -132,49 +155,64 @@ def _draw_panel(
 
 
 def tradeoff_picture(tradeoff: Tradeoff) -> bytes:
-    """Draw measured SE against the busiest AP's load. A thin line joins a setting's formats."""
-    study, png = tradeoff.study, io.BytesIO()
-    keys = [key for key in study.varied() if key != FORMAT_KEY]
+    """Draw SE against load for each topology. A thin line joins a setting's formats and budgets."""
+    study, png, topologies = tradeoff.study, io.BytesIO(), tradeoff.topologies()[:_MOST_PANELS]
+    joined = (FORMAT_KEY, *BUDGET_KEYS.values(), *tradeoff.topology_keys())
+    keys = [key for key in study.varied() if key not in joined]
     styles = _Styles(study, keys, [each.setting for each in tradeoff.candidates])
-    lines = defaultdict(list)
-    for each in tradeoff.candidates:
-        lines[styles.series(each.setting)].append(each)
-    with _canvas(png, (10.5, 5.6)) as figure:
-        axes = figure.subplots()
-        for line in lines.values():
-            axes.plot(*_coordinates(line), lw=0.7, ms=5, alpha=0.8, **styles.of(line[0].setting))
-        entries = [*styles.legend(), *_draw_front(axes, tradeoff)]
-        axes.set(
-            xscale="log",
-            xlabel="Payload of the busiest AP (bit/s)",
-            ylabel="Measured mean SE of a UE (bit/s/Hz)",
-            title=f"SE against fronthaul load: {_over_layouts(study)}",
-        )
-        axes.margins(x=0.08)
-        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        axes.xaxis.set_major_formatter(EngFormatter())
-        axes.xaxis.set_minor_formatter(NullFormatter())
+    rows = math.ceil(len(topologies) / _PANELS_IN_A_ROW) or 1
+    columns = math.ceil(len(topologies) / rows) or 1
+    with _canvas(png, (4.5 * max(columns, 1.65) + 3, 4.4 * rows + 1.2)) as figure:
+        panels = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).ravel()
+        marks: dict[object, Line2D] = {}
+        for axes, (topology, rivals) in zip(panels, topologies, strict=False):
+            lines = defaultdict(list)
+            for each in rivals:
+                is_adaptive = each.setting.get(FORMAT_KEY) == "adaptive"
+                lines[styles.series(each.setting), is_adaptive].append(each)
+            for line in lines.values():
+                style = styles.of(line[0].setting)
+                axes.plot(*_coordinates(line, tradeoff.load), lw=0.7, ms=5, alpha=0.8, **style)
+            marks |= {line.get_label(): line for line in _draw_front(axes, tradeoff, rivals)}
+            axes.set_title(topology_title(topology, rivals), fontsize=10, wrap=True)
+            axes.set(xscale="log", xlabel=f"Payload {LOAD_PLACES[tradeoff.load]} (bit/s)")
+            axes.margins(0.1)
+        low, high = panels[0].get_xlim()
+        has_room = columns == 1 or high < _LOG_SCALE_RATIO * low
+        panels[0].xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if has_room else (1,)))
+        panels[0].xaxis.set_major_formatter(EngFormatter())
+        panels[0].xaxis.set_minor_formatter(NullFormatter())
+        for axes in panels[::columns]:
+            axes.set_ylabel(f"{se_kind(study).capitalize()} mean SE of a UE (bit/s/Hz)")
+        subject = f"{se_kind(study).capitalize()} SE of the {directions_of(tradeoff)}"
+        figure.suptitle(f"{subject} against fronthaul load: {_over_layouts(study)}")
+        entries = [*styles.legend(), *marks.values()]
         figure.legend(handles=entries, loc="outside right center", frameon=False, fontsize=9)
     return png.getvalue()
 
 
-def _coordinates(candidates: list[Candidate]) -> tuple[list[float], list[float]]:
-    return [c.busiest_ap_bps for c in candidates], [c.se_measured.mean for c in candidates]
+def _coordinates(candidates: list[Candidate], load: Load) -> tuple[list[float], list[float]]:
+    return [each.load(load) for each in candidates], [each.se.mean for each in candidates]
 
 
-def _draw_front(axes: Axes, tradeoff: Tradeoff) -> list[Line2D]:
-    front = [each for each in tradeoff.candidates if each.pareto]
-    loads, means = _coordinates(front)
+def _draw_front(axes: Axes, tradeoff: Tradeoff, rivals: list[Candidate]) -> list[Line2D]:
+    front = [each for each in rivals if each.pareto]
+    loads, means = _coordinates(front, tradeoff.load)
     ring: dict[str, Any] = {"color": "k", "marker": "o", "ms": 11, "mfc": "none", "lw": 1.2}
     entries = axes.plot(loads, means, drawstyle="steps-post", label="Pareto front", **ring)
-    _draw(axes, loads, [each.se_measured for each in front], color="0.5", ls="", lw=0.7)
+    _draw(axes, loads, [each.se for each in front], color="0.5", ls="", lw=0.7)
     for each, place in zip(front, zip(loads, means, strict=True), strict=True):
-        name = each.setting.get(FORMAT_KEY, "")
-        axes.annotate(name, place, (-6, 7), textcoords="offset points", ha="right", fontsize=8)
-    if tradeoff.budget_bps is not None:
-        name = f"budget, {si(tradeoff.budget_bps, 'bit/s')}"
-        entries.append(axes.axvline(tradeoff.budget_bps, color="crimson", ls="--", label=name))
-    if tradeoff.best is not None:
+        keys = (SCHEME_KEY, FORMAT_KEY) if each.wins_at_bps else (FORMAT_KEY,)
+        name = "\n".join(label(each.setting[key]) for key in tradeoff.study.varied() if key in keys)
+        axes.annotate(name, place, (-8, 8), textcoords="offset points", ha="right", fontsize=8)
+    for budget in tradeoff.budgets():
+        entries.append(axes.axvline(budget, color="crimson", ls="--", lw=0.8, label="budget"))
+        foot = {"xycoords": axes.get_xaxis_transform(), "textcoords": "offset points"}
+        text: dict[str, Any] = {"color": "crimson", "fontsize": 8, "rotation": 90, **foot}
+        axes.annotate(si(budget, "bit/s"), (budget, 0), (3, 4), **text)
+    if winners := [each for each in front if each.wins_at_bps]:
         chosen: dict[str, Any] = ring | {"color": "crimson", "ms": 17, "mew": 2, "ls": ""}
-        entries += axes.plot(*_coordinates([tradeoff.best]), label="best that fits", **chosen)
+        entries += axes.plot(
+            *_coordinates(winners, tradeoff.load), label="best that fits", **chosen
+        )
     return entries

@@ -21,6 +21,14 @@ _OF_A_POINT = ("wire_bps", "blocks_partial", "blocks_lost")
 _OF_A_UE = ("se_predicted", "se_measured", "se_error", "ber")
 _PLACE = ("layout", "seed", "direction")
 _OF_A_CANDIDATE = ("se_uplink", "se_downlink", "busiest_ap_bps", "payload_bps", "pareto", "fits")
+_AFTER_BEST = (
+    "se_predicted",
+    "se_predicted_ci95",
+    "total_bps",
+    "cpu_bps",
+    "cable_m",
+    "wins_at_bps",
+)
 
 
 def save_sweep(sweep: Sweep, folder: Path) -> None:
@@ -29,7 +37,10 @@ def save_sweep(sweep: Sweep, folder: Path) -> None:
     means = [column for name in _ESTIMATES for column in (name, f"{name}_ci95")]
     tables = {
         "summary": (["direction", "layouts", *means], _summary_rows(sweep)),
-        "points": ([*_PLACE, *_MEANS, *_OF_A_POINT, "error"], _point_rows(sweep.points)),
+        "points": (
+            [*_PLACE, *_MEANS, *_OF_A_POINT, "error", "cpu_bps", "cable_m"],
+            _point_rows(sweep.points),
+        ),
         "ues": ([*_PLACE, "ue", *_OF_A_UE], _ue_rows(sweep.points)),
     }
     for name, (columns, rows) in tables.items():
@@ -40,11 +51,8 @@ def save_sweep(sweep: Sweep, folder: Path) -> None:
 def save_tradeoff(tradeoff: Tradeoff, folder: Path) -> None:
     """Write the JSON, the table and the plot."""
     write_whole(folder / "tradeoff.json", to_json(tradeoff).encode())
-    columns = ["se_measured", "se_measured_ci95", *_OF_A_CANDIDATE, "best"]
-    rows = (
-        (each.setting, _flat(each.model_dump()) | {"best": each == tradeoff.best})
-        for each in tradeoff.candidates
-    )
+    columns = ["se_measured", "se_measured_ci95", *_OF_A_CANDIDATE, "best", *_AFTER_BEST]
+    rows = _candidate_rows(tradeoff)
     write_whole(folder / "tradeoff.csv", _table(list(tradeoff.study.over), columns, rows))
     write_whole(folder / "tradeoff.png", tradeoff_picture(tradeoff))
 
@@ -53,7 +61,10 @@ def _table(keys: list[str], columns: list[str], rows: Iterator[_Row]) -> bytes:
     columns = [column for column in columns if column not in keys]  # The seed can be both.
     return csv_bytes(
         [*keys, *columns],
-        ([*(cell(setting[key]) for key in keys), *map(row.get, columns)] for setting, row in rows),
+        (
+            [*(cell(setting.get(key, "")) for key in keys), *map(row.get, columns)]
+            for setting, row in rows
+        ),
     )
 
 
@@ -66,18 +77,24 @@ def _flat(fields: dict[str, Any]) -> dict[str, Any]:
     return flat
 
 
+def _candidate_rows(tradeoff: Tradeoff) -> Iterator[_Row]:
+    for each in tradeoff.candidates:
+        marks = {"best": each == tradeoff.best, "wins_at_bps": " ".join(map(str, each.wins_at_bps))}
+        yield each.setting, _flat(each.model_dump()) | marks
+
+
 def _summary_rows(sweep: Sweep) -> Iterator[_Row]:
     return ((summary.setting, _flat(summary.model_dump())) for summary in sweep.summary)
 
 
 def _place(point: Point, direction: str | None) -> dict[str, Any]:
-    return {"layout": point.layout, "seed": point.seed, "direction": direction}
+    return point.model_dump(include={"layout", "seed", "cable_m"}) | {"direction": direction}
 
 
 def _point_rows(points: list[Point]) -> Iterator[_Row]:
     for point in points:
-        if point.error is not None:
-            yield point.setting, _place(point, None) | {"error": point.error}
+        if not point.directions():
+            yield point.setting, _place(point, None) | {"error": point.error or point.warnings[0]}
         for direction, figures in point.directions().items():
             yield point.setting, _place(point, direction) | dict(figures) | over_ues(figures)
 

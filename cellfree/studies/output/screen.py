@@ -2,6 +2,7 @@
 
 import shlex
 from collections.abc import Iterable
+from itertools import product
 
 from rich import box
 from rich.console import Group, RenderableType
@@ -10,8 +11,9 @@ from rich.text import Text
 
 from cellfree.output.units import counted, si
 from cellfree.studies.axes import described, label
-from cellfree.studies.model import Estimate, Setting, Study, Sweep
-from cellfree.studies.tradeoff import SCHEME_KEY, Candidate, Tradeoff
+from cellfree.studies.model import BUDGET_KEYS, SCHEME_KEY, Estimate, Load, Setting, Study, Sweep
+from cellfree.studies.output.wording import LOAD_PLACES, directions_of, se_kind, topology_title
+from cellfree.studies.tradeoff import Candidate, Tradeoff
 from deploy.scenario.template import toml_value
 
 
@@ -30,7 +32,7 @@ def sweep_screen(sweep: Sweep) -> RenderableType:
                 "SE\nchange": _shown(row.se_change, "+"),
                 "worst\nUE": f"{row.se_worst_ue.mean:.3f}",
                 "BER": f"{row.ber.mean:.1e}" if row.ber else "",
-                "load of\nbusiest AP": si(row.busiest_ap_bps.mean, "bit/s"),
+                "load of\nbusiest link": si(row.busiest_ap_bps.mean, "bit/s"),
                 "set-up of\nall APs": si(row.setup_bps.mean, "bit/s") if has_mobility else "",
             },
         )
@@ -41,61 +43,86 @@ def sweep_screen(sweep: Sweep) -> RenderableType:
     for key in study.varied()[-1:]:
         baseline = described({key: study.over[key][0]})
         lines.append(f"The change is from {baseline}, layout by layout.")
-    return Group(Text(headline, "bold"), _table(rows), *map(Text, lines))
+    return Group(Text(headline, "bold"), _table(list(study.over), rows), *map(Text, lines))
 
 
 def tradeoff_screen(tradeoff: Tradeoff) -> RenderableType:
-    """Return the Pareto front, and the answer to the budget."""
-    rows = [
-        (
-            each.setting,
-            {
-                "SE\nmeasured": _shown(each.se_measured),
-                "load of\nbusiest AP": si(each.busiest_ap_bps, "bit/s"),
-                "load of\nall APs": si(each.payload_bps, "bit/s"),
-                "budget": "best"
-                if each == tradeoff.best
-                else {True: "fits", False: "over", None: ""}[each.fits],
-            },
-        )
-        for each in tradeoff.candidates
-        if each.pareto
-    ]
-    headline = f"The Pareto front of {_count(len(tradeoff.candidates), tradeoff.study)}"
-    lines = [_legend(tradeoff.study), *_verdict(tradeoff)]
+    """Return each topology's Pareto front, the winners at each budget, and the best that fits."""
+    study, topologies = tradeoff.study, tradeoff.topologies()
+    front = "fronts" if len(topologies) > 1 else "front"
+    count = _count(len(tradeoff.candidates), study)
+    parts: list[RenderableType] = [Text(f"The Pareto {front} of {count}, by {study.by}", "bold")]
+    keys = [key for key in study.varied() if key not in tradeoff.topology_keys()]
+    for topology, rivals in topologies:
+        rows = [(each.setting, _cells(each, tradeoff)) for each in rivals if each.pareto]
+        if heading := topology_title(topology, rivals):
+            parts.append(Text(f"\n{heading}", "bold"))
+        parts.append(_table(keys, rows))
+    if len(topologies) * len(tradeoff.budgets()) > 1:
+        headline = f"The winner within each budget {LOAD_PLACES[tradeoff.load]}"
+        parts += [Text(f"\n{headline}, and each scheme's {se_kind(study)} SE", "bold")]
+        parts += [_winners(tradeoff)]
+    parts += map(Text, [_legend(study), _comparison(tradeoff)])
     # A line that is not wrapped can be pasted.
-    footer = (Text(line, overflow="ignore", no_wrap=True) for line in lines)
-    return Group(Text(headline, "bold"), _table(rows), *footer)
+    parts += (Text(line, overflow="ignore", no_wrap=True) for line in _verdict(tradeoff))
+    return Group(*parts)
+
+
+def _cells(each: Candidate, tradeoff: Tradeoff) -> dict[str, str]:
+    fit = {True: "fits", False: "over", None: ""}[each.fits]
+    return {
+        f"SE\n{se_kind(tradeoff.study)}": _shown(each.se),
+        "load of\nbusiest link": si(each.busiest_ap_bps, "bit/s"),
+        "load of\nall links": si(each.total_bps, "bit/s"),
+        "load at\nthe CPU": si(each.cpu_bps, "bit/s"),
+        "budget": "best" if each == tradeoff.best else fit,
+    }
+
+
+def _winners(tradeoff: Tradeoff) -> Table:
+    study, rows = tradeoff.study, []
+    schemes = study.over.get(SCHEME_KEY, [None])
+    for (topology, rivals), budget in product(tradeoff.topologies(), tradeoff.budgets()):
+        leaders = tradeoff.leaders(rivals, budget)
+        best = {each.setting.get(SCHEME_KEY): _shown(each.se) for each in leaders}
+        cells = {label(scheme) if scheme else "SE": best.get(scheme, "-") for scheme in schemes}
+        winner = leaders[0].setting if leaders else topology
+        rows.append((winner | {"within": si(budget, "bit/s")}, cells))
+    rest = [key for key in study.varied() if key != BUDGET_KEYS.get(tradeoff.load)]
+    return _table(list(dict.fromkeys([*tradeoff.topology_keys(), "within", *rest])), rows)
+
+
+def _comparison(tradeoff: Tradeoff) -> str:
+    return (
+        f"It is {se_kind(tradeoff.study)} for the {directions_of(tradeoff)}, and compared with the "
+        f"load {LOAD_PLACES[tradeoff.load]}.\nLoads are those of the worst direction and layout."
+    )
 
 
 def _verdict(tradeoff: Tradeoff) -> Iterable[str]:
     if tradeoff.budget_bps is None or not tradeoff.candidates:
         return
-    budget, best = f"{si(tradeoff.budget_bps, 'bit/s')} for each AP", tradeoff.best
+    load, best = tradeoff.load, tradeoff.best
+    budget = f"{si(tradeoff.budget_bps, 'bit/s')} {LOAD_PLACES[load]}"
     if best is None:
         lightest = tradeoff.candidates[0]
-        needs = si(lightest.busiest_ap_bps, "bit/s")
-        yield f"No setting fits {budget}. The lightest needs {needs}:"
+        yield f"No setting fits {budget}. The lightest needs {si(lightest.load(load), 'bit/s')}:"
         yield f"  {described(lightest.setting)}"
         return
-    yield f"Best within {budget}: {_merits(best)}, with"
+    yield f"Best within {budget}: {_merits(best, load)}, with"
     given = {key: value for key, value in best.setting.items() if value is not None}
     if given:
         yield "  " + " ".join(_set_option(key, value) for key, value in given.items())
-    if unset := [key for key in best.setting if key not in given]:
+    if unset := [key for key in tradeoff.study.over if key not in given]:
         yield f"  {', '.join(unset)} left unset"
-    fitting = (each for each in tradeoff.candidates if each.fits)
-    leaders: dict[str | None, Candidate] = {}
-    for each in sorted(fitting, key=lambda each: -each.se_measured.mean):
-        leaders.setdefault(each.setting.get(SCHEME_KEY), each)
-    for scheme, each in list(leaders.items())[1:]:
+    for each in tradeoff.leaders(tradeoff.candidates, tradeoff.budget_bps)[1:]:
         rest = {key: value for key, value in each.setting.items() if key != SCHEME_KEY}
         choices = f", with {described(rest)}" if rest else ""
-        yield f"Best of {label(scheme)}: {_merits(each)}{choices}"
+        yield f"Best of {label(each.setting[SCHEME_KEY])}: {_merits(each, load)}{choices}"
 
 
-def _merits(each: Candidate) -> str:
-    return f"{_shown(each.se_measured)} bit/s/Hz at {si(each.busiest_ap_bps, 'bit/s')}"
+def _merits(each: Candidate, load: Load) -> str:
+    return f"{_shown(each.se)} bit/s/Hz at {si(each.load(load), 'bit/s')}"
 
 
 def _set_option(key: str, value: object) -> str:
@@ -118,18 +145,19 @@ def _shown(value: Estimate | None, sign: str = "") -> str:
     return f"{value.mean:{sign}.3f}" + ("" if value.ci95 is None else f" ± {value.ci95:.3f}")
 
 
-def _table(rows: list[tuple[Setting, dict[str, str]]]) -> Table:
+def _table(keys: list[str], rows: list[tuple[Setting, dict[str, str]]]) -> Table:
     """Leave out the columns that are empty in every row."""
-    keys, names = rows[0] if rows else ({}, {})
+    names = rows[0][1] if rows else {}
     filled = [name for name in names if any(cells[name] for _, cells in rows)]
     table = Table(
         *(Column(Text(key.replace(".", ".\n", 1)), overflow="fold") for key in keys),
-        *(Column(name, justify="right", overflow="fold") for name in filled),
+        *(Column(Text(name), justify="right", overflow="fold") for name in filled),
         box=box.SIMPLE_HEAD,
         show_edge=False,
         pad_edge=False,
         collapse_padding=True,
     )
     for setting, cells in rows:
-        table.add_row(*(Text(label(setting[key])) for key in keys), *map(cells.get, filled))
+        values = (Text(label(setting.get(key, "-"))) for key in keys)
+        table.add_row(*values, *map(cells.get, filled))
     return table

@@ -82,7 +82,8 @@ def test_a_summary_is_the_mean_over_ues_and_then_layouts(files, runs):
 
 def test_a_candidate_has_the_mean_se_and_the_worst_ap(files, runs):
     """tradeoff.{budget_bps} tradeoff.study.{layouts}
-    tradeoff.candidates.{se_measured se_uplink se_downlink busiest_ap_bps payload_bps}"""
+    tradeoff.candidates.{se_measured se_uplink se_downlink busiest_ap_bps payload_bps}
+    tradeoff.candidates.{se_predicted total_bps}"""
     tradeoff = files["tradeoff"]
     assert (tradeoff["budget_bps"], tradeoff["study"]["layouts"]) == (1e9, 2)
     for format, row in zip((0, 1), tradeoff["candidates"], strict=True):
@@ -91,3 +92,5 @@ def test_a_candidate_has_the_mean_se_and_the_worst_ap(files, runs):
         assert [row["se_uplink"], row["se_downlink"]] == approx(se.mean(axis=(0, 2)), rel=1e-4)
         assert row["busiest_ap_bps"] == approx(runs("busiest_ap_bps")[format].max())
         assert row["payload_bps"] == approx(runs("payload_bps")[format].mean())
+        assert row["total_bps"] == approx(runs("payload_bps")[format].max())
+        assert row["se_predicted"] == of_two(runs("se_predicted")[format].mean(axis=(1, 2)))

@@ -12,6 +12,7 @@ from scipy import stats
 
 from cellfree import analyze
 from tests.cellfree.studies.gate import TINY
+from tests.release.test_stored import assert_holds
 from tests.support import FORMATS, REFERENCE, cellfree, small
 
 SAMPLE = FORMATS / "sweep-v1"
@@ -126,10 +127,10 @@ def test_the_stored_sample_resumes_to_the_same_files(tmp_path):
     done = cellfree("sweep", *SAMPLE_FLAGS, "--out", tmp_path)
     assert "Resuming: 4 of 8 points" in done.stderr
     for stored in SAMPLE.glob("*.csv"):
-        assert table(tmp_path / stored.name) == table(stored)
+        assert_holds(table(tmp_path / stored.name), table(stored))
     now, then = (json.loads((folder / "sweep.json").read_text()) for folder in (tmp_path, SAMPLE))
     assert now.keys() == then.keys()
-    assert (now["summary"], now["points"]) == (then["summary"], then["points"])
+    assert_holds([now["summary"], now["points"]], [then["summary"], then["points"]])
 
 
 def test_a_terminal_gets_a_progress_bar():

@@ -2,11 +2,11 @@ import json
 
 import pytest
 
-from cellfree import InputError, Scenario
+from cellfree import InputError
 from cellfree.studies.model import Sweep
-from cellfree.studies.tradeoff import parse_budget, tradeoff_axes, weigh
+from cellfree.studies.tradeoff import parse_budget, weigh
 from tests.cellfree.studies.gate import TINY
-from tests.support import REFERENCE, cellfree
+from tests.support import cellfree
 
 FLAGS = [
     *(*TINY, "--set", "network.ues=3", "--set", "processing.scheme=obe"),
@@ -54,22 +54,27 @@ def test_a_budget_that_nothing_fits_is_an_answer(measured):
     folder = measured[1]
     done = cellfree("tradeoff", *FLAGS, "--budget", "1M", "--out", folder)
     assert done.returncode == 0
-    assert "No setting fits 1 Mbit/s for each AP. The lightest needs" in done.stdout
+    assert "No setting fits 1 Mbit/s on the busiest link. The lightest needs" in done.stdout
     assert json.loads((folder / "tradeoff.json").read_text())["best"] is None
 
 
 def test_a_load_equal_to_the_budget_fits_and_a_failed_setting_is_left_out(measured):
     keys = json.loads((measured[1] / "sweep.json").read_text())
     keys["points"][0] |= {"error": "broken", "uplink": None, "downlink": None}
-    result = weigh(Sweep.model_validate(keys), 3.8208e9)
+    result = weigh(Sweep.model_validate(keys), 3.8208e9, "link")
     assert [candidate.fits for candidate in result.candidates] == [True] * 5
     assert "1 of 6 settings" in result.warnings[0]
 
 
-def test_default_clusters_are_smaller_than_a_files_network():
-    scenario = Scenario(channel={"file": REFERENCE / "rician_small.mat"})
-    assert 12 not in tradeoff_axes(scenario, {}, [])["clusters.aps_per_ue"]
-    assert 12 in tradeoff_axes(Scenario(), {}, [])["clusters.aps_per_ue"]
+def test_points_that_were_saved_before_there_were_topologies_are_a_stars(measured):
+    keys = json.loads((measured[1] / "sweep.json").read_text())
+    for point in keys["points"]:
+        del point["cable_m"], point["uplink"]["cpu_bps"], point["downlink"]["cpu_bps"]
+    result = weigh(Sweep.model_validate(keys), None, "cpu")
+    loads = sorted(each["cpu_bps"] for each in measured[0]["candidates"])
+    assert [(each.cpu_bps, each.cable_m) for each in result.candidates] == [
+        (x, None) for x in loads
+    ]
 
 
 @pytest.mark.parametrize("text", ["2.5e9", "2.5G", "2500M", "2.5 Gbit/s", "2500000000", "2.5Gbps"])

@@ -1,0 +1,49 @@
+"""Keys that have a meaning in only some of a grid's settings, such as a budget beside `bfp4`."""
+
+from cellfree.studies.model import BUDGET_KEYS, Setting, identity
+from deploy.scenario.model import Scenario, plain
+from deploy.scenario.sections import ClustersSection
+from radio.schemes.families import NetworkScheme
+from radio.schemes.table import load_scheme
+
+Variant = tuple[Setting, Scenario]
+
+_CLUSTER_KEYS = ("clusters", *(f"clusters.{name}" for name in ClustersSection.model_fields))
+
+
+def without_idle_keys(variants: list[Variant]) -> list[Variant]:
+    """Take each key out of the variants in which it is idle, and keep one of those left equal.
+
+    A key that is idle in all of them is a mistake, and stays for the scenario's checks to refuse.
+    """
+    names = dict.fromkeys(scenario.processing.scheme for _, scenario in variants)
+    schemes = {name: load_scheme(name) for name in names}
+    idle = [_idle(scenario, schemes[scenario.processing.scheme]) for _, scenario in variants]
+    everywhere = set.intersection(*idle)
+    distinct: dict[str, Variant] = {}
+    for (setting, scenario), keys in zip(variants, idle, strict=True):
+        keys -= everywhere
+        kept = {key: value for key, value in setting.items() if key not in keys}
+        if identity(kept) not in distinct:
+            distinct[identity(kept)] = kept, _without(scenario, keys) if keys else scenario
+    return list(distinct.values())
+
+
+def _idle(scenario: Scenario, scheme: NetworkScheme) -> set[str]:
+    topology = scenario.topology
+    is_idle = {
+        tuple(BUDGET_KEYS.values()): scenario.fronthaul.format != "adaptive",
+        ("topology.branches",): topology.shape == "star",
+        ("topology.shape", "topology.branches", "topology.hubs"): topology.parents is not None,
+        _CLUSTER_KEYS: not scheme.takes_clusters,
+        ("processing.fusion",): not scheme.fusions,
+    }
+    return {key for keys, applies in is_idle.items() if applies for key in keys}
+
+
+def _without(scenario: Scenario, keys: set[str]) -> Scenario:
+    tables = plain(scenario)
+    for key in keys:
+        table, _, name = key.partition(".")
+        tables.get(table, {}).pop(name, None)
+    return Scenario(**tables)

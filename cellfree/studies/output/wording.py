@@ -1,0 +1,33 @@
+"""What the screen and the plot of a study both say."""
+
+from statistics import fmean
+
+from cellfree.output.units import si
+from cellfree.studies.axes import described
+from cellfree.studies.model import Load, Setting, Study
+from cellfree.studies.tradeoff import Candidate, Tradeoff
+from radio.frame import DIRECTIONS
+
+LOAD_PLACES: dict[Load, str] = {
+    "link": "on the busiest link",
+    "total": "on all links",
+    "cpu": "at the CPU",
+}
+
+
+def se_kind(study: Study) -> str:
+    return "measured" if study.by == "run" else "predicted"
+
+
+def directions_of(tradeoff: Tradeoff) -> str:
+    """Return "uplink", or "uplink and downlink"."""
+    known = {key for each in tradeoff.candidates for key, value in each if value is not None}
+    return " and ".join([name for name in DIRECTIONS if f"se_{name}" in known] or DIRECTIONS)
+
+
+def topology_title(topology: Setting, candidates: list[Candidate]) -> str:
+    """Return "topology.shape=tree, 4.3 km of cable", or as much of it as is known."""
+    words = [described(topology)] if topology else []
+    if cables := [each.cable_m for each in candidates if each.cable_m is not None]:
+        words.append(f"{si(fmean(cables), 'm')} of cable")
+    return ", ".join(words)
