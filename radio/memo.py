@@ -65,5 +65,5 @@ def _content(value: Any) -> bytes:
     if isinstance(value, tuple):
         return b"(%b)" % b",".join(map(_content, value))
     if isinstance(value, np.ndarray):
-        return f"{value.dtype}{value.shape}".encode() + value.tobytes()
+        return f"{value.dtype.str}{value.shape}".encode() + value.tobytes()
     return repr(value).encode()

@@ -153,7 +153,9 @@ def _from_pilots(
 
 def joint_norms(knowledge: Knowledge, brief: Brief) -> RealArray:
     """Return E‖v_k‖² of centralized MMSE over the training draws, shape (1, K)."""
-    return _joint_norms(knowledge, brief.serving, brief.aps, brief.draws)
+    if not (rows := np.flatnonzero(brief.busy)).size:
+        return np.zeros((1, brief.interface.ues))
+    return _joint_norms(knowledge[rows], brief.serving[rows], brief.aps[rows], brief.draws)
 
 
 @remembered

@@ -85,10 +85,15 @@ def _refined(
         despread = draws.channels_and_pilots(known.statistics, known.pilots, ap, chunk)[1]
         channel = steps.channel_matrix(known, known.estimate(despread))
         gain = steps.own_gain(prior, channel, known.error_and_noise)
-        through = identity - gain @ channel
-        sums[0] += through.sum(axis=0)
-        sums[1] += _summed_outer(gain) + (_summed_outer(through, white) if white.any() else 0)
+        # Σ B F and Σ B Bᴴ + (I - B F) W (I - B F)ᴴ, with no K × K matrix for each draw.
+        wide, tall = _wide(gain), channel.reshape(-1, len(prior))
+        taken, mixed = wide @ tall, wide
+        if white.any():
+            mixed = wide + _wide(gain @ ((tall @ white).reshape(channel.shape) @ adjoint(channel)))
+        sums[0] += len(chunk) * identity - taken
+        sums[1] += mixed @ adjoint(wide) + len(chunk) * white - 2 * steps.hermitian(taken @ white)
         if best:
+            through = identity - gain @ channel
             miss = gain @ (channel - steps.channel_matrix(best, best.estimate(despread)))
             miss += through @ prior
             sums[2] += miss.sum(axis=0)
@@ -102,11 +107,16 @@ def _refined(
     return Estimate(covariance, correction, white)
 
 
+def _wide(matrices: ComplexArray) -> ComplexArray:
+    """Put the draws' matrices side by side."""
+    return matrices.swapaxes(0, 1).reshape(matrices.shape[1], -1)
+
+
 def _summed_outer(matrices: ComplexArray, middle: ComplexArray | None = None) -> ComplexArray:
     """Σ_d X_d C X_dᴴ, where no C means I."""
-    wide = matrices.swapaxes(0, 1).reshape(-1, matrices.shape[-1])
-    left = wide if middle is None else wide @ middle
-    return left.reshape(matrices.shape[1], -1) @ adjoint(wide.reshape(matrices.shape[1], -1))
+    wide = _wide(matrices)
+    left = wide if middle is None else wide.reshape(-1, len(middle)) @ middle
+    return left.reshape(wide.shape) @ adjoint(wide)
 
 
 def mixings(covariances: ComplexArray, streams: BoolArray) -> ComplexArray:
