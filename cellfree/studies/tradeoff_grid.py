@@ -24,7 +24,7 @@ _ANALYZE_AXES = _RUN_AXES | {
     FORMAT_KEY: ["scaled2", "scaled3", "scaled4", "scaled6", "scaled9", "complex64"],
 }
 _BUDGET_AXES = _ANALYZE_AXES | {FORMAT_KEY: ["adaptive"]}
-_EVALUATION_DRAWS = 200
+_EVALUATION_DRAWS = 100
 _BFP_WARNING = (
     "--by analyze leaves out the noise of bfp formats, so it ranks them too high. Use scaled "
     "formats, or --by run."

@@ -176,7 +176,7 @@ def tradeoff_picture(tradeoff: Tradeoff) -> bytes:
             marks |= {line.get_label(): line for line in _draw_front(axes, tradeoff, rivals)}
             axes.set_title(topology_title(topology, rivals), fontsize=10, wrap=True)
             axes.set(xscale="log", xlabel=f"Payload {LOAD_PLACES[tradeoff.load]} (bit/s)")
-            axes.margins(0.1)
+            axes.margins(0.15, 0.1)
         low, high = panels[0].get_xlim()
         has_room = columns == 1 or high < _LOG_SCALE_RATIO * low
         panels[0].xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if has_room else (1,)))

@@ -36,7 +36,7 @@ def study(tmp_path_factory):
 
 def test_each_point_is_its_own_analysis_whatever_came_before_it(study):
     for point in filter(lambda point: point["uplink"], study["sweep"]["points"]):
-        keys = KEYS | point["setting"] | {"processing.evaluation_draws": 200}
+        keys = KEYS | point["setting"] | {"processing.evaluation_draws": 100}
         alone = analyze(Scenario.load(None, keys))
         assert point["uplink"]["se_predicted"] == approx(alone.uplink.se_predicted, rel=1e-9)
         assert point["downlink"] is None

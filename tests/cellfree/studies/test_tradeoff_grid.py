@@ -48,7 +48,7 @@ def test_a_prediction_has_scaled_formats_and_fewer_draws():
     grid = grid_of(by="analyze")
     assert {"obe", "team_mmse", "centralized_mmse"} <= {*grid.study.over[SCHEME]}
     assert {name[:6] for name in grid.study.over[FORMAT]} == {"scaled", "comple"}
-    assert (grid.study.scenario, grid.warnings) == ({"processing": {"evaluation_draws": 200}}, [])
+    assert (grid.study.scenario, grid.warnings) == ({"processing": {"evaluation_draws": 100}}, [])
     assert "bfp" in grid_of(f"{FORMAT}=scaled4,bfp4", by="analyze").warnings[0]
 
 
