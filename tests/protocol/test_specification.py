@@ -9,8 +9,7 @@ import msgpack
 import numpy as np
 import pytest
 
-from apnode.node import HELLO_INTERVAL_S
-from apnode.session import REMEMBERED_BATCHES
+from apnode.node import OPTIONS
 from cellfree import Scenario
 from cpunode.membership import MAX_CHALLENGERS, MAX_TRIES
 from cpunode.process import GOODBYE_TIMEOUT_S
@@ -20,6 +19,10 @@ from deploy.processes.nodes import liveness_of
 from protocol import codec, emulator
 from protocol import messages as wire
 from protocol.errors import DropReason
+from protocol.member.node import HELLO_INTERVAL_S
+from protocol.member.session import REMEMBERED_BATCHES
+from protocol.member.trips import _KEPT_JUNCTIONS
+from protocol.relay.children import UNREACHABLE_AFTER_S
 from protocol.samples.tensor import Format, Tensor
 from protocol.transport.sockets import FRONTHAUL_LIMITS
 from radio.moments import closed_form_moments
@@ -34,6 +37,9 @@ RADIO = (
     emulator.AirRequest,
     emulator.AirSamples,
     emulator.Transmission,
+    emulator.LinkRequest,
+    emulator.LinkState,
+    emulator.LinkTraffic,
 )
 TYPES = wire.MESSAGE_TYPES | {kind.type: kind for kind in RADIO}
 
@@ -49,14 +55,22 @@ def table(heading, first_column):
     return {row[0].strip("`"): row[1:] for row in rows}
 
 
+ADDED = re.findall(r"^\| `(\w+)` \| (`\w+`|a batch message) \| (.*, optional) \| (.*)", PAGE, re.M)
+
+
+def is_a_batch_message(name):
+    return re.match(r"\s*\w+ to \w+, a batch message", section(f"`{name}`"))
+
+
 def fields_of(name):
-    fields = table(f"`{name}`", "field")
-    if "a batch message" in section(f"`{name}`"):
+    fields, owners = table(f"`{name}`", "field"), [f"`{name}`"]
+    if is_a_batch_message(name):
         fields |= table("Fields of every batch message", "field")
+        owners.append("a batch message")
     if name in wire.MESSAGE_TYPES:
         fields |= table("Fields of every message", "field")
         del fields["v"], fields["type"]
-    return fields
+    return fields | {field: rest for field, owner, *rest in ADDED if owner in owners}
 
 
 def read_example(text):
@@ -65,32 +79,71 @@ def read_example(text):
     return header, arrays, [bytes.fromhex(x) for x in re.split(r"^\d: ", text, flags=re.M)[1:]]
 
 
-BLOCKS = re.findall(r"```text\n(.*?)```", section("Example bytes"), re.DOTALL)
-EXAMPLES = {example[0]["type"]: example for example in map(read_example, BLOCKS)}
+def examples_in(heading):
+    return list(map(read_example, re.findall(r"```text\n(.*?)```", section(heading), re.DOTALL)))
+
+
+CORE = examples_in("Example bytes")
+EXAMPLES = CORE + examples_in("Examples with options")
+each_example = pytest.mark.parametrize("example", EXAMPLES, ids=lambda example: example[0]["type"])
 
 
 def test_every_message_has_a_section_and_an_example():
-    assert set(re.findall(r"^### `(\w+)`", PAGE, re.M)) == set(EXAMPLES) == set(TYPES)
+    shown = {header["type"] for header, _, _ in EXAMPLES}
+    assert set(re.findall(r"^### `(\w+)`", PAGE, re.M)) == shown == set(TYPES)
 
 
-@pytest.mark.parametrize("name", TYPES)
-def test_every_field_is_described_with_its_type(name):
-    described, declared = fields_of(name), TYPES[name].model_fields
-    assert set(described) == set(declared)
-    for field, (kind, _) in described.items():
-        value = EXAMPLES[name][0][field]
-        assert kind.endswith(", optional") != declared[field].is_required()
+def test_the_examples_of_the_core_have_no_added_field():
+    for header, _, _ in CORE:
+        owners = f"`{header['type']}`", is_a_batch_message(header["type"]) and "a batch message"
+        assert not {field for field, owner, *_ in ADDED if owner in owners} & set(header)
+
+
+def require_type(kind, values, is_required):
+    assert kind.endswith(", optional") != is_required
+    assert values
+    for value in values:
         if not isinstance(value, dict):
             assert type(value).__name__ == re.match(r"\w+", kind.replace("size", "int"))[0]
 
 
 @pytest.mark.parametrize("name", TYPES)
-def test_formats_and_shapes_are_those_of_the_example(name):
-    sizes = {"B": 1, "K": 1, "S": 1, "N": 2, "τ_p": 1, "τ_u": 2, "τ_d": 2, "τ_p + τ_u": 3}
-    for field, value in EXAMPLES[name][0].items():
+def test_every_field_is_described_with_its_type_and_has_an_example(name):
+    described, declared = fields_of(name), TYPES[name].model_fields
+    assert set(described) == set(declared)
+    for field, (kind, _) in described.items():
+        is_shared = is_a_batch_message(name) and field in wire.BatchMessage.model_fields
+        owner = wire.BatchMessage if is_shared else TYPES[name]
+        headers = [header for header, _, _ in EXAMPLES if issubclass(TYPES[header["type"]], owner)]
+        values = [header[field] for header in headers if field in header]
+        require_type(kind, values, declared[field].is_required())
+
+
+def test_every_field_of_a_child_is_described_with_its_type():
+    described = table("Relaying", "field of a child")
+    children = [
+        child
+        for header, _, _ in EXAMPLES
+        if "ues" in header
+        for child in header.get("children", ())
+    ]
+    assert list(described) == list(wire.Child.__annotations__)
+    for field, (kind, _) in described.items():
+        values = [child[field] for child in children]
+        require_type(kind, values, field in wire.Child.__required_keys__)
+
+
+@each_example
+def test_formats_and_shapes_are_those_of_the_example(example):
+    header = example[0]
+    sizes = {"B": 1, "K": 1, "S": 1, "N": 2, "τ_p": 1, "τ_u": 2, "τ_d": 2, "2 or 3": 2, "nodes": 5}
+    sizes["τ_p + τ_u"] = 2 if "pilots" in header else 3
+    samples = {"complex64"} if example in CORE else {"scaled4", "adaptive"}
+    for field, value in header.items():
         if isinstance(value, dict):
-            format, axes = re.match(r"[`*](\w+)[`*] \((.*)\)", fields_of(name)[field][0]).groups()
-            assert value["format"] == format.replace("samples", "complex64")
+            kind = fields_of(header["type"])[field][0]
+            format, axes = re.match(r"[`*](\w+)[`*] \((.*)\)", kind).groups()
+            assert value["format"] in (samples if format == "samples" else {format})
             assert value["shape"] == [sizes[axis] for axis in axes.split(", ")]
 
 
@@ -100,17 +153,18 @@ def test_each_message_travels_the_way_that_is_stated(name):
     assert section(f"`{name}`").lstrip().startswith(way)
 
 
-@pytest.mark.parametrize("name", TYPES)
-def test_the_example_bytes_are_the_codecs(name):
-    header, arrays, frames = EXAMPLES[name]
+@each_example
+def test_the_example_bytes_are_the_codecs(example):
+    header, arrays, frames = example
     assert msgpack.unpackb(frames[0]) == header
     assert header["v"] == codec.VERSION
     decoded = codec.Decoder(TYPES.values()).decode(frames)
     tensors = {field: value for field, value in decoded if isinstance(value, Tensor)}
     assert set(tensors) == set(arrays)
     for field, tensor in tensors.items():
-        np.testing.assert_array_equal(tensor.unpack(tensor.format, tensor.shape), arrays[field])
-    packed = {f: Tensor.pack(np.array(arrays[f]), tensor.format) for f, tensor in tensors.items()}
+        if not tensor.format.startswith(("scaled", "adaptive")):
+            np.testing.assert_array_equal(tensor.unpack(tensor.format, tensor.shape), arrays[field])
+    packed = {f: Tensor.pack(np.array(arrays[f]), t.format, t.widths) for f, t in tensors.items()}
     assert list(map(bytes, codec.encode(decoded.model_copy(update=packed)))) == frames
 
 
@@ -124,6 +178,7 @@ def test_the_limits_are_the_codes():
         "messages in a ZeroMQ queue, for each AP and way": FRONTHAUL_LIMITS.queue_messages,
         "batches in flight": BATCHES_IN_FLIGHT,
         "batches that an AP remembers having served": REMEMBERED_BATCHES,
+        "batches that a node keeps between two downlink rounds": _KEPT_JUNCTIONS,
         "times that a control message is sent": MAX_TRIES,
         "connections at once that claim an id in use": MAX_CHALLENGERS,
     }
@@ -136,7 +191,7 @@ def test_the_waits_are_the_codes():
     assert float(by_key["run.heartbeat_s"]) == run.heartbeat_s
     assert float(by_key["run.stall_timeout_s"]) == run.stall_timeout_s
     fixed = [float(seconds) for seconds, key in rows if key == "fixed"]
-    assert fixed == [GOODBYE_TIMEOUT_S, HELLO_INTERVAL_S, wire.AIR_TIMEOUT_S]
+    assert fixed == [GOODBYE_TIMEOUT_S, HELLO_INTERVAL_S, wire.AIR_TIMEOUT_S, UNREACHABLE_AFTER_S]
     heartbeats, each_s, least_s = map(float, re.findall(r"[\d.]+", by_key["run.lost_after_s"]))
     assert liveness_of(Scenario()).lost_after_s == heartbeats + 40 * each_s
     assert liveness_of(small()).lost_after_s == least_s
@@ -146,10 +201,12 @@ def test_every_reason_format_and_scheme_is_named():
     assert list(table("Drop reasons", "reason")) == list(get_args(DropReason))
     assert list(table("`refuse`", "reason")) == list(get_args(wire.RefusalReason))
     formats = {name for names in get_args(Format) for name in get_args(names)}
-    for name in formats - {f"bfp{bits}" for bits in range(2, 16)}:
+    between = {f"bfp{b}" for b in range(2, 16)} | {f"scaled{b}" for b in range(2, 10)}
+    for name in formats - between:
         assert f"`{name}`" in section("Arrays")
     for name in *SCHEMES, *BITS_PER_SYMBOL:
         assert f"`{name}`" in section("The core and the options")
+    assert list(table("The core and the options", "in `options`")) == list(OPTIONS)
 
 
 @pytest.mark.parametrize("bits", [2, 4, 6])
