@@ -49,6 +49,7 @@ def check_ap(
         raise InputError(f"--timeout {timeout:g}: give seconds, above 0 and up to an hour.")
     from cellfree.testing.conformance.advice import ADVICE
     from cellfree.testing.conformance.check import verdicts_on
+    from cellfree.testing.conformance.relaying import RELAYING
     from cellfree.testing.conformance.rules import RULES
     from deploy.scenario.reading import parse_settings
 
@@ -56,7 +57,7 @@ def check_ap(
     required: list[Verdict] = []
     advised: list[Verdict] = []
     keys = parse_settings(settings or [])
-    with closing(verdicts_on(command, keys, timeout, [*RULES, *ADVICE])) as coming:
+    with closing(verdicts_on(command, keys, timeout, [*RULES, *RELAYING, *ADVICE])) as coming:
         for verdict in coming:
             (advised if verdict.rule in optional else required).append(verdict)
             if not json:

@@ -5,7 +5,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from deploy.analysis.network import Network, build_network
+from deploy.errors import InputError, as_bad_input
 from deploy.scenario.model import Scenario, as_scenario
+from protocol.transport import endpoints
 
 ScenarioLike = Scenario | Mapping[str, Any] | str | os.PathLike[str] | None
 LOOPBACK = "tcp://127.0.0.1:0"
@@ -28,3 +30,11 @@ def network_of(scenario: ScenarioLike) -> Network:
     if scenario is None or isinstance(scenario, Mapping):
         scenario = Scenario.load(None, _DEFAULTS | dict(scenario or {}))
     return build_network(as_scenario(scenario))
+
+
+def require_local(endpoint: str) -> str:
+    """Return an endpoint that a stand-in may dial, or raise InputError."""
+    with as_bad_input():
+        if not endpoints.is_local(endpoint):
+            raise InputError(f"{endpoint}: a stand-in has no keys. Use loopback or ipc.")
+    return endpoint

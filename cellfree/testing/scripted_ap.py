@@ -1,40 +1,61 @@
 """An AP that does only what a test tells it to."""
 
+from collections.abc import Sequence
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+import zmq
 
-from cellfree.testing.stand_in import BATCH_FIELDS, TURN_S, StandIn
-from deploy.errors import InputError, as_bad_input
+from cellfree.testing.formats import Formats
+from cellfree.testing.network import LOOPBACK, require_local
+from cellfree.testing.stand_in import TURN_S, Answerer
 from protocol.codec import Frames
-from protocol.transport import endpoints
-from protocol.transport.sockets import FRONTHAUL_LIMITS, Dealer, new_context
+from protocol.transport.sockets import FRONTHAUL_LIMITS, Dealer, Router, new_context
 
 
-class ScriptedAp(StandIn):
+class ScriptedAp(Answerer):
     """Connects to a CPU on this machine. Use it in a `with` block.
 
     It has no thread. It echoes the probes that it meets in `expect`, and is otherwise silent.
+    Once a parent has spoken on its link, a message with a `parent` goes there.
     """
 
     def __init__(self, endpoint: str, ap: int = 0) -> None:
-        super().__init__(ap, session=1)
-        with as_bad_input():
-            if not endpoints.is_local(endpoint):
-                raise InputError(f"{endpoint}: a stand-in has no keys. Use loopback or ipc.")
-        context = new_context()
+        super().__init__(ap, 1, Formats())
+        require_local(endpoint)
+        self._context = context = new_context()
         self._cleanup.callback(context.term)
         self._dealer = Dealer(context, endpoint, FRONTHAUL_LIMITS)
         self._cleanup.callback(self._dealer.close, linger_s=0.2)
+        self._listener: Router | None = None
+        self._parent_peer: bytes | None = None
+
+    def send(self, type: str, /, **fields: Any) -> None:
+        if self._listener and self._parent_peer and fields.get("parent") is not None:
+            self._listener.send(self._parent_peer, self.frames(type, **fields))
+        else:
+            super().send(type, **fields)
 
     def send_frames(self, frames: Frames) -> None:
         self._dealer.send(frames)
 
-    def join(self, **changes: Any) -> SimpleNamespace:
-        """Say hello, and report links of unit gain with these changes. Return the `welcome`."""
-        self.send("hello")
-        welcome, request = self.expect("welcome"), self.expect("report_request")
+    def join(
+        self, *, options: Sequence[str] | None = None, hub: bool = False, **changes: Any
+    ) -> SimpleNamespace:
+        """Say hello, answer any `listen`, and report links of unit gain with these changes.
+
+        A hub makes no report. Return the `welcome`.
+        """
+        self.send("hello", options=options)
+        welcome, request = self.expect("welcome"), self.expect()
+        if request.type == "listen":
+            self.send("listening", endpoint=self._listen())
+            if hub:
+                return welcome
+            request = self.expect()
+        if request.type != "report_request":
+            raise AssertionError(f"expected report_request, and got {request.type}")
         ues, antennas = len(welcome.pilots), welcome.antennas
         identities = np.tile(np.eye(antennas), (ues, 1, 1))
         reports: dict[str, dict[str, Any]] = {
@@ -59,18 +80,27 @@ class ScriptedAp(StandIn):
         self.send("equalizer_ack", epoch=equalizer.epoch)
         return equalizer
 
-    def answer(self, request: SimpleNamespace, type: str, /, **fields: Any) -> None:
-        """Send a batch message that names the epoch, batch and blocks of a request."""
-        self.send(type, **({name: getattr(request, name) for name in BATCH_FIELDS} | fields))
+    def _listen(self) -> str:
+        if self._listener is None:
+            self._listener = Router(self._context, LOOPBACK, FRONTHAUL_LIMITS)
+            self._cleanup.callback(self._listener.close, linger_s=0.2)
+        return self._listener.endpoint
 
     def _receive(self) -> Frames | None:
-        return self._dealer.receive(TURN_S)
+        zmq.select([end.socket for end in (self._dealer, self._listener) if end], [], [], TURN_S)
+        if self._listener is None or (parcel := self._listener.receive()) is None:
+            return self._dealer.receive()
+        self._parent_peer = parcel[0]
+        return parcel[1]
 
     def _passes_over(self, message: SimpleNamespace) -> bool:
         if message.type == "heartbeat":
-            self.send("heartbeat", session=message.session, probe=message.probe)
+            echo = {name: getattr(message, name) for name in ("session", "probe", "parent")}
+            self.send("heartbeat", **echo)
         return bool(message.type == "heartbeat")
 
     def _note(self, message: SimpleNamespace) -> None:
         if message.type == "welcome":
-            self._use_formats(message.format, message.modulation)
+            self.formats = Formats.of(vars(message))
+        elif message.type == "equalizer":
+            self._use_widths(message.widths)

@@ -2,39 +2,41 @@
 
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from types import SimpleNamespace
 from typing import Any, get_args
 
 import zmq
 
-from cellfree.testing.network import LOOPBACK, ScenarioLike, network_of
+from cellfree.testing.formats import Formats
+from cellfree.testing.network import LOOPBACK, ScenarioLike, network_of, require_local
 from cellfree.testing.program import Program
 from cellfree.testing.scripted_air import ScriptedAir
-from cellfree.testing.stand_in import TIMEOUT_S, TURN_S, StandIn
-from deploy.errors import InputError, require_among, require_ap
+from cellfree.testing.scripted_links import ScriptedChild, ScriptedParent
+from cellfree.testing.stand_in import TIMEOUT_S, TURN_S, Asker
+from deploy.errors import InputError, as_bad_input, require_among, require_ap
 from deploy.processes.environment import child_command
 from protocol.codec import Frames
 from protocol.errors import DropReason
-from protocol.transport.endpoints import await_free
+from protocol.meter import MeterRow
+from protocol.transport.endpoints import await_free, reached_from
 from protocol.transport.sockets import FRONTHAUL_LIMITS, Router, new_context
-from radio.arrays import ComplexArray
+from radio.arrays import BoolArray, ComplexArray
 
 OUR_AP = (*child_command("cellfree.cli"), "ap", "--connect", "{endpoint}", "--id", "{id}")
 _LAST_WORDS_S = 0.5
 
 
-class ScriptedCpu(StandIn):
+class ScriptedCpu(Asker):
     """Listens on loopback for one AP. Use it in a `with` block.
 
     It has no thread: the emulator answers the AP while a method of this class waits.
     """
 
     def __init__(self, scenario: ScenarioLike = None, ap: int = 0) -> None:
-        super().__init__(ap, session=0)
         self._network = network = network_of(scenario)
         require_ap(ap, network.aps)
-        self._use_formats(network.scenario.fronthaul.format, network.interface.modulation)
+        super().__init__(ap, 0, Formats.of(network.welcome))
         context = new_context()
         self._cleanup.callback(context.term)
         self._air = ScriptedAir(context, network, ap)
@@ -43,7 +45,6 @@ class ScriptedCpu(StandIn):
         self._cleanup.callback(self._stop_listening)
         self._program: Program | None = None
         self._air_is_stalled = False
-        self._probes = 0
 
     @property
     def endpoint(self) -> str:
@@ -62,12 +63,7 @@ class ScriptedCpu(StandIn):
         return self._program
 
     def send(self, type: str, /, **fields: Any) -> None:
-        # A message that is malformed on purpose tells the emulator nothing.
-        with suppress(KeyError, TypeError):
-            block = fields["block" if "block" in fields else "first_block"]
-            self._air.service.furthest_block = max(self._air.service.furthest_block, block)
-            if type in ("dl_symbols", "dl_samples"):
-                self._air.downlink_blocks[fields["batch"]] = range(block, block + fields["blocks"])
+        self._air.allow(type, fields)
         super().send(type, **fields)
 
     def send_frames(self, frames: Frames) -> None:
@@ -84,22 +80,27 @@ class ScriptedCpu(StandIn):
         }
         self.send("welcome", **(fields | changes))
 
-    def replies(self, *, timeout_s: float = TIMEOUT_S) -> list[SimpleNamespace]:
-        """Send a probe, and return what comes before its echo.
+    def play_parent(self, parent: int, endpoint: str) -> ScriptedParent:
+        """Return a node with this id, which dials the `endpoint` of the AP's `listening`."""
+        with as_bad_input():
+            dialled = require_local(reached_from(self.endpoint, endpoint))
+            node = ScriptedParent(dialled, parent, self, self._air, self._wait_for)
+        return self._cleanup.enter_context(node)
 
-        An AP answers in order, so an empty list proves that it has answered nothing.
-        """
-        self._probes += 1
-        self.send("heartbeat", probe=self._probes)
-        replies: list[SimpleNamespace] = []
-        deadline = time.monotonic() + timeout_s
-        with suppress(TimeoutError):
-            while (left_s := deadline - time.monotonic()) > 0:
-                message = self.expect(timeout_s=left_s)
-                if message.type == "heartbeat" and message.probe == self._probes:
-                    return replies
-                replies.append(message)
-        raise TimeoutError(f"probe {self._probes} was not echoed in {timeout_s:g} s")
+    def play_child(self, child: int) -> ScriptedChild:
+        """Return a node with this id, for the AP to dial."""
+        node = ScriptedChild(child, self.ap, self.formats, self._wait_for)
+        return self._cleanup.enter_context(node)
+
+    def set_on_time(self, batch: int, on_time: BoolArray) -> None:
+        """Have the emulator answer a batch's `link_request` with this mask, shape (B, nodes)."""
+        self._air.on_time[batch] = on_time
+
+    def traffic(self, batch: int, *, timeout_s: float = TIMEOUT_S) -> list[MeterRow]:
+        """Return the rows of the AP's next `link_traffic` for a batch."""
+        told = self._air.traffic[batch]
+        self._attend_until(lambda: bool(told), f"link_traffic of batch {batch}", timeout_s)
+        return list(told.pop(0))
 
     def heard(self, batch: int, *, timeout_s: float = TIMEOUT_S) -> ComplexArray:
         """Return what the UEs receive of a downlink batch, without noise, shape (B, K, τ_d)."""
@@ -146,16 +147,17 @@ class ScriptedCpu(StandIn):
                 raise TimeoutError(f"the emulator was told of no {what} in {timeout_s:g} s")
             self._air.attend(TURN_S)
 
-    def _receive(self) -> Frames | None:
+    def _wait_for(self, socket: zmq.Socket[bytes]) -> None:
         ending = self._program.ending if self._program else None
-        sockets = [self._router] if self._air_is_stalled else [self._router, self._air.router]
-        waiting = zmq.select(
-            [router.socket for router in sockets], [], [], _LAST_WORDS_S if ending else TURN_S
-        )[0]
+        sockets = [socket] if self._air_is_stalled else [socket, self._air.router.socket]
+        waiting = zmq.select(sockets, [], [], _LAST_WORDS_S if ending else TURN_S)[0]
         if ending and not waiting:
             raise AssertionError(f"the AP ended: {ending}")
         if not self._air_is_stalled:
             self._air.attend()
+
+    def _receive(self) -> Frames | None:
+        self._wait_for(self._router.socket)
         if (parcel := self._router.receive()) is None:
             return None
         self._peer = parcel[0]

@@ -1,9 +1,10 @@
-"""What the scripted AP and the scripted CPU share: sending anything, and expecting a message."""
+"""What the scripted nodes share: sending anything, and expecting a message."""
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from contextlib import ExitStack
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack, suppress
+from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any, Self
 
@@ -11,12 +12,12 @@ import msgpack
 import numpy as np
 from numpy.typing import NDArray
 
+from cellfree.testing.formats import Format, Formats, packed
 from deploy.errors import require_among
 from protocol import messages as wire
 from protocol.codec import VERSION, Frames
 from protocol.errors import ProtocolError
 from protocol.samples.tensor import Tensor
-from radio.symbols import BITS_PER_SYMBOL
 
 TIMEOUT_S = 30.0
 TURN_S = 0.05
@@ -24,11 +25,12 @@ BATCH_FIELDS = ("epoch", "batch", "first_block", "blocks")
 
 
 class StandIn(ABC):
-    """One end of the fronthaul. `ap` and `session` go into every message unless given."""
+    """One end of a link. `ap`, `session` and any `parent` go into every message unless given."""
 
-    def __init__(self, ap: int, session: int) -> None:
-        self.ap, self.session = ap, session
-        self._sample_format, self._bits_per_symbol = "complex64", 0
+    parent: int | None = None
+
+    def __init__(self, ap: int, session: int, formats: Formats) -> None:
+        self.ap, self.session, self.formats = ap, session, formats
         self._cleanup = ExitStack()
 
     def __enter__(self) -> Self:
@@ -38,19 +40,22 @@ class StandIn(ABC):
         self._cleanup.close()
 
     def frames(
-        self, type: str, /, *, formats: Mapping[str, str] | None = None, **fields: Any
+        self, type: str, /, *, formats: Mapping[str, Format] | None = None, **fields: Any
     ) -> list[bytes]:
         """Encode a message, valid or not. A field that is None is left out.
 
         A NumPy array takes the format that the protocol gives it, or the one in `formats`.
         """
-        header = {"v": VERSION, "type": type, "ap": self.ap, "session": self.session} | fields
-        arrays = []
+        sender = {"ap": self.ap, "session": self.session, "parent": self.parent}
+        header: dict[str, Any] = {"v": VERSION, "type": type} | sender | fields
+        arrays, at_cpu = [], header["parent"] is None
         for name, value in header.items():
             if isinstance(value, np.ndarray):
-                format = (formats or {}).get(name) or self._format(type, name)
-                arrays.append(bytes(Tensor.pack(value, format).data))
-                header[name] = {"format": format, "shape": value.shape, "frame": len(arrays)}
+                usual = self.formats.default(type, name, at_cpu=at_cpu)
+                tensor = packed(value, (formats or {}).get(name) or usual)
+                arrays.append(bytes(tensor.data))
+                header[name] = tensor.model_dump(exclude={"data"}, exclude_none=True)
+                header[name]["frame"] = len(arrays)
         given = {name: value for name, value in header.items() if value is not None}
         return [msgpack.packb(given, default=lambda scalar: scalar.item()), *arrays]
 
@@ -81,7 +86,7 @@ class StandIn(ABC):
         while True:
             frames = self._receive()
             if frames is not None:
-                message = _read(frames)
+                message = read(frames)
                 is_match = type in (None, message.type) and all(
                     np.array_equal(np.asarray(getattr(message, name, None)), value)
                     for name, value in fields.items()
@@ -90,7 +95,8 @@ class StandIn(ABC):
                     if not is_match:
                         seen = {name: getattr(message, name, None) for name in fields}
                         got = describe(message.type, seen if message.type == type else {})
-                        raise AssertionError(f"expected {wanted}, and got {got}")
+                        why = f": {message.detail}" if message.type == "refuse" else ""
+                        raise AssertionError(f"expected {wanted}, and got {got}{why}")
                     self._note(message)
                     return message
             if time.monotonic() > deadline:
@@ -104,21 +110,48 @@ class StandIn(ABC):
     def _passes_over(self, message: SimpleNamespace) -> bool:
         """Return whether this is a mere sign of life, after doing what it calls for."""
 
-    @abstractmethod
-    def _note(self, message: SimpleNamespace) -> None:
+    def _note(self, message: SimpleNamespace) -> None:  # noqa: B027
         """Learn from a message that `expect` is about to return."""
 
-    def _use_formats(self, sample_format: str, modulation: Any) -> None:
-        self._sample_format, self._bits_per_symbol = sample_format, BITS_PER_SYMBOL[modulation]
 
-    def _format(self, type: str, name: str) -> str:
-        if type == wire.DownlinkSymbols.type:
-            return wire.downlink_format(self._sample_format, self._bits_per_symbol)
-        if name in ("symbols", "samples"):
-            return self._sample_format
-        if name in ("scales", "gains", "variance", "norm"):
-            return "float64"
-        return "hermitian" if name == "covariance" else "complex128"
+class Asker(StandIn):
+    """The end of a link that is nearer to the CPU."""
+
+    _probes = 0
+
+    def probe(self) -> int:
+        """Send the next probe, and return its number."""
+        self._probes += 1
+        self.send("heartbeat", probe=self._probes)
+        return self._probes
+
+    def replies(self, *, timeout_s: float = TIMEOUT_S) -> list[SimpleNamespace]:
+        """Send a probe, and return what comes before its echo.
+
+        An AP answers in order, so an empty list proves that it has answered nothing.
+        """
+        probe = self.probe()
+        replies: list[SimpleNamespace] = []
+        deadline = time.monotonic() + timeout_s
+        with suppress(TimeoutError):
+            while (left_s := deadline - time.monotonic()) > 0:
+                message = self.expect(timeout_s=left_s)
+                if message.type == "heartbeat" and message.probe == probe:
+                    return replies
+                replies.append(message)
+        raise TimeoutError(f"probe {probe} was not echoed in {timeout_s:g} s")
+
+
+class Answerer(StandIn):
+    """The end of a link that is farther from the CPU."""
+
+    def answer(self, request: SimpleNamespace, type: str, /, **fields: Any) -> None:
+        """Send a batch message that names the epoch, batch and blocks of a request, on its link."""
+        repeated = {name: getattr(request, name) for name in BATCH_FIELDS}
+        self.send(type, **(repeated | {"parent": getattr(request, "parent", None)} | fields))
+
+    def _use_widths(self, widths: Sequence[int] | None) -> None:
+        self.formats = replace(self.formats, widths=widths or ())
 
 
 def describe(type: str, fields: Mapping[str, Any]) -> str:
@@ -127,7 +160,8 @@ def describe(type: str, fields: Mapping[str, Any]) -> str:
     return f"{type} with {values}" if values else type
 
 
-def _read(frames: Frames) -> SimpleNamespace:
+def read(frames: Frames) -> SimpleNamespace:
+    """Return a message with its arrays unpacked. An adaptive one adds its `widths`."""
     try:
         message = wire.decode(frames)
         tensors = {name: value for name, value in message if isinstance(value, Tensor)}
@@ -135,7 +169,11 @@ def _read(frames: Frames) -> SimpleNamespace:
     except ProtocolError as error:
         raise AssertionError(f"got a message that must be dropped as {error}") from None
     formats = {name: tensor.format for name, tensor in tensors.items()}
-    return SimpleNamespace(type=message.type, formats=formats, **(dict(message) | arrays))
+    fields = dict(message) | arrays
+    for tensor in tensors.values():
+        if tensor.widths is not None:
+            fields["widths"] = tensor.widths
+    return SimpleNamespace(type=message.type, formats=formats, **fields)
 
 
 def _unpack(name: str, tensor: Tensor) -> NDArray[Any]:
@@ -146,6 +184,6 @@ def _unpack(name: str, tensor: Tensor) -> NDArray[Any]:
     if is_vast or (tensor.format == "hermitian" and not is_square):
         raise ProtocolError("wrong_shape", f"{name} is {tensor.format} {shape}")
     try:
-        return tensor.unpack(tensor.format, shape)
+        return tensor.unpack(tensor.format, shape, tensor.widths)
     except ProtocolError as error:
         raise ProtocolError(error.reason, f"{name}: {error.detail}") from None

@@ -6,13 +6,16 @@ from contextlib import suppress
 from functools import partial
 
 from cellfree.testing.conformance import rules
-from cellfree.testing.conformance.bench import Bench, require
+from cellfree.testing.conformance.batches import run_uplink
+from cellfree.testing.conformance.bench import Bench
+from cellfree.testing.conformance.reference import require
+from cellfree.testing.conformance.registry import Rule, register
 from cellfree.testing.stand_in import TURN_S
 from protocol.codec import VERSION
 from protocol.messages import FIRST_SESSIONS
 
-ADVICE: list[rules.Rule] = []
-_advice = partial(rules.rule, into=ADVICE)
+ADVICE: list[Rule] = []
+_advice = partial(register, ADVICE)
 _AIR_TIMEOUT_S, _LEAST_WAIT_S = 0.5, 2
 _ANOTHER_HOST = "127.0.0.2"  # Loopback too, but the emulator does not listen there.
 
@@ -71,7 +74,7 @@ def wait_refused(bench: Bench) -> None:
         bench.cpu.send("refuse", reason="not_joined", detail="say hello")
         _expect_soon(bench, "hello", "it went on waiting for the emulator")
     bench.forget_session()
-    bench.uplink(bench.install())
+    run_uplink(bench, bench.install())
 
 
 @_advice("opens a new session when its radio does not answer", rules.rejoin, rules.busy_heartbeat)
@@ -80,7 +83,7 @@ def wait_limited(bench: Bench) -> None:
         _new_session(bench, air_timeout_s=_AIR_TIMEOUT_S)
         _expect_soon(bench, "hello", f"it waited beyond an air_timeout_s of {_AIR_TIMEOUT_S}")
     bench.forget_session()
-    bench.uplink(bench.install())
+    run_uplink(bench, bench.install())
 
 
 @_advice("stops waiting for its radio on shutdown", rules.shutdown, wait_refused)

@@ -2,38 +2,39 @@
 
 import itertools
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from cellfree.testing.conformance.reference import Epoch, Reference, as_received, require_samples
+from cellfree.testing.conformance.epochs import PARENT, SUBTREES, Epoch, Link
+from cellfree.testing.conformance.reference import Reference, require
 from cellfree.testing.program import Program
 from cellfree.testing.scripted_cpu import ScriptedCpu
-from cellfree.testing.stand_in import BATCH_FIELDS, describe
+from cellfree.testing.scripted_links import ScriptedChild, ScriptedParent
+from cellfree.testing.stand_in import BATCH_FIELDS, Asker, describe
 from deploy.analysis.network import Network
-from protocol.messages import SHARED_PILOTS, downlink_format
-from radio.arrays import ComplexArray
+from deploy.errors import InputError
+from radio.arrays import ComplexArray, adjoint
 from radio.equalizer import Equalizer
-from radio.symbols import BITS_PER_SYMBOL, constellation
+from radio.schemes.families import NetworkScheme
 
 BLOCKS = 6
 _LEAST_START_S = 10
 
 
-def require(condition: object, failure: str) -> None:
-    """Fail the rule unless this holds. Unlike `assert`, it survives `python -O`."""
-    if not condition:
-        raise AssertionError(failure)
+def gets_matrices(scheme: NetworkScheme) -> bool:
+    """Return whether the scheme's `equalizer` has them."""
+    return scheme.report_kind == "statistics" and scheme.carries == "streams" and not scheme.option
 
 
-def require_array(message: SimpleNamespace, name: str, format: str, shape: tuple[int, ...]) -> None:
-    """Fail the rule unless an array has this format and shape."""
-    got = message.formats[name], getattr(message, name).shape
-    require(
-        got == (format, shape),
-        f"{message.type}.{name} is {got[0]} {got[1]}, and must be {format} {shape}",
-    )
+def require_fields(message: SimpleNamespace, **fields: Any) -> None:
+    """Fail the rule unless a message has these values."""
+    wrong = {n: getattr(message, n) for n in fields if getattr(message, n) != fields[n]}
+    due, got = (describe(message.type, {n: each[n] for n in wrong}) for each in (fields, wrong))
+    require(not wrong, f"expected {due}, and got {got}")
 
 
 class CountingCpu(ScriptedCpu):
@@ -64,13 +65,13 @@ class Bench:
         self.network, self.cpu, self.program, self.timeout_s = network, cpu, program, timeout_s
         self.reference = Reference(network, cpu.ap)
         self.format = network.scenario.fronthaul.format
+        self.scheme_name = network.scenario.processing.scheme
         scheme = network.designer.scheme
         self.forwards_samples = scheme.carries == "samples"
         self.report_kind = scheme.report_kind
-        self.gets_matrices = scheme.report_kind == "statistics" and not self.forwards_samples
         self.grant_type = "raw_grant" if self.forwards_samples else "ul_grant"
         self.block = 0
-        self._random = np.random.default_rng(network.scenario.seed)
+        self.random = np.random.default_rng(network.scenario.seed)
         self._batches = itertools.count(100)
         self._has_spoken = False
         self.forget_session()
@@ -80,12 +81,14 @@ class Bench:
         self._is_welcome = False
         self._reported_block: int | None = None
         self._epochs = itertools.count(1)
+        self._parent: ScriptedParent | None = None
 
     def await_hello(self) -> None:
         """Wait for the program to start."""
         if not self._has_spoken:
             timeout_s = max(self.timeout_s, _LEAST_START_S)
-            self.options = self.cpu.expect("hello", timeout_s=timeout_s, ap=self.cpu.ap).options
+            hello = self.cpu.expect("hello", timeout_s=timeout_s, ap=self.cpu.ap)
+            self.options: tuple[str, ...] = hello.options or ()
             self._has_spoken = True
 
     def join(self, **changes: Any) -> None:
@@ -99,15 +102,12 @@ class Bench:
         """Return the answers to all that has been sent."""
         return self.cpu.replies(timeout_s=self.timeout_s)
 
-    def reply(self, type: str, **fields: Any) -> SimpleNamespace:
-        """Return the one answer that is due, which must have this type and these values."""
-        replies = self.replies()
-        fields = {"ap": self.cpu.ap, "session": self.cpu.session} | fields
+    def reply(self, type: str, on: Asker | None = None, **fields: Any) -> SimpleNamespace:
+        """Return the one answer that is due on a link, which must have this type and values."""
+        replies = (on or self.cpu).replies(timeout_s=self.timeout_s)
         came = ", ".join(reply.type for reply in replies[:5]) or "nothing"
         require(came == type, f"expected {type} before the next probe's echo, and got {came}")
-        wrong = {n: getattr(replies[0], n) for n in fields if getattr(replies[0], n) != fields[n]}
-        right = {name: fields[name] for name in wrong}
-        require(not wrong, f"expected {describe(type, right)}, and got {describe(type, wrong)}")
+        require_fields(replies[0], ap=self.cpu.ap, session=self.cpu.session, **fields)
         return replies[0]
 
     def require_silence(self, what: str) -> None:
@@ -130,6 +130,26 @@ class Bench:
         self.request_report()
         return self.reply(self.report_kind, block=self.block)
 
+    def listen(self) -> str:
+        """Return the endpoint at which the AP waits for a parent."""
+        self.join()
+        self.cpu.send("listen")
+        return str(self.reply("listening").endpoint)
+
+    @property
+    def parent(self) -> ScriptedParent:
+        """The AP's parent, in the epochs in which that is not the CPU."""
+        if self._parent is None:
+            try:
+                self._parent = self.cpu.play_parent(PARENT, self.listen())
+            except InputError as error:
+                raise AssertionError(f"listening.endpoint: {error}") from None
+        return self._parent
+
+    @cached_property
+    def children(self) -> dict[int, ScriptedChild]:
+        return {child: self.cpu.play_child(child) for child in SUBTREES}
+
     def new_epoch(self, *, ues: list[int] | None = None, affine: bool = False) -> Epoch:
         """Make up an epoch. Its matrices are random, so that no mistake hides in a symmetry."""
         if self._reported_block is None:
@@ -137,23 +157,54 @@ class Bench:
         knowledge = self.reference.knowledge(self._reported_block or 0)
         count, antennas = knowledge.statistics.mean.shape
         ues = list(range(count)) if ues is None else ues
-        equalizer = None
-        if self.gets_matrices:
+        scheme, equalizer, arrays = self.network.designer.scheme, None, {}
+        if gets_matrices(scheme):
             # Offsets as large as the other term, or their absence could pass for rounding.
             size = np.sqrt(knowledge.statistics.gains)[:, None]
-            offsets = size * self._gaussian(count, antennas) if affine else None
-            equalizer = Equalizer(self._gaussian(count, antennas, antennas), offsets)
-        elif not self.forwards_samples:
-            equalizer = self.network.designer.scheme.design_alone(knowledge)
-        scales = self._random.uniform(0.5, 2, len(ues))
-        return Epoch(next(self._epochs), ues, scales, knowledge, equalizer)
+            offsets = size * self.gaussian(count, antennas) if affine else None
+            equalizer = Equalizer(self.gaussian(count, antennas, antennas), offsets)
+            arrays = vars(equalizer[np.array(ues, int)])
+        elif self.scheme_name == "team_mmse":
+            arrays = {"filter": self._filter(2), "downlink_filter": self._filter(2)}
+        elif scheme.report_kind == "moments":
+            equalizer = scheme.design_alone(knowledge)
+        arrays = {"scales": self.random.uniform(0.5, 2, len(ues)), **arrays}
+        link = self._link([self.cpu.ap] * bool(ues) if self.forwards_samples else ues)
+        return Epoch(next(self._epochs), ues, knowledge, equalizer, arrays, link)
+
+    def relaying_epoch(
+        self, parent: int | None, children: Mapping[int, list[int]], ues: list[int] | None = None
+    ) -> Epoch:
+        """Make up an epoch with this parent, and children whose subtrees serve these UEs."""
+        _ = self.parent  # A node that has links to others is always asked to listen first.
+        epoch = self.new_epoch(ues=ues)
+        if self.forwards_samples:
+            children = {c: sorted(SUBTREES[c].aps) if rows else [] for c, rows in children.items()}
+        link = self._link(sorted(set(epoch.link.rows).union(*children.values())))
+        below = {c: self._link(rows, not self.forwards_samples) for c, rows in children.items()}
+        arrays = dict(epoch.arrays)
+        if self.scheme_name == "team_mmse":
+            arrays["filter"] = self._filter(3 if children else 2)
+            if parent is not None:
+                del arrays["downlink_filter"]
+        elif self.network.designer.scheme.fusions and not self.forwards_samples:
+            arrays["weights"] = self.gaussian(len(epoch.ues))
+        return replace(epoch, arrays=arrays, link=link, parent=parent, children=below)
+
+    def _link(self, rows: list[int], packed_anew: bool = False) -> Link:
+        return Link.adaptive(rows, packed_anew) if self.format == "adaptive" else Link(rows)
+
+    def _filter(self, matrices: int) -> ComplexArray:
+        ues = self.network.interface.ues
+        return np.concatenate([self.covariances(1), self.gaussian(matrices - 1, ues, ues)])
 
     def equalizer_fields(self, epoch: Epoch) -> dict[str, Any]:
         """Return the `equalizer` message that opens an epoch."""
-        fields = {"epoch": epoch.number, "ues": epoch.ues, "scales": epoch.scales}
-        if self.gets_matrices and epoch.equalizer is not None:
-            served = epoch.equalizer[np.array(epoch.ues, int)]
-            fields |= {"matrices": served.matrices, "offsets": served.offsets}
+        fields = {"epoch": epoch.number, "ues": epoch.ues, **epoch.arrays}
+        fields |= {"widths": epoch.link.widths, "parent_id": epoch.parent}
+        if epoch.children:
+            entries = [self.children[c].entry(**vars(link)) for c, link in epoch.children.items()]
+            fields |= {"rows": epoch.link.rows, "children": entries}
         return fields
 
     def install(self, epoch: Epoch | None = None) -> Epoch:
@@ -168,70 +219,11 @@ class Bench:
         values = epoch.number, next(self._batches), self.block + 2, BLOCKS
         return dict(zip(BATCH_FIELDS, values, strict=True))
 
-    def uplink(self, epoch: Epoch, **more: Any) -> tuple[str, ComplexArray, ComplexArray]:
-        """Run an uplink batch. Return the name of its array, what came, and what was due."""
-        batch = self.new_batch(epoch)
-        blocks, air = _blocks(batch), self.reference.air(self.block)
-        self.cpu.send(self.grant_type, **batch, **more)
-        if self.forwards_samples:
-            reply, name = self.reply("raw_samples", **batch), "samples"
-            parts = air.pilot_samples("uplink", blocks), air.data_samples(blocks)
-            wanted = np.concatenate(parts, axis=-1)
-        else:
-            reply, name = self.reply("soft_estimates", **batch), "symbols"
-            combiners = self.reference.combiners(epoch, "uplink", blocks)
-            wanted = combiners.conj() @ air.data_samples(blocks)
-        require_array(reply, name, self.format, wanted.shape)
-        return f"{reply.type}.{name}", getattr(reply, name), wanted
+    def gaussian(self, *shape: int) -> ComplexArray:
+        return self.random.normal(size=shape) + 1j * self.random.normal(size=shape)
 
-    def require_right_uplink(self, epoch: Epoch) -> None:
-        """Run an uplink batch, and check its values."""
-        require_samples(*self.uplink(epoch), self.format)
-
-    def downlink_request(self, epoch: Epoch) -> tuple[str, dict[str, Any], ComplexArray]:
-        """Return a downlink message's type and fields, and the antenna samples that it means."""
-        batch, interface = self.new_batch(epoch), self.network.interface
-        if self.forwards_samples:
-            antennas = self.network.scenario.network.antennas
-            samples = self._gaussian(BLOCKS, antennas, interface.frame.tau_d)
-            return "dl_samples", batch | {"samples": samples}, as_received(samples, self.format)
-        bits = BITS_PER_SYMBOL[interface.modulation]
-        shape = (BLOCKS, len(epoch.ues), interface.frame.tau_d)
-        sent = self._random.integers(2**bits, size=shape) if bits else self._gaussian(*shape)
-        data = as_received(sent, downlink_format(self.format, bits))
-        combiners = self.reference.combiners(epoch, "downlink", _blocks(batch))
-        precoders = (combiners * epoch.scales[:, None]).swapaxes(1, 2)
-        samples = precoders @ (constellation(bits).take(data) if bits else data)
-        return "dl_symbols", batch | {"symbols": sent}, samples
-
-    def downlink(
-        self, epoch: Epoch, grants_pilots: bool = True
-    ) -> tuple[ComplexArray, ComplexArray]:
-        """Run a downlink batch. Return what the UEs heard, and what they should have."""
-        type, fields, samples = self.downlink_request(epoch)
-        batch = {name: fields[name] for name in BATCH_FIELDS}
-        blocks, air = _blocks(batch), self.reference.air(self.block)
-        if self.forwards_samples and grants_pilots:
-            self.cpu.send("pilot_grant", **batch)
-            reply = self.reply("pilot_samples", **batch)
-            pilots = air.pilot_samples("downlink", blocks)
-            require_array(reply, "samples", self.format, pilots.shape)
-            require_samples("pilot_samples.samples", reply.samples, pilots, self.format)
-        self.cpu.send(type, **fields)
-        self.reply("dl_ack", **batch)
-        heard = self.cpu.heard(batch["batch"], timeout_s=self.timeout_s)
-        return heard, air.at_the_ues(blocks, samples)
-
-    def require_right_downlink(self, epoch: Epoch) -> None:
-        """Run a downlink batch, and check its values."""
-        require_samples("the signal at the UEs", *self.downlink(epoch), "complex128")
-        if self.forwards_samples and SHARED_PILOTS in (self.options or ()):
-            got, wanted = self.downlink(epoch, False)
-            require_samples("the signal with no pilot_grant", got, wanted, "complex128")
-
-    def _gaussian(self, *shape: int) -> ComplexArray:
-        return self._random.normal(size=shape) + 1j * self._random.normal(size=shape)
-
-
-def _blocks(batch: Mapping[str, Any]) -> range:
-    return range(batch["first_block"], batch["first_block"] + batch["blocks"])
+    def covariances(self, count: int) -> ComplexArray:
+        """Make up K × K error covariances, which lie between 0 and I."""
+        ues = self.network.interface.ues
+        roots = self.gaussian(count, ues, ues)
+        return np.linalg.inv(np.eye(ues) + roots @ adjoint(roots) / ues).astype(complex)

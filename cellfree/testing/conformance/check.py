@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from cellfree.testing.conformance.bench import Bench, CountingCpu
-from cellfree.testing.conformance.rules import MOVE_BLOCKS, RULES, Rule
+from cellfree.testing.conformance.registry import NotOfferedError, Rule
+from cellfree.testing.conformance.rules import MOVE_BLOCKS, RULES
 from cellfree.testing.network import network_of
 from deploy.analysis.network import Network
 from deploy.errors import InputError
@@ -19,7 +20,12 @@ _NETWORK = {
     "mobility.every_blocks": MOVE_BLOCKS,
     "mobility.step_m": 20,
 }
-_SETTABLE = ("seed", "processing.", "fronthaul.format", "run.modulation", "network.antennas")
+_SETTABLE = (
+    "seed", "processing.", "topology.", "run.modulation", "network.antennas", "fronthaul.format",
+    "fronthaul.downlink_format", "fronthaul.link_budget_bps", "fronthaul.total_budget_bps",
+)  # fmt: skip
+# The check makes up its own widths, so any budget will do.
+_BUDGET = {"fronthaul.total_budget_bps": 1e12}
 
 
 @dataclass(frozen=True)
@@ -41,24 +47,28 @@ def verdicts_on(
 ) -> Generator[Verdict, None, None]:
     """Yield each rule's verdict. After a failure the program is started anew."""
     network = _network(settings)
-    causes: dict[str, str] = {}
+    skips: dict[str, str] = {}
     bench: Bench | None = None
     with ExitStack() as running:
         for rule in rules:
-            if cause := next((causes[need] for need in rule.needs if need in causes), None):
-                causes[rule.name] = cause
-                yield Verdict(rule.name, rule.text, "skipped", f"it needs {cause}")
+            if not rule.suits(network.designer.scheme):
+                continue
+            if skip := next((skips[need] for need in rule.needs if need in skips), None):
+                skips[rule.name] = skip
+                yield Verdict(rule.name, rule.text, "skipped", skip)
                 continue
             if bench is None:
                 cpu = running.enter_context(CountingCpu(network.scenario, network.aps - 1))
                 bench = Bench(network, cpu, cpu.start_ap(command), timeout_s)
-            if rule.name == "affine_equalizer" and not bench.gets_matrices:
-                continue
             program, failure = bench.program, None
             try:
                 rule.trial(bench)
+            except NotOfferedError as error:
+                skips[rule.name] = str(error)
+                yield Verdict(rule.name, rule.text, "skipped", str(error))
+                continue
             except (AssertionError, TimeoutError) as error:
-                causes[rule.name], failure = rule.name, str(error)
+                skips[rule.name], failure = f"it needs {rule.name}", str(error)
             if failure or program.ending:
                 running.close()
                 bench = None
@@ -73,4 +83,5 @@ def _network(settings: Mapping[str, Any]) -> Network:
         if not key.startswith(_SETTABLE):
             allowed = ", ".join(name + "*" * name.endswith(".") for name in _SETTABLE)
             raise InputError(f"check-ap cannot set {key}. It takes {allowed}.")
-    return network_of(_NETWORK | dict(settings))
+    budget = _BUDGET if settings.get("fronthaul.format") == "adaptive" else {}
+    return network_of(_NETWORK | budget | dict(settings))

@@ -1,34 +1,24 @@
 """The numbers that a correct AP produces, and the comparison with those that came."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from cellfree.testing.conformance.epochs import Epoch
+from cellfree.testing.formats import Format, packed
 from deploy.analysis.network import Network
-from protocol.samples.tensor import Tensor
 from radio.air import Air
-from radio.arrays import ComplexArray, RealArray
-from radio.equalizer import Equalizer
-from radio.estimators import Knowledge
+from radio.estimators import Estimates, Knowledge
 from radio.frame import Direction
 
 ROUNDING = 1e-3
 """Room for single precision anywhere in the AP."""
 _MONTE_CARLO = 0.3
 _QUANTISATION_MARGIN = 1.5
-
-
-@dataclass(frozen=True)
-class Epoch:
-    """What the AP was told in an epoch. `equalizer` has a row for every UE."""
-
-    number: int
-    ues: list[int]
-    scales: RealArray
-    knowledge: Knowledge
-    equalizer: Equalizer | None
 
 
 class Reference:
@@ -73,24 +63,61 @@ class Reference:
             dtype=np.complex128,
         )
 
-    def combiners(self, epoch: Epoch, direction: Direction, blocks: range) -> ComplexArray:
-        """Return v for the served UEs, shape (B, S, N)."""
+    def estimates(self, epoch: Epoch, direction: Direction, blocks: range) -> Estimates:
+        """Return what the AP makes of these blocks' pilots."""
         pilots = self.air(blocks.start).pilot_samples(direction, blocks)
-        estimates = epoch.knowledge.estimate(self._network.interface.pilots.despread(pilots))
-        return self._scheme.combine(epoch.knowledge, epoch.equalizer, estimates)[:, epoch.ues]
+        return epoch.knowledge.estimate(self._network.interface.pilots.despread(pilots))
 
 
-def as_received(values: NDArray[Any], format: str) -> NDArray[Any]:
-    """Return the values after a trip over the wire."""
-    return Tensor.pack(values, format).unpack(format, values.shape)
+@dataclass(frozen=True)
+class Due:
+    """An array (B, rows, ·) and its format. The rows in `passed` were packed by another node."""
+
+    values: NDArray[Any]
+    format: Format
+    passed: Collection[int] = ()
+
+    @property
+    def received(self) -> NDArray[Any]:
+        """The values after a trip over the wire."""
+        tensor = packed(self.values, self.format)
+        return tensor.unpack(tensor.format, tensor.shape, tensor.widths)
+
+    def require_form(self, message: SimpleNamespace, name: str) -> None:
+        """Fail the rule unless a message's array has this format, shape and widths."""
+        if isinstance(self.format, str):
+            require_array(message, name, self.format, self.values.shape)
+            return
+        require_array(message, name, "adaptive", self.values.shape)
+        got, due = list(message.widths), list(self.format)
+        require(got == due, f"{message.type}.{name} has the widths {got}, and must have {due}")
+
+    def require_values(self, name: str, got: NDArray[Any]) -> None:
+        """Compare row by row, so that a strong UE cannot hide a weak one."""
+        quantised = self.received
+        for row in range(self.values.shape[1]):
+            wanted = self.values[:, row]
+            if row in self.passed:
+                require_close(f"{name}[:, {row}], which it only passes on,", got[:, row], wanted, 0)
+            else:
+                tolerance = ROUNDING + _QUANTISATION_MARGIN * _error(quantised[:, row], wanted)
+                require_close(f"{name}[:, {row}]", got[:, row], wanted, tolerance)
 
 
-def require_samples(name: str, got: ComplexArray, wanted: ComplexArray, format: str) -> None:
-    """Compare (B, rows, τ) samples row by row, so that a strong UE cannot hide a weak one."""
-    for row in range(wanted.shape[1]):
-        quantisation = _error(as_received(wanted[:, row], format), wanted[:, row])
-        tolerance = ROUNDING + _QUANTISATION_MARGIN * quantisation
-        require_close(f"{name}[:, {row}]", got[:, row], wanted[:, row], tolerance)
+def require(condition: object, failure: str) -> None:
+    """Fail the rule unless this holds. Unlike `assert`, it survives `python -O`."""
+    if not condition:
+        raise AssertionError(failure)
+
+
+def require_array(message: SimpleNamespace, name: str, format: str, shape: tuple[int, ...]) -> None:
+    """Fail the rule unless an array has this format and shape."""
+    require(name in message.formats, f"{message.type} lacks {name}")
+    got = message.formats[name], getattr(message, name).shape
+    require(
+        got == (format, shape),
+        f"{message.type}.{name} is {got[0]} {got[1]}, and must be {format} {shape}",
+    )
 
 
 def require_close(name: str, got: NDArray[Any], wanted: NDArray[Any], tolerance: float) -> None:

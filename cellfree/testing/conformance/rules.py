@@ -1,39 +1,21 @@
 """The rules, in the order in which they are tried. docs/testing.md lists them."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from cellfree.testing.conformance.bench import Bench, require, require_array
-from cellfree.testing.conformance.reference import require_close
+from cellfree.testing.conformance.batches import Batch, run_downlink, run_uplink
+from cellfree.testing.conformance.bench import Bench, gets_matrices
+from cellfree.testing.conformance.epochs import Epoch
+from cellfree.testing.conformance.reference import require, require_array, require_close
+from cellfree.testing.conformance.registry import Rule, register
 from protocol.codec import MAX_SAMPLES_IN_A_BATCH, VERSION
+from protocol.messages import RELAY, SHARED_PILOTS, format_options
 
 MOVE_BLOCKS = 20
-Trial = Callable[[Bench], None]
-
-
-@dataclass(frozen=True)
-class Rule:
-    """A rule is not tried if one that it `needs` has failed, so a mistake is reported once."""
-
-    name: str
-    text: str
-    needs: tuple[str, ...]
-    trial: Trial
-
-
 RULES: list[Rule] = []
-
-
-def rule(text: str, *needs: Trial, into: list[Rule] = RULES) -> Callable[[Trial], Trial]:
-    """Register a trial under its function's name."""
-
-    def register(trial: Trial) -> Trial:
-        into.append(Rule(trial.__name__, text, tuple(need.__name__ for need in needs), trial))
-        return trial
-
-    return register
+rule = partial(register, RULES)
 
 
 @rule("connects, and says hello with its id")
@@ -47,7 +29,22 @@ def hello_repeated(bench: Bench) -> None:
     bench.cpu.expect("hello", timeout_s=bench.timeout_s, session=bench.cpu.session)
 
 
-@rule("echoes each probe after welcome", hello)
+@rule("lists the options that the scenario needs", hello)
+def options(bench: Bench) -> None:
+    bench.await_hello()
+    network, welcome = bench.network, bench.network.welcome
+    formats = format_options(welcome["format"], welcome.get("downlink_format"))
+    needs: dict[str | None, str] = dict.fromkeys(formats, "the formats in [fronthaul]")
+    needs[network.designer.scheme.option] = "processing.scheme"
+    if network.topology.relays(bench.cpu.ap):
+        needs[RELAY] = "its place in [topology]"
+    if RELAY in bench.options:
+        needs[SHARED_PILOTS] = f'the option "{RELAY}"'
+    lacking = [f'"{o}", for {why}' for o, why in needs.items() if o and o not in bench.options]
+    require(not lacking, f"hello.options lacks {', and '.join(lacking)}")
+
+
+@rule("echoes each probe after welcome", options)
 def probe_echo(bench: Bench) -> None:
     bench.join()
     for _ in range(2):
@@ -82,36 +79,47 @@ def equalizer(bench: Bench) -> None:
 
 @rule("answers an uplink grant with the right batch, format and shape", equalizer)
 def uplink(bench: Bench) -> None:
-    bench.uplink(bench.install())
+    run_uplink(bench, bench.install())
 
 
 @rule("its uplink is numerically right", uplink)
 def uplink_values(bench: Bench) -> None:
-    bench.require_right_uplink(bench.install())
+    run_uplink(bench, bench.install()).require_right_values()
 
 
 @rule("transmits a downlink batch, and acknowledges it", equalizer)
 def downlink(bench: Bench) -> None:
-    bench.downlink(bench.install())
+    run_downlink(bench, bench.install())
 
 
 @rule("its downlink is numerically right", downlink)
 def downlink_values(bench: Bench) -> None:
-    bench.require_right_downlink(bench.install())
+    _require_right_downlink(bench, bench.install())
 
 
-@rule("applies an equalizer with offsets", uplink_values)
+def _require_right_downlink(bench: Bench, epoch: Epoch) -> None:
+    run_downlink(bench, epoch).require_right_values()
+    if bench.forwards_samples and SHARED_PILOTS in bench.options:
+        run_downlink(bench, epoch, grants_pilots=False).require_right_values()
+
+
+@rule("applies an equalizer with offsets", uplink_values, only=gets_matrices)
 def affine_equalizer(bench: Bench) -> None:
-    bench.require_right_uplink(bench.install(bench.new_epoch(affine=True)))
+    run_uplink(bench, bench.install(bench.new_epoch(affine=True))).require_right_values()
 
 
-@rule("serves only the UEs that the equalizer lists", uplink_values, downlink_values)
+@rule(
+    "serves only the UEs that the equalizer lists",
+    uplink_values,
+    downlink_values,
+    only=lambda scheme: scheme.takes_clusters,
+)
 def served_ues(bench: Bench) -> None:
     bench.install(bench.new_epoch(ues=[]))
     every_other = sorted(range(bench.network.interface.ues)[::-2])
     epoch = bench.install(bench.new_epoch(ues=every_other))
-    bench.require_right_uplink(epoch)
-    bench.require_right_downlink(epoch)
+    run_uplink(bench, epoch).require_right_values()
+    _require_right_downlink(bench, epoch)
 
 
 @rule("takes up new statistics with the next epoch, and no sooner", uplink_values, report_values)
@@ -119,8 +127,8 @@ def new_statistics(bench: Bench) -> None:
     old = bench.install()
     bench.block += MOVE_BLOCKS
     report_values(bench)
-    bench.require_right_uplink(old)
-    bench.require_right_uplink(bench.install())
+    run_uplink(bench, old).require_right_values()
+    run_uplink(bench, bench.install()).require_right_values()
 
 
 @rule("sends heartbeats while it waits for its radio", idle_heartbeat, report)
@@ -150,22 +158,27 @@ def repeated_control(bench: Bench) -> None:
     epoch = bench.install()
     bench.cpu.welcome()
     bench.require_silence("a second welcome")
-    bench.uplink(epoch)
+    run_uplink(bench, epoch)
     bench.report()
     bench.report()
-    bench.uplink(bench.install(epoch))
+    run_uplink(bench, bench.install(epoch))
 
 
 @rule("ignores fields that it does not know", uplink)
 def unknown_fields(bench: Bench) -> None:
-    bench.uplink(bench.install(), added_later=[1, "two"])
+    run_uplink(bench, bench.install(), added_later=[1, "two"])
+
+
+def _downlink_request(bench: Bench, epoch: Epoch) -> tuple[str, dict[str, Any]]:
+    batch = Batch(bench, epoch, "downlink")
+    batch.prepare()
+    return batch.cargo.downlink_type, batch.fields | batch.cargo.downlink_fields()
 
 
 @rule("serves a batch only once", uplink, downlink)
 def duplicate_batch(bench: Bench) -> None:
     epoch = bench.install()
-    requests = (bench.grant_type, bench.new_batch(epoch)), bench.downlink_request(epoch)[:2]
-    for type, fields in requests:
+    for type, fields in (bench.grant_type, bench.new_batch(epoch)), _downlink_request(bench, epoch):
         bench.cpu.send(type, **fields)
         bench.replies()
         bench.cpu.send(type, **fields)
@@ -180,7 +193,7 @@ def stale_epoch(bench: Bench) -> None:
         bench.require_silence(f"a grant of {which} epoch")
     bench.cpu.send("equalizer", **bench.equalizer_fields(old))
     bench.require_silence("the equalizer of the previous epoch")
-    bench.uplink(current)
+    run_uplink(bench, current)
 
 
 @rule("drops what belongs to another session", uplink)
@@ -214,12 +227,12 @@ def malformed(bench: Bench) -> None:
     }.items():
         cpu.send_frames(frames)
         bench.require_silence(what)
-    bench.uplink(epoch)
+    run_uplink(bench, epoch)
 
 
 @rule("drops an array of the wrong shape", downlink)
 def wrong_shape(bench: Bench) -> None:
-    type, fields, _ = bench.downlink_request(bench.install())
+    type, fields = _downlink_request(bench, bench.install())
     name = type.removeprefix("dl_")
     bench.cpu.send(type, **(fields | {name: fields[name][..., None]}))
     bench.require_silence(f"{type} with a fourth axis")
@@ -232,7 +245,7 @@ def not_finite(bench: Bench) -> None:
     for value in np.nan, np.inf:
         bench.cpu.send("equalizer", **(fields | {"scales": fields["scales"] * value}))
         bench.require_silence(f"an equalizer with {value} in its scales")
-    bench.uplink(epoch)
+    run_uplink(bench, epoch)
 
 
 @rule("drops a batch beyond the size limit", uplink)
@@ -263,7 +276,7 @@ def _join_afresh(bench: Bench) -> None:
     cpu.expect("hello", timeout_s=bench.timeout_s, ap=cpu.ap)
     require(cpu.session > old, f"its hello has session {cpu.session}, after session {old}")
     bench.forget_session()
-    bench.uplink(bench.install())
+    run_uplink(bench, bench.install())
 
 
 @rule("answers shutdown with goodbye, and exits with status 0", probe_echo)

@@ -11,6 +11,7 @@ import pytest
 
 from cellfree.testing.conformance.advice import ADVICE
 from cellfree.testing.conformance.check import verdicts_on
+from cellfree.testing.conformance.relaying import RELAYING
 from cellfree.testing.conformance.rules import RULES
 from cellfree.testing.scripted_cpu import OUR_AP
 from tests.support import CELLFREE, EXAMPLES, ROOT, cellfree, edited_minimal_ap
@@ -21,6 +22,9 @@ MINIMAL = EXAMPLES / "minimal_ap.py"
 # must be given, and the edit.
 ANSWERED = {
     "wrong id": ("hello", "got hello with ap=0", "int(sys.argv[2])", "0"),
+    "relay alone": (
+        "options", 'lacks "shared_pilots"', "os.getpid()}", 'os.getpid(), "options": ["relay"]}'
+    ),
     "full covariance": (
         "report", "must be hermitian (5, 3, 3)",
         'covariance=("hermitian"', 'covariance=("complex128"',
@@ -155,8 +159,9 @@ def test_the_minimal_ap_passes_every_rule_and_finds_its_place_in_the_environment
     report = json.loads(done.stdout)
     assert (done.returncode, report["passed"], done.stderr) == (0, True, "")
     assert [(r["rule"], r["status"]) for r in report["rules"]] == [
-        (r.name, "passed") for r in EVERY_RULE
+        (r.name, "skipped" if r in RELAYING else "passed") for r in (*RULES, *RELAYING, *ADVICE)
     ]
+    assert {r["reason"] for r in report["rules"]} == {None, "it does not list relay"}
 
 
 def test_our_own_ap_passes_the_core_and_the_options():
@@ -180,7 +185,7 @@ def test_advice_fails_only_a_strict_check(tmp_path):
         lenient, strict = pool.map(check, ["--json", "--strict"])
     report = json.loads(lenient.stdout)
     assert (lenient.returncode, report["passed"], strict.returncode) == (0, True, 1)
-    assert {verdict["status"] for verdict in report["rules"]} == {"passed"}
+    assert {verdict["status"] for verdict in report["rules"]} == {"passed", "skipped"}
     assert [v["rule"] for v in report["advice"] if v["status"] == "failed"] == ["session_room"]
     assert "FAILED   session_room" in strict.stdout
 
@@ -188,11 +193,11 @@ def test_advice_fails_only_a_strict_check(tmp_path):
 def test_an_ap_is_held_to_shared_pilots_only_if_it_lists_them():
     insists_on_a_grant = (
         "import apnode.node, apnode.session, cellfree.cli; apnode.node.OPTIONS = {!r}\n"
-        "serve = apnode.session.Session.serve\n"
+        "serve = apnode.session.ApSession.serve\n"
         "def strictly(self, request):\n"
-        "    if request.type != 'dl_samples' or ('pilot_grant', request.batch) in self._answered:\n"
+        "    if request.type != 'dl_samples' or ('pilot_grant', request.batch) in self._served:\n"
         "        return serve(self, request)\n"
-        "apnode.session.Session.serve = strictly; cellfree.cli.main()"
+        "apnode.session.ApSession.serve = strictly; cellfree.cli.main()"
     )
     flags = ["ap", "--connect", "{endpoint}", "--id", "{id}"]
     for options, failed in ((None, []), (("shared_pilots",), ["downlink_values"])):
@@ -206,7 +211,7 @@ def test_a_program_that_dies_has_its_output_shown():
     assert done.returncode == 1
     for text in "FAILED   hello", "exit status 1", "| on stdout", "| on stderr", "it needs hello":
         assert text in done.stdout
-    assert f"0 passed, 1 failed, {len(RULES) - 1} skipped" in done.stdout
+    assert f"0 passed, 1 failed, {len(RULES + RELAYING) - 1} skipped" in done.stdout
 
 
 @pytest.mark.parametrize(
@@ -254,5 +259,5 @@ def test_no_process_is_left_however_the_check_ends(ending):
 
 def test_the_manual_lists_every_rule():
     manual = (ROOT / "docs" / "testing.md").read_text(encoding="utf-8")
-    for rule in EVERY_RULE:
+    for rule in EVERY_RULE + RELAYING:
         assert f"| `{rule.name}` | {rule.text} |" in manual

@@ -62,3 +62,59 @@ def test_misuse_gets_a_remedy(ends):
         cpu.welcome()
     with pytest.raises(RunError, match="`with` block"):
         CpuUnderTest().drops()
+
+
+def test_adaptive_arrays_have_the_widths_of_the_equalizer():
+    keys = {"fronthaul.format": "adaptive", "fronthaul.total_budget_bps": 1e9}
+    batch, rows = {"epoch": 1, "batch": 0, "first_block": 0, "blocks": 1}, np.ones((1, 6, 4))
+    with ScriptedCpu(keys) as cpu, ScriptedAp(cpu.endpoint) as ap:
+        ap.send("hello")
+        cpu.expect("hello")
+        cpu.welcome()
+        ap.expect("welcome")
+        cpu.send("equalizer", epoch=1, ues=[0, 1, 2], scales=np.ones(3), widths=[4, 0, 2])
+        ap.expect("equalizer")
+        ap.send("soft_estimates", **batch, symbols=rows[:, :2])
+        assert cpu.expect("soft_estimates").widths == (4, 2)
+        ap.send("raw_samples", **batch, samples=rows, pilots=rows)
+        raw = cpu.expect("raw_samples")
+        assert (raw.widths, raw.formats["pilots"]) == ((4, 4, 4, 2, 2, 2), "complex64")
+        cpu.send("dl_symbols", **batch, symbols=rows)
+        assert ap.expect("dl_symbols").formats == {"symbols": "bfp9"}
+        with pytest.raises(InputError, match="a width for each row"):
+            ap.send("soft_estimates", **batch, symbols=rows)
+
+
+def test_scripted_nodes_join_a_topology_and_a_hub_speaks_for_its_aps():
+    with (
+        CpuUnderTest({"topology.parents": [2, 2, -1], "run.min_aps": 2}) as cpu,
+        ScriptedAp(cpu.endpoint, 0) as first,
+        ScriptedAp(cpu.endpoint, 1) as second,
+        ScriptedAp(cpu.endpoint, 2) as hub,
+    ):
+        with pytest.raises(AssertionError, match='lacks the option "relay"'):
+            first.join()
+        hub.join(options=["relay"], hub=True)
+        cpu.wait_for("ap_joined", ap=2)
+        for ap in first, second:
+            ap.join(options=["relay"])
+        assert [node.accept_epoch().parent_id for node in (first, second, hub)] == [2, 2, None]
+        batch = cpu.order("uplink", range(2))
+        grant = hub.expect("ul_grant")
+        hub.answer(grant, "soft_estimates", symbols=np.ones((2, 5, 36)), nodes=[2, 1])
+        assert cpu.outcome(batch).answered == [1]
+
+
+def test_a_scripted_ap_answers_its_parent_on_their_link():
+    with ScriptedCpu() as cpu, ScriptedAp(cpu.endpoint) as ap:
+        ap.send("hello")
+        cpu.expect("hello")
+        cpu.welcome()
+        cpu.send("listen")
+        ap.join(hub=True)
+        parent = cpu.play_parent(7, cpu.expect("listening").endpoint)
+        probe = parent.probe()
+        parent.send("ul_grant", epoch=1, batch=0, first_block=0, blocks=1)
+        ap.answer(ap.expect("ul_grant", parent=7), "soft_estimates", symbols=np.ones((1, 5, 36)))
+        parent.expect("heartbeat", probe=probe, parent=7)
+        parent.expect("soft_estimates", parent=7)

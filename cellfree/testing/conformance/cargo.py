@@ -1,0 +1,225 @@
+"""The arrays of one batch: those that the check makes up, and those that are then due."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Mapping, Sequence
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cellfree.testing.conformance import steps
+from cellfree.testing.conformance.bench import BLOCKS, Bench
+from cellfree.testing.conformance.epochs import NODES, SUBTREES, Epoch, Link
+from cellfree.testing.conformance.reference import Due
+from cellfree.testing.formats import Format
+from protocol.samples.scaled import DISTORTIONS
+from protocol.samples.tensor import scaled_bits
+from radio.arrays import ComplexArray, RealArray, adjoint
+from radio.frame import Direction
+from radio.symbols import BITS_PER_SYMBOL, constellation
+
+Arrays = dict[str, Due]
+
+
+def fields_of(arrays: Arrays) -> dict[str, Any]:
+    """Return what a stand-in takes to send these arrays."""
+    formats = {name: due.format for name, due in arrays.items()}
+    return {name: due.values for name, due in arrays.items()} | {"formats": formats}
+
+
+class Cargo(ABC):
+    """`came` has what the AP has received from each child, and `on_time` the emulator's mask."""
+
+    downlink_type: ClassVar[str]
+
+    def __init__(self, bench: Bench, epoch: Epoch, direction: Direction, blocks: range) -> None:
+        self._bench, self._epoch, self._direction, self._blocks = bench, epoch, direction, blocks
+        self._air, self._frame = bench.reference.air(bench.block), bench.network.interface.frame
+        usual = "bfp9" if bench.format == "adaptive" else bench.format
+        self._downlink_format = bench.network.scenario.fronthaul.downlink_format or usual
+        self.came: dict[int, dict[str, NDArray[Any]]] = {}
+        self.on_time = np.ones((BLOCKS, NODES), bool)
+
+    @abstractmethod
+    def part(self, child: int) -> Arrays:
+        """Make up a child's answer to a grant."""
+
+    @abstractmethod
+    def whole(self, nodes: Sequence[int]) -> Arrays:
+        """Return the AP's answer to a grant, whose `nodes` are these."""
+
+    @abstractmethod
+    def downlink_fields(self) -> dict[str, Any]:
+        """Return the data that the AP gets."""
+
+    @abstractmethod
+    def share(self, child: int, nodes: Sequence[int]) -> Arrays:
+        """Return what a child must get of that, in a message whose `nodes` are these."""
+
+    @abstractmethod
+    def radiated(self) -> ComplexArray:
+        """Return what the AP's antennas must send, (B, N, τ_d)."""
+
+    def _uplink_format(self, widths: Sequence[int | None]) -> Format:
+        return (
+            list(filter(None, widths)) if self._bench.format == "adaptive" else self._bench.format
+        )
+
+
+class Streams(Cargo):
+    downlink_type = "dl_symbols"
+
+    def part(self, child: int) -> Arrays:
+        bench, arrays = self._bench, {}
+        if self._direction == "uplink":
+            # As large as the AP's own, or the absence of either could pass for rounding.
+            own = self._step().own @ self._air.data_samples(self._blocks)
+            sizes = np.where(own.any(axis=(0, 2)), own.std(axis=(0, 2)), 1)
+            streams = sizes[:, None] * bench.gaussian(*own.shape)
+            arrays["symbols"] = self._on_link(streams, self._epoch.children[child])
+        if bench.scheme_name == "sequential_mmse":
+            arrays["covariance"] = Due(bench.covariances(BLOCKS), "hermitian")
+        return arrays
+
+    def whole(self, nodes: Sequence[int]) -> Arrays:
+        step, arrays = self._step(), {}
+        if self._direction == "uplink":
+            streams = step.own @ self._air.data_samples(self._blocks)
+            for child, came in self.came.items():
+                rows = list(self._epoch.children[child].carried("uplink"))
+                timely = came["symbols"] * self.on_time[:, child, None, None]
+                streams = streams + step.routes[child][..., rows] @ timely
+            arrays["symbols"] = self._on_link(streams, self._epoch.link)
+        if step.covariance is not None:
+            arrays["covariance"] = Due(step.covariance, "hermitian")
+        return arrays
+
+    def downlink_fields(self) -> dict[str, Any]:
+        return fields_of({"symbols": self._data})
+
+    def share(self, child: int, nodes: Sequence[int]) -> Arrays:
+        rows = self._epoch.children[child].rows
+        if self._bench.scheme_name in ("team_mmse", "sequential_mmse"):
+            mixed = self._adjoint(self._step().routes[child])
+            return {"symbols": Due(mixed[:, rows], self._downlink_format)}
+        places = [self._epoch.link.rows.index(row) for row in rows]
+        return {"symbols": Due(self._data.received[:, places], self._data.format, range(len(rows)))}
+
+    def radiated(self) -> ComplexArray:
+        return self._adjoint(self._step().own)
+
+    @cached_property
+    def _label_bits(self) -> int:
+        scheme, has_parent = self._bench.scheme_name, self._epoch.parent is not None
+        is_mixed = scheme == "sequential_mmse" or (scheme == "team_mmse" and has_parent)
+        return 0 if is_mixed else BITS_PER_SYMBOL[self._bench.network.interface.modulation]
+
+    @cached_property
+    def _data(self) -> Due:
+        shape = BLOCKS, len(self._epoch.link.rows), self._frame.tau_d
+        if bits := self._label_bits:
+            return Due(self._bench.random.integers(2**bits, size=shape), f"uint{bits}")
+        return Due(self._bench.gaussian(*shape), self._downlink_format)
+
+    def _adjoint(self, matrix: ComplexArray) -> ComplexArray:
+        data, bits = self._data.received, self._label_bits
+        streams = constellation(bits).take(data) if bits else data
+        return adjoint(matrix[:, self._epoch.link.rows]) @ streams
+
+    def _on_link(self, streams: ComplexArray, link: Link) -> Due:
+        rows = link.carried("uplink")
+        return Due(streams[:, list(rows)], self._uplink_format(list(rows.values())))
+
+    def _step(self) -> steps.Step:
+        bench, epoch, arrays = self._bench, self._epoch, self._epoch.arrays
+        is_uplink, identity = self._direction == "uplink", np.eye(bench.network.interface.ues)
+        estimates = bench.reference.estimates(epoch, self._direction, self._blocks)
+        if bench.scheme_name == "team_mmse":
+            filter = (
+                arrays["filter"] if is_uplink else arrays.get("downlink_filter", arrays["filter"])
+            )
+            local = steps.channel_and_noise(epoch.knowledge, estimates.channels)
+            return steps.team_step(*local, filter, list(epoch.children))
+        if bench.scheme_name == "sequential_mmse":
+            children = {
+                child: (
+                    np.where(self.on_time[:, child, None, None], came["covariance"], identity),
+                    self._distortions(child),
+                )
+                for child, came in self.came.items()
+            }
+            local = steps.channel_and_noise(epoch.knowledge, estimates.channels)
+            return steps.sequential_step(*local, children)
+        gains = np.zeros((len(identity), 1), complex)
+        gains[epoch.ues, 0] = arrays.get("weights", 1) if is_uplink else arrays["scales"]
+        combiners = bench.network.designer.scheme.combine(
+            epoch.knowledge, epoch.equalizer, estimates
+        )
+        return steps.Step((gains * combiners).conj(), dict.fromkeys(epoch.children, identity + 0j))
+
+    def _distortions(self, child: int) -> RealArray:
+        distortions = np.ones(self._bench.network.interface.ues)
+        everywhere = scaled_bits(self._bench.format) if self._direction == "uplink" else None
+        for row, width in self._epoch.children[child].carried(self._direction).items():
+            distortions[row] = DISTORTIONS[bits] if (bits := width or everywhere) else 0
+        return distortions
+
+
+class Samples(Cargo):
+    downlink_type = "dl_samples"
+
+    def part(self, child: int) -> Arrays:
+        rows = self._epoch.children[child].carried(self._direction)
+        aps = [ap for ap in SUBTREES[child].nodes if ap in rows]
+        columns = self._frame.tau_p + self._frame.tau_u * (self._direction == "uplink")
+        return self._arrays({ap: self._antennas(columns) for ap in aps}, ())
+
+    def whole(self, nodes: Sequence[int]) -> Arrays:
+        rows, me = self._epoch.link.carried(self._direction), self._bench.cpu.ap
+        own = [self._air.pilot_samples(self._direction, self._blocks)]
+        own += [self._air.data_samples(self._blocks)] if self._direction == "uplink" else []
+        each = {me: np.concatenate(own, axis=-1)}
+        for child, came in self.came.items():
+            aps = [ap for ap in SUBTREES[child].nodes if ap in rows]
+            joined = np.concatenate([came[name] for name in sorted(came)], axis=-1)
+            each |= dict(zip(aps, np.split(joined, len(aps), axis=1), strict=True))
+        return self._arrays({ap: each[ap] for ap in nodes if ap in rows}, set(rows) - {me})
+
+    def downlink_fields(self) -> dict[str, Any]:
+        nodes = list(self._data) if self._epoch.children else None
+        samples = np.concatenate([due.values for due in self._data.values()], axis=1)
+        return fields_of({"samples": Due(samples, self._downlink_format)}) | {"nodes": nodes}
+
+    def share(self, child: int, nodes: Sequence[int]) -> Arrays:
+        aps = self._epoch.children[child].rows
+        if sorted(nodes) != aps:
+            raise AssertionError(f"dl_samples for child {child} is for {list(nodes)}, not {aps}")
+        samples = np.concatenate([self._data[ap].received for ap in nodes], axis=1)
+        return {"samples": Due(samples, self._downlink_format, range(samples.shape[1]))}
+
+    def radiated(self) -> ComplexArray:
+        return self._data[self._bench.cpu.ap].received
+
+    @cached_property
+    def _data(self) -> dict[int, Due]:
+        aps, tau_d = self._epoch.link.rows, self._frame.tau_d
+        return {ap: Due(self._antennas(tau_d), self._downlink_format) for ap in aps}
+
+    def _antennas(self, columns: int) -> ComplexArray:
+        return self._bench.gaussian(BLOCKS, self._bench.network.scenario.network.antennas, columns)
+
+    def _arrays(self, each: Mapping[int, ComplexArray], others: Collection[int]) -> Arrays:
+        """Pile up these APs' samples, of which the `others` are only passed on."""
+        format, tau_p = self._bench.format, self._frame.tau_p
+        values = np.concatenate(list(each.values()), axis=1)
+        owners = np.repeat(list(each), values.shape[1] // len(each)).tolist()
+        passed = [row for row, ap in enumerate(owners) if ap in others]
+        if format != "adaptive" and not scaled_bits(format):
+            return {"samples": Due(values, format, passed)}
+        pilots = Due(values[..., :tau_p], "complex64", passed)
+        if self._direction == "downlink":
+            return {"samples": pilots}
+        widths = self._epoch.link.carried("uplink")
+        data = Due(values[..., tau_p:], self._uplink_format([widths[ap] for ap in owners]), passed)
+        return {"samples": data, "pilots": pilots}

@@ -1,0 +1,59 @@
+"""What the AP under check is told in an epoch, and the nodes that are played around it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Self
+
+from radio.equalizer import Equalizer
+from radio.estimators import Knowledge
+from radio.frame import Direction
+
+_WIDTHS, _OTHER_WIDTHS = (6, 9, 0, 4, 10), (5, 2, 0, 7, 3)
+"""For each UE, or for raw samples each AP."""
+
+
+class Subtree(NamedTuple):
+    nodes: tuple[int, ...]
+    aps: tuple[int, ...]
+
+
+# The AP is node 1. The ids are out of order and 6 is a hub, so that only `nodes` tells the rows.
+PARENT, LEAF, BRANCH, IDLE, NODES = 5, 0, 3, 4, 7
+SUBTREES = {
+    LEAF: Subtree((LEAF,), (LEAF,)),
+    BRANCH: Subtree((BRANCH, 6, 2), (BRANCH, 2)),
+    IDLE: Subtree((IDLE,), (IDLE,)),
+}
+
+
+@dataclass(frozen=True)
+class Link:
+    """The UEs, or for raw samples the APs, that have rows on a link."""
+
+    rows: list[int]
+    widths: list[int] | None = None
+
+    @classmethod
+    def adaptive(cls, rows: list[int], packed_anew: bool) -> Self:
+        """Return a link with widths, which differ from the next link's if its rows may."""
+        return cls(rows, [(_OTHER_WIDTHS if packed_anew else _WIDTHS)[row] for row in rows])
+
+    def carried(self, direction: Direction) -> dict[int, int | None]:
+        """Return the rows that travel, each with any width of its own."""
+        if direction == "downlink" or self.widths is None:
+            return dict.fromkeys(self.rows)
+        return {row: width for row, width in zip(self.rows, self.widths, strict=True) if width}
+
+
+@dataclass(frozen=True)
+class Epoch:
+    """`equalizer` has a row for every UE, and `arrays` are those of the message."""
+
+    number: int
+    ues: list[int]
+    knowledge: Knowledge
+    equalizer: Equalizer | None
+    arrays: Mapping[str, Any]
+    link: Link
+    parent: int | None = None
+    children: Mapping[int, Link] = field(default_factory=dict)

@@ -1,0 +1,63 @@
+"""A node's linear step, written out from docs/protocol.md and not from the nodes' own code."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from numpy.linalg import inv
+
+from radio.arrays import ComplexArray, RealArray, adjoint
+from radio.estimators import Knowledge
+
+
+class Step(NamedTuple):
+    """Upward, `own` y plus each child's streams times its route. Downward, the adjoint."""
+
+    own: ComplexArray
+    routes: Mapping[int, ComplexArray]
+    covariance: ComplexArray | None = None
+
+
+def channel_and_noise(
+    knowledge: Knowledge, estimates: ComplexArray
+) -> tuple[ComplexArray, ComplexArray]:
+    """Return F (B, N, K) and E (N, N), given ĝ (B, K, N)."""
+    powers, pilots = knowledge.pilots.powers_w, knowledge.pilots.assignment
+    covariances, length = knowledge.statistics.covariance, knowledge.pilots.length
+    noise = identity = np.eye(estimates.shape[-1], dtype=complex)
+    for power, pilot, r, a in zip(powers, pilots, covariances, knowledge.estimator, strict=True):
+        psi = np.tensordot((pilots == pilot) * powers * length, covariances, 1) + identity
+        cross = np.sqrt(power) * length * (a @ r + r @ adjoint(a))
+        noise = noise + power * (r - cross + length * a @ psi @ adjoint(a))
+    return estimates.swapaxes(1, 2) * np.sqrt(powers), noise
+
+
+def team_step(
+    channel: ComplexArray, noise: ComplexArray, filter: ComplexArray, children: list[int]
+) -> Step:
+    """Return the step of `team_mmse` for a filter [P, M] or [P, M, L]."""
+    identity = np.eye(channel.shape[-1], dtype=complex)
+    prior, mixing, intake = [*filter, identity][:3]
+    gain = prior @ adjoint(channel) @ inv(channel @ prior @ adjoint(channel) + noise)
+    route = mixing @ (identity - gain @ channel) @ intake
+    return Step(mixing @ gain, dict.fromkeys(children, route))
+
+
+def sequential_step(
+    channel: ComplexArray,
+    noise: ComplexArray,
+    children: Mapping[int, tuple[ComplexArray, RealArray]],
+) -> Step:
+    """Return the step of `sequential_mmse`, given each child's Q and ρ (K,)."""
+    identity, matched = np.eye(channel.shape[-1]), adjoint(channel) @ inv(noise)
+    information, intakes = identity + matched @ channel, {}
+    for child, (covariance, distortions) in children.items():
+        gain, sent = identity - covariance, distortions < 1
+        shares = np.divide(distortions, 1 - distortions, out=0 * distortions, where=sent)
+        spread = (gain @ covariance + gain * np.diag(shares)) * np.outer(sent, sent)
+        inverse = np.linalg.pinv(spread, hermitian=True)
+        intakes[child] = gain @ inverse if distortions.any() else inv(covariance)
+        information = information + intakes[child] @ gain
+    covariance = inv(information)
+    routes = {child: covariance @ intake for child, intake in intakes.items()}
+    return Step(covariance @ matched, routes, covariance)

@@ -1,0 +1,63 @@
+"""The format that the protocol gives each array, for stand-ins that are told no other."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from deploy.errors import InputError
+from protocol.payloads import Payloads
+from protocol.samples.tensor import Tensor
+from radio.schemes.families import NetworkScheme
+from radio.schemes.table import SCHEMES
+from radio.symbols import BITS_PER_SYMBOL
+
+Format = str | Sequence[int]
+"""A format's name, or for `adaptive` the width of each row."""
+_BEFORE_WELCOME = Payloads("complex64", "complex64", 0, 1, 1, 1, 0, 0)
+
+
+@dataclass(frozen=True)
+class Formats:
+    """Those of a session. `widths` are the stand-in's own, from its latest `equalizer`."""
+
+    payloads: Payloads = _BEFORE_WELCOME
+    scheme: NetworkScheme = field(default_factory=NetworkScheme)
+    widths: Sequence[int] = ()
+
+    @classmethod
+    def of(cls, welcome: Mapping[str, Any]) -> Self:
+        payloads = Payloads.of(welcome, BITS_PER_SYMBOL[welcome["modulation"]])
+        return cls(payloads, SCHEMES.get(welcome["scheme"], NetworkScheme)())
+
+    def default(self, type: str, name: str, *, at_cpu: bool) -> Format:
+        """Return the format of a message's array. `at_cpu` says that the link ends there."""
+        payloads = self.payloads
+        if type == "dl_symbols":
+            return payloads.symbols_format(mixed=self.scheme.mixes(at_cpu))
+        if type == "dl_samples":
+            return payloads.downlink
+        if payloads.has_exact_pilots and (type == "pilot_samples" or name == "pilots"):
+            return "complex64"
+        if name in ("symbols", "samples") and payloads.uplink == "adaptive":
+            rows_each = payloads.antennas if name == "samples" else 1
+            return [width for width in self.widths if width for _ in range(rows_each)]
+        if name in ("symbols", "samples"):
+            return payloads.uplink
+        if name in ("scales", "gains", "variance", "norm"):
+            return "float64"
+        return "hermitian" if name == "covariance" else "complex128"
+
+
+def packed(values: NDArray[Any], format: Format) -> Tensor:
+    """Encode an array."""
+    if isinstance(format, str) and format != "adaptive":
+        return Tensor.pack(values, format)
+    if isinstance(format, str) or values.ndim != 3 or values.shape[1] != len(format):
+        raise InputError(
+            f"an adaptive array of shape {values.shape} needs three axes, and a width for each "
+            'row of a block. Give them as in formats={"symbols": [4, 2]}.'
+        )
+    return Tensor.pack(values, "adaptive", np.array(format, int))

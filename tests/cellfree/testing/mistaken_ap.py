@@ -1,0 +1,82 @@
+"""Our AP with one mistake: `python mistaken_ap.py MISTAKE ENDPOINT ID`.
+
+Most change the fields of one type of message, as the AP reads it or as it sends it.
+"""
+
+import sys
+
+import numpy as np
+
+from apnode.process import ApProcess
+from protocol.member import duty
+from protocol.member.lab_link import LabLink
+from protocol.member.node import MemberNode
+from protocol.member.ports import LinkPorts
+from protocol.member.session import Session
+from protocol.member.settings import MemberSettings
+from protocol.samples.tensor import Tensor
+
+
+def changing(owner, method, type, change):
+    original = getattr(owner, method)
+
+    def changed(message):
+        return message.model_copy(update=change(message)) if message.type == type else message
+
+    def patched(self, argument):
+        is_many = isinstance(argument, list)
+        return original(self, list(map(changed, argument)) if is_many else changed(argument))
+
+    return lambda: setattr(owner, method, patched)
+
+
+def reads(type, change):
+    return changing(MemberNode, "receive", type, change)
+
+
+def sends(type, change):
+    return changing(ApProcess, "_send", type, change)
+
+
+def repacked(tensor, change):
+    values = tensor.unpack(tensor.format, tensor.shape, tensor.widths)
+    return Tensor.pack(change(values), tensor.format, tensor.widths)
+
+
+def echo_at_once():
+    Session.echo = lambda self, probe: self.outbox.append(probe)
+
+
+def for_children(change):
+    return lambda message: change(message) if message.parent == 1 else {}
+
+
+MISTAKES = {
+    "none": lambda: None,
+    "no endpoint": sends("listening", lambda m: {"endpoint": "port 6000"}),
+    "no weights": reads("equalizer", lambda m: {"weights": None}),
+    "no nodes": sends("soft_estimates", lambda m: {"nodes": None}),
+    "half of a child": reads(
+        "soft_estimates", lambda m: {"symbols": repacked(m.symbols, lambda x: x / 2)}
+    ),
+    "samples by id": sends("raw_samples", lambda m: {"nodes": tuple(sorted(m.speaks_for))}),
+    "conjugate symbols": sends("dl_symbols", lambda m: {"symbols": repacked(m.symbols, np.conj)}),
+    "swapped samples": sends("dl_samples", lambda m: {"nodes": m.nodes and m.nodes[::-1]}),
+    "first rows": reads(
+        "equalizer",
+        lambda m: {"children": m.children and tuple(c | {"rows": (0, 1)} for c in m.children)},
+    ),
+    "early echo": echo_at_once,
+    "any echo": reads("heartbeat", for_children(lambda m: {"probe": 2**40})),
+    "prunes all": reads("prune", lambda m: {"lost": (0, 3)}),
+    "always on time": lambda: setattr(LinkPorts, "on_time", lambda self, request: None),
+    "no headers": changing(
+        LabLink, "send", "link_traffic", lambda m: {"rows": [(*r[:6], r[5]) for r in m.rows]}
+    ),
+    "uplink filter": reads("equalizer", lambda m: {"downlink_filter": None}),
+    "no link noise": lambda: setattr(duty, "DISTORTIONS", np.zeros(11)),
+}
+
+if __name__ == "__main__":
+    MISTAKES[sys.argv[1]]()
+    ApProcess(MemberSettings(int(sys.argv[3]), sys.argv[2], by_hand=True)).run()

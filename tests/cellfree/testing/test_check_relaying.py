@@ -1,0 +1,92 @@
+"""`cellfree check-ap` on relaying, and on the schemes and formats that need an option."""
+
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+
+from cellfree.testing.conformance.check import verdicts_on
+from cellfree.testing.conformance.relaying import RELAYING
+from cellfree.testing.conformance.rules import RULES
+from tests.support import EXAMPLES
+
+RAW = {"processing.scheme": "centralized_mmse"}
+TEAM = {"processing.scheme": "team_mmse"}
+SEQUENTIAL = {"processing.scheme": "sequential_mmse"}
+ADAPTIVE = {"fronthaul.format": "adaptive"}
+QAM = {"run.modulation": "16qam"}
+SCENARIOS = {
+    "stripe": {"topology.shape": "stripes"},
+    "local": {"processing.scheme": "mr", "fronthaul.downlink_format": "scaled8"} | ADAPTIVE,
+    "raw": RAW | ADAPTIVE,
+    "team": TEAM | QAM | {"fronthaul.format": "scaled9"},
+    "sequential": SEQUENTIAL | QAM | ADAPTIVE,
+}
+# Each mistake of mistaken_ap.py: the rule that it breaks, a part of the reason, and the scenario.
+BROKEN = {
+    "no endpoint": ("listening", "is not an endpoint", {}),
+    "no weights": ("parent_link", "soft_estimates.symbols[:, 0] has a relative error", {}),
+    "no nodes": ("relayed_grants", "nodes is [1], and must hold [0, 1, 2, 3, 6]", {}),
+    "half of a child": ("relayed_uplink", "relative error", {}),
+    "samples by id": ("relayed_uplink", "raw_samples.samples[:, 0]", RAW),
+    "no link noise": ("relayed_uplink", "relative error", SEQUENTIAL | ADAPTIVE),
+    "conjugate symbols": ("relayed_downlink", "child 0's dl_symbols.symbols[:, 0]", {}),
+    "swapped samples": ("relayed_downlink", "child 3's dl_samples.samples[:, 0]", RAW),
+    "first rows": ("relayed_clusters", "relative error", {}),
+    "early echo": ("deferred_echo", "expected heartbeat with probe=0", {}),
+    "any echo": ("child_echo", "nodes is", {}),
+    "prunes all": ("prune", "nodes is [1], and must hold [0, 1]", {}),
+    "always on time": ("late_blocks", "relative error", {}),
+    "no headers": ("link_traffic", "has 0 wire bytes of ul_grant (cpu_to_ap) on link 0", {}),
+    "uplink filter": ("downlink_values", "the signal at the UEs", TEAM),
+}
+
+
+def check(command, settings, names):
+    rules = [rule for rule in RULES + RELAYING if rule.name in names]
+    command = [sys.executable, *command, "{endpoint}", "{id}"]
+    return {verdict.rule: verdict for verdict in verdicts_on(command, settings, 30, rules)}
+
+
+@pytest.fixture(scope="module")
+def verdicts(request):
+    """Those of each selected scenario and mistake. A check mostly waits, so several run at once."""
+    ours = Path(__file__).with_name("mistaken_ap.py")
+    passing = {"options", "uplink_values", "downlink_values", "served_ues", "duplicate_batch"}
+
+    def of(name):
+        if name in SCENARIOS:
+            return check([ours, "none"], SCENARIOS[name], passing | {r.name for r in RELAYING})
+        return check([ours, name], BROKEN[name][2], [BROKEN[name][0]])
+
+    tests = [item for item in request.session.items if "verdicts" in item.fixturenames]
+    with ThreadPoolExecutor(3) as pool:
+        return {name: pool.submit(of, name) for name in (t.callspec.params["name"] for t in tests)}
+
+
+@pytest.mark.parametrize("name", SCENARIOS)
+def test_our_own_ap_passes(verdicts, name):
+    found = verdicts[name].result()
+    assert "link_traffic" in found
+    assert {rule: v.reason for rule, v in found.items() if v.status != "passed"} == {}
+
+
+@pytest.mark.parametrize("name", BROKEN)
+def test_a_mistake_fails_its_rule(verdicts, name):
+    rule, reason, _ = BROKEN[name]
+    verdict = verdicts[name].result()[rule]
+    assert verdict.status == "failed"
+    assert reason in verdict.reason
+
+
+def test_every_rule_has_a_mistake_that_breaks_it():
+    assert {rule.name for rule in RELAYING} <= {rule for rule, _, _ in BROKEN.values()}
+
+
+def test_an_ap_is_told_every_option_that_it_lacks():
+    settings = TEAM | ADAPTIVE | {"fronthaul.downlink_format": "scaled4", "topology.hubs": 1}
+    found = check([EXAMPLES / "minimal_ap.py"], settings, ["options", "probe_echo"])
+    for option in "team_mmse", "adaptive", "scaled", "downlink_format", "relay":
+        assert f'"{option}"' in found["options"].reason
+    assert found["probe_echo"].reason == "it needs options"
