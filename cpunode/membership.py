@@ -36,6 +36,7 @@ class Member:
     """One admitted AP or hub. `request` is the control message that it has yet to answer.
 
     `endpoint` and `key` are for its parent, if it can have one other than the CPU.
+    `missed_at` holds the probes at which that parent could not reach it.
     """
 
     ap: int
@@ -45,6 +46,7 @@ class Member:
     options: tuple[str, ...]
     endpoint: str | None = None
     key: str | None = None
+    missed_at: list[int] = field(default_factory=list)
     silent_s: float = 0.0
     echoed: int = 0
     request: wire.Message | None = None
@@ -192,6 +194,18 @@ class Membership:
         self.probe += 1
         for ap in aps:
             self.send(ap, wire.Heartbeat, probe=self.probe)
+
+    def is_cut_from_parent(self, member: Member) -> bool:
+        """Note that its parent cannot reach it. Return whether it is proven not to be just slow.
+
+        A slow node is silent toward the CPU too, so each report counts only after an echo.
+        """
+        missed = member.missed_at
+        if missed and self.probe - missed[-1] > _SPARSE_PROBES:
+            missed.clear()
+        if not missed or member.echoed > missed[-1]:
+            missed.append(self.probe)
+        return len(missed) == MAX_TRIES
 
     def expel(self, ap: int, reason: str) -> None:
         """Remove a member, and tell it not to come back."""

@@ -16,7 +16,7 @@ from protocol.payloads import Payloads
 from protocol.printable import printable
 from protocol.relay.batches import Batches
 from protocol.topology.graph import CPU
-from protocol.transport.endpoints import parse
+from protocol.transport.endpoints import require_dialable
 from protocol.wording import name_node
 from radio.interface import AirInterface
 from radio.pipeline import Designer
@@ -213,7 +213,7 @@ class CpuNode:
         if not isinstance(member.request, wire.Listen):
             raise ProtocolError("duplicate", f"listening of AP {member.ap}")
         try:
-            parse(message.endpoint)
+            require_dialable(message.endpoint)
         except EndpointError as error:
             raise ProtocolError("bad_value", f"listening.endpoint: {error}") from None
         if self._settings.keys and message.key is None:
@@ -234,8 +234,9 @@ class CpuNode:
 
     def _expel_if_a_child(self, parent: int, child: int) -> None:
         assert self._epoch is not None
-        member = self._epoch.members.get(child)
-        if member and self._epoch.parents[child] == parent and self._is_in_the_epoch(child):
+        if self._epoch.parents.get(child) != parent or not self._is_in_the_epoch(child):
+            return
+        if self._membership.is_cut_from_parent(member := self._epoch.members[child]):
             self._membership.expel(
                 child,
                 f"its parent, {self._name(parent)}, cannot reach it at {member.endpoint}. Open "

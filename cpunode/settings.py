@@ -40,5 +40,6 @@ class CpuSettings:
         if scheme_option is not None:
             needs[scheme_option] = "choose another processing.scheme"
         if self.topology.relays(node):
-            needs[wire.RELAY] = "make it a childless child of the CPU, with topology.parents"
+            remedy = "make it a childless child of the CPU, with topology.parents"
+            needs |= dict.fromkeys((wire.RELAY, wire.SHARED_PILOTS), remedy)
         return needs

@@ -8,9 +8,13 @@ from protocol.errors import EndpointError, RunError
 from radio.errors import InputError, choose_from
 
 __all__ = [
-    "InputError", "Interrupted", "RunError",
+    "InputError", "Interrupted", "NoBitsError", "RunError",
     "as_bad_input", "newer_format", "require_among", "require_ap",
 ]  # fmt: skip
+
+
+class NoBitsError(InputError):
+    """`adaptive` has no budget, or one that buys nothing. In a study that is an answer."""
 
 
 class Interrupted(BaseException):

@@ -16,6 +16,8 @@ Array = NDArray[Any]
 Shapes = dict[str, tuple[str, tuple[int, ...], tuple[int, ...] | None]]
 """For each array field of a message: its format, shape and widths."""
 _ROUNDING = 1e-6
+_LEAST_ERROR = 1e-14
+"""A covariance with a smaller eigenvalue cannot be inverted in double precision."""
 
 
 @dataclass(frozen=True)
@@ -97,9 +99,10 @@ class Payloads:
     def covariance(self, message: wire.BatchMessage) -> Array:
         """Return a message's Q, (B, K, K), which must lie between 0 and I."""
         values = message.unpack("covariance", "hermitian", (message.blocks, self.ues, self.ues))
+        low, high = (bound * np.eye(self.ues) for bound in (_LEAST_ERROR, 1 + _ROUNDING))
         try:
-            np.linalg.cholesky(np.array([values, (1 + _ROUNDING) * np.eye(self.ues) - values]))
+            np.linalg.cholesky(np.array([values - low, high - values]))
         except np.linalg.LinAlgError:
-            detail = f"{message.type}.covariance has an eigenvalue outside (0, 1]"
+            detail = f"{message.type}.covariance has an eigenvalue outside ({_LEAST_ERROR}, 1]"
             raise ProtocolError("bad_value", detail) from None
         return values

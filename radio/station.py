@@ -55,6 +55,10 @@ class Station:
     def sends_covariance(self) -> bool:
         return self.scheme.sends_covariance
 
+    @property
+    def needs_filter(self) -> bool:
+        return self.scheme.needs_filter
+
     def mixes(self, at_cpu: bool) -> bool:
         return self.scheme.mixes(at_cpu)
 

@@ -1,6 +1,5 @@
 """The work of one point, as a worker process does it."""
 
-import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,13 +7,12 @@ from cellfree.analysis import analyze
 from cellfree.result import Result
 from cellfree.studies.inputs import fingerprint, input_files
 from cellfree.studies.model import Figures, Method
-from deploy.errors import InputError, RunError
+from deploy.errors import NoBitsError, RunError
 from deploy.result import Load
 from deploy.scenario.model import Scenario
 from radio.memo import Memo
 
 _MEMO = Memo(most_bytes=2**25)
-_NO_BITS = re.compile(r"fronthaul\.\w+ = \S+ (is too small for any|needs a budget)")
 
 
 @dataclass(frozen=True)
@@ -31,10 +29,8 @@ def evaluate(order: Order) -> dict[str, Any]:
     scenario = Scenario(**order.keys)
     try:
         result = _analyze(scenario) if order.by == "analyze" else _run(scenario)
-    except InputError as error:
-        if _NO_BITS.match(str(error)):
-            return {"warnings": [str(error)]}
-        raise
+    except NoBitsError as error:
+        return {"warnings": [str(error)]}
     for name, key in input_files(scenario).items():
         if fingerprint(name, key) != order.inputs[name]:
             raise RunError(f"{name} is not as it was when the sweep began. Restore it.")

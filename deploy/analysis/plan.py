@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from deploy.analysis.network import Network
-from deploy.errors import InputError
+from deploy.errors import InputError, NoBitsError
 from radio.arrays import BoolArray, RealArray
 from radio.frame import Direction, Frame
 from radio.pipeline import Rehearsal
@@ -74,7 +74,7 @@ def make_plan(network: Network, nodes: Iterable[int], report_block: int) -> Plan
 
 
 def first_plan(network: Network) -> Plan:
-    """Design for the whole network at block 0. Raises InputError if a budget allows nothing."""
+    """Design for the whole network at block 0. Raises NoBitsError if a budget allows nothing."""
     plan = make_plan(network, range(network.nodes), 0)
     budget, design = network.designer.settings.quantisation.budget, plan.design
     if budget is not None and design.serving.any() and not design.cargo["uplink"].sent.any():
@@ -83,7 +83,7 @@ def first_plan(network: Network) -> Plan:
         is_link = link_is_too_small or budget.total_bytes is None
         key = "link_budget_bps" if is_link else "total_budget_bps"
         what = "stream" if plan.scheme.carries == "streams" else "AP's samples"
-        raise InputError(
+        raise NoBitsError(
             f"fronthaul.{key} = {getattr(network.scenario.fronthaul, key):g} is too small for any "
             f"{what}: at one bit, that takes {8 * least / network.block_s:.4g} bit/s on each link "
             "of its path to the CPU. Raise it. Budgets are in bit/s, such as 1e9."

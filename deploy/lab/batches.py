@@ -59,6 +59,8 @@ class BatchTracker:
         self.tallies: dict[str, Tally] = defaultdict(lambda: Tally(network.nodes))
         self.wall_s = dict.fromkeys(network.directions, 0.0)
         self.links = Links(scorer.first_plan)
+        self.unmetered: set[int] = set()
+        """The relays that stayed, and did not send a meter that was due."""
         self.absences: dict[tuple[Direction, int, frozenset[int]], list[range]] = defaultdict(list)
         """The blocks of each epoch that ran without some APs, the link model's doing apart."""
 
@@ -165,7 +167,8 @@ class BatchTracker:
         for number, batch in list(self._open.items()):
             if only in (None, number):
                 batch.awaited.discard(ap)
-                del batch.unmetered[ap]
+                if batch.unmetered.pop(ap, 0) > 0 and only is not None:
+                    self.unmetered.add(ap)
                 self._close_if_whole(number)
 
     @property

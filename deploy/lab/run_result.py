@@ -11,6 +11,7 @@ from deploy.lab.emulator_port import EmulatorPort
 from deploy.lab.events import Event
 from deploy.lab.losses import loss_warnings, unplanned_loss
 from deploy.lab.scorer import Scorer
+from protocol.wording import name_node
 from radio.frame import Direction
 
 _SHORTEST_SPAN = 20
@@ -104,6 +105,11 @@ def _warnings(
                 f"{direction}: of {part['blocks']} blocks, {part['blocks_partial']} lacked some "
                 f"APs and {part['blocks_lost']} were lost. Predicted SE assumes that none do."
             )
+    warnings += [
+        f"{name_node(relay, network.aps)} answered batches without a link_traffic, so the load on "
+        "its children's links is too low. A relay must send one before each answer."
+        for relay in sorted(port.batches.unmetered)
+    ]
     warnings += port.batches.links.diagnoses()
     if port.drops.counts:
         counts = ", ".join(

@@ -1,6 +1,6 @@
 """Keys that are each possible, and together have no meaning."""
 
-from deploy.errors import InputError, as_bad_input
+from deploy.errors import InputError, NoBitsError, as_bad_input
 from deploy.scenario.model import Scenario
 from deploy.scenario.sections import Fault, FronthaulSection, Section
 from deploy.scenario.topology import check_topology
@@ -64,7 +64,7 @@ def _check_budgets(fronthaul: FronthaulSection) -> None:
         budgets = ("link_budget_bps", "total_budget_bps")
         require_unused(fronthaul, "fronthaul", budgets, 'unless fronthaul.format is "adaptive"')
     elif fronthaul.link_budget_bps is None and fronthaul.total_budget_bps is None:
-        raise InputError(
+        raise NoBitsError(
             'fronthaul.format = "adaptive" needs a budget. Set fronthaul.link_budget_bps, '
             "fronthaul.total_budget_bps, or both."
         )

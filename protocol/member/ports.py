@@ -72,7 +72,8 @@ class LinkPorts:
             self._bound = bind
         self._keeps_payloads = request.capture == "payloads"
         self._tap.recorder = self._record if request.capture else None
-        return settings.advertise or self._listener.endpoint, keys.public if keys else None
+        own = endpoints.advertised(settings.connect, self._listener.endpoint)
+        return settings.advertise or own, keys.public if keys else None
 
     def rewire(self, parent_key: str | None, children: Sequence[wire.Child]) -> None:
         if self._admission is not None:

@@ -64,12 +64,12 @@ class Session:
             detail = f"equalizer of epoch {update.epoch} in {self._epoch}"
             raise ProtocolError("stale_epoch", detail)
         if update.epoch > self._epoch:
-            self._place = self._workplace(Duty.of(update, self._payloads, carries=self._carries))
-            self._epoch, self._parent, links = update.epoch, update.parent_id, update.children or ()
-            probe, self.children = (
-                self.children.probe,
-                Children(update.ap, links, self.outbox, self._answer),
-            )
+            place = self._workplace(Duty.of(update, self._payloads, carries=self._carries))
+            if place.station.needs_filter and update.filter is None:
+                raise ProtocolError("malformed", "equalizer.filter is needed with this scheme")
+            self._place, self._epoch, self._parent = place, update.epoch, update.parent_id
+            links, probe = update.children or (), self.children.probe
+            self.children = Children(update.ap, links, self.outbox, self._answer)
             self.children.probe = probe  # An echo of the last epoch must prove nothing in this one.
             self._ports.rewire(update.parent_key, links)
         self.outbox.append(wire.EqualizerAck(**self._sender, epoch=update.epoch))

@@ -15,7 +15,7 @@ from protocol.relay import samples, streams
 from protocol.relay.batches import Exchange, Request
 from protocol.samples.tensor import Tensor
 
-_KEPT_JUNCTIONS = 8
+KEPT_JUNCTIONS = 8
 
 
 @dataclass(frozen=True)
@@ -109,7 +109,7 @@ class CovariancesUp(_Gathering):
         yield self._grants()
         kept = self.place.junctions
         kept[self.batch] = self._gathered()
-        if len(kept) > _KEPT_JUNCTIONS:
+        if len(kept) > KEPT_JUNCTIONS:
             del kept[next(iter(kept))]
 
 

@@ -8,7 +8,7 @@ from protocol.errors import ProtocolError
 from protocol.relay.batches import Batches
 
 UNREACHABLE_AFTER_S = 60
-"""A child that has never answered on its link is then reported to the CPU."""
+"""A child that has owed answers for this long, without a word, is reported to the CPU."""
 
 
 class Children:
@@ -38,12 +38,14 @@ class Children:
         """Take in a child's answer, or its echo."""
         if self._sessions.get(message.ap) != message.session:
             raise ProtocolError("late", f"{message.type} of a child that is gone")
-        self._unheard_s.pop(message.ap, None)
+        self._unheard_s[message.ap] = 0
         if isinstance(message, wire.Heartbeat):
             self.batches.give_up(message.ap, before_probe=message.probe)
         elif isinstance(message, wire.BatchMessage):
             if message.epoch != epoch:
                 raise ProtocolError("stale_epoch", f"{message.type}.epoch is not {epoch}")
+            if {self._parent, *self._sessions}.intersection(message.speaks_for) - {message.ap}:
+                raise ProtocolError("bad_value", f"{message.type}.nodes lists a node not below it")
             self.batches.accept(message)
 
     def prune(self, lost: Iterable[int]) -> None:
@@ -58,6 +60,5 @@ class Children:
         owing = sorted(self.batches.waiting_for())
         for ap in owing:
             self.send(ap, wire.Heartbeat, probe=self.probe)
-            if ap in self._unheard_s:
-                self._unheard_s[ap] += heartbeat_s
-        return [ap for ap in owing if self._unheard_s.get(ap, 0) > UNREACHABLE_AFTER_S]
+            self._unheard_s[ap] += heartbeat_s
+        return [ap for ap in owing if self._unheard_s[ap] > UNREACHABLE_AFTER_S]

@@ -94,18 +94,30 @@ def listener_beside(cpu: str, air: str, name: str) -> str:
         return f"ipc://{path}" if fits else "tcp://127.0.0.1:0"
     if is_local(cpu) and isinstance(lab, TcpEndpoint) and lab.host in WILDCARDS:
         return str(TcpEndpoint(lab.host, 0))
-    family = socket.AF_INET6 if ":" in here.host else socket.AF_INET
+    return str(TcpEndpoint(_own_host_toward(here), 0))
+
+
+def _own_host_toward(peer: TcpEndpoint) -> str:
+    family = socket.AF_INET6 if ":" in peer.host else socket.AF_INET
     with socket.socket(family, socket.SOCK_DGRAM) as route:
-        route.connect((here.host.strip("[]"), here.port))  # This sends nothing.
-        host = route.getsockname()[0]
-    return str(TcpEndpoint(f"[{host}]" if ":" in host else host, 0))
+        route.connect((peer.host.strip("[]"), peer.port))  # This sends nothing.
+        host: str = route.getsockname()[0]
+    return f"[{host}]" if ":" in host else host
+
+
+def advertised(cpu: str, bound: str) -> str:
+    """Return what a node announces for its socket. Only on the CPU's host may it be a wildcard."""
+    here, own = parse(cpu), parse(bound)
+    if isinstance(here, Path) or isinstance(own, Path) or own.host not in WILDCARDS:
+        return dialled(bound)
+    return bound if is_local(cpu) else str(TcpEndpoint(_own_host_toward(here), own.port))
 
 
 def reached_from(cpu: str, listener: str) -> str:
     """Return what to dial for another node's socket. A wildcard stands for the CPU's host."""
     parsed = parse(listener)
-    is_wildcard = isinstance(parsed, TcpEndpoint) and parsed.host in WILDCARDS
-    return beside(cpu, listener) if is_wildcard else listener
+    is_on_the_cpus_host = isinstance(parsed, Path) or parsed.host in WILDCARDS
+    return beside(cpu, listener) if is_on_the_cpus_host else listener
 
 
 def require_free(endpoint: str) -> None:

@@ -37,6 +37,8 @@ class NetworkScheme(Scheme):
     """The ways to fuse its soft estimates. The first is the default."""
     sends_covariance: ClassVar[bool] = False
     """Whether each block's K × K error covariance goes up every link, in both directions."""
+    needs_filter: ClassVar[bool] = False
+    """Whether the CPU designs K × K matrices for each node."""
     takes_clusters: ClassVar[bool] = True
     option: ClassVar[str | None] = None
     """What an AP must list in its `hello` to serve with this scheme."""

@@ -174,6 +174,7 @@ class TeamMmse(CascadeScheme):
     """On a star this is local MMSE, and then a K × K matrix in place of each LSFD weight."""
 
     option = "team_mmse"
+    needs_filter = True
 
     def combining(self, report: Any, brief: Brief) -> Combining:
         training, quantisation = (

@@ -179,3 +179,37 @@ def test_a_plugin_that_the_emulator_names_is_never_loaded(tmp_path):
         assert program.wait() == 1
     assert "--plugin" in program.output
     assert not loaded.exists()
+
+
+def reported(cpu):
+    cpu.start_ap()
+    cpu.expect("hello")
+    cpu.welcome()
+    cpu.send("report_request", block=0, kind="statistics")
+    cpu.expect("statistics")
+
+
+def test_team_mmse_takes_no_equalizer_without_its_filter():
+    with ScriptedCpu({"processing.scheme": "team_mmse"}) as cpu:
+        reported(cpu)
+        served = {"epoch": 2, "ues": [0, 3], "scales": np.ones(2)}
+        cpu.send("equalizer", **served)
+        assert cpu.dropped("malformed") == 1
+        cpu.send("equalizer", **served, filter=np.array([np.eye(5), np.eye(5)]))
+        cpu.expect("equalizer_ack")
+        assert_serves(cpu)
+
+
+def test_a_child_cannot_speak_for_its_parent_or_its_sibling():
+    with ScriptedCpu() as cpu:
+        reported(cpu)
+        children = [cpu.play_child(child) for child in (1, 2)]
+        links = {"rows": [0, 3], "children": [child.entry([0, 3]) for child in children]}
+        cpu.send("equalizer", epoch=2, **EQUALIZER, **links)
+        cpu.expect("equalizer_ack")
+        cpu.send("ul_grant", **batch())
+        grants = [child.expect("ul_grant") for child in children]
+        for nodes in [1, 0], [1, 2], [1, 3]:
+            children[0].answer(grants[0], "soft_estimates", symbols=SYMBOLS, nodes=nodes)
+        children[1].answer(grants[1], "soft_estimates", symbols=SYMBOLS)
+        assert cpu.expect("soft_estimates").nodes == (0, 1, 3, 2)

@@ -291,3 +291,24 @@ def test_a_busy_ap_is_kept_and_a_silent_one_is_lost():
         assert cpu.wait_for("ap_lost") == {"event": "ap_lost", "ap": 1, "reason": "silent for 3 s"}
         busy.answer(grant, "soft_estimates", symbols=SOFT)
         assert cpu.outcome(grant.batch).answered == [0]
+
+
+@pytest.mark.parametrize("least", [1e-310, 1e-17, -0.1, 1.1])
+def test_a_covariance_that_cannot_be_merged_costs_its_senders_part_alone(least):
+    with (
+        CpuUnderTest({"processing.scheme": "sequential_mmse", "run.min_aps": 2}) as cpu,
+        ScriptedAp(cpu.endpoint, 0) as faulty,
+        ScriptedAp(cpu.endpoint, 1) as sound,
+    ):
+        for ap in faulty, sound:
+            ap.join(options=["sequential_mmse"])
+        for ap in faulty, sound:
+            ap.accept_epoch()
+        batch = cpu.order("uplink", BLOCKS)
+        for ap, first in (faulty, least), (sound, 0.5):
+            covariance = np.array([np.diag([first, 0.5, 0.5, 0.5, 0.5])] * 2)
+            ap.answer(ap.expect("ul_grant"), "soft_estimates", symbols=SOFT, covariance=covariance)
+        faulty.send("goodbye")
+        outcome = cpu.outcome(batch)
+        assert (outcome.answered, cpu.drops()["bad_value"]) == ([1], 1)
+        np.testing.assert_allclose(outcome.fused, SOFT, rtol=1e-6)

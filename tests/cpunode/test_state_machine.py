@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
+import pytest
 from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, precondition, rule
@@ -311,20 +312,67 @@ def test_a_lost_leaf_costs_its_own_part_alone_even_if_the_first_prune_is_lost():
     assert machine.finished["uplink", range(1)].answered == (0, 1)
 
 
-def test_a_child_that_its_parent_cannot_reach_is_sent_away_with_the_remedy():
-    machine, refusals = started("chain"), []
-    machine.order("uplink", 1)
-    for _ in range(round(UNREACHABLE_AFTER_S / HEARTBEAT_S) + 2):
-        assert machine.open_orders
+def starve(machine, heartbeats, *, holds_back):
+    """Let time pass while some parcels wait. Return those, and the CPU's refusals."""
+    held, refusals = [], []
+    for _ in range(heartbeats):
         while machine.parcels:
             receiver, _, frames = machine.parcels[0]
-            refusals += [m.detail for m in [wire.decode(frames)] if m.type == "refuse"]
-            machine.lose(0) if receiver == 2 else machine.deliver(0)
+            message = wire.decode(frames)
+            refusals += [message.detail] if message.type == "refuse" else []
+            is_held = holds_back(receiver, message)
+            held.append(machine.parcels.pop(0)) if is_held else machine.deliver(0)
         machine.let_time_pass(1)
-    assert machine.finished["uplink", range(1)].answered == (0, 1)
+    return held, refusals
+
+
+PATIENCE = round(UNREACHABLE_AFTER_S / HEARTBEAT_S)
+
+
+@pytest.mark.parametrize("served", [0, 1], ids=["never", "no longer"])
+def test_a_child_that_its_parent_cannot_reach_is_sent_away_with_the_remedy(served):
+    machine = started("chain")
+    for _ in range(served):
+        machine.order("downlink", 1)
+        machine.deliver_in_order(1000)
+    machine.order("uplink", 1)
+    assert starve(machine, PATIENCE, holds_back=lambda receiver, _: receiver == 2)[1] == []
+    assert machine.open_orders
+    _, refusals = starve(machine, 20, holds_back=lambda receiver, _: receiver == 2)
+    assert machine.finished["uplink", range(served, served + 1)].answered == (0, 1)
     assert "its parent, AP 1, cannot reach it at tcp://127.0.0.1:3" in refusals[0]
     assert "--advertise" in refusals[0]
     assert sorted(machine.aps) == [0, 1]
+
+
+def test_a_child_that_is_only_slow_is_waited_for():
+    def for_the_child(receiver, message):
+        return message.ap == 2 and receiver in (2, "member")
+
+    machine = started("chain")
+    for blocks in range(1, 8):
+        machine.order("uplink", 1)
+        held, refusals = starve(machine, PATIENCE + 40, holds_back=for_the_child)
+        machine.parcels[:0] = held
+        machine.deliver_in_order(10_000)
+        assert (refusals, machine.finished["uplink", range(blocks - 1, blocks)].answered) == (
+            [],
+            (0, 1, 2),
+        )
+
+
+@pytest.mark.parametrize("endpoint", ["tcp://*:7000", "tcp://127.0.0.1:0", "somewhere"])
+def test_an_endpoint_that_no_parent_could_dial_is_dropped(endpoint):
+    cpu = CpuNode(settings_for("chain"))
+    cpu.receive(b"peer", wire.Hello(ap=1, session=1, options=wire.OPTIONS))
+    cpu.receive(b"peer", wire.Listening(ap=1, session=1, endpoint=endpoint))
+    assert [drop.reason for drop in cpu.drops.take_new()] == ["bad_value"]
+
+
+def test_a_relay_must_also_share_pilots():
+    cpu = CpuNode(settings_for("chain"))
+    cpu.receive(b"peer", wire.Hello(ap=1, session=1, options=(wire.RELAY,)))
+    assert 'lacks the option "shared_pilots"' in cpu.take_messages()[0][1].detail
 
 
 def test_a_goodbye_that_is_read_after_its_connection_closed_is_no_drop():

@@ -21,7 +21,7 @@ from protocol import messages as wire
 from protocol.errors import DropReason
 from protocol.member.node import HELLO_INTERVAL_S
 from protocol.member.session import REMEMBERED_BATCHES
-from protocol.member.trips import _KEPT_JUNCTIONS
+from protocol.member.trips import KEPT_JUNCTIONS
 from protocol.relay.children import UNREACHABLE_AFTER_S
 from protocol.samples.tensor import Format, Tensor
 from protocol.transport.sockets import FRONTHAUL_LIMITS
@@ -178,7 +178,7 @@ def test_the_limits_are_the_codes():
         "messages in a ZeroMQ queue, for each AP and way": FRONTHAUL_LIMITS.queue_messages,
         "batches in flight": BATCHES_IN_FLIGHT,
         "batches that an AP remembers having served": REMEMBERED_BATCHES,
-        "batches that a node keeps between two downlink rounds": _KEPT_JUNCTIONS,
+        "batches that a node keeps between two downlink rounds": KEPT_JUNCTIONS,
         "times that a control message is sent": MAX_TRIES,
         "connections at once that claim an id in use": MAX_CHALLENGERS,
     }

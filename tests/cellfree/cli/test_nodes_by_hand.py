@@ -173,6 +173,16 @@ def test_insecure_works_across_hosts(hosts, start):
     assert (finish(cpu)[0], finish(ap)[0]) == (0, 0)
 
 
+def test_a_parent_reaches_a_child_that_listens_on_every_interface_of_another_host(hosts, start):
+    endpoint, chain = f"tcp://{CPU_HOST}:5555", ["--set", "topology.parents=[-1,0]", "--json"]
+    cpu = start("cpu", "--bind", endpoint, *FLAGS, *chain, "--insecure", prefix=hosts[0])
+    flags = ["--connect", endpoint, "--listen", "tcp://*:6001", "--insecure"]
+    aps = [start("ap", *flags, "--id", ap, prefix=host) for ap, host in enumerate(hosts)]
+    status, output, _ = finish(cpu)
+    assert [status, *(finish(ap)[0] for ap in aps)] == [0, 0, 0]
+    assert json.loads(output)["uplink"]["blocks_complete"] == 50
+
+
 def test_aps_that_wait_on_a_killed_cpus_emulator_join_the_next_one(start):
     endpoint = f"tcp://127.0.0.1:{free_port()}"
     patient = ["--set", "run.lost_after_s=100"]

@@ -159,6 +159,19 @@ def test_the_meter_agrees_with_a_byte_counting_relay_between_two_aps(tmp_path, c
         assert metered <= counted < 1.01 * metered
 
 
+def test_a_relay_that_sends_no_meter_is_named(make_testbed):
+    keys = {"run.external_aps": [1], "run.blocks": 2, "run.direction": "uplink"}
+    testbed = make_testbed(CHAIN | keys | {"run.lost_after_s": 5})
+    forgetful = (
+        "import runpy, protocol.member.ports as p; p.LinkPorts.tell_traffic = lambda *_: None; "
+        "runpy.run_module('cellfree', run_name='__main__')"
+    )
+    with running(sys.executable, "-c", forgetful, "ap", "--connect", testbed.endpoint, "--id", 1):
+        result = testbed.run()
+    assert result.uplink.blocks_complete == 2
+    assert any("AP 1 answered batches without a link_traffic" in w for w in result.warnings)
+
+
 def minimal_ap(testbed, ap, **options):
     return running(sys.executable, EXAMPLES / "minimal_ap.py", testbed.endpoint, ap, **options)
 
