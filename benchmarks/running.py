@@ -19,7 +19,13 @@ from protocol.transport.keys import write_key_pair
 BARE_BATCHES = (32, 64, 128, 256)
 BLOCKS = 4096
 COHERENCE_BLOCKS_PER_S = 1000
-TRADEOFF_GRID = []
+TRADEOFF_GRIDS = {
+    "72 formats and clusters": [
+        "processing.scheme=obe,team_mmse,centralized_mmse",
+        "fronthaul.format=scaled2,scaled3,scaled4,scaled6,scaled9,complex64",
+    ],
+    "48 budgets and shapes": ["topology.shape=star,tree", "fronthaul.total_budget_bps=8e9,16.5e9"],
+}
 
 
 def _scenario(keys: dict[str, Any]) -> Scenario:
@@ -87,15 +93,17 @@ def topologies() -> Iterator[Row]:
 
 
 def tradeoff() -> Iterator[Row]:
-    def seconds(by: str) -> float:
-        command = [sys.executable, "-m", "cellfree", "tradeoff", "--by", by, *TRADEOFF_GRID]
+    def seconds(by: str, axes: list[str]) -> float:
+        command = [sys.executable, "-m", "cellfree", "tradeoff", "--by", by]
         began = time.perf_counter()
-        subprocess.run(command, check=True, capture_output=True)
+        subprocess.run(command + [f"--over={a}" for a in axes], check=True, capture_output=True)
         return time.perf_counter() - began
 
-    s = Turns({by: partial(seconds, by) for by in ("analyze", "run")}, 3)
-    detail = f"{s['run']:.0f} s against {s['analyze']:.1f} s"
-    yield Row("tradeoff by run / by analyze", s.ratio("run", "analyze"), at_least=20, detail=detail)
+    for name, axes in TRADEOFF_GRIDS.items():
+        before, run, after = (seconds(by, axes) for by in ("analyze", "run", "analyze"))
+        analyze = (before + after) / 2
+        detail = f"{run:.0f} s against {analyze:.1f} s"
+        yield Row(f"run / analyze, {name}", run / analyze, at_least=20, detail=detail)
 
 
 def startup() -> Iterator[Row]:

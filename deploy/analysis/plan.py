@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from deploy.analysis.network import Network
 from deploy.errors import InputError, NoBitsError
 from radio.arrays import BoolArray, RealArray
+from radio.bits.paths import hops_to_cpu
 from radio.frame import Direction, Frame
 from radio.pipeline import Rehearsal
 from radio.plugins import blamed, is_plugin
@@ -45,6 +46,11 @@ class Plan(Rehearsal):
     def reached(self) -> BoolArray:
         """Whether any AP has a channel to each UE and serves it, shape (K,)."""
         return np.asarray((self.design.precoder_scales > 0).any(axis=0))
+
+    @property
+    def starved(self) -> BoolArray:
+        """Whether a budget leaves each UE, though reached, with no uplink bits."""
+        return self.reached & ~self.scheme.heard(self.design)
 
     def on_all_links(self, of_members: NDArray[Any]) -> NDArray[Any]:
         """Spread values for the tree's rows over all nodes' ids, with zero for the absent."""
@@ -83,10 +89,13 @@ def first_plan(network: Network) -> Plan:
         is_link = link_is_too_small or budget.total_bytes is None
         key = "link_budget_bps" if is_link else "total_budget_bps"
         what = "stream" if plan.scheme.carries == "streams" else "AP's samples"
+        bps, hops = 8 * least / network.block_s, hops_to_cpu(design.tree)[: len(design.aps)]
+        fewest = 1 if is_link else hops[design.brief.busy].min()
+        in_all = f", or {fewest * bps:.4g} in all" if fewest > 1 else ""
         raise NoBitsError(
             f"fronthaul.{key} = {getattr(network.scenario.fronthaul, key):g} is too small for any "
-            f"{what}: at one bit, that takes {8 * least / network.block_s:.4g} bit/s on each link "
-            "of its path to the CPU. Raise it. Budgets are in bit/s, such as 1e9."
+            f"{what}: at one bit, that takes {bps:.4g} bit/s on each link of its path to the CPU"
+            f"{in_all}. Raise it. Budgets are in bit/s, such as 1e9."
         )
     return plan
 

@@ -12,6 +12,9 @@ from protocol.messages import way_of
 from protocol.meter import NO_BATCH, Meter
 from radio.arrays import IntArray
 
+_BITS_THAT_BFP9_KEEPS = 10
+"""Up to this log2(1 + SINR), noise 50 dB below the signal costs under 0.2% of SE."""
+
 
 def predicted_result(network: Network) -> model.ResultData:
     """Work through the epochs that a run without faults would have."""
@@ -58,14 +61,19 @@ def _result(first: Plan, epochs: list[EpochRecord], meter: Meter) -> model.Resul
             efficiency=parts[direction]["se_predicted"],
             epochs=len(epochs),
         )
-    return summary.result_of(first, epochs, _unmodelled(network), command="analyze", **parts)
+    warnings = _unmodelled(network, parts.get("downlink", {}).get("se_predicted", [0]))
+    return summary.result_of(first, epochs, warnings, command="analyze", **parts)
 
 
-def _unmodelled(network: Network) -> list[str]:
-    scenario = network.scenario
-    chosen = scenario.fronthaul.format, scenario.fronthaul.downlink_format or ""
+def _unmodelled(network: Network, downlink_se: list[float]) -> list[str]:
+    scenario, formats = network.scenario, network.scenario.fronthaul
+    chosen = formats.format, formats.downlink_format or ""
+    has_default = formats.format == "adaptive" and formats.downlink_format is None
+    share = network.interface.frame.data_share("downlink")
+    is_sharp = max(downlink_se) > _BITS_THAT_BFP9_KEEPS * share
     present = {
         "quantisation": any(format.startswith("bfp") for format in chosen),
+        "the downlink's bfp9, whose noise matters at this SINR": has_default and is_sharp,
         "[links]": not scenario.links.ideal,
         "[[faults]]": bool(scenario.faults),
     }

@@ -19,6 +19,7 @@ class Span:
     se_predicted: RealArray
     gain: ComplexArray
     reached: BoolArray
+    starved: BoolArray
     serving_aps: int
     payloads: dict[str, IntArray]
     cpu_links: BoolArray
@@ -43,6 +44,7 @@ def open_spans(plan: Plan, block: int) -> dict[Direction, Span]:
             spectral_efficiency(prediction.sinr, frame, direction),
             prediction.gain,
             plan.reached,
+            plan.starved,
             int(plan.design.cargo[direction].active.sum()),
             needed_payloads(plan, direction),
             plan.cpu_links,

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from deploy import result as model
+from deploy.analysis.caveats import caveats
 from deploy.analysis.network import Network
 from deploy.analysis.plan import Plan
 from deploy.analysis.spans import EpochRecord, Span
@@ -17,15 +18,11 @@ from protocol import oran
 from protocol.links.paths import Paths
 from protocol.messages import MESSAGE_TYPES, default_downlink_format, flow_of
 from protocol.meter import INVALID_TYPE, UNKNOWN_LINK, Meter, Tally
-from protocol.samples.scaled import DISTORTIONS
 from protocol.samples.tensor import payload_bytes, scaled_bits
-from protocol.wording import listed
 from radio.arrays import RealArray
 from radio.frame import Direction
 
 _AMORTISED_SHARE = 0.01
-_FAINT_SNR = 1e-3
-_COARSE_BITS = 5
 
 
 def counted(spans: list[Span], links: int) -> dict[str, Tally]:
@@ -149,12 +146,7 @@ def result_of(
         for link in network.scenario.links.ap
     ]
     return model.ResultData(
-        warnings=[
-            *network.warnings,
-            *_coverage_warnings(first),
-            *_model_warnings(first),
-            *warnings,
-        ],
+        warnings=[*network.warnings, *caveats(first, epochs), *warnings],
         epochs=[epoch.result() for epoch in epochs],
         network=model.NetworkResult(
             ap_positions=_listed(channels.ap_positions),
@@ -178,43 +170,6 @@ def result_of(
 
 def _listed(values: RealArray | None) -> Any:
     return None if values is None else values.tolist()
-
-
-def _coverage_warnings(first: Plan) -> list[str]:
-    """Name the UEs whose SE is 0, and say why."""
-    network = first.network
-    snr = network.truth(0).gains.sum(axis=0) * network.interface.data_powers_w
-    unserved, faint = (snr > 0) & ~first.reached, first.reached & (snr < _FAINT_SNR)
-    starved = first.reached & ~first.scheme.heard(first.design) & ("uplink" in network.directions)
-    causes = {
-        "no coverage: every link to it is zero, so its SE is 0": snr == 0,
-        "no AP that serves it, so its SE is 0. Check [clusters] and the estimator": unserved,
-        "almost no coverage: its SNR over all APs is under -30 dB, so its SE is near 0": faint,
-        "no bits within the budget, so its uplink SE is 0. Raise the budget": starved,
-    }
-    return [
-        f"{'UE' if ues.sum() == 1 else 'each of UEs'} {listed(np.flatnonzero(ues).tolist(), 8)} "
-        f"has {cause}."
-        for cause, ues in causes.items()
-        if ues.any()
-    ]
-
-
-def _model_warnings(first: Plan) -> list[str]:
-    """Say where relays quantise coarsely what has been quantised before."""
-    design, scheme = first.design, first.scheme
-    relays = np.array([bool(children) for children in design.tree.children[:-1]])
-    sent = design.distortions["uplink"][relays][design.cargo["uplink"].sent[relays]]
-    coarsest = {
-        "uplink": sent.max(initial=0) * (scheme.carries == "streams"),
-        "downlink": design.brief.quantisation.downlink * scheme.mixes(False) * relays.any(),
-    }
-    return [
-        f"predicted {direction} SE tends to be too low: it takes the links' errors as independent, "
-        "but relays here quantise at few bits what is already quantised. Trust measured SE."
-        for direction in first.network.directions
-        if coarsest[direction] >= DISTORTIONS[_COARSE_BITS]
-    ]
 
 
 @cache

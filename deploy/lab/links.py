@@ -8,7 +8,7 @@ from deploy.analysis.load import block_payloads, needed_payloads
 from deploy.analysis.network import Network
 from deploy.analysis.plan import Plan
 from protocol.links.model import LinkModel, LinkSettings
-from protocol.messages import PilotSamples, flow_of
+from protocol.messages import Covariances, PilotSamples, flow_of
 from radio.arrays import BoolArray, RealArray
 from radio.frame import Direction
 
@@ -30,9 +30,9 @@ class Links:
 
     def __init__(self, first: Plan) -> None:
         network = first.network
-        flows = [flow_of(name) for d in network.directions for name in needed_payloads(first, d)]
-        modelled = [] if network.scenario.links.ideal else flows
-        self.models = {flow: _link_model(network, flow) for flow in modelled}
+        types = [name for d in network.directions for name in needed_payloads(first, d)]
+        modelled = [] if network.scenario.links.ideal else types
+        self.models = {flow_of(name): _link_model(network, name) for name in modelled}
         self.keeps_pilots = network.keeps_pilots
         self.repeats_pilots = np.zeros(network.nodes, bool)
         self._pilots: dict[range, tuple[BoolArray, RealArray]] = {}
@@ -68,7 +68,7 @@ class Links:
         return found
 
 
-def _link_model(network: Network, flow: str) -> LinkModel:
+def _link_model(network: Network, message_type: str) -> LinkModel:
     links = network.scenario.links
     shared = links.model_dump(exclude={"ap", "deadline_s"})
     own = {link.id: link.model_dump(exclude_unset=True, exclude={"id"}) for link in links.ap}
@@ -77,6 +77,7 @@ def _link_model(network: Network, flow: str) -> LinkModel:
         deadline_s=links.deadline_s,
         block_period_s=network.block_s,
         seed=network.scenario.seed,
-        flow=flow,
+        flow=flow_of(message_type),
+        name="covariance uplink" if message_type == Covariances.type else None,
         aps=network.aps,
     )

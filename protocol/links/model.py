@@ -66,10 +66,11 @@ class LinkModel:
         seed: int,
         flow: str,
         aps: int | None = None,
+        name: str | None = None,
     ) -> None:
         self._nodes = nodes = len(settings)
         self._aps = nodes if aps is None else aps
-        self._flow = FLOWS[flow]
+        self._flow = name or FLOWS[flow]
         self._limits = Limits(
             rate_bps=_column(link.rate_bps for link in settings),
             queue_blocks=_column(link.queue_blocks for link in settings),

@@ -42,12 +42,16 @@ def allocate_streams(streams: Streams, serving: BoolArray, tree: Tree, budget: B
     if len(tree.levels) == 1:
         # With no path to wait for, exact steps from zero do as well, and at times better.
         candidates.append(tree.gathered(greedy_widths(streams, serving, budget)))
+    rho = np.array(budget.distortions)
+    return max(candidates, key=lambda widths: merit(streams, serving, tree, rho[widths]))
 
-    def merit(widths: IntArray) -> tuple[int, float]:
-        weights = quantised_weights(streams, serving, tree, np.array(budget.distortions)[widths])
-        return weights.any(axis=0).sum(), round(-np.log(_errors(streams, weights)).sum(), 7)
 
-    return max(candidates, key=merit)
+def merit(
+    streams: Streams, serving: BoolArray, tree: Tree, distortions: RealArray
+) -> tuple[int, float]:
+    """Return the number of UEs that get through such links, and Σ_k log(1 + SINR_k)."""
+    weights = quantised_weights(streams, serving, tree, distortions)
+    return weights.any(axis=0).sum(), round(-np.log(_errors(streams, weights)).sum(), 7)
 
 
 def _worth(

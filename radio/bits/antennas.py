@@ -7,12 +7,14 @@ import numpy as np
 from radio.arrays import BoolArray, ComplexArray, IntArray, RealArray, power
 from radio.bits.budget import Budget
 from radio.bits.paths import hops_to_cpu, path_to_cpu
+from radio.clusters import shared_clusters
 from radio.estimators import Knowledge
 from radio.tree import Tree
 
 _FIRST_PRICE = 1e9
 _PRICE_FALL = 0.7
 _NEGLIGIBLE_GAIN = 1e-7
+_SERVICE_BONUS = 1e3
 
 
 def antenna_grams(knowledge: Knowledge, distortions: Sequence[float]) -> ComplexArray:
@@ -40,47 +42,70 @@ def antenna_grams(knowledge: Knowledge, distortions: Sequence[float]) -> Complex
 
 
 def allocate_antennas(
-    grams: ComplexArray, serving_aps: BoolArray, tree: Tree, budget: Budget
+    grams: ComplexArray, serving: BoolArray, tree: Tree, budget: Budget
 ) -> IntArray:
     """Return widths (M,) for the largest Σ_k -log [(I + Σ_m G_m)⁻¹]_kk, 0 for a silent AP.
 
-    `budget.row_bytes` is what a whole AP sends, and it loads every link from there to the CPU.
-    The widths are never worse than equal ones.
+    The sum over m is over UE k's APs. `budget.row_bytes` is what a whole AP sends, and it loads
+    every link from there to the CPU. The widths are never worse than equal ones, and serving one
+    more UE comes before the objective.
     """
-    serving_aps = serving_aps & grams.any(axis=(1, 2, 3))
+    clusters = _Clusters(grams, serving & np.reshape(grams.any(axis=(1, 2, 3)), (-1, 1)))
     # A byte counts once against the limit of the busiest link, and at each hop against the total.
     tolls = []
     if budget.link_bytes is not None:
         tolls.append(np.ones(len(tree), int))
     if budget.total_bytes is not None:
         tolls.append(hops_to_cpu(tree))
-    candidates = [_auction(grams, serving_aps, tree, budget, toll) for toll in tolls]
-    candidates.append(serving_aps * budget.equal_width(tree.gathered(serving_aps.astype(int))))
-    aps = np.arange(len(grams))
-    return max(candidates, key=lambda widths: _objective(grams[aps, widths].sum(axis=0)).round(7))
+    busy = clusters.busy
+    candidates = [_auction(clusters, tree, budget, toll, 0) for toll in tolls]
+    candidates.append(busy * budget.equal_width(tree.gathered(busy.astype(int))))
+    if clusters.merit(max(candidates, key=clusters.merit))[0] < clusters.merit(busy * 1)[0]:
+        candidates += [_auction(clusters, tree, budget, toll, _SERVICE_BONUS) for toll in tolls]
+    return max(candidates, key=clusters.merit)
+
+
+class _Clusters:
+    """The distinct sets of serving APs, `aps` (clusters, M), and their `ues` (clusters, K)."""
+
+    def __init__(self, grams: ComplexArray, serving: BoolArray) -> None:
+        self.grams, ues = grams, range(serving.shape[1])
+        groups = shared_clusters(serving, ues)
+        self.aps = np.array([aps for aps, _ in groups])
+        self.busy: BoolArray = np.asarray(serving.any(axis=1))
+        self.ues = np.array([np.isin(ues, together) for _, together in groups])
+
+    def merit(self, widths: IntArray) -> tuple[int, float]:
+        sums = np.tensordot(self.aps, self.grams[np.arange(len(widths)), widths], 1)
+        rates = _rates(sums, self.ues)
+        return (rates > _NEGLIGIBLE_GAIN).sum(), rates.sum().round(7)
 
 
 def _auction(
-    grams: ComplexArray, serving_aps: BoolArray, tree: Tree, budget: Budget, tolls: IntArray
+    clusters: _Clusters, tree: Tree, budget: Budget, tolls: IntArray, bonus: float
 ) -> IntArray:
     """Lower the price of a byte until nothing more fits, each AP in turn taking its best width.
 
-    An AP may jump several bits, and gives bits back once others have made them redundant.
+    An AP may jump several bits, and gives bits back once others have made them redundant. Each UE
+    that is served at all earns the bonus.
     """
-    row_bytes = np.array(budget.row_bytes)
-    paths = {ap: path_to_cpu(tree, ap) for ap in np.flatnonzero(serving_aps).tolist()}
+    grams, row_bytes = clusters.grams, np.array(budget.row_bytes)
+    paths = {ap: path_to_cpu(tree, ap) for ap in np.flatnonzero(clusters.busy).tolist()}
     widths, payloads = np.zeros(len(grams), int), np.zeros(len(tree), int)
-    gram, price = np.zeros(grams.shape[2:], complex), _FIRST_PRICE
+    sums, price = np.zeros((len(clusters.aps), *grams.shape[2:]), complex), _FIRST_PRICE
     while price > 0:
         best_unmet = 0.0
         for ap, path in paths.items():
+            own = clusters.aps[:, ap]
             payloads -= row_bytes[widths[ap]] * path
-            gram -= grams[ap, widths[ap]]
+            sums[own] -= grams[ap, widths[ap]]
             fitting = row_bytes[row_bytes <= _room(payloads, path, budget)]
-            values, costs = _objective(gram + grams[ap, : len(fitting)]), tolls[ap] * fitting
+            rates = _rates(sums[own] + grams[ap, : len(fitting), None], clusters.ues[own])
+            values = (rates + bonus * (rates > _NEGLIGIBLE_GAIN)).sum(axis=-1)
+            costs = tolls[ap] * fitting
             width = widths[ap] = int((values - price * costs).argmax())
             payloads += row_bytes[width] * path
-            gram += grams[ap, width]
+            sums[own] += grams[ap, width]
             gains, extra = values[width + 1 :] - values[width], costs[width + 1 :] - costs[width]
             best_unmet = (gains / extra).max(initial=best_unmet, where=gains > _NEGLIGIBLE_GAIN)
         price = _PRICE_FALL * min(price, best_unmet)
@@ -94,7 +119,8 @@ def _room(payloads: IntArray, path: BoolArray, budget: Budget) -> float:
     return float(max(0, min(in_all, budget.link_limit - loads[path].max())))
 
 
-def _objective(grams: ComplexArray) -> RealArray:
-    errors = np.einsum("...kk->...k", np.linalg.inv(np.eye(grams.shape[-1]) + grams)).real
-    values: RealArray = -np.log(errors).sum(axis=-1)
-    return values
+def _rates(sums: ComplexArray, ues: BoolArray) -> RealArray:
+    """log(1 + SINR) of the clusters' UEs, from the clusters' grams (..., clusters, K, K)."""
+    errors = np.einsum("...kk->...k", np.linalg.inv(np.eye(sums.shape[-1]) + sums)).real
+    rates: RealArray = -np.log(errors[..., ues])
+    return rates

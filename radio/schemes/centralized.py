@@ -80,7 +80,7 @@ class CentralizedMmse(NetworkScheme):
         busy, widths = brief.busy, None
         if (budget := quantisation.budget) is not None:
             grams = antenna_grams(knowledge, budget.distortions)
-            widths = allocate_antennas(grams, busy, brief.tree, budget)
+            widths = allocate_antennas(grams, brief.serving, brief.tree, budget)
         if quantisation.affects_uplink:
             distortions = quantisation.distortions(busy, widths)
             uplink = partial(_from_pilots, knowledge, brief.serving, distortions)

@@ -12,12 +12,11 @@ import numpy as np
 
 from radio import refinement as steps
 from radio.arrays import ComplexArray, RealArray, adjoint
-from radio.bits.allocation import allocate_streams
 from radio.design import Brief, Combining, Design
 from radio.junction import Junction, Local, Post, Route
 from radio.schemes.cascade import CascadeScheme
 from radio.schemes.centralized import joint_norms
-from radio.schemes.team import Training, streams_of
+from radio.schemes.training import Training, local_widths
 
 
 class SequentialMmse(CascadeScheme):
@@ -30,10 +29,7 @@ class SequentialMmse(CascadeScheme):
     def combining(self, report: Any, brief: Brief) -> Combining:
         knowledge, widths = report.knowledge(brief.interface), None
         if (budget := brief.quantisation.budget) is not None:
-            training = Training(knowledge, brief)
-            alone = np.array([training.of_one(row).covariance for row in range(len(brief.aps))])
-            streams = streams_of(alone, np.eye(brief.interface.ues) + 0 * alone)
-            widths = allocate_streams(streams, brief.serving, brief.tree, budget)
+            widths = local_widths(Training(knowledge, brief), budget)
         # Centralized MMSE estimates √q_k s_k, and this scheme the unit symbol.
         return Combining(joint_norms(knowledge, brief) / knowledge.data_powers_w, widths=widths)
 

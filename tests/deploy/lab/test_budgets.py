@@ -13,6 +13,7 @@ from tests.support import SIGMAS, as_flags, cellfree, small
 ADAPTIVE = {"fronthaul.format": "adaptive"}
 TREE = {"topology.parents": [4, 4, -1, 2, -1]}
 SCHEMES = ["obe", "lmmse", "team_mmse", "sequential_mmse", "centralized_mmse"]
+BOTH, TIGHT = ["uplink", "downlink"], ADAPTIVE | {"fronthaul.total_budget_bps": 1e9}
 FEW_DRAWS = {"processing.training_draws": 20, "processing.evaluation_draws": 20}
 
 
@@ -96,15 +97,67 @@ def test_a_budget_of_exactly_one_stream_serves_one_ue_and_warns_of_the_others(ma
     assert min(result.downlink.se_measured) > 0
 
 
-def test_coarse_requantising_draws_a_warning():
-    def warnings(keys):
-        return [text.split(" SE")[0] for text in analyze(small(TREE | FEW_DRAWS | keys)).warnings]
+def test_a_ue_that_a_fault_leaves_without_bits_is_named(make_testbed):
+    # After the kill, the two links of the chain that are left cannot carry a stream.
+    keys = {"topology.parents": [-1, -1, 1, 2], "clusters.serving": [[0], [], [], [0]]}
+    keys |= {"network.ues": 1, "faults": [{"action": "kill", "ap": 0, "block": 100}]}
+    result = make_testbed(ADAPTIVE | keys | {"fronthaul.total_budget_bps": 1e8}).run()
+    assert [bool(epoch.uplink.se_measured[0]) for epoch in result.epochs] == [True, False]
+    assert "UE 0 has no bits within the budget in up to 1 of the 2 epochs" in result.warnings[0]
 
-    coarse, team = {"fronthaul.format": "scaled3"}, {"processing.scheme": "team_mmse"}
-    assert warnings(coarse) == ["predicted uplink"]
-    assert warnings(coarse | team) == ["predicted uplink", "predicted downlink"]
-    assert warnings(coarse | {"processing.scheme": "centralized_mmse"}) == []
-    assert warnings(team | {"fronthaul.format": "scaled6"}) == []
+
+HIGH_SNR = {"network.aps": 8, "network.antennas": 4, "network.area_m": 400, "frame.tau_p": 3}
+
+
+@pytest.mark.parametrize("total_bps", [3e8, 1e9, 4e9])
+def test_team_mmse_is_no_worse_than_lmmse_at_any_budget(total_bps):
+    keys = {"fronthaul.total_budget_bps": total_bps, "run.direction": "uplink"}
+    keys |= ADAPTIVE | HIGH_SNR
+    team, local = (
+        np.mean(analyze(small(keys | {"processing.scheme": scheme})).uplink.se_predicted)
+        for scheme in ("team_mmse", "lmmse")
+    )
+    # They share their draws, and both are trained on 1000, which costs about K / 1000 of the SINR.
+    assert team >= local - np.log2(1 + 3 / 1000)
+
+
+def test_raw_samples_serve_every_cluster_that_the_budget_can():
+    keys = {"processing.scheme": "centralized_mmse", "clusters.aps_per_ue": 1}
+    budget = ADAPTIVE | {"fronthaul.total_budget_bps": 1e9, "run.direction": "uplink"}
+    result = analyze(small(HIGH_SNR | FEW_DRAWS | keys | budget))
+    assert (min(result.uplink.se_predicted) > 0, result.warnings) == (True, [])
+
+
+@pytest.mark.parametrize(
+    ("keys", "directions"),
+    [
+        ({"fronthaul.format": "scaled5"}, ["uplink"]),
+        ({"fronthaul.format": "scaled6"}, []),
+        ({"fronthaul.format": "scaled3", "processing.scheme": "team_mmse"}, ["uplink"]),
+        (TREE | {"fronthaul.format": "scaled3", "processing.scheme": "team_mmse"}, BOTH),
+        ({"fronthaul.format": "scaled3", "processing.scheme": "centralized_mmse"}, BOTH),
+        (TIGHT, []),
+        (TIGHT | TREE, ["uplink"]),
+        (TIGHT | {"run.modulation": "qpsk"}, ["uplink"]),
+    ],
+)
+def test_a_prediction_at_few_bits_draws_a_warning(keys, directions):
+    warnings = analyze(small(FEW_DRAWS | keys)).warnings
+    assert [text.split(" at so few bits")[0] for text in warnings] == [
+        f"predicted {direction} SE can be far off" for direction in directions
+    ]
+
+
+def test_a_run_that_shows_the_gap_explains_it(make_testbed):
+    keys = {"fronthaul.format": "scaled2", "processing.scheme": "lmmse", "run.direction": "uplink"}
+    result = make_testbed(HIGH_SNR | keys).run()
+    assert sum(result.uplink.se_predicted) > 1.2 * sum(result.uplink.se_measured)
+    assert result.warnings[0].startswith("predicted uplink SE can be far off")
+
+
+def test_the_default_downlink_format_is_named_where_its_noise_matters():
+    keys = HIGH_SNR | FEW_DRAWS | TIGHT | {"processing.scheme": "centralized_mmse"}
+    assert "leaves out the downlink's bfp9" in analyze(small(keys)).warnings[0]
 
 
 @pytest.mark.parametrize(
@@ -119,7 +172,7 @@ def test_coarse_requantising_draws_a_warning():
         ),
         (
             ADAPTIVE | {"fronthaul.total_budget_bps": 5e7, "topology.hubs": 1},
-            "on each link of its path",
+            "4.32e+07 bit/s on each link of its path to the CPU, or 8.64e+07 in all",
         ),
         (
             ADAPTIVE | {"fronthaul.total_budget_bps": 1e9, "processing.fusion": "sum"},

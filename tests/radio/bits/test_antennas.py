@@ -12,9 +12,13 @@ from tests.radio.bits.fronthaul import RHO, ROW_BYTES, budget_of, chain, fits, p
 from tests.radio.networks import ESTIMATORS, assert_mean, random_knowledge, simulate
 
 
-def objective(grams, widths):
-    total = np.eye(grams.shape[-1]) + sum(grams[ap, width] for ap, width in enumerate(widths))
-    return -np.log(np.diag(np.linalg.inv(total)).real).sum()
+def objective(grams, widths, serving=None):
+    """The number of UEs that are heard, and the sum of their rates, each from its own APs."""
+    ues, rates = grams.shape[-1], []
+    for ue in range(ues):
+        own = [grams[ap, w] for ap, w in enumerate(widths) if serving is None or serving[ap, ue]]
+        rates.append(-np.log(np.linalg.inv(np.eye(ues) + sum(own))[ue, ue].real))
+    return sum(rate > 1e-7 for rate in rates), sum(rates)
 
 
 def allowed(widths, tree, budget):
@@ -46,15 +50,17 @@ def test_grams_equal_the_mean_over_draws(estimator):
 )
 def test_widths_fit_and_are_no_worse_than_equal(seed, aps, hubs, link, total, overhead):
     random, budget = np.random.default_rng(seed), budget_of(link, total, overhead)
-    tree, (serving, alive) = random_tree(random, aps + hubs), random.random((2, aps)) < 0.8
+    tree, alive = random_tree(random, aps + hubs), random.random(aps) < 0.8
     grams = antenna_grams(random_knowledge(seed, aps, estimator="mmse"), RHO)
     grams[~alive] = 0
+    serving = random.random((aps, grams.shape[-1])) < random.choice([0.4, 1])
     widths = allocate_antennas(grams, serving, tree, budget)
-    serving &= alive
+    busy = serving.any(axis=1) & alive
     assert allowed(widths, tree, budget)
-    assert not widths[~serving].any()
-    equal = max(width for width in range(11) if allowed(serving * width, tree, budget))
-    assert objective(grams, widths) >= objective(grams, serving * equal) - 1e-6
+    assert not widths[~busy].any()
+    equal = max(width for width in range(11) if allowed(busy * width, tree, budget))
+    heard, rates = objective(grams, busy * equal, serving)
+    assert objective(grams, widths, serving) >= (heard, rates - 1e-6)
 
 
 @pytest.mark.parametrize("limits", [(None, 450), (330, None), (330, 600)])
@@ -62,13 +68,13 @@ def test_widths_fit_and_are_no_worse_than_equal(seed, aps, hubs, link, total, ov
 def test_it_is_close_to_an_exhaustive_search(tree, limits):
     grams, budget = antenna_grams(random_knowledge(estimator="mmse"), RHO), budget_of(*limits)
     every = [widths for widths in product(range(9), repeat=3) if allowed(widths, tree, budget)]
-    widths = allocate_antennas(grams, np.ones(3, bool), tree, budget)
-    assert objective(grams, widths) >= 0.9 * max(objective(grams, each) for each in every)
+    widths = allocate_antennas(grams, np.ones((3, grams.shape[-1]), bool), tree, budget)
+    assert objective(grams, widths)[1] >= 0.9 * max(objective(grams, each)[1] for each in every)
 
 
 def test_the_last_digits_do_not_decide_between_identical_aps():
     grams = antenna_grams(random_knowledge(aps=1, estimator="mmse"), RHO)
-    case = np.ones(6, bool), Tree.star(np.arange(6)), budget_of(total=750)
+    case = np.ones((6, grams.shape[-1]), bool), Tree.star(np.arange(6)), budget_of(total=750)
     jitters = 1 + 1e-14 * np.random.default_rng(0).normal(size=(4, 6, 1, 1, 1))
     results = [allocate_antennas(grams * jitter, *case) for jitter in jitters]
     assert_array_equal(results[1:], results[:-1])

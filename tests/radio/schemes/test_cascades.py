@@ -13,6 +13,7 @@ from radio.estimators import Estimates
 from radio.junction import Local
 from radio.moments import Draws
 from radio.pipeline import Designer, DesignSettings
+from radio.schemes.team import mixings
 from radio.streams import Purpose
 from radio.tree import ROOT, Tree
 from radio.weights import downlink_powers
@@ -143,6 +144,29 @@ def test_team_mmse_has_the_sinr_of_its_recursion(parents):
         errors.append(np.log(np.diag(literal_prior(knowledge, parents, training)).real))
     well_trained = designed("team_mmse", knowledge, parents, draws=20_000)
     assert_mean(np.array(errors) + np.log1p(predicted(well_trained)[:, 0]), 0)
+
+
+@settings(max_examples=30)
+@given(st.integers(0, 999), st.integers(1, 4), st.integers(1, 4))
+def test_the_rows_of_quantised_links_are_those_of_a_dense_solve(seed, children, ues):
+    random = np.random.default_rng(seed)
+    channels = gaussian(random, children, 2, ues)
+    covariances = np.linalg.inv(np.eye(ues) + channels.conj().swapaxes(1, 2) @ channels)
+    distortions = random.choice([0, 0.01, 0.36, 1], (children, ues))
+    rows, gains = mixings(covariances, distortions), np.eye(ues) - covariances
+    for ue in range(ues):
+        # All children's estimates are stacked: A s + n, with each link's noise on its own block.
+        sent = distortions[:, ue] < 1
+        noise = [
+            a @ q + rho / (1 - rho) * (a @ a + a @ q)
+            for a, q, rho in zip(gains[sent], covariances[sent], distortions[sent, ue], strict=True)
+        ]
+        stacked, count = gains[sent].reshape(-1, ues), sent.sum()
+        blocks = np.einsum("mn,mij->minj", np.eye(count), np.reshape(noise, (count, ues, ues)))
+        total = stacked @ stacked.conj().T + blocks.reshape(len(stacked), len(stacked))
+        row = rows[sent, ue].ravel()
+        np.testing.assert_allclose(row @ total, stacked[:, ue].conj(), atol=1e-9)
+        assert not rows[~sent, ue].any()
 
 
 def predicted(plan):
