@@ -82,7 +82,7 @@ def _mean(values: list[float] | None) -> str:
 
 
 def _efficiency_table(result: ResultData) -> RenderableType:
-    ues = range(result.scenario["network"]["ues"])
+    ues = range(len(result.network.pilots))
     columns: dict[str, list[str]] = {}
     for name, part in result.directions().items():
         predicted = [f"{value:.3f}" for value in part.se_predicted]

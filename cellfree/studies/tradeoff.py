@@ -27,6 +27,7 @@ from deploy.result import Part
 
 _RATE = re.compile(r"([\d.]+(?:[eE][-+]?\d+)?)\s*([kKMGT]?)(?:bit/s|b/s|bps)?")
 _POWERS = {"": 0, "k": 3, "K": 3, "M": 6, "G": 9, "T": 12}
+_FILLED = 0.95
 _LOAD_KEYS = {"link": "busiest_ap_bps", "total": "total_bps", "cpu": "cpu_bps"}
 
 
@@ -118,7 +119,7 @@ def weigh(sweep: Sweep, budget_bps: float | None, load: Load) -> Tradeoff:
     warnings = list(sweep.warnings)
     if left_out := len(groups) - len(whole):
         warnings.insert(0, f"{left_out} of {len(groups)} settings lack a result: left out.")
-    whole.sort(key=lambda each: (each.load(load), -each.se.mean))
+    whole.sort(key=lambda each: (_nominal_load(each, load, sweep.study), -each.se.mean))
     unmarked = Tradeoff(
         study=sweep.study,
         warnings=warnings,
@@ -130,6 +131,14 @@ def weigh(sweep: Sweep, budget_bps: float | None, load: Load) -> Tradeoff:
     candidates = _marked(unmarked)
     leaders = [] if budget_bps is None else unmarked.leaders(candidates, budget_bps)
     return unmarked.model_copy(update={"candidates": candidates, "best": next(iter(leaders), None)})
+
+
+def _nominal_load(candidate: Candidate, load: Load, study: Study) -> float:
+    """Settings that fill one budget cost the same, whatever crumbs each leaves of it."""
+    key, used = BUDGET_KEYS.get(load, ""), candidate.load(load)
+    fixed = study.scenario.get("fronthaul", {}).get(key.partition(".")[2])
+    budget = candidate.setting.get(key, fixed)
+    return float(budget) if budget and _FILLED * budget <= used <= budget else used
 
 
 def _marked(tradeoff: Tradeoff) -> list[Candidate]:

@@ -10,7 +10,7 @@ from radio.arrays import BoolArray
 from radio.frame import Direction
 
 _FAINT_SNR = 1e-3
-_COARSE = DISTORTIONS[5]
+_COARSE, _VERY_COARSE = DISTORTIONS[5], DISTORTIONS[3]
 _NOTABLE_GAP = 0.03
 
 
@@ -70,7 +70,7 @@ def _coarseness(first: Plan, epochs: list[EpochRecord]) -> list[str]:
 def _has_dependent_errors(plan: Plan, direction: Direction) -> bool:
     """Whether several links round coarsely what is nearly one signal, or one that is not Gaussian.
 
-    Allocated widths on a star are spared, since a stream that matters gets many bits.
+    Allocated widths on a star are spared, if the rows that matter can get many bits.
     """
     design, scheme = plan.design, plan.scheme
     quantisation = design.brief.quantisation
@@ -78,7 +78,9 @@ def _has_dependent_errors(plan: Plan, direction: Direction) -> bool:
     if direction == "downlink":
         is_mixed = scheme.carries == "samples" or scheme.mixes(at_cpu=not relays.any())
         return is_mixed and quantisation.downlink >= _COARSE
-    is_coarse = design.cargo["uplink"].sent & (design.distortions["uplink"] >= _COARSE)
-    if quantisation.budget is None or plan.network.interface.modulation != "gaussian":
+    sent, distortions = design.cargo["uplink"].sent, design.distortions["uplink"]
+    is_coarse = sent & (distortions >= _COARSE)
+    has_fine_rows = quantisation.budget is not None and distortions.min() < _VERY_COARSE
+    if not has_fine_rows or plan.network.interface.modulation != "gaussian":
         return bool(is_coarse.any())
     return scheme.carries == "streams" and bool(is_coarse[relays].any())

@@ -201,16 +201,18 @@ def _draw_front(axes: Axes, tradeoff: Tradeoff, rivals: list[Candidate]) -> list
     ring: dict[str, Any] = {"color": "k", "marker": "o", "ms": 11, "mfc": "none", "lw": 1.2}
     entries = axes.plot(loads, means, drawstyle="steps-post", label="Pareto front", **ring)
     _draw(axes, loads, [each.se for each in front], color="0.5", ls="", lw=0.7)
+    varied = tradeoff.study.varied()
     for each, place in zip(front, zip(loads, means, strict=True), strict=True):
-        keys = (SCHEME_KEY, FORMAT_KEY) if each.wins_at_bps else (FORMAT_KEY,)
-        name = "\n".join(label(each.setting[key]) for key in tradeoff.study.varied() if key in keys)
+        name = label(each.setting[FORMAT_KEY]) if FORMAT_KEY in varied else ""
         axes.annotate(name, place, (-8, 8), textcoords="offset points", ha="right", fontsize=8)
     for budget in tradeoff.budgets():
         entries.append(axes.axvline(budget, color="crimson", ls="--", lw=0.8, label="budget"))
         foot = {"xycoords": axes.get_xaxis_transform(), "textcoords": "offset points"}
         text: dict[str, Any] = {"color": "crimson", "fontsize": 8, "rotation": 90, **foot}
-        axes.annotate(si(budget, "bit/s"), (budget, 0), (3, 4), **text)
-    if winners := [each for each in front if each.wins_at_bps]:
+        won = [label(each.setting.get(SCHEME_KEY)) for each in rivals if budget in each.wins_at_bps]
+        caption = ": ".join([si(budget, "bit/s"), *won * (SCHEME_KEY in varied)])
+        axes.annotate(caption, (budget, 0), (6, 4), **text)
+    if winners := [each for each in rivals if each.wins_at_bps]:
         chosen: dict[str, Any] = ring | {"color": "crimson", "ms": 17, "mew": 2, "ls": ""}
         entries += axes.plot(
             *_coordinates(winners, tradeoff.load), label="best that fits", **chosen

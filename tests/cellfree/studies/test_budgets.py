@@ -69,6 +69,23 @@ def test_each_topologys_winners_are_those_of_brute_force(study):
         )
 
 
+def test_leaving_a_crumb_of_a_budget_does_not_put_a_setting_on_the_front(study):
+    sweep = Sweep.model_validate(study["sweep"])
+    rivals = [p for p in sweep.points if (p.setting[SHAPE], p.setting.get(TOTAL)) == ("star", 3e8)]
+    worse, better = sorted(rivals, key=lambda point: sum(point.uplink.se))[-2:]
+
+    def front(used_bps):
+        points = [
+            point.model_copy(update={"uplink": point.uplink.model_copy(update={"payload_bps": b})})
+            for point, b in ((worse, used_bps), (better, 3e8))
+        ]
+        weighed = weigh(sweep.model_copy(update={"points": points}), None, "total")
+        return [each.setting for each in weighed.candidates if each.pareto]
+
+    assert front(2.9e8) == [better.setting]
+    assert front(2.8e8) == [worse.setting, better.setting]
+
+
 def test_predicted_se_is_never_called_measured(study):
     assert "measured" not in study["done"].stdout
     assert {each["se_measured"] for each in study["tradeoff"]["candidates"]} == {None}
