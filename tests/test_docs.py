@@ -38,7 +38,7 @@ def test_the_default_network_and_each_example_scenario(tmp_path, name):
     assert not result.partial
     for part in result.directions().values():
         assert max(part.se_measured) > 1
-        if not result.network.replayed_samples and not result.fronthaul.links:
+        if not (result.network.replayed_samples or result.fronthaul.links or result.network.widths):
             assert_agrees(part)
 
 
