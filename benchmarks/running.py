@@ -100,8 +100,9 @@ def tradeoff() -> Iterator[Row]:
         return time.perf_counter() - began
 
     for name, axes in TRADEOFF_GRIDS.items():
-        before, run, after = (seconds(by, axes) for by in ("analyze", "run", "analyze"))
-        analyze = (before + after) / 2
+        times = [seconds(by, axes) for by in ("analyze", "analyze", "run", *["analyze"] * 3)]
+        run = times.pop(2)
+        analyze = sorted(times)[2]
         detail = f"{run:.0f} s against {analyze:.1f} s"
         yield Row(f"run / analyze, {name}", run / analyze, at_least=20, detail=detail)
 

@@ -2,6 +2,9 @@
 
 That one drew other layouts, so each figure is compared as a share of its row's base on the same
 layouts, and the base itself as it is. A row shows the worst deviation in standard errors.
+
+Its team MMSE only weights the rows of the unquantised design, where ours designs them for their
+widths. So there, with allocated bits, only a shortfall counts.
 """
 
 from collections.abc import Callable, Iterator
@@ -73,12 +76,18 @@ def _row(
     deviations = (compared(ours.mean(axis=0)) - compared(np.array(theirs))) / error
     cells = zip(columns, ours.mean(axis=0), theirs, deviations, strict=True)
     detail = "; ".join(f"{name} {a:.2f} ({b:.2f}, {z:+.1f})" for name, a, b, z in cells)
-    return Row(what, np.abs(deviations).max(), at_most=MOST_STANDARD_ERRORS, detail=detail)
+    may_exceed = [
+        (keys.get("processing.scheme"), keys.get("fronthaul.format")) == ("team_mmse", "adaptive")
+        for keys in columns.values()
+    ]
+    worst = np.where(may_exceed, -deviations, np.abs(deviations)).max()
+    return Row(what, worst, at_most=MOST_STANDARD_ERRORS, detail=detail)
 
 
 def tables() -> Iterator[Row]:
     for tau_p, theirs in _SE_BY_PILOTS.items():
-        columns = {name: keys | {"frame.tau_p": tau_p} for name, keys in _SCHEMES.items()}
+        frame = {"frame.tau_p": tau_p, "frame.pilots": "round_robin"}
+        columns = {name: keys | frame for name, keys in _SCHEMES.items()}
         yield _row(f"schemes, τ_p = {tau_p}: standard errors", columns, _predicted, 20, theirs, 8)
     for scheme, (budgets, theirs) in _SE_BY_BUDGET.items():
         columns = {name: keys | {"processing.scheme": scheme} for name, keys in budgets.items()}
