@@ -1,5 +1,6 @@
 """What to tell of the APs that a run had to do without."""
 
+import math
 from collections import Counter
 
 from cpunode.node import CLOSED, SAID_GOODBYE
@@ -47,6 +48,7 @@ def _unplanned(
     lost: dict[int, str] = {}
     first_faults: dict[int, int] = {}
     is_killed: dict[int, bool] = {}
+    closed_in: dict[int, int] = {}  # The CPU can start new epochs before the lab sees an exit.
     for event in events:
         name, ap, action = event["event"], event.get("ap", -1), event.get("action")
         if name == "fault" and not event.get("cpu") and action != "duplicate":
@@ -54,9 +56,16 @@ def _unplanned(
                 first_faults.setdefault(hit, event["block"])
             if action in ("kill", "restart"):
                 is_killed[ap] = action == "kill"
+                closed_in.pop(ap, None)
         elif name == "ap_exited" and not is_killed.get(ap):
-            lost |= _with_descendants(ap, event["reason"], topology)
+            since = closed_in.get(ap, math.inf)
+            for each in (lost, *(losses[epoch] for epoch in losses if epoch >= since)):
+                each.update(_with_descendants(ap, event["reason"], topology))
+        elif name == "ap_joined":
+            closed_in.pop(ap, None)
         elif name == "ap_lost":
+            if event["reason"] == CLOSED:
+                closed_in[ap] = max(losses, default=0)
             has_left = ap not in is_killed and event["reason"].startswith((CLOSED, SAID_GOODBYE))
             if has_left or ap not in first_faults:
                 lost |= _with_descendants(ap, event["reason"], topology) | lost

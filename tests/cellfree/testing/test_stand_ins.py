@@ -94,10 +94,10 @@ def test_scripted_nodes_join_a_topology_and_a_hub_speaks_for_its_aps():
     ):
         with pytest.raises(AssertionError, match='lacks the option "relay"'):
             first.join()
-        hub.join(options=["relay"], hub=True)
+        hub.join(options=["relay", "shared_pilots"], hub=True)
         cpu.wait_for("ap_joined", ap=2)
         for ap in first, second:
-            ap.join(options=["relay"])
+            ap.join(options=["relay", "shared_pilots"])
         assert [node.accept_epoch().parent_id for node in (first, second, hub)] == [2, 2, None]
         batch = cpu.order("uplink", range(2))
         grant = hub.expect("ul_grant")

@@ -3,9 +3,12 @@
 import os
 import signal
 import sys
+from types import SimpleNamespace
+
+import pytest
 
 from cellfree import Scenario, Testbed
-from deploy.lab.losses import _unplanned
+from deploy.lab.losses import _unplanned, unplanned_loss
 from protocol.topology.graph import Topology
 from pytest_cellfree import SMALL_NETWORK
 from tests.support import EXAMPLES, edited_minimal_ap, running
@@ -79,3 +82,21 @@ def test_a_join_that_crosses_a_kill_does_not_make_it_unplanned():
         {"event": "ap_lost", "ap": 1, "reason": "its connection closed"},
     ]
     assert _unplanned(events, Topology((-1, -1), 2)) == ({1: {}}, {1: 10})
+
+
+@pytest.mark.parametrize("place", [0, 1, 2])
+def test_a_crash_costs_the_same_whenever_the_lab_sees_the_exit(place):
+    restarted = [
+        {"event": "fault", "action": "restart", "ap": 1, "block": 0},
+        {"event": "ap_joined", "ap": 1},
+        {"event": "epoch_started", "epoch": 1, "parents": [-1, -1]},
+    ]
+    crash = [
+        {"event": "ap_lost", "ap": 1, "reason": "its connection closed"},
+        {"event": "epoch_started", "epoch": 2, "parents": [-1, None]},
+    ]
+    crash.insert(place, {"event": "ap_exited", "ap": 1, "reason": "killed by SIGKILL"})
+    absences = {("uplink", n, frozenset([1])): [range(10 * n, 10 * n + 10)] for n in (1, 2)}
+    port = SimpleNamespace(batches=SimpleNamespace(absences=absences))
+    text = unplanned_loss(port, restarted + crash, Topology((-1, -1), 2), {"uplink": 30})
+    assert text.startswith("20 of 30 uplink blocks ran without AP 1")
