@@ -11,8 +11,8 @@ from protocol.errors import ProtocolError
 from protocol.member.lab_link import LabLink, RadioError
 from protocol.messages import Welcome
 from protocol.samples.tensor import Tensor, working_dtype
-from radio.air import Air
-from radio.arrays import ComplexArray
+from radio.air import Air, radiated_power
+from radio.arrays import ComplexArray, RealArray
 from radio.estimators import Knowledge
 from radio.frame import Direction
 from radio.interface import AirInterface
@@ -40,6 +40,8 @@ class EmulatedRadio:
     def __init__(self, ap: int, lab: LabLink, own_plugin: Callable[[str], str]) -> None:
         self._ap, self._lab, self._own_plugin = ap, lab, own_plugin
         self._here: _Surroundings | None = None
+        self.data_powers_w: RealArray | None = None
+        """What the UEs send their data with in this epoch."""
 
     def tune(self, welcome: Welcome, interface: AirInterface) -> None:
         self._lab.connect(welcome)
@@ -60,16 +62,17 @@ class EmulatedRadio:
         return self._at(blocks.start).air.pilot_samples(direction, blocks)
 
     def data_samples(self, blocks: range) -> ComplexArray:
-        return self._at(blocks.start).air.data_samples(blocks)
+        return self._at(blocks.start).air.data_samples(blocks, self.data_powers_w)
 
     def transmit(self, batch: int, blocks: range, samples: ComplexArray) -> None:
         air, ues, format = self._at(blocks.start).air, self._interface.ues, self._dtype.__name__
+        packed = {"power_w": Tensor.pack(radiated_power(samples), "float64")}
         if self._antennas <= ues:
             gains = air.channels("downlink", blocks).conj()
         else:
             gains = np.tile(np.eye(ues), (len(blocks), 1, 1))
             samples = air.at_the_ues(blocks, samples)
-        packed = {"gains": Tensor.pack(gains, format), "streams": Tensor.pack(samples, format)}
+        packed |= {"gains": Tensor.pack(gains, format), "streams": Tensor.pack(samples, format)}
         self._lab.send(emulator.Heard(ap=self._ap, batch=batch, **packed))
 
     def _at(self, block: int) -> _Surroundings:
@@ -90,7 +93,7 @@ class EmulatedRadio:
         truth = LinkStatistics(
             share.mean.unpack("complex128", vectors),
             share.covariance.unpack("complex128", matrices),
-        )
+        ).with_phase(unknown=self._interface.unknown_phase)
         samples = estimator = None
         if share.samples is not None:
             samples = share.samples.unpack("complex128", (share.samples.shape[0], *vectors))

@@ -70,12 +70,18 @@ class ApSession(Session):
 
     def _workplace(self, duty: Duty) -> Workplace:
         assert self._learned is not None
-        knowledge, own = self._learned
+        (knowledge, own), update = self._learned, duty.update
+        powers_w = self._interface.data_powers_w
+        if update.data_powers_w is not None:
+            powers_w = self._payloads.data_powers(update, powers_w)
+        serving = np.isin(range(self._interface.ues), update.ues)
+        knowledge = replace(knowledge, data_powers_w=powers_w, serving=serving)
+        if isinstance(self._report, wire.Statistics):
+            own = self._scheme.own_equalizer(knowledge)
         station = Station.of(self._scheme, self._interface, **duty.design())
-        station = replace(
-            station, knowledge=knowledge, equalizer=self._equalizer(duty.update) or own
-        )
-        only_relays = duty.update.children and not duty.update.ues
+        station = replace(station, knowledge=knowledge, equalizer=self._equalizer(update) or own)
+        self._radio.data_powers_w = powers_w
+        only_relays = update.children and not update.ues
         return Workplace(duty, station, None if only_relays else self._radio)
 
     def _equalizer(self, update: wire.EqualizerUpdate) -> Equalizer | None:

@@ -27,6 +27,7 @@ def main(names: list[str]) -> int:
         for group in (
             design.design,
             design.allocation,
+            design.power_control,
             design.large_analysis,
             running.throughput,
             running.fronthaul,
@@ -37,6 +38,7 @@ def main(names: list[str]) -> int:
             running.scale,
             running.curve,
             tables.tables,
+            tables.power_and_phase,
             paper,
         )
     }

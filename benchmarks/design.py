@@ -37,9 +37,9 @@ def _peak_bytes(work: Callable[[], object]) -> int:
     return peak
 
 
-def _design_step(aps: int) -> tuple[partial, Knowledge]:
+def _design_step(aps: int, **tables: dict) -> tuple[partial, Knowledge]:
     """The CPU's whole step, from the reports: clusters, every W, and the downlink's scales."""
-    network, everyone = build_network(Scenario(network={"aps": aps})), np.arange(aps)
+    network, everyone = build_network(Scenario(network={"aps": aps}, **tables)), np.arange(aps)
     designer, known = network.designer, network.knowledge(everyone, 0)
     report, *_ = designer.scheme.reports(known, designer.settings.training, everyone)
     return partial(designer.design, everyone, report), known
@@ -57,6 +57,22 @@ def design() -> Iterator[Row]:
     yield Row("dense solve / OBE design", s.ratio("dense", "default"), at_least=50, detail=detail)
     yield Row("design time, 400 APs / 40", s.ratio("large", "default"), at_most=12)
     yield Row("design memory, 400 APs / 40", _peak_bytes(large) / _peak_bytes(default), at_most=12)
+
+
+def power_control() -> Iterator[Row]:
+    both = {"uplink": {"power": "max_min"}, "downlink": {"power": "max_min"}}
+    cases = {
+        "joint max_min, obe": {"uplink": both["uplink"]},
+        "joint max_min, affine": {"uplink": both["uplink"], "processing": {"scheme": "affine"}},
+        "max_min in both directions, obe": both,
+        "sum_se, obe": {"uplink": {"power": "sum_se"}},
+    }
+    steps = {name: _design_step(40, **tables)[0] for name, tables in cases.items()}
+    measures = {name: partial(_seconds, step, 3) for name, step in steps.items()}
+    s = Turns(measures | {"design": partial(_seconds, _design_step(40)[0], 20)}, 7)
+    for name in cases:
+        most, detail = 40 if "max_min" in name else None, f"{s[name] * 1e3:.0f} ms"
+        yield Row(f"{name} / OBE design", s.ratio(name, "design"), at_most=most, detail=detail)
 
 
 def _allocation(aps: int, shape: str) -> partial:
@@ -80,15 +96,16 @@ def allocation() -> Iterator[Row]:
 
 
 def large_analysis() -> Iterator[Row]:
-    for scheme in ("obe", "affine"):
+    large = {"network.aps": 1000, "network.ues": 100}
+    book = {"network.aps": 100, "network.ues": 40, "frame.tau_p": 10, "clusters.rule": "dcc"}
+    for scheme, keys in (("obe", large), ("affine", large), ("p_mmse", book)):
+        chosen = keys | {"processing.scheme": scheme}
         code = (
             "import resource, cellfree\n"
-            "network = dict(aps=1000, ues=100)\n"
-            f"processing = dict(scheme={scheme!r})\n"
-            "cellfree.analyze(cellfree.Scenario(network=network, processing=processing))\n"
+            f"cellfree.analyze(cellfree.Scenario.load(None, {chosen}))\n"
             "print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)"
         )
         began = time.perf_counter()
         peak_gib = int(subprocess.check_output([sys.executable, "-c", code])) / 2**20
-        detail = f"{time.perf_counter() - began:.1f} s"
-        yield Row(f"analyze {scheme}, M=1000 K=100: GiB", peak_gib, at_most=2, detail=detail)
+        what = f"analyze {scheme}, M={keys['network.aps']} K={keys['network.ues']}: GiB"
+        yield Row(what, peak_gib, at_most=2, detail=f"{time.perf_counter() - began:.1f} s")

@@ -1,4 +1,4 @@
-"""Mean uplink SE over random layouts, beside the figures of a separate implementation.
+"""SE over random layouts, beside the figures of a separate implementation.
 
 That one drew other layouts, so each figure is compared as a share of its row's base on the same
 layouts, and the base itself as it is. A row shows the worst deviation in standard errors.
@@ -8,15 +8,21 @@ widths. So there, with allocated bits, only a shortfall counts.
 """
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from benchmarks.rows import Row
 from cellfree import Scenario, Testbed, analyze
+from deploy.analysis.motion import wavelength_m
+from deploy.analysis.network import build_network
+from deploy.analysis.plan import first_plan, spectral_efficiency
+from radio.statistics import LinkStatistics
 
 MOST_STANDARD_ERRORS = 3.5
-"""A correct program keeps all 25 comparisons within this, 99 times in 100."""
+"""A correct program keeps 25 comparisons within this, 99 times in 100."""
 _BIT_BPS = 41.25e6  # One bit of one stream, 39.8 Mbit/s, with its share of scales and padding.
 _SCHEMES = {
     "centralized": {"processing.scheme": "centralized_mmse"},
@@ -64,9 +70,8 @@ def _row(
     their_layouts: int,
 ) -> Row:
     def mean(seed: int, keys: dict[str, Any]) -> float:
-        return np.mean(
-            efficiency(Scenario.load(None, keys | {"seed": seed, "run.direction": "uplink"}))
-        )
+        scenario = Scenario.load(None, {"seed": seed, "run.direction": "uplink"} | keys)
+        return np.mean(efficiency(scenario))
 
     def compared(table: np.ndarray) -> np.ndarray:
         return np.concatenate([table[..., :1], table[..., 1:] / table[..., :1]], axis=-1)
@@ -92,3 +97,59 @@ def tables() -> Iterator[Row]:
     for scheme, (budgets, theirs) in _SE_BY_BUDGET.items():
         columns = {name: keys | {"processing.scheme": scheme} for name, keys in budgets.items()}
         yield _row(f"{scheme} by budget: standard errors", columns, _measured, 10, theirs, 3)
+
+
+_POWER_RULES = {
+    "full": {},
+    "affine max_min": {"processing.scheme": "affine", "uplink.power": "max_min"},
+    "per_ap": {"run.direction": "downlink"},
+    "duality": {"run.direction": "downlink", "downlink.power": "duality"},
+}
+_BY_RULE = {np.mean: (4.68, 4.95, 3.26, 4.68), np.min: (2.28, 4.95, 0.86, 2.27)}
+_MOVED = {"fixed": {}} | {
+    f"{moved} λ": {
+        "channel.los_phase": "geometric",
+        "mobility.every_blocks": 1,
+        "mobility.step_m": moved * wavelength_m(Scenario()),
+    }
+    for moved in (0.03, 0.1, 0.3)
+}
+
+
+def _over_ues(statistic: Callable[[list[float]], float], scenario: Scenario) -> list[float]:
+    [part] = analyze(scenario).directions().values()
+    return [statistic(part.se_predicted)]
+
+
+def _after_a_move(scenario: Scenario) -> list[float]:
+    """Those figures fit links whose phases all begin at 0, as with `fixed`, and then turn."""
+    start = first_plan(build_network(scenario.updated({"channel.los_phase": "fixed"})))
+    turning = build_network(scenario)
+    before, after = turning.truth(0), turning.truth(1)
+    back = start.knowledge.statistics.mean / before.mean
+    moved = LinkStatistics(after.mean * back, after.covariance)
+    sinr = start.sinr_sums(moved, turning.evaluation_draws).prediction("uplink").sinr
+    return spectral_efficiency(sinr, turning.interface.frame, "uplink")
+
+
+def _taken_for_gaussian(scenario: Scenario) -> list[float]:
+    """OBE under an unknown phase, from a design that leaves out the LoS's steadiness."""
+    plan = first_plan(network := build_network(scenario))
+    links = plan.knowledge.statistics
+    naive = replace(plan.knowledge, statistics=LinkStatistics(links.mean, links.covariance))
+    plan = replace(plan, equalizer=plan.scheme.design(naive, plan.design.serving))
+    return spectral_efficiency(
+        plan.predictions(0)["uplink"].sinr, network.interface.frame, "uplink"
+    )
+
+
+def power_and_phase() -> Iterator[Row]:
+    for statistic, theirs in _BY_RULE.items():
+        what = f"power rules, {statistic.__name__} of the UEs: standard errors"
+        yield _row(what, _POWER_RULES, partial(_over_ues, statistic), 100, theirs, 12)
+    what, theirs = "moving UEs: standard errors", (4.53, 4.48, 4.12, 2.32)
+    yield _row(what, _MOVED, _after_a_move, 100, theirs, 6)
+    unknown = {"unknown": {"channel.los_phase": "unknown"}}
+    columns = {"fixed": {}} | unknown
+    yield _row("unknown phase: standard errors", columns, _predicted, 100, (4.53, 3.23), 6)
+    yield _row("the same, taken for Gaussian", unknown, _taken_for_gaussian, 100, (2.79,), 6)

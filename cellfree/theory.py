@@ -74,6 +74,11 @@ class Model:
     def from_scenario(cls, scenario: Scenario | str | os.PathLike[str] | None = None) -> "Model":
         """Return a scenario's true statistics at its first block, with its estimator's A."""
         network = build_network(as_scenario(scenario))
+        if network.interface.unknown_phase:
+            raise InputError(
+                'a Model is Gaussian, and channels with channel.los_phase = "unknown" are not. '
+                "Remove that key, or use `analyze`."
+            )
         truth, pilots = network.truth(0), network.interface.pilots
         return cls(
             g_los=truth.mean,

@@ -85,10 +85,15 @@ class Epoch:
     def _share(self, node: int) -> dict[str, Any]:
         design, row = self.design, self.rows[node]
         arrays: dict[str, Any] = {}
-        ues, scales = np.zeros(0, int), np.zeros(0)
+        reals: dict[str, Any] = {"scales": np.zeros(0)}
+        ues = np.zeros(0, int)
         if row < len(design.aps):
             ues = np.flatnonzero(design.serving[row])
-            scales = design.precoder_scales[row, ues]
+            reals["scales"] = np.abs(scales := design.precoder_scales[row, ues])
+            if np.iscomplexobj(scales):
+                reals["phases"] = np.angle(scales)
+            if "uplink" in design.control:
+                reals["data_powers_w"] = design.data_powers_w
             each_ue = dict(vars(design.equalizer)) if design.equalizer else {}
             each_ue["weights"] = None if self.is_alone(node) else design.fusion_weights
             arrays = {name: all[row, ues] for name, all in each_ue.items() if all is not None}
@@ -97,4 +102,5 @@ class Epoch:
             if not np.array_equal(filters["downlink"][row], arrays["filter"]):
                 arrays["downlink_filter"] = filters["downlink"][row]
         packed = {name: Tensor.pack(values, "complex128") for name, values in arrays.items()}
-        return packed | {"ues": tuple(ues.tolist()), "scales": Tensor.pack(scales, "float64")}
+        packed |= {name: Tensor.pack(values, "float64") for name, values in reals.items()}
+        return packed | {"ues": tuple(ues.tolist())}

@@ -43,7 +43,7 @@ class CpuNode:
             settings.welcome | interface.announced() | {"air": settings.air},
             settings.liveness,
             self._on_lost,
-            lambda node: settings.needs(node, designer.scheme.option),
+            lambda node: settings.needs(node, designer),
         )
         self.batches = Batches(self._membership, lambda done: self._output.append(done.outcome()))
         self._reports = Reports(designer, payloads.antennas, settings.report_block)

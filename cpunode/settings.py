@@ -7,7 +7,19 @@ from cpunode.membership import Liveness
 from protocol import messages as wire
 from protocol.topology.graph import Topology
 from protocol.transport.keys import Credentials
-from radio.pipeline import DesignSettings
+from radio.pipeline import Designer, DesignSettings
+
+
+def radio_options(designer: Designer) -> dict[str, str]:
+    """Return the options that the signal processing needs, each with the key that calls for it."""
+    needs = {designer.scheme.option: "processing.scheme"} if designer.scheme.option else {}
+    if designer.settings.uplink.controls:
+        needs[wire.POWER_CONTROL] = "uplink.power"
+    elif designer.turns_precoders:
+        needs[wire.POWER_CONTROL] = "downlink.power"
+    if designer.interface.unknown_phase:
+        needs[wire.UNKNOWN_PHASE] = "channel.los_phase"
+    return needs
 
 
 @dataclass(frozen=True)
@@ -33,12 +45,13 @@ class CpuSettings:
     capture: str | None = None
     capture_payloads: bool = False
 
-    def needs(self, node: int, scheme_option: str | None) -> dict[str, str]:
+    def needs(self, node: int, designer: Designer) -> dict[str, str]:
         """Return the options that a node must list, each with the way to do without it."""
         formats = self.welcome["format"], self.welcome.get("downlink_format")
         needs = dict.fromkeys(wire.format_options(*formats), "choose other formats in [fronthaul]")
-        if scheme_option is not None:
-            needs[scheme_option] = "choose another processing.scheme"
+        needs |= {
+            option: f"choose another {key}" for option, key in radio_options(designer).items()
+        }
         if self.topology.relays(node):
             remedy = "make it a childless child of the CPU, with topology.parents"
             needs |= dict.fromkeys((wire.RELAY, wire.SHARED_PILOTS), remedy)

@@ -24,7 +24,10 @@ class Part(BaseModel):
 
 
 class Performance(Part):
-    """One direction, over an epoch or the whole run. Lists have one value for each UE."""
+    """One direction, over an epoch or the whole run. Lists have one value for each UE.
+
+    The uplink alone has `se_ergodic` and `power_w`. The downlink alone has the rest, for each AP.
+    """
 
     se_predicted: list[float]
     se_measured: list[float] | None = None
@@ -34,6 +37,11 @@ class Performance(Part):
     blocks_complete: int = 0
     blocks_partial: int = 0
     blocks_lost: int = 0
+    se_ergodic: list[float] | None = None
+    power_w: list[float] | None = None
+    ap_power_w: list[float] | None = None
+    ap_power_measured_w: list[float] | None = None
+    ap_power_error_w: list[float] | None = None
 
 
 class DirectionResult(Performance):

@@ -19,6 +19,6 @@ class WhitenedMaximumRatio(Scheme):
     def design(self, knowledge, serving):
         mean, covariance = knowledge.statistics.mean, knowledge.statistics.covariance
         second_moments = covariance + mean[..., :, None] * mean[..., None, :].conj()
-        received = np.einsum("k,mkij->mij", knowledge.pilots.powers_w, second_moments)
+        received = np.einsum("k,mkij->mij", knowledge.data_powers_w, second_moments)
         whitening = np.linalg.inv(received + np.eye(mean.shape[-1]))
         return Equalizer(np.broadcast_to(whitening[:, None], covariance.shape))

@@ -42,6 +42,7 @@ class AirRequest(FromAp):
     direction: Direction
     first_block: Index
     blocks: Size
+    data_powers_w: Tensor | None = None
 
 
 class AirSamples(Encodable):
@@ -121,13 +122,17 @@ class Share(Encodable):
 
 
 class Heard(FromAp):
-    """The UEs hear `gains` (B, K, R) times `streams` (B, R, τ_d), where R = min(N, K)."""
+    """The UEs hear `gains` (B, K, R) times `streams` (B, R, τ_d), where R = min(N, K).
+
+    `power_w` (B,) is the mean power at the AP's antennas in each block.
+    """
 
     type = "heard"
 
     batch: Index
     gains: Tensor
     streams: Tensor
+    power_w: Tensor | None = None
 
 
 class ApDrops(FromAp):

@@ -27,7 +27,10 @@ SHARED_PILOTS = "shared_pilots"
 """The option of an AP that takes `dl_samples` with no `pilot_grant` before it."""
 RELAY = "relay"
 """The option of a node that can have a parent other than the CPU, and children."""
-OPTIONS = (SHARED_PILOTS, RELAY, "scaled", "adaptive", "downlink_format")
+POWER_CONTROL, UNKNOWN_PHASE = "power_control", "unknown_phase"
+OPTIONS = (
+    SHARED_PILOTS, RELAY, "scaled", "adaptive", "downlink_format", POWER_CONTROL, UNKNOWN_PHASE,
+)  # fmt: skip
 AIR_TIMEOUT_S = 60
 """An AP's longest wait for the emulator, unless `welcome` gives another."""
 FIRST_SESSIONS = 2**52
@@ -78,6 +81,7 @@ class Welcome(Message):
     air: Text
     air_timeout_s: Annotated[float, Field(gt=0)] | None = None
     downlink_format: SampleFormat | None = None
+    unknown_phase: bool | None = None
 
 
 class Refuse(Message):
@@ -171,6 +175,8 @@ class EqualizerUpdate(Message):
     parent_id: Index | None = None
     parent_key: Key | None = None
     children: tuple[Child, ...] | None = None
+    data_powers_w: Tensor | None = None
+    phases: Tensor | None = None
 
 
 class EqualizerAck(Message):

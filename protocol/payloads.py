@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from protocol import messages as wire
+from protocol.codec import Encodable
 from protocol.errors import ProtocolError
 from protocol.samples.tensor import scaled_bits, working_dtype
 
@@ -95,6 +96,14 @@ class Payloads:
         """Return the (B, R, τ_u) of a `soft_estimates`."""
         shape = (message.blocks, len(lane.rows), self.tau_u)
         return message.unpack("symbols", self.uplink, shape, lane.widths)
+
+    def data_powers(self, message: Encodable, most_w: Sequence[float] | Array) -> Array:
+        """Return a message's q, (K,), which must be above 0 and at most the pilots' power."""
+        values = message.unpack("data_powers_w", "float64", (self.ues,))
+        if not ((values > 0) & (values <= np.multiply(most_w, 1 + _ROUNDING))).all():
+            detail = f"{message.type}.data_powers_w must be above 0, and at most welcome.powers_w"
+            raise ProtocolError("bad_value", detail)
+        return values
 
     def covariance(self, message: wire.BatchMessage) -> Array:
         """Return a message's Q, (B, K, K), which must lie between 0 and I."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from radio.arrays import ComplexArray
+from radio.arrays import ComplexArray, RealArray
 from radio.frame import DIRECTIONS, Direction
 from radio.interface import AirInterface
 from radio.statistics import LinkStatistics
@@ -18,6 +18,13 @@ def replay_indices(seed: int, key: int, samples: int, blocks: range) -> list[int
         for number in range(blocks.start // samples, (blocks.stop - 1) // samples + 1)
     }
     return [int(passes[block // samples][block % samples]) for block in blocks]
+
+
+def radiated_power(samples: ComplexArray) -> RealArray:
+    """Return the mean of ‖x‖² over each block of antenna samples (B, N, τ_d), shape (B,)."""
+    flat = samples.reshape(len(samples), -1)
+    powers: RealArray = np.vecdot(flat, flat).real.astype(float) / samples.shape[-1]
+    return powers
 
 
 class Air:
@@ -43,7 +50,6 @@ class Air:
         self._pilot_noise = {d: BlockStream(seed, Purpose.PILOT_NOISE, ap, keys[d]) for d in keys}
         self._data_noise = BlockStream(seed, Purpose.DATA_NOISE, ap)
         self._uplink_symbols = interface.symbol_source(seed, "uplink")
-        self._amplitudes = np.sqrt(interface.data_powers_w)[:, None]
         self._sent_pilots = np.sqrt(pilots.powers_w)[:, None] * pilots.sequences[pilots.assignment]
         self._latest: tuple[Direction, range, ComplexArray] | None = None
 
@@ -53,8 +59,10 @@ class Air:
         if self._latest is None or self._latest[:2] != (direction, blocks):
             channels: ComplexArray
             if self._samples is None:
-                white = self._fading[direction].gaussian(blocks, self._statistics.mean.shape)
-                channels = self._statistics.channels(white)
+                stream, shape = self._fading[direction], self._statistics.mean.shape
+                channels = self._statistics.channels(
+                    stream.gaussian(blocks, shape), lambda: stream.los_phases(blocks, shape[0])
+                )
             else:
                 key = self._interface.frame.fading_key(direction)
                 channels = self._samples[
@@ -72,9 +80,10 @@ class Air:
         signal = channels.reshape(-1, self._interface.ues) @ self._sent_pilots
         return signal.reshape(noise.shape) + noise
 
-    def data_samples(self, blocks: range) -> ComplexArray:
-        """Return the uplink's Σ_k √q_k g_k s_kᵀ + noise, shape (B, N, τ_u)."""
-        gains = (self._amplitudes * self.channels("uplink", blocks)).swapaxes(1, 2)
+    def data_samples(self, blocks: range, powers_w: RealArray | None = None) -> ComplexArray:
+        """Return the uplink's Σ_k √q_k g_k s_kᵀ + noise, (B, N, τ_u). An epoch may set q."""
+        amplitudes = np.sqrt(self._interface.data_powers_w if powers_w is None else powers_w)
+        gains = (amplitudes[:, None] * self.channels("uplink", blocks)).swapaxes(1, 2)
         gains, tau_u = gains.astype(self._dtype, order="C"), self._interface.frame.tau_u
         received = np.empty((*gains.shape[:2], tau_u), self._dtype)
         step = max(1, _SYMBOLS_IN_CACHE // (self._interface.ues * tau_u))

@@ -39,6 +39,11 @@ def trace(matrices: ComplexArray) -> RealArray:
     return traces
 
 
+def outer(vectors: ComplexArray) -> ComplexArray:
+    """Return x xᴴ for vectors (..., N), shape (..., N, N)."""
+    return vectors[..., :, None] * vectors.conj()[..., None, :]
+
+
 def times(matrices: ComplexArray, vectors: ComplexArray) -> ComplexArray:
     """Return the products of matrices (..., R, N) and vectors (..., N), shape (..., R)."""
     products: ComplexArray = np.einsum("...ij,...j->...i", matrices, vectors)

@@ -12,7 +12,7 @@ from radio.equalizer import Equalizer
 from radio.frame import Direction
 from radio.interface import AirInterface
 from radio.junction import Post
-from radio.moments import Draws
+from radio.moments import Draws, Moments
 from radio.tree import Tree
 
 JointCombiner = Callable[[ComplexArray, BoolArray], ComplexArray]
@@ -48,7 +48,10 @@ class Quantisation:
 
 @dataclass(frozen=True)
 class Brief:
-    """All that a scheme designs from, but the reports. The APs are the first rows of `tree`."""
+    """All that a scheme designs from, but the reports. The APs are the first rows of `tree`.
+
+    `calibration_rad` is the deviation of each AP's downlink phase. `widths` are kept if given.
+    """
 
     interface: AirInterface
     tree: Tree
@@ -56,6 +59,18 @@ class Brief:
     draws: Draws
     quantisation: Quantisation
     fusion: str | None
+    calibration_rad: float = 0.0
+    widths: IntArray | None = None
+
+    def allocated(self, allocate: Callable[[Budget], IntArray]) -> IntArray | None:
+        """Return the uplink's widths, if it has a budget."""
+        budget = self.quantisation.budget
+        return self.widths if budget is None or self.widths is not None else allocate(budget)
+
+    @property
+    def symbol_noise(self) -> float:
+        """The share of noise in downlink symbols that reach the APs unmixed. Labels have none."""
+        return self.quantisation.downlink_noise * (self.interface.modulation == "gaussian")
 
     @property
     def aps(self) -> IntArray:
@@ -74,18 +89,23 @@ class Brief:
 
 @dataclass(frozen=True)
 class Combining:
-    """A scheme's combiners v. `norms` has E‖v‖² for each AP and UE, or one row for all APs.
+    """A scheme's combiners v. `norms` gives E‖v‖² for each AP and UE, or one row for all APs.
 
-    `equalizer` is for the APs to apply, and `from_pilots` for the CPU. `widths` are the uplink's
-    under a budget: (nodes, K) for streams, and (M,) for samples. `filters` has an entry a node.
+    `equalizer` is sent for the APs to apply, `own` is what they will design themselves, and
+    `from_pilots` is for the CPU. `exact_weights` are the fusion weights for links without noise.
+    `widths` are the uplink's under a budget: (nodes, K) for streams, and (M,) for samples.
+    `filters` has an entry a node. `moments` gives each AP's, where its streams are only added.
     """
 
-    norms: RealArray
+    norms: Callable[[], RealArray]
     equalizer: Equalizer | None = None
     weights: ComplexArray | None = None
     widths: IntArray | None = None
     from_pilots: Mapping[Direction, JointCombiner] = field(default_factory=dict)
     filters: Mapping[Direction, list[ComplexArray]] = field(default_factory=dict)
+    own: Equalizer | None = None
+    exact_weights: ComplexArray | None = None
+    moments: Callable[[], Moments] | None = None
 
 
 @dataclass(frozen=True)
@@ -102,17 +122,39 @@ class Cargo:
 
 
 @dataclass(frozen=True)
+class Control:
+    """How a power rule fared: the UEs that it gave up on, and whether its iteration ended."""
+
+    left_out: tuple[int, ...] = ()
+    has_settled: bool = True
+
+
+@dataclass(frozen=True)
 class Design:
     """Arrays have a row for each of `aps`, the members' ids. No weights mean a plain sum.
 
     `root_scales` (K,) multiply the downlink's symbols at the CPU, if no other node applies η.
+    `radiated_w` (M,) is what the CPU expects of each AP, if its rule has worked that out.
+    `control` has the directions whose powers are controlled.
     """
 
     brief: Brief
-    precoder_scales: RealArray
+    precoder_scales: RealArray | ComplexArray
     cargo: Mapping[Direction, Cargo]
     combining: Combining
     root_scales: RealArray | None = None
+    radiated_w: RealArray | None = None
+    control: Mapping[Direction, Control] = field(default_factory=dict)
+
+    @property
+    def data_powers_w(self) -> RealArray:
+        return self.brief.interface.data_powers_w
+
+    @property
+    def ue_scales(self) -> RealArray:
+        """η (K,) of a scheme whose APs all have the same."""
+        scales: RealArray = np.abs(self.precoder_scales).max(axis=0)
+        return scales
 
     @property
     def aps(self) -> IntArray:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from radio.arrays import ComplexArray, RealArray, adjoint, times_each_block
+from radio.arrays import BoolArray, ComplexArray, RealArray, adjoint, times_each_block
 from radio.pilots import PilotPlan
 from radio.statistics import ApIndex, LinkStatistics
 
@@ -37,16 +37,34 @@ class Knowledge:
     """What APs take their links to be: statistics, estimator matrices A, pilots and powers.
 
     The UEs send their data at `data_powers_w`, q (K,), and their pilots at `pilots.powers_w`, p.
-    The leading axis, where there is one, counts APs. Indexing selects along it.
+    `serving` (..., K) is known once an epoch has begun. The leading axis, where there is one,
+    counts APs. Indexing selects along it.
     """
 
     statistics: LinkStatistics
     estimator: ComplexArray
     pilots: PilotPlan
     data_powers_w: RealArray
+    serving: BoolArray | None = None
 
     def __getitem__(self, aps: ApIndex) -> "Knowledge":
-        return Knowledge(self.statistics[aps], self.estimator[aps], self.pilots, self.data_powers_w)
+        serving = None if self.serving is None else self.serving[aps]
+        links, estimator = self.statistics[aps], self.estimator[aps]
+        return Knowledge(links, estimator, self.pilots, self.data_powers_w, serving)
+
+    def is_true_of(self, truth: LinkStatistics) -> bool:
+        """Return whether these statistics are neither estimated nor out of date."""
+        believed, true = self.statistics.parts, truth.parts
+        return np.array_equal(believed.mean, true.mean) and np.array_equal(
+            believed.covariance, true.covariance
+        )
+
+    @cached_property
+    def uses_mmse(self) -> bool:
+        """Whether the estimator is the MMSE one for these statistics."""
+        best = mmse_matrices(self.statistics, self.pilots)
+        error = np.abs(self.estimator - best).max(axis=(-2, -1))
+        return bool((error <= 1e-6 * np.abs(best).max(axis=(-2, -1))).all())
 
     def estimate(self, despread: ComplexArray) -> Estimates:
         """Estimate the channels of B blocks from their despread pilots (B, ..., τ_p, N)."""
@@ -60,12 +78,17 @@ class Knowledge:
 
     @cached_property
     def error_and_noise(self) -> ComplexArray:
-        """Σ_l q_l C_l + I, C_l being the covariance of g_l - ĝ_l, shape (..., N, N)."""
+        """Σ_l q_l C_l + I, shape (..., N, N)."""
+        total: ComplexArray = np.einsum("l,...lij->...ij", self.data_powers_w, self.errors)
+        return total + np.eye(total.shape[-1])
+
+    @cached_property
+    def errors(self) -> ComplexArray:
+        """C_l, the covariance of g_l - ĝ_l, shape (..., K, N, N)."""
         pilots, covariance = self.pilots, self.statistics.covariance
         psi = pilots.covariance(self.statistics)[..., pilots.assignment, :, :]
         amplitudes = (np.sqrt(pilots.powers_w) * pilots.length)[:, None, None]
         cross = amplitudes * (self.estimator @ covariance)
         estimated = pilots.length * self.estimator @ psi @ adjoint(self.estimator)
-        errors = covariance - cross - adjoint(cross) + estimated
-        total: ComplexArray = np.einsum("l,...lij->...ij", self.data_powers_w, errors)
-        return total + np.eye(total.shape[-1])
+        errors: ComplexArray = covariance - cross - adjoint(cross) + estimated
+        return errors

@@ -20,6 +20,7 @@ class AirInterface:
     pilots: PilotPlan
     data_powers_w: RealArray
     modulation: Modulation
+    unknown_phase: bool = False
 
     @property
     def ues(self) -> int:
@@ -31,7 +32,10 @@ class AirInterface:
 
     def announced(self) -> dict[str, Any]:
         """Return plain values, as a `welcome` names them. Data starts at the pilots' power."""
-        return asdict(self.frame) | {
+        phase = {"unknown_phase": True} if self.unknown_phase else {}
+        return {
+            **asdict(self.frame),
+            **phase,
             "pilots": tuple(self.pilots.assignment.tolist()),
             "powers_w": tuple(self.pilots.powers_w.tolist()),
             "modulation": self.modulation,
@@ -42,4 +46,5 @@ class AirInterface:
         """Undo `announced`."""
         frame = Frame(*(values[field.name] for field in fields(Frame)))
         pilots = PilotPlan(frame.tau_p, np.array(values["pilots"]), np.array(values["powers_w"]))
-        return cls(frame, pilots, pilots.powers_w, values["modulation"])
+        unknown_phase = bool(values.get("unknown_phase"))
+        return cls(frame, pilots, pilots.powers_w, values["modulation"], unknown_phase)

@@ -10,6 +10,7 @@ from radio.arrays import (
     IntArray,
     RealArray,
     adjoint,
+    outer,
     power,
     times,
     trace,
@@ -17,7 +18,7 @@ from radio.arrays import (
 from radio.equalizer import Equalizer
 from radio.estimators import Estimates, Knowledge
 from radio.pilots import PilotPlan
-from radio.statistics import ApIndex, LinkStatistics
+from radio.statistics import ApIndex, LinkStatistics, UnknownPhase
 from radio.streams import BlockStream, Purpose
 
 _PRODUCTS_IN_A_CHUNK = 2**19
@@ -45,13 +46,16 @@ def closed_form_moments(
         var_kl  = tr((S + u uᴴ) R_l) + ḡ_lᴴ S ḡ_l
         norm_k  = ‖u‖² + tr S
 
-    No equalizer means v = ĝ. Paper, Theorems 1 and 3.
+    No equalizer means v = ĝ. Paper, Theorems 1 and 3. A LoS ḡ_l of unknown phase is part of R_l,
+    but does not fade, which takes [l∈P_k] p_l τ_p² |ḡ_lᴴ T ḡ_l|² off var_kl.
     """
     pilots = knowledge.pilots
     offsets, matrices, spread = _mean_and_spread(knowledge, equalizer, truth)
     contamination = pilots.amplitudes[pilots.assignment] * _inner(matrices, truth.covariance)
-    variance = _inner(spread + _outer(offsets), truth.covariance).real
-    variance += _inner(spread, _outer(truth.mean)).real
+    variance = _inner(spread + outer(offsets), truth.covariance).real
+    variance += _inner(spread, outer(truth.mean)).real
+    if isinstance(truth, UnknownPhase):
+        variance -= power(pilots.amplitudes[pilots.assignment] * _inner(matrices, outer(truth.los)))
     return Moments(
         mean=offsets.conj() @ truth.mean.swapaxes(-1, -2) + contamination,
         variance=variance.clip(0),
@@ -82,10 +86,6 @@ def _mean_and_spread(
     return offsets, matrices, pilots.length * matrices @ psi @ adjoint(matrices)
 
 
-def _outer(vectors: ComplexArray) -> ComplexArray:
-    return vectors[..., :, None] * vectors.conj()[..., None, :]
-
-
 def _inner(left: ComplexArray, right: ComplexArray) -> ComplexArray:
     """tr(left_kᴴ right_l) for every pair, shape (..., K, K)."""
     flat = (*left.shape[:-2], -1)
@@ -110,13 +110,28 @@ class Draws:
     ) -> tuple[ComplexArray, ComplexArray]:
         """Return the true channels (D, ..., K, N) and despread pilots (D, ..., τ_p, N) of APs."""
         ues, antennas = truth.mean.shape[-2:]
-        streams = (BlockStream(self.seed, self.purpose, ap) for ap in np.ravel(aps).tolist())
-        each_ap = [stream.gaussian(chunk, (ues + pilots.length, antennas)) for stream in streams]
-        white = np.stack(each_ap, axis=1) if np.ndim(aps) else each_ap[0]
+        white = self._each(aps, lambda one: one.gaussian(chunk, (ues + pilots.length, antennas)))
         fading, noise = np.split(white.astype(complex), [ues], axis=-2)
-        channels = truth.channels(fading)
+        channels = truth.channels(
+            fading, lambda: self._each(aps, lambda one: one.los_phases(chunk, ues))
+        )
         despread = np.einsum("tk,...kn->...tn", pilots.amplitudes + 0j, channels, optimize=True)
         return channels, despread + np.sqrt(pilots.length) * noise
+
+    def miscalibrated(
+        self, channels: ComplexArray, aps: int | IntArray, chunk: range, deviation_rad: float
+    ) -> ComplexArray:
+        """Return the channels (D, ..., K, N) as the downlink has them."""
+        if not deviation_rad:
+            return channels
+        errors = self._each(aps, lambda one: one.calibration_errors(chunk, deviation_rad))
+        return channels * errors[..., None, None]
+
+    def _each(
+        self, aps: int | IntArray, draw: Callable[[BlockStream], ComplexArray]
+    ) -> ComplexArray:
+        each_ap = [draw(BlockStream(self.seed, self.purpose, ap)) for ap in np.ravel(aps).tolist()]
+        return np.stack(each_ap, axis=1) if np.ndim(aps) else each_ap[0]
 
     def moments(
         self,

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from radio.arrays import IntArray
@@ -14,13 +14,14 @@ from radio.estimators import Knowledge
 from radio.frame import DIRECTIONS, Direction
 from radio.interface import AirInterface
 from radio.moments import Draws
+from radio.power.downlink import DownlinkRule, with_precoders
+from radio.power.uplink import UplinkRule, controlled
 from radio.prediction import SinrSums
 from radio.reports import Report
 from radio.schemes.families import NetworkScheme
 from radio.schemes.table import load_scheme
 from radio.statistics import LinkStatistics
 from radio.tree import Tree
-from radio.weights import PowerRule, downlink_powers
 
 
 @dataclass(frozen=True)
@@ -28,11 +29,13 @@ class DesignSettings:
     """A scheme's name and the CPU's choices around it, as plain values."""
 
     scheme: str
-    fusion: Literal["auto", "sum", "lsfd"]
-    power_rule: PowerRule
+    fusion: Literal["auto", "sum", "lsfd", "partial_lsfd"]
+    downlink: DownlinkRule
     clusters: ClusterRule
     training: Draws
     quantisation: Quantisation = field(default_factory=Quantisation)
+    uplink: UplinkRule = field(default_factory=UplinkRule)
+    calibration_rad: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -61,11 +64,18 @@ class Designer:
         self.settings, self.interface = settings, interface
         self.scheme = load_scheme(settings.scheme)
         self._fusion = self._settled_fusion()
+        if settings.uplink.controls:
+            self.scheme.allow_for_power_control()
         if not self.scheme.takes_clusters and settings.clusters != ClusterRule():
             raise InputError(
                 f"[clusters] has no meaning with {settings.scheme}, where every link carries one "
                 'joint estimate of all UEs. Remove it, or use "team_mmse" or "centralized_mmse".'
             )
+
+    @property
+    def turns_precoders(self) -> bool:
+        """Whether the precoders take the fusion weights, and so have a phase at each AP."""
+        return self.settings.downlink.takes_weights and self._fusion not in (None, "sum")
 
     def _settled_fusion(self) -> str | None:
         settings, fusions = self.settings, self.scheme.fusions
@@ -86,17 +96,26 @@ class Designer:
         return "lsfd" if allows_for_noise else next(iter(fusions), None)
 
     def design(self, aps: IntArray, report: Report, tree: Tree | None = None) -> Design:
-        """The CPU's step, from stacked reports: clusters, combiners, widths, weights and powers.
+        """The CPU's step, from stacked reports: clusters, powers, combiners, widths and weights.
 
         No tree means a star.
         """
-        settings, interface, gains = self.settings, self.interface, report.gains
-        serving, tree = settings.clusters.serving(gains, aps), tree or Tree.star(aps)
+        settings, interface = self.settings, self.interface
+        serving = settings.clusters.serving(report.gains, aps, interface.pilots.assignment)
         brief = Brief(
-            interface, tree, serving, settings.training, settings.quantisation, self._fusion
+            interface,
+            tree or Tree.star(aps),
+            serving,
+            settings.training,
+            settings.quantisation,
+            self._fusion,
+            settings.calibration_rad,
         )
-        powers_w = downlink_powers(settings.power_rule, gains, interface.pilots.powers_w, serving)
-        return self.scheme.completed(brief, self.scheme.combining(report, brief), powers_w)
+        brief, combining, uplink = controlled(settings.uplink, self.scheme, report, brief)
+        design = with_precoders(settings.downlink, self.scheme, report, brief, combining)
+        if uplink is None:
+            return design
+        return replace(design, control={"uplink": uplink, **design.control})
 
     def rehearse(self, aps: IntArray, knowledge: Knowledge, tree: Tree | None = None) -> Rehearsal:
         """Take the APs' step, and then the CPU's."""
@@ -104,4 +123,6 @@ class Designer:
         began = time.perf_counter()
         design = self.design(aps, report, tree)
         cpu_s = time.perf_counter() - began
-        return Rehearsal(self.scheme, design, knowledge, own or design.equalizer, slowest_s, cpu_s)
+        knowledge = replace(knowledge, data_powers_w=design.data_powers_w, serving=design.serving)
+        equalizer = own or design.combining.own or design.equalizer
+        return Rehearsal(self.scheme, design, knowledge, equalizer, slowest_s, cpu_s)

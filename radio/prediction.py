@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from radio.arrays import ComplexArray, RealArray, power, ratio
-from radio.frame import Direction
+from radio.couplings import Couplings
+from radio.frame import DIRECTIONS, Direction
 from radio.moments import Moments
 
 
@@ -24,33 +25,74 @@ class SinrSums:
         ues = len(powers_w)
         self._powers_w = powers_w
         # Both are indexed [receiver's UE, transmitted symbol's UE].
-        self._coherent = {d: np.zeros((ues, ues), complex) for d in ("uplink", "downlink")}
-        self._incoherent = {"uplink": np.zeros(ues), "downlink": np.ones(ues)}
+        self._coherent = {d: np.zeros((ues, ues), complex) for d in DIRECTIONS}
+        self._spread = {d: np.zeros((ues, ues)) for d in DIRECTIONS}
+        self._noise = {"uplink": np.zeros(ues), "downlink": np.ones(ues)}
+        self.radiated_w = np.zeros((0, ues))
+        """What each AP radiates for each UE, shape (M, K)."""
+        self.ergodic_bits: RealArray | None = None
+        """The uplink's mean of log2(1 + a block's SINR), where that is a bound."""
 
-    def add(self, moments: Moments, weights: ComplexArray, scales: RealArray) -> None:
-        """Add M APs, with their fusion weights a (M, K) and precoder scales η (M, K)."""
-        fused = np.einsum("mk,mkl->kl", weights.conj(), moments.mean)
-        self._coherent["uplink"] += fused * np.sqrt(self._powers_w)
-        spread = moments.variance @ self._powers_w + moments.norm
-        self._incoherent["uplink"] += (power(weights) * spread).sum(axis=0)
-        self._coherent["downlink"] += np.einsum("ml,mlk->kl", scales, moments.mean).conj()
-        self._incoherent["downlink"] += np.einsum("ml,mlk->k", scales**2, moments.variance)
+    def add(
+        self,
+        moments: Moments,
+        weights: ComplexArray,
+        scales: ComplexArray | RealArray,
+        calibration_rad: float = 0,
+    ) -> None:
+        """Add M APs, with their fusion weights a (M, K) and precoder scales η (M, K).
+
+        A Gaussian phase error of deviation φ at each leaves exp(-φ²) of its coherent power.
+        """
+        self.add_to(
+            "uplink",
+            np.einsum("mk,mkl->kl", weights.conj(), moments.mean) * np.sqrt(self._powers_w),
+            np.einsum("mk,mkl->kl", power(weights), moments.variance) * self._powers_w,
+            (power(weights) * moments.norm).sum(axis=0),
+        )
+        variance, powers = moments.variance, np.abs(scales) ** 2
+        if calibration_rad:
+            variance = variance - np.expm1(-(calibration_rad**2)) * power(moments.mean)
+        coherent = np.einsum("ml,mlk->kl", scales.conj(), moments.mean).conj()
+        coherent *= np.exp(-(calibration_rad**2) / 2)
+        self.add_to("downlink", coherent, np.einsum("ml,mlk->kl", powers, variance))
+        self.radiated_w = np.concatenate([self.radiated_w, powers * moments.norm])
 
     def add_to(
-        self, direction: Direction, coherent: ComplexArray | float, incoherent: RealArray
+        self,
+        direction: Direction,
+        coherent: ComplexArray,
+        spread: RealArray,
+        noise: RealArray | float = 0,
     ) -> None:
-        """Add mean gains (K, K), and the power (K,) of all that varies around them."""
+        """Add mean gains (K, K), their variances (K, K), and the receivers' noise (K,)."""
         self._coherent[direction] += coherent
-        self._incoherent[direction] += incoherent
+        self._spread[direction] += spread
+        self._noise[direction] += noise
+
+    def add_distortion(self, direction: Direction, distortion: RealArray) -> None:
+        """Add quantisation noise (K,). It grows with the signals, so it is booked to them."""
+        received = self._received(direction)
+        total = received.sum(axis=1)
+        self._spread[direction] += ratio(received, total[:, None]) * distortion[:, None]
+        self._noise[direction] += distortion * (total <= 0)
 
     def add_symbol_noise(self, share: float) -> None:
         """Let every downlink symbol carry noise of this power, the same at all APs."""
-        heard = power(self._coherent["downlink"]).sum(axis=1) + self._incoherent["downlink"] - 1
-        self._incoherent["downlink"] += share * heard
+        self._spread["downlink"] += share * self._received("downlink")
+        self.radiated_w *= 1 + share
 
-    def prediction(self, direction: Direction) -> Prediction:
-        """Return the SINR, with no subtraction of nearly equal numbers."""
+    def _received(self, direction: Direction) -> RealArray:
+        received: RealArray = power(self._coherent[direction]) + self._spread[direction]
+        return received
+
+    def couplings(self, direction: Direction) -> Couplings:
+        """Return the SINR's terms, with no subtraction of nearly equal numbers."""
         coherent = self._coherent[direction]
         gain = np.diagonal(coherent)
-        interference = power(coherent - np.diag(gain)).sum(axis=1)
-        return Prediction(ratio(power(gain), interference + self._incoherent[direction]), gain)
+        interference = power(coherent - np.diag(gain)) + self._spread[direction]
+        return Couplings(power(gain), interference, self._noise[direction])
+
+    def prediction(self, direction: Direction) -> Prediction:
+        """Return the SINR at the powers that the sums were made with."""
+        return Prediction(self.couplings(direction).sinr(), np.diagonal(self._coherent[direction]))

@@ -12,13 +12,14 @@ from radio.statistics import LinkStatistics
 
 @dataclass(frozen=True)
 class StatisticsReport(LinkStatistics):
-    """The AP's links and its estimator's A, from which the CPU designs the combiners."""
+    """The AP's ḡ and R and its estimator's A, from which the CPU designs the combiners."""
 
     estimator: ComplexArray
 
     def knowledge(self, interface: AirInterface) -> Knowledge:
         """Return what the APs know, as the CPU has it."""
-        links = LinkStatistics(self.mean, self.covariance)
+        parts = LinkStatistics(self.mean, self.covariance)
+        links = parts.with_phase(unknown=interface.unknown_phase)
         return Knowledge(links, self.estimator, interface.pilots, interface.data_powers_w)
 
     def check(self) -> None:

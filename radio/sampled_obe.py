@@ -3,7 +3,7 @@
 import numpy as np
 
 from radio.arrays import ComplexArray, RealArray
-from radio.schemes.optimal import whitened_estimate
+from radio.whitening import whitened_estimate
 
 _ELEMENTS_IN_A_CHUNK = 2**20
 

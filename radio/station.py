@@ -33,7 +33,7 @@ class Station:
         interface: AirInterface,
         *,
         ues: IntArray,
-        scales: RealArray,
+        scales: RealArray | ComplexArray,
         weights: ComplexArray | None,
         filters: Mapping[Direction, ComplexArray],
         children: Mapping[Direction, Mapping[int, RealArray]],

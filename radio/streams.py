@@ -30,6 +30,8 @@ class Purpose(IntEnum):
     OBSERVATIONS = 12
     TRAINING = 13
     EVALUATION = 14
+    CALIBRATION = 15
+    LOS_PHASE = 16
 
 
 def generator(seed: int, purpose: Purpose, *key: int) -> np.random.Generator:
@@ -42,13 +44,32 @@ class BlockStream:
 
     def __init__(self, seed: int, purpose: Purpose, *key: int) -> None:
         self._bits = np.random.PCG64DXSM(np.random.SeedSequence(seed, spawn_key=(purpose, *key)))
-        self._position = 0
+        self._position, self._name = 0, (seed, purpose, *key)
+        self._branches: dict[Purpose, BlockStream] = {}
+
+    def branch(self, purpose: Purpose) -> "BlockStream":
+        """Return a stream for further draws of the same blocks, which leaves this one alone."""
+        if purpose not in self._branches:
+            self._branches[purpose] = BlockStream(self._name[0], purpose, *self._name[1:])
+        return self._branches[purpose]
 
     def words(self, blocks: range, per_block: int) -> NDArray[np.uint64]:
         """Return uniform 64-bit words, shape (B, per_block)."""
         self._bits.advance((blocks.start * per_block - self._position) % 2**128)
         self._position = blocks.stop * per_block
         return self._bits.random_raw((len(blocks), per_block))
+
+    def los_phases(self, blocks: range, links: int) -> ComplexArray:
+        """Return exp(jφ) with φ uniform, shape (B, links)."""
+        turns = self.branch(Purpose.LOS_PHASE).words(blocks, links) * 2.0**-64
+        phases: ComplexArray = np.exp(2j * np.pi * turns)
+        return phases
+
+    def calibration_errors(self, blocks: range, deviation_rad: float) -> ComplexArray:
+        """Return exp(jφ) with φ Gaussian, shape (B,)."""
+        halves = self.branch(Purpose.CALIBRATION).gaussian(blocks, ()).real.astype(float)
+        errors: ComplexArray = np.exp(1j * deviation_rad * math.sqrt(2) * halves)
+        return errors
 
     def gaussian(self, blocks: range, shape: tuple[int, ...]) -> ComplexArray:
         """Return CN(0, 1) draws in single precision, shape (B, *shape), by Box and Muller."""

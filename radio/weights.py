@@ -1,13 +1,10 @@
-"""Scalar weights on each AP's combiners: LSFD in the uplink, power in the downlink."""
-
-from typing import Literal
+"""Large-scale fading decoding: a weight for each AP's soft estimates."""
 
 import numpy as np
 
 from radio.arrays import BoolArray, ComplexArray, RealArray, adjoint, ratio
+from radio.clusters import neighbours
 from radio.moments import Moments
-
-PowerRule = Literal["per_ap", "per_ue"]
 
 
 def lsfd_weights(moments: Moments, powers_w: RealArray, serving: BoolArray) -> ComplexArray:
@@ -26,20 +23,7 @@ def lsfd_weights(moments: Moments, powers_w: RealArray, serving: BoolArray) -> C
     return weights
 
 
-def downlink_powers(
-    rule: PowerRule, gains: RealArray, powers_w: RealArray, serving: BoolArray
-) -> RealArray:
-    """Return p_mk = p_k β_mk / Σ β in watts, shape (M, K).
-
-    The sum runs over the UEs that the AP serves (`per_ap`) or the UE's serving APs (`per_ue`).
-    """
-    served = gains * serving
-    totals = served.sum(axis=1 if rule == "per_ap" else 0, keepdims=True)
-    powers: RealArray = powers_w * ratio(served, totals)
-    return powers
-
-
-def precoder_scales(powers_w: RealArray, norms: RealArray) -> RealArray:
-    """Return η = √(p / E‖v‖²), and 0 where the combiner is zero."""
-    scales: RealArray = np.sqrt(ratio(powers_w, norms))
-    return scales
+def among_neighbours(moments: Moments, serving: BoolArray) -> Moments:
+    """Return the moments that partial LSFD counts: those of UEs with an AP in common."""
+    near = neighbours(serving)
+    return Moments(moments.mean * near, moments.variance * near, moments.norm)

@@ -12,6 +12,8 @@ from protocol.topology.graph import CPU, Topology
 _LARGEST = 1e100
 _DEEPEST = 8
 _NUMBER = (int, float)
+_OF_EACH_UE = ("se_predicted", "se_measured", "se_error", "ber", "se_ergodic", "power_w")
+_OF_EACH_AP = ("ap_power_w", "ap_power_measured_w", "ap_power_error_w")
 _SHOWN_SETTINGS: dict[str, tuple[type, ...]] = {
     "network.antennas": _NUMBER,
     "network.area_m": _NUMBER,
@@ -20,6 +22,7 @@ _SHOWN_SETTINGS: dict[str, tuple[type, ...]] = {
     "channel.fading": (str,),
     "processing.scheme": (str,),
     "processing.estimator": (str,),
+    "downlink.power": (str,),
     "fronthaul.format": (str,),
     "links.deadline_s": (*_NUMBER, type(None)),
     "run.blocks": _NUMBER,
@@ -27,6 +30,8 @@ _SHOWN_SETTINGS: dict[str, tuple[type, ...]] = {
 }
 _OPTIONAL_SETTINGS: dict[str, tuple[type, ...]] = {
     "topology.shape": (str,),
+    "uplink.power": (str,),
+    "downlink.ap_power_w": _NUMBER,
     "fronthaul.downlink_format": (str,),
     **{f"fronthaul.{key}": _NUMBER for key in BUDGETS},
 }
@@ -66,6 +71,10 @@ def _settings(result: ResultData) -> Iterator[str]:
         table = result.scenario.get(section, {})
         if not isinstance(table, dict) or not isinstance(table.get(key), (*kinds, type(None))):
             yield f"scenario.{dotted}"
+    powers_w = result.scenario["network"].get("power_w")
+    each_ue = powers_w if isinstance(powers_w, list) and powers_w else [powers_w]
+    if not all(isinstance(power_w, _NUMBER) for power_w in each_ue):
+        yield "scenario.network.power_w"
     if result.scenario["network"]["area_m"] < 1 / _LARGEST:
         yield "scenario.network.area_m"
 
@@ -116,8 +125,8 @@ def _sizes(result: ResultData) -> Iterator[str]:
         parts: dict[str, Performance | None] = {name: whole_run}
         parts |= {f"epochs.{i}.{name}": getattr(e, name) for i, e in enumerate(result.epochs)}
         lists += [
-            (f"{where}.{key}", getattr(part, key, None), ues)
+            (f"{where}.{key}", getattr(part, key, None), aps if key in _OF_EACH_AP else ues)
             for where, part in parts.items()
-            for key in ("se_predicted", "se_measured", "se_error", "ber")
+            for key in (*_OF_EACH_UE, *_OF_EACH_AP)
         ]
     yield from (where for where, items, size in lists if items is not None and len(items) != size)

@@ -10,13 +10,14 @@ from rich.table import Table
 from rich.text import Text
 
 from cellfree.output import topology as words
+from cellfree.output.power import power_lines
 from cellfree.output.units import counted, si
 from cellfree.output.variables import variables_read
 from deploy.result import Load, Performance, ResultData
 from protocol.links.outcomes import LinkReport
 
 _MOST_ROWS = 12
-_WIDTH = 88
+_WIDTH = 90
 
 
 def as_text(result: ResultData) -> str:
@@ -40,6 +41,8 @@ def _parts(result: ResultData) -> Iterator[RenderableType]:
     if result.partial:
         yield Text(f"Partial result: {result.stop_reason}", "bold red")
     yield _efficiency_table(result)
+    if lines := [line for name in result.directions() for line in power_lines(result, name)]:
+        yield Text("\n".join(lines) + "\n")
     if result.network.replayed_samples:
         yield Text(
             "Predicted SE treats the channels as Gaussian. A run replays the file's "
@@ -81,26 +84,33 @@ def _mean(values: list[float] | None) -> str:
     return "-" if values is None else f"{statistics.fmean(values):.3f}"
 
 
+def _efficiency_cells(values: list[float], errors: list[float] | None = None) -> list[str]:
+    """Each UE's, and then the mean and the worst."""
+    margins = [f" ± {error:.3f}" for error in errors] if errors else [""] * len(values)
+    cells = [f"{se:.3f}{margin}" for se, margin in zip(values, margins, strict=True)]
+    return [*cells, _mean(values) + " " * len(margins[0]), cells[values.index(min(values))]]
+
+
 def _efficiency_table(result: ResultData) -> RenderableType:
     ues = range(len(result.network.pilots))
     columns: dict[str, list[str]] = {}
     for name, part in result.directions().items():
-        predicted = [f"{value:.3f}" for value in part.se_predicted]
-        columns[f"{name}\npredicted"] = [*predicted, _mean(part.se_predicted)]
+        columns[f"{name}\npredicted"] = _efficiency_cells(part.se_predicted)
         if part.se_measured is not None:
-            errors = [f" ± {e:.3f}" for e in part.se_error] if part.se_error else [""] * len(ues)
-            cells = [f"{se:.3f}{error}" for se, error in zip(part.se_measured, errors, strict=True)]
-            columns[f"{name}\nmeasured"] = [*cells, _mean(part.se_measured) + " " * len(errors[0])]
+            columns[f"{name}\nmeasured"] = _efficiency_cells(part.se_measured, part.se_error)
+        if part.se_ergodic is not None:
+            columns[f"{name}\nergodic"] = _efficiency_cells(part.se_ergodic)
         if part.ber is not None:
             known = [ber for ber in part.ber if ber is not None]
-            rates = [*part.ber, statistics.fmean(known)]
+            rates = [*part.ber, statistics.fmean(known), max(known)]
             columns[f"{name}\nBER"] = ["-" if ber is None else f"{ber:.1e}" for ber in rates]
     table = _table("SE in\nbit/s/Hz", *columns)
     for ue in ues[:_MOST_ROWS]:
         table.add_row(f"UE {ue}", *(cells[ue] for cells in columns.values()))
     if len(ues) > _MOST_ROWS:
         table.add_row(f"{len(ues) - _MOST_ROWS} more")
-    table.add_row("mean", *(cells[-1] for cells in columns.values()), style="bold")
+    table.add_row("mean", *(cells[-2] for cells in columns.values()), style="bold")
+    table.add_row("worst", *(cells[-1] for cells in columns.values()))
     return _spaced(table)
 
 

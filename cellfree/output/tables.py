@@ -5,7 +5,7 @@ import io
 import math
 import numbers
 import statistics
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 from cellfree.output.topology import hubs_in, topology_of
 from deploy.result import FlowRates, Load, Performance, Rates, ResultData
@@ -13,7 +13,9 @@ from protocol.links.outcomes import LinkReport
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
-_UE = ("ue", "se_predicted", "se_measured", "se_error", "ber")
+_UE = ("se_predicted", "se_measured", "se_error", "ber")
+_MORE_OF_A_UE = ("se_ergodic", "power_w")
+_AP_POWER = ("ap_power_w", "ap_power_measured_w", "ap_power_error_w")
 _BLOCKS = ("blocks", "blocks_complete", "blocks_partial", "blocks_lost", "blocks_per_second")
 _RATES = tuple(Rates.model_fields)
 _TOTALS = (
@@ -52,10 +54,8 @@ def _cell(value: object) -> str:
     return f"'{text}" if could_run else text
 
 
-def _of_each_ue(part: Performance) -> Iterator[tuple[object, ...]]:
-    columns = part.se_predicted, part.se_measured, part.se_error, part.ber
-    for ue in range(len(part.se_predicted)):
-        yield ue, *(column[ue] if column else None for column in columns)
+def _row(part: Performance, names: Sequence[str], index: int) -> list[object]:
+    return [values[index] if (values := getattr(part, name)) else None for name in names]
 
 
 def _pick(part: object, names: Sequence[str]) -> list[object]:
@@ -71,29 +71,42 @@ def _summary(result: ResultData) -> bytes:
             *_pick(part, _BLOCKS),
             *_pick(getattr(result.fronthaul, name), _RATES + _TOTALS),
             result.network.cable_m,
+            *(min(se) if se else None for se in (part.se_predicted, part.se_measured)),
         ]
         for name, part in result.directions().items()
     )
     means = "mean_se_predicted", "mean_se_measured"
-    return csv_bytes(["direction", "partial", *means, *_BLOCKS, *_RATES, *_TOTALS, "cable_m"], rows)
+    last = "cable_m", "worst_se_predicted", "worst_se_measured"
+    return csv_bytes(["direction", "partial", *means, *_BLOCKS, *_RATES, *_TOTALS, *last], rows)
 
 
 def _efficiency(result: ResultData) -> bytes:
-    rows = ([name, *row] for name, part in result.directions().items() for row in _of_each_ue(part))
-    return csv_bytes(["direction", *_UE], rows)
+    names, ues = (*_UE, *_MORE_OF_A_UE), range(len(result.network.pilots))
+    parts = result.directions().items()
+    rows = ([name, ue, *_row(part, names, ue)] for name, part in parts for ue in ues)
+    return csv_bytes(["direction", "ue", *names], rows)
 
 
 def _epochs(result: ResultData) -> bytes:
     aps = len(result.network.serving)
     rows = (
-        [e.epoch, e.first_block, len(e.aps), name, part.blocks, *row, hubs_in(e.parents, aps)]
+        [
+            *(e.epoch, e.first_block, len(e.aps), name, part.blocks, ue),
+            *(*_row(part, _UE, ue), hubs_in(e.parents, aps), *_row(part, _MORE_OF_A_UE, ue)),
+        ]
         for e in result.epochs
         for name in result.directions()
         if (part := getattr(e, name))
-        for row in _of_each_ue(part)
+        for ue in range(len(result.network.pilots))
     )
-    header = ["epoch", "first_block", "ap_count", "direction", "blocks", *_UE, "hub_count"]
-    return csv_bytes(header, rows)
+    header = ["epoch", "first_block", "ap_count", "direction", "blocks", "ue", *_UE, "hub_count"]
+    return csv_bytes([*header, *_MORE_OF_A_UE], rows)
+
+
+def _ap_power(result: ResultData) -> bytes:
+    part = result.downlink or Performance(se_predicted=[])
+    rows = ([ap, *_row(part, _AP_POWER, ap)] for ap in range(len(part.ap_power_w or ())))
+    return csv_bytes(["ap", *_AP_POWER], rows)
 
 
 def _load(result: ResultData) -> bytes:
@@ -123,5 +136,6 @@ TABLES: dict[str, Callable[[ResultData], bytes]] = {
     "load.csv": _load,
     "messages.csv": _messages,
     "links.csv": _links,
+    "ap_power.csv": _ap_power,
 }
 """A result's tables, by file name. Each has the same columns for every result."""

@@ -9,7 +9,7 @@ from cellfree.paper.layout import Case, Comparison, Outcome
 from cellfree.paper.sampling import over_pilots
 from deploy.scenario.model import Scenario
 from radio.arrays import RealArray
-from radio.weights import PowerRule
+from radio.power.downlink import RuleName
 
 Row = dict[str, Any]
 Point = tuple[int | str, int]
@@ -93,7 +93,7 @@ def mean_rows(study: Study, outcomes: dict[Point, list[Outcome]]) -> list[Row]:
     """Return each curve's mean SE per UE, and OBE's lead over it on the same layouts."""
     rows = []
     for value in study.values:
-        curves: dict[tuple[PowerRule, Case], list[Outcome]] = {}
+        curves: dict[tuple[RuleName, Case], list[Outcome]] = {}
         for seed in study.seeds:
             for outcome in outcomes[value, seed]:
                 curves.setdefault((outcome.power_rule, outcome.case), []).append(outcome)

@@ -14,9 +14,9 @@ from radio.equalizer import Equalizer
 from radio.frame import Direction
 from radio.moments import Draws, Moments
 from radio.pipeline import Designer
+from radio.power.downlink import DownlinkRule, RuleName
 from radio.prediction import SinrSums
 from radio.schemes.table import load_scheme
-from radio.weights import PowerRule
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Comparison:
 
     cases: tuple[Case, ...]
     direction: Direction = "uplink"
-    power_rules: tuple[PowerRule, ...] = ("per_ap",)
+    power_rules: tuple[RuleName, ...] = ("per_ap",)
     sampler: Sampler = over_channels
 
 
@@ -42,7 +42,7 @@ class Outcome:
     """Each UE's SE in bit/s/Hz, shape (K,)."""
 
     case: Case
-    power_rule: PowerRule
+    power_rule: RuleName
     monte_carlo: RealArray
     closed_form: RealArray | None
 
@@ -86,7 +86,7 @@ def compare(comparison: Comparison, scenario: Scenario) -> list[Outcome]:
     trained = sample({case: None for case in cases if not schemes[case].has_closed_form}, training)
     for case, rule in product(cases, comparison.power_rules):
         draws = _Drawn(**vars(training), found=trained[case]) if case in trained else training
-        own = replace(settings, scheme=case.scheme, power_rule=rule, training=draws)
+        own = replace(settings, scheme=case.scheme, downlink=DownlinkRule(rule), training=draws)
         rehearsals[case, rule] = Designer(own, interface).rehearse(aps, knowledge[case.estimator])
     sampled = sample({case: one.equalizer for (case, _), one in rehearsals.items()}, evaluation)
     outcomes = []

@@ -3,6 +3,7 @@
 from cellfree.studies.model import BUDGET_KEYS, Setting, identity
 from deploy.scenario.model import Scenario, plain
 from deploy.scenario.sections import ClustersSection
+from radio.power.downlink import DownlinkRule
 from radio.schemes.families import NetworkScheme
 from radio.schemes.table import load_scheme
 
@@ -30,13 +31,19 @@ def without_idle_keys(variants: list[Variant]) -> list[Variant]:
 
 
 def _idle(scenario: Scenario, scheme: NetworkScheme) -> set[str]:
-    topology = scenario.topology
+    topology, mobility, downlink = scenario.topology, scenario.mobility, scenario.downlink.power
+    stands_still = mobility.every_blocks is None and mobility.speed_mps is None
     is_idle = {
         tuple(BUDGET_KEYS.values()): scenario.fronthaul.format != "adaptive",
         ("topology.branches",): topology.shape == "star",
         ("topology.shape", "topology.branches", "topology.hubs"): topology.parents is not None,
         _CLUSTER_KEYS: not scheme.takes_clusters,
         ("processing.fusion",): not scheme.fusions,
+        ("uplink.exponent",): scenario.uplink.power != "fractional",
+        ("downlink.ap_power_w",): not DownlinkRule(downlink).has_limit,
+        ("downlink.exponent", "downlink.share_exponent"): downlink != "fractional",
+        ("downlink.share_exponent",): scheme.scales_each_ap,
+        ("channel.carrier_hz",): scenario.channel.los_phase != "geometric" and stands_still,
     }
     return {key for keys, applies in is_idle.items() if applies for key in keys}
 

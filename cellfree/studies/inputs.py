@@ -7,6 +7,7 @@ from pathlib import Path
 
 from deploy.errors import InputError
 from deploy.scenario.model import Scenario
+from deploy.scenario.reading import PLUGIN_KEYS
 from radio.plugins import is_plugin
 
 
@@ -19,9 +20,10 @@ def input_files(scenario: Scenario) -> dict[str, str]:
         "network.ue_positions": network.ue_positions,
         "processing.estimator_file": processing.estimator_file,
     }
-    for name in ("scheme", "estimator"):
-        if is_plugin(path := getattr(processing, name)):
-            named[f"processing.{name}"] = path.rpartition(":")[0]
+    for section, names in PLUGIN_KEYS.items():
+        for name in names:
+            if is_plugin(path := getattr(getattr(scenario, section), name)):
+                named[f"{section}.{name}"] = path.rpartition(":")[0]
     return {name: key for key, name in named.items() if isinstance(name, str)}
 
 

@@ -50,7 +50,7 @@ class Study(Part):
 
 
 class Figures(Part):
-    """One direction of a point. Lists have a value for each UE. Only a run fills the optional."""
+    """One direction of a point. Lists have a value for each UE, but for `ap_power_w`."""
 
     se_predicted: list[float]
     se_measured: list[float] | None
@@ -63,6 +63,9 @@ class Figures(Part):
     blocks_partial: int | None
     blocks_lost: int | None
     cpu_bps: float | None = None
+    se_ergodic: list[float] | None = None
+    power_w: list[float] | None = None
+    ap_power_w: list[float] | None = None
 
     @property
     def se(self) -> list[float]:

@@ -46,7 +46,7 @@ class Formats:
             return [width for width in self.widths if width for _ in range(rows_each)]
         if name in ("symbols", "samples"):
             return payloads.uplink
-        if name in ("scales", "gains", "variance", "norm"):
+        if name in ("scales", "phases", "data_powers_w", "gains", "variance", "norm"):
             return "float64"
         return "hermitian" if name == "covariance" else "complex128"
 

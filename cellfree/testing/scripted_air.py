@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
-import numpy as np
 import zmq
 
 from cellfree.testing.network import LOOPBACK
@@ -63,7 +62,8 @@ class ScriptedAir:
         elif isinstance(message, emulator.Heard | emulator.Transmission):
             if (blocks := self._downlink_blocks.get(message.batch)) is None:
                 raise ProtocolError("late", f"{message.type} of the unknown batch {message.batch}")
-            self.heard[message.batch] = np.matmul(*self._service.radiated(message, blocks))
+            sent = self._service.radiated(message, blocks)
+            self.heard[message.batch] = sent.gains @ sent.streams
         elif isinstance(message, emulator.LinkTraffic):
             self.traffic[message.batch].append(message.rows)
         elif isinstance(message, emulator.LinkRequest):

@@ -1,22 +1,26 @@
 """What a reader must know about a result's SE: who gets none, and where the prediction is weak."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from deploy.analysis.plan import Plan
 from deploy.analysis.spans import EpochRecord, performance
 from protocol.samples.scaled import DISTORTIONS
-from protocol.wording import listed
+from protocol.wording import listed, name_aps
 from radio.arrays import BoolArray
 from radio.frame import Direction
+from radio.power.coverage import FAINT_SNR
 
-_FAINT_SNR = 1e-3
 _COARSE, _VERY_COARSE = DISTORTIONS[5], DISTORTIONS[3]
 _NOTABLE_GAP = 0.03
+_NOTABLE_EXCESS = 1.01
 
 
 def caveats(first: Plan, epochs: list[EpochRecord]) -> list[str]:
     """Return the warnings that `run` and `analyze` share."""
-    return [*_coverage(first), *_starvation(first, epochs), *_coarseness(first, epochs)]
+    checks = _starvation, _control, _excess, _coarseness
+    return [*_coverage(first), *(warning for check in checks for warning in check(first, epochs))]
 
 
 def _name(ues: BoolArray) -> str:
@@ -26,7 +30,7 @@ def _name(ues: BoolArray) -> str:
 def _coverage(first: Plan) -> list[str]:
     network = first.network
     snr = network.truth(0).gains.sum(axis=0) * network.interface.data_powers_w
-    unserved, faint = (snr > 0) & ~first.reached, first.reached & (snr < _FAINT_SNR)
+    unserved, faint = (snr > 0) & ~first.reached, first.reached & (snr < FAINT_SNR)
     causes = {
         "no coverage: every link to it is zero, so its SE is 0": snr == 0,
         "no AP that serves it, so its SE is 0. Check [clusters] and the estimator": unserved,
@@ -48,6 +52,49 @@ def _starvation(first: Plan, epochs: list[EpochRecord]) -> list[str]:
         f"{_name(ever)} has no bits within the budget{when}, so its uplink SE is 0"
         f"{' there' if when else ''}. Raise the budget."
     ]
+
+
+def _control(first: Plan, epochs: list[EpochRecord]) -> Iterator[str]:
+    network = first.network
+    controls = [s.control for epoch in epochs for s in epoch.spans(network.directions[0])[:1]]
+    for direction in first.design.control:
+        if direction == "downlink" and direction not in network.directions:
+            continue
+        each_epoch = [control[direction] for control in controls or [first.design.control]]
+        rule = f'{direction}.power = "{getattr(network.scenario, direction).power}"'
+        if times := sum(bool(control.left_out) for control in each_epoch):
+            ever = [ue for control in each_epoch for ue in control.left_out]
+            yield (
+                f"{_name(np.isin(range(network.interface.ues), ever))} is left out of {rule}"
+                f"{_when(times, len(each_epoch))} and gets no power, since next to nothing gets "
+                "through to it. It would have dragged the others down."
+            )
+        if times := sum(not control.has_settled for control in each_epoch):
+            yield (
+                f"{rule} did not settle{_when(times, len(each_epoch))}. The result has the best "
+                "powers that it met."
+            )
+
+
+def _when(times: int, epochs: int) -> str:
+    return f" in {times} of the {epochs} epochs" if epochs > 1 else ""
+
+
+def _excess(first: Plan, epochs: list[EpochRecord]) -> Iterator[str]:
+    network, rule = first.network, first.network.designer.settings.downlink
+    if not rule.has_limit and network.scenario.downlink.ap_power_w is not None:
+        yield (
+            f'downlink.power = "{rule.name}" takes no notice of downlink.ap_power_w. To keep to '
+            'it, choose "fractional", "duality" or "max_min".'
+        )
+    each_span = [span.sent_w for epoch in epochs for span in epoch.spans("downlink")]
+    if rule.has_limit and each_span:
+        peaks = np.max(each_span, axis=0) / rule.limit_w
+        if over := np.flatnonzero(peaks > _NOTABLE_EXCESS).tolist():
+            yield (
+                f"the power of {name_aps(over, network.aps)} is up to {peaks.max():.3g} times the "
+                "limit, because the CPU set it from statistics that are estimated or out of date."
+            )
 
 
 def _coarseness(first: Plan, epochs: list[EpochRecord]) -> list[str]:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from deploy.analysis import motion
 from deploy.errors import InputError
 from deploy.files.channels import ChannelFile, read_channels
 from deploy.files.limits import MAX_APS
@@ -15,11 +16,17 @@ from deploy.files.request import Request
 from deploy.scenario.model import Scenario
 from radio.arrays import ComplexArray, RealArray
 from radio.geometry import Layout, uniform_positions
-from radio.propagation import Propagation, shadowing_after, thermal_noise_w
+from radio.propagation import Propagation, TextbookPropagation, thermal_noise_w
 from radio.statistics import LinkStatistics, sample_statistics
 from radio.streams import Purpose
 
 _REMEMBERED_STEPS = 3
+_TEXTBOOK = {
+    "channel.fading": "rayleigh",
+    "channel.angular_spread_deg": 15.0,
+    "channel.shadowing_db": 4.0,
+    "network.height_m": 10.0,
+}
 _REPLACING_KEYS = {
     "p": "network.power_w",
     "pilot": "frame.pilots",
@@ -57,15 +64,17 @@ class GeneratedChannels:
         )
         wrap_m = network.area_m if network.wrap_around else None
         self._layout = Layout(self.ap_positions, self.ue_positions, network.height_m, wrap_m)
-        self._model = Propagation(
+        self._unknown_phase = channel.los_phase == "unknown"
+        self._model = (TextbookPropagation if channel.generator == "textbook" else Propagation)(
             network.antennas,
             channel.fading,
             channel.generator,
             channel.angular_spread_deg,
             channel.shadowing_db,
             channel.noise_power_w or thermal_noise_w(channel.bandwidth_hz, channel.noise_figure_db),
+            motion.wavelength_m(scenario) if channel.los_phase == "geometric" else None,
         )
-        self._seed, self._step_m = seed, scenario.mobility.step_m
+        self._seed, self._step_m = seed, motion.step_m(scenario)
         self._ap_shadowing = self._model.ap_shadowing(self._layout, seed)
         self._ue_shadowing = [self._model.ue_shadowing(self._layout, seed)]
         self.statistics = lru_cache(_REMEMBERED_STEPS)(self._statistics)
@@ -74,9 +83,11 @@ class GeneratedChannels:
         """Return the statistics after this many moves."""
         while (next_step := len(self._ue_shadowing)) <= step:
             fresh = self._model.ue_shadowing(self._layout_at(next_step), self._seed, next_step)
-            self._ue_shadowing.append(shadowing_after(self._ue_shadowing[-1], fresh, self._step_m))
-        layout = self._layout_at(step)
-        return self._model.statistics(layout, self._ap_shadowing, self._ue_shadowing[step])
+            after = self._model.shadowing_after(self._ue_shadowing[-1], fresh, self._step_m)
+            self._ue_shadowing.append(after)
+        shadowing = self._ap_shadowing, self._ue_shadowing[step]
+        links = self._model.statistics(self._layout_at(step), *shadowing)
+        return links.with_phase(unknown=self._unknown_phase)
 
     def _layout_at(self, step: int) -> Layout:
         return self._layout.walked(step * self._step_m, self._seed)
@@ -116,6 +127,8 @@ def request_of(scenario: Scenario) -> Request:
     """Return how the scenario's files are to be read."""
     channel = scenario.channel
     replaced = {name for name, key in _REPLACING_KEYS.items() if _is_set(scenario, key)}
+    if scenario.clusters.rule is not None and "serving" not in channel.variables:
+        replaced.add("serving")
     if channel.fading == "rayleigh":
         replaced.add("g_los")
     if scenario.processing.estimator != "custom":
@@ -174,13 +187,18 @@ def settled(
                 f"Remove network.{name}: the size follows from it."
             )
         found[f"network.{name}"] = size
-    return scenario.updated(
-        {
-            key: value
-            for key, value in found.items()
-            if value is not None and not _is_set(scenario, key)
-        }
-    )
+    return motion.with_steps(_filled(scenario, found))
+
+
+def with_generators_defaults(scenario: Scenario) -> Scenario:
+    """Return the scenario with its generator's own values for the keys that are not set."""
+    is_textbook = scenario.channel.generator == "textbook" and scenario.channel.file is None
+    return _filled(scenario, _TEXTBOOK) if is_textbook else scenario
+
+
+def _filled(scenario: Scenario, values: dict[str, Any]) -> Scenario:
+    unset = (key for key in values if values[key] is not None and not _is_set(scenario, key))
+    return scenario.updated({key: values[key] for key in unset})
 
 
 def _is_set(scenario: Scenario, key: str) -> bool:
@@ -203,16 +221,18 @@ def file_channels(
     """Scale a file's channels to the noise."""
     noise_w, samples = scenario.channel.noise_power_w or 1.0, None
     if file.samples is not None:
-        if scenario.channel.fading == "rayleigh":
-            raise InputError(
-                'channel.fading = "rayleigh" has no meaning for measured samples, which are '
-                "replayed as they are. Remove it."
-            )
+        for key, value in (("fading", "rayleigh"), ("los_phase", "unknown")):
+            if getattr(scenario.channel, key) == value:
+                raise InputError(
+                    f'channel.{key} = "{value}" has no meaning for measured samples, which are '
+                    "replayed as they are. Remove it."
+                )
         samples = file.samples / np.sqrt(noise_w)
         statistics = sample_statistics(samples)
     else:
         assert file.covariance is not None
         mean = np.zeros_like(_links(file)) if file.los is None else file.los
         statistics = LinkStatistics(mean / np.sqrt(noise_w), file.covariance / noise_w)
+        statistics = statistics.with_phase(unknown=scenario.channel.los_phase == "unknown")
     ap_positions = positions.get("aps", file.ap_positions)
     return FileChannels(statistics, samples, ap_positions, positions.get("ues", file.ue_positions))

@@ -52,13 +52,14 @@ def setup_payloads(plan: Plan) -> dict[str, IntArray]:
     kind, (aps, ues, antennas) = plan.scheme.report_kind, plan.knowledge.statistics.mean.shape
     design, tree = plan.design, plan.design.tree
     report = sum(payload_bytes(*array[1:]) for array in report_arrays(kind, ues, antennas))
-    each_stream, equalizer = np.full(aps, 8), design.equalizer
+    each_stream, equalizer = np.full(aps, design.precoder_scales.itemsize), design.equalizer
     if equalizer is not None:
         each_stream += 16 * antennas**2 + (0 if equalizer.offsets is None else 16 * antennas)
     if design.fusion_weights is not None:
         is_alone = [tree.parents[row] == ROOT and not tree.children[row] for row in range(aps)]
         each_stream += 16 * ~np.array(is_alone)
-    updates = tree.gathered(design.serving.sum(1) * each_stream)
+    powers = 8 * ues * ("uplink" in design.control)
+    updates = tree.gathered(design.serving.sum(1) * each_stream + powers)
     if filters := design.combining.filters:
         pairs = zip(filters["uplink"], filters["downlink"], strict=True)
         sizes = [up.size + down.size * (not np.array_equal(up, down)) for up, down in pairs]

@@ -9,6 +9,7 @@ import numpy as np
 from deploy.analysis import channels as sources
 from deploy.analysis.cabling import Cabling, lay_cables
 from deploy.analysis.formats import quantisation_of
+from deploy.analysis.motion import phase_warnings
 from deploy.analysis.plausibility import unit_warnings
 from deploy.analysis.resources import keep_freed_memory, require_memory_for_analysis
 from deploy.errors import InputError
@@ -29,6 +30,8 @@ from radio.moments import Draws
 from radio.pilots import PilotPlan, greedy_pilots, round_robin_pilots
 from radio.pipeline import Designer, DesignSettings
 from radio.plugins import load_plugin
+from radio.power.downlink import DownlinkRule
+from radio.power.uplink import UplinkRule
 from radio.schemes.table import load_scheme
 from radio.statistics import LinkStatistics
 from radio.streams import Purpose
@@ -129,7 +132,7 @@ class Network:
 
 def build_network(scenario: Scenario) -> Network:
     """Read the scenario's files and check it whole. Raises InputError."""
-    check_sources(scenario)
+    check_sources(scenario := sources.with_generators_defaults(scenario))
     file = sources.read_channel_file(scenario)
     positions = sources.given_positions(scenario, file)
     scenario = sources.settled(scenario, file, positions)
@@ -147,6 +150,7 @@ def build_network(scenario: Scenario) -> Network:
         *file_warnings(scenario),
         *(file.warnings if file else ()),
         *unit_warnings(scenario, file, channels.statistics(0).gains, powers_w),
+        *phase_warnings(scenario),
     )
     processing = scenario.processing
     if processing.estimator not in ESTIMATORS:
@@ -159,7 +163,8 @@ def build_network(scenario: Scenario) -> Network:
         processing.shrinkage,
     )
     pilots = _pilots(scenario, learning, channels.statistics(0), powers_w)
-    interface = AirInterface(frame, pilots, powers_w, scenario.run.modulation)
+    unknown_phase = scenario.channel.los_phase == "unknown"
+    interface = AirInterface(frame, pilots, powers_w, scenario.run.modulation, unknown_phase)
     payloads = Payloads.of(_welcome(scenario, interface), BITS_PER_SYMBOL[interface.modulation])
     estimator, estimator_read = _given_estimator(scenario, file)
     return Network(
@@ -189,10 +194,14 @@ def _welcome(scenario: Scenario, interface: AirInterface) -> dict[str, Any]:
 
 def _design_settings(scenario: Scenario, payloads: Payloads) -> DesignSettings:
     processing, clusters = scenario.processing, scenario.clusters.model_dump()
+    downlink = scenario.downlink
+    limit_w = downlink.ap_power_w or float(np.mean(scenario.network.power_w))
     return DesignSettings(
         scheme=processing.scheme,
         fusion=processing.fusion,
-        power_rule=scenario.downlink.power,
+        uplink=UplinkRule(scenario.uplink.power, scenario.uplink.exponent),
+        downlink=DownlinkRule(downlink.power, limit_w, downlink.exponent, downlink.share_exponent),
+        calibration_rad=float(np.radians(scenario.channel.calibration_error_deg)),
         clusters=ClusterRule(clusters.pop("serving"), **clusters),
         training=Draws(processing.training_draws, scenario.seed, Purpose.TRAINING),
         quantisation=quantisation_of(scenario, payloads, load_scheme(processing.scheme)),

@@ -3,20 +3,31 @@
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from deploy.analysis.network import Network
 from deploy.errors import InputError, NoBitsError
-from radio.arrays import BoolArray, RealArray
+from radio.arrays import BoolArray, ComplexArray, RealArray
 from radio.bits.paths import hops_to_cpu
+from radio.design import Control
 from radio.frame import Direction, Frame
 from radio.pipeline import Rehearsal
 from radio.plugins import blamed, is_plugin
-from radio.prediction import Prediction
+from radio.power.uplink import SILENCE
 from radio.tree import ROOT, Tree
+
+
+class Forecast(NamedTuple):
+    """One direction's SINR and mean gain for each UE, and the power of each UE or each AP."""
+
+    sinr: RealArray
+    gain: ComplexArray
+    sent_w: RealArray
+    ergodic_bits: RealArray | None = None
 
 
 @dataclass(frozen=True)
@@ -31,21 +42,35 @@ class Plan(Rehearsal):
         """The APs work side by side, and then the CPU does."""
         return self.slowest_ap_s + self.cpu_s
 
-    def predictions(self, block: int) -> dict[Direction, Prediction]:
+    def predictions(self, block: int) -> dict[Direction, Forecast]:
         """Evaluate the design on the true channel as it is at this block."""
-        network = self.network
-        truth = network.truth(block)[self.design.aps]
+        network, design = self.network, self.design
+        truth = network.truth(block)[design.aps]
         with _explained(network):
             sums = self.sinr_sums(truth, network.evaluation_draws, network.directions)
-            predictions = {d: sums.prediction(d) for d in network.directions}
-            if not all(np.isfinite(one.sinr).all() for one in predictions.values()):
+            up, down = sums.prediction("uplink"), sums.prediction("downlink")
+            # While the CPU's statistics hold, its own figure is as good as a second sample.
+            is_known = design.radiated_w is not None and self.knowledge.is_true_of(truth)
+            radiated_w = np.zeros(network.aps)
+            radiated_w[design.aps] = design.radiated_w if is_known else sums.radiated_w.sum(axis=1)
+            sends = design.data_powers_w > SILENCE * network.interface.pilots.powers_w
+            both = {
+                "uplink": Forecast(
+                    up.sinr, up.gain, design.data_powers_w * sends, sums.ergodic_bits
+                ),
+                "downlink": Forecast(down.sinr, down.gain, radiated_w),
+            }
+            if not all(np.isfinite(both[d].sinr).all() for d in network.directions):
                 raise FloatingPointError("the SINR is not finite")
-        return predictions
+        return {direction: both[direction] for direction in network.directions}
 
-    @property
+    @cached_property
     def reached(self) -> BoolArray:
         """Whether any AP has a channel to each UE and serves it, shape (K,)."""
-        return np.asarray((self.design.precoder_scales > 0).any(axis=0))
+        design, gains = self.design, self.knowledge.statistics.gains
+        has_combiner = design.precoder_scales != 0
+        has_combiner[:, list(design.control.get("downlink", Control()).left_out)] = True
+        return np.asarray((design.serving & (gains > 0) & has_combiner).any(axis=0))
 
     @property
     def starved(self) -> BoolArray:

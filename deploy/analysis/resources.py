@@ -20,6 +20,7 @@ _PILES_IN_A_MESSAGE = 4
 _THREADS_IN_A_NODE = 7
 _PROCESS_BYTES = {"forkserver": 8e6, "spawn": 45e6}
 _MODELLED = ("scaled", "adaptive")
+_FROM_MOMENTS = ("duality", "max_min")
 _SMALLER = "Lower network.aps, network.ues or network.antennas"
 
 
@@ -43,12 +44,14 @@ def analysis_bytes(scenario: Scenario) -> float:
     aps, ues, antennas = scenario.network.aps, scenario.network.ues, scenario.network.antennas
     matrices = 16 * aps * (ues + scenario.frame.tau_p) * (antennas + 1) ** 2
     processing = scenario.processing
-    needs_weights = processing.fusion == "lsfd" or scenario.fronthaul.format.startswith(_MODELLED)
+    needs_weights = "lsfd" in processing.fusion or scenario.fronthaul.format.startswith(_MODELLED)
+    needs_weights |= scenario.uplink.power != "full" or scenario.downlink.power in _FROM_MOMENTS
     keeps_moments = load_scheme(processing.scheme).keeps_moments or needs_weights
     moments = 56 * aps * ues**2 if keeps_moments else 0
     observations = 100 * processing.observations * ues * antennas
     moves = scenario.run.blocks // (scenario.mobility.every_blocks or scenario.run.blocks)
-    scores = moves * (8000 + 1000 * ues + 100 * aps)
+    shadowing = 8 * aps * ues * (scenario.channel.generator == "textbook")
+    scores = moves * (8000 + 1000 * ues + 300 * aps + shadowing)
     solves = 64 * aps**2 + 48 * ues**3 / scenario.frame.tau_p
     return scores + 16 * matrices + moments + observations + solves
 

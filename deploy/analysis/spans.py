@@ -1,14 +1,18 @@
 """Spans, the stretches of blocks with one design and one true channel, and their averages."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from deploy.analysis.load import needed_payloads
 from deploy.analysis.plan import Plan, spectral_efficiency
+from deploy.analysis.power_meter import PowerMeter
 from deploy.analysis.score import Score
 from deploy.result import EpochResult, Performance
 from radio.arrays import BoolArray, ComplexArray, IntArray, RealArray
+from radio.design import Control
 from radio.frame import DIRECTIONS, Direction
 
 
@@ -16,7 +20,11 @@ from radio.frame import DIRECTIONS, Direction
 class Span:
     """What is predicted for one direction of a span and, in a run, what was measured."""
 
+    direction: Direction
     se_predicted: RealArray
+    se_ergodic: RealArray | None
+    sent_w: RealArray
+    control: Mapping[Direction, Control]
     gain: ComplexArray
     reached: BoolArray
     starved: BoolArray
@@ -24,6 +32,7 @@ class Span:
     payloads: dict[str, IntArray]
     cpu_links: BoolArray
     score: Score
+    radiated: PowerMeter = field(default_factory=PowerMeter)
     complete: int = 0
     partial: int = 0
     lost: int = 0
@@ -41,7 +50,13 @@ def open_spans(plan: Plan, block: int) -> dict[Direction, Span]:
     moves = plan.network.scenario.mobility.every_blocks is not None
     return {
         direction: Span(
+            direction,
             spectral_efficiency(prediction.sinr, frame, direction),
+            None
+            if prediction.ergodic_bits is None
+            else frame.data_share(direction) * prediction.ergodic_bits,
+            prediction.sent_w,
+            plan.design.control,
             prediction.gain,
             plan.reached,
             plan.starved,
@@ -93,17 +108,43 @@ def block_shares(spans: list[Span]) -> RealArray:
     return shares
 
 
+def _averaged(spans: list[Span], name: str) -> list[float] | None:
+    """None, unless every span has a value."""
+    values = [getattr(span, name) for span in spans]
+    if any(value is None for value in values):
+        return None
+    mean: list[float] = (block_shares(spans) @ np.array(values)).tolist()
+    return mean
+
+
+def _measured_power(spans: list[Span], has_error: bool) -> dict[str, Any]:
+    meters = [span.radiated for span in spans if span.radiated.blocks]
+    blocks = sum(meter.blocks for meter in meters)
+    totals = np.sum([meter.total for meter in meters], axis=0)
+    errors = np.sqrt(np.sum([meter.variance_of_total for meter in meters], axis=0))
+    if not blocks or not np.isfinite(totals + errors).all():
+        return {}
+    return {
+        "ap_power_measured_w": (totals / blocks).tolist(),
+        "ap_power_error_w": (errors / blocks).tolist() if has_error else None,
+    }
+
+
 def performance(spans: list[Span]) -> Performance:
     """Average spans by their blocks. A lost block, or a UE that no AP reaches, delivers nothing."""
-    predicted = block_shares(spans) @ np.array([span.se_predicted for span in spans])
+    forecast: dict[str, Any] = {
+        "se_predicted": _averaged(spans, "se_predicted"),
+        "se_ergodic": _averaged(spans, "se_ergodic"),
+        "power_w" if spans[0].direction == "uplink" else "ap_power_w": _averaged(spans, "sent_w"),
+    }
     counts = {
         f"blocks_{kind}": sum(getattr(span, kind) for span in spans)
         for kind in ("complete", "partial", "lost")
     }
     blocks = sum(counts.values())
     if not blocks:
-        return Performance(se_predicted=predicted.tolist())
-    measured, variance, errors, bits = np.zeros((4, len(predicted)))
+        return Performance(**forecast)
+    measured, variance, errors, bits = np.zeros((4, len(spans[0].gain)))
     for span in spans:
         if span.blocks:
             efficiency, error = span.score.spectral_efficiency()
@@ -116,7 +157,8 @@ def performance(spans: list[Span]) -> Performance:
     has_error = sum(span.complete + span.partial == 1 for span in spans) <= blocks // 10
     ber = [error / sent if sent else None for error, sent in zip(errors, bits, strict=True)]
     return Performance(
-        se_predicted=predicted.tolist(),
+        **forecast,
+        **_measured_power(spans, has_error),
         se_measured=measured.clip(0).tolist(),
         se_error=np.sqrt(variance).tolist() if has_error else None,
         ber=ber if bits.any() else None,

@@ -1,6 +1,8 @@
 """The lab's answers to APs: a share of the scenario for ours, and a whole radio for others'."""
 
 from dataclasses import asdict
+from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,10 +12,19 @@ from protocol.codec import Encodable, most_blocks
 from protocol.errors import ProtocolError
 from protocol.reports import pack_report
 from protocol.samples.tensor import Tensor, working_dtype
-from radio.air import Air
-from radio.arrays import ComplexArray
+from radio.air import Air, radiated_power
+from radio.arrays import ComplexArray, RealArray
+from radio.streams import BlockStream, Purpose
 
 _FOREVER = 2**53 - 1
+
+
+class Radiation(NamedTuple):
+    """The UEs hear `gains` (B, K, R) times `streams` (B, R, τ_d) of an AP with this power (B,)."""
+
+    gains: ComplexArray
+    streams: ComplexArray
+    power_w: RealArray
 
 
 class AirService:
@@ -22,6 +33,7 @@ class AirService:
     def __init__(self, network: Network) -> None:
         self._network, self.furthest_block = network, 0
         self._airs: dict[int, tuple[int, Air]] = {}
+        self._transmitters = cache(partial(BlockStream, network.scenario.seed, Purpose.FADING))
 
     def answer(self, request: Encodable) -> Encodable | None:
         """Return the reply to a request. Any other message has none."""
@@ -43,7 +55,7 @@ class AirService:
         """Return what one of our APs needs in order to draw its own air."""
         network, ap = self._network, request.ap
         step, every = network.step_at(request.block), network.scenario.mobility.every_blocks
-        truth = network.truth(request.block)[ap]
+        truth = network.truth(request.block)[ap].parts
         samples, given = self._samples(ap), network.given_estimator
         return emulator.Share(
             step=step,
@@ -60,7 +72,7 @@ class AirService:
     def _knowledge(self, request: emulator.KnowledgeRequest) -> emulator.KnowledgeReply:
         """Return what the scenario lets an AP know of its links."""
         knowledge = self._network.knowledge(np.array([request.ap]), request.block)[0]
-        arrays = vars(knowledge.statistics) | {"estimator": knowledge.estimator}
+        arrays = vars(knowledge.statistics.parts) | {"estimator": knowledge.estimator}
         return emulator.KnowledgeReply(block=request.block, **pack_report("statistics", arrays))
 
     def _received(self, request: emulator.AirRequest) -> emulator.AirSamples:
@@ -70,26 +82,47 @@ class AirService:
             detail = f"air_request.blocks is {request.blocks}, and may be at most {most}"
             raise ProtocolError("oversized", detail)
         blocks = range(request.first_block, request.first_block + request.blocks)
-        air = self._air(request.ap, blocks.start)
+        air, data = self._air(request.ap, blocks.start), None
+        if request.direction == "uplink":
+            data = _packed(air.data_samples(blocks, self._data_powers(request)))
         return emulator.AirSamples(
             first_block=blocks.start,
             pilots=_packed(air.pilot_samples(request.direction, blocks)),
-            data=_packed(air.data_samples(blocks)) if request.direction == "uplink" else None,
+            data=data,
         )
 
-    def radiated(
-        self, message: emulator.Heard | emulator.Transmission, blocks: range
-    ) -> tuple[ComplexArray, ComplexArray]:
-        """Return gains (B, K, R) and streams (B, R, τ_d), whose product the UEs hear of an AP."""
+    def _data_powers(self, request: emulator.AirRequest) -> RealArray | None:
+        """The UEs follow the CPU, and the AP passes on what that has told them."""
+        network = self._network
+        if request.data_powers_w is not None:
+            return network.payloads.data_powers(request, network.interface.pilots.powers_w)
+        if network.designer.settings.uplink.controls:
+            detail = "air_request.data_powers_w is needed with power control: copy the equalizer's"
+            raise ProtocolError("malformed", detail)
+        return None
+
+    def radiated(self, message: emulator.Heard | emulator.Transmission, blocks: range) -> Radiation:
+        """Return an AP's part of the downlink, with its transmitter's error."""
+        sent = self._as_sent(message, blocks)
+        if not (deviation_rad := self._network.designer.settings.calibration_rad):
+            return sent
+        errors = self._transmitters(message.ap).calibration_errors(blocks, deviation_rad)
+        return sent._replace(gains=sent.gains * errors.astype(sent.gains.dtype)[:, None, None])
+
+    def _as_sent(self, message: emulator.Heard | emulator.Transmission, blocks: range) -> Radiation:
         size, tau_d = self._network.scenario.network, self._network.interface.frame.tau_d
         if isinstance(message, emulator.Transmission):
             samples = message.unpack("samples", "complex128", (len(blocks), size.antennas, tau_d))
-            return self._air(message.ap, blocks.start).channels("downlink", blocks).conj(), samples
+            gains = self._air(message.ap, blocks.start).channels("downlink", blocks).conj()
+            return Radiation(gains, samples, radiated_power(samples))
         format = working_dtype(self._network.scenario.fronthaul.format).__name__
         rows = min(size.antennas, size.ues)
-        return (
+        return Radiation(
             message.unpack("gains", format, (len(blocks), size.ues, rows)),
             message.unpack("streams", format, (len(blocks), rows, tau_d)),
+            np.full(len(blocks), np.nan)
+            if message.power_w is None
+            else message.unpack("power_w", "float64", (len(blocks),)),
         )
 
     def _air(self, ap: int, block: int) -> Air:

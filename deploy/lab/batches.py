@@ -9,6 +9,7 @@ import numpy as np
 
 from deploy.analysis.network import Network
 from deploy.lab.accounts import Accounts
+from deploy.lab.air_service import Radiation
 from deploy.lab.links import Links, Passage
 from deploy.lab.relay_faults import RelayFaults
 from deploy.lab.scorer import Scorer
@@ -17,7 +18,7 @@ from protocol.errors import ProtocolError
 from protocol.messages import FLOWS_OF, flow_of
 from protocol.meter import UNKNOWN_LINK, MeterRow, Tally
 from protocol.samples.tensor import Tensor, working_dtype
-from radio.arrays import ComplexArray
+from radio.arrays import ComplexArray, RealArray
 from radio.frame import Direction
 
 _STREAMS_IN_A_PRODUCT = 16
@@ -29,6 +30,7 @@ class _Batch:
     blocks: range
     passage: Passage
     signal: ComplexArray
+    radiated_w: RealArray
     payloads: list[tuple[str, int, int]] = field(default_factory=list)
     in_the_air: list[tuple[ComplexArray, ComplexArray]] = field(default_factory=list)
     heard: set[int] = field(default_factory=set)
@@ -91,7 +93,8 @@ class BatchTracker:
     def _issue(self, direction: Direction, blocks: range, passage: Passage) -> emulator.RunBatch:
         number, interface = next(self._numbers), self._network.interface
         shape = len(blocks), interface.ues, interface.frame.symbols(direction)
-        self._open[number] = _Batch(direction, blocks, passage, np.zeros(shape, self._dtype))
+        silence = np.zeros(shape, self._dtype), np.zeros((len(blocks), self._network.aps))
+        self._open[number] = _Batch(direction, blocks, passage, *silence)
         on_time = self.on_time(number)
         concerns_relays = self._faults or (on_time and not self._network.topology.is_star)
         return emulator.RunBatch(
@@ -129,11 +132,13 @@ class BatchTracker:
         is_awaited = batch is not None and batch.direction == "downlink" and ap not in batch.heard
         return batch.blocks if batch is not None and is_awaited else None
 
-    def hear(self, number: int, ap: int, gains: ComplexArray, streams: ComplexArray) -> None:
+    def hear(self, number: int, ap: int, radiation: Radiation) -> None:
         """Add one AP's transmission at the UEs. It is silent in blocks whose data came late."""
-        batch = self._open[number]
+        batch, (gains, streams, power_w) = self._open[number], radiation
         if batch.passage.on_time is not None:
             gains = gains * batch.passage.on_time[:, ap, None, None]
+            power_w = power_w * batch.passage.on_time[:, ap]
+        batch.radiated_w[:, ap] = power_w
         batch.in_the_air.append((gains, streams))
         if len(batch.in_the_air) * streams.shape[1] >= _STREAMS_IN_A_PRODUCT:
             batch.land()
@@ -206,9 +211,11 @@ class BatchTracker:
         batch.land()
         outcome = batch.signal, parts.sum(axis=1), chances * heard
         self._scorer.score(batch.done.epoch, batch.direction, batch.blocks, *outcome)
-        cpu_links = self._scorer.span(batch.done.epoch, batch.direction, batch.blocks[0]).cpu_links
+        span = self._scorer.span(batch.done.epoch, batch.direction, batch.blocks[0])
+        if batch.direction == "downlink":
+            span.radiated.add(batch.radiated_w)
         for flow in FLOWS_OF[batch.direction]:
             each_link = np.zeros(self._network.nodes)
             for _, link, size in (row for row in batch.payloads if row[0] == flow):
                 each_link[link] += size
-            self.tallies[flow].add(len(batch.blocks), each_link, cpu_links)
+            self.tallies[flow].add(len(batch.blocks), each_link, span.cpu_links)

@@ -133,7 +133,7 @@ class EmulatorPort:
             blocks := self.batches.awaited_blocks(message.batch, message.ap)
         ):
             try:
-                self.batches.hear(message.batch, message.ap, *self.air.radiated(message, blocks))
+                self.batches.hear(message.batch, message.ap, self.air.radiated(message, blocks))
             except ProtocolError:
                 self.batches.hear_nothing(message.batch, message.ap)
                 raise

@@ -9,6 +9,9 @@ from protocol.samples.tensor import Tensor
 from protocol.transport import endpoints
 from protocol.wording import name_aps
 from radio.errors import choose_from
+from radio.plugins import load_plugin
+from radio.power.uplink import UPLINK_RULES
+from radio.schemes.table import load_scheme
 
 MESSAGE_ACTIONS = ("drop", "duplicate", "reorder", "corrupt")
 UNDO = {"kill": "restart", "freeze": "thaw", "cut_off": "reconnect"}
@@ -31,7 +34,12 @@ def check_sources(scenario: Scenario) -> None:
         )
         require_unused(channel, "channel", ("noise_figure_db",), f"{because}: set noise_power_w")
         require_unused(scenario.network, "network", ("area_m", "height_m"), because)
-        require_unused(scenario.mobility, "mobility", ("every_blocks",), because)
+        require_unused(scenario.mobility, "mobility", ("every_blocks", "speed_mps"), because)
+        if channel.los_phase == "geometric":
+            raise InputError(
+                f'channel.los_phase = "geometric" has no effect {because}, whose LoS has the '
+                "phase that it was saved with. Remove it."
+            )
     else:
         names = () if processing.estimator_file else ("variables", "axes")
         require_unused(channel, "channel", (*names, "units", "aps", "ues"), "without channel.file")
@@ -40,9 +48,12 @@ def check_sources(scenario: Scenario) -> None:
     if processing.estimator != "custom":
         because = 'unless processing.estimator is "custom"'
         require_unused(processing, "processing", ("estimator_file",), because)
-    if scenario.mobility.every_blocks is None:
-        because = "without mobility.every_blocks"
-        require_unused(scenario.mobility, "mobility", ("step_m", "redesign_blocks"), because)
+    if channel.generator == "textbook" and channel.fading != "rayleigh":
+        raise InputError(
+            'channel.generator = "textbook" has Rayleigh fading alone. Remove channel.fading.'
+        )
+    _check_motion(scenario)
+    _check_power(scenario)
     if scenario.topology.parents is not None:
         shaping = ("shape", "branches", "hubs")
         require_unused(scenario.topology, "topology", shaping, "beside topology.parents")
@@ -57,6 +68,32 @@ def check_sources(scenario: Scenario) -> None:
             f"run.lost_after_s = {run.lost_after_s:g} would lose healthy APs. Make it at least "
             f"three times run.heartbeat_s, which is {run.heartbeat_s:g}."
         )
+
+
+def _check_motion(scenario: Scenario) -> None:
+    mobility, channel = scenario.mobility, scenario.channel
+    if mobility.speed_mps is not None:
+        require_unused(mobility, "mobility", ("step_m",), "beside mobility.speed_mps")
+    elif mobility.every_blocks is None:
+        because = "without mobility.every_blocks or mobility.speed_mps"
+        require_unused(mobility, "mobility", ("step_m", "redesign_blocks"), because)
+        if channel.los_phase != "geometric":
+            because = 'unless channel.los_phase is "geometric", or the UEs move'
+            require_unused(channel, "channel", ("carrier_hz",), because)
+
+
+def _check_power(scenario: Scenario) -> None:
+    uplink, downlink, scheme = scenario.uplink, scenario.downlink, scenario.processing.scheme
+    if uplink.power not in UPLINK_RULES:
+        load_plugin(uplink.power, "uplink.power", UPLINK_RULES)
+    if uplink.power != "fractional":
+        require_unused(uplink, "uplink", ("exponent",), 'unless uplink.power is "fractional"')
+    if downlink.power != "fractional":
+        because = 'unless downlink.power is "fractional"'
+        require_unused(downlink, "downlink", ("exponent", "share_exponent"), because)
+    elif load_scheme(scheme).scales_each_ap:
+        because = f"with {scheme}, whose APs each share out their own power"
+        require_unused(downlink, "downlink", ("share_exponent",), because)
 
 
 def _check_budgets(fronthaul: FronthaulSection) -> None:

@@ -39,6 +39,7 @@ class Scenario(tables.Section):
     frame: tables.FrameSection = tables.FrameSection()
     processing: tables.ProcessingSection = tables.ProcessingSection()
     clusters: tables.ClustersSection = tables.ClustersSection()
+    uplink: tables.UplinkSection = tables.UplinkSection()
     downlink: tables.DownlinkSection = tables.DownlinkSection()
     topology: tables.TopologySection = tables.TopologySection()
     fronthaul: tables.FronthaulSection = tables.FronthaulSection()

@@ -17,10 +17,10 @@ _PATH_KEYS = {
     "channel": ("file",),
     "processing": ("estimator_file",),
 }
-_PLUGIN_KEYS = ("estimator", "scheme")
+PLUGIN_KEYS = {"processing": ("estimator", "scheme"), "uplink": ("power",)}
 _QUOTED_PATH = re.compile(
     r'(\b(?:{})\s*=\s*")([^"\n]*)(?=")'.format(
-        "|".join([*(name for names in _PATH_KEYS.values() for name in names), *_PLUGIN_KEYS])
+        "|".join(name for names in (*_PATH_KEYS.values(), *PLUGIN_KEYS.values()) for name in names)
     ),
     re.IGNORECASE,
 )
@@ -79,14 +79,19 @@ def anchored(keys: dict[str, Any], folder: Path) -> dict[str, Any]:
         for name in names:
             if isinstance(table, dict) and isinstance(table.get(name), str):
                 table[name] = _absolute(table[name], folder)
-    table = keys.get("processing")
-    for name in _PLUGIN_KEYS:
-        if isinstance(table, dict) and isinstance(table.get(name), str) and ":" in table[name]:
-            module, _, attribute = table[name].rpartition(":")
-            file = _absolute(module if module.endswith(".py") else f"{module}.py", folder)
-            if module.endswith(".py") or os.path.isfile(file):  # noqa: PTH113 (never raises)
-                table[name] = f"{file}:{attribute}"
+    for section, names in PLUGIN_KEYS.items():
+        table = keys.get(section)
+        for name in names:
+            if isinstance(table, dict) and isinstance(table.get(name), str) and ":" in table[name]:
+                table[name] = _anchored_plugin(table[name], folder)
     return keys
+
+
+def _anchored_plugin(path: str, folder: Path) -> str:
+    module, _, attribute = path.rpartition(":")
+    file = _absolute(module if module.endswith(".py") else f"{module}.py", folder)
+    is_file = module.endswith(".py") or os.path.isfile(file)  # noqa: PTH113 (never raises)
+    return f"{file}:{attribute}" if is_file else path
 
 
 def _absolute(path: str, folder: Path) -> str:

@@ -11,6 +11,7 @@ from protocol.messages import UplinkFormat
 from protocol.samples.tensor import SampleFormat
 from protocol.topology.graph import OnLoss
 from radio.plugins import is_plugin
+from radio.power.downlink import RuleName
 from radio.schemes.table import SCHEMES
 
 
@@ -72,8 +73,15 @@ class ChannelSection(Section):
     """Where the channels come from: the generator, or a file."""
 
     fading: Literal["rician", "rayleigh"] = key("rician", '"rician" or "rayleigh".')
-    generator: Literal["standard", "authors"] = key(
-        "standard", '"standard", or "authors" to follow the code behind the paper\'s figures.'
+    generator: Literal["standard", "authors", "textbook"] = key(
+        "standard", '"standard", "authors" (the code behind the paper\'s figures), or "textbook".'
+    )
+    los_phase: Literal["fixed", "geometric", "unknown"] = key(
+        "fixed", '"fixed", "geometric" (it follows distance), or "unknown" (new in each block).'
+    )
+    carrier_hz: float = key(2e9, "Sets the wavelength for that, and for motion.", ge=1e6, le=1e13)
+    calibration_error_deg: float = key(
+        0.0, "Standard deviation of each AP's downlink phase, new in each block.", ge=0, le=180
     )
     angular_spread_deg: float = key(30.0, "Standard deviation of scattering.", ge=0, le=360)
     shadowing_db: float = key(8.0, "Standard deviation of shadowing.", ge=0, le=30)
@@ -121,8 +129,8 @@ class ProcessingSection(Section):
         "obe",
         ", ".join(f'"{name}"' for name in SCHEMES) + ' or "module:Class".',
     )
-    fusion: Literal["auto", "sum", "lsfd"] = key(
-        "auto", '"sum", "lsfd", or "auto": sum for obe and affine, lsfd for the local schemes.'
+    fusion: Literal["auto", "sum", "lsfd", "partial_lsfd"] = key(
+        "auto", '"sum", "lsfd", "partial_lsfd", or "auto": sum for obe and affine, else lsfd.'
     )
     estimator_file: str | None = key(
         None, 'Holds A for "custom", if the channel file does not.', "estimator.mat"
@@ -144,6 +152,9 @@ class ClustersSection(Section):
     serving: list[list[Index]] | None = key(
         None, "For each AP, the UEs that it serves, from 0.", [[0, 1], [1]]
     )
+    rule: Literal["dcc"] | None = key(
+        None, "Each UE's strongest AP, and each AP's strongest UE on each pilot.", "dcc"
+    )
     within_db: float | None = key(
         None, "Serve a UE by the APs within this of its strongest.", 20.0, ge=0, le=1000
     )
@@ -151,11 +162,25 @@ class ClustersSection(Section):
     ues_per_ap: Count | None = key(None, "An AP serves at most its strongest n UEs.", 4)
 
 
+class UplinkSection(Section):
+    """The power of the UEs' data. Pilots always have network.power_w."""
+
+    power: Name = key("full", '"full", "fractional", "max_min", "sum_se", or "module:function".')
+    exponent: float = key(-0.5, 'For "fractional": power follows gain to this power.', ge=-1, le=1)
+
+
 class DownlinkSection(Section):
     """Downlink power allocation."""
 
-    power: Literal["per_ap", "per_ue"] = key(
-        "per_ap", 'Share p_k by gain among an AP\'s UEs ("per_ap") or a UE\'s APs ("per_ue").'
+    power: RuleName = key(
+        "per_ap", '"per_ap", "per_ue", or within a limit: "fractional", "duality", "max_min".'
+    )
+    ap_power_w: Watts | None = key(None, "That limit for each AP. Unset: the mean UE power.", 0.2)
+    exponent: float | None = key(
+        None, 'For "fractional". Unset: 0.5, or -0.5 with one scale a UE.', 0.5, ge=-1, le=1
+    )
+    share_exponent: float = key(
+        0.5, "With one scale a UE: the exponent of its largest share at one AP.", ge=0, le=1
     )
 
 
@@ -233,6 +258,9 @@ class MobilitySection(Section):
 
     every_blocks: Count | None = key(None, "The UEs move, and statistics change, this often.", 100)
     step_m: float = key(1.0, "How far each UE moves each time.", ge=0, le=1e6)
+    speed_mps: float | None = key(
+        None, "In place of step_m: their speed in emulated time.", 1.5, ge=0, le=1e4
+    )
     redesign_blocks: Count | None = key(
         None, "The APs report and the CPU redesigns this often. Unset: at each move.", 500
     )

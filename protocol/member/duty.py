@@ -81,9 +81,12 @@ class Duty:
             if (tensor := getattr(update, name)) is not None:
                 count = 3 if tensor.shape[0] == 3 else 2
                 filters[direction] = update.unpack(name, "complex128", (count, ues, ues))
+        scales = update.unpack("scales", "float64", served)
+        if update.phases is not None:
+            scales = scales * np.exp(1j * update.unpack("phases", "float64", served))
         return {
             "ues": np.array(update.ues, int),
-            "scales": update.unpack("scales", "float64", served),
+            "scales": scales,
             "weights": weights,
             "filters": filters,
             "children": {

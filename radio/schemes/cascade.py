@@ -13,10 +13,10 @@ from radio.design import Brief, Combining, Design
 from radio.equalizer import Equalizer
 from radio.estimators import Knowledge
 from radio.frame import DIRECTIONS, Direction
-from radio.junction import Junction, Local, Route
+from radio.junction import Junction, Local
 from radio.moments import Draws
 from radio.prediction import SinrSums
-from radio.schemes.families import NetworkScheme
+from radio.schemes.families import NetworkScheme, Scales
 from radio.statistics import LinkStatistics
 from radio.tree import ROOT
 
@@ -26,10 +26,11 @@ class CascadeScheme(NetworkScheme):
 
     fusions = ()
     has_closed_form = False
+    scales_each_ap = False
 
-    def completed(self, brief: Brief, combining: Combining, powers_w: RealArray) -> Design:
+    def completed(self, brief: Brief, combining: Combining, scales: Scales) -> Design:
         widened = replace(brief, serving=brief.streams[: len(brief.aps)])
-        return super().completed(widened, combining, powers_w.sum(axis=0))
+        return super().completed(widened, combining, scales)
 
     def sinr_sums(
         self,
@@ -42,24 +43,33 @@ class CascadeScheme(NetworkScheme):
     ) -> SinrSums:
         sums, ues = SinrSums(knowledge.data_powers_w), len(knowledge.data_powers_w)
         means = {direction: np.zeros((ues, ues), complex) for direction in directions}
-        totals = {direction: np.zeros(ues) for direction in directions}
+        squares = {direction: np.zeros((ues, ues)) for direction in directions}
+        noise = {direction: np.zeros(ues) for direction in directions}
+        sums.radiated_w = np.zeros((len(design.aps), ues))
         at_each_ap = [(knowledge[row], truth[row]) for row in range(len(design.aps))]
         for chunk in draws.chunks(max(1, len(design.tree) // 8) * ues**2):
             passes = [_Pass(self, design, direction) for direction in directions]
             for row in (*design.tree.upward, ROOT):
-                local = channels = None
+                local, seen = None, {}
                 if 0 <= row < len(design.aps):
                     (known, links), ap = at_each_ap[row], int(design.aps[row])
                     channels, despread = draws.channels_and_pilots(links, known.pilots, ap, chunk)
                     local = Local(known, None, known.estimate(despread))
+                    turned = draws.miscalibrated(channels, ap, chunk, design.brief.calibration_rad)
+                    seen = {"uplink": channels, "downlink": turned}
                 for one in passes:
-                    one.add(row, local, channels)
+                    one.add(row, local, seen.get(one.direction))
             for one in passes:
-                gains, noise = one.received(len(chunk))
+                gains, added = one.received(len(chunk), sums.radiated_w)
                 means[one.direction] += gains.sum(axis=0) / draws.count
-                totals[one.direction] += (power(gains).sum(axis=2) + noise).sum(0) / draws.count
+                squares[one.direction] += power(gains).sum(axis=0) / draws.count
+                noise[one.direction] += added.sum(axis=0) / draws.count
+        sums.radiated_w /= draws.count
         for direction, mean in means.items():
-            sums.add_to(direction, mean, (totals[direction] - power(mean).sum(axis=1)).clip(0))
+            spread = (squares[direction] - power(mean)).clip(0)
+            sums.add_to(direction, mean, spread, noise[direction] * (direction == "uplink"))
+            if direction == "downlink":
+                sums.add_distortion(direction, noise[direction])
         return sums
 
 
@@ -73,11 +83,11 @@ class _Pass:
     def __init__(self, scheme: NetworkScheme, design: Design, direction: Direction) -> None:
         self._scheme, self._design, self.direction = scheme, design, direction
         self._amplitudes = np.sqrt(design.brief.interface.data_powers_w)
-        self._keeps_all = direction == "downlink" and design.brief.quantisation.downlink > 0
+        self._keeps_gains = direction == "downlink" and design.brief.quantisation.downlink > 0
         self._gains: dict[int, ComplexArray] = {}
         self._noise: dict[int, ComplexArray] = {}
         self._covariances: dict[int, ComplexArray] = {}
-        self._routes: dict[int, list[Route]] = {}
+        self._junctions: dict[int, Junction] = {}
 
     def add(self, row: int, local: Local | None, channels: ComplexArray | None) -> None:
         """Take one node's step. `channels` (D, K, N) are the true ones at its antennas."""
@@ -99,8 +109,8 @@ class _Pass:
         self._gains[node], self._noise[node] = gains, noise
         if junction.covariance is not None:
             self._covariances[node] = junction.covariance
-        if self._keeps_all:
-            self._routes[node] = junction.routes
+        if not is_uplink:
+            self._junctions[node] = junction
 
     def _through(
         self, junction: Junction, channels: ComplexArray | None
@@ -111,7 +121,7 @@ class _Pass:
             rows = junction.own.conj()
             gains = rows @ (channels.swapaxes(1, 2) * (self._amplitudes if is_uplink else 1))
             noise = rows @ adjoint(rows) if is_uplink else noise
-        take = self._gains.__getitem__ if self._keeps_all else self._gains.pop
+        take = self._gains.__getitem__ if self._keeps_gains else self._gains.pop
         for matrix, children in junction.routes:
             if children:
                 summed, spread = (reduce(add, map(f, children)) for f in (take, self._noise.pop))
@@ -122,30 +132,56 @@ class _Pass:
                     )
         return gains, noise
 
-    def received(self, count: int) -> tuple[ComplexArray, RealArray]:
-        """Return each receiver's gains (D, K, K) from the unit symbols, and its noise (D, K)."""
+    def received(self, count: int, radiated: RealArray) -> tuple[ComplexArray, RealArray]:
+        """Return each receiver's gains (D, K, K) from the unit symbols, and its noise (D, K).
+
+        The downlink adds what each AP radiates for each UE in these draws to `radiated` (M, K).
+        """
         ues = len(self._amplitudes)
         if ROOT not in self._gains:
             return np.zeros((count, ues, ues), complex), np.zeros((count, ues))
         if self.direction == "uplink":
             return self._gains[ROOT], np.einsum("dkk->dk", self._noise[ROOT]).real
-        noise = self._downlink_noise() if self._keeps_all else 0
-        return adjoint(self._gains[ROOT]), np.zeros((count, ues)) + noise
+        return adjoint(self._gains[ROOT]), np.zeros((count, ues)) + self._descend(radiated)
 
-    def _downlink_noise(self) -> RealArray:
-        """Each route's streams are quantised once, so its children share one error."""
+    def _descend(self, radiated: RealArray) -> RealArray:
+        """Follow T s + n from the CPU down, and return the power of the n that each UE hears.
+
+        Each route's streams are quantised once, so its children share one error.
+        """
         design, brief = self._design, self._design.brief
-        share = brief.quantisation.downlink_noise
-        sent = dict(zip(design.tree.nodes.tolist(), design.cargo["downlink"].sent, strict=True))
-        noise, pending = np.zeros(1), [(ROOT, np.eye(len(self._amplitudes), dtype=complex))]
+        rows = {node: row for row, node in enumerate(design.tree.nodes.tolist())}
+        identity = np.eye(len(self._amplitudes), dtype=complex)
+        noise, pending = np.zeros(1), [(ROOT, identity, 0 * identity)]
         while pending:
-            node, covariance = pending.pop()
-            for matrix, children in self._routes[node]:
-                passed = covariance if matrix is None else adjoint(matrix) @ covariance @ matrix
-                if children and (matrix is not None or brief.interface.modulation == "gaussian"):
-                    added = share * np.einsum("...kk->...k", passed).real
+            node, transfer, errors = pending.pop()
+            junction = self._junctions.pop(node)
+            if junction.own is not None:
+                radiated[rows[node]] += _radiated(junction.own, transfer, errors)
+            for matrix, children in (route for route in junction.routes if route.children):
+                signal, passed = transfer if matrix is None else adjoint(matrix) @ transfer, errors
+                if self._keeps_gains:
+                    share = brief.symbol_noise
+                    if matrix is not None:
+                        share = brief.quantisation.downlink_noise
+                        passed = adjoint(matrix) @ errors @ matrix
+                    added = share * steps.row_powers(signal, passed)
                     reach = reduce(add, (self._gains[child] for child in children))
                     noise = noise + (added[..., None] * power(reach)).sum(axis=1)
                     passed = passed + steps.diagonal(added)
-                pending += [(c, passed * np.outer(sent[c], sent[c])) for c in children]
+                for child in children:
+                    sent = design.cargo["downlink"].sent[rows[child]]
+                    kept = signal if sent.all() else signal * sent[:, None]
+                    pending.append((child, kept, passed * np.outer(sent, sent)))
         return noise
+
+
+def _radiated(own: ComplexArray, transfer: ComplexArray, errors: ComplexArray) -> RealArray:
+    """Σ over the draws of ‖Vᵀ (T s + n)‖² by UE, each UE taking its share of the noise."""
+    precoders = own.swapaxes(1, 2)
+    # One product for all draws, where they share their T.
+    rows = precoders.reshape(-1, own.shape[1]) if transfer.ndim == 2 else precoders
+    each_ue: RealArray = power(rows @ transfer).reshape(-1, own.shape[1]).sum(axis=0)
+    if errors.any() and each_ue.any():
+        each_ue *= 1 + np.vdot(precoders, precoders @ errors).real / each_ue.sum()
+    return each_ue

@@ -1,7 +1,7 @@
-"""Centralized MMSE combining, and its moments."""
+"""Combining at the CPU, from raw samples."""
 
-from collections.abc import Collection
-from functools import partial
+from collections.abc import Callable, Collection
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,6 @@ from radio.arrays import (
     ComplexArray,
     IntArray,
     RealArray,
-    power,
-    ratio,
     times_each_block,
 )
 from radio.bits.antennas import allocate_antennas, antenna_grams
@@ -22,11 +20,14 @@ from radio.equalizer import Equalizer
 from radio.estimators import Estimates, Knowledge
 from radio.frame import DIRECTIONS, Direction
 from radio.memo import remembered
-from radio.moments import Draws, MomentSums
+from radio.moments import Draws
 from radio.prediction import SinrSums
 from radio.refinement import diagonal
+from radio.schemes.central_sums import central_sums, sample_noise, side_by_side
 from radio.schemes.families import NetworkScheme
 from radio.statistics import LinkStatistics
+
+Combiners = Callable[[Knowledge, Estimates, BoolArray, BoolArray, RealArray | None], ComplexArray]
 
 
 def centralized_mmse(
@@ -48,8 +49,7 @@ def centralized_mmse(
         whitened = times_each_block(np.linalg.inv(noise)[:, None], channels)
     else:
         channels = estimates.channels * (heard & (distortions < 1))[..., None, None]
-        received = powers_w @ power(channels) + np.einsum("mii->mi", noise).real
-        noise = noise + diagonal(ratio(distortions, 1 - distortions)[:, None] * received)
+        noise = noise + diagonal(sample_noise(knowledge, channels, distortions))
         whitened = channels @ np.linalg.inv(noise).swapaxes(2, 3)
     combiners = np.zeros(channels.shape, complex)
     for cluster, together in shared_clusters(serving, range(ues)):
@@ -61,35 +61,29 @@ def centralized_mmse(
     return combiners
 
 
-def side_by_side(vectors: ComplexArray) -> ComplexArray:
-    """Join the APs' antennas into one array: (B, M, K, N) to (B, K, MN)."""
-    blocks, aps, ues, antennas = vectors.shape
-    return vectors.swapaxes(1, 2).reshape(blocks, ues, aps * antennas)
-
-
 class CentralizedMmse(NetworkScheme):
     """MMSE combining over all antennas of a UE's APs, which forward their samples to the CPU."""
 
     carries = "samples"
     fusions = ()
     has_closed_form = False
+    scales_each_ap = False
+    combiners = staticmethod(centralized_mmse)
 
     def combining(self, report: Any, brief: Brief) -> Combining:
         knowledge, quantisation = report.knowledge(brief.interface), brief.quantisation
-        uplink = exact = partial(_from_pilots, knowledge, brief.serving, None)
-        busy, widths = brief.busy, None
-        if (budget := quantisation.budget) is not None:
-            grams = antenna_grams(knowledge, budget.distortions)
-            widths = allocate_antennas(grams, brief.serving, brief.tree, budget)
+        over_links = partial(_from_pilots, self.combiners, knowledge, brief.serving)
+        uplink = exact = partial(over_links, None)
+        widths = brief.allocated(
+            lambda budget: allocate_antennas(
+                antenna_grams(knowledge, budget.distortions), brief.serving, brief.tree, budget
+            )
+        )
         if quantisation.affects_uplink:
-            distortions = quantisation.distortions(busy, widths)
-            uplink = partial(_from_pilots, knowledge, brief.serving, distortions)
+            uplink = partial(over_links, quantisation.distortions(brief.busy, widths))
         from_pilots: dict[Direction, JointCombiner] = {"uplink": uplink, "downlink": exact}
-        return Combining(joint_norms(knowledge, brief), widths=widths, from_pilots=from_pilots)
-
-    def completed(self, brief: Brief, combining: Combining, powers_w: RealArray) -> Design:
-        # One scale a UE: a scale for each AP would undo the joint interference nulling.
-        return super().completed(brief, combining, powers_w.sum(axis=0))
+        norms = cache(lambda: joint_norms(knowledge, brief, self.combiners))
+        return Combining(norms, widths=widths, from_pilots=from_pilots)
 
     def cargo(self, brief: Brief, widths: IntArray | None) -> Cargo:
         """Samples cannot be added, so a link carries those of every AP in its subtree."""
@@ -109,63 +103,38 @@ class CentralizedMmse(NetworkScheme):
         draws: Draws,
         directions: Collection[Direction] = DIRECTIONS,
     ) -> SinrSums:
-        powers_w, quantisation = knowledge.data_powers_w, design.brief.quantisation
-        sums, scales = SinrSums(powers_w), design.precoder_scales.max(0)[None]
-        combiners_of = {
-            direction: design.combining.from_pilots[direction] for direction in directions
-        }
-        moments = {combine: MomentSums(len(powers_w)) for combine in combiners_of.values()}
-        distortions = np.diagonal(design.distortions["uplink"])
-        for chunk in draws.chunks(truth.mean.size):
-            channels, despread = draws.channels_and_pilots(
-                truth, knowledge.pilots, design.aps, chunk
-            )
-            everyone = np.ones((len(chunk), len(design.aps)), bool)
-            combiners = {combine: combine(despread, everyone) for combine in moments}
-            for combine, values in combiners.items():
-                moments[combine].add(side_by_side(values), side_by_side(channels))
-            if quantisation.affects_uplink and "uplink" in directions:
-                noise = ratio(distortions, 1 - distortions)[:, None] * (
-                    powers_w @ power(channels) + 1
-                )
-                heard = np.einsum("dmkn,dmn->k", power(combiners[combiners_of["uplink"]]), noise)
-                sums.add_to("uplink", 0, heard / draws.count)
-            if quantisation.downlink and "downlink" in directions:
-                sent = scales[0] ** 2 @ power(combiners[combiners_of["downlink"]])
-                heard = np.einsum("dmkn,dmn->k", power(channels), sent)
-                sums.add_to("downlink", 0, quantisation.downlink_noise * heard / draws.count)
-        for direction, combine in combiners_of.items():
-            is_uplink = direction == "uplink"
-            weights = np.full(scales.shape, is_uplink, complex)
-            sums.add(moments[combine].moments()[None], weights, scales * (not is_uplink))
-        return sums
+        return central_sums(design, knowledge, truth, draws, directions)
 
 
 def _from_pilots(
+    combiners: Combiners,
     knowledge: Knowledge,
     serving: BoolArray,
     distortions: RealArray | None,
     despread: ComplexArray,
     heard: BoolArray,
 ) -> ComplexArray:
-    return centralized_mmse(knowledge, knowledge.estimate(despread), serving, heard, distortions)
+    return combiners(knowledge, knowledge.estimate(despread), serving, heard, distortions)
 
 
-def joint_norms(knowledge: Knowledge, brief: Brief) -> RealArray:
-    """Return E‖v_k‖² of centralized MMSE over the training draws, shape (1, K)."""
+def joint_norms(
+    knowledge: Knowledge, brief: Brief, combiners: Combiners = centralized_mmse
+) -> RealArray:
+    """Return E‖v_k‖² over all APs and the training draws, shape (1, K)."""
     if not (rows := np.flatnonzero(brief.busy)).size:
         return np.zeros((1, brief.interface.ues))
-    return _joint_norms(knowledge[rows], brief.serving[rows], brief.aps[rows], brief.draws)
+    serving, aps = brief.serving[rows], brief.aps[rows]
+    return _joint_norms(combiners, knowledge[rows], serving, aps, brief.draws)
 
 
 @remembered
 def _joint_norms(
-    knowledge: Knowledge, serving: BoolArray, aps: IntArray, draws: Draws
+    combiners: Combiners, knowledge: Knowledge, serving: BoolArray, aps: IntArray, draws: Draws
 ) -> RealArray:
     links, norms = knowledge.statistics, np.zeros(serving.shape[1])
     for chunk in draws.chunks(links.mean.size):
         despread = draws.channels_and_pilots(links, knowledge.pilots, aps, chunk)[1]
         everyone = np.ones(despread.shape[:2], bool)
-        combiners = _from_pilots(knowledge, serving, None, despread, everyone)
-        norms += np.vecdot(combiners, combiners).real.sum(axis=(0, 1))
+        values = _from_pilots(combiners, knowledge, serving, None, despread, everyone)
+        norms += np.vecdot(values, values).real.sum(axis=(0, 1))
     return norms[None] / draws.count

@@ -1,15 +1,14 @@
 """All that the network asks of a scheme, and the answers of those that APs apply."""
 
 import time
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
+from dataclasses import replace
 from functools import cache, partial
 from typing import Any, ClassVar, Literal
 
 import numpy as np
 
 from radio.arrays import BoolArray, ComplexArray, IntArray, RealArray, stacked
-from radio.bits.allocation import allocate_streams
-from radio.bits.fusion import Streams, quantisation_noise, quantised_weights
 from radio.design import Brief, Cargo, Combining, Design
 from radio.equalizer import Equalizer
 from radio.errors import InputError
@@ -19,29 +18,40 @@ from radio.junction import Junction, Local, Post, Route
 from radio.moments import Draws, Moments, closed_form_moments, combiner_norms
 from radio.prediction import SinrSums
 from radio.reports import MomentsReport, Report, StatisticsReport
+from radio.schemes.added import added_sums, fused
 from radio.schemes.base import Scheme
 from radio.statistics import LinkStatistics
-from radio.weights import lsfd_weights, precoder_scales
 
-_MOMENTS_IN_A_CHUNK = 2**20
+Scales = RealArray | ComplexArray
 _Reports = tuple[Report, Equalizer | None, float]
 
 
 class NetworkScheme(Scheme):
     """A scheme that says what its APs report, what links carry, and how it is designed."""
 
-    report_kind: ClassVar[Literal["statistics", "moments"]] = "statistics"
+    report_kind: Literal["statistics", "moments"] = "statistics"
     carries: ClassVar[Literal["streams", "samples"]] = "streams"
     """What a link has a row of in each block: each served UE's stream, or each antenna."""
-    fusions: ClassVar[tuple[str, ...]] = ("sum", "lsfd")
+    fusions: ClassVar[tuple[str, ...]] = ("sum", "lsfd", "partial_lsfd")
     """The ways to fuse its soft estimates. The first is the default."""
     sends_covariance: ClassVar[bool] = False
     """Whether each block's K × K error covariance goes up every link, in both directions."""
+    sends_equalizer: ClassVar[bool] = False
+    """Whether the CPU designs N × N matrices for each AP."""
     needs_filter: ClassVar[bool] = False
     """Whether the CPU designs K × K matrices for each node."""
+    scales_each_ap: ClassVar[bool] = True
+    """Whether η may differ between APs. That would undo any nulling that they do together."""
     takes_clusters: ClassVar[bool] = True
     option: ClassVar[str | None] = None
     """What an AP must list in its `hello` to serve with this scheme."""
+
+    def allow_for_power_control(self) -> None:
+        """Get ready for data powers that are only chosen after the reports."""
+
+    def own_equalizer(self, knowledge: Knowledge) -> Equalizer | None:
+        """Return what an AP that has reported statistics designs when the epoch begins."""
+        return None
 
     def report(
         self, kind: str, knowledge: Knowledge, training: Draws, ap: int
@@ -49,7 +59,8 @@ class NetworkScheme(Scheme):
         """Do one AP's part of the design. Return its report, and any equalizer of its own."""
         links = knowledge.statistics
         if kind == "statistics":
-            return StatisticsReport(links.mean, links.covariance, knowledge.estimator), None
+            parts = links.parts
+            return StatisticsReport(parts.mean, parts.covariance, knowledge.estimator), None
         own = self.design_alone(knowledge)
         moments = self.moments(knowledge[None], own and own[None], links[None], training, [ap])[0]
         return MomentsReport(**vars(moments), gains=links.gains), own
@@ -62,14 +73,13 @@ class NetworkScheme(Scheme):
         """Do the CPU's part of the design, from the stacked reports of the APs."""
         raise NotImplementedError
 
-    def completed(self, brief: Brief, combining: Combining, powers_w: RealArray) -> Design:
-        """Return the design whose precoders radiate these powers, (M, K) or one for each UE."""
-        scales = precoder_scales(powers_w, combining.norms) * brief.serving
+    def completed(self, brief: Brief, combining: Combining, scales: Scales) -> Design:
+        """Return the design whose precoders are the combiners times η, (M, K) or (1, K)."""
         cargo: dict[Direction, Cargo] = {
             "uplink": self.cargo(brief, combining.widths),
             "downlink": self.cargo(brief, None),
         }
-        return Design(brief, scales, cargo, combining)
+        return Design(brief, scales * brief.serving, cargo, combining)
 
     def cargo(self, brief: Brief, widths: IntArray | None) -> Cargo:
         """Return what each link carries: the streams that its subtree serves, if they have bits."""
@@ -97,7 +107,7 @@ class NetworkScheme(Scheme):
     @property
     def keeps_moments(self) -> bool:
         """Whether a design holds K² moments for each AP even without LSFD."""
-        return self.report_kind == "moments" or not self.has_closed_form
+        return not (self.sends_equalizer and self.has_closed_form)
 
     def moments(
         self,
@@ -127,52 +137,46 @@ class NetworkScheme(Scheme):
         directions: Collection[Direction] = DIRECTIONS,
     ) -> SinrSums:
         """Evaluate a design on the true channel, which may differ from what the APs know."""
-        powers_w, brief = knowledge.data_powers_w, design.brief
-        sums, weights, streams = SinrSums(powers_w), design.weights, []
-        step = max(1, _MOMENTS_IN_A_CHUNK // weights.shape[1] ** 2)
-        for first in range(0, len(weights), step):
-            rows = slice(first, first + step)
+
+        def moments(rows: slice) -> Moments:
             part = equalizer and equalizer[rows]
-            moments = self.moments(knowledge[rows], part, truth[rows], draws, design.aps[rows])
-            sums.add(moments, weights[rows], design.precoder_scales[rows])
-            if brief.quantisation.affects_uplink:
-                streams.append(vars(Streams.of(moments, powers_w)).values())
-        if streams:
-            whole = Streams(*map(np.concatenate, zip(*streams, strict=True)))
-            noise = quantisation_noise(whole, weights, design.tree, design.distortions["uplink"])
-            sums.add_to("uplink", 0, noise)
-        if brief.interface.modulation == "gaussian":
-            sums.add_symbol_noise(brief.quantisation.downlink_noise)
-        return sums
+            return self.moments(knowledge[rows], part, truth[rows], draws, design.aps[rows])
 
+        return added_sums(design, moments)
 
-def _fused(
-    brief: Brief, norms: RealArray, moments: Callable[[], Moments], equalizer: Equalizer | None
-) -> Combining:
-    """Choose the widths and weights of streams that are added up. Only LSFD needs `moments`."""
-    powers_w, quantisation, widths = brief.interface.data_powers_w, brief.quantisation, None
-    if brief.fusion != "lsfd":
-        return Combining(norms, equalizer)
-    if not quantisation.affects_uplink:
-        return Combining(norms, equalizer, lsfd_weights(moments(), powers_w, brief.serving))
-    streams = Streams.of(moments(), powers_w)
-    if quantisation.budget is not None:
-        widths = allocate_streams(streams, brief.serving, brief.tree, quantisation.budget)
-    distortions = quantisation.distortions(brief.streams, widths)
-    weights = quantised_weights(streams, brief.serving, brief.tree, distortions)
-    return Combining(norms, equalizer, weights, widths)
+    def expected_sums(self, report: Any, design: Design, direction: Direction) -> SinrSums:
+        """Evaluate a design as the CPU can: from the reports, with the training draws."""
+        if (moments := design.combining.moments) is not None:
+            return added_sums(design, moments().__getitem__)
+        known, draws = report.knowledge(design.brief.interface), design.brief.draws
+        return self.sinr_sums(design, known, None, known.statistics, draws, [direction])
 
 
 class LocalScheme(NetworkScheme):
-    """Each AP designs and applies its own combiners, and reports their moments."""
+    """Each AP designs and applies its own combiners, and reports their moments.
 
-    report_kind = "moments"
-    fusions = ("lsfd", "sum")
+    Where the combiners depend on what the CPU has yet to decide, the APs report statistics, and
+    the CPU works out the moments that they would have sent.
+    """
+
+    report_kind: Literal["statistics", "moments"] = "moments"
+    fusions = ("lsfd", "sum", "partial_lsfd")
+
+    def allow_for_power_control(self) -> None:
+        self.report_kind = "statistics"
+
+    def own_equalizer(self, knowledge: Knowledge) -> Equalizer | None:
+        return self.design_alone(knowledge)
 
     def reports(self, knowledge: Knowledge, training: Draws, aps: IntArray) -> _Reports:
+        if self.report_kind == "statistics":
+            return super().reports(knowledge, training, aps)
+        return self._moments_reports(knowledge, training, aps)
+
+    def _moments_reports(self, knowledge: Knowledge, training: Draws, aps: IntArray) -> _Reports:
         each_ap, times = [], [time.perf_counter()]
         for row, ap in enumerate(aps.tolist()):
-            each_ap.append(self.report(self.report_kind, knowledge[row], training, ap))
+            each_ap.append(self.report("moments", knowledge[row], training, ap))
             times.append(time.perf_counter())
         reports, own = zip(*each_ap, strict=True)
         if len({one and one.offsets is None for one in own}) > 1:
@@ -180,14 +184,19 @@ class LocalScheme(NetworkScheme):
             raise InputError(f"processing.scheme: design() must give one form at all APs: {forms}.")
         return stacked(reports), own[0] and stacked(own), float(np.diff(times).max())
 
-    def combining(self, report: MomentsReport, brief: Brief) -> Combining:
-        return _fused(brief, report.norm, lambda: report, None)
+    def combining(self, report: Any, brief: Brief) -> Combining:
+        own = None
+        if self.report_kind == "statistics":
+            knowledge = replace(report.knowledge(brief.interface), serving=brief.serving)
+            report, own, _ = self._moments_reports(knowledge, brief.draws, brief.aps)
+        return fused(brief, Combining(lambda: report.norm, own=own, moments=lambda: report))
 
 
 class JointScheme(NetworkScheme):
     """The CPU designs all APs' equalizers from their statistics, and the APs apply them."""
 
     designed_at = "cpu"
+    sends_equalizer = True
 
     def combining(self, report: Any, brief: Brief) -> Combining:
         knowledge = report.knowledge(brief.interface)
@@ -196,8 +205,12 @@ class JointScheme(NetworkScheme):
         moments = cache(
             lambda: self.moments(knowledge, equalizer, believed, brief.draws, brief.aps)
         )
-        norms = combiner_norms(knowledge, equalizer) if self.has_closed_form else moments().norm
-        return _fused(brief, norms, moments, equalizer)
+
+        @cache
+        def norms() -> RealArray:
+            return combiner_norms(knowledge, equalizer) if self.has_closed_form else moments().norm
+
+        return fused(brief, Combining(norms, equalizer, moments=moments))
 
 
 def in_its_family(plugin: Scheme) -> NetworkScheme:

@@ -8,13 +8,15 @@ Woodbury's identity leaves one K × K solve a UE. docs/mathematics.md has the de
 
 import numpy as np
 
-from radio.arrays import BoolArray, ComplexArray, IntArray, adjoint, power, ratio
+from radio.arrays import BoolArray, ComplexArray, IntArray, adjoint, power
 from radio.clusters import shared_clusters
 from radio.equalizer import Equalizer
 from radio.estimators import Knowledge
+from radio.schemes import unphased
 from radio.schemes.families import JointScheme, LocalScheme
+from radio.statistics import UnknownPhase
+from radio.whitening import whitened_estimate
 
-SINGULAR_VALUE_CUTOFF = 1e-7
 _ELEMENTS_IN_A_CHUNK = 2**14
 
 
@@ -72,44 +74,13 @@ def _gram(rows: ComplexArray) -> ComplexArray:
     return rows.conj() @ rows.swapaxes(-1, -2)
 
 
-def whitened_estimate(factors: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
-    """Return (J, Q) with J F = Q, for F (..., N, C). Q's rows are orthonormal or zero.
-
-    Directions whose singular value is under the cutoff are dropped, which is what makes a
-    singular A, a zero R or a dead link harmless. Gram-Schmidt across all links at once is much
-    faster than their SVDs, so the SVD is kept for the links that may have such a direction.
-    """
-    *links, antennas, columns = factors.shape
-    flat = factors.reshape(-1, antennas, columns)
-    rows = np.zeros((antennas, columns + antennas, len(flat)), complex)
-    rows[:, :columns] = flat.transpose(1, 2, 0)
-    rows[:, columns:] = np.eye(antennas)[..., None]
-    size = np.sqrt(power(rows[:, :columns]).sum((0, 1)))
-    doubtful = np.zeros(len(flat), bool)
-    for index, row in enumerate(rows):
-        earlier = rows[:index]
-        for _ in range(2 if index else 0):  # The second pass restores orthogonality.
-            overlap = (earlier[:, :columns].conj() * row[:columns]).sum(1)
-            row -= (overlap[:, None] * earlier).sum(0)
-        length = np.sqrt(power(row[:columns]).sum(0))
-        doubtful |= length <= SINGULAR_VALUE_CUTOFF * size
-        row *= ratio(np.ones(1), length * ~doubtful)
-    doubtful |= np.sqrt(power(rows[:, columns:]).sum((0, 1))) * size > 1 / SINGULAR_VALUE_CUTOFF
-    orthonormal = np.ascontiguousarray(rows[:, :columns].transpose(2, 0, 1))
-    transform = np.ascontiguousarray(rows[:, columns:].transpose(2, 0, 1))
-    if doubtful.any():
-        left, values, right = np.linalg.svd(flat[doubtful], full_matrices=False)
-        kept = values > SINGULAR_VALUE_CUTOFF * values[:, :1]
-        orthonormal[doubtful] = right * kept[..., None]
-        transform[doubtful] = adjoint(left) * ratio(kept, values)[..., None]
-    return transform.reshape(*links, antennas, antennas), orthonormal.reshape(factors.shape)
-
-
 def optimal_bilinear(knowledge: Knowledge, serving: BoolArray) -> Equalizer:
     """Return the W (M, K, N, N) of the paper's Theorem 2, optimal over each UE's serving APs.
 
     W is scaled so that the sum over the APs is the linear MMSE estimate of the unit symbol.
     """
+    if isinstance(links := knowledge.statistics, UnknownPhase):
+        return unphased.optimal_bilinear(knowledge, links, serving)
     problem = _Whitened(knowledge)
     aps, ues, antennas = knowledge.statistics.mean.shape
     assignment = knowledge.pilots.assignment
@@ -161,6 +132,8 @@ def _projected_grams(
 
 def optimal_affine(knowledge: Knowledge, serving: BoolArray) -> Equalizer:
     """Return the best v = u + T ỹ: offsets u (M, K, N) and matrices T (M, K, N, N)."""
+    if isinstance(links := knowledge.statistics, UnknownPhase):
+        return unphased.optimal_affine(knowledge, links, serving)
     problem = _Whitened(knowledge)
     aps, ues, antennas = knowledge.statistics.mean.shape
     assignment = knowledge.pilots.assignment

@@ -66,3 +66,18 @@ class LocalRzf(LocalScheme):
     ) -> ComplexArray:
         noise = np.eye(estimates.channels.shape[-1], dtype=complex)
         return regularized_combiners(estimates.channels, knowledge.data_powers_w, noise)
+
+
+class LocalPartialMmse(LocalScheme):
+    """Local MMSE over the UEs that the AP serves, as in the textbook."""
+
+    report_kind = "statistics"
+    option = "lp_mmse"
+
+    def combine(
+        self, knowledge: Knowledge, equalizer: Equalizer | None, estimates: Estimates
+    ) -> ComplexArray:
+        served = True if knowledge.serving is None else knowledge.serving
+        powers_w, errors = knowledge.data_powers_w * served, knowledge.errors
+        noise = np.tensordot(powers_w, errors, 1) + np.eye(errors.shape[-1])
+        return regularized_combiners(estimates.channels, powers_w, noise)

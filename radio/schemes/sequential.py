@@ -6,16 +6,18 @@ ends with the centralized MMSE estimate.
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from radio import refinement as steps
-from radio.arrays import ComplexArray, RealArray, adjoint
+from radio.arrays import ComplexArray, adjoint
 from radio.design import Brief, Combining, Design
 from radio.junction import Junction, Local, Post, Route
 from radio.schemes.cascade import CascadeScheme
 from radio.schemes.centralized import joint_norms
+from radio.schemes.families import Scales
 from radio.schemes.training import Training, local_widths
 
 
@@ -27,15 +29,15 @@ class SequentialMmse(CascadeScheme):
     takes_clusters = False
 
     def combining(self, report: Any, brief: Brief) -> Combining:
-        knowledge, widths = report.knowledge(brief.interface), None
-        if (budget := brief.quantisation.budget) is not None:
-            widths = local_widths(Training(knowledge, brief), budget)
+        knowledge = report.knowledge(brief.interface)
+        widths = brief.allocated(lambda budget: local_widths(Training(knowledge, brief), budget))
         # Centralized MMSE estimates √q_k s_k, and this scheme the unit symbol.
-        return Combining(joint_norms(knowledge, brief) / knowledge.data_powers_w, widths=widths)
+        norms = cache(lambda: joint_norms(knowledge, brief) / knowledge.data_powers_w)
+        return Combining(norms, widths=widths)
 
-    def completed(self, brief: Brief, combining: Combining, powers_w: RealArray) -> Design:
-        design = super().completed(brief, combining, powers_w)
-        return replace(design, root_scales=design.precoder_scales.max(axis=0))
+    def completed(self, brief: Brief, combining: Combining, scales: Scales) -> Design:
+        design = super().completed(brief, combining, scales)
+        return replace(design, root_scales=design.ue_scales)
 
     def mixes(self, at_cpu: bool) -> bool:
         return True

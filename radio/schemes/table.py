@@ -2,7 +2,15 @@
 
 from radio.errors import InputError
 from radio.plugins import blamed, load_plugin
-from radio.schemes import centralized, maximum_ratio, optimal, regularized, sequential, team
+from radio.schemes import (
+    centralized,
+    maximum_ratio,
+    optimal,
+    partial,
+    regularized,
+    sequential,
+    team,
+)
 from radio.schemes.base import Scheme
 from radio.schemes.families import NetworkScheme, in_its_family
 
@@ -16,6 +24,9 @@ SCHEMES: dict[str, type[NetworkScheme]] = {
     "centralized_mmse": centralized.CentralizedMmse,
     "team_mmse": team.TeamMmse,
     "sequential_mmse": sequential.SequentialMmse,
+    "lp_mmse": regularized.LocalPartialMmse,
+    "p_mmse": partial.PartialMmse,
+    "p_rzf": partial.PartialRzf,
 }
 SCHEME_OPTIONS = tuple(scheme.option for scheme in SCHEMES.values() if scheme.option)
 

@@ -16,8 +16,10 @@ from radio.bits.allocation import allocate_streams, merit
 from radio.bits.budget import Budget
 from radio.bits.fusion import Streams
 from radio.design import Brief, Combining, Design
+from radio.frame import Direction
 from radio.junction import Junction, Local, Post, Route
 from radio.schemes.cascade import CascadeScheme
+from radio.schemes.families import Scales
 from radio.schemes.training import Estimate, Training, local_widths, streams_of
 from radio.tree import ROOT
 
@@ -101,20 +103,19 @@ class TeamMmse(CascadeScheme):
         training = Training(report.knowledge(brief.interface), brief)
         quantisation = brief.quantisation
         exact, norms = _sweep(training, 1.0 - brief.streams)
-        uplink, widths = exact, None
-        if quantisation.budget is not None:
-            widths = _widths(training, quantisation.budget)
+        uplink, widths = exact, brief.allocated(lambda budget: _widths(training, budget))
         if quantisation.affects_uplink:
             uplink, _ = _sweep(training, quantisation.distortions(brief.streams, widths))
-        return Combining(norms[None], widths=widths, filters={"uplink": uplink, "downlink": exact})
+        filters: dict[Direction, list[ComplexArray]] = {"uplink": uplink, "downlink": exact}
+        return Combining(lambda: norms[None], widths=widths, filters=filters)
 
-    def completed(self, brief: Brief, combining: Combining, powers_w: RealArray) -> Design:
+    def completed(self, brief: Brief, combining: Combining, scales: Scales) -> Design:
         """The CPU's children apply η, so that their links carry plain symbols."""
-        design = super().completed(brief, combining, powers_w)
-        scales, downlink = design.precoder_scales.max(axis=0), list(combining.filters["downlink"])
+        design = super().completed(brief, combining, scales)
+        downlink = list(combining.filters["downlink"])
         for row in brief.tree.children[ROOT]:
             downlink[row] = downlink[row].copy()
-            downlink[row][1] *= scales[:, None]
+            downlink[row][1] *= design.ue_scales[:, None]
         filters = {**combining.filters, "downlink": downlink}
         return replace(design, combining=replace(combining, filters=filters))
 

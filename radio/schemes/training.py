@@ -43,10 +43,10 @@ class Training:
     @cached_property
     def _conditional_mean(self) -> Knowledge | None:
         """MMSE estimation, unless that is what the APs do."""
-        best = mmse_matrices(self.knowledge.statistics, self.knowledge.pilots)
-        error = np.abs(self.knowledge.estimator - best).max(axis=(2, 3))
-        is_mmse = (error <= 1e-6 * np.abs(best).max(axis=(2, 3))).all()
-        return None if is_mmse else replace(self.knowledge, estimator=best)
+        known = self.knowledge
+        if known.uses_mmse:
+            return None
+        return replace(known, estimator=mmse_matrices(known.statistics, known.pilots))
 
     def of_one(self, row: int) -> Estimate:
         """Return the estimate that an AP makes from its own antennas."""

@@ -7,10 +7,9 @@ from radio.clusters import ClusterRule
 from radio.estimators import Estimates
 from radio.moments import Draws
 from radio.pipeline import Designer, DesignSettings
-from radio.schemes.centralized import centralized_mmse
+from radio.power.downlink import DownlinkRule, shared_by_gain
 from radio.schemes.table import SCHEMES
 from radio.streams import Purpose
-from radio.weights import downlink_powers, precoder_scales
 from tests.radio.networks import assert_mean, interface_of, random_knowledge, simulate
 
 GAINS = np.array([[100.0, 20, 3], [50, 1, 2], [0.5, 10, 1]])
@@ -29,26 +28,28 @@ BATCHES, DRAWS = 40, 1000
     ],
 )
 def test_clusters(rule, expected):
-    np.testing.assert_array_equal(rule.serving(GAINS, np.arange(3)), expected)
+    np.testing.assert_array_equal(rule.serving(GAINS, np.arange(3), np.arange(3)), expected)
 
 
 def test_power_rules_share_by_gain_among_the_serving_links():
-    serving, p = ClusterRule(within_db=4).serving(GAINS, np.arange(3)), np.array([0.1, 0.2, 0.4])
+    serving, p = (
+        ClusterRule(within_db=4).serving(GAINS, np.arange(3), np.arange(3)),
+        np.array([0.1, 0.2, 0.4]),
+    )
     per_ap = [[100 / 123, 20 / 123, 3 / 123], [50 / 52, 0, 2 / 52], [0, 1, 0]]
     per_ue = [[100 / 150, 20 / 30, 3 / 5], [50 / 150, 0, 2 / 5], [0, 10 / 30, 0]]
-    np.testing.assert_allclose(downlink_powers("per_ap", GAINS, p, serving), p * per_ap)
-    np.testing.assert_allclose(downlink_powers("per_ue", GAINS, p, serving), p * per_ue)
+    np.testing.assert_allclose(shared_by_gain("per_ap", GAINS, p, serving), p * per_ap)
+    np.testing.assert_allclose(shared_by_gain("per_ue", GAINS, p, serving), p * per_ue)
 
 
 @pytest.mark.parametrize("rule", ["per_ap", "per_ue"])
 def test_dead_links_get_no_power(rule):
-    assert not downlink_powers(rule, 0 * GAINS, np.ones(3), GAINS > 0).any()
-    assert not precoder_scales(GAINS, 0 * GAINS).any()
+    assert not shared_by_gain(rule, 0 * GAINS, np.ones(3), GAINS > 0).any()
 
 
 def designed(name, knowledge):
     training = Draws(DRAWS, 1, Purpose.TRAINING)
-    settings = DesignSettings(name, "auto", "per_ap", ClusterRule(aps_per_ue=2), training)
+    settings = DesignSettings(name, "auto", DownlinkRule(), ClusterRule(aps_per_ue=2), training)
     rehearsal = Designer(settings, interface_of(knowledge)).rehearse(np.arange(3), knowledge)
     return rehearsal.scheme, rehearsal.design, rehearsal.equalizer
 
@@ -58,7 +59,7 @@ def simulated_sinr(scheme, design, knowledge, equalizer, seed):
     channels, centred, estimates = simulate(knowledge, DRAWS, seed=seed)
     if scheme.carries == "samples":
         seen, heard = Estimates(centred, estimates), np.ones((DRAWS, 3), bool)
-        combiners = centralized_mmse(knowledge, seen, design.serving, heard)
+        combiners = scheme.combiners(knowledge, seen, design.serving, heard)
     else:
         each_ap = [
             scheme.combine(
@@ -100,4 +101,4 @@ def test_precoders_radiate_the_allocated_power(name):
     combiners = scheme.combine(knowledge, equalizer, Estimates(centred, estimates))
     gains, p = knowledge.statistics.gains, knowledge.pilots.powers_w
     radiated = design.precoder_scales**2 * (np.abs(combiners) ** 2).sum(-1)
-    assert_mean(radiated, downlink_powers("per_ap", gains, p, design.serving))
+    assert_mean(radiated, shared_by_gain("per_ap", gains, p, design.serving))

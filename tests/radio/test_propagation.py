@@ -6,7 +6,7 @@ import pytest
 from cellfree import Scenario
 from deploy.analysis.network import build_network
 from radio.geometry import Layout, uniform_positions
-from radio.propagation import Propagation, local_scattering, shadowing_after, thermal_noise_w
+from radio.propagation import Propagation, local_scattering, thermal_noise_w
 from radio.streams import Purpose
 from tests.radio.networks import assert_mean
 
@@ -85,7 +85,7 @@ def test_shadowing_along_a_walk_has_the_correlation_of_the_distance_walked():
     start, *fresh = np.random.default_rng(0).normal(size=(5, 20_000))
     shadowing = start
     for innovation in fresh:
-        shadowing = shadowing_after(shadowing, innovation, 25.0)
+        shadowing = MODEL.shadowing_after(shadowing, innovation, 25.0)
     assert_mean(shadowing**2, 1)
     assert_mean(shadowing * start, 0.5)
 

@@ -13,6 +13,7 @@ from cellfree.output import topology as words
 from cellfree.output.event_file import LoggedEvent
 from cellfree.output.report import efficiency, fronthaul, timeline
 from cellfree.output.report.network_map import network_figures
+from cellfree.output.report.power import power_figures
 from cellfree.output.units import si
 from cellfree.output.variables import variables_read
 from deploy.result import ResultData
@@ -49,6 +50,7 @@ def report_html(result: ResultData, events: list[LoggedEvent]) -> str:
         hubs=[words.hubs_in(epoch.parents, topology.aps) for epoch in result.epochs],
         network_figures=network_figures(result),
         ue_figures=[efficiency.ue_figure(name, part) for name, part in directions.items()],
+        power_figures=power_figures(result),
         epoch_figures=[
             efficiency.epoch_figure(name, result) for name in directions if len(result.epochs) > 1
         ],

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 from cellfree.output.tables import csv_bytes
 from cellfree.studies.axes import cell
-from cellfree.studies.model import Point, Setting, Summary, Sweep, to_json
+from cellfree.studies.model import Figures, Point, Setting, Summary, Sweep, to_json
 from cellfree.studies.output.plots import sweep_picture, tradeoff_picture
 from cellfree.studies.summary import over_ues
 from cellfree.studies.tradeoff import Tradeoff
@@ -18,7 +19,8 @@ _HEADING = ("setting", "direction", "layouts")
 _MEANS = tuple(name for name in Summary.model_fields if name not in (*_HEADING, "se_change"))
 _ESTIMATES = (*_MEANS, "se_change")
 _OF_A_POINT = ("wire_bps", "blocks_partial", "blocks_lost")
-_OF_A_UE = ("se_predicted", "se_measured", "se_error", "ber")
+_OF_A_UE = ("se_predicted", "se_measured", "se_error", "ber", "se_ergodic", "power_w")
+_OF_THE_POWERS = ("se_ergodic", "total_power_w", "peak_power_w")
 _PLACE = ("layout", "seed", "direction")
 _OF_A_CANDIDATE = ("se_uplink", "se_downlink", "busiest_ap_bps", "payload_bps", "pareto", "fits")
 _AFTER_BEST = (
@@ -38,7 +40,7 @@ def save_sweep(sweep: Sweep, folder: Path) -> None:
     tables = {
         "summary": (["direction", "layouts", *means], _summary_rows(sweep)),
         "points": (
-            [*_PLACE, *_MEANS, *_OF_A_POINT, "error", "cpu_bps", "cable_m"],
+            [*_PLACE, *_MEANS, *_OF_A_POINT, "error", "cpu_bps", "cable_m", *_OF_THE_POWERS],
             _point_rows(sweep.points),
         ),
         "ues": ([*_PLACE, "ue", *_OF_A_UE], _ue_rows(sweep.points)),
@@ -96,7 +98,17 @@ def _point_rows(points: list[Point]) -> Iterator[_Row]:
         if not point.directions():
             yield point.setting, _place(point, None) | {"error": point.error or point.warnings[0]}
         for direction, figures in point.directions().items():
-            yield point.setting, _place(point, direction) | dict(figures) | over_ues(figures)
+            totals = over_ues(figures) | _totals(figures)
+            yield point.setting, _place(point, direction) | dict(figures) | totals
+
+
+def _totals(figures: Figures) -> dict[str, float | None]:
+    powers_w = figures.power_w or figures.ap_power_w
+    return {
+        "se_ergodic": fmean(figures.se_ergodic) if figures.se_ergodic else None,
+        "total_power_w": sum(powers_w) if powers_w else None,
+        "peak_power_w": max(powers_w) if powers_w else None,
+    }
 
 
 def _ue_rows(points: list[Point]) -> Iterator[_Row]:

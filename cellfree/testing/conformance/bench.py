@@ -19,15 +19,9 @@ from deploy.analysis.network import Network
 from deploy.errors import InputError
 from radio.arrays import ComplexArray, adjoint
 from radio.equalizer import Equalizer
-from radio.schemes.families import NetworkScheme
 
 BLOCKS = 6
 _LEAST_START_S = 10
-
-
-def gets_matrices(scheme: NetworkScheme) -> bool:
-    """Return whether the scheme's `equalizer` has them."""
-    return scheme.report_kind == "statistics" and scheme.carries == "streams" and not scheme.option
 
 
 def require_fields(message: SimpleNamespace, **fields: Any) -> None:
@@ -158,7 +152,10 @@ class Bench:
         count, antennas = knowledge.statistics.mean.shape
         ues = list(range(count)) if ues is None else ues
         scheme, equalizer, arrays = self.network.designer.scheme, None, {}
-        if gets_matrices(scheme):
+        reals = self._powers(len(ues))
+        powers_w = reals.get("data_powers_w", knowledge.data_powers_w)
+        knowledge = replace(knowledge, data_powers_w=powers_w, serving=np.isin(range(count), ues))
+        if scheme.sends_equalizer:
             # Offsets as large as the other term, or their absence could pass for rounding.
             size = np.sqrt(knowledge.statistics.gains)[:, None]
             offsets = size * self.gaussian(count, antennas) if affine else None
@@ -166,11 +163,20 @@ class Bench:
             arrays = vars(equalizer[np.array(ues, int)])
         elif self.scheme_name == "team_mmse":
             arrays = {"filter": self._filter(2), "downlink_filter": self._filter(2)}
-        elif scheme.report_kind == "moments":
-            equalizer = scheme.design_alone(knowledge)
-        arrays = {"scales": self.random.uniform(0.5, 2, len(ues)), **arrays}
+        else:
+            equalizer = scheme.own_equalizer(knowledge)
+        arrays = {"scales": self.random.uniform(0.5, 2, len(ues)), **reals, **arrays}
         link = self._link([self.cpu.ap] * bool(ues) if self.forwards_samples else ues)
         return Epoch(next(self._epochs), ues, knowledge, equalizer, arrays, link)
+
+    def _powers(self, served: int) -> dict[str, Any]:
+        """Make up what power control adds to an epoch, if the scenario has it."""
+        designer, most_w, arrays = self.network.designer, self.network.interface.data_powers_w, {}
+        if designer.settings.uplink.controls:
+            arrays["data_powers_w"] = most_w * self.random.uniform(0.05, 1, len(most_w))
+        if designer.turns_precoders:
+            arrays["phases"] = self.random.uniform(-np.pi, np.pi, served)
+        return arrays
 
     def relaying_epoch(
         self, parent: int | None, children: Mapping[int, list[int]], ues: list[int] | None = None

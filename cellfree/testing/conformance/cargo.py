@@ -61,6 +61,9 @@ class Cargo(ABC):
     def radiated(self) -> ComplexArray:
         """Return what the AP's antennas must send, (B, N, τ_d)."""
 
+    def _data_samples(self) -> ComplexArray:
+        return self._air.data_samples(self._blocks, self._epoch.knowledge.data_powers_w)
+
     def _uplink_format(self, widths: Sequence[int | None]) -> Format:
         return (
             list(filter(None, widths)) if self._bench.format == "adaptive" else self._bench.format
@@ -74,7 +77,7 @@ class Streams(Cargo):
         bench, arrays = self._bench, {}
         if self._direction == "uplink":
             # As large as the AP's own, or the absence of either could pass for rounding.
-            own = self._step().own @ self._air.data_samples(self._blocks)
+            own = self._step().own @ self._data_samples()
             sizes = np.where(own.any(axis=(0, 2)), own.std(axis=(0, 2)), 1)
             streams = sizes[:, None] * bench.gaussian(*own.shape)
             arrays["symbols"] = self._on_link(streams, self._epoch.children[child])
@@ -85,7 +88,7 @@ class Streams(Cargo):
     def whole(self, nodes: Sequence[int]) -> Arrays:
         step, arrays = self._step(), {}
         if self._direction == "uplink":
-            streams = step.own @ self._air.data_samples(self._blocks)
+            streams = step.own @ self._data_samples()
             for child, came in self.came.items():
                 rows = list(self._epoch.children[child].carried("uplink"))
                 timely = came["symbols"] * self.on_time[:, child, None, None]
@@ -152,7 +155,8 @@ class Streams(Cargo):
             local = steps.channel_and_noise(epoch.knowledge, estimates.channels)
             return steps.sequential_step(*local, children)
         gains = np.zeros((len(identity), 1), complex)
-        gains[epoch.ues, 0] = arrays.get("weights", 1) if is_uplink else arrays["scales"]
+        scales = arrays["scales"] * np.exp(1j * arrays.get("phases", 0))
+        gains[epoch.ues, 0] = arrays.get("weights", 1) if is_uplink else scales
         combiners = bench.network.designer.scheme.combine(
             epoch.knowledge, epoch.equalizer, estimates
         )
@@ -178,7 +182,7 @@ class Samples(Cargo):
     def whole(self, nodes: Sequence[int]) -> Arrays:
         rows, me = self._epoch.link.carried(self._direction), self._bench.cpu.ap
         own = [self._air.pilot_samples(self._direction, self._blocks)]
-        own += [self._air.data_samples(self._blocks)] if self._direction == "uplink" else []
+        own += [self._data_samples()] if self._direction == "uplink" else []
         each = {me: np.concatenate(own, axis=-1)}
         for child, came in self.came.items():
             aps = [ap for ap in SUBTREES[child].nodes if ap in rows]

@@ -23,6 +23,7 @@ _NETWORK = {
 _SETTABLE = (
     "seed", "processing.", "topology.", "run.modulation", "network.antennas", "fronthaul.format",
     "fronthaul.downlink_format", "fronthaul.link_budget_bps", "fronthaul.total_budget_bps",
+    "uplink.power", "downlink.power", "channel.los_phase",
 )  # fmt: skip
 # The check makes up its own widths, so any budget will do.
 _BUDGET = {"fronthaul.total_budget_bps": 1e12}

@@ -34,7 +34,7 @@ class Reference:
     def report(self, block: int) -> dict[str, tuple[str, NDArray[Any], float]]:
         """Return the format, values and tolerance of each array in a report."""
         knowledge, scheme = self.knowledge(block), self._scheme
-        links = knowledge.statistics
+        links = knowledge.statistics.parts
         if scheme.report_kind == "statistics":
             return {
                 "mean": ("complex128", links.mean, ROUNDING),

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from cellfree.testing.conformance.batches import Batch, run_downlink, run_uplink
-from cellfree.testing.conformance.bench import Bench, gets_matrices
+from cellfree.testing.conformance.bench import Bench
 from cellfree.testing.conformance.epochs import Epoch
 from cellfree.testing.conformance.reference import require, require_array, require_close
 from cellfree.testing.conformance.registry import Rule, register
+from cpunode.settings import radio_options
 from protocol.codec import MAX_SAMPLES_IN_A_BATCH, VERSION
 from protocol.messages import RELAY, SHARED_PILOTS, format_options
 
@@ -34,13 +35,13 @@ def options(bench: Bench) -> None:
     bench.await_hello()
     network, welcome = bench.network, bench.network.welcome
     formats = format_options(welcome["format"], welcome.get("downlink_format"))
-    needs: dict[str | None, str] = dict.fromkeys(formats, "the formats in [fronthaul]")
-    needs[network.designer.scheme.option] = "processing.scheme"
+    needs = dict.fromkeys(formats, "the formats in [fronthaul]")
+    needs |= radio_options(network.designer)
     if network.topology.relays(bench.cpu.ap):
         needs[RELAY] = "its place in [topology]"
     if RELAY in bench.options:
         needs[SHARED_PILOTS] = f'the option "{RELAY}"'
-    lacking = [f'"{o}", for {why}' for o, why in needs.items() if o and o not in bench.options]
+    lacking = [f'"{o}", for {why}' for o, why in needs.items() if o not in bench.options]
     require(not lacking, f"hello.options lacks {', and '.join(lacking)}")
 
 
@@ -103,7 +104,9 @@ def _require_right_downlink(bench: Bench, epoch: Epoch) -> None:
         run_downlink(bench, epoch, grants_pilots=False).require_right_values()
 
 
-@rule("applies an equalizer with offsets", uplink_values, only=gets_matrices)
+@rule(
+    "applies an equalizer with offsets", uplink_values, only=lambda scheme: scheme.sends_equalizer
+)
 def affine_equalizer(bench: Bench) -> None:
     run_uplink(bench, bench.install(bench.new_epoch(affine=True))).require_right_values()
 

@@ -25,11 +25,12 @@ def channel_and_noise(
     powers, pilots = knowledge.pilots.powers_w, knowledge.pilots.assignment
     covariances, length = knowledge.statistics.covariance, knowledge.pilots.length
     noise = identity = np.eye(estimates.shape[-1], dtype=complex)
-    for power, pilot, r, a in zip(powers, pilots, covariances, knowledge.estimator, strict=True):
+    each_ue = powers, knowledge.data_powers_w, pilots, covariances, knowledge.estimator
+    for power, data_power, pilot, r, a in zip(*each_ue, strict=True):
         psi = np.tensordot((pilots == pilot) * powers * length, covariances, 1) + identity
         cross = np.sqrt(power) * length * (a @ r + r @ adjoint(a))
-        noise = noise + power * (r - cross + length * a @ psi @ adjoint(a))
-    return estimates.swapaxes(1, 2) * np.sqrt(powers), noise
+        noise = noise + data_power * (r - cross + length * a @ psi @ adjoint(a))
+    return estimates.swapaxes(1, 2) * np.sqrt(knowledge.data_powers_w), noise
 
 
 def team_step(

@@ -11,6 +11,7 @@ from cellfree.output.folder import OutputFolder, rebuild
 from tests.support import cellfree, contents, small
 
 TABLES = {"summary.csv", "se.csv", "epochs.csv", "load.csv", "messages.csv", "links.csv"}
+TABLES |= {"ap_power.csv"}
 OF_A_PREDICTION = {"result.json", "result.mat", "report.html", *TABLES}
 OF_A_RUN = {"events.jsonl", *OF_A_PREDICTION}
 
@@ -132,7 +133,7 @@ def test_no_room_for_the_report_keeps_the_result_and_the_command_finishes_the_jo
 
 
 def test_report_replaces_only_the_page(saved, command):
-    assert command("report", saved).stdout.count("Wrote") == 8
+    assert command("report", saved).stdout.count("Wrote") == len(TABLES) + 2
     (saved / "se.csv").write_text("edited")
     (saved / "report.html").write_text("old")
     assert command("report", saved / "result.json").stdout == f"Wrote {saved / 'report.html'}\n"

@@ -149,3 +149,22 @@ def test_many_events_make_a_short_list(keys, parse):
     document = parse(report_html(Result.model_validate(keys), events))
     assert "ap_joined × 400" in section(document, "events")
     assert "first 200 rows of 5,001" in section(document, "events")
+
+
+def test_the_worst_ue_and_the_powers_are_shown(parse):
+    result = analyze(small({"uplink.power": "fractional", "downlink.power": "duality"}))
+    document, up, down = parse(report_html(result, [])), result.uplink, result.downlink
+    for part in (up, down):
+        assert f"worst UE: {min(part.se_predicted):.3f}" in words(document)
+    for label, powers_w in (
+        ("Uplink power by UE", up.power_w),
+        ("Downlink power by AP", down.ap_power_w),
+    ):
+        tops = heights(chart(document, label), "bar")[1::2]
+        assert tops == pytest.approx(1e3 * np.array(powers_w), abs=0.5)
+    assert heights(chart(document, "Downlink power by AP"), "limit") == pytest.approx(200, abs=0.5)
+    worst = " +".join(f"{min(part.se_predicted):.3f}" for part in (up, down))
+    assert re.search(f"\nworst +{worst}\n", str(result))
+    line = f"(duality, limit 200 mW): {1e3 * min(down.ap_power_w):.3g} mW to 200 mW an AP"
+    assert line in str(result)
+    assert line in section(document, "power")

@@ -3,6 +3,7 @@
 import codecs
 import csv
 import io
+from itertools import product
 
 import numpy as np
 import pytest
@@ -76,3 +77,15 @@ def test_a_prediction_has_the_same_columns_with_the_measured_ones_empty(saved, t
             assert ours.splitlines()[0] == path.read_bytes().splitlines()[0]
     assert {row["se_measured"] for row in rows(tmp_path / "predicted" / "se.csv")} == {""}
     assert rows(tmp_path / "predicted" / "links.csv") == []
+
+
+def test_the_tables_hold_the_powers_and_the_worst_ue(tmp_path):
+    keys = {"processing.scheme": "p_rzf", "uplink.power": "fractional"}
+    result = analyze(small(keys), out=tmp_path)
+    for table, name in product(("se.csv", "epochs.csv"), ("power_w", "se_ergodic")):
+        column = [row[name] for row in rows(tmp_path / table)]
+        assert column == [*map(repr, getattr(result.uplink, name)), "", "", ""]
+    radiated = [float(row["ap_power_w"]) for row in rows(tmp_path / "ap_power.csv")]
+    assert radiated == result.downlink.ap_power_w
+    worst = [float(row["worst_se_predicted"]) for row in rows(tmp_path / "summary.csv")]
+    assert worst == [min(part.se_predicted) for part in result.directions().values()]

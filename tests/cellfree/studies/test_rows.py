@@ -1,12 +1,13 @@
 """Each figure of a sweep and of a trade-off, from runs of their points made apart from them."""
 
+import csv
 import json
 
 import numpy as np
 import pytest
 from pytest import approx
 
-from cellfree import Testbed
+from cellfree import Testbed, analyze
 from tests.support import as_flags, cellfree, small
 
 KEYS = {"network.aps": 2, "network.antennas": 2, "network.ues": 3, "network.area_m": 300}
@@ -94,3 +95,23 @@ def test_a_candidate_has_the_mean_se_and_the_worst_ap(files, runs):
         assert row["payload_bps"] == approx(runs("payload_bps")[format].mean())
         assert row["total_bps"] == approx(runs("payload_bps")[format].max())
         assert row["se_predicted"] == of_two(runs("se_predicted")[format].mean(axis=(1, 2)))
+
+
+def test_a_sweep_over_power_rules_keeps_the_powers_and_drops_idle_keys(tmp_path):
+    """sweep.points.uplink.{se_ergodic power_w ap_power_w}"""
+    keys = {key: KEYS[key] for key in KEYS if key.startswith("network.")}
+    keys |= {"processing.scheme": "p_mmse", "downlink.power": "max_min"}
+    axes = ["--over", "uplink.power=max_min,fractional", "--over", "uplink.exponent=-1,0.5"]
+    assert cellfree("sweep", *as_flags(keys), *axes, "--out", tmp_path).returncode == 0
+    points = json.loads((tmp_path / "sweep.json").read_text())["points"]
+    assert [point["setting"].get("uplink.exponent") for point in points] == [None, -1, 0.5]
+    with (tmp_path / "sweep-points.csv").open(encoding="utf-8-sig") as file:
+        rows = list(csv.DictReader(file))
+    for point, up, down in zip(points, rows[::2], rows[1::2], strict=True):
+        alone = analyze(small(keys | point["setting"]))
+        assert point["uplink"]["power_w"] == approx(alone.uplink.power_w)
+        assert point["uplink"]["se_ergodic"] == approx(alone.uplink.se_ergodic)
+        assert point["downlink"]["ap_power_w"] == approx(alone.downlink.ap_power_w)
+        assert float(up["se_ergodic"]) == approx(np.mean(alone.uplink.se_ergodic))
+        assert float(up["total_power_w"]) == approx(sum(alone.uplink.power_w))
+        assert float(down["peak_power_w"]) == approx(0.2)

@@ -74,6 +74,9 @@ MISTAKES = {
         LabLink, "send", "link_traffic", lambda m: {"rows": [(*r[:6], r[5]) for r in m.rows]}
     ),
     "uplink filter": reads("equalizer", lambda m: {"downlink_filter": None}),
+    "full power": reads("equalizer", lambda m: {"data_powers_w": None}),
+    "no phases": reads("equalizer", lambda m: {"phases": None}),
+    "known phase": reads("welcome", lambda m: {"unknown_phase": None}),
     "no link noise": lambda: setattr(duty, "DISTORTIONS", np.zeros(11)),
 }
 

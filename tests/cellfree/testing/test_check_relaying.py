@@ -15,12 +15,17 @@ RAW = {"processing.scheme": "centralized_mmse"}
 TEAM = {"processing.scheme": "team_mmse"}
 SEQUENTIAL = {"processing.scheme": "sequential_mmse"}
 ADAPTIVE = {"fronthaul.format": "adaptive"}
+POWER = {"uplink.power": "max_min", "downlink.power": "duality"}
+UNKNOWN = {"channel.los_phase": "unknown"}
+LOCAL = {"processing.scheme": "lp_mmse"}
 QAM = {"run.modulation": "16qam"}
+RADIO_OPTIONS = "power_control", "unknown_phase"
 SCENARIOS = {
     "stripe": {"topology.shape": "stripes"},
     "local": {"processing.scheme": "mr", "fronthaul.downlink_format": "scaled8"} | ADAPTIVE,
     "raw": RAW | ADAPTIVE,
-    "team": TEAM | QAM | {"fronthaul.format": "scaled9"},
+    "team": TEAM | QAM | POWER | {"fronthaul.format": "scaled9"},
+    "controlled": LOCAL | POWER | UNKNOWN,
     "sequential": SEQUENTIAL | QAM | ADAPTIVE,
 }
 # Each mistake of mistaken_ap.py: the rule that it breaks, a part of the reason, and the scenario.
@@ -40,6 +45,9 @@ BROKEN = {
     "always on time": ("late_blocks", "relative error", {}),
     "no headers": ("link_traffic", "has 0 wire bytes of ul_grant (cpu_to_ap) on link 0", {}),
     "uplink filter": ("downlink_values", "the signal at the UEs", TEAM),
+    "full power": ("uplink_values", "relative error", POWER),
+    "no phases": ("downlink_values", "the signal at the UEs", LOCAL | POWER),
+    "known phase": ("uplink_values", "relative error", UNKNOWN),
 }
 
 
@@ -86,7 +94,8 @@ def test_every_rule_has_a_mistake_that_breaks_it():
 
 def test_an_ap_is_told_every_option_that_it_lacks():
     settings = TEAM | ADAPTIVE | {"fronthaul.downlink_format": "scaled4", "topology.hubs": 1}
+    settings |= POWER | UNKNOWN
     found = check([EXAMPLES / "minimal_ap.py"], settings, ["options", "probe_echo"])
-    for option in "team_mmse", "adaptive", "scaled", "downlink_format", "relay":
+    for option in "team_mmse", "adaptive", "scaled", "downlink_format", "relay", *RADIO_OPTIONS:
         assert f'"{option}"' in found["options"].reason
     assert found["probe_echo"].reason == "it needs options"

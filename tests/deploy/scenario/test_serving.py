@@ -24,7 +24,7 @@ def test_listing_the_clusters_of_a_rule_gives_that_rules_result(scheme):
 def test_other_limits_choose_among_the_listed_links():
     gains, aps = np.array([[9, 1], [5, 2], [4, 9]]), np.array([0, 2, 3])
     for limit in ({"aps_per_ue": 1}, {"within_db": 0.5}):
-        serving = ClusterRule([[1], [], [0, 1], [0]], **limit).serving(gains, aps)
+        serving = ClusterRule([[1], [], [0, 1], [0]], **limit).serving(gains, aps, np.arange(2))
         assert serving.tolist() == [[0, 0], [1, 1], [0, 0]]
 
 

@@ -13,10 +13,10 @@ from radio.estimators import Estimates
 from radio.junction import Local
 from radio.moments import Draws
 from radio.pipeline import Designer, DesignSettings
+from radio.power.downlink import DownlinkRule, shared_by_gain
 from radio.schemes.team import mixings
 from radio.streams import Purpose
 from radio.tree import ROOT, Tree
-from radio.weights import downlink_powers
 from tests.radio.networks import assert_mean, gaussian, interface_of, random_knowledge, simulate
 from tests.support import SIGMAS
 
@@ -26,7 +26,9 @@ DRAWS, BATCHES = 500, 16
 
 def designed(name, knowledge, parents, draws=DRAWS, clusters=None, **quantisation):
     training, rule = Draws(draws, 1, Purpose.TRAINING), ClusterRule(aps_per_ue=clusters)
-    settings = DesignSettings(name, "auto", "per_ap", rule, training, Quantisation(**quantisation))
+    settings = DesignSettings(
+        name, "auto", DownlinkRule(), rule, training, Quantisation(**quantisation)
+    )
     aps, tree = np.arange(len(knowledge.estimator)), Tree.of(dict(enumerate(parents)))
     return Designer(settings, interface_of(knowledge)).rehearse(aps, knowledge, tree)
 
@@ -271,6 +273,8 @@ def test_each_ue_gets_the_power_of_the_rule(name, clusters):
     each_ue = np.tile(np.eye(4, dtype=complex), (2000, 1, 1))
     samples = radiated(plan, junctions(plan, "downlink", centred, estimates), each_ue)
     gains = knowledge.statistics.gains
-    serving = ClusterRule(aps_per_ue=clusters).serving(gains, np.arange(4))
-    powers_w = downlink_powers("per_ap", gains, knowledge.pilots.powers_w, serving).sum(axis=0)
+    serving = ClusterRule(aps_per_ue=clusters).serving(
+        gains, np.arange(4), knowledge.pilots.assignment
+    )
+    powers_w = shared_by_gain("per_ap", gains, knowledge.pilots.powers_w, serving).sum(axis=0)
     assert_mean((np.abs(samples) ** 2).sum(axis=(1, 2)), powers_w)

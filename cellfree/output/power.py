@@ -1,0 +1,48 @@
+"""Words for the transmitted powers, which the screen and the report share."""
+
+from collections.abc import Iterator
+from statistics import fmean
+from typing import Any
+
+from cellfree.output.units import si
+from deploy.result import Performance, ResultData
+
+_UNLIMITED = ("per_ap", "per_ue")
+
+
+def rule_name(result: ResultData, direction: str) -> str:
+    """Return a direction's power rule. Results from before `uplink.power` had full power."""
+    rule: str = result.scenario.get(direction, {}).get("power") or "full"
+    return rule.rpartition(":")[2]
+
+
+def ap_limit_w(result: ResultData) -> float | None:
+    """Return each AP's limit, if the downlink's rule has one."""
+    downlink, ue_powers_w = result.scenario["downlink"], result.scenario["network"].get("power_w")
+    if downlink["power"] in _UNLIMITED:
+        return None
+    limit_w: Any = downlink.get("ap_power_w") or ue_powers_w
+    return fmean(limit_w) if isinstance(limit_w, list) else float(limit_w)
+
+
+def powers_of(part: Performance) -> list[float] | None:
+    """Return each UE's power in the uplink, and each AP's in the downlink."""
+    return part.power_w or part.ap_power_w
+
+
+def power_lines(result: ResultData, direction: str) -> Iterator[str]:
+    """Yield the range and the total of one direction's powers, if the result has them."""
+    part = result.directions()[direction]
+    sender, limit_w = ("a UE", None) if direction == "uplink" else ("an AP", ap_limit_w(result))
+    rule = rule_name(result, direction) + (f", limit {si(limit_w, 'W')}" if limit_w else "")
+    sources = {
+        f"{direction.capitalize()} power ({rule})": powers_of(part),
+        "Measured at the antennas": part.ap_power_measured_w,
+    }
+    for source, powers_w in sources.items():
+        if powers_w:
+            yield f"{source}: {_range(powers_w)} {sender}, {si(sum(powers_w), 'W')} in all."
+
+
+def _range(powers_w: list[float]) -> str:
+    return " to ".join(dict.fromkeys(si(extreme(powers_w), "W") for extreme in (min, max)))

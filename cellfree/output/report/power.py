@@ -1,0 +1,32 @@
+"""The power of each UE and of each AP."""
+
+from cellfree.output import power as words
+from cellfree.output.report.plot import Figure, Plot, index_axis, si_axis
+from cellfree.output.units import si
+from deploy.result import ResultData
+
+
+def power_figures(result: ResultData) -> list[Figure]:
+    """Return a figure for each direction that has powers."""
+    parts = result.directions().items()
+    return [_figure(result, name, each) for name, part in parts if (each := words.powers_of(part))]
+
+
+def _figure(result: ResultData, name: str, powers_w: list[float]) -> Figure:
+    sender, limit_w = ("UE", None) if name == "uplink" else ("AP", words.ap_limit_w(result))
+    measured = result.directions()[name].ap_power_measured_w or []
+    tops = [*powers_w, *measured, limit_w or 0]
+    plot = Plot(index_axis(sender, len(powers_w)), si_axis("Power", "W", tops), height=150)
+    plot.bars(((index, 0, power_w) for index, power_w in enumerate(powers_w)), "bar")
+    legend = {"bar": "data power" if name == "uplink" else "predicted"}
+    if limit_w:
+        plot.rule(limit_w)
+        legend["limit"] = "limit"
+    if measured:
+        plot.dots(enumerate(measured), "dot", 0.8 * plot.dot_size())
+        legend["dot"] = "measured"
+    plot.tooltips([f"{sender} {index}: {si(each, 'W')}" for index, each in enumerate(powers_w)])
+    title = f"{name.capitalize()} power by {sender}"
+    return Figure(
+        title, plot.picture(title), legend, " ".join(words.power_lines(result, name)), name
+    )

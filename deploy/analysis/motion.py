@@ -1,0 +1,64 @@
+"""How far the UEs move in a scenario, and what that means for the LoS phase."""
+
+import math
+from collections.abc import Iterator
+
+from deploy.scenario.model import Scenario
+from radio.propagation import SPEED_OF_LIGHT_MPS
+
+_DEFAULT_STEP_WAVELENGTHS = 0.02
+_COARSE_STEP_WAVELENGTHS = 0.05
+_NEVER = 2**40
+
+
+def wavelength_m(scenario: Scenario) -> float:
+    """Return the carrier's wavelength."""
+    return SPEED_OF_LIGHT_MPS / scenario.channel.carrier_hz
+
+
+def _metres_a_block(scenario: Scenario) -> float:
+    return (scenario.mobility.speed_mps or 0) * scenario.frame.tau_c / scenario.channel.bandwidth_hz
+
+
+def _blocks_for_a_fine_step(scenario: Scenario) -> int:
+    fine_m = _DEFAULT_STEP_WAVELENGTHS * wavelength_m(scenario)
+    return max(1, round(fine_m / max(_metres_a_block(scenario), fine_m / _NEVER)))
+
+
+def with_steps(scenario: Scenario) -> Scenario:
+    """Return the scenario with `every_blocks` filled in, if it gives a speed alone."""
+    mobility = scenario.mobility
+    if mobility.speed_mps is None or mobility.every_blocks is not None:
+        return scenario
+    return scenario.updated({"mobility.every_blocks": _blocks_for_a_fine_step(scenario)})
+
+
+def step_m(scenario: Scenario) -> float:
+    """Return how far each UE goes in one move."""
+    mobility = scenario.mobility
+    if mobility.speed_mps is None:
+        return mobility.step_m
+    return _metres_a_block(scenario) * (mobility.every_blocks or 0)
+
+
+def phase_warnings(scenario: Scenario) -> Iterator[str]:
+    """Say where a design keeps a LoS phase that it would in truth have lost."""
+    channel, mobility, step = scenario.channel, scenario.mobility, step_m(scenario)
+    every, blocks = mobility.every_blocks, scenario.run.blocks
+    if every is None or not step or channel.fading == "rayleigh" or channel.los_phase == "unknown":
+        return
+    interval, wavelength = mobility.redesign_blocks or every, wavelength_m(scenario)
+    if channel.los_phase == "fixed" and every < blocks and every % interval:
+        moved_m = step * max(1, math.ceil(min(interval, blocks) / every) - 1)
+        yield (
+            f"the result is optimistic: the UEs move {moved_m:.3g} m between redesigns, or "
+            f"{moved_m / wavelength:.3g} wavelengths, and their LoS phase does not turn. Set "
+            'channel.los_phase to "geometric" or "unknown".'
+        )
+    elif mobility.speed_mps and step > _COARSE_STEP_WAVELENGTHS * wavelength:
+        fine = _blocks_for_a_fine_step(scenario)
+        remedy = f"Lower mobility.every_blocks to {fine}, or set" if fine < every else "Set"
+        yield (
+            f"the result is optimistic: the LoS phase stands still during each move, and one is "
+            f'{step / wavelength:.3g} wavelengths. {remedy} channel.los_phase = "unknown".'
+        )

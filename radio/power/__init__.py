@@ -1,0 +1,1 @@
+"""Power control, decided at the CPU from what the APs reported."""

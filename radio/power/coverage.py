@@ -1,0 +1,26 @@
+"""Which UEs a power rule takes care of."""
+
+import numpy as np
+
+from radio.arrays import BoolArray, RealArray
+
+FAINT_SNR = 1e-3
+"""Below this, summed over its APs, a UE's SE is near 0 whatever the powers."""
+
+
+def covered(gains: RealArray, serving: BoolArray, powers_w: RealArray) -> BoolArray:
+    """Return the UEs (K,) that are worth others' power. If all are faint, none is the worse."""
+    snr = (gains * serving).sum(axis=0) * powers_w
+    return np.asarray(snr >= FAINT_SNR if snr.max() >= FAINT_SNR else snr > 0)
+
+
+def raised(values: RealArray, exponent: float, where: BoolArray) -> RealArray:
+    """Return values ** exponent, and 0 wherever they are zero or not chosen."""
+    chosen = where & (values > 0)
+    powers: RealArray = np.where(chosen, values, 1) ** exponent * chosen
+    return powers
+
+
+def ids(ues: BoolArray) -> tuple[int, ...]:
+    """Return the UEs that a mask marks."""
+    return tuple(np.flatnonzero(ues).tolist())

@@ -1,0 +1,150 @@
+"""The downlink's powers: how the uplink's combiners are scaled into precoders."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from radio.arrays import BoolArray, RealArray, ratio
+from radio.couplings import Couplings, dual_factors, max_min_factors
+from radio.design import Brief, Combining, Control, Design
+from radio.power.coverage import covered, ids, raised
+from radio.reports import Report
+from radio.schemes.families import NetworkScheme
+
+RuleName = Literal["per_ap", "per_ue", "fractional", "duality", "max_min"]
+_MOST_ROUNDS = 30
+_TOLERANCE = 1e-4
+_SHORT_OF_ROUNDING = 1 - 1e-13
+
+
+@dataclass(frozen=True)
+class DownlinkRule:
+    """`limit_w` is each AP's. The exponents are the υ and κ of `fractional`."""
+
+    name: RuleName = "per_ap"
+    limit_w: float = 0.0
+    exponent: float | None = None
+    share_exponent: float = 0.5
+
+    @property
+    def has_limit(self) -> bool:
+        return self.name not in ("per_ap", "per_ue")
+
+    @property
+    def takes_weights(self) -> bool:
+        """Whether a precoder is the UE's whole combiner, fusion weights included."""
+        return self.name in ("duality", "max_min")
+
+
+def shared_by_gain(
+    name: RuleName, gains: RealArray, powers_w: RealArray, serving: BoolArray
+) -> RealArray:
+    """Return p_mk = p_k β_mk / Σ β in watts, shape (M, K).
+
+    The sum runs over the UEs that the AP serves (`per_ap`) or the UE's serving APs (`per_ue`).
+    """
+    served = gains * serving
+    totals = served.sum(axis=1 if name == "per_ap" else 0, keepdims=True)
+    powers: RealArray = powers_w * ratio(served, totals)
+    return powers
+
+
+def with_precoders(
+    rule: DownlinkRule, scheme: NetworkScheme, report: Report, brief: Brief, combining: Combining
+) -> Design:
+    """Return the whole design."""
+    gains, serving, pilot_powers_w = report.gains, brief.serving, brief.interface.pilots.powers_w
+    if not rule.has_limit:
+        powers_w = shared_by_gain(rule.name, gains, pilot_powers_w, serving)
+        return _radiating(powers_w, scheme, brief, combining)
+    rule = replace(rule, limit_w=rule.limit_w * _SHORT_OF_ROUNDING)
+    ues = covered(gains, serving, pilot_powers_w)
+    if rule.name == "fractional" and scheme.scales_each_ap:
+        claims = raised(gains, 0.5 if rule.exponent is None else rule.exponent, serving & ues)
+        shares = ratio(claims, claims.sum(axis=1, keepdims=True)) / (1 + brief.symbol_noise)
+        design = _radiating(rule.limit_w * shares, scheme, brief, combining)
+        return replace(design, control={"downlink": Control(ids(~ues))})
+    return _one_scale_a_ue(rule, scheme, report, brief, combining, ues)
+
+
+def _radiating(
+    powers_w: RealArray, scheme: NetworkScheme, brief: Brief, combining: Combining
+) -> Design:
+    """η = √(p / E‖v‖²), for each link or with each UE's total, and 0 where v is zero."""
+    norms = combining.norms()
+    if not scheme.scales_each_ap:
+        return scheme.completed(brief, combining, np.sqrt(ratio(powers_w.sum(axis=0), norms)))
+    design = scheme.completed(brief, combining, np.sqrt(ratio(powers_w, norms)))
+    radiated_w = (powers_w * (norms > 0)).sum(axis=1) * (1 + brief.symbol_noise)
+    return replace(design, radiated_w=radiated_w)
+
+
+def _one_scale_a_ue(
+    rule: DownlinkRule,
+    scheme: NetworkScheme,
+    report: Report,
+    brief: Brief,
+    combining: Combining,
+    ues: BoolArray,
+) -> Design:
+    """The SINR and each AP's power are linear in the UEs' powers, so one evaluation settles them.
+
+    Quantisation noise is only nearly so, and then they are evaluated again until they stay.
+    """
+    weights = np.ones((1, 1)) if combining.exact_weights is None else combining.exact_weights
+    factors, has_settled = ues.astype(float), True
+    if brief.quantisation.downlink:  # Streams that are mixed must begin with powers alike.
+        factors = ratio(factors, (np.abs(weights) ** 2 * combining.norms()).sum(axis=0))
+    for _ in range(_MOST_ROUNDS):
+        design = scheme.completed(brief, combining, weights * np.sqrt(factors))
+        sums = scheme.expected_sums(report, design, "downlink")
+        couplings, loads = sums.couplings("downlink"), sums.radiated_w / rule.limit_w
+        ues, change = ues & (couplings.wanted > 0), np.zeros(len(ues))
+        if ues.any():
+            gains = (report.gains * brief.serving).sum(axis=0)
+            change[ues] = _change(rule, design, couplings, loads, gains, ues)
+        factors = factors * change
+        has_settled = not brief.quantisation.downlink or np.allclose(change[ues], 1, _TOLERANCE)
+        if has_settled:
+            break
+    design = scheme.completed(brief, combining, weights * np.sqrt(factors))
+    control = Control(ids(~ues), has_settled)
+    return replace(design, radiated_w=sums.radiated_w @ change, control={"downlink": control})
+
+
+def _change(
+    rule: DownlinkRule,
+    design: Design,
+    couplings: Couplings,
+    loads: RealArray,
+    gains: RealArray,
+    ues: BoolArray,
+) -> RealArray:
+    """The factors for these UEs' powers. `loads` (M, K) are shares of each AP's limit."""
+    couplings, loads = couplings.among(ues), loads[:, ues]
+    if rule.name == "max_min":
+        return max_min_factors(couplings, loads)
+    totals = loads.sum(axis=0)
+    if rule.name == "duality":
+        factors = dual_factors(couplings, totals * rule.limit_w, design.data_powers_w[ues])
+        scaled: RealArray = factors / (loads @ factors).max()
+        return scaled
+    factors = fractional_shares(rule, gains[ues], loads / totals, design.serving[:, ues]) / totals
+    # On a tree a precoder also reaches APs outside its cluster, which the formula does not count.
+    limited: RealArray = factors / max(1, (loads @ factors).max())
+    return limited
+
+
+def fractional_shares(
+    rule: DownlinkRule, gains: RealArray, norms: RealArray, serving: BoolArray
+) -> RealArray:
+    """Return ρ_k / limit = β_k^υ ω_k^-κ / max over k's APs of Σ_l β_l^υ ω_l^(1-κ), as the textbook.
+
+    β (K,) is summed over each UE's APs. `norms` (M, K) sum to 1 over the APs, and ω is the largest.
+    """
+    largest, exponent = norms.max(axis=0), -0.5 if rule.exponent is None else rule.exponent
+    claims = gains**exponent * largest**-rule.share_exponent
+    at_each_ap = serving @ (claims * largest)
+    shares: RealArray = claims / (serving * at_each_ap[:, None]).max(axis=0)
+    return shares

@@ -1,0 +1,104 @@
+"""The SINR of combiners that the CPU forms from raw samples, by Monte Carlo."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from radio.arrays import ComplexArray, RealArray, power, ratio, times_each_block
+from radio.design import Design
+from radio.estimators import Knowledge
+from radio.frame import Direction
+from radio.moments import Draws, MomentSums
+from radio.prediction import SinrSums
+from radio.statistics import LinkStatistics
+
+
+def side_by_side(vectors: ComplexArray) -> ComplexArray:
+    """Join the APs' antennas into one array: (B, M, K, N) to (B, K, MN)."""
+    blocks, aps, ues, antennas = vectors.shape
+    return vectors.swapaxes(1, 2).reshape(blocks, ues, aps * antennas)
+
+
+def sample_noise(
+    knowledge: Knowledge, estimates: ComplexArray, distortions: RealArray
+) -> RealArray:
+    """Return the quantisation noise (B, M, N) that the CPU expects at each antenna, from ρ (M,)."""
+    unexplained = np.einsum("mii->mi", knowledge.error_and_noise).real
+    received = knowledge.data_powers_w @ power(estimates) + unexplained
+    noise: RealArray = ratio(distortions, 1 - distortions)[:, None] * received
+    return noise
+
+
+def central_sums(
+    design: Design,
+    knowledge: Knowledge,
+    truth: LinkStatistics,
+    draws: Draws,
+    directions: Collection[Direction],
+) -> SinrSums:
+    """Evaluate a design on the true channel, with all antennas counted as one AP."""
+    powers_w, brief = knowledge.data_powers_w, design.brief
+    ues, quantisation, etas = len(powers_w), brief.quantisation, design.ue_scales
+    combiners_of = {direction: design.combining.from_pilots[direction] for direction in directions}
+    # The directions share their moments, unless the links or the calibration set them apart.
+    errors_rad = {"uplink": 0.0, "downlink": brief.calibration_rad}
+    moments = {(combiners_of[d], errors_rad[d]): MomentSums(ues) for d in directions}
+    distortions = np.diagonal(design.distortions["uplink"])
+    distortion = {direction: np.zeros(ues) for direction in directions}
+    is_bound = "uplink" in directions and _knows_the_law(knowledge, truth)
+    radiated, bits = np.zeros(design.serving.shape), np.zeros(ues)
+    for chunk in draws.chunks(truth.mean.size):
+        channels, despread = draws.channels_and_pilots(truth, knowledge.pilots, design.aps, chunk)
+        everyone = np.ones((len(chunk), len(design.aps)), bool)
+        combiners = {each: each(despread, everyone) for each in set(combiners_of.values())}
+        for (combine, error_rad), sums_so_far in moments.items():
+            seen = draws.miscalibrated(channels, design.aps, chunk, error_rad)
+            sums_so_far.add(side_by_side(combiners[combine]), side_by_side(seen))
+        if "uplink" in directions:
+            values = combiners[combiners_of["uplink"]]
+            if quantisation.affects_uplink:
+                shares = ratio(distortions, 1 - distortions)[:, None]
+                noise = shares * (powers_w @ power(channels) + 1)
+                distortion["uplink"] += np.einsum("dmkn,dmn->k", power(values), noise)
+            if is_bound:
+                estimates = knowledge.estimate(despread).channels
+                sinr = block_sinr(knowledge, estimates, values, distortions)
+                bits += np.log1p(sinr).sum(axis=0) / np.log(2)
+        if "downlink" in directions:
+            squares = power(combiners[combiners_of["downlink"]])
+            radiated += squares.sum(axis=0).sum(axis=-1)
+            if quantisation.downlink:
+                heard = np.einsum("dmkn,dmn->k", power(channels), etas**2 @ squares)
+                distortion["downlink"] += quantisation.downlink_noise * heard
+    sums = SinrSums(powers_w)
+    for direction, combine in combiners_of.items():
+        is_uplink, found = direction == "uplink", moments[combine, errors_rad[direction]].moments()
+        sums.add(found[None], np.full((1, ues), is_uplink, complex), etas[None] * (not is_uplink))
+        sums.add_distortion(direction, distortion[direction] / draws.count)
+    sums.radiated_w = radiated * etas**2 * (1 + quantisation.downlink_noise) / draws.count
+    sums.ergodic_bits = bits / draws.count if is_bound else None
+    return sums
+
+
+def _knows_the_law(knowledge: Knowledge, truth: LinkStatistics) -> bool:
+    """Whether ĝ and C are the channel's mean and covariance, given the pilots."""
+    is_gaussian = np.array_equal(truth.parts.mean, truth.mean)
+    return is_gaussian and knowledge.is_true_of(truth) and knowledge.uses_mmse
+
+
+def block_sinr(
+    knowledge: Knowledge, estimates: ComplexArray, combiners: ComplexArray, distortions: RealArray
+) -> RealArray:
+    """Return q_k |vᴴ ĝ_k|² / (Σ_{l≠k} q_l |vᴴ ĝ_l|² + vᴴ E v), (B, K), from ĝ and v (B, M, K, N).
+
+    E = Σ_l q_l C_l + I, plus the noise of samples quantised with ρ (M,).
+    """
+    products = side_by_side(combiners).conj() @ side_by_side(estimates).swapaxes(1, 2)
+    received = power(products) * knowledge.data_powers_w
+    coloured = times_each_block(knowledge.error_and_noise[:, None], combiners)
+    noise = np.einsum("bmkn,bmkn->bk", combiners.conj(), coloured).real
+    if (distortions % 1).any():
+        added = sample_noise(knowledge, estimates, distortions)
+        noise += np.einsum("bmkn,bmn->bk", power(combiners), added)
+    others = (received * (1 - np.eye(received.shape[-1]))).sum(axis=-1)
+    return ratio(np.einsum("bkk->bk", received), others + noise)

@@ -1,0 +1,185 @@
+"""The power rules, against their formulas and against what each promises on any network."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from radio.clusters import ClusterRule
+from radio.couplings import Couplings, dual_factors, max_min_factors, sum_rate_factors
+from radio.design import Quantisation
+from radio.moments import Draws
+from radio.pipeline import Designer, DesignSettings
+from radio.power import uplink as uplink_module
+from radio.power.downlink import DownlinkRule
+from radio.power.uplink import UplinkRule
+from radio.streams import Purpose
+from radio.tree import Tree
+from tests.dense import theorem_2
+from tests.radio.networks import interface_of, random_knowledge
+
+LIMIT_W = 0.7
+TRAINING = Draws(60, 1, Purpose.TRAINING)
+EXACT = ["obe", "affine", "mr"]
+SAMPLED = ["lmmse", "lp_mmse", "centralized_mmse", "p_rzf", "team_mmse", "sequential_mmse"]
+FULL, PER_AP, UNQUANTISED = UplinkRule(), DownlinkRule(), Quantisation()
+NETWORKS = st.builds(
+    random_knowledge,
+    seed=st.integers(0, 2**32),
+    aps=st.integers(1, 4),
+    ues=st.integers(1, 5),
+    antennas=st.integers(1, 3),
+    tau_p=st.integers(1, 3),
+    estimator=st.just("mmse"),
+    rician=st.booleans(),
+    spread_db=st.sampled_from([0, 15]),
+)
+quickly = settings(max_examples=40)
+
+
+def rehearsed(knowledge, scheme, uplink=FULL, downlink=PER_AP, formats=UNQUANTISED, rad=0.0):
+    """The design on a chain of APs, and its sums over the draws that the CPU has."""
+    knowledge = replace(knowledge, data_powers_w=knowledge.pilots.powers_w)
+    clusters = ClusterRule(aps_per_ue=None if scheme == "sequential_mmse" else 2)
+    choices = DesignSettings(scheme, "auto", downlink, clusters, TRAINING, formats, uplink, rad)
+    aps = np.arange(len(knowledge.estimator))
+    chain = Tree.of({ap: ap - 1 for ap in aps.tolist()})
+    plan = Designer(choices, interface_of(knowledge)).rehearse(aps, knowledge, chain)
+    return plan.design, plan.sinr_sums(knowledge.statistics, TRAINING)
+
+
+def sinr(rehearsal, direction="uplink"):
+    return rehearsal[1].prediction(direction).sinr
+
+
+@quickly
+@given(NETWORKS, st.sampled_from(EXACT + SAMPLED))
+def test_uplink_max_min_gives_one_sinr_and_none_below_the_worst_at_full_power(knowledge, scheme):
+    design, sums = rehearsed(knowledge, scheme, UplinkRule("max_min"))
+    equal = sums.prediction("uplink").sinr
+    assert equal.min() >= sinr(rehearsed(knowledge, scheme)).min() * (1 - 1e-9)
+    assert design.control["uplink"].has_settled
+    np.testing.assert_allclose(equal, equal.min(), rtol=1e-6 if scheme in EXACT else 1e-3)
+    assert (design.data_powers_w / knowledge.pilots.powers_w).max() == pytest.approx(1)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_uplink_max_min_is_the_fixed_point_of_the_papers_dense_design(seed):
+    knowledge = random_knowledge(seed)
+    design, sums = rehearsed(knowledge, "obe", UplinkRule("max_min"))
+    powers_w = most_w = knowledge.pilots.powers_w
+    for _ in range(40):
+        dense = theorem_2(replace(knowledge, data_powers_w=powers_w), design.serving)[1]
+        powers_w = powers_w / dense / (powers_w / dense / most_w).max()
+    np.testing.assert_allclose(design.data_powers_w, powers_w, rtol=1e-5)
+    np.testing.assert_allclose(sums.prediction("uplink").sinr, dense, rtol=1e-5)
+
+
+@quickly
+@given(NETWORKS, st.sampled_from(EXACT + SAMPLED))
+def test_sum_se_never_lowers_the_sum(knowledge, scheme):
+    design, sums = rehearsed(knowledge, scheme, UplinkRule("sum_se"))
+    before = np.log1p(sinr(rehearsed(knowledge, scheme))).sum()
+    assert np.log1p(sums.prediction("uplink").sinr).sum() >= before * (1 - 1e-9)
+    assert (design.data_powers_w <= knowledge.pilots.powers_w).all()
+
+
+def random_couplings(seed, ues):
+    random = np.random.default_rng(seed)
+    sizes = (ues, (ues, ues), ues)
+    return Couplings(*(10 ** random.uniform(-2, 1, size) for size in sizes)), random
+
+
+@given(st.integers(0, 2**32), st.integers(1, 6), st.integers(1, 4))
+def test_max_min_reaches_the_sinr_of_the_eigenvalue_solution(seed, ues, limits):
+    couplings, random = random_couplings(seed, ues)
+    loads = random.uniform(0.01, 1, (limits, ues))
+    b, B, n = couplings.wanted, couplings.interference, couplings.noise
+    radii = [abs(np.linalg.eigvals((B + np.outer(n, row)) / b[:, None])).max() for row in loads]
+    factors = max_min_factors(couplings, loads)
+    np.testing.assert_allclose(couplings.sinr(factors), 1 / max(radii), rtol=1e-8)
+    assert (loads @ factors).max() == pytest.approx(1)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_sum_se_ends_where_no_small_change_of_one_power_helps(seed):
+    couplings, _ = random_couplings(seed, 4)
+    factors = sum_rate_factors(couplings, np.ones(4))
+    best = np.log1p(couplings.sinr(factors)).sum()
+    assert best > np.log1p(couplings.sinr()).sum()
+    # The ascent stops once a step is under 1e-6.
+    for step in (*0.02 * np.eye(4), *-0.02 * np.eye(4)):
+        assert np.log1p(couplings.sinr((factors + step).clip(0, 1))).sum() <= best + 1e-6
+
+
+@quickly
+@given(NETWORKS, st.sampled_from(EXACT + SAMPLED), st.sampled_from(["full", "fractional"]))
+def test_duality_gives_the_uplinks_sinrs_at_the_uplinks_total_power(knowledge, scheme, rule):
+    design, sums = rehearsed(knowledge, scheme, UplinkRule(rule), DownlinkRule("duality", LIMIT_W))
+    down, powers_w = sums.couplings("downlink"), design.data_powers_w
+    unscaled = np.full(len(powers_w), powers_w.sum() / sums.radiated_w.sum())
+    np.testing.assert_allclose(down.sinr(unscaled), sums.prediction("uplink").sinr, rtol=1e-7)
+    assert sums.radiated_w.sum(axis=1).max() == pytest.approx(LIMIT_W)
+    before_scaling = dual_factors(down, sums.radiated_w.sum(axis=0), powers_w)
+    np.testing.assert_allclose(before_scaling, unscaled, rtol=1e-7)
+
+
+@settings(max_examples=80)
+@given(
+    NETWORKS,
+    st.sampled_from(EXACT + SAMPLED),
+    st.sampled_from(["fractional", "duality", "max_min"]),
+    st.sampled_from([UNQUANTISED, Quantisation(0.03, 0.03)]),
+    st.sampled_from([0, 0.3]),
+)
+def test_no_ap_exceeds_its_limit_and_max_min_gives_one_sinr(knowledge, scheme, rule, formats, rad):
+    design, sums = rehearsed(knowledge, scheme, FULL, DownlinkRule(rule, LIMIT_W), formats, rad)
+    assert design.control["downlink"].has_settled
+    assert 0 < design.radiated_w.max() <= LIMIT_W
+    # With noise that is mixed along a chain, the last round may still move it by its tolerance.
+    tolerance = 2e-4 if formats.downlink else 1e-7
+    np.testing.assert_allclose(sums.radiated_w.sum(axis=1), design.radiated_w, tolerance)
+    if rule == "max_min":
+        equal = sums.prediction("downlink").sinr
+        np.testing.assert_allclose(equal, equal.min(), rtol=tolerance)
+
+
+@pytest.mark.parametrize("exponent", [-1, -0.5, 0, 0.5])
+def test_uplink_fractional_follows_its_formula(exponent):
+    knowledge = random_knowledge(4, aps=7, ues=5)
+    design, _ = rehearsed(knowledge, "mr", UplinkRule("fractional", exponent))
+    clusters = [set(np.flatnonzero(column)) for column in design.serving.T]
+    beta = [sum(knowledge.statistics.gains[m, k] for m in aps) for k, aps in enumerate(clusters)]
+    assert not all(clusters[0] & other for other in clusters)
+    for k, aps in enumerate(clusters):
+        most = max(beta[i] ** exponent for i, other in enumerate(clusters) if aps & other)
+        expected = knowledge.pilots.powers_w[k] * beta[k] ** exponent / most
+        assert design.data_powers_w[k] == pytest.approx(expected)
+
+
+def test_downlink_fractional_follows_its_formulas():
+    knowledge = random_knowledge(4, aps=4, ues=5)
+    rule, gains = DownlinkRule("fractional", LIMIT_W, 0.3, 0.8), knowledge.statistics.gains
+    design, sums = rehearsed(knowledge, "obe", downlink=rule)
+    for m in np.flatnonzero(design.serving.any(axis=1)):
+        claims = gains[m] ** 0.3 * design.serving[m]
+        np.testing.assert_allclose(sums.radiated_w[m], LIMIT_W * claims / claims.sum())
+
+    design, sums = rehearsed(knowledge, "centralized_mmse", downlink=rule)
+    rho, beta = sums.radiated_w.sum(axis=0), (gains * design.serving).sum(axis=0)
+    omega = (sums.radiated_w / rho).max(axis=0)
+    for k, aps in enumerate(design.serving.T):
+        most = max((beta**0.3 * omega**0.2)[ues].sum() for ues in design.serving[aps])
+        assert rho[k] == pytest.approx(LIMIT_W * beta[k] ** 0.3 * omega[k] ** -0.8 / most)
+
+
+def test_an_iteration_that_is_cut_short_keeps_its_best_point(monkeypatch):
+    knowledge, worst = random_knowledge(1, estimator="mmse"), []
+    for rounds in (1, 2, 60):
+        monkeypatch.setattr(uplink_module, "MOST_ROUNDS", rounds)
+        design, sums = rehearsed(knowledge, "obe", UplinkRule("max_min"))
+        assert design.control["uplink"].has_settled == (rounds == 60)
+        worst.append(sums.prediction("uplink").sinr.min())
+    assert sinr(rehearsed(knowledge, "obe")).min() == worst[0] < worst[1] < worst[2]
