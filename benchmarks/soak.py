@@ -38,7 +38,10 @@ _FOR_ONE_SCHEME = {
     "covariances",
     "unreachable",
 }
-_SCHEMES = ["obe", "obe", "affine", "lmmse", "centralized_mmse", "team_mmse", "sequential_mmse"]
+_SCHEMES = [
+    *("obe", "obe", "affine", "lmmse", "lp_mmse"),
+    *("centralized_mmse", "p_mmse", "team_mmse", "sequential_mmse"),
+]
 _TOPOLOGIES = [
     {},
     {"shape": "tree"},
@@ -68,6 +71,9 @@ def calm_scenario(rng: random.Random, seed: int) -> Scenario:
         "fronthaul": rng.choice(_FORMATS) | {"transport": rng.choice(["ipc", "tcp"])},
         "links.loss": rng.choice([0, 0, 0, 0.05]),
         "clusters.aps_per_ue": rng.choice([None, 2]) if scheme != "sequential_mmse" else None,
+        "uplink.power": rng.choice(["full", "full", "fractional", "max_min", "sum_se"]),
+        "downlink.power": rng.choice(["per_ap", "per_ap", "fractional", "duality", "max_min"]),
+        "channel.los_phase": rng.choice(["fixed", "geometric", "unknown"]),
         "mobility.every_blocks": rng.choice([None, None, 25]),
         "run.blocks": BLOCKS,
         "run.batch_blocks": rng.choice([1, 4, 10]),

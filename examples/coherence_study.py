@@ -16,14 +16,15 @@ from cellfree import Scenario, analyze
 SCHEMES = {"obe": "OBE", "lmmse": "LMMSE with LSFD", "team_mmse": "team MMSE"}
 PHASES = {"geometric": "phase tracked", "unknown": "no phase assumed"}
 SPEEDS_MPS = (1.5, 15)
-INTERVALS_MS = (0.1, 0.3, 1, 3, 10, 30, 100, 300)
-BLOCKS_IN_A_MS, MOVES_IN_AN_INTERVAL = 100, 10
+WALKS_MM = (1.5, 4.5, 15, 30, 45, 75, 150)  # between redesigns: up to a wavelength
+LONGEST_STEP_MM, FEWEST_STEPS, BLOCKS_IN_A_MS = 3, 10, 100
 
 
-def one_interval(scheme, phase, speed_mps, interval_ms, seed):
+def one_interval(scheme, phase, speed_mps, walk_mm, seed):
     """Return the mean SE from one redesign to the next, and the set-up load in bit/s."""
-    blocks = round(interval_ms * BLOCKS_IN_A_MS)
-    moves = {"every_blocks": blocks // MOVES_IN_AN_INTERVAL, "redesign_blocks": blocks}
+    blocks = round(walk_mm / speed_mps * BLOCKS_IN_A_MS)
+    steps = max(FEWEST_STEPS, round(walk_mm / LONGEST_STEP_MM))
+    moves = {"every_blocks": blocks // steps, "redesign_blocks": blocks}
     scenario = Scenario(
         seed=seed,
         channel={"los_phase": phase},
@@ -36,22 +37,27 @@ def one_interval(scheme, phase, speed_mps, interval_ms, seed):
 
 
 def study(layouts):
-    """Return SE and load, each by scheme, phase, speed, interval and layout."""
-    axes = SCHEMES, PHASES, SPEEDS_MPS, INTERVALS_MS, range(1, layouts + 1)
+    """Return SE and load, each by scheme, phase, speed, walk and layout."""
+    axes = SCHEMES, PHASES, SPEEDS_MPS, WALKS_MM, range(1, layouts + 1)
     with ProcessPoolExecutor() as pool:
         points = list(pool.map(one_interval, *zip(*product(*axes), strict=True)))
     return np.transpose(points).reshape(2, *map(len, axes))
 
 
+def intervals():
+    """Return the time between redesigns in ms, by speed and walk."""
+    return np.divide(WALKS_MM, np.array(SPEEDS_MPS)[:, None])
+
+
 def picture(se, load_bps):
-    figure = Figure(figsize=(11, 3.7), layout="constrained")
+    figure, intervals_ms = Figure(figsize=(11, 3.7), layout="constrained"), intervals()
     *panels, load = figure.subplots(1, 3)
     for row, scheme in enumerate(SCHEMES.values()):
-        for column, phase in enumerate(PHASES.values()):
+        for (column, phase), speed in product(enumerate(PHASES.values()), range(len(panels))):
             look = {"color": f"C{row}", "linestyle": ["-", "--"][column], "marker": "."}
-            for panel, curve in zip(panels, se[row, column].mean(axis=-1), strict=True):
-                panel.plot(INTERVALS_MS, curve, label=f"{scheme}, {phase}", **look)
-        load.loglog(INTERVALS_MS, load_bps[row, 0, 0, :, 0] / 1e9, color=f"C{row}", marker=".")
+            curve = se[row, column, speed].mean(axis=-1)
+            panels[speed].plot(intervals_ms[speed], curve, label=f"{scheme}, {phase}", **look)
+        load.loglog(intervals_ms.T, load_bps[row, 0, :, :, 0].T / 1e9, color=f"C{row}", marker=".")
     for panel, speed_mps in zip(panels, SPEEDS_MPS, strict=True):
         panel.set(title=f"{speed_mps} m/s", ylabel="Mean uplink SE, bit/s/Hz")
         panel.set_ylim(0, 1.05 * se.mean(axis=-1).max())
@@ -68,12 +74,14 @@ def main(out, layouts=6):
     if Path(out).exists():
         sys.exit(f"{out} exists. Remove it, or name another file.")
     se, load_bps = study(int(layouts))
-    print("ms between redesigns".ljust(40), *(f"{ms:7g}" for ms in INTERVALS_MS))
-    cases = product(SCHEMES, PHASES, SPEEDS_MPS)
-    for case, row in zip(cases, se.mean(axis=-1).reshape(-1, len(INTERVALS_MS)), strict=True):
-        print("SE, {}, {}, {} m/s".format(*case).ljust(40), *(f"{value:7.2f}" for value in row))
-    for scheme, row in zip(SCHEMES, load_bps[:, 0, 0, :, 0] / 1e9, strict=True):
-        print(f"set-up Gbit/s, {scheme}".ljust(40), *(f"{value:7.3g}" for value in row))
+    for speed, speed_mps in enumerate(SPEEDS_MPS):
+        rows = {f"ms between redesigns at {speed_mps} m/s": intervals()[speed]}
+        for row, scheme in enumerate(SCHEMES):
+            for column, phase in enumerate(PHASES):
+                rows[f"SE, {scheme}, {phase}"] = se[row, column, speed].mean(axis=-1)
+            rows[f"set-up Gbit/s, {scheme}"] = load_bps[row, 0, speed, :, 0] / 1e9
+        for name, values in rows.items():
+            print(name.ljust(34), *(f"{value:8.3g}" for value in values))
     picture(se, load_bps).savefig(out, dpi=110)
 
 

@@ -89,9 +89,9 @@ def test_the_textbooks_shadowing_halves_in_9_m_between_ues_and_along_a_walk():
 def test_the_study_of_the_docs_counts_one_set_up_in_each_interval():
     study = runpy.run_path(str(EXAMPLES / "coherence_study.py"))
     (soon, often), (late, seldom) = (
-        study["one_interval"]("obe", "geometric", 1.5, ms, 1) for ms in (1, 100)
+        study["one_interval"]("obe", "geometric", 1.5, mm, 1) for mm in (1.5, 150)
     )
     assert late < 0.6 * soon
     each_link = 16 * (4 + 8 + 16) + 16 * 16 + 8  # ḡ, half of R, and A; then W and η
     assert (often, seldom) == pytest.approx([8 * 400 * each_link / s for s in (1e-3, 0.1)])
-    assert len(study["picture"](*np.ones((2, 3, 2, 2, 8, 1))).axes) == 3
+    assert len(study["picture"](*np.ones((2, 3, 2, 2, 7, 1))).axes) == 3
