@@ -9,6 +9,7 @@ from radio.arrays import BoolArray, RealArray, ratio
 
 _BISECTIONS = 100
 _FULL_LOAD = 1 - 1e-10
+_JUST_BELOW = 1 - 1e-9
 _ASCENT_STEPS = 300
 _NEGLIGIBLE_CHANGE = 1e-6
 
@@ -29,10 +30,15 @@ class Couplings:
         x = np.ones(len(self.wanted)) if factors is None else factors
         return ratio(x * self.wanted, self.interference @ x + self.noise)
 
-    def among(self, ues: BoolArray) -> Self:
-        """Return those of some UEs. The others keep their powers, and count as noise."""
+    def alone(self, factors: RealArray) -> RealArray:
+        """Return the SINR (K,) that each UE would have at its factor, if the others were silent."""
+        return ratio(factors * self.wanted, factors * np.diagonal(self.interference) + self.noise)
+
+    def among(self, ues: BoolArray, factor: float = 1) -> Self:
+        """Return those of some UEs. The others count as noise, at this factor."""
         rows = self.interference[ues]
-        return type(self)(self.wanted[ues], rows[:, ues], self.noise[ues] + rows[:, ~ues].sum(1))
+        noise = self.noise[ues] + factor * rows[:, ~ues].sum(axis=1)
+        return type(self)(self.wanted[ues], rows[:, ues], noise)
 
 
 def max_min_factors(couplings: Couplings, loads: RealArray) -> RealArray:
@@ -43,15 +49,14 @@ def max_min_factors(couplings: Couplings, loads: RealArray) -> RealArray:
     """
     best = np.full(len(couplings.wanted), 1 / loads.sum(axis=1).max())
     sinr = couplings.sinr(best)
-    low, high = sinr.min(), sinr.max()
-    interference, noise = (
-        couplings.interference / couplings.wanted[:, None],
-        couplings.noise / couplings.wanted,
-    )
+    low, high = sinr.min() * _JUST_BELOW, sinr.max()
+    # In units of what each UE would need alone, since those can differ by many orders.
+    alone = couplings.noise / couplings.wanted
+    interference = couplings.interference * alone / couplings.noise[:, None]
     for _ in range(_BISECTIONS):
         if not low < (target := np.sqrt(low * high)) < high:
             break
-        factors = _solution(np.eye(len(best)) / target - interference, noise)
+        factors = alone * _solution(np.eye(len(best)) / target - interference, np.ones(len(best)))
         load = (loads @ factors).max() if factors.min() > 0 else np.inf
         if load > 1:
             high = target

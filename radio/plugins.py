@@ -45,7 +45,7 @@ def blamed(key: str, path: str) -> Iterator[None]:
         yield
     except InputError:
         raise
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         frames = traceback.extract_tb(error.__traceback__)
         stem = Path(path.rpartition(":")[0]).name.removesuffix(".py").rpartition(".")[2]
         theirs = [frame for frame in frames if Path(frame.filename).stem == stem]

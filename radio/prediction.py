@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from radio.arrays import ComplexArray, RealArray, power, ratio
+from radio.arrays import ComplexArray, RealArray, power
 from radio.couplings import Couplings
 from radio.frame import DIRECTIONS, Direction
 from radio.moments import Moments
@@ -61,8 +61,8 @@ class SinrSums:
     def add_to(
         self,
         direction: Direction,
-        coherent: ComplexArray,
-        spread: RealArray,
+        coherent: ComplexArray | float,
+        spread: RealArray | float,
         noise: RealArray | float = 0,
     ) -> None:
         """Add mean gains (K, K), their variances (K, K), and the receivers' noise (K,)."""
@@ -70,21 +70,16 @@ class SinrSums:
         self._spread[direction] += spread
         self._noise[direction] += noise
 
-    def add_distortion(self, direction: Direction, distortion: RealArray) -> None:
-        """Add quantisation noise (K,). It grows with the signals, so it is booked to them."""
-        received = self._received(direction)
-        total = received.sum(axis=1)
-        self._spread[direction] += ratio(received, total[:, None]) * distortion[:, None]
-        self._noise[direction] += distortion * (total <= 0)
+    def attribute(self, direction: Direction, causes: RealArray) -> None:
+        """Book a part (K, K) of the noise to the UEs whose power it grows with. No SINR changes."""
+        self.add_to(direction, 0, causes, -np.minimum(causes.sum(axis=1), self._noise[direction]))
 
     def add_symbol_noise(self, share: float) -> None:
         """Let every downlink symbol carry noise of this power, the same at all APs."""
-        self._spread["downlink"] += share * self._received("downlink")
+        self._spread["downlink"] += share * (
+            power(self._coherent["downlink"]) + self._spread["downlink"]
+        )
         self.radiated_w *= 1 + share
-
-    def _received(self, direction: Direction) -> RealArray:
-        received: RealArray = power(self._coherent[direction]) + self._spread[direction]
-        return received
 
     def couplings(self, direction: Direction) -> Couplings:
         """Return the SINR's terms, with no subtraction of nearly equal numbers."""

@@ -11,6 +11,8 @@ from radio.estimators import Estimates, Knowledge
 
 _ROUNDING = 1e-12
 """Noise of this share of a row's power makes dependent rows harmless."""
+_FAINT = 1e-14
+"""Gains come from I - Q, so a row with less power than this holds only rounding errors."""
 
 
 def channel_matrix(knowledge: Knowledge, estimates: Estimates) -> ComplexArray:
@@ -63,7 +65,8 @@ def gain_and_noise(covariance: ComplexArray) -> tuple[ComplexArray, ComplexArray
 def best_estimate(gain: ComplexArray, noise: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
     """Return the L for which L (A s + n) is the linear MMSE estimate of s, and its Q."""
     identity = np.eye(gain.shape[-1])
-    scales = ratio(np.ones(1), np.sqrt(row_powers(gain, noise)))[..., None]
+    noise = noise + _FAINT * identity
+    scales = row_powers(gain, noise)[..., None] ** -0.5
     gain, noise = scales * gain, scales * noise * scales.swapaxes(-1, -2) + _ROUNDING * identity
     estimator = adjoint(np.linalg.solve(gain @ adjoint(gain) + noise, gain))
     miss = identity - estimator @ gain

@@ -60,6 +60,13 @@ class Tree:
         """All rows, each after its children."""
         return [row for level in reversed(self.levels) for row in level.tolist()]
 
+    def along(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Sum the links' values over each node's path to the CPU."""
+        totals = values.copy()
+        for level in self.levels[1:]:
+            totals[level] += totals[self.parents[level]]
+        return totals
+
     def gathered(self, values: NDArray[Any]) -> NDArray[Any]:
         """Sum values over each link's subtree; booleans give any. Rows left out count as zero."""
         totals = np.zeros((len(self), *values.shape[1:]), values.dtype)

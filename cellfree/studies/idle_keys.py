@@ -43,6 +43,8 @@ def _idle(scenario: Scenario, scheme: NetworkScheme) -> set[str]:
         ("downlink.ap_power_w",): not DownlinkRule(downlink).has_limit,
         ("downlink.exponent", "downlink.share_exponent"): downlink != "fractional",
         ("downlink.share_exponent",): scheme.scales_each_ap,
+        ("mobility.step_m", "mobility.redesign_blocks"): stands_still,
+        ("mobility.step_m",): mobility.speed_mps is not None,
         ("channel.carrier_hz",): scenario.channel.los_phase != "geometric" and stands_still,
     }
     return {key for keys, applies in is_idle.items() if applies for key in keys}

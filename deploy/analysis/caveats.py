@@ -67,7 +67,7 @@ def _control(first: Plan, epochs: list[EpochRecord]) -> Iterator[str]:
             yield (
                 f"{_name(np.isin(range(network.interface.ues), ever))} is left out of {rule}"
                 f"{_when(times, len(each_epoch))} and gets no power, since next to nothing gets "
-                "through to it. It would have dragged the others down."
+                "through to it."
             )
         if times := sum(not control.has_settled for control in each_epoch):
             yield (

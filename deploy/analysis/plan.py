@@ -18,6 +18,8 @@ from radio.frame import Direction, Frame
 from radio.pipeline import Rehearsal
 from radio.plugins import blamed, is_plugin
 from radio.power.uplink import SILENCE
+from radio.prediction import SinrSums
+from radio.statistics import LinkStatistics
 from radio.tree import ROOT, Tree
 
 
@@ -44,25 +46,25 @@ class Plan(Rehearsal):
 
     def predictions(self, block: int) -> dict[Direction, Forecast]:
         """Evaluate the design on the true channel as it is at this block."""
-        network, design = self.network, self.design
-        truth = network.truth(block)[design.aps]
+        network = self.network
+        truth = network.truth(block)[self.design.aps]
         with _explained(network):
             sums = self.sinr_sums(truth, network.evaluation_draws, network.directions)
-            up, down = sums.prediction("uplink"), sums.prediction("downlink")
-            # While the CPU's statistics hold, its own figure is as good as a second sample.
-            is_known = design.radiated_w is not None and self.knowledge.is_true_of(truth)
-            radiated_w = np.zeros(network.aps)
-            radiated_w[design.aps] = design.radiated_w if is_known else sums.radiated_w.sum(axis=1)
-            sends = design.data_powers_w > SILENCE * network.interface.pilots.powers_w
-            both = {
-                "uplink": Forecast(
-                    up.sinr, up.gain, design.data_powers_w * sends, sums.ergodic_bits
-                ),
-                "downlink": Forecast(down.sinr, down.gain, radiated_w),
-            }
-            if not all(np.isfinite(both[d].sinr).all() for d in network.directions):
+            forecasts = {d: self._forecast(d, sums, truth) for d in network.directions}
+            if not all(np.isfinite(one.sinr).all() for one in forecasts.values()):
                 raise FloatingPointError("the SINR is not finite")
-        return {direction: both[direction] for direction in network.directions}
+        return forecasts
+
+    def _forecast(self, direction: Direction, sums: SinrSums, truth: LinkStatistics) -> Forecast:
+        design, found = self.design, sums.prediction(direction)
+        if direction == "uplink":
+            sends = design.data_powers_w > SILENCE * self.network.interface.pilots.powers_w
+            return Forecast(found.sinr, found.gain, design.data_powers_w * sends, sums.ergodic_bits)
+        # While the CPU's statistics hold, its own figure is as good as a second sample.
+        is_known = design.radiated_w is not None and self.knowledge.is_true_of(truth)
+        radiated_w = np.zeros(self.network.aps)
+        radiated_w[design.aps] = design.radiated_w if is_known else sums.radiated_w.sum(axis=1)
+        return Forecast(found.sinr, found.gain, radiated_w)
 
     @cached_property
     def reached(self) -> BoolArray:

@@ -90,6 +90,18 @@ def quantisation_noise(
     return noise
 
 
+def coherent_noise(
+    streams: Streams, weights: ComplexArray, tree: Tree, distortions: RealArray
+) -> RealArray:
+    """Return the part of that noise which the mean gain of each UE l causes, (K, K) by [k, l]."""
+    ues, excess = weights.shape[1], ratio(distortions, 1 - distortions)
+    causes = np.empty((ues, ues))
+    for chunk in _chunks(ues, ues * len(tree)):
+        sums = tree.gathered(weights[:, chunk, None].conj() * streams.gains[:, chunk])
+        causes[chunk] = np.einsum("ck,ckl->kl", excess[:, chunk], power(sums))
+    return causes
+
+
 def link_powers(
     streams: Streams, weights: ComplexArray, tree: Tree, distortions: RealArray
 ) -> RealArray:

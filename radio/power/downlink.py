@@ -8,12 +8,13 @@ import numpy as np
 from radio.arrays import BoolArray, RealArray, ratio
 from radio.couplings import Couplings, dual_factors, max_min_factors
 from radio.design import Brief, Combining, Control, Design
-from radio.power.coverage import covered, ids, raised
+from radio.power.coverage import covered, ids, raised, worth_equalising
+from radio.prediction import SinrSums
 from radio.reports import Report
 from radio.schemes.families import NetworkScheme
 
 RuleName = Literal["per_ap", "per_ue", "fractional", "duality", "max_min"]
-_MOST_ROUNDS = 30
+MOST_ROUNDS = 30
 _TOLERANCE = 1e-4
 _SHORT_OF_ROUNDING = 1 - 1e-13
 
@@ -93,22 +94,31 @@ def _one_scale_a_ue(
     Quantisation noise is only nearly so, and then they are evaluated again until they stay.
     """
     weights = np.ones((1, 1)) if combining.exact_weights is None else combining.exact_weights
-    factors, has_settled = ues.astype(float), True
-    if brief.quantisation.downlink:  # Streams that are mixed must begin with powers alike.
+    factors, is_linear = ues.astype(float), not brief.quantisation.downlink
+    if not is_linear:  # Streams that are mixed must begin with powers alike.
         factors = ratio(factors, (np.abs(weights) ** 2 * combining.norms()).sum(axis=0))
-    for _ in range(_MOST_ROUNDS):
+    gains = (report.gains * brief.serving).sum(axis=0)
+    change: RealArray
+    met: list[tuple[float, RealArray, RealArray, SinrSums]] = []
+    for _ in range(MOST_ROUNDS):
         design = scheme.completed(brief, combining, weights * np.sqrt(factors))
         sums = scheme.expected_sums(report, design, "downlink")
         couplings, loads = sums.couplings("downlink"), sums.radiated_w / rule.limit_w
         ues, change = ues & (couplings.wanted > 0), np.zeros(len(ues))
+        if rule.name == "max_min" and not met:
+            ues &= worth_equalising(couplings.alone(ratio(ues * 1.0, loads.max(axis=0))))
         if ues.any():
-            gains = (report.gains * brief.serving).sum(axis=0)
-            change[ues] = _change(rule, design, couplings, loads, gains, ues)
-        factors = factors * change
-        has_settled = not brief.quantisation.downlink or np.allclose(change[ues], 1, _TOLERANCE)
-        if has_settled:
+            change[ues] = _change(rule, design, couplings.among(ues, 0), loads[:, ues], gains, ues)
+        if has_settled := is_linear or np.allclose(change[ues], 1, _TOLERANCE):
             break
-    design = scheme.completed(brief, combining, weights * np.sqrt(factors))
+        # Scaling all alike is exact, so this is a point that can be fallen back on.
+        safe = ues / max(1, (loads @ ues).max())
+        worst, moved = couplings.sinr(safe)[ues].min(), np.abs(change[ues] - 1).max()
+        met.append((worst if rule.name == "max_min" else -moved, factors, safe, sums))
+        factors = factors * change
+    else:
+        _, factors, change, sums = max(met, key=lambda point: point[0])
+    design = scheme.completed(brief, combining, weights * np.sqrt(factors * change))
     control = Control(ids(~ues), has_settled)
     return replace(design, radiated_w=sums.radiated_w @ change, control={"downlink": control})
 
@@ -121,8 +131,7 @@ def _change(
     gains: RealArray,
     ues: BoolArray,
 ) -> RealArray:
-    """The factors for these UEs' powers. `loads` (M, K) are shares of each AP's limit."""
-    couplings, loads = couplings.among(ues), loads[:, ues]
+    """The factors for these UEs' powers. `loads` (M, UEs) are shares of each AP's limit."""
     if rule.name == "max_min":
         return max_min_factors(couplings, loads)
     totals = loads.sum(axis=0)

@@ -9,7 +9,7 @@ from radio.arrays import BoolArray, IntArray, RealArray, ratio
 from radio.clusters import neighbours
 from radio.couplings import Couplings, max_min_factors, sum_rate_factors
 from radio.design import Brief, Combining, Control
-from radio.power.coverage import covered, ids, raised
+from radio.power.coverage import covered, ids, raised, worth_equalising
 from radio.power.own_rule import Uplink, own_powers
 from radio.reports import Report
 from radio.schemes.families import NetworkScheme
@@ -20,6 +20,8 @@ SILENCE = 1e-12
 MOST_ROUNDS = 60
 _ALLOCATING_ROUNDS = 2
 """Widths are whole numbers, and would keep the powers from settling if they went on changing."""
+_SWING = 0.5
+"""A step that undoes this much of the last one shows that the steps are too long."""
 _EXACT_TOLERANCE, _SAMPLED_TOLERANCE = 1e-6, 1e-3
 
 
@@ -39,6 +41,10 @@ class _Point(NamedTuple):
     brief: Brief
     combining: Combining
 
+    @property
+    def powers_w(self) -> RealArray:
+        return self.brief.interface.data_powers_w
+
 
 @dataclass(frozen=True)
 class _Problem:
@@ -49,6 +55,13 @@ class _Problem:
     @property
     def most_w(self) -> RealArray:
         return self.brief.interface.pilots.powers_w
+
+    @property
+    def tolerance(self) -> float:
+        return _EXACT_TOLERANCE if self.scheme.has_closed_form else _SAMPLED_TOLERANCE
+
+    def next_after(self, point: _Point, powers_w: RealArray, rounds: int) -> _Point:
+        return self.at(powers_w, point.combining.widths if rounds >= _ALLOCATING_ROUNDS else None)
 
     def at(self, powers_w: RealArray, widths: IntArray | None = None) -> _Point:
         """Design for these powers."""
@@ -82,7 +95,7 @@ def controlled(
     if rule.name == "fractional":
         shares = fractional_shares(gains, brief.serving, ues, rule.exponent)
         return *problem.at(problem.most_w * shares), Control(ids(~ues))
-    point, control = _alternate(problem, ues, equalise=rule.name == "max_min")
+    point, control = _max_min(problem, ues) if rule.name == "max_min" else _sum_se(problem)
     return *point, control
 
 
@@ -97,36 +110,48 @@ def fractional_shares(
     return ratio(claims, (neighbours(serving) * claims).max(axis=1))
 
 
-def _alternate(problem: _Problem, ues: BoolArray, *, equalise: bool) -> tuple[_Point, Control]:
-    """Design for the powers, and find the best powers for that design, until neither moves.
-
-    It seeks the largest least SINR if it is to `equalise`, and otherwise the largest sum of SEs.
-    """
-    tolerance = _EXACT_TOLERANCE if problem.scheme.has_closed_form else _SAMPLED_TOLERANCE
-    best = point = problem.at(problem.most_w * ues)
-    merits: list[float] = []
+def _max_min(problem: _Problem, ues: BoolArray) -> tuple[_Point, Control]:
+    """Design for the powers, and equalise that design's SINRs, until they are equal as they are."""
+    point = problem.at(problem.most_w * ues)
+    couplings = problem.couplings(point)
+    if (ues != (hopeful := ues & worth_equalising(couplings.alone(ues * 1.0)))).any():
+        return _max_min(problem, hopeful)
+    best, stride, last_step = point, 1.0, np.zeros(len(ues))
+    worsts: list[float] = []
     for done in range(1, MOST_ROUNDS + 1):
-        couplings, powers_w = problem.couplings(point), point.brief.interface.data_powers_w
-        if (ues & (couplings.wanted <= 0)).any():
-            ues, merits = ues & (couplings.wanted > 0), []
+        if (ues & (couplings.wanted <= 0)).any():  # The budget has starved one.
+            ues, worsts = ues & (couplings.wanted > 0), []
         if not ues.any():
             return point, Control(ids(~ues))
-        couplings, room = couplings.among(ues), (problem.most_w / powers_w)[ues]
-        sinr, record = couplings.sinr(), max(merits, default=-np.inf)
-        merits.append(merit := sinr.min() if equalise else np.log1p(sinr).sum())
-        best = point if merit > record else best
-        if equalise and sinr.max() <= merit * (1 + tolerance):
+        among, shares = couplings.among(ues), point.powers_w / problem.most_w
+        worsts.append((sinr := among.sinr()).min())
+        best = point if worsts[-1] == max(worsts) else best
+        if sinr.max() <= worsts[-1] * (1 + problem.tolerance):
             # Combiners that are not optimal can come to rest below where they began.
-            is_better = merit >= merits[0]
+            is_better = worsts[-1] >= worsts[0]
             return point if is_better else best, Control(ids(~ues), is_better)
-        if not equalise and merit <= record + tolerance * merit:
-            return best, Control(ids(~ues))
-        factors = np.zeros(len(ues))
-        factors[ues] = (
-            max_min_factors(couplings, np.diag(1 / room))
-            if equalise
-            else sum_rate_factors(couplings, room)
-        )
-        widths = point.combining.widths if done >= _ALLOCATING_ROUNDS else None
-        point = problem.at(powers_w * factors, widths)
+        step = np.zeros(len(ues))
+        step[ues] = np.log(max_min_factors(among, np.diag(shares[ues])))
+        if step @ last_step < -_SWING * (last_step @ last_step):
+            stride /= 2
+        shares, last_step = ues * shares * np.exp(stride * step), step
+        point = problem.next_after(point, problem.most_w * shares / shares.max(), done)
+        couplings = problem.couplings(point)
     return best, Control(ids(~ues), has_settled=False)
+
+
+def _sum_se(problem: _Problem) -> tuple[_Point, Control]:
+    """Design for the powers, and raise that design's sum of SEs, until it no longer grows."""
+    best = point = problem.at(problem.most_w)
+    record = -np.inf
+    for done in range(1, MOST_ROUNDS + 1):
+        couplings = problem.couplings(point)
+        total, ues = np.log1p(couplings.sinr()).sum(), couplings.wanted > 0
+        best = point if total > record else best
+        if total * (1 - problem.tolerance) <= record or not ues.any():
+            return best, Control()
+        record, factors = total, np.zeros(len(ues))
+        room = problem.most_w / point.powers_w
+        factors[ues] = sum_rate_factors(couplings.among(ues, 0), room[ues])
+        point = problem.next_after(point, point.powers_w * factors, done)
+    return best, Control(has_settled=False)

@@ -5,8 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from radio.arrays import power, ratio
 from radio.bits.allocation import allocate_streams
-from radio.bits.fusion import Streams, quantisation_noise, quantised_weights
+from radio.bits.fusion import Streams, coherent_noise, quantisation_noise, quantised_weights
 from radio.design import Brief, Combining, Design
 from radio.moments import Moments
 from radio.prediction import SinrSums
@@ -34,17 +35,20 @@ def fused(brief: Brief, combining: Combining) -> Combining:
 
 def added_sums(design: Design, moments_of: Callable[[slice], Moments]) -> SinrSums:
     """Evaluate a design from its APs' moments, which are asked for a few rows at a time."""
-    powers_w, brief = design.data_powers_w, design.brief
+    powers_w, brief, rho = design.data_powers_w, design.brief, design.distortions["uplink"]
     sums, weights, streams = SinrSums(powers_w), design.weights, []
-    step = max(1, _MOMENTS_IN_A_CHUNK // weights.shape[1] ** 2)
+    exposure = power(weights) * design.tree.along(ratio(rho, 1 - rho))[: len(weights)]
+    causes = np.zeros((len(powers_w), len(powers_w)))
+    step = max(1, _MOMENTS_IN_A_CHUNK // causes.size)
     for first in range(0, len(weights), step):
         moments = moments_of(rows := slice(first, first + step))
         sums.add(moments, weights[rows], design.precoder_scales[rows], brief.calibration_rad)
         if brief.quantisation.affects_uplink:
             streams.append(vars(Streams.of(moments, powers_w)).values())
+            causes += np.einsum("mk,mkl->kl", exposure[rows], moments.variance) * powers_w
     if streams:
-        whole = Streams(*map(np.concatenate, zip(*streams, strict=True)))
-        noise = quantisation_noise(whole, weights, design.tree, design.distortions["uplink"])
-        sums.add_distortion("uplink", noise)
+        links = Streams(*map(np.concatenate, zip(*streams, strict=True))), weights, design.tree, rho
+        sums.add_to("uplink", 0, 0, quantisation_noise(*links))
+        sums.attribute("uplink", causes + coherent_noise(*links))
     sums.add_symbol_noise(brief.symbol_noise)
     return sums

@@ -44,7 +44,9 @@ def central_sums(
     errors_rad = {"uplink": 0.0, "downlink": brief.calibration_rad}
     moments = {(combiners_of[d], errors_rad[d]): MomentSums(ues) for d in directions}
     distortions = np.diagonal(design.distortions["uplink"])
-    distortion = {direction: np.zeros(ues) for direction in directions}
+    # Quantisation noise, by [receiver's UE, the UE that causes it], and that of thermal noise.
+    distortion = {direction: np.zeros((ues, ues)) for direction in directions}
+    thermal = np.zeros(ues)
     is_bound = "uplink" in directions and _knows_the_law(knowledge, truth)
     radiated, bits = np.zeros(design.serving.shape), np.zeros(ues)
     for chunk in draws.chunks(truth.mean.size):
@@ -58,8 +60,9 @@ def central_sums(
             values = combiners[combiners_of["uplink"]]
             if quantisation.affects_uplink:
                 shares = ratio(distortions, 1 - distortions)[:, None]
-                noise = shares * (powers_w @ power(channels) + 1)
-                distortion["uplink"] += np.einsum("dmkn,dmn->k", power(values), noise)
+                exposure = power(values) * shares[..., None]
+                distortion["uplink"] += _paired(exposure, power(channels)) * powers_w
+                thermal += exposure.sum(axis=(0, 1, 3))
             if is_bound:
                 estimates = knowledge.estimate(despread).channels
                 sinr = block_sinr(knowledge, estimates, values, distortions)
@@ -68,16 +71,23 @@ def central_sums(
             squares = power(combiners[combiners_of["downlink"]])
             radiated += squares.sum(axis=0).sum(axis=-1)
             if quantisation.downlink:
-                heard = np.einsum("dmkn,dmn->k", power(channels), etas**2 @ squares)
+                heard = _paired(power(channels), squares) * etas**2
                 distortion["downlink"] += quantisation.downlink_noise * heard
     sums = SinrSums(powers_w)
     for direction, combine in combiners_of.items():
         is_uplink, found = direction == "uplink", moments[combine, errors_rad[direction]].moments()
         sums.add(found[None], np.full((1, ues), is_uplink, complex), etas[None] * (not is_uplink))
-        sums.add_distortion(direction, distortion[direction] / draws.count)
+        sums.add_to(
+            direction, 0, distortion[direction] / draws.count, is_uplink * thermal / draws.count
+        )
     sums.radiated_w = radiated * etas**2 * (1 + quantisation.downlink_noise) / draws.count
     sums.ergodic_bits = bits / draws.count if is_bound else None
     return sums
+
+
+def _paired(left: RealArray, right: RealArray) -> RealArray:
+    """Σ left_k right_l over all draws and antennas, (K, K), from two (D, M, K, N)."""
+    return np.tensordot(left, right, ([0, 1, 3], [0, 1, 3]))
 
 
 def _knows_the_law(knowledge: Knowledge, truth: LinkStatistics) -> bool:

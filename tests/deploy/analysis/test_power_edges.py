@@ -6,7 +6,7 @@ from scipy.special import exp1
 
 from cellfree import InputError, Scenario, analyze
 from cellfree.theory import Model
-from radio.power import uplink
+from radio.power import downlink, uplink
 from tests.support import EXAMPLES, SIGMAS, small
 
 MAX_MIN = {"uplink.power": "max_min", "downlink.power": "max_min"}
@@ -41,6 +41,51 @@ def test_a_ue_that_no_ap_serves_is_silenced(scheme):
     for part in result.directions().values():
         assert min(part.se_predicted[::2]) > 1
     assert not any("settle" in warning for warning in result.warnings)
+
+
+def test_ues_whose_estimates_are_hopeless_do_not_drag_max_min_down():
+    result = analyze(Scenario.load(EXAMPLES / "munich.toml", MAX_MIN))
+    for name, part in result.directions().items():
+        assert min(np.take(part.se_predicted, [0, 1, 5])) > 3
+        assert any(f"UEs 2, 3, 4 is left out of {name}" in each for each in result.warnings)
+
+
+COARSE = FEW_DRAWS | {"frame.tau_p": 3, "fronthaul.format": "scaled4", "topology.shape": "stripes"}
+
+
+@pytest.mark.parametrize("scheme", ["obe", "lmmse", "p_mmse", "team_mmse", "sequential_mmse"])
+def test_the_rules_settle_where_quantisation_is_all_that_couples_the_ues(scheme):
+    keys = COARSE | {"processing.scheme": scheme}
+    full, shares, equal, most = (
+        analyze(small(keys | rules))
+        for rules in ({}, {"uplink.power": "fractional"}, MAX_MIN, {"uplink.power": "sum_se"})
+    )
+    assert not any("settle" in warning for warning in equal.warnings + most.warnings)
+    for name, part in equal.directions().items():
+        assert min(part.se_predicted) > min(full.directions()[name].se_predicted)
+    assert sum(most.uplink.se_predicted) > sum(shares.uplink.se_predicted)
+
+
+def test_a_downlink_that_is_cut_short_keeps_its_best_point_within_the_limit(monkeypatch):
+    keys, worst = COARSE | {"processing.scheme": "team_mmse", "downlink.power": "max_min"}, []
+    for rounds in (1, 2):
+        monkeypatch.setattr(downlink, "MOST_ROUNDS", rounds)
+        result = analyze(small(keys))
+        assert any('"max_min" did not settle' in warning for warning in result.warnings)
+        assert max(result.downlink.ap_power_w) <= 0.2
+        worst.append(min(result.downlink.se_predicted))
+    assert worst[0] < worst[1]
+
+
+def test_silencing_a_faint_ue_costs_team_mmse_nothing_under_a_poor_estimator(tmp_path):
+    keys = {"channel.aps": [1, 5, 9], "channel.ues": [1, 3, 4, 5], "frame.tau_p": 3, "seed": 700}
+    keys |= {"processing.estimator": "approx_mmse", "processing.scheme": "team_mmse"} | FEW_DRAWS
+    (tmp_path / "mine.py").write_text("def rule(u): return u.max_powers_w * [1, 0, 0, 1]")
+    full, muted = (
+        analyze(Scenario.load(EXAMPLES / "munich.toml", keys | {"uplink.power": rule})).uplink
+        for rule in ("full", f"{tmp_path}/mine.py:rule")
+    )
+    assert muted.se_predicted[::3] == pytest.approx(full.se_predicted[::3], rel=0.01)
 
 
 def test_max_min_settles_within_a_budget():
@@ -101,6 +146,7 @@ def with_rule(folder, expression):
         ("[0.1, -0.1, np.inf]", "returned -0.1 W for UE 1"),
         ("np.multiply(u.max_powers_w, 2, out=u.max_powers_w)", "returned 0.4 W for UE 0"),
         ("u.sinr([1, 1, 1])", "called sinr() with 1 W for UE 0"),
+        ("__import__('sys').exit(3)", "failed at line 3 with SystemExit"),
         ("u.powers", "failed at line 3 with AttributeError"),
     ],
 )

@@ -36,6 +36,7 @@ NETWORKS = st.builds(
     rician=st.booleans(),
     spread_db=st.sampled_from([0, 15]),
 )
+FORMATS = st.sampled_from([UNQUANTISED, Quantisation(0.03, 0.03)])
 quickly = settings(max_examples=40)
 
 
@@ -54,12 +55,18 @@ def sinr(rehearsal, direction="uplink"):
     return rehearsal[1].prediction(direction).sinr
 
 
+def served(design, sums, direction):
+    return np.delete(sums.prediction(direction).sinr, design.control[direction].left_out)
+
+
 @quickly
-@given(NETWORKS, st.sampled_from(EXACT + SAMPLED))
-def test_uplink_max_min_gives_one_sinr_and_none_below_the_worst_at_full_power(knowledge, scheme):
-    design, sums = rehearsed(knowledge, scheme, UplinkRule("max_min"))
-    equal = sums.prediction("uplink").sinr
-    assert equal.min() >= sinr(rehearsed(knowledge, scheme)).min() * (1 - 1e-9)
+@given(NETWORKS, st.sampled_from(EXACT + SAMPLED), FORMATS)
+def test_uplink_max_min_gives_one_sinr_and_none_below_the_worst_at_full_power(
+    knowledge, scheme, formats
+):
+    design, sums = rehearsed(knowledge, scheme, UplinkRule("max_min"), formats=formats)
+    equal = served(design, sums, "uplink")
+    assert equal.min() >= sinr(rehearsed(knowledge, scheme, formats=formats)).min() * (1 - 1e-9)
     assert design.control["uplink"].has_settled
     np.testing.assert_allclose(equal, equal.min(), rtol=1e-6 if scheme in EXACT else 1e-3)
     assert (design.data_powers_w / knowledge.pilots.powers_w).max() == pytest.approx(1)
@@ -131,7 +138,7 @@ def test_duality_gives_the_uplinks_sinrs_at_the_uplinks_total_power(knowledge, s
     NETWORKS,
     st.sampled_from(EXACT + SAMPLED),
     st.sampled_from(["fractional", "duality", "max_min"]),
-    st.sampled_from([UNQUANTISED, Quantisation(0.03, 0.03)]),
+    FORMATS,
     st.sampled_from([0, 0.3]),
 )
 def test_no_ap_exceeds_its_limit_and_max_min_gives_one_sinr(knowledge, scheme, rule, formats, rad):
@@ -142,7 +149,7 @@ def test_no_ap_exceeds_its_limit_and_max_min_gives_one_sinr(knowledge, scheme, r
     tolerance = 2e-4 if formats.downlink else 1e-7
     np.testing.assert_allclose(sums.radiated_w.sum(axis=1), design.radiated_w, tolerance)
     if rule == "max_min":
-        equal = sums.prediction("downlink").sinr
+        equal = served(design, sums, "downlink")
         np.testing.assert_allclose(equal, equal.min(), rtol=tolerance)
 
 
@@ -183,3 +190,8 @@ def test_an_iteration_that_is_cut_short_keeps_its_best_point(monkeypatch):
         assert design.control["uplink"].has_settled == (rounds == 60)
         worst.append(sums.prediction("uplink").sinr.min())
     assert sinr(rehearsed(knowledge, "obe")).min() == worst[0] < worst[1] < worst[2]
+
+
+def test_max_min_lowers_a_ue_that_disturbs_nobody():
+    apart = Couplings(np.array([100.0, 1]), np.diag([0.1, 0.1]), np.ones(2))
+    np.testing.assert_allclose(apart.sinr(max_min_factors(apart, np.eye(2))), 1 / 1.1)
