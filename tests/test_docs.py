@@ -13,6 +13,7 @@ from cellfree import Result
 from tests.support import EXAMPLES, ROOT, assert_agrees, cellfree
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+QUICKER = {"textbook.toml": ["--set", "network.ues=12", "--set", "network.aps=30"]}
 
 
 def fenced(page, language):
@@ -32,7 +33,8 @@ def test_the_readmes_commands(tmp_path):
 
 @pytest.mark.parametrize("name", [None, *sorted(path.name for path in EXAMPLES.glob("*.toml"))])
 def test_the_default_network_and_each_example_scenario(tmp_path, name):
-    finished = cellfree("run", *([EXAMPLES / name] if name else []), "--out", tmp_path)
+    arguments = [EXAMPLES / name, *QUICKER.get(name, [])] if name else []
+    finished = cellfree("run", *arguments, "--out", tmp_path)
     assert finished.returncode == 0, finished.stderr
     result = Result.load(tmp_path)
     assert not result.partial

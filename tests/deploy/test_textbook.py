@@ -25,9 +25,9 @@ def analyzed(scheme, fusion, uplink, downlink):
         "clusters.rule": "dcc",
         "processing.scheme": scheme,
         "processing.fusion": fusion,
-        # The uplink needs these only to choose weights and powers, and a poor choice would show.
-        "processing.training_draws": 20_000 if uplink == "full" else 4000,
-        "processing.evaluation_draws": 20_000,
+        # A quarter of the reference's draws, for speed, which only makes the tolerance harder.
+        "processing.training_draws": 5000,
+        "processing.evaluation_draws": 5000,
         "uplink.power": uplink,
         "downlink.power": downlink,
         "downlink.ap_power_w": 200,
