@@ -6,8 +6,7 @@ from typing import Any
 
 from cellfree.output.units import si
 from deploy.result import Performance, ResultData
-
-_UNLIMITED = ("per_ap", "per_ue")
+from radio.power.downlink import DownlinkRule
 
 
 def rule_name(result: ResultData, direction: str) -> str:
@@ -19,7 +18,7 @@ def rule_name(result: ResultData, direction: str) -> str:
 def ap_limit_w(result: ResultData) -> float | None:
     """Return each AP's limit, if the downlink's rule has one."""
     downlink, ue_powers_w = result.scenario["downlink"], result.scenario["network"].get("power_w")
-    if downlink["power"] in _UNLIMITED:
+    if not DownlinkRule(downlink["power"]).has_limit:
         return None
     limit_w: Any = downlink.get("ap_power_w") or ue_powers_w
     return fmean(limit_w) if isinstance(limit_w, list) else float(limit_w)

@@ -11,6 +11,8 @@ from deploy.analysis import cgroups
 from deploy.errors import InputError
 from deploy.scenario.model import Scenario
 from protocol.codec import MAX_MESSAGE_BYTES, most_blocks
+from radio.power.downlink import DownlinkRule
+from radio.power.uplink import UplinkRule
 from radio.schemes.table import load_scheme
 
 BATCHES_IN_FLIGHT = 3
@@ -20,7 +22,6 @@ _PILES_IN_A_MESSAGE = 4
 _THREADS_IN_A_NODE = 7
 _PROCESS_BYTES = {"forkserver": 8e6, "spawn": 45e6}
 _MODELLED = ("scaled", "adaptive")
-_FROM_MOMENTS = ("duality", "max_min")
 _SMALLER = "Lower network.aps, network.ues or network.antennas"
 
 
@@ -45,7 +46,8 @@ def analysis_bytes(scenario: Scenario) -> float:
     matrices = 16 * aps * (ues + scenario.frame.tau_p) * (antennas + 1) ** 2
     processing = scenario.processing
     needs_weights = "lsfd" in processing.fusion or scenario.fronthaul.format.startswith(_MODELLED)
-    needs_weights |= scenario.uplink.power != "full" or scenario.downlink.power in _FROM_MOMENTS
+    needs_weights |= UplinkRule(scenario.uplink.power).controls
+    needs_weights |= DownlinkRule(scenario.downlink.power).takes_weights
     keeps_moments = load_scheme(processing.scheme).keeps_moments or needs_weights
     moments = 56 * aps * ues**2 if keeps_moments else 0
     observations = 100 * processing.observations * ues * antennas

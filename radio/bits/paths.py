@@ -16,7 +16,4 @@ def path_to_cpu(tree: Tree, row: int) -> BoolArray:
 
 def hops_to_cpu(tree: Tree) -> IntArray:
     """Return the number of links between each node and the CPU."""
-    hops = np.zeros(len(tree), int)
-    for depth, level in enumerate(tree.levels, 1):
-        hops[level] = depth
-    return hops
+    return tree.along(np.ones(len(tree), int))

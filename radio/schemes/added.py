@@ -33,8 +33,13 @@ def fused(brief: Brief, combining: Combining) -> Combining:
     return replace(combining, weights=weights, widths=widths, exact_weights=exact)
 
 
-def added_sums(design: Design, moments_of: Callable[[slice], Moments]) -> SinrSums:
-    """Evaluate a design from its APs' moments, which are asked for a few rows at a time."""
+def added_sums(
+    design: Design, moments_of: Callable[[slice], Moments], *, traces_noise: bool
+) -> SinrSums:
+    """Evaluate a design from its APs' moments, which are asked for a few rows at a time.
+
+    Only power control needs quantisation noise traced to its causes.
+    """
     powers_w, brief, rho = design.data_powers_w, design.brief, design.distortions["uplink"]
     sums, weights, streams = SinrSums(powers_w), design.weights, []
     exposure = power(weights) * design.tree.along(ratio(rho, 1 - rho))[: len(weights)]
@@ -45,10 +50,12 @@ def added_sums(design: Design, moments_of: Callable[[slice], Moments]) -> SinrSu
         sums.add(moments, weights[rows], design.precoder_scales[rows], brief.calibration_rad)
         if brief.quantisation.affects_uplink:
             streams.append(vars(Streams.of(moments, powers_w)).values())
-            causes += np.einsum("mk,mkl->kl", exposure[rows], moments.variance) * powers_w
+            if traces_noise:
+                causes += np.einsum("mk,mkl->kl", exposure[rows], moments.variance) * powers_w
     if streams:
         links = Streams(*map(np.concatenate, zip(*streams, strict=True))), weights, design.tree, rho
         sums.add_to("uplink", 0, 0, quantisation_noise(*links))
-        sums.attribute("uplink", causes + coherent_noise(*links))
+        if traces_noise:
+            sums.attribute("uplink", causes + coherent_noise(*links))
     sums.add_symbol_noise(brief.symbol_noise)
     return sums

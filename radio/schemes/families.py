@@ -142,12 +142,12 @@ class NetworkScheme(Scheme):
             part = equalizer and equalizer[rows]
             return self.moments(knowledge[rows], part, truth[rows], draws, design.aps[rows])
 
-        return added_sums(design, moments)
+        return added_sums(design, moments, traces_noise=False)
 
     def expected_sums(self, report: Any, design: Design, direction: Direction) -> SinrSums:
         """Evaluate a design as the CPU can: from the reports, with the training draws."""
         if (moments := design.combining.moments) is not None:
-            return added_sums(design, moments().__getitem__)
+            return added_sums(design, moments().__getitem__, traces_noise=True)
         known, draws = report.knowledge(design.brief.interface), design.brief.draws
         return self.sinr_sums(design, known, None, known.statistics, draws, [direction])
 
