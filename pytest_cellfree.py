@@ -26,7 +26,7 @@ SMALL_NETWORK = {
     "run.stall_timeout_s": 60,
 }
 JOIN_TIMEOUT_S = 30
-"""A command waits ten minutes for someone to start an AP. A test has started it, or has failed."""
+"""A command waits ten minutes for someone to start a node. A test has started it, or has failed."""
 _TESTBEDS = pytest.StashKey[list["Testbed"]]()
 _LAST_EVENTS = 40
 
@@ -57,7 +57,8 @@ def make_testbed(request: pytest.FixtureRequest) -> Iterator[Callable[..., "Test
             if scenario is None or isinstance(scenario, Mapping):
                 scenario = cellfree.Scenario.load(None, SMALL_NETWORK | dict(scenario or {}))
             scenario = as_scenario(scenario)
-            if scenario.run.external_aps and scenario.run.join_timeout_s is None:
+            run = scenario.run
+            if (run.external_aps or run.external_cpu) and run.join_timeout_s is None:
                 scenario = scenario.updated({"run.join_timeout_s": JOIN_TIMEOUT_S})
             options.setdefault("capture", True)
             testbeds.append(cellfree.Testbed(scenario, **options))

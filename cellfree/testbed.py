@@ -20,6 +20,7 @@ from deploy.lab.run_result import run_result
 from deploy.lab.scorer import Scorer, Symbols
 from deploy.lab.startup import Startup
 from deploy.processes.addresses import choose_security
+from deploy.processes.commands import Commands, GivenCommands, checked_commands, with_commands
 from deploy.processes.interrupts import deferred_signals
 from deploy.processes.streams import fill_closed_descriptors
 from deploy.scenario.combinations import check_fault
@@ -52,16 +53,20 @@ class Testbed:
         allow: Iterable[FilePath] | FilePath = (),
         insecure: bool = False,
         scheduler: str | None = None,
+        commands: GivenCommands | None = None,
         on_event: Callable[[Event], None] | None = None,
         on_progress: Callable[[int, int], None] | None = None,
     ) -> None:
-        self._network = build_network(as_scenario(scenario))
+        programs = checked_commands(commands)
+        self._network = build_network(with_commands(as_scenario(scenario), programs))
         allow = [allow] if isinstance(allow, str | os.PathLike) else allow
         allowed = [given_path(path, "allow") for path in allow]
         secret, dask = None if key is None else given_path(key, "key"), scheduler is not None
         security = choose_security(self.scenario, secret, allowed, insecure=insecure, on_dask=dask)
         file = capture if isinstance(capture, bool) else given_path(capture, "capture").absolute()
-        self._startup = Startup(self._network, security, scheduler, file, capture_payloads)
+        self._startup = Startup(
+            self._network, security, scheduler, file, capture_payloads, Commands(programs)
+        )
         self._capture = None if isinstance(file, bool) else CaptureFile(file, out, overwrite)
         self._scorer = Scorer(self._network, keep_symbols=keep_symbols)
         self._folder = None if out is None else OutputFolder(out, overwrite=overwrite)
@@ -99,6 +104,13 @@ class Testbed:
         """Where an AP that you start yourself should connect."""
         return self._running().nodes.connect
 
+    @property
+    def cpu_endpoint(self) -> str:
+        """Where a CPU that you start yourself should attach."""
+        if not self.scenario.run.external_cpu:
+            raise InputError("this testbed runs its own CPU. Set run.external_cpu to bring yours.")
+        return self._running().port.cpu_endpoint
+
     def __enter__(self) -> Self:
         if self._driver is not None or self._closed:
             raise RunError("a Testbed runs once. Make a new one.")
@@ -115,7 +127,7 @@ class Testbed:
             )
             with self._working() as driver:
                 driver.start_nodes()
-                if not self.scenario.run.external_aps:
+                if not driver.nodes.are_any_by_hand:
                     self._await_first_epoch()
         except BaseException as error:
             self.__exit__(type(error), error, None)
@@ -178,7 +190,7 @@ class Testbed:
         """Make a fault happen now or, with `block`, later. The keys are those of [[faults]]."""
         fault = Scenario(faults=[{"action": action, "block": self.block, **fields}]).faults[0]
         check_fault(fault, self.scenario, "fault")
-        faults.require_signals([fault])
+        faults.require_signals(fault, "fault", self.scenario, self._startup.commands)
         if fault.block < self.block:
             raise InputError(f"fault.block is {fault.block}, but the run is at block {self.block}.")
         with self._working():
@@ -188,7 +200,8 @@ class Testbed:
 
     def wait_for(self, event: str, /, *, timeout_s: float = 30, **fields: Any) -> Event:
         """Return the earliest such event that no earlier call has returned, waiting if need be."""
-        require_possible(event, fields, self._network.nodes)
+        declared = self.scenario.fronthaul.extensions
+        require_possible(event, fields, self._network.nodes, declared=declared)
         wanted, events = {"event": event, **fields}, self._log.events
 
         def matches() -> list[int]:
@@ -232,7 +245,9 @@ class Testbed:
         records = list(read_capture(self._startup.capture))
         # An AP that is not ours may have sent any type, under any id.
         if type is not None and all(record.type != type for record in records):
-            require_among(type, KINDS, "no message is called")
+            require_among(
+                type, (*KINDS, *self.scenario.fronthaul.extensions), "no message is called"
+            )
         if ap is not None and all(record.ap != ap for record in records):
             require_ap(ap, self._network.nodes)
         return [r for r in records if type in (None, r.type, kind_of(r)) and ap in (None, r.ap)]

@@ -12,6 +12,7 @@ from cpunode.settings import CpuSettings
 from protocol import messages as wire
 from protocol.emulator import TYPES_FROM_AN_AP, BatchDone, RunBatch, Silences
 from protocol.errors import Drops, EndpointError, ProtocolError
+from protocol.extensions import Extension
 from protocol.payloads import Payloads
 from protocol.printable import printable
 from protocol.relay.batches import Batches
@@ -23,6 +24,11 @@ from radio.pipeline import Designer
 
 Event = dict[str, Any]
 CLOSED, SAID_GOODBYE = "its connection closed", "it said goodbye"
+
+
+def farewell(goodbye: wire.Goodbye) -> str:
+    """Return the reason for the loss of an AP that has left."""
+    return SAID_GOODBYE + (f": {printable(goodbye.reason, 300)}" if goodbye.reason else "")
 
 
 class CpuNode:
@@ -140,6 +146,8 @@ class CpuNode:
     def receive(self, peer: bytes, message: wire.Message) -> None:
         """Take in one message. One that breaks a rule is only counted."""
         try:
+            if isinstance(message, Extension):
+                raise ProtocolError("unknown_type", "it is declared, but our CPU has no use for it")
             if not isinstance(message, wire.Hello):
                 self._dispatch(self._membership.sender(peer, message), message)
             elif self._membership.admit(peer, message):
@@ -195,8 +203,7 @@ class CpuNode:
                 member.request = None
                 self._unacknowledged.discard(member.ap)
             case wire.Goodbye():
-                why = f": {printable(message.reason, 300)}" if message.reason else ""
-                self._membership.remove(member.ap, SAID_GOODBYE + why)
+                self._membership.remove(member.ap, farewell(message))
             case _:
                 raise ProtocolError("unexpected", f"the CPU does not receive {message.type}")
 

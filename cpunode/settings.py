@@ -1,7 +1,9 @@
 """What the CPU's process is told when it starts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
+
+from pydantic import TypeAdapter
 
 from cpunode.membership import Liveness
 from protocol import messages as wire
@@ -26,7 +28,8 @@ def radio_options(designer: Designer) -> dict[str, str]:
 class CpuSettings:
     """It holds no channel: those come over the fronthaul.
 
-    `welcome` has the fields that describe the air interface and the formats.
+    `welcome` has the fields that describe the air interface and the formats. `outside` is the
+    endpoint at which a wiretap awaits an outside CPU.
     """
 
     bind: str
@@ -44,6 +47,13 @@ class CpuSettings:
     faults: tuple[dict[str, Any], ...] = ()
     capture: str | None = None
     capture_payloads: bool = False
+    extensions: dict[str, dict[str, str]] = field(default_factory=dict)
+    outside: str | None = None
+
+    @staticmethod
+    def of(values: dict[str, Any]) -> "CpuSettings":
+        """Undo `asdict`."""
+        return _FROM_VALUES.validate_python(values)
 
     def needs(self, node: int, designer: Designer) -> dict[str, str]:
         """Return the options that a node must list, each with the way to do without it."""
@@ -56,3 +66,6 @@ class CpuSettings:
             remedy = "make it a childless child of the CPU, with topology.parents"
             needs |= dict.fromkeys((wire.RELAY, wire.SHARED_PILOTS), remedy)
         return needs
+
+
+_FROM_VALUES = TypeAdapter(CpuSettings)

@@ -73,7 +73,7 @@ class Traffic(Part):
 
 
 class TypeTraffic(Traffic):
-    phase: Literal["setup", "uplink", "downlink", "liveness"]
+    phase: Literal["setup", "uplink", "downlink", "liveness", "extension"]
 
 
 class ApTraffic(Traffic):

@@ -18,7 +18,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from protocol.errors import ProtocolError
-from protocol.messages import decode
+from protocol.extensions import FORMATS, Vocabulary, field_names
+from protocol.messages import MESSAGE_TYPES
 from protocol.meter import Way
 from protocol.samples.tensor import Tensor
 
@@ -26,6 +27,8 @@ if TYPE_CHECKING:
     from typing_extensions import Buffer
 
 VERSION = 1
+EXTENSION_NOTE = "extension"
+"""It begins the note of a message whose type the scenario declared."""
 
 _DIRECTIONS: tuple[Way, ...] = ("ap_to_cpu", "cpu_to_ap")
 _SIGNATURE = b"\x89CFCAP\r\n"
@@ -62,10 +65,24 @@ class Record:
         if self.frames is None:
             raise CaptureError("this capture holds headers only. Record with --capture-payloads.")
         try:
-            fields = vars(decode(self.frames)).items()
-            return {name: _unpacked(value) for name, value in fields if isinstance(value, Tensor)}
-        except ProtocolError as error:
+            message = Vocabulary(_added_arrays(self)).decode(self.frames)
+            names = field_names(type(message))
+            return {names[a]: _unpacked(value) for a, value in message if isinstance(value, Tensor)}
+        except (ProtocolError, ValueError) as error:
             raise CaptureError(f"record {self.index} is not a valid message ({error})") from None
+
+
+def _added_arrays(record: Record) -> dict[str, dict[str, str]]:
+    """A capture holds no declarations, but an array describes itself."""
+    kind = MESSAGE_TYPES.get(record.type or "")
+    added = {
+        name: "array"
+        for name, value in record.header.items()
+        if isinstance(value, dict) and value.get("format") in FORMATS and "frame" in value
+        if kind is None or name not in kind.model_fields
+    }
+    is_extended = added if kind else record.note.startswith(EXTENSION_NOTE)
+    return {str(record.type): added} if is_extended else {}
 
 
 class CaptureWriter:

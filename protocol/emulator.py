@@ -154,6 +154,22 @@ class CpuReady(Encodable):
     pid: int
 
 
+class WiretapReady(Encodable):
+    """An outside CPU can attach at `cpu_endpoint`. `CpuReady` follows when one has."""
+
+    type = "wiretap_ready"
+
+    token: str
+    endpoint: str
+    cpu_endpoint: str
+
+
+class CpuGone(Encodable):
+    """The outside CPU's connection has closed."""
+
+    type = "cpu_gone"
+
+
 class CpuStatus(Encodable):
     """Sent on every heartbeat, when there is news, and in answer to `Sync`."""
 
@@ -248,7 +264,9 @@ def _decoder(*types: type[Encodable]) -> Decoder[Encodable]:
 
 
 TYPES_FROM_AN_AP = {kind.type for kind in FromAp.__subclasses__()}
-decode_at_lab = _decoder(*FromAp.__subclasses__(), CpuReady, CpuStatus, Silences, BatchDone).decode
+decode_at_lab = _decoder(
+    *FromAp.__subclasses__(), CpuReady, WiretapReady, CpuGone, CpuStatus, Silences, BatchDone
+).decode
 decode_at_node = _decoder(
     Share, LinkState, UseStatistics, RunBatch, WireFault, Sync, GiveUp, Captured
 ).decode

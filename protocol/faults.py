@@ -87,7 +87,9 @@ def corrupted(frames: Frames, how: str) -> Frames:
     elif how == "epoch":
         header["epoch"] -= 1
     elif how == "shape":
-        next(value for value in header.values() if isinstance(value, dict))["shape"].insert(0, 1)
+        maps = (value for value in header.values() if isinstance(value, dict))
+        array = next(value for value in maps if isinstance(value.get("shape"), list))
+        array["shape"].insert(0, 1)
     else:
         arrays[0] = (b"\xff" * 8 + bytes(arrays[0][8:]))[: len(arrays[0])]
     return [msgpack.packb(header), *arrays]

@@ -6,12 +6,15 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from protocol import messages as wire
+from protocol.capture import EXTENSION_NOTE
 from protocol.codec import Frames, encode
 from protocol.errors import ProtocolError
+from protocol.extensions import Extension
 from protocol.faults import WireFaults
 from protocol.meter import INVALID_TYPE, NO_BATCH, UNKNOWN_LINK, Meter, Way, wire_bytes
 
 Status = Literal["sent", "gone", "full"]
+Reading = wire.Message | ProtocolError
 Recorder = Callable[[float, Way, Frames, int, str], None]
 """It takes a message's time, direction, frames, size on the wire and note."""
 
@@ -23,56 +26,55 @@ class Tap:
     curve: bool
     is_link: Callable[[int], bool]
     is_open: Callable[[int], bool]
-    on_undecodable: Callable[[bytes, ProtocolError], None]
     recorder: Recorder | None = None
+    decode: Callable[[Frames], wire.Message] = wire.decode
     meter: Meter = field(default_factory=Meter)
     faults: WireFaults = field(default_factory=WireFaults)
 
-    def inbound(self, peer: bytes, frames: Frames) -> Iterator[tuple[bytes, wire.Message]]:
-        """Yield the valid messages that pass in place of one that came, each with its peer."""
-        message = self._decode(peer, frames)
-        if message is None or not self.faults.active:
+    def read(self, frames: Frames) -> Reading:
+        """Return the message, or what is wrong with it."""
+        try:
+            return self.decode(frames)
+        except ProtocolError as error:
+            return error
+
+    def inbound(self, peer: bytes, frames: Frames) -> Iterator[tuple[bytes, Frames, Reading]]:
+        """Yield what passes in place of one message that came, each with its peer."""
+        message = self.read(frames)
+        if isinstance(message, ProtocolError) or not self.faults.active:
             self._record(message, "ap_to_cpu", frames)
-            if message is not None:
-                yield peer, message
+            yield peer, frames, message
             return
         passing, action = self.faults.apply(message, "ap_to_cpu", (peer, frames))
         self._record(message, "ap_to_cpu", frames, action)
         for peer, frames in passing:
-            if (message := self._decode(peer, frames)) is not None:
-                yield peer, message
+            yield peer, frames, self.read(frames)
 
     def outbound(
-        self, peer: bytes, message: wire.Message, send: Callable[[bytes, Frames], Status]
+        self, peer: bytes, message: wire.Message | Frames, send: Callable[[bytes, Frames], Status]
     ) -> list[tuple[bytes, Status]]:
         """Send what passes in place of one message. Return the sends that failed."""
-        parcel = peer, encode(message)
+        parcel = peer, encode(message) if isinstance(message, wire.Message) else message
+        own = message if isinstance(message, wire.Message) else self.read(message)
         passing, action = [parcel], ""
-        if self.faults.active:
-            passing, action = self.faults.apply(message, "cpu_to_ap", parcel)
+        if self.faults.active and isinstance(own, wire.Message):
+            passing, action = self.faults.apply(own, "cpu_to_ap", parcel)
         if not passing:
-            self._record(message, "cpu_to_ap", parcel[1], action, crossed=False)
+            self._record(own, "cpu_to_ap", parcel[1], action, crossed=False)
         failed: list[tuple[bytes, Status]] = []
         now = time.time()  # Once it is sent, a copy that is passed on could be stamped first.
         for index, (to, frames) in enumerate(passing):
             if (status := send(to, frames)) == "sent":
                 is_own = not index or frames is parcel[1]
-                sent = message if is_own else wire.decode(frames)
+                sent = own if is_own else self.read(frames)
                 self._record(sent, "cpu_to_ap", frames, action if is_own else "", time_s=now)
             else:
                 failed.append((to, status))
         return failed
 
-    def _decode(self, peer: bytes, frames: Frames) -> wire.Message | None:
-        try:
-            return wire.decode(frames)
-        except ProtocolError as error:
-            self.on_undecodable(peer, error)
-            return None
-
     def _record(
         self,
-        message: wire.Message | None,
+        message: Reading,
         way: Way,
         frames: Frames,
         fault: str = "",
@@ -81,10 +83,12 @@ class Tap:
     ) -> None:
         size = wire_bytes(frames, curve=self.curve) if crossed else 0
         if crossed:
-            kind = INVALID_TYPE if message is None else message.type
-            link = message.ap if message is not None and self.is_link(message.ap) else UNKNOWN_LINK
+            kind, link = INVALID_TYPE, UNKNOWN_LINK
+            if isinstance(message, wire.Message):
+                kind, link = message.type, message.ap if self.is_link(message.ap) else link
             batch = getattr(message, "batch", NO_BATCH)
             batch = batch if self.is_open(batch) else NO_BATCH
             self.meter.add(link, kind, way, batch, 1, sum(map(len, frames[1:])), size)
         if self.recorder is not None:
-            self.recorder(time_s or time.time(), way, frames, size, fault and f"fault: {fault}")
+            notes = EXTENSION_NOTE * isinstance(message, Extension), fault and f"fault: {fault}"
+            self.recorder(time_s or time.time(), way, frames, size, ", ".join(filter(None, notes)))

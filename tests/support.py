@@ -92,9 +92,9 @@ def still_running(processes):
     return [p for p in alive if p.is_running() and p.status() != psutil.STATUS_ZOMBIE]
 
 
-def edited_minimal_ap(path, right, wrong):
-    """Write the example AP with one mistake, and return the start of its command."""
-    source = (EXAMPLES / "minimal_ap.py").read_text(encoding="utf-8")
+def edited_example(name, path, right, wrong):
+    """Write an example node with one edit, and return the start of its command."""
+    source = (EXAMPLES / name).read_text(encoding="utf-8")
     assert source.count(right) == 1
     path.write_text(source.replace(right, wrong), encoding="utf-8")
     return [sys.executable, path]

@@ -22,7 +22,7 @@ app = typer.Typer(
 _COMMANDS: list[Callable[..., None]] = [
     running.run, running.analyze, running.init, studies.sweep, studies.tradeoff,
     reproducing.reproduce, viewing.report, viewing.inspect,
-    nodes.cpu, nodes.ap, nodes.keygen, checking.check_ap,
+    nodes.cpu, nodes.ap, nodes.keygen, checking.check_ap, checking.check_cpu,
 ]  # fmt: skip
 for _command in _COMMANDS:
     app.command()(_command)

@@ -1,8 +1,9 @@
-"""`cellfree check-ap`: someone else's AP against the protocol's rules."""
+"""`cellfree check-ap` and `check-cpu`: someone else's node against the protocol's rules."""
 
 import json as json_text
 import textwrap
 from collections import Counter
+from collections.abc import Generator
 from contextlib import closing
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Annotated
@@ -13,26 +14,25 @@ from cellfree.cli import options
 from deploy.errors import InputError
 
 if TYPE_CHECKING:
-    from cellfree.testing.conformance.check import Verdict
+    from cellfree.testing.conformance.registry import Verdict
 
 _OUTPUT_LINES = 20
 _LONGEST_TIMEOUT_S = 3600
+_Command = Annotated[
+    list[str] | None, typer.Argument(metavar="-- COMMAND", help="The program and its arguments.")
+]
+_Timeout = Annotated[float, typer.Option(metavar="SECONDS", help="The longest wait for an answer.")]
 
 
 def check_ap(
-    command: Annotated[
-        list[str] | None,
-        typer.Argument(metavar="-- COMMAND", help="The AP's program and its arguments."),
-    ] = None,
+    command: _Command = None,
     settings: Annotated[
         list[str] | None,
         typer.Option(
             "--set", metavar="KEY=VALUE", help="Check an option, such as fronthaul.format=bfp9."
         ),
     ] = None,
-    timeout: Annotated[
-        float, typer.Option(metavar="SECONDS", help="The longest wait for an answer.")
-    ] = 10,
+    timeout: _Timeout = 10,
     json: options.Json = False,
     strict: Annotated[bool, typer.Option("--strict", help="Fail on advice too.")] = False,
 ) -> None:
@@ -41,12 +41,7 @@ def check_ap(
     {endpoint} and {id} in COMMAND are replaced by the CPU's endpoint and the AP's id. They are
     also in the environment, as CELLFREE_ENDPOINT and CELLFREE_AP_ID.
     """
-    if not command:
-        raise InputError(
-            "name the AP's program, as in: cellfree check-ap -- python my_ap.py {endpoint} {id}"
-        )
-    if not 0 < timeout <= _LONGEST_TIMEOUT_S:
-        raise InputError(f"--timeout {timeout:g}: give seconds, above 0 and up to an hour.")
+    words = _checked(command, timeout, "check-ap -- python my_ap.py {endpoint} {id}")
     from cellfree.testing.conformance.advice import ADVICE
     from cellfree.testing.conformance.check import verdicts_on
     from cellfree.testing.conformance.relaying import RELAYING
@@ -54,10 +49,34 @@ def check_ap(
     from deploy.scenario.reading import parse_settings
 
     optional = set() if strict else {rule.name for rule in ADVICE}
+    keys, rules = parse_settings(settings or []), [*RULES, *RELAYING, *ADVICE]
+    _report(verdicts_on(words, keys, timeout, rules), optional, json)
+
+
+def check_cpu(command: _Command = None, timeout: _Timeout = 10, json: options.Json = False) -> None:
+    """Check a CPU program against each rule for an outside CPU.
+
+    {endpoint} in COMMAND is replaced by the lab's endpoint. It is also in the environment, as
+    CELLFREE_ENDPOINT.
+    """
+    words = _checked(command, timeout, "check-cpu -- python my_cpu.py {endpoint}")
+    from cellfree.testing.conformance.check import verdicts_on_cpu
+
+    _report(verdicts_on_cpu(words, timeout), set(), json)
+
+
+def _checked(command: list[str] | None, timeout: float, example: str) -> list[str]:
+    if not command:
+        raise InputError(f"name the program, as in: cellfree {example}")
+    if not 0 < timeout <= _LONGEST_TIMEOUT_S:
+        raise InputError(f"--timeout {timeout:g}: give seconds, above 0 and up to an hour.")
+    return command
+
+
+def _report(verdicts: Generator["Verdict", None, None], optional: set[str], json: bool) -> None:
     required: list[Verdict] = []
     advised: list[Verdict] = []
-    keys = parse_settings(settings or [])
-    with closing(verdicts_on(command, keys, timeout, [*RULES, *RELAYING, *ADVICE])) as coming:
+    with closing(verdicts) as coming:
         for verdict in coming:
             (advised if verdict.rule in optional else required).append(verdict)
             if not json:

@@ -84,6 +84,8 @@ def run_and_show(scenario: "Scenario", *, as_json: bool, out: Path | None, **opt
     bar.update(task, description="Starting")
     try:
         with bar, testbed:
+            if scenario.run.external_cpu:
+                bar.console.print(f"Listening. Let your CPU attach at {testbed.cpu_endpoint}")
             if scenario.run.external_aps:
                 secured = " --key AP.key_secret --cpu-key CPU.key" if options["key"] else ""
                 flags = " --insecure" if options["insecure"] else secured

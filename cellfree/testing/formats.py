@@ -1,13 +1,14 @@
 """The format that the protocol gives each array, for stand-ins that are told no other."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from deploy.errors import InputError
+from protocol.extensions import Vocabulary
 from protocol.payloads import Payloads
 from protocol.samples.tensor import Tensor
 from radio.schemes.families import NetworkScheme
@@ -23,18 +24,21 @@ _BEFORE_WELCOME = Payloads("complex64", "complex64", 0, 1, 1, 1, 0, 0)
 class Formats:
     """Those of a session. `widths` are the stand-in's own, from its latest `equalizer`."""
 
+    vocabulary: Vocabulary
     payloads: Payloads = _BEFORE_WELCOME
     scheme: NetworkScheme = field(default_factory=NetworkScheme)
     widths: Sequence[int] = ()
 
-    @classmethod
-    def of(cls, welcome: Mapping[str, Any]) -> Self:
+    def after(self, welcome: Mapping[str, Any]) -> Self:
         payloads = Payloads.of(welcome, BITS_PER_SYMBOL[welcome["modulation"]])
-        return cls(payloads, SCHEMES.get(welcome["scheme"], NetworkScheme)())
+        scheme = SCHEMES.get(welcome["scheme"], NetworkScheme)()
+        return replace(self, payloads=payloads, scheme=scheme, widths=())
 
     def default(self, type: str, name: str, *, at_cpu: bool) -> Format:
         """Return the format of a message's array. `at_cpu` says that the link ends there."""
         payloads = self.payloads
+        if name in self.vocabulary.extensions.get(type, ()):
+            return self.vocabulary.format_of(type, name) or "complex128"
         if type == "dl_symbols":
             return payloads.symbols_format(mixed=self.scheme.mixes(at_cpu))
         if type == "dl_samples":

@@ -10,7 +10,10 @@ import zmq
 from cellfree.testing.formats import Formats
 from cellfree.testing.network import LOOPBACK, require_local
 from cellfree.testing.stand_in import TURN_S, Answerer
+from deploy.scenario.combinations import vocabulary_of
+from deploy.scenario.model import Scenario
 from protocol.codec import Frames
+from protocol.extensions import Extensions
 from protocol.transport.sockets import FRONTHAUL_LIMITS, Dealer, Router, new_context
 
 
@@ -21,8 +24,9 @@ class ScriptedAp(Answerer):
     Once a parent has spoken on its link, a message with a `parent` goes there.
     """
 
-    def __init__(self, endpoint: str, ap: int = 0) -> None:
-        super().__init__(ap, 1, Formats())
+    def __init__(self, endpoint: str, ap: int = 0, *, extensions: Extensions | None = None) -> None:
+        declared = Scenario(fronthaul={"extensions": extensions or {}}).fronthaul.extensions
+        super().__init__(ap, 1, Formats(vocabulary_of(declared, "extensions")))
         require_local(endpoint)
         self._context = context = new_context()
         self._cleanup.callback(context.term)
@@ -101,6 +105,6 @@ class ScriptedAp(Answerer):
 
     def _note(self, message: SimpleNamespace) -> None:
         if message.type == "welcome":
-            self.formats = Formats.of(vars(message))
+            self.formats = self.formats.after(vars(message))
         elif message.type == "equalizer":
             self._use_widths(message.widths)

@@ -10,14 +10,15 @@ import zmq
 
 from cellfree.testing.formats import Formats
 from cellfree.testing.network import LOOPBACK, ScenarioLike, network_of, require_local
-from cellfree.testing.program import Program
 from cellfree.testing.scripted_air import ScriptedAir
 from cellfree.testing.scripted_links import ScriptedChild, ScriptedParent
 from cellfree.testing.stand_in import TIMEOUT_S, TURN_S, Asker
 from deploy.errors import InputError, as_bad_input, require_among, require_ap
 from deploy.processes.environment import child_command
+from deploy.processes.program import Program
 from protocol.codec import Frames
 from protocol.errors import DropReason
+from protocol.extensions import Vocabulary
 from protocol.meter import MeterRow
 from protocol.transport.endpoints import await_free, reached_from
 from protocol.transport.sockets import FRONTHAUL_LIMITS, Router, new_context
@@ -36,7 +37,8 @@ class ScriptedCpu(Asker):
     def __init__(self, scenario: ScenarioLike = None, ap: int = 0) -> None:
         self._network = network = network_of(scenario)
         require_ap(ap, network.aps)
-        super().__init__(ap, 0, Formats.of(network.welcome))
+        vocabulary = Vocabulary(network.scenario.fronthaul.extensions)
+        super().__init__(ap, 0, Formats(vocabulary).after(network.welcome))
         context = new_context()
         self._cleanup.callback(context.term)
         self._air = ScriptedAir(context, network, ap)
@@ -56,9 +58,7 @@ class ScriptedCpu(Asker):
 
         `{endpoint}` and `{id}` in the command are replaced, and are also in the environment.
         """
-        endpoint, ap = self.endpoint, str(self.ap)
-        words = [str(word).replace("{endpoint}", endpoint).replace("{id}", ap) for word in command]
-        self._program = Program(words, {"CELLFREE_ENDPOINT": endpoint, "CELLFREE_AP_ID": ap})
+        self._program = Program(command, self.endpoint, self.ap)
         self._cleanup.callback(self._program.close)
         return self._program
 

@@ -70,7 +70,8 @@ class ScriptedChild(Answerer):
 
     def unread(self) -> list[SimpleNamespace]:
         """Return the messages that have already come, but for probes."""
-        return [m for m in map(read, iter(self._take, None)) if not self._passes_over(m)]
+        messages = (read(frames, self.formats.vocabulary) for frames in iter(self._take, None))
+        return [message for message in messages if not self._passes_over(message)]
 
     def send_frames(self, frames: Frames) -> None:
         if self._peer is None:

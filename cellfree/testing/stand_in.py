@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 
 from cellfree.testing.formats import Format, Formats, packed
 from deploy.errors import require_among
-from protocol import messages as wire
 from protocol.codec import VERSION, Frames
 from protocol.errors import ProtocolError
+from protocol.extensions import Vocabulary, field_names
 from protocol.samples.tensor import Tensor
 
 TIMEOUT_S = 30.0
@@ -75,10 +75,11 @@ class StandIn(ABC):
         Signs of life that were not asked for are passed over. Raises AssertionError on any
         other message, and TimeoutError if none comes.
         """
+        vocabulary = self.formats.vocabulary
         if type is not None:
-            require_among(type, wire.MESSAGE_TYPES, "no message is called")
-        kinds = [wire.MESSAGE_TYPES[type]] if type else wire.MESSAGE_TYPES.values()
-        known = dict.fromkeys(name for kind in kinds for name in kind.model_fields)
+            require_among(type, vocabulary.types, "no message is called")
+        kinds = [vocabulary.types[type]] if type else vocabulary.types.values()
+        known = dict.fromkeys(name for kind in kinds for name in field_names(kind).values())
         for name in fields:
             require_among(name, (*known, "type", "formats"), f"{type or 'a message'} has no field")
         wanted = describe(type or "a message", fields)
@@ -86,7 +87,7 @@ class StandIn(ABC):
         while True:
             frames = self._receive()
             if frames is not None:
-                message = read(frames)
+                message = read(frames, vocabulary)
                 is_match = type in (None, message.type) and all(
                     np.array_equal(np.asarray(getattr(message, name, None)), value)
                     for name, value in fields.items()
@@ -160,16 +161,17 @@ def describe(type: str, fields: Mapping[str, Any]) -> str:
     return f"{type} with {values}" if values else type
 
 
-def read(frames: Frames) -> SimpleNamespace:
+def read(frames: Frames, vocabulary: Vocabulary) -> SimpleNamespace:
     """Return a message with its arrays unpacked. An adaptive one adds its `widths`."""
     try:
-        message = wire.decode(frames)
-        tensors = {name: value for name, value in message if isinstance(value, Tensor)}
+        message = vocabulary.decode(frames)
+        fields = {name: getattr(message, a) for a, name in field_names(type(message)).items()}
+        tensors = {name: value for name, value in fields.items() if isinstance(value, Tensor)}
         arrays = {name: _unpack(f"{message.type}.{name}", t) for name, t in tensors.items()}
     except ProtocolError as error:
         raise AssertionError(f"got a message that must be dropped as {error}") from None
     formats = {name: tensor.format for name, tensor in tensors.items()}
-    fields = dict(message) | arrays
+    fields |= arrays
     for tensor in tensors.values():
         if tensor.widths is not None:
             fields["widths"] = tensor.widths

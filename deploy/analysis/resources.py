@@ -127,13 +127,14 @@ def require_room_to_run(scenario: Scenario, local_aps: int, start_method: str) -
         f"{_SMALLER} or run.batch_blocks, spread the APs with --scheduler, or use `analyze`",
     )
     if sys.platform != "win32":
-        _require_limits(scenario.topology.nodes(scenario.network.aps), local_aps)
+        _require_limits(scenario, local_aps)
 
 
-def _require_limits(aps: int, local_aps: int) -> None:
+def _require_limits(scenario: Scenario, local_aps: int) -> None:
     import resource
 
-    files = 2 * aps + 256
+    aps = scenario.topology.nodes(scenario.network.aps)
+    files = (4 if scenario.run.external_cpu else 2) * aps + 256
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     if 0 <= soft < files:
         try:

@@ -46,8 +46,9 @@ def traffic_tables(meter: Meter, *, metered: bool) -> dict[str, Any]:
     def total(*kinds: str) -> dict[str, int]:
         return {name: sum(row[name] for kind in kinds for row in by_type[kind]) for name in names}
 
-    phases = {kind: message.phase for kind, message in MESSAGE_TYPES.items()}
+    phases: dict[str, str] = {kind: message.phase for kind, message in MESSAGE_TYPES.items()}
     phases[INVALID_TYPE] = "liveness"
+    phases |= dict.fromkeys(sorted(by_type.keys() - phases), "extension")
     messages = {kind: {"phase": phases[kind], **total(kind)} for kind in phases if kind in by_type}
     setup = total(*(kind for kind in messages if phases[kind] == "setup"))
     return {"by_ap": by_ap, "messages": messages, "setup": setup}

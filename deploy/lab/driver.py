@@ -3,7 +3,8 @@
 import time
 from collections.abc import Callable
 
-from cpunode.process import GOODBYE_TIMEOUT_S
+from cpunode.loop import GOODBYE_TIMEOUT_S
+from cpunode.node import CLOSED
 from deploy.analysis.network import Network
 from deploy.analysis.resources import BATCHES_IN_FLIGHT, batch_blocks
 from deploy.errors import RunError
@@ -37,7 +38,7 @@ class Driver:
         self._batch_blocks = batch_blocks(network.scenario, network.rows_in_a_message)
         self.port, self.nodes = port, nodes
         self.liveness, self._watch = nodes.cpu_settings.liveness, Watch(nodes)
-        self.join_timeout_s = self._run.join_timeout_s or (600 if self._run.external_aps else 60)
+        self.join_timeout_s = self._run.join_timeout_s or (600 if nodes.are_any_by_hand else 60)
         self.on_turn: Callable[[], None] = lambda: None
         self.cpu_restarts = self._done_at_restart = 0
         self._report_block = 0
@@ -45,25 +46,40 @@ class Driver:
         self._returning: set[int] | None = None
         """After a restart of the CPU, the APs that it had."""
         self._syncs = 0
+        self._outside_ending: str | None = None
+        """What became of an outside CPU, while the end of its wiretap is awaited."""
         self._turned_at, self._elapsed_s = time.monotonic(), 0.0
         self._cpu_silence, self._return = Silence(self._watch), Silence(self._watch)
         self._ap_silences = ApSilences(self._watch, port)
         self.wait = Waiter(self._turn, self._watch, port, log, self._run.stall_timeout_s)
 
     def start_nodes(self) -> None:
-        """Start the CPU and, once its endpoint is known, the APs."""
+        """Start the CPU and, once it is there, the APs."""
         self._start_cpu()
         limit_s = max(self.join_timeout_s, 60)
         self.wait.until(
-            lambda: self.port.cpu_ready, lambda: "the CPU to start", limit_s, starting=list
+            lambda: bool(self.port.endpoint), lambda: "the CPU to start", limit_s, starting=list
         )
         connect = self._network.scenario.fronthaul.connect
         self.nodes.connect = connect or endpoints.dialled(self.port.endpoint)
+        if not self.nodes.is_cpu_by_hand:
+            self._start_aps()
+
+    def _start_aps(self) -> None:
+        self.wait.until(
+            lambda: self.port.cpu_ready,
+            lambda: f"an outside CPU to attach at {self.port.cpu_endpoint}",
+            self.join_timeout_s,
+            remedy="Start it, or raise run.join_timeout_s",
+            starting=list,
+        )
         for ap in self.liveness.watched:
             self.nodes.start_ap(ap)
 
     def await_first_epoch(self) -> None:
         """Wait until every AP has joined and holds its equalizer."""
+        if self.nodes.is_cpu_by_hand and not self._started:
+            self._start_aps()
         while not self._started:
             joined = len(self.port.joined)
             if joined == self._network.nodes:
@@ -91,6 +107,8 @@ class Driver:
             e for e in self._log.events if e["event"] == "join_failed" and e["ap"] in missing
         ]
         cause = f" ({self._name(failures[-1]['ap'])}: {failures[-1]['reason']})" if failures else ""
+        if self._run.external_cpu:
+            return f"the outside CPU to list {name_aps(missing, self._network.aps)} in members"
         return f"{name_aps(missing, self._network.aps)} to join at {self.nodes.connect}{cause}"
 
     def settle(self, block: int) -> None:
@@ -178,6 +196,8 @@ class Driver:
             self.wait.times_out(
                 lambda: self.port.synced == self._syncs or not self.port.cpu_ready, limit_s
             )
+            if stop:
+                self.nodes.commands.let_finish()
 
     def catch_up(self) -> None:
         """Take in what happened while nobody drove the lab, so that no order goes to the lost."""
@@ -208,25 +228,37 @@ class Driver:
     def _on_ended(self, process: Process) -> None:
         if process is self.nodes.cpu:
             self._on_cpu_ended(process)
+        elif not self._stopping and process is self.nodes.cpu_program:
+            if not process.was_killed:
+                raise RunError(f"the outside CPU ended: {process.ending}.")
+            self._lose_outside_cpu(process.ending)
         elif not self._stopping and process in self.nodes.aps.values():
             ap = int(process.name.partition("-")[2])
             self._log.add("ap_exited", ap=ap, pid=process.pid, reason=process.ending)
             if not self._started:
                 raise RunError(f"{self._name(ap)} ended before the run began: {process.ending}.")
 
+    def _lose_outside_cpu(self, ending: str | None) -> None:
+        """A wiretap serves one CPU, so that no word for the last one can reach the next."""
+        self._outside_ending = self._outside_ending or ending
+        self.nodes.signal_cpu(KILL)
+
     def _on_cpu_ended(self, process: Process) -> None:
         if self._stopping:
             if process.status:
                 self.port.expect_cpu("")
             return
+        ending, self._outside_ending = self._outside_ending or process.ending, None
         if process.was_killed:
-            self._log.add("cpu_lost", reason=process.ending)
+            self._log.add("cpu_lost", reason=ending)
         done = sum(self.port.batches.done)
         self.cpu_restarts = 1 if done > self._done_at_restart else self.cpu_restarts + 1
         self._done_at_restart = done
         if not process.was_killed or self.cpu_restarts > MAX_CPU_RESTARTS:
             self.port.expect_cpu("")
-            raise RunError(f"the CPU process ended: {process.ending}.")
+            has_failed = self._run.external_cpu and not process.was_killed
+            name = "wiretap" if has_failed else "CPU process"
+            raise RunError(f"the {name} ended: {ending}.")
         if self._started:
             self._returning = (self._returning or set()) | set(self.port.joined)
         self._start_cpu()
@@ -236,6 +268,7 @@ class Driver:
         cuts = tuple({"action": "cut_off", "ap": ap} for ap in self.nodes.cut_off)
         self.nodes.start_cpu(
             bind=self.port.endpoint or settings.bind,
+            outside=self.port.cpu_endpoint or settings.outside,
             first_epoch=max(self._scorer.epochs, default=0) + 1,
             report_block=self._report_block,
             faults=cuts if self.nodes.cpu else settings.faults,
@@ -245,6 +278,10 @@ class Driver:
 
     def _watch_cpu(self) -> None:
         port = self.port
+        if port.wiretap_ready:
+            self.nodes.offer_cpu_endpoint(port.cpu_endpoint)
+        if port.cpu_is_gone and self.nodes.is_cpu_by_hand:
+            self._lose_outside_cpu(CLOSED)
         if not port.cpu_ready:
             return
         if port.cpu_has_spoken:

@@ -1,6 +1,7 @@
 """The lab's socket: what the nodes tell it, and what it knows as a result."""
 
 import json
+from collections import Counter
 from contextlib import suppress
 
 from deploy.analysis.network import Network
@@ -38,13 +39,16 @@ class EmulatorPort:
         self.batches = BatchTracker(network, scorer, self.relay_faults)
         self.drops = DropLog(log, network.scenario.run.external_aps, lambda ap: ap in self.joined)
         self.idle_faults: tuple[tuple[str, str | None], ...] = ()
-        self.endpoint = ""
+        self.joins: Counter[int] = Counter()
+        self.endpoint = self.cpu_endpoint = ""
+        """Where the APs connect, and where an outside CPU does."""
         self.expect_cpu("")
 
     def expect_cpu(self, token: str) -> None:
         """Forget the CPU, and listen only to the one that brings this token."""
         self._token = token
         self._cpu: bytes | None = None
+        self.cpu_ready = self.wiretap_ready = self.cpu_is_gone = False
         self.joined: dict[int, int] = {}
         """The pid of each member."""
         self.epoch: EpochRecord | None = None
@@ -54,16 +58,12 @@ class EmulatorPort:
         self.synced = 0
 
     @property
-    def cpu_ready(self) -> bool:
-        return self._cpu is not None
-
-    @property
     def has_backlog(self) -> bool:
         return bool(self._router.socket.poll(0))
 
     def tell_cpu(self, message: Encodable) -> None:
         """Send to the CPU. If it has just died, its successor is brought up to date instead."""
-        if self._cpu is not None:
+        if self._cpu is not None and self.cpu_ready:
             self._router.send(self._cpu, encode(message))
 
     def apply(self, fault: emulator.WireFault) -> None:
@@ -111,8 +111,11 @@ class EmulatorPort:
             if reply is not None:
                 self._router.send(peer, encode(reply))
         elif isinstance(message, emulator.CpuReady) and message.token == self._token:
-            self._cpu, self.endpoint = peer, message.endpoint
+            self._cpu, self.endpoint, self.cpu_ready = peer, message.endpoint, True
             self._log.add("cpu_started", pid=message.pid, endpoint=message.endpoint)
+        elif isinstance(message, emulator.WiretapReady) and message.token == self._token:
+            self._cpu, self.endpoint, self.wiretap_ready = peer, message.endpoint, True
+            self.cpu_endpoint = message.cpu_endpoint
         elif peer == self._cpu:
             self.cpu_has_spoken = True
             if isinstance(message, emulator.BatchDone):
@@ -122,6 +125,8 @@ class EmulatorPort:
                 self._take_status(message)
             elif isinstance(message, emulator.Silences):
                 self.silences = message
+            elif isinstance(message, emulator.CpuGone):
+                self.cpu_is_gone = True
 
     def _serve_ap(self, message: emulator.FromAp) -> Encodable | None:
         is_of_a_relay = isinstance(message, _FROM_ANY_NODE)
@@ -162,7 +167,8 @@ class EmulatorPort:
 
     def _is_possible(self, row: MeterRow) -> bool:
         link, kind, _, _, *sizes = row
-        is_known = kind in wire.MESSAGE_TYPES or kind == INVALID_TYPE
+        declared = self._network.scenario.fronthaul.extensions
+        is_known = kind in wire.MESSAGE_TYPES or kind in declared or kind == INVALID_TYPE
         return is_known and UNKNOWN_LINK <= link < self._network.nodes and min(sizes) >= 0
 
     def _take_status(self, status: emulator.CpuStatus) -> None:
@@ -178,6 +184,7 @@ class EmulatorPort:
     def _take_event(self, event: Event) -> None:
         if event["event"] == "ap_joined":
             self.joined[event["ap"]] = event["pid"]
+            self.joins[event["ap"]] += 1
             self.drops.note_progress(event["ap"], has_joined=True)
             self.batches.links.repeats_pilots[event["ap"]] = (
                 wire.SHARED_PILOTS not in event["options"]

@@ -31,7 +31,6 @@ _FAULT_DEFAULTS = {name: field.default for name, field in Fault.model_fields.ite
 _CHOICES = {
     ("message_dropped", "reason"): get_args(DropReason),
     ("fault", "action"): get_args(FaultAction),
-    ("fault", "message"): tuple(MESSAGE_TYPES),
     ("fault", "how"): get_args(Corruption),
 }
 
@@ -48,14 +47,16 @@ def require_possible(
     aps: int,
     events: Collection[str] = EVENT_KEYS,
     lacking: Collection[str] = (),
+    declared: Collection[str] = (),
 ) -> None:
     """Refuse to look for an event that cannot happen: a test that expects none would pass."""
     require_among(event, events, "no event is called")
     keys = [key for key in (*EVENT_KEYS[event], "time_s", "block") if key not in lacking]
+    choices = _CHOICES | {("fault", "message"): (*MESSAGE_TYPES, *declared)}
     for key, value in fields.items():
         require_among(key, keys, f"{event} has no key")
-        if (event, key) in _CHOICES:
-            require_among(value, _CHOICES[event, key], f"no {event} has the {key}")
+        if (event, key) in choices:
+            require_among(value, choices[event, key], f"no {event} has the {key}")
     require_ap(fields.get("ap", 0), aps)
 
 

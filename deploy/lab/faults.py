@@ -6,17 +6,28 @@ from collections.abc import Iterable
 from deploy.errors import InputError
 from deploy.lab.driver import Driver
 from deploy.lab.events import EventLog
+from deploy.processes.commands import Commands
 from deploy.processes.nodes import KILL
 from deploy.scenario.combinations import MESSAGE_ACTIONS, UNDO
+from deploy.scenario.model import Scenario
 from deploy.scenario.sections import Fault
 from protocol.emulator import WireFault
 from protocol.wording import name_node
 
 
-def require_signals(faults: Iterable[Fault]) -> None:
-    """Refuse to freeze where the system cannot."""
-    if not hasattr(signal, "SIGSTOP") and any(f.action in ("freeze", "thaw") for f in faults):
-        raise InputError('faults: this system cannot freeze a process. Use "cut_off".')
+def require_signals(fault: Fault, key: str, scenario: Scenario, commands: Commands) -> None:
+    """Refuse a fault on a process that the testbed cannot signal."""
+    if fault.action in (*MESSAGE_ACTIONS, "cut_off", "reconnect"):
+        return
+    if fault.action in ("freeze", "thaw") and not hasattr(signal, "SIGSTOP"):
+        raise InputError(f'{key}: this system cannot freeze a process. Use "cut_off".')
+    remedy = "so its process is not the testbed's to signal. Give Testbed its command"
+    if fault.cpu and scenario.run.external_cpu and "cpu" not in commands:
+        raise InputError(f"{key}: run.external_cpu is set, {remedy}.")
+    if fault.ap in scenario.run.external_aps and fault.ap not in commands:
+        raise InputError(
+            f'{key}: AP {fault.ap} is in run.external_aps, {remedy}. Or use "cut_off".'
+        )
 
 
 def wire_fault(fault: Fault) -> WireFault:
@@ -69,9 +80,10 @@ def carry_out(fault: Fault, driver: Driver, log: EventLog) -> None:
     elif fault.ap is None:
         _hit_cpu(fault, driver)
     else:
+        joins = driver.port.joins[fault.ap] + (fault.action == "restart")
         _hit_ap(fault, fault.ap, driver)
         if fault.wait:
-            _await_membership(fault.ap, driver, log)
+            _await_membership(fault.ap, joins, driver, log)
 
 
 def _hit_cpu(fault: Fault, driver: Driver) -> None:
@@ -103,12 +115,14 @@ def _hit_ap(fault: Fault, ap: int, driver: Driver) -> None:
             driver.port.apply(wire_fault(fault))
 
 
-def _await_membership(ap: int, driver: Driver, log: EventLog) -> None:
+def _await_membership(ap: int, joins: int, driver: Driver, log: EventLog) -> None:
     port, nodes, topology = driver.port, driver.nodes, driver.nodes.cpu_settings.topology
 
     def has_taken_effect() -> bool:
         if not nodes.is_able(ap):
             return ap not in port.joined
+        if ap in nodes.commands:  # Its hello may have no pid, or that of a child of the command.
+            return ap in port.joined and port.joins[ap] >= joins
         return ap in port.joined and (ap not in nodes.aps or port.joined[ap] == nodes.aps[ap].pid)
 
     def what() -> str:

@@ -82,6 +82,11 @@ def _warnings(
 ) -> list[str]:
     network = scorer.first_plan.network
     warnings = loss_warnings(events, network.aps)
+    if network.scenario.run.external_cpu:
+        warnings.append(
+            "the CPU was an outside one. What is measured is its work, and what is predicted is "
+            "the testbed's own design for the same APs."
+        )
     scored = [
         span.blocks
         for epoch in scorer.epochs.values()

@@ -15,6 +15,7 @@ from deploy.lab.events import EventLog
 from deploy.lab.faults import FaultSchedule, log_fault, require_signals, wire_fault
 from deploy.lab.scorer import Scorer
 from deploy.processes import addresses
+from deploy.processes.commands import Commands
 from deploy.processes.launcher import Launcher, chosen_start_method, private_folder
 from deploy.processes.nodes import Nodes, cpu_settings
 from protocol.emulator import EMULATOR_LIMITS
@@ -34,12 +35,20 @@ class Startup:
         scheduler: str | None,
         capture: Path | bool,
         capture_payloads: bool,
+        commands: Commands,
     ) -> None:
         self._network, self._security, self._scheduler = network, security, scheduler
         self._captures, self._capture_payloads = bool(capture), capture_payloads
         self.capture, scenario = capture if isinstance(capture, Path) else None, network.scenario
         self._start_method = chosen_start_method(scenario.run.start_method)
-        require_signals(scenario.faults)
+        self.commands = commands
+        for index, fault in enumerate(scenario.faults):
+            require_signals(fault, f"faults[{index}]", scenario, commands)
+        if scenario.run.external_cpu and security.server is not None:
+            raise InputError(
+                "run.external_cpu: an outside CPU has no keys yet. Keep the run on loopback and "
+                "without --key, or pass --insecure."
+            )
         launched = 0 if scheduler else network.nodes - len(scenario.run.external_aps)
         batch_blocks(scenario, network.rows_in_a_message)
         require_room_to_run(scenario, launched, self._start_method)
@@ -72,19 +81,25 @@ class Startup:
         cleanup.callback(router.close)
         launcher = Launcher(folder, self._start_method)
         cleanup.callback(launcher.close)
+        cleanup.callback(self.commands.close)
         port, at_the_cpu = EmulatorPort(network, router, scorer, log), []
         for fault in schedule.take_from_the_start():
             log_fault(fault, log)
             if not port.relay_faults.keeps(on_the_wire := wire_fault(fault)):
                 at_the_cpu.append(on_the_wire.model_dump())
         settings = cpu_settings(network, bind=bind, air=router.endpoint, security=self._security)
-        launched = sorted(set(range(network.nodes)) - set(network.scenario.run.external_aps))
+        run = network.scenario.run
+        by_hand = {ap for ap in run.external_aps if ap not in self.commands}
+        launched = sorted(set(range(network.nodes)) - by_hand)
         settings = replace(
             settings,
             liveness=replace(settings.liveness, watched=tuple(launched)),
             faults=tuple(at_the_cpu),
             capture=str(self.capture) if self.capture else None,
             capture_payloads=self._capture_payloads,
+            outside=addresses.outside_cpu_endpoint(fronthaul) if run.external_cpu else None,
         )
-        nodes = Nodes(network, launcher, workers or launcher, self._security, settings)
+        nodes = Nodes(
+            network, launcher, workers or launcher, self.commands, self._security, settings
+        )
         return Driver(network, port, nodes, scorer, log)

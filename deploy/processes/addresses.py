@@ -69,11 +69,22 @@ def check_addresses(fronthaul: FronthaulSection) -> None:
     if fronthaul.connect is not None:
         with as_bad_input("fronthaul.connect: "):
             endpoints.require_dialable(fronthaul.connect)
+    if fronthaul.cpu_port:
+        bound = endpoints.parse(fronthaul.bind) if fronthaul.bind else None
+        if fronthaul.cpu_port in (fronthaul.air_port, getattr(bound, "port", 0)):
+            raise InputError("fronthaul.cpu_port is another socket's port too. Choose another.")
+        with as_bad_input("fronthaul.cpu_port: "):
+            endpoints.require_free(outside_cpu_endpoint(fronthaul))
     if fronthaul.bind is not None:
         endpoints.require_free(fronthaul.bind)
         parsed = endpoints.parse(fronthaul.bind)
         if isinstance(parsed, endpoints.TcpEndpoint) and 0 < parsed.port == fronthaul.air_port:
             raise InputError("fronthaul.air_port is the port of fronthaul.bind. Choose another.")
+
+
+def outside_cpu_endpoint(fronthaul: FronthaulSection) -> str:
+    """Return the endpoint to bind for an outside CPU."""
+    return f"tcp://127.0.0.1:{fronthaul.cpu_port}"
 
 
 def choose_addresses(fronthaul: FronthaulSection, folder: Path) -> tuple[str, str]:

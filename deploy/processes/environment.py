@@ -8,6 +8,8 @@ import sys
 from pathlib import Path
 from typing import IO, Any
 
+from protocol.printable import printable
+
 ONE_BLAS_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
@@ -73,6 +75,13 @@ def die_with_parent() -> bool:
     return sys.platform == "linux" and not ctypes.CDLL(None).prctl(
         _PR_SET_PDEATHSIG, signal.SIGKILL
     )
+
+
+def with_last_words(status: int, output: str) -> str:
+    """Return how a process ended and, if it failed by itself, the last line that it wrote."""
+    lines = output.strip().splitlines()
+    last = f", {printable(lines[-1], 1000).rstrip('.')}" if lines and status > 0 else ""
+    return ending_of(status) + last
 
 
 def ending_of(status: int) -> str:

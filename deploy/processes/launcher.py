@@ -15,7 +15,7 @@ from typing import Any, Protocol
 
 from deploy.errors import InputError, RunError
 from deploy.processes.activity import Activity, activity_of
-from deploy.processes.environment import away_from_ctrl_c, ending_of, start_child, was_killed
+from deploy.processes.environment import away_from_ctrl_c, start_child, was_killed, with_last_words
 
 NODE_MODULES = ("apnode.process", "cpunode.hub", "cpunode.process")
 _LONGEST_FOLDER = 80
@@ -140,8 +140,7 @@ class Launcher:
         return "stopped" if process.ending else activity_of(process.pid or self._supervisor.pid)
 
     def _ending(self, name: str, status: int) -> str:
-        lines = self._tail(self._log(name)).strip().splitlines()
-        return ending_of(status) + (f", {lines[-1].rstrip('.')}" if lines and status > 0 else "")
+        return with_last_words(status, self._tail(self._log(name)))
 
     def _log(self, name: str) -> Path:
         return self._folder / f"{name}.log"

@@ -10,12 +10,14 @@ from cpunode.settings import CpuSettings
 from deploy.analysis.network import Network
 from deploy.processes.activity import Activity
 from deploy.processes.addresses import Security
+from deploy.processes.commands import Commands
 from deploy.processes.launcher import NODE_MODULES, Process, Processes
 from deploy.scenario.model import Scenario
 from protocol.member.settings import MemberSettings
 from radio.plugins import is_plugin
 
 _AP_MODULE, _HUB_MODULE, _CPU_MODULE = NODE_MODULES
+_WIRETAP_MODULE = "cpunode.outside.wiretap"
 KILL = getattr(signal, "SIGKILL", signal.SIGTERM)
 _SILENCE_FOR_EACH_AP_S = 0.025
 
@@ -41,24 +43,30 @@ def cpu_settings(network: Network, *, bind: str, air: str, security: Security) -
         design=network.designer.settings,
         liveness=liveness_of(scenario),
         min_aps=scenario.run.min_aps,
+        extensions=scenario.fronthaul.extensions,
     )
 
 
 class Nodes:
-    """Starts and signals the nodes. The CPU runs on `local`, and all others on `hosts`."""
+    """Starts and signals the nodes. The CPU runs on `local`, and our other nodes on `hosts`.
+
+    With an outside CPU, `cpu` is the wiretap, and `cpu_program` that CPU if it has a command.
+    """
 
     def __init__(
         self,
         network: Network,
         local: Processes,
         hosts: Processes,
+        commands: Commands,
         security: Security,
         settings: CpuSettings,
     ) -> None:
         self._local, self._hosts, self._security = local, hosts, security
-        self._scenario = network.scenario
+        self._scenario, self.commands = network.scenario, commands
         self.cpu_settings = settings
         self.cpu: Process | None = None
+        self.cpu_program: Process | None = None
         self.aps: dict[int, Process] = {}
         self.connect = ""
         self.killed: set[int] = set()
@@ -68,28 +76,57 @@ class Nodes:
     def start_cpu(self, **changes: Any) -> None:
         """Start a CPU process, with these settings changed from the last one's."""
         self.cpu_settings = replace(self.cpu_settings, token=secrets.token_hex(16), **changes)
-        self.cpu = self._local.start("cpu", _CPU_MODULE, asdict(self.cpu_settings))
+        is_ours = self.cpu_settings.outside is None
+        name, module = ("cpu", _CPU_MODULE) if is_ours else ("wiretap", _WIRETAP_MODULE)
+        if self.cpu_program is not None:
+            self.commands.send_signal(self.cpu_program, KILL)
+        self.cpu = self._local.start(name, module, asdict(self.cpu_settings))
+        self.cpu_program = None
+
+    def offer_cpu_endpoint(self, endpoint: str) -> None:
+        """Start the outside CPU's program for the current wiretap, if that is still to be done."""
+        if "cpu" in self.commands and self.cpu_program is None:
+            self.cpu_program = self.commands.start("cpu", endpoint)
+
+    @property
+    def is_cpu_by_hand(self) -> bool:
+        return self._scenario.run.external_cpu and "cpu" not in self.commands
+
+    @property
+    def are_any_by_hand(self) -> bool:
+        """Whether the run must wait for the user to start a node."""
+        external = self._scenario.run.external_aps
+        return self.is_cpu_by_hand or any(ap not in self.commands for ap in external)
 
     def signal_cpu(self, number: int) -> None:
         assert self.cpu is not None
+        if self.cpu_program is not None:
+            self.commands.send_signal(self.cpu_program, number)
         self._local.send_signal(self.cpu, number)
 
     def start_ap(self, ap: int) -> None:
         """Start an AP's or a hub's process, ending its previous one."""
         if ap in self.aps:
             self.signal_ap(ap, KILL)
+        is_ours = ap not in self.commands
+        self.aps[ap] = self._start_ours(ap) if is_ours else self.commands.start(ap, self.connect)
+        self.killed.discard(ap)
+        self.frozen.discard(ap)
+
+    def _start_ours(self, ap: int) -> Process:
         processing = self._scenario.processing
         plugins = tuple(filter(is_plugin, (processing.scheme, processing.estimator)))
         settings = MemberSettings(ap, self.connect, self._security.launched_ap, plugins)
         role, module = (
             ("ap", _AP_MODULE) if ap < self._scenario.network.aps else ("hub", _HUB_MODULE)
         )
-        self.aps[ap] = self._hosts.start(f"{role}-{ap}", module, asdict(settings))
-        self.killed.discard(ap)
-        self.frozen.discard(ap)
+        return self._hosts.start(f"{role}-{ap}", module, asdict(settings))
+
+    def _place_of(self, ap: int) -> Processes | Commands:
+        return self.commands if ap in self.commands else self._hosts
 
     def signal_ap(self, ap: int, number: int) -> None:
-        self._hosts.send_signal(self.aps[ap], number)
+        self._place_of(ap).send_signal(self.aps[ap], number)
 
     def is_able(self, ap: int) -> bool:
         """Whether nothing known to the lab keeps this AP from serving."""
@@ -99,10 +136,12 @@ class Nodes:
     def activity(self, ap: int | None) -> Activity:
         """Return what an AP's process is doing, or with None the CPU's. Others' are not seen."""
         if ap is None:
+            if self.cpu_program is not None and self.commands.activity(self.cpu_program) == "busy":
+                return "busy"
             return "stopped" if self.cpu is None else self._local.activity(self.cpu)
         if not self.is_able(ap):
             return "stopped"
-        return self._hosts.activity(self.aps[ap]) if ap in self.aps else "asleep"
+        return self._place_of(ap).activity(self.aps[ap]) if ap in self.aps else "asleep"
 
     def ended(self) -> list[Process]:
         """Return the processes that have ended since the last call."""
@@ -112,5 +151,5 @@ class Nodes:
         return {name: text for place in self._places for name, text in place.logs().items()}
 
     @property
-    def _places(self) -> list[Processes]:
-        return [self._local] if self._hosts is self._local else [self._local, self._hosts]
+    def _places(self) -> list[Processes | Commands]:
+        return list(dict.fromkeys([self._local, self._hosts, self.commands]))

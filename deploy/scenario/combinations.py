@@ -2,9 +2,11 @@
 
 from deploy.errors import InputError, NoBitsError, as_bad_input
 from deploy.scenario.model import Scenario
+from deploy.scenario.outside_cpu import check_outside_cpu
 from deploy.scenario.sections import Fault, FronthaulSection, Section
 from deploy.scenario.topology import check_topology
-from protocol.messages import MESSAGE_TYPES, default_downlink_format
+from protocol.extensions import Extensions, Vocabulary
+from protocol.messages import default_downlink_format
 from protocol.samples.tensor import Tensor
 from protocol.transport import endpoints
 from protocol.wording import name_aps
@@ -62,12 +64,23 @@ def check_sources(scenario: Scenario) -> None:
         require_unused(scenario.topology, "topology", ("branches",), because)
     _check_budgets(scenario.fronthaul)
     _check_endpoints(scenario)
+    vocabulary_of(scenario.fronthaul.extensions, "fronthaul.extensions")
     run = scenario.run
+    if not run.external_cpu:
+        require_unused(scenario.fronthaul, "fronthaul", ("cpu_port",), "without run.external_cpu")
     if run.lost_after_s is not None and run.lost_after_s < 3 * run.heartbeat_s:
         raise InputError(
             f"run.lost_after_s = {run.lost_after_s:g} would lose healthy APs. Make it at least "
             f"three times run.heartbeat_s, which is {run.heartbeat_s:g}."
         )
+
+
+def vocabulary_of(extensions: Extensions, key: str) -> Vocabulary:
+    """Return the protocol's messages with these declared. Raises InputError."""
+    try:
+        return Vocabulary(extensions)
+    except ValueError as error:
+        raise InputError(f"{key}: {error}.") from None
 
 
 def _check_motion(scenario: Scenario) -> None:
@@ -136,6 +149,8 @@ def check_ids(scenario: Scenario) -> None:
             f"run.external_aps names {name_aps(hubs, aps)}, but the testbed starts every hub "
             f"itself. List only APs, from 0 to {aps - 1}."
         )
+    if scenario.run.external_cpu:
+        check_outside_cpu(scenario)
     if scenario.run.min_aps > aps:
         raise InputError(
             f"run.min_aps is {scenario.run.min_aps}, but there are {aps} APs. Lower it."
@@ -194,17 +209,16 @@ def check_fault(fault: Fault, scenario: Scenario, key: str) -> None:
         if action not in ("kill", "restart", "freeze"):
             raise InputError(f'{key}: the CPU can only get "kill", "restart" or "freeze".')
         require_unused(fault, key, ("for_blocks",), "on the CPU, without which no block passes")
-    elif fault.ap in scenario.run.external_aps and action not in ("cut_off", "reconnect"):
-        raise InputError(
-            f"{key}: AP {fault.ap} is in run.external_aps, so its process is not the testbed's "
-            'to signal. Use "cut_off".'
-        )
 
 
 def _check_message(fault: Fault, scenario: Scenario, key: str) -> None:
-    if fault.message not in MESSAGE_TYPES:
-        raise InputError(f"{key}.message must name a message type. {choose_from(MESSAGE_TYPES)}")
-    fields = MESSAGE_TYPES[fault.message].model_fields
+    types = Vocabulary(scenario.fronthaul.extensions).types
+    if fault.message not in types:
+        raise InputError(
+            f"{key}.message must name a message type, of the protocol or in fronthaul.extensions. "
+            + choose_from(types)
+        )
+    fields = {n: f for n, f in types[fault.message].model_fields.items() if f.is_required()}
     has_array = any(field.annotation is Tensor for field in fields.values())
     format: str = scenario.fronthaul.format
     if fault.message.startswith("dl_"):

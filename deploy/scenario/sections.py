@@ -225,6 +225,10 @@ class FronthaulSection(Section):
         None, "What launched APs dial, if not that: a relay, say.", "tcp://127.0.0.1:6000"
     )
     air_port: Index = key(0, "TCP port of the emulator's own socket. 0: any.", le=65535)
+    cpu_port: Index = key(0, "Loopback port at which an outside CPU attaches. 0: any.", le=65535)
+    extensions: dict[str, dict[str, str]] = key(
+        {}, "Your own message types and fields.", {"csi_report": {"ue": "int", "h": "complex64"}}
+    )
 
 
 class LinkKeys(Section):
@@ -280,12 +284,13 @@ class RunSection(Section):
     )
     min_aps: Count = key(1, "With fewer APs left, the run fails.")
     external_aps: list[Index] = key([], "APs that you start yourself.", [0, 1])
+    external_cpu: bool = key(False, "The CPU is your own program.")
     heartbeat_s: float = key(1.0, "Wall time between the CPU's probes.", ge=0.01, le=3600)
     lost_after_s: Seconds | None = key(
         None, "Silence after which a node is lost. Unset: 5 heartbeats + 25 ms an AP.", 10.0
     )
     join_timeout_s: Seconds | None = key(
-        None, "Longest wait for the next AP to join. Unset: 60, or 600 with external APs.", 60.0
+        None, "Longest wait for the next AP to join. Unset: 60, or 600 if you start nodes.", 60.0
     )
     stall_timeout_s: Seconds = key(600.0, "Longest wait for a node that is alive but stuck.")
 

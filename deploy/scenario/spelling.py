@@ -9,7 +9,7 @@ from deploy.errors import InputError
 
 UNSET = "unset"
 # Their keys are the names of variables, in which case has a meaning.
-_TABLES_OF_VARIABLES = ("variables", "axes", "units")
+_TABLES_OF_VARIABLES = ("variables", "axes", "units", "extensions")
 
 
 def parse_value(text: str) -> Any:

@@ -52,7 +52,7 @@ class LinkPorts:
         self._dealers: dict[int, Dealer] = {}
         self._dealers_context: Any = None
         curve, is_child = settings.keys is not None, lambda ap: ap in self._children
-        self._tap = Tap(curve, is_child, is_open, lambda _, error: on_drop(error))
+        self._tap = Tap(curve, is_child, is_open)
 
     @property
     def sockets(self) -> list[zmq.Socket[bytes]]:
@@ -113,11 +113,13 @@ class LinkPorts:
                 yield message
         for child, dealer in list(self._dealers.items()):
             if dealer.socket in ready and (frames := dealer.receive()) is not None:
-                for _, message in self._tap.inbound(b"%d" % child, frames):
-                    if (message.ap, message.link_parent) == (child, me):
-                        yield message
+                for *_, came in self._tap.inbound(b"%d" % child, frames):
+                    if isinstance(came, ProtocolError):
+                        self._on_drop(came)
+                    elif (came.ap, came.link_parent) == (child, me):
+                        yield came
                     else:
-                        detail = f"{message.type} on the link to node {child}"
+                        detail = f"{came.type} on the link to node {child}"
                         self._on_drop(ProtocolError("unexpected", detail))
 
     def send(self, message: wire.Message) -> None:

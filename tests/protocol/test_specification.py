@@ -11,8 +11,8 @@ import pytest
 
 from apnode.node import OPTIONS
 from cellfree import Scenario
+from cpunode.loop import GOODBYE_TIMEOUT_S
 from cpunode.membership import MAX_CHALLENGERS, MAX_TRIES
-from cpunode.process import GOODBYE_TIMEOUT_S
 from deploy.analysis.network import build_network
 from deploy.analysis.resources import BATCHES_IN_FLIGHT
 from deploy.processes.nodes import liveness_of

@@ -9,8 +9,9 @@ from markupsafe import Markup
 from cellfree.output import svg
 from cellfree.output.inspection.listing import block_span
 from cellfree.output.inspection.selection import Selection, kind_of, whole_field
-from protocol.capture import Record
-from protocol.messages import MESSAGE_TYPES
+from protocol.capture import EXTENSION_NOTE, Record
+from protocol.messages import MESSAGE_TYPES, Message
+from protocol.meter import INVALID_TYPE
 from protocol.printable import printable
 
 _MOST_TEXT_LANES, _MOST_SVG_LANES = 6, 16
@@ -40,7 +41,8 @@ def arrows_of(selection: Selection) -> tuple[list[Arrow], list[str]]:
     for record in records:
         kind, epoch, blocks = kind_of(record), whole_field(record, "epoch"), block_span(record)
         words = [kind, "" if epoch is None else f"e{epoch}", blocks and f"b{blocks}"]
-        is_sound = kind in MESSAGE_TYPES and not record.note
+        is_sound = kind != INVALID_TYPE and record.note in ("", EXTENSION_NOTE)
+        phase = MESSAGE_TYPES.get(kind, Message).phase
         arrows.append(
             Arrow(
                 time=f"{selection.elapsed_s(record):.6f}",
@@ -49,7 +51,7 @@ def arrows_of(selection: Selection) -> tuple[list[Arrow], list[str]]:
                 to_cpu=record.direction == "ap_to_cpu",
                 label=printable(" ".join(filter(None, words)), 44),
                 remark=printable(record.note, 30),
-                colour=_COLOURS[MESSAGE_TYPES[kind].phase] if is_sound else _TROUBLE,
+                colour=_COLOURS[phase] if is_sound else _TROUBLE,
             )
         )
     return arrows, [selection.name(node) for node in _downward(records)]

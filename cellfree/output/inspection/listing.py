@@ -117,6 +117,7 @@ def summary(selection: Selection) -> dict[str, Any]:
         totals[kind_of(record), record.direction].update(sizes)
         pairs[record.ap, record.parent, record.direction].update(sizes)
     ids = sorted(node for node in nodes if node is not None)
+    order = [*KINDS, *sorted(kind for kind, _ in totals)]
     return {
         "version": selection.capture.version,
         "has_payloads": selection.capture.has_payloads,
@@ -127,7 +128,7 @@ def summary(selection: Selection) -> dict[str, Any]:
         "withheld": withheld,
         "totals": [
             {"type": kind, "direction": direction, **totals[kind, direction]}
-            for kind, direction in sorted(totals, key=lambda key: (KINDS.index(key[0]), key[1]))
+            for kind, direction in sorted(totals, key=lambda key: (order.index(key[0]), key[1]))
         ],
         "pairs": [
             {"ap": ap, "parent": parent, "direction": direction, **pairs[ap, parent, direction]}

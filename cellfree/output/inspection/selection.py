@@ -8,7 +8,7 @@ from pathlib import Path
 
 from deploy.errors import InputError
 from deploy.files.limits import read_start
-from protocol.capture import CaptureError, Record, read_capture
+from protocol.capture import EXTENSION_NOTE, CaptureError, Record, read_capture
 from protocol.messages import MESSAGE_TYPES, EqualizerUpdate, Listen, ReportRequest
 from protocol.meter import INVALID_TYPE
 
@@ -18,8 +18,9 @@ _LOOK_AHEAD = 10_000
 
 
 def kind_of(record: Record) -> str:
-    """Return the record's type, or "invalid" if it names none that the protocol has."""
-    return record.type if record.type in MESSAGE_TYPES else INVALID_TYPE
+    """Return the record's type, or "invalid" if it is neither the protocol's nor declared."""
+    is_known = record.type in MESSAGE_TYPES or record.note.startswith(EXTENSION_NOTE)
+    return record.type if is_known and record.type else INVALID_TYPE
 
 
 def whole_field(record: Record, name: str) -> int | None:
@@ -46,11 +47,6 @@ class Filters:
     epoch: int | None = None
     block: int | None = None
     links: Collection[int] = ()
-
-    def __post_init__(self) -> None:
-        for name in self.types:
-            if name not in KINDS:
-                raise InputError(f"--type {name!r} is no message type. Use {', '.join(KINDS)}.")
 
     def admit(self, record: Record) -> bool:
         return (
@@ -96,6 +92,10 @@ class Selection:
         self.shown = 0
         self.has_more = False
         self.damage: InputError | None = None
+        if others := [name for name in filters.types if name not in KINDS]:
+            kinds = dict.fromkeys([*KINDS, *map(kind_of, self._read())])
+            for name in (name for name in others if name not in kinds):
+                raise InputError(f"--type {name!r} is no message type. Use {', '.join(kinds)}.")
 
     def __iter__(self) -> Iterator[Record]:
         for record in filter(self._filters.admit, _in_order_of_time(self._read())):

@@ -14,7 +14,7 @@ from cellfree.testing.stand_in import TURN_S
 from protocol.codec import VERSION
 from protocol.messages import FIRST_SESSIONS
 
-ADVICE: list[Rule] = []
+ADVICE: list[Rule[Bench]] = []
 _advice = partial(register, ADVICE)
 _AIR_TIMEOUT_S, _LEAST_WAIT_S = 0.5, 2
 _ANOTHER_HOST = "127.0.0.2"  # Loopback too, but the emulator does not listen there.

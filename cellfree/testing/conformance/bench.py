@@ -11,12 +11,12 @@ import numpy as np
 
 from cellfree.testing.conformance.epochs import PARENT, SUBTREES, Epoch, Link
 from cellfree.testing.conformance.reference import Reference, require
-from cellfree.testing.program import Program
 from cellfree.testing.scripted_cpu import ScriptedCpu
 from cellfree.testing.scripted_links import ScriptedChild, ScriptedParent
 from cellfree.testing.stand_in import BATCH_FIELDS, Asker, describe
 from deploy.analysis.network import Network
 from deploy.errors import InputError
+from deploy.processes.program import Program
 from radio.arrays import ComplexArray, adjoint
 from radio.equalizer import Equalizer
 

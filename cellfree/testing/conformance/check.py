@@ -2,11 +2,13 @@
 
 from collections.abc import Generator, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
-from typing import Any, Literal
+from functools import partial
+from typing import Any
 
 from cellfree.testing.conformance.bench import Bench, CountingCpu
-from cellfree.testing.conformance.registry import NotOfferedError, Rule
+from cellfree.testing.conformance.cpu import steps
+from cellfree.testing.conformance.cpu.rules import CPU_RULES
+from cellfree.testing.conformance.registry import Rule, Verdict, tried
 from cellfree.testing.conformance.rules import MOVE_BLOCKS, RULES
 from cellfree.testing.network import network_of
 from deploy.analysis.network import Network
@@ -29,54 +31,27 @@ _SETTABLE = (
 _BUDGET = {"fronthaul.total_budget_bps": 1e12}
 
 
-@dataclass(frozen=True)
-class Verdict:
-    """One rule's result. `output` is the end of what the program wrote, if the rule failed."""
-
-    rule: str
-    text: str
-    status: Literal["passed", "failed", "skipped"]
-    reason: str | None = None
-    output: str | None = None
-
-
 def verdicts_on(
     command: Sequence[str],
     settings: Mapping[str, Any],
     timeout_s: float,
-    rules: Sequence[Rule] = RULES,
+    rules: Sequence[Rule[Bench]] = RULES,
 ) -> Generator[Verdict, None, None]:
-    """Yield each rule's verdict. After a failure the program is started anew."""
+    """Yield each rule's verdict on an AP."""
     network = _network(settings)
-    skips: dict[str, str] = {}
-    bench: Bench | None = None
-    with ExitStack() as running:
-        for rule in rules:
-            if not rule.suits(network.designer.scheme):
-                continue
-            if skip := next((skips[need] for need in rule.needs if need in skips), None):
-                skips[rule.name] = skip
-                yield Verdict(rule.name, rule.text, "skipped", skip)
-                continue
-            if bench is None:
-                cpu = running.enter_context(CountingCpu(network.scenario, network.aps - 1))
-                bench = Bench(network, cpu, cpu.start_ap(command), timeout_s)
-            program, failure = bench.program, None
-            try:
-                rule.trial(bench)
-            except NotOfferedError as error:
-                skips[rule.name] = str(error)
-                yield Verdict(rule.name, rule.text, "skipped", str(error))
-                continue
-            except (AssertionError, TimeoutError) as error:
-                skips[rule.name], failure = f"it needs {rule.name}", str(error)
-            if failure or program.ending:
-                running.close()
-                bench = None
-            if failure:
-                yield Verdict(rule.name, rule.text, "failed", failure, program.output)
-            else:
-                yield Verdict(rule.name, rule.text, "passed")
+
+    def start(cleanup: ExitStack) -> Bench:
+        cpu = cleanup.enter_context(CountingCpu(network.scenario, network.aps - 1))
+        return Bench(network, cpu, cpu.start_ap(command), timeout_s)
+
+    return tried((rule for rule in rules if rule.suits(network.designer.scheme)), start)
+
+
+def verdicts_on_cpu(command: Sequence[str], timeout_s: float) -> Generator[Verdict, None, None]:
+    """Yield each rule's verdict on a CPU."""
+    keys = {"network.aps": len(steps.APS), "mobility.every_blocks": steps.MOVE_BLOCKS}
+    network = network_of(_NETWORK | keys | {"run.heartbeat_s": 0.05})
+    return tried(CPU_RULES, partial(steps.CpuSteps, network, command, timeout_s))
 
 
 def _network(settings: Mapping[str, Any]) -> Network:

@@ -1,12 +1,19 @@
-"""What a rule is."""
+"""What a rule is, and how rules are tried on a program."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Generator, Iterable
+from contextlib import ExitStack
 from dataclasses import dataclass
+from typing import Generic, Literal, Protocol, TypeVar
 
-from cellfree.testing.conformance.bench import Bench
+from deploy.processes.program import Program
 from radio.schemes.families import NetworkScheme
 
-Trial = Callable[[Bench], None]
+
+class _Bench(Protocol):
+    program: Program
+
+
+B = TypeVar("B", bound=_Bench)
 
 
 class NotOfferedError(Exception):
@@ -14,27 +21,69 @@ class NotOfferedError(Exception):
 
 
 @dataclass(frozen=True)
-class Rule:
+class Rule(Generic[B]):
     """A rule is not tried if one that it `needs` has failed, so a mistake is reported once."""
 
     name: str
     text: str
     needs: tuple[str, ...]
-    trial: Trial
+    trial: Callable[[B], None]
     suits: Callable[[NetworkScheme], bool]
 
 
+@dataclass(frozen=True)
+class Verdict:
+    """One rule's result. `output` is the end of what the program wrote, if the rule failed."""
+
+    rule: str
+    text: str
+    status: Literal["passed", "failed", "skipped"]
+    reason: str | None = None
+    output: str | None = None
+
+
 def register(
-    rules: list[Rule],
+    rules: list[Rule[B]],
     text: str,
-    *needs: Trial,
+    *needs: Callable[[B], None],
     only: Callable[[NetworkScheme], bool] = lambda _: True,
-) -> Callable[[Trial], Trial]:
+) -> Callable[[Callable[[B], None]], Callable[[B], None]]:
     """Add a trial to the rules, under its function's name, for all schemes or `only` some."""
 
-    def add(trial: Trial) -> Trial:
+    def add(trial: Callable[[B], None]) -> Callable[[B], None]:
         names = tuple(need.__name__ for need in needs)
         rules.append(Rule(trial.__name__, text, names, trial, only))
         return trial
 
     return add
+
+
+def tried(
+    rules: Iterable[Rule[B]], start: Callable[[ExitStack], B]
+) -> Generator[Verdict, None, None]:
+    """Yield each rule's verdict. After a failure or an exit, the program is started anew."""
+    skips: dict[str, str] = {}
+    bench: B | None = None
+    with ExitStack() as running:
+        for rule in rules:
+            if skip := next((skips[need] for need in rule.needs if need in skips), None):
+                skips[rule.name] = skip
+                yield Verdict(rule.name, rule.text, "skipped", skip)
+                continue
+            bench = bench or start(running)
+            program, failure = bench.program, None
+            try:
+                rule.trial(bench)
+            except NotOfferedError as error:
+                skips[rule.name] = str(error)
+                yield Verdict(rule.name, rule.text, "skipped", str(error))
+                continue
+            except (AssertionError, TimeoutError) as error:
+                skips[rule.name], failure = f"it needs {rule.name}", str(error)
+            if failure or program.ending:
+                running.close()
+                bench = None
+            if failure:
+                yield Verdict(rule.name, rule.text, "failed", failure, program.output)
+            else:
+                yield Verdict(rule.name, rule.text, "passed")

@@ -13,7 +13,7 @@ from cellfree.testing.conformance.reference import require
 from cellfree.testing.conformance.registry import NotOfferedError, Rule, register
 from protocol.messages import RELAY
 
-RELAYING: list[Rule] = []
+RELAYING: list[Rule[Bench]] = []
 _rule = partial(register, RELAYING)
 _PARENTS = None, PARENT
 

@@ -15,7 +15,7 @@ from protocol.codec import MAX_SAMPLES_IN_A_BATCH, VERSION
 from protocol.messages import RELAY, SHARED_PILOTS, format_options
 
 MOVE_BLOCKS = 20
-RULES: list[Rule] = []
+RULES: list[Rule[Bench]] = []
 rule = partial(register, RULES)
 
 

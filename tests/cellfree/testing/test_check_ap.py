@@ -14,7 +14,7 @@ from cellfree.testing.conformance.check import verdicts_on
 from cellfree.testing.conformance.relaying import RELAYING
 from cellfree.testing.conformance.rules import RULES
 from cellfree.testing.scripted_cpu import OUR_AP
-from tests.support import CELLFREE, EXAMPLES, ROOT, cellfree, edited_minimal_ap
+from tests.support import CELLFREE, EXAMPLES, ROOT, cellfree, edited_example
 
 MINIMAL = EXAMPLES / "minimal_ap.py"
 
@@ -127,7 +127,7 @@ def broken(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp("broken")
 
     def check(name):
-        ap = edited_minimal_ap(folder / f"{name}.py", *BROKEN[name][2:])
+        ap = edited_example("minimal_ap.py", folder / f"{name}.py", *BROKEN[name][2:])
         rules = EVERY_RULE if name in ILL_ADVISED else RULES
         return failures([*ap, "{endpoint}", "{id}"], {}, 6 if name in SILENT else 30, rules)
 
@@ -176,7 +176,7 @@ def test_our_own_ap_passes_the_core_and_the_options():
 
 
 def test_advice_fails_only_a_strict_check(tmp_path):
-    ap = edited_minimal_ap(tmp_path / "ap.py", *ILL_ADVISED["no room"][2:])
+    ap = edited_example("minimal_ap.py", tmp_path / "ap.py", *ILL_ADVISED["no room"][2:])
 
     def check(*flags):
         return cellfree("check-ap", "--timeout", 60, *flags, "--", *ap, "{endpoint}", "{id}")

@@ -14,7 +14,7 @@ from deploy.lab.drops import DropLog
 from deploy.lab.events import EventLog
 from protocol.errors import Drop
 from pytest_cellfree import SMALL_NETWORK
-from tests.support import CELLFREE, EXAMPLES, as_flags, cellfree, edited_minimal_ap, running
+from tests.support import CELLFREE, EXAMPLES, as_flags, cellfree, edited_example, running
 
 ONE_IS_EXTERNAL = {"run.external_aps": [1], "run.lost_after_s": 60}
 STUCK = {
@@ -48,7 +48,7 @@ def test_a_wait_that_cannot_help_ends_early_with_the_cause(
     monkeypatch.setattr(waiting, "HOPE_S", 0.3)
     right, wrong, cause = STUCK[name]
     testbed = make_testbed(ONE_IS_EXTERNAL)
-    command = edited_minimal_ap(tmp_path / "ap.py", right, wrong)
+    command = edited_example("minimal_ap.py", tmp_path / "ap.py", right, wrong)
     with running(*command, testbed.endpoint, 1), pytest.raises(RunError) as failure:
         testbed.run()
     assert str(failure.value).startswith("AP 1 cannot go on")
@@ -82,7 +82,9 @@ def test_the_join_timeout_cites_the_drop(make_testbed):
 
 
 def test_a_misspelt_request_is_not_called_slow(make_testbed, tmp_path):
-    ap = edited_minimal_ap(tmp_path / "ap.py", '"knowledge_request"', '"knowledge_req"')
+    ap = edited_example(
+        "minimal_ap.py", tmp_path / "ap.py", '"knowledge_request"', '"knowledge_req"'
+    )
     testbed = make_testbed(ONE_IS_EXTERNAL | {"run.join_timeout_s": 0.5})
     with running(*ap, testbed.endpoint, 1):
         testbed.wait_for("message_dropped", timeout_s=100)
@@ -110,8 +112,8 @@ def test_all_that_happened_in_a_pause_is_taken_in_before_the_next_call(make_test
 
 
 def test_swapped_axes_are_printed_once_and_head_the_screen(tmp_path):
-    ap = edited_minimal_ap(
-        tmp_path / "ap.py", '"format"], soft)', '"format"], soft.swapaxes(1, 2))'
+    ap = edited_example(
+        "minimal_ap.py", tmp_path / "ap.py", '"format"], soft)', '"format"], soft.swapaxes(1, 2))'
     )
     endpoint = f"ipc://{tmp_path}/cpu"
     keys = {"fronthaul.bind": endpoint, "run.blocks": 40, "run.direction": "uplink"}
@@ -128,7 +130,9 @@ def test_swapped_axes_are_printed_once_and_head_the_screen(tmp_path):
 
 
 def test_an_invalid_transmission_is_not_waited_for(make_testbed, tmp_path):
-    ap = edited_minimal_ap(tmp_path / "ap.py", '128", samples)', '128", samples[:, :1])')
+    ap = edited_example(
+        "minimal_ap.py", tmp_path / "ap.py", '128", samples)', '128", samples[:, :1])'
+    )
     testbed = make_testbed(ONE_IS_EXTERNAL | {"run.lost_after_s": 3000, "run.blocks": 20})
     with running(*ap, testbed.endpoint, 1):
         loss = testbed.run().unplanned_loss

@@ -11,7 +11,7 @@ from cellfree import Scenario, Testbed
 from deploy.lab.losses import _unplanned, unplanned_loss
 from protocol.topology.graph import Topology
 from pytest_cellfree import SMALL_NETWORK
-from tests.support import EXAMPLES, edited_minimal_ap, running
+from tests.support import EXAMPLES, edited_example, running
 
 ONE_IS_EXTERNAL = {"run.external_aps": [1], "run.lost_after_s": 60, "run.direction": "uplink"}
 
@@ -64,7 +64,9 @@ def test_a_message_fault_explains_no_crash(make_testbed):
 
 
 def test_a_fault_explains_nothing_before_its_block(make_testbed, tmp_path):
-    ap = edited_minimal_ap(tmp_path / "ap.py", '"format"], soft)', '"format"], soft[:1])')
+    ap = edited_example(
+        "minimal_ap.py", tmp_path / "ap.py", '"format"], soft)', '"format"], soft[:1])'
+    )
     testbed = make_testbed(ONE_IS_EXTERNAL)
     with running(*ap, testbed.endpoint, 1):
         testbed.inject("duplicate", message="ul_grant", ap=1)

@@ -1,7 +1,7 @@
 """Runs a command, and ends it and all its descendants when standard input closes.
 
 So they end even if the process that asked for them is killed. On standard output go two lines:
-an empty one or the reason why the command could not start, and later its exit status.
+the command's pid or the reason why it could not start, and later its exit status.
 """
 
 import ctypes
@@ -56,7 +56,7 @@ def main(command: list[str]) -> None:
         _say(error.strerror)
         return
     try:
-        _say("")
+        _say(program.pid)
         threading.Thread(target=lambda: _say(program.wait()), daemon=True).start()
         os.read(0, 1)
     finally:

@@ -4,12 +4,15 @@ import os
 import subprocess
 import sys
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
-from cellfree.testing.stand_in import TIMEOUT_S
+import psutil
+
 from deploy.errors import InputError
+from deploy.processes.activity import Activity, activity_of
 from deploy.processes.environment import away_from_ctrl_c, ending_of
 
 _GUARDIAN = Path(__file__).with_name("guardian.py")
@@ -18,10 +21,18 @@ _CLOSING_S = 10
 
 
 class Program:
-    """A running command. Raises InputError if it cannot be started."""
+    """A running AP, or without an id a CPU. Raises InputError if it cannot be started.
 
-    def __init__(self, command: Sequence[str], environment: Mapping[str, str]) -> None:
-        # By its path, because importing it from this package would load NumPy.
+    `{endpoint}` and `{id}` in the command are replaced, and are also in the environment.
+    """
+
+    def __init__(self, command: Sequence[Any], endpoint: str, ap: int | None) -> None:
+        command = [str(word).replace("{endpoint}", endpoint) for word in command]
+        environment, example = {"CELLFREE_ENDPOINT": endpoint}, "python my_cpu.py {endpoint}"
+        if ap is not None:
+            command = [word.replace("{id}", str(ap)) for word in command]
+            environment["CELLFREE_AP_ID"], example = str(ap), "python my_ap.py {endpoint} {id}"
+        # By its path, so that it starts whatever the user's folders hold.
         self._guardian = subprocess.Popen(
             [sys.executable, "-P", _GUARDIAN, *command],
             stdin=subprocess.PIPE,
@@ -32,22 +43,23 @@ class Program:
         )
         assert self._guardian.stdout is not None
         self._news, self._output = self._guardian.stdout, b""
-        self._status: int | None = None
-        failure = self._news.readline().decode().strip()
+        self.status: int | None = None
+        start = self._news.readline().decode().strip()
         self._watcher = threading.Thread(target=self._watch, daemon=True)
         self._reader = threading.Thread(target=self._read_output, daemon=True)
         self._watcher.start()
         self._reader.start()
-        if failure:
+        if not start.isdecimal():
             self.close()
             raise InputError(
-                f"cannot start {command[0]!r}: {failure}. Give an executable and then its "
-                "arguments, such as: python my_ap.py {endpoint} {id}"
+                f"cannot start {command[0]!r}: {start}. Give an executable and then its "
+                f"arguments, such as: {example}"
             )
+        self.pid = int(start)
 
     def _watch(self) -> None:
         with self._news, suppress(ValueError):
-            self._status = int(self._news.readline())
+            self.status = int(self._news.readline())
 
     def _read_output(self) -> None:
         assert self._guardian.stderr is not None
@@ -58,20 +70,38 @@ class Program:
     @property
     def ending(self) -> str | None:
         """How the program ended, or None while it runs."""
-        return None if self._status is None else ending_of(self._status)
+        return None if self.status is None else ending_of(self.status)
 
     @property
     def output(self) -> str:
         """The end of its standard output and error. It is complete after `close`."""
         return self._output.decode(errors="replace")
 
-    def wait(self, timeout_s: float = TIMEOUT_S) -> int:
+    def wait(self, timeout_s: float = 30.0) -> int:
         """Return the exit status, or raise TimeoutError if the program runs on."""
         self._watcher.join(timeout_s)
-        if self._status is None:
-            raise TimeoutError(f"the AP was still running after {timeout_s:g} s")
+        if self.status is None:
+            raise TimeoutError(f"the program was still running after {timeout_s:g} s")
         self.close()
-        return self._status
+        return self.status
+
+    def _family(self) -> list[psutil.Process]:
+        """The program and then its descendants, since it may be only a wrapper."""
+        with suppress(psutil.Error):
+            if self.status is None:
+                return psutil.Process(self._guardian.pid).children(recursive=True)
+        return []
+
+    def send_signal(self, number: int) -> None:
+        """Signal the program and its descendants."""
+        for process in self._family():
+            with suppress(psutil.Error):
+                process.send_signal(number)
+
+    def activity(self) -> Activity:
+        """Return what the liveliest of its processes is doing."""
+        seen = {activity_of(process.pid) for process in self._family()}
+        return "busy" if "busy" in seen else "asleep" if "asleep" in seen else "stopped"
 
     def close(self) -> None:
         """End the program and its descendants, and wait until they are gone."""

@@ -1,0 +1,133 @@
+"""The lab and the APs around a CPU under check, all in one thread."""
+
+import time
+from collections import deque
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from types import SimpleNamespace
+from typing import Any, TypeVar
+
+import zmq
+
+from cellfree.testing.conformance.reference import require
+from cellfree.testing.network import LOOPBACK
+from cellfree.testing.scripted_ap import ScriptedAp
+from cellfree.testing.stand_in import TURN_S, describe, read
+from deploy.analysis.network import Network
+from deploy.processes.program import Program
+from protocol import outside_cpu
+from protocol.codec import Encodable, encode
+from protocol.emulator import EMULATOR_LIMITS
+from protocol.errors import ProtocolError
+from protocol.transport.sockets import Router, new_context
+
+T = TypeVar("T")
+_BUSY_TIME_COUNTS = 0.1
+_LAST_WORDS_S = 0.3
+
+
+class Seat(ScriptedAp):
+    """One AP. It echoes no probe by itself, since an echo tells the CPU that a request was lost."""
+
+    def __init__(self, endpoint: str, ap: int, network: Network) -> None:
+        super().__init__(endpoint, ap)
+        self.formats = self.formats.after(network.welcome)
+        self.socket, self.is_open = self._dealer.socket, True
+        self.inbox: deque[SimpleNamespace] = deque()
+        self.probes: list[int] = []
+
+    def take_in(self) -> None:
+        """Read what has come."""
+        while (frames := self._dealer.receive()) is not None:
+            message = read(frames, self.formats.vocabulary)
+            if message.type == "heartbeat":
+                self.probes.append(message.probe)
+            else:
+                self.inbox.append(message)
+
+    def close(self) -> None:
+        self.is_open = False
+        self._cleanup.close()
+
+
+class CpuBench:
+    """What the CPU tells the lab gathers in `attaches`, `memberships`, `epochs` and `outcomes`."""
+
+    def __init__(
+        self, network: Network, command: Sequence[str], timeout_s: float, cleanup: ExitStack
+    ) -> None:
+        self.network, self.timeout_s, self._cleanup = network, timeout_s, cleanup
+        context = new_context()
+        cleanup.callback(context.term)
+        self._lab = Router(context, LOOPBACK, EMULATOR_LIMITS)
+        cleanup.callback(self._lab.close)
+        self.program = Program(command, self._lab.endpoint, None)
+        cleanup.callback(self.program.close)
+        self._peer, self._seats = b"", list[Seat]()
+        self.attaches: list[outside_cpu.Attach] = []
+        self.memberships: list[set[int]] = [set()]
+        self.epochs: list[outside_cpu.Epoch] = []
+        self.outcomes: dict[int, outside_cpu.Outcome] = {}
+
+    def tell(self, message: Encodable) -> None:
+        """Send the CPU one of the lab's messages."""
+        self._lab.send(self._peer, encode(message))
+
+    def tell_frames(self, frames: list[bytes]) -> None:
+        self._lab.send(self._peer, frames)
+
+    def connect(self, endpoint: str, ap: int) -> Seat:
+        """Return a new connection to the CPU, for an AP with this id."""
+        self._seats.append(self._cleanup.enter_context(Seat(endpoint, ap, self.network)))
+        return self._seats[-1]
+
+    def until(self, find: Callable[[], T | None], what: str, least_s: float = 0) -> T:
+        """Read from the CPU until something is found, or raise TimeoutError."""
+        left_s = limit_s = max(self.timeout_s, least_s)
+        while not (found := find()):
+            if left_s <= 0:
+                raise TimeoutError(f"expected {what}, and none came in {limit_s:g} s")
+            began, ending = time.monotonic(), self.program.ending
+            has_news = self._take_in(_LAST_WORDS_S if ending else TURN_S)
+            require(has_news or not ending, f"the CPU ended: {ending}")
+            # Time in which this process waited for a core counts against nobody.
+            elapsed_s = min(time.monotonic() - began, 2 * TURN_S)
+            is_busy = not has_news and self.program.activity() == "busy"
+            left_s -= elapsed_s * (_BUSY_TIME_COUNTS if is_busy else 1)
+        return found
+
+    def expect(self, seat: Seat, type: str, **fields: Any) -> SimpleNamespace:
+        """Return an AP's next message, which must have this type and these values."""
+        wanted = f"{describe(type, fields)} at AP {seat.ap}"
+        message = self.until(lambda: seat.inbox.popleft() if seat.inbox else None, wanted)
+        why = f" ({message.reason})" if message.type == "refuse" else ""
+        require(message.type == type, f"expected {wanted}, and got {message.type}{why}")
+        for name, due in ({"ap": seat.ap, "session": seat.session} | fields).items():
+            got = getattr(message, name)
+            require(got == due, f"{type}.{name} is {got}, and must be {due}")
+        return message
+
+    def _take_in(self, timeout_s: float) -> bool:
+        seats = [seat for seat in self._seats if seat.is_open]
+        ready = zmq.select([self._lab.socket, *(seat.socket for seat in seats)], [], [], timeout_s)
+        for seat in seats:
+            seat.take_in()
+        while (parcel := self._lab.receive()) is not None:
+            try:
+                self._note(parcel[0], outside_cpu.decode_from_cpu(parcel[1]))
+            except ProtocolError as error:
+                raise AssertionError(f"the lab must refuse its message as {error}") from None
+        return bool(ready[0])
+
+    def _note(self, peer: bytes, message: Encodable) -> None:
+        match message:
+            case outside_cpu.Attach():
+                self._peer = peer
+                self.attaches.append(message)
+            case outside_cpu.Members():
+                self.memberships.append(set(message.aps))
+            case outside_cpu.Epoch():
+                self.epochs.append(message)
+            case outside_cpu.Outcome():
+                require(message.batch not in self.outcomes, "a batch has a second outcome")
+                self.outcomes[message.batch] = message

@@ -1,0 +1,204 @@
+"""The steps that bring a CPU to where a rule begins. Each does nothing if it is there already."""
+
+import itertools
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from cellfree.testing.conformance.cpu.bench import CpuBench, Seat
+from cellfree.testing.conformance.reference import ROUNDING, require, require_close
+from cellfree.testing.network import require_local
+from deploy.errors import InputError
+from protocol import outside_cpu
+from protocol.errors import EndpointError, ProtocolError
+from protocol.samples.tensor import Tensor
+from protocol.transport.endpoints import dialled, require_dialable
+from radio.arrays import ComplexArray
+from radio.estimators import Knowledge
+from radio.frame import Direction
+
+APS = (0, 1, 2)
+MIN_APS, FIRST_EPOCH, MOVE_BLOCKS = 2, 7, 100
+_BLOCKS = 6
+_LEAST_START_S = 10
+_PATIENT_S = 600.0
+
+
+class CpuSteps(CpuBench):
+    """`seats` are the APs that have said hello, and `equalizers` the last that each was sent."""
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.block, self.is_attached, self.is_designing = MOVE_BLOCKS, False, False
+        self.seats: dict[int, Seat] = {}
+        self.equalizers: dict[int, SimpleNamespace] = {}
+        self._reported: dict[int, tuple[int, int]] = {}
+        self._batches, self._rng = itertools.count(11), np.random.default_rng(1)
+        self.welcome = self.network.welcome | {
+            "heartbeat_s": self.network.scenario.run.heartbeat_s,
+            "air": "tcp://127.0.0.1:1",
+        }
+
+    def endpoint(self) -> str:
+        """Wait for `attach`, and return where the CPU listens."""
+        endpoint = self.until(lambda: self.attaches, "attach", _LEAST_START_S)[0].endpoint
+        try:
+            require_dialable(dialled(endpoint))
+            return require_local(dialled(endpoint))
+        except (EndpointError, InputError) as error:
+            raise AssertionError(f"attach.endpoint: {error}") from None
+
+    def attach(self, lost_after_s: float = _PATIENT_S) -> None:
+        self.endpoint()
+        if not self.is_attached:
+            sizes = {"aps": len(APS), "min_aps": MIN_APS, "first_epoch": FIRST_EPOCH}
+            self.tell(
+                outside_cpu.Network(
+                    **sizes, block=self.block, lost_after_s=lost_after_s, welcome=self.welcome
+                )
+            )
+            self.tell(outside_cpu.Ping())
+            self.is_attached = True
+
+    def newcomer(self, ap: int) -> Seat:
+        """Return a connection that has said nothing yet."""
+        self.attach()
+        return self.connect(self.endpoint(), ap)
+
+    def greeted(self, ap: int) -> Seat:
+        """Return an AP that has been welcomed."""
+        if ap not in self.seats:
+            self.seats[ap] = self.newcomer(ap)
+            self.seats[ap].send("hello")
+            self.expect(self.seats[ap], "welcome", **self.welcome)
+        return self.seats[ap]
+
+    def knowledge(self, aps: tuple[int, ...] = APS) -> Knowledge:
+        return self.network.knowledge(np.array(aps), self.block)
+
+    def report(self, seat: Seat) -> None:
+        knowledge = self.knowledge((seat.ap,))[0]
+        links = vars(knowledge.statistics.parts)
+        seat.send("statistics", block=self.block, estimator=knowledge.estimator, **links)
+        self._reported[seat.ap] = seat.session, self.block
+
+    def answer_for_report(self, ap: int) -> None:
+        """Have an AP's statistics of the current block at the CPU."""
+        seat = self.greeted(ap)
+        if self._reported.get(ap) != (seat.session, self.block):
+            self.expect(seat, "report_request", block=self.block, kind="statistics")
+            self.report(seat)
+
+    def await_members(self, *aps: int) -> None:
+        self.until(lambda: self.memberships[-1] == set(aps), f"members with aps={list(aps)}")
+
+    def join(self) -> None:
+        """Make all APs members."""
+        for ap in APS:
+            self.answer_for_report(ap)
+        self.await_members(*APS)
+
+    def forget(self, ap: int) -> Seat:
+        del self._reported[ap]
+        return self.seats.pop(ap)
+
+    def leave(self, ap: int) -> None:
+        self.forget(ap).send("goodbye")
+        self.await_members(*self.seats)
+
+    def design(self, block: int | None = None) -> None:
+        self.block, self.is_designing = block or self.block, True
+        self.tell(outside_cpu.Design(block=self.block))
+
+    def expect_equalizers(self) -> None:
+        for ap, seat in self.seats.items():
+            self.equalizers[ap] = self.expect(seat, "equalizer")
+
+    def acknowledge(self, *aps: int) -> None:
+        for ap in aps:
+            self.seats[ap].send("equalizer_ack", epoch=self.equalizers[ap].epoch)
+
+    def settle(self) -> outside_cpu.Epoch:
+        """Acknowledge equalizers until the CPU announces an epoch for the present APs."""
+
+        def announced() -> outside_cpu.Epoch | None:
+            for ap, seat in self.seats.items():
+                while seat.inbox and seat.inbox[0].type == "equalizer":
+                    self.equalizers[ap] = self.expect(seat, "equalizer")
+                    self.acknowledge(ap)
+            epoch = self.epochs[-1] if self.epochs else None
+            held = {ap: (e.session, e.epoch) for ap, e in self.equalizers.items()}
+            if epoch is None or (set(epoch.aps), epoch.block) != (set(self.seats), self.block):
+                return None
+            is_held = (held.get(ap) == (s.session, epoch.epoch) for ap, s in self.seats.items())
+            return epoch if all(is_held) else None
+
+        return self.until(announced, f"epoch with aps={sorted(self.seats)}, block={self.block}")
+
+    def serve(self) -> outside_cpu.Epoch:
+        """Have an epoch running with all APs."""
+        self.join()
+        if not self.is_designing:
+            self.design()
+        if not self.epochs:
+            self.acknowledge(*self.equalizers)
+        return self.settle()
+
+    def require_quiet(self, seat: Seat, when: str) -> None:
+        """A `welcome` comes after all that the CPU had for this AP, so no timer is needed."""
+        seat.send("hello")
+        message = self.until(lambda: seat.inbox.popleft() if seat.inbox else None, "welcome")
+        require(message.type == "welcome", f"it sent {message.type} {when}")
+
+    def echo_a_new_probe(self, seat: Seat) -> None:
+        before = len(seat.probes)
+        seat.send("heartbeat", probe=self.until(lambda: seat.probes[before:], "heartbeat")[-1])
+
+    def samples(self, direction: Direction) -> ComplexArray:
+        shape = _BLOCKS, self.network.interface.ues, self.network.interface.frame.symbols(direction)
+        return self._rng.normal(size=(*shape, 2)).astype(np.float32).view(np.complex64)[..., 0]
+
+    def order(self, symbols: ComplexArray | None = None) -> outside_cpu.Order:
+        """Order an uplink batch, or with symbols a downlink batch."""
+        batch = next(self._batches)
+        order = outside_cpu.Order(
+            batch=batch,
+            direction="uplink" if symbols is None else "downlink",
+            first_block=self.block + batch,
+            blocks=_BLOCKS,
+            symbols=None if symbols is None else Tensor.pack(symbols, "complex64"),
+        )
+        self.tell(order)
+        return order
+
+    def requests(self, order: outside_cpu.Order) -> dict[int, SimpleNamespace]:
+        """Return each AP's message for a batch."""
+        kind = "ul_grant" if order.direction == "uplink" else "dl_symbols"
+        fields = order.model_dump(include={"batch", "first_block", "blocks"})
+        fields["epoch"] = self.epochs[-1].epoch
+        return {ap: self.expect(seat, kind, **fields) for ap, seat in self.seats.items()}
+
+    def answer(self, grants: dict[int, SimpleNamespace], *aps: int) -> dict[int, ComplexArray]:
+        """Send these APs' soft estimates, and return them."""
+        sent = {ap: self.samples("uplink") for ap in aps}
+        for ap, symbols in sent.items():
+            self.seats[ap].answer(grants[ap], "soft_estimates", symbols=symbols)
+        return sent
+
+    def outcome(self, request: SimpleNamespace, answered: set[int]) -> outside_cpu.Outcome:
+        outcome = self.until(lambda: self.outcomes.get(request.batch), "outcome")
+        got, due = (outcome.epoch, sorted(outcome.answered)), (request.epoch, sorted(answered))
+        require(got == due, f"outcome's epoch and answered are {got}, and must be {due}")
+        return outcome
+
+    def fused(self, grant: SimpleNamespace, sent: dict[int, ComplexArray]) -> ComplexArray:
+        try:
+            shape = next(iter(sent.values())).shape
+            return self.outcome(grant, set(sent)).unpack("fused", "complex64", shape)
+        except ProtocolError as error:
+            raise AssertionError(f"the lab must refuse its message as {error}") from None
+
+    def require_sum(self, grant: SimpleNamespace, sent: dict[int, ComplexArray]) -> None:
+        wanted = np.sum(list(sent.values()), axis=0)
+        require_close("outcome.fused", self.fused(grant, sent), wanted, ROUNDING)

@@ -1,0 +1,137 @@
+"""The socket loop of the process at the CPU's end of the fronthaul."""
+
+import time
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar
+
+import zmq
+
+from cpunode.recording import Recording
+from cpunode.settings import CpuSettings
+from protocol import emulator
+from protocol.codec import Encodable, encode
+from protocol.errors import Drops
+from protocol.transport import endpoints
+from protocol.transport.beacon import Beacon
+from protocol.transport.keys import Credentials
+from protocol.transport.sockets import FRONTHAUL_LIMITS, Dealer, Router, new_context
+from protocol.wording import log
+
+GOODBYE_TIMEOUT_S = 2.0
+MESSAGES_BETWEEN_CHORES = 64
+
+
+class CpuLoop:
+    """Serves the APs on one socket, and takes orders from the lab on another.
+
+    `is_open` tells the batches in flight, and `drops` is where dropped messages are counted.
+    """
+
+    name: ClassVar[str]
+
+    def __init__(self, settings: CpuSettings, is_open: Callable[[int], bool], drops: Drops) -> None:
+        self._settings, self._drops, keys = settings, drops, settings.keys
+        self._context = new_context()
+        endpoints.await_free(settings.bind)
+        self._router = Router(self._context, settings.bind, FRONTHAUL_LIMITS, keys)
+        self._recording = Recording(settings, is_open)
+        self._tap = self._recording.tap
+        self._lab = Dealer(
+            self._context,
+            endpoints.dialled(settings.air),
+            emulator.EMULATOR_LIMITS,
+            keys and Credentials(keys.secret, (keys.public,)),
+        )
+        busy = encode(emulator.CpuStatus(waiting_for="the CPU to finish computing"))
+        self._beacon = Beacon(lambda: self._lab.send(busy), lambda: settings.liveness.heartbeat_s)
+        self._poller = zmq.Poller()
+        self._poller.register(self._router.socket, zmq.POLLIN)
+        self._poller.register(self._lab.socket, zmq.POLLIN)
+        self._stop: tuple[emulator.Sync, float] | None = None
+
+    def _serve(self, ready: dict[Any, int]) -> None:
+        """Take in some of what has come on the sockets other than the lab's."""
+        raise NotImplementedError
+
+    def _obey(self, order: Encodable) -> None:
+        """Do the node's own part of what the lab says."""
+        raise NotImplementedError
+
+    def _tick(self, elapsed_s: float) -> None:
+        raise NotImplementedError
+
+    def _waiting_for(self) -> str:
+        raise NotImplementedError
+
+    def _have_all_left(self) -> bool:
+        raise NotImplementedError
+
+    def run(self) -> None:
+        log(self.name, f"listening on {self._router.endpoint}")
+        chore_s = min(self._settings.liveness.heartbeat_s / 4, 0.1)
+        ticked = reported = time.monotonic()
+        while self._stop is None or not (self._have_all_left() or ticked > self._stop[1]):
+            with self._beacon.lock:
+                ready = dict(self._poller.poll(int(chore_s * 1000) + 1))
+            if self._lab.socket in ready:
+                self._obey_the_lab()
+            self._serve(ready)
+            now = time.monotonic()
+            if now - ticked >= chore_s:
+                self._tick(now - ticked)
+                ticked = now
+                is_due = now - reported >= self._settings.liveness.heartbeat_s
+                self._report(always=is_due)
+                reported = now if is_due else reported
+        self._report(synced=self._stop[0].number, always=True)
+        self._beacon.stop()
+        self._lab.close(linger_s=1)
+        self._router.close()
+        self._context.term()
+
+    def _obey_the_lab(self) -> None:
+        while True:
+            with self._beacon.lock:
+                frames = self._lab.receive()
+            if frames is None:
+                return
+            match message := emulator.decode_at_node(frames):
+                case emulator.WireFault():
+                    self._tap.faults.add(message)
+                case emulator.Captured():
+                    self._recording.record_from_afar(message)
+                case emulator.Sync(stop=False):
+                    self._report(synced=message.number, always=True)
+                case emulator.Sync():
+                    self._stop = message, time.monotonic() + GOODBYE_TIMEOUT_S
+                    self._obey(message)
+                case _:
+                    self._obey(message)
+
+    def _publish(self, output: Iterable[dict[str, Any] | emulator.BatchDone]) -> None:
+        for item in output:
+            if isinstance(item, emulator.BatchDone):
+                self._tell(item.model_copy(update={"meter": self._tap.meter.take()}))
+            else:
+                log(self.name, " ".join(f"{name}={value}" for name, value in item.items())[:300])
+                self._tell(emulator.CpuStatus(events=(item,)))
+
+    def _report(self, *, always: bool, synced: int = 0) -> None:
+        for refusal in self._router.refusals():
+            self._drops.add(refusal)
+        drops = tuple(self._drops.take_new())
+        self._recording.flush()
+        if always or drops:
+            self._tell(
+                emulator.CpuStatus(
+                    drops=drops,
+                    meter=tuple(self._tap.meter.take()) if synced else (),
+                    idle_faults=self._tap.faults.idle(),
+                    waiting_for=self._waiting_for(),
+                    synced=synced,
+                )
+            )
+
+    def _tell(self, message: Encodable) -> None:
+        with self._beacon.lock:
+            self._lab.send(encode(message))

@@ -1,0 +1,98 @@
+"""What the lab and a CPU that is not ours tell each other. docs/own-cpu.md specifies it."""
+
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from protocol.codec import Decoder, Encodable
+from protocol.messages import Direction, Index, Size, Text
+from protocol.samples.tensor import Tensor
+
+
+class Attach(Encodable):
+    """CPU to lab: where it listens for APs. Repeated until `network` comes."""
+
+    type = "attach"
+
+    endpoint: Text
+    pid: Index = 0
+
+
+class Network(Encodable):
+    """Lab to CPU: the network that it is to serve."""
+
+    type = "network"
+
+    aps: Size
+    min_aps: Size
+    first_epoch: Size
+    block: Index
+    lost_after_s: float
+    welcome: dict[str, Any]
+
+
+class Members(Encodable):
+    """CPU to lab: the APs that have reported and are not lost, after each change."""
+
+    type = "members"
+
+    aps: tuple[Index, ...]
+
+
+class Design(Encodable):
+    """Lab to CPU: from now on, keep an epoch designed from the statistics of this block."""
+
+    type = "design"
+
+    block: Index
+
+
+class Epoch(Encodable):
+    """CPU to lab: every AP of a new epoch has acknowledged it."""
+
+    type = "epoch"
+
+    epoch: Index
+    aps: tuple[Index, ...]
+    block: Index
+    design_s: Annotated[float, Field(ge=0, le=1e9)]
+
+
+class Order(Encodable):
+    """Lab to CPU: run a batch. The downlink's comes with all UEs' symbols, (B, K, τ_d)."""
+
+    type = "order"
+
+    batch: Index
+    direction: Direction
+    first_block: Index
+    blocks: Size
+    symbols: Tensor | None = None
+
+
+class Outcome(Encodable):
+    """CPU to lab: a batch is over. The uplink's has the sum of the soft estimates, (B, K, τ_u)."""
+
+    type = "outcome"
+
+    batch: Index
+    epoch: Index
+    answered: tuple[Index, ...]
+    fused: Tensor | None = None
+
+
+class Ping(Encodable):
+    """Lab to CPU: nothing. A send is how the lab learns that the connection has closed."""
+
+    type = "ping"
+
+
+class Stop(Encodable):
+    """Lab to CPU: the run is over."""
+
+    type = "stop"
+
+
+FROM_THE_CPU: tuple[type[Encodable], ...] = Attach, Members, Epoch, Outcome
+FROM_THE_LAB: tuple[type[Encodable], ...] = Network, Design, Order, Ping, Stop
+decode_from_cpu = Decoder(FROM_THE_CPU, max_message_bytes=2**27).decode

@@ -1,0 +1,186 @@
+"""examples/minimal_cpu.py in the place of our CPU."""
+
+import re
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from cellfree import InputError, RunError, Testbed, analyze
+from protocol import outside_cpu
+from tests.support import (
+    CELLFREE,
+    EXAMPLES,
+    ROOT,
+    SMALL_NETWORK,
+    as_flags,
+    edited_example,
+    running,
+    small,
+)  # fmt: skip
+
+MINIMAL = [sys.executable, EXAMPLES / "minimal_cpu.py"]
+COMMANDS = {"cpu": [*MINIMAL, "{endpoint}"]}
+# The example judges silence by its own clock, and the machine may be busy.
+NETWORK = {"frame.tau_p": 2, "run.lost_after_s": 60, "run.blocks": 60}
+PAGE = (ROOT / "docs" / "own-cpu.md").read_text(encoding="utf-8")
+
+
+def assert_same_se(theirs, ours):
+    for direction, part in ours.directions().items():
+        other = theirs.directions()[direction]
+        np.testing.assert_allclose(other.se_measured, part.se_measured, rtol=1e-4)
+        assert other.se_predicted == part.se_predicted
+        assert (other.blocks, other.blocks_partial) == (part.blocks, part.blocks_partial)
+    assert [epoch.aps for epoch in theirs.epochs] == [epoch.aps for epoch in ours.epochs]
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {},
+        {
+            "processing.estimator": "gls",
+            "fronthaul.format": "complex128",
+            "fronthaul.transport": "tcp",
+            "network.power_w": [0.1, 0.2, 0.4],
+            "frame.tau_u": 90,
+            "mobility.every_blocks": 15,
+            "mobility.redesign_blocks": 30,
+        },
+    ],
+    ids=["plain", "another estimator, format and frame, and moving UEs"],
+)
+def test_it_gives_our_cpus_se_and_load(make_testbed, keys):
+    ours = make_testbed(NETWORK | keys).run()
+    testbed = make_testbed(NETWORK | keys, commands=COMMANDS)
+    theirs = testbed.run()
+    assert_same_se(theirs, ours)
+    assert theirs.scenario["run"]["external_cpu"]
+    assert [text[:28] for text in theirs.warnings if text not in ours.warnings] == [
+        "the CPU was an outside one. "
+    ]
+    for direction in "uplink", "downlink":
+        loads = (getattr(result.fronthaul, direction) for result in (theirs, ours))
+        assert len({load.payload_bps for load in loads}) == 1
+    for kind in "statistics", "equalizer", "soft_estimates", "dl_symbols":
+        metered, records = theirs.fronthaul.messages[kind], testbed.messages(kind)
+        assert metered.payload_bytes == ours.fronthaul.messages[kind].payload_bytes
+        assert (metered.count, metered.wire_bytes) == (
+            len(records),
+            sum(record.wire_bytes for record in records),
+        )
+
+
+def test_it_meets_the_faults_that_our_cpu_does_with_the_same_result(make_testbed):
+    faults = [
+        {"action": "drop", "ap": 3, "message": "equalizer"},
+        {"action": "drop", "ap": 0, "message": "soft_estimates", "block": 10},
+        {"action": "corrupt", "ap": 1, "message": "dl_symbols", "block": 10, "how": "nan"},
+        {"action": "kill", "ap": 2, "block": 20, "for_blocks": 10},
+        {"action": "kill", "cpu": True, "block": 40},
+        {"action": "restart", "ap": 1, "block": 50},
+    ]
+    ours = make_testbed(NETWORK | {"faults": faults}).run()
+    testbed = make_testbed(NETWORK | {"faults": faults}, commands=COMMANDS)
+    theirs = testbed.run()
+    assert_same_se(theirs, ours)
+    assert (theirs.uplink.blocks_partial, theirs.downlink.blocks_partial) == (10, 10)
+    assert theirs.unplanned_loss is None
+    assert testbed.wait_for("ap_lost", ap=2)["reason"] == "its connection closed"
+
+
+def test_a_frozen_cpu_is_replaced(make_testbed):
+    testbed = make_testbed(NETWORK | {"run.lost_after_s": 3}, commands=COMMANDS)
+    testbed.step(10)
+    testbed.inject("freeze", cpu=True)
+    testbed.step(10)
+    first, second = (testbed.wait_for("cpu_started")["pid"] for _ in range(2))
+    assert first != second and testbed.result().uplink.blocks == 20
+
+
+def test_a_cpu_started_by_hand_can_be_replaced_in_the_middle_of_a_batch(make_testbed, tmp_path):
+    ours = make_testbed(NETWORK).run()
+    testbed = make_testbed(NETWORK | {"run.external_cpu": True})
+    with pytest.raises(InputError, match="not the testbed's to signal"):
+        testbed.inject("kill", cpu=True)
+    successor = f"os.execv(sys.executable, [sys.executable, {str(MINIMAL[1])!r}, sys.argv[1]])"
+    edit = (
+        "self.orders.append(message)",
+        f'self.orders.append(message); message["batch"] < 8 or {successor}',
+    )
+    command = edited_example("minimal_cpu.py", tmp_path / "cpu.py", *edit)
+    with running(*command, testbed.cpu_endpoint) as process:
+        theirs = testbed.run()
+        assert testbed.wait_for("cpu_lost")["reason"] == "its connection closed"
+        testbed.__exit__(None, None, None)
+        assert process.wait(30) == 0
+    assert (theirs.uplink.blocks_complete, theirs.downlink.blocks_complete) == (60, 60)
+    np.testing.assert_allclose(theirs.uplink.se_measured, ours.uplink.se_measured, rtol=1e-4)
+
+
+def test_the_command_line_says_where_to_attach():
+    command = [*CELLFREE, "run", *as_flags(SMALL_NETWORK | NETWORK), "--set=run.external_cpu=true"]
+    with (
+        running(*command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as lab,
+        running(*MINIMAL, lab.stderr.readline().split()[-1]) as cpu,
+    ):
+        assert "Fronthaul load" in lab.communicate()[0]
+        assert (lab.returncode, cpu.wait(30)) == (0, 0)
+
+
+@pytest.mark.parametrize(
+    ("right", "wrong", "words"),
+    [
+        ('sorted(batch["answered"])', "[0, 1, 2, 3, 4]", "answered lists AP 4, which is not in"),
+        ('"answered": set()}', '"answered": {0}}; members = []; owing.clear()', "sent no answer"),
+        ('batch["sum"])} if', 'batch["sum"] * np.nan)} if', "outcome.fused: an array holds NaN"),
+        ('"block": self.block,\n', '"block": 5,\n', "epoch.block is 5"),
+        ('"members", {"aps": [', '"members", {"aps": [9] + [', "AP 9, which sent no statistics"),
+        ("self.orders.append(message)", "sys.exit('out of ideas')", "exit status 1, out of ideas"),
+        ("self.orders.append(message)", "pass", "the outside CPU to give the outcome of batch 0"),
+    ],
+)  # fmt: skip
+def test_a_cpu_that_fails_or_claims_too_much_ends_the_run(tmp_path, right, wrong, words):
+    command = edited_example("minimal_cpu.py", tmp_path / "cpu.py", right, wrong)
+    keys = NETWORK | ({"run.stall_timeout_s": 3} if wrong == "pass" else {})
+    testbed = Testbed(small(keys), commands={"cpu": [*command, "{endpoint}"]})
+    with pytest.raises(RunError, match=words), testbed:
+        testbed.run()
+    assert testbed.result().uplink.blocks == 0
+
+
+def test_an_attach_that_cannot_be_used_is_explained(tmp_path):
+    edit = "self.router.last_endpoint.decode()", '"tcp://*:*"'
+    command = edited_example("minimal_cpu.py", tmp_path / "cpu.py", *edit)
+    testbed = Testbed(small({"run.external_cpu": True}))
+    with testbed, running(*command, testbed.cpu_endpoint):
+        drop = testbed.wait_for("message_dropped", reason="bad_value", timeout_s=120)
+    assert "attach.endpoint" in drop["detail"]
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"processing.scheme": "mr"},
+        {"topology.hubs": 1},
+        {"fronthaul.format": "bfp9"},
+        {"clusters.ues_per_ap": 2},
+        {"links.loss": 0.1},
+        {"uplink.power": "max_min"},
+    ],
+)
+def test_what_it_cannot_do_is_refused_by_name(keys):
+    with pytest.raises(InputError, match=f"^{next(iter(keys))}: an outside CPU"):
+        analyze(small(keys | {"run.external_cpu": True}))
+
+
+@pytest.mark.parametrize("kind", [*outside_cpu.FROM_THE_CPU, *outside_cpu.FROM_THE_LAB])
+def test_the_page_specifies_each_message(kind):
+    section = re.search(rf"^### `{kind.type}`\n\n(.*?)^#", PAGE, re.DOTALL | re.MULTILINE)[1]
+    assert section.startswith("CPU to lab" if kind in outside_cpu.FROM_THE_CPU else "Lab to CPU")
+    rows = re.findall(r"^\| `(\w+)` \| (.*?) \|", section, re.MULTILINE)
+    assert {name: not form.endswith("optional") for name, form in rows} == {
+        name: field.is_required() for name, field in kind.model_fields.items()
+    }
