@@ -1,5 +1,6 @@
 """`cellfree report` and `inspect`."""
 
+import shlex
 import sys
 from collections.abc import Iterable
 from enum import StrEnum
@@ -87,20 +88,34 @@ def inspect(
         Path | None,
         typer.Option(parser=options.path, metavar="FILE", help="Write a sequence diagram as SVG."),
     ] = None,
+    pcap: Annotated[
+        Path | None,
+        typer.Option(
+            parser=options.path,
+            metavar="FILE",
+            help="Write pcapng for Wireshark, and beside it the dissector cellfree.lua.",
+        ),
+    ] = None,
     json: options.Json = False,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """List, add up or draw the fronthaul messages of a capture."""
+    """List, add up, draw or export the fronthaul messages of a capture."""
     from cellfree.output.inspection import listing
     from cellfree.output.inspection.selection import Filters, Selection
 
     is_drawn = diagram or svg is not None
     if is_drawn and (summary or json):
         raise InputError("--diagram and --svg do not go with --summary or --json. Choose one.")
+    if pcap is not None and (is_drawn or summary or json):
+        raise InputError(
+            "--pcap does not go with --summary, --json, --diagram or --svg. Choose one."
+        )
     filters = Filters(types or (), aps or (), direction, epoch, block, links or ())
     selection = Selection(file, filters, limit or (_DIAGRAM_LIMIT if is_drawn else None))
     if is_drawn:
         _draw(selection, diagram, svg, overwrite)
+    elif pcap is not None:
+        _export(selection, pcap, overwrite)
     elif summary and json:
         _print_lines([dumps(listing.summary(selection))])
     elif summary:
@@ -128,6 +143,14 @@ def _draw(selection: "Selection", as_text: bool, svg: Path | None, overwrite: bo
             raise InputError(f"--svg {svg} cannot be replaced by a diagram. Name another file.")
         write_whole(svg, diagram.diagram_svg(arrows, nodes))
     _print_lines(diagram.diagram_lines(arrows, nodes) if as_text else [f"Wrote {svg}"])
+
+
+def _export(selection: "Selection", pcap: Path, overwrite: bool) -> None:
+    from cellfree.output.wireshark.export import export
+
+    lua = export(selection, pcap, overwrite)
+    opening = shlex.join(["wireshark", "-X", f"lua_script:{lua}", "-r", str(pcap)])
+    _print_lines([f"Wrote {pcap}. Open it with: {opening}"])
 
 
 def _notice(text: str) -> None:

@@ -1,0 +1,1 @@
+"""What `cellfree inspect --pcap` writes: a pcapng file, and Wireshark's dissector for it."""

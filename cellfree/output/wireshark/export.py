@@ -1,0 +1,54 @@
+"""Writing the two files, so that nothing is lost."""
+
+import os
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+
+from cellfree.output.inspection.selection import Selection
+from cellfree.output.wireshark.dissector import dissector_source
+from cellfree.output.wireshark.packets import pcapng_blocks
+from deploy.errors import InputError
+from deploy.files.writing import claim_folder, write_error, write_whole
+
+_DISSECTOR_FILE = "cellfree.lua"
+
+
+def export(selection: Selection, pcap: Path, overwrite: bool) -> Path:
+    """Write the messages, and beside them the dissector. Return the dissector's path."""
+    lua, source = pcap.parent / _DISSECTOR_FILE, dissector_source()
+    if pcap.name.lower() == _DISSECTOR_FILE:
+        raise InputError(f"--pcap {pcap} has the dissector's name. Name another file.")
+    outputs = [pcap] if _holds(lua, source) else [pcap, lua]
+    claim_folder(pcap.parent, [path.name for path in outputs], overwrite)
+    for path in outputs:
+        if path.is_symlink():  # The link itself would be replaced, even one such as /dev/stdout.
+            raise InputError(f"--pcap cannot replace the link {path}. Write elsewhere.")
+        if path.exists() and (not path.is_file() or path.samefile(selection.capture.path)):
+            raise InputError(f"--pcap cannot replace {path}. Write elsewhere.")
+    _write_pieces(pcap, pcapng_blocks(selection))
+    if lua in outputs:
+        write_whole(lua, source)
+    return lua
+
+
+def _holds(path: Path, content: bytes) -> bool:
+    with suppress(OSError):
+        return path.stat().st_size == len(content) and path.read_bytes() == content
+    return False
+
+
+def _write_pieces(path: Path, pieces: Iterable[bytes]) -> None:
+    """Do as `write_whole` does, for a file that may be larger than memory."""
+    scratch = path.with_name(f".{path.name}.{os.getpid()}.part")
+    try:
+        with scratch.open("wb") as file:
+            file.writelines(pieces)
+            file.flush()
+            os.fsync(file.fileno())
+        scratch.replace(path)
+    except OSError as error:
+        raise write_error(path, error) from None
+    finally:
+        with suppress(OSError):
+            scratch.unlink()

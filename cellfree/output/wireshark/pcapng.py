@@ -1,0 +1,52 @@
+"""The blocks of a pcapng file whose packets are IPv6."""
+
+import struct
+from collections.abc import Mapping
+from ipaddress import IPv6Address
+
+IP_PROTOCOL = 253  # Set aside for experiments.
+MOST_STORED_BYTES = 262_144  # Wireshark refuses a file that stores more of one packet.
+
+_SECTION, _INTERFACE, _NAMES, _PACKET = 0x0A0D0D0A, 1, 4, 6
+_BYTE_ORDER_MARK, _LINK_TYPE_IPV6, _IPV6_NAME = 0x1A2B3C4D, 229, 2
+_HOP_BY_HOP, _JUMBO_OPTION, _HOP_LIMIT = 0, 0xC2, 64
+_LONGEST_BODY = 2**31 - 64  # Wireshark's lengths are signed.
+
+
+def opening(names: Mapping[IPv6Address, str]) -> bytes:
+    """Return what precedes the packets."""
+    blocks = [
+        _block(_SECTION, struct.pack("<IHHq", _BYTE_ORDER_MARK, 1, 0, -1)),
+        _block(_INTERFACE, struct.pack("<HHI", _LINK_TYPE_IPV6, 0, MOST_STORED_BYTES)),
+    ]
+    for address, name in names.items():
+        entry, last_entry = address.packed + name.encode() + b"\0", bytes(4)
+        head = struct.pack("<HH", _IPV6_NAME, len(entry))
+        blocks.append(_block(_NAMES, head + _padded(entry) + last_entry))
+    return b"".join(blocks)
+
+
+def packet(
+    time_s: float, source: IPv6Address, destination: IPv6Address, start: bytes, size: int
+) -> bytes:
+    """Return a packet whose body has `size` bytes and begins with `start`."""
+    size = min(size, _LONGEST_BODY)
+    length, protocol, jumbo = size, IP_PROTOCOL, b""
+    if size >= 2**16:  # A jumbogram, so that one message is still one packet.
+        length, protocol = 0, _HOP_BY_HOP
+        jumbo = struct.pack(">BxBBI", IP_PROTOCOL, _JUMBO_OPTION, 4, 8 + size)
+    fixed = struct.pack(">IHBB", 6 << 28, length, protocol, _HOP_LIMIT)
+    header = fixed + source.packed + destination.packed + jumbo
+    stored = header + start[: MOST_STORED_BYTES - len(header)]
+    microseconds = round(time_s * 1e6) if 0 <= time_s < 2**32 else 0
+    fields = 0, *divmod(microseconds, 2**32), len(stored), len(header) + size
+    return _block(_PACKET, struct.pack("<5I", *fields) + _padded(stored))
+
+
+def _block(kind: int, body: bytes) -> bytes:
+    size = struct.pack("<I", len(body) + 12)
+    return struct.pack("<I", kind) + size + body + size
+
+
+def _padded(content: bytes) -> bytes:
+    return content + bytes(-len(content) % 4)
