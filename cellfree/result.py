@@ -1,17 +1,21 @@
 """The result that `analyze` and a `Testbed` return."""
 
-from typing import Any
-
 from deploy.result import ResultData
 
 
 class Result(ResultData):
-    """Attributes mirror the keys of result.json. Printing it gives the command's screen."""
+    """Attributes mirror the keys of result.json. It shows as the command's screen."""
 
     def __str__(self) -> str:
-        from cellfree.output.screen import as_text
+        from cellfree.output.screen import as_text, screen
 
-        return as_text(self)
+        return as_text(screen(self))
 
-    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
-        printer.text(str(self))
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        from cellfree.output.notebook import as_html
+        from cellfree.output.screen import screen
+
+        return as_html(screen(self))

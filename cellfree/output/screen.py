@@ -20,16 +20,20 @@ _MOST_ROWS = 12
 _WIDTH = 90
 
 
-def as_text(result: ResultData) -> str:
-    """Return the screen without colour."""
+def as_text(shown: RenderableType, width: int = _WIDTH) -> str:
+    """Return a screen without colour."""
     text = io.StringIO()
-    Console(file=text, width=_WIDTH, force_jupyter=False, color_system=None).print(screen(result))
+    Console(file=text, width=width, force_jupyter=False, color_system=None).print(shown)
     return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
 
 
 def screen(result: ResultData) -> RenderableType:
     """Return measured beside predicted SE, the fronthaul load, and any warnings."""
     return Group(*_parts(result))
+
+
+def warning_line(warning: str) -> Text:
+    return Text.assemble(("Warning: ", "bold yellow"), warning)
 
 
 def _parts(result: ResultData) -> Iterator[RenderableType]:
@@ -53,8 +57,7 @@ def _parts(result: ResultData) -> Iterator[RenderableType]:
     if loads := result.fronthaul.loads():
         yield _load_table(loads, result.fronthaul.links, words.sent_ahead(result))
     yield from map(Text, _footer(result))
-    for warning in result.warnings:
-        yield Text.assemble(("Warning: ", "bold yellow"), warning)
+    yield from map(warning_line, result.warnings)
 
 
 def _headline(result: ResultData) -> str:
