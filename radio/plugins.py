@@ -7,11 +7,14 @@ import traceback
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from importlib.machinery import ModuleSpec
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 from radio.errors import InputError, choose_from
+from radio.own_modules import own_specs
+from radio.reloading import reload_edited, run_source
 
 
 def is_plugin(name: str) -> bool:
@@ -28,14 +31,25 @@ def load_plugin(path: str, key: str, built_in: Iterable[str]) -> Any:
     module_name, _, attribute = path.rpartition(":")
     if module_name == "__main__":
         raise InputError(
-            f"{key}: the AP processes cannot import {path}. Move {attribute} to its own file."
+            f"{key}: the AP processes cannot import {path}. Move {attribute} to its own file, in "
+            f'a notebook with %%writefile mine.py, and give "mine.py:{attribute}".'
         )
     with blamed(key, path):
+        if hasattr(sys, "ps1"):  # A prompt or a notebook, where files are edited between calls.
+            reload_edited(plugin_specs(path))
         is_file = module_name.endswith(".py")
         module = (
             _import_file(Path(module_name)) if is_file else importlib.import_module(module_name)
         )
         return getattr(module, attribute)
+
+
+def plugin_specs(path: str) -> list[ModuleSpec]:
+    """Return the file that an import path names, or those of its modules that are the user's."""
+    module_name = path.rpartition(":")[0]
+    if module_name.endswith(".py"):
+        return [_file_spec(Path(module_name))]
+    return list(own_specs(module_name))
 
 
 @contextmanager
@@ -56,17 +70,21 @@ def blamed(key: str, path: str) -> Iterator[None]:
         ) from error
 
 
-def _import_file(path: Path) -> ModuleType:
+def _file_spec(path: Path) -> ModuleSpec:
     # A name of its own, so that it hides no installed module and an edit is picked up.
     name = f"_cellfree_plugin_{zlib.crc32(bytes(path) + path.read_bytes()):08x}"
-    if name not in sys.modules:
-        spec = importlib.util.spec_from_file_location(name, path)
-        assert spec is not None
-        assert spec.loader is not None
-        module = sys.modules[name] = importlib.util.module_from_spec(spec)
+    spec = importlib.util.spec_from_file_location(name, path)
+    assert spec is not None
+    return spec
+
+
+def _import_file(path: Path) -> ModuleType:
+    spec = _file_spec(path)
+    if spec.name not in sys.modules:
+        module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
         try:
-            spec.loader.exec_module(module)
+            run_source(module, spec)
         except BaseException:
-            del sys.modules[name]
+            del sys.modules[spec.name]
             raise
-    return sys.modules[name]
+    return sys.modules[spec.name]

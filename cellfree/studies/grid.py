@@ -8,7 +8,7 @@ from importlib import metadata
 from typing import Any
 
 from cellfree.studies.idle_keys import Variant, without_idle_keys
-from cellfree.studies.inputs import fingerprint, input_files
+from cellfree.studies.inputs import fingerprints
 from cellfree.studies.model import Method, Setting, Study
 from cellfree.studies.workers import usable_cores
 from deploy.analysis.network import build_network
@@ -55,13 +55,12 @@ def make_grid(scenario: Scenario, over: dict[str, list[Any]], layouts: int, by: 
             because = "in a sweep, whose runs are private and side by side"
             require_unused(each.fronthaul, "fronthaul", ("bind", "connect", "air_port"), because)
             require_unused(each.run, "run", ("external_aps",), because)
-    files = {name: key for each in scenarios for name, key in input_files(each).items()}
     study = Study(
         by=by,
         scenario=plain(scenario),
         over=over,
         layouts=layouts,
-        inputs={name: fingerprint(name, key) for name, key in files.items()},
+        inputs=fingerprints(scenarios),
         version=metadata.version("cellfree-testbed"),
     )
     # Only a built network knows the size that a channel file sets.

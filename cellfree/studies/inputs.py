@@ -8,7 +8,8 @@ from pathlib import Path
 from deploy.errors import InputError
 from deploy.scenario.model import Scenario
 from deploy.scenario.reading import PLUGIN_KEYS
-from radio.plugins import is_plugin
+from radio.own_modules import with_imports
+from radio.plugins import is_plugin, plugin_specs
 
 
 def input_files(scenario: Scenario) -> dict[str, str]:
@@ -20,11 +21,29 @@ def input_files(scenario: Scenario) -> dict[str, str]:
         "network.ue_positions": network.ue_positions,
         "processing.estimator_file": processing.estimator_file,
     }
-    for section, names in PLUGIN_KEYS.items():
-        for name in names:
-            if is_plugin(path := getattr(getattr(scenario, section), name)):
-                named[f"{section}.{name}"] = path.rpartition(":")[0]
+    named |= {key: path.rpartition(":")[0] for key, path in _plugins(scenario).items()}
     return {name: key for key, name in named.items() if isinstance(name, str)}
+
+
+def fingerprints(scenarios: list[Scenario]) -> dict[str, str]:
+    """Return the SHA-256 of each input, and of the user's modules that the plugins import."""
+    files = {name: key for each in scenarios for name, key in input_files(each).items()}
+    digests = {name: fingerprint(name, key) for name, key in files.items()}
+    plugins = {path: key for each in scenarios for key, path in _plugins(each).items()}
+    for path, key in plugins.items():
+        for spec, _ in with_imports(plugin_specs(path)):
+            if (file := str(spec.origin)) not in files:
+                digests[spec.name] = fingerprint(file, key)
+    return digests
+
+
+def _plugins(scenario: Scenario) -> dict[str, str]:
+    return {
+        f"{section}.{name}": path
+        for section, names in PLUGIN_KEYS.items()
+        for name in names
+        if is_plugin(path := getattr(getattr(scenario, section), name))
+    }
 
 
 def fingerprint(name: str, key: str) -> str:

@@ -167,8 +167,8 @@ def _difference(earlier: Study, study: Study, layouts_begun: int) -> str | None:
             return f"{name} was {label(before.get(name))}, and is now {label(now.get(name))}"
     if study.layouts < layouts_begun:
         return f"it has {layouts_begun} layouts, and --layouts is now {study.layouts}"
-    for name, digest in study.inputs.items():
-        if earlier.inputs.get(name) != digest:
+    for name, digest in earlier.inputs.items():  # An earlier release lists fewer.
+        if study.inputs.get(name) != digest:
             return f"{name} has changed since it began"
     return None
 

@@ -1,0 +1,72 @@
+"""The user's own modules that a plugin imports, found without running any of them."""
+
+import ast
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from functools import lru_cache
+from importlib.machinery import ModuleSpec
+from importlib.util import find_spec, resolve_name, spec_from_file_location
+from pathlib import Path
+
+_OURS = ("radio", "protocol", "apnode", "cpunode", "deploy", "cellfree")
+_NOT_OWN = {"__main__", *_OURS, *sys.stdlib_module_names}
+_INSTALLED = {"site-packages", "dist-packages"}
+
+
+def own_specs(dotted: str) -> Iterator[ModuleSpec]:
+    """Yield the Python files along a dotted name, unless they are ours or an installed library."""
+    top, *parts = dotted.split(".")
+    spec = None
+    with suppress(ImportError, ValueError):
+        spec = None if top in _NOT_OWN else find_spec(top)
+    while spec is not None and _INSTALLED.isdisjoint((file := Path(spec.origin or "")).parts):
+        if file.suffix == ".py" and file.is_file():
+            yield spec
+        folders = list(spec.submodule_search_locations or ())
+        spec = _submodule(f"{spec.name}.{parts.pop(0)}", folders) if parts else None
+
+
+def _submodule(name: str, folders: list[str]) -> ModuleSpec | None:
+    """`find_spec` would import the parent. A folder with no __init__.py only leads further."""
+    paths = [Path(folder, name.rpartition(".")[2]) for folder in folders]
+    for path in paths:
+        for file in (path / "__init__.py", Path(f"{path}.py")):
+            if file.is_file():
+                return spec_from_file_location(name, file)
+    spec = ModuleSpec(name, None)
+    spec.submodule_search_locations = list(map(str, paths))
+    return spec
+
+
+def with_imports(specs: Iterable[ModuleSpec]) -> Iterator[tuple[ModuleSpec, list[str]]]:
+    """Yield each module once, after the user's modules that it imports, and with their names."""
+    seen = set()
+
+    def visit(specs: Iterable[ModuleSpec]) -> Iterator[tuple[ModuleSpec, list[str]]]:
+        for spec in specs:
+            if spec.name not in seen:
+                seen.add(spec.name)
+                names = _imported_names(source_of(spec), spec.parent)
+                imports = [each for name in names for each in own_specs(name)]
+                yield from visit(imports)
+                yield spec, [each.name for each in imports]
+
+    return visit(specs)
+
+
+def source_of(spec: ModuleSpec) -> bytes:
+    return Path(str(spec.origin)).read_bytes()
+
+
+@lru_cache
+def _imported_names(source: bytes, package: str) -> list[str]:
+    names = []
+    with suppress(SyntaxError, ValueError, ImportError):  # The import itself will report it.
+        for node in ast.walk(ast.parse(source)):
+            if isinstance(node, ast.Import):
+                names += [alias.name for alias in node.names]
+            elif isinstance(node, ast.ImportFrom):
+                module = resolve_name("." * node.level + (node.module or ""), package)
+                names += [f"{module}.{alias.name}" for alias in node.names]
+    return names
