@@ -1,0 +1,80 @@
+"""A sweep's flat tables, for its CSV files and for Python."""
+
+from collections.abc import Iterator
+from statistics import fmean
+from typing import Any
+
+from cellfree.studies.model import Figures, Point, Setting, Summary, Sweep
+from cellfree.studies.summary import over_ues
+
+Row = tuple[Setting, dict[str, Any]]
+
+_HEADING = ("setting", "direction", "layouts")
+_MEANS = tuple(name for name in Summary.model_fields if name not in (*_HEADING, "se_change"))
+_ESTIMATES = (*_MEANS, "se_change")
+_OF_A_POINT = ("wire_bps", "blocks_partial", "blocks_lost")
+_OF_A_UE = ("se_predicted", "se_measured", "se_error", "ber", "se_ergodic", "power_w")
+_OF_THE_POWERS = ("se_ergodic", "total_power_w", "peak_power_w")
+_PLACE = ("layout", "seed", "direction")
+
+
+def sweep_tables(sweep: Sweep) -> dict[str, tuple[list[str], Iterator[Row]]]:
+    """Return each table's rows, with the columns that follow the swept keys."""
+    means = [column for name in _ESTIMATES for column in (name, f"{name}_ci95")]
+    tables = {
+        "summary": (["direction", "layouts", *means], _summary_rows(sweep)),
+        "points": (
+            [*_PLACE, *_MEANS, *_OF_A_POINT, "error", "cpu_bps", "cable_m", *_OF_THE_POWERS],
+            _point_rows(sweep.points),
+        ),
+        "ues": ([*_PLACE, "ue", *_OF_A_UE], _ue_rows(sweep.points)),
+    }
+    # The seed can be a swept key too.
+    return {
+        name: ([each for each in columns if each not in sweep.study.over], rows)
+        for name, (columns, rows) in tables.items()
+    }
+
+
+def flat(fields: dict[str, Any]) -> dict[str, Any]:
+    """Give each Estimate two columns."""
+    flat = dict(fields)
+    for name in _ESTIMATES:
+        if isinstance(value := fields.get(name), dict):
+            flat |= {name: value["mean"], f"{name}_ci95": value["ci95"]}
+    return flat
+
+
+def _summary_rows(sweep: Sweep) -> Iterator[Row]:
+    return ((summary.setting, flat(summary.model_dump())) for summary in sweep.summary)
+
+
+def _place(point: Point, direction: str | None) -> dict[str, Any]:
+    return point.model_dump(include={"layout", "seed", "cable_m"}) | {"direction": direction}
+
+
+def _point_rows(points: list[Point]) -> Iterator[Row]:
+    for point in points:
+        if not point.directions():
+            yield point.setting, _place(point, None) | {"error": point.error or point.warnings[0]}
+        for direction, figures in point.directions().items():
+            totals = over_ues(figures) | _totals(figures)
+            yield point.setting, _place(point, direction) | dict(figures) | totals
+
+
+def _totals(figures: Figures) -> dict[str, float | None]:
+    powers_w = figures.power_w or figures.ap_power_w
+    return {
+        "se_ergodic": fmean(figures.se_ergodic) if figures.se_ergodic else None,
+        "total_power_w": sum(powers_w) if powers_w else None,
+        "peak_power_w": max(powers_w) if powers_w else None,
+    }
+
+
+def _ue_rows(points: list[Point]) -> Iterator[Row]:
+    for point in points:
+        for direction, figures in point.directions().items():
+            lists = {name: values for name in _OF_A_UE if (values := getattr(figures, name))}
+            for ue in range(len(figures.se_predicted)):
+                own = {name: values[ue] for name, values in lists.items()}
+                yield point.setting, _place(point, direction) | {"ue": ue} | own
