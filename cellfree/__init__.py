@@ -11,6 +11,7 @@ from _cellfree_names import claim_names
 if TYPE_CHECKING:
     from cellfree.analysis import analyze as analyze
     from cellfree.result import Result as Result
+    from cellfree.studies.from_python import sweep as sweep
     from cellfree.testbed import Testbed as Testbed
     from deploy.errors import InputError as InputError
     from deploy.errors import RunError as RunError
@@ -33,6 +34,7 @@ _HOMES = {
     "Testbed": "cellfree.testbed",
     "analyze": "cellfree.analysis",
     "read_capture": "protocol.capture",
+    "sweep": "cellfree.studies.from_python",
 }
 if not TYPE_CHECKING:  # A type checker takes the names from the imports above.
     __all__ = list(_HOMES)

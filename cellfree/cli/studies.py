@@ -19,8 +19,6 @@ if TYPE_CHECKING:
     from cellfree.studies.model import Sweep
     from cellfree.studies.tradeoff import Tradeoff
 
-_MOST_WARNINGS = 8
-
 
 class By(StrEnum):
     ANALYZE = "analyze"
@@ -161,6 +159,7 @@ def _show(result: "Sweep | Tradeoff", screen: "RenderableType | None", out: Path
     from rich.console import Console
 
     from cellfree.studies.model import to_json
+    from cellfree.studies.output.wording import first_warnings
 
     if screen is None:
         print(to_json(result), flush=True)
@@ -168,7 +167,5 @@ def _show(result: "Sweep | Tradeoff", screen: "RenderableType | None", out: Path
         Console(width=None if sys.stdout.isatty() else 200).print(screen, crop=False)
         if out is not None:
             print(f"Saved in {out}.", flush=True)
-    for warning in result.warnings[:_MOST_WARNINGS]:
+    for warning in first_warnings(result.warnings, "the JSON"):
         print(f"Warning: {warning}", file=sys.stderr)
-    if (more := len(result.warnings) - _MOST_WARNINGS) > 0:
-        print(f"Warning: the JSON has {more} more warnings.", file=sys.stderr)

@@ -1,12 +1,14 @@
-"""`--over KEY=A,B,C` options, and their values as people read them."""
+"""The swept keys, from `--over KEY=A,B,C` or from Python, and their values as people read them."""
 
 import json
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
+from itertools import islice
 from typing import Any
 
-from cellfree.studies.model import Setting
+from cellfree.studies.model import MAX_POINTS, Setting, identity
 from deploy.errors import InputError
+from deploy.scenario.model import plain
 from deploy.scenario.spelling import UNSET, lower_dotted, parse_value
 
 # A quote opens a string only where a value begins, so that a bare word may hold an apostrophe.
@@ -27,14 +29,53 @@ def parse_axes(options: Iterable[str], fixed: Collection[str] = ()) -> dict[str,
             )
         if key in fixed:
             raise InputError(f"{key} is in both --set and --over. Remove one of them.")
-        for other in axes:
-            if f"{key}.".startswith(f"{other}.") or other.startswith(f"{key}."):
-                raise InputError(f"--over sets {max(key, other)} twice. Give all values in one.")
-        axes[key] = values = [parse_value(word) for word in words]
-        for index, value in enumerate(values):
-            if values.index(value) < index:
-                raise InputError(f"--over {key} has {words[index]} twice. List each value once.")
+        _add_axis(axes, key, [parse_value(word) for word in words], words)
     return axes
+
+
+def given_axes(over: object) -> dict[str, list[Any]]:
+    """Return Python's keys and values as `parse_axes` would."""
+    if not isinstance(over, Mapping) or not all(isinstance(key, str) for key in over):
+        raise InputError('`over` must map dotted keys to values, such as {"network.ues": [5, 10]}.')
+    axes: dict[str, list[Any]] = {}
+    for key, given in over.items():
+        values = _listed(key, given)
+        _add_axis(axes, lower_dotted(key), values, map(repr, values))
+    return axes
+
+
+def _listed(key: str, given: Any) -> list[Any]:
+    name = f'over["{key}"]'
+    if isinstance(given, set | frozenset):
+        raise InputError(f"{name} is a set, which has no order. Give a list.")
+    is_lone = isinstance(given, str | bytes | Mapping) or getattr(given, "ndim", 1) == 0
+    if is_lone or not isinstance(given, Iterable):
+        raise InputError(f"{name} must be a list. For one value, write [{given!r}].")
+    values = [plain(value) for value in islice(given, MAX_POINTS + 1)]
+    if not 0 < len(values) <= MAX_POINTS:
+        raise InputError(f"{name} needs from 1 to {MAX_POINTS:,} values.")
+    try:
+        json.dumps(values)
+    except TypeError:
+        raise InputError(
+            f"{name} may hold only what a scenario file can: numbers, text, lists and tables. "
+            'Put a class or function of your own in a file, and give "file.py:name".'
+        ) from None
+    return values
+
+
+def _add_axis(
+    axes: dict[str, list[Any]], key: str, values: list[Any], words: Iterable[str]
+) -> None:
+    for other in axes:
+        if f"{key}.".startswith(f"{other}.") or other.startswith(f"{key}."):
+            raise InputError(f"--over sets {max(key, other)} twice. Give all values in one.")
+    seen = set()
+    for value, word in zip(values, words, strict=True):
+        if (name := identity({key: value})) in seen:
+            raise InputError(f"--over {key} has {word} twice. List each value once.")
+        seen.add(name)
+    axes[key] = values
 
 
 def _split(text: str) -> list[str]:

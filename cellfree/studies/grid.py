@@ -9,7 +9,7 @@ from typing import Any
 
 from cellfree.studies.idle_keys import Variant, without_idle_keys
 from cellfree.studies.inputs import fingerprints
-from cellfree.studies.model import Method, Setting, Study
+from cellfree.studies.model import MAX_POINTS, Method, Setting, Study
 from cellfree.studies.workers import usable_cores
 from deploy.analysis.network import build_network
 from deploy.analysis.resources import analysis_bytes, available_memory, run_bytes
@@ -21,7 +21,6 @@ from deploy.scenario.spelling import UNSET
 from radio.learning import ESTIMATORS
 from radio.plugins import load_plugin
 
-MAX_POINTS = 100_000
 _WORKER_BYTES = 100e6
 
 

@@ -31,7 +31,7 @@ class Journal:
     """
 
     def __init__(self, path: Path, file: BinaryIO, study: Study, overwrite: bool) -> None:
-        self._path, self._file = path, file
+        self._path, self._file, self.folder = path, file, path.parent
         self.points: list[Point] = []
         self.warnings: list[str] = []
         self.same_command = "the same command" + (" without --overwrite" if overwrite else "")
@@ -50,10 +50,10 @@ class Journal:
         self._end = len(content) - len(torn) if lines else 0
         self._unwritten: list[Part] = [] if lines else [JournalHeader(study=study)]
 
-    def append(self, point: Point) -> None:
-        """Add a line, and return when it is on the disk, unless an earlier sweep is in its way."""
-        self._unwritten.append(point)
-        if not self.holds_earlier or point.has_se():
+    def append(self, *points: Point) -> None:
+        """Return when their lines are on the disk, unless an earlier sweep is in their way."""
+        self._unwritten += points
+        if not self.holds_earlier or any(point.has_se() for point in points):
             self._write()
 
     def finish(self, points: list[Point]) -> None:
@@ -174,7 +174,7 @@ def _difference(earlier: Study, study: Study, layouts_begun: int) -> str | None:
 
 
 def _choices(study: Study) -> dict[str, Any]:
-    axes = {f"--over {key}": json.dumps(values) for key, values in study.over.items()}
+    axes = {f"--over {key}": values for key, values in study.over.items()}
     return {"--by": study.by} | axes | dict(_dotted(study.scenario))
 
 

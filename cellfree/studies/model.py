@@ -8,6 +8,7 @@ from pydantic import Field
 from deploy.result import Part
 
 FORMAT_VERSION = 1
+MAX_POINTS = 100_000
 
 Method = Literal["analyze", "run"]
 Setting = dict[str, Any]
@@ -142,5 +143,10 @@ def to_json(part: Part) -> str:
 
 
 def identity(setting: Setting) -> str:
-    """Return a setting in a form that can index a dictionary."""
-    return json.dumps(setting, sort_keys=True)
+    """Return a setting in a form that can index a dictionary. In it, 100.0 is 100."""
+    text = json.dumps(setting, default=str)  # TOML reads a date, which no check has refused yet.
+    return json.dumps(json.loads(text, parse_float=_number), sort_keys=True)
+
+
+def _number(text: str) -> float:
+    return int(value) if (value := float(text)).is_integer() else value

@@ -1,12 +1,14 @@
 """A grid's points carried out, and gathered into a Sweep."""
 
+import tempfile
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import closing
+from pathlib import Path
 
 from cellfree.studies.axes import described
 from cellfree.studies.grid import Grid
-from cellfree.studies.journal import Journal
+from cellfree.studies.journal import Journal, open_journal
 from cellfree.studies.model import Point, Sweep, identity
 from cellfree.studies.point import Order, evaluate
 from cellfree.studies.summary import summarise
@@ -44,6 +46,14 @@ def run_sweep(
                         journal.append(point)
                     points[index, layout] = point
                     on_progress(len(points))
+        except KeyboardInterrupt as interrupt:  # In Python. The command gets Interrupted.
+            if points and not (journal and journal.holds_earlier):
+                folder = journal.folder if journal else _rescued(grid, list(points.values()))
+                interrupt.add_note(
+                    f"{len(points)} of {grid.size} points are saved. To resume, call again with "
+                    f"out={str(folder)!r}, and without overwrite."
+                )
+            raise
         except (RunError, Interrupted) as error:
             advice = "With --out DIR, a sweep can resume."
             if journal:
@@ -60,6 +70,14 @@ def run_sweep(
     warnings = [*grid.warnings, *(journal.warnings if journal else []), *_warnings(ordered)]
     summary = summarise(grid.study, ordered)
     return Sweep(study=grid.study, warnings=warnings, summary=summary, points=ordered)
+
+
+def _rescued(grid: Grid, points: list[Point]) -> Path:
+    """Return a new folder, from which a sweep that had none can resume."""
+    folder = Path(tempfile.mkdtemp(prefix="cellfree-sweep-"))
+    with open_journal(folder, grid.study, overwrite=False) as journal:
+        journal.append(*points)
+    return folder
 
 
 def _finished(grid: Grid, recorded: list[Point]) -> dict[_Place, Point]:

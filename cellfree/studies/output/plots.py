@@ -2,6 +2,7 @@
 
 import io
 import math
+import threading
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -38,6 +39,8 @@ _PANELS_IN_A_ROW = 3
 _LOG_SCALE_RATIO = 30
 # Users' text stays text: a dollar sign in a file name is not the start of a formula.
 _STYLE = {"text.parse_math": False, "axes.grid": True, "grid.alpha": 0.25, "savefig.dpi": 130}
+# Styles and warning filters are global: two threads would each restore what the other had set.
+_DRAWING = threading.Lock()
 
 
 class _Styles:
@@ -83,7 +86,8 @@ def _entry(text: str, color: str = "0.3", **style: Any) -> Line2D:
 @contextmanager
 def _canvas(png: io.BytesIO, size: tuple[float, float]) -> Iterator[Figure]:
     # A glyph that the font lacks is drawn as a box, which needs no warning.
-    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings(action="ignore"):
+    quiet = warnings.catch_warnings(action="ignore")
+    with _DRAWING, matplotlib.style.context(["default", _STYLE]), quiet:
         figure = Figure(size, layout="constrained")
         yield figure
         figure.savefig(png, format="png")

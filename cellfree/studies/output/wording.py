@@ -1,4 +1,4 @@
-"""What the screen and the plot of a study both say."""
+"""What several outputs of a study say."""
 
 from statistics import fmean
 
@@ -13,6 +13,13 @@ LOAD_PLACES: dict[Load, str] = {
     "total": "on all links",
     "cpu": "at the CPU",
 }
+_MOST_WARNINGS = 8
+
+
+def first_warnings(warnings: list[str], whole: str) -> list[str]:
+    """Return the few that are worth showing. `whole` is where the rest are."""
+    more = len(warnings) - _MOST_WARNINGS
+    return warnings[:_MOST_WARNINGS] + [f"{whole} has {more} more warnings."] * (more > 0)
 
 
 def se_kind(study: Study) -> str:
