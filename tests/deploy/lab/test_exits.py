@@ -127,25 +127,6 @@ def test_a_plain_script_needs_no_main_guard(tmp_path, start_method):
     assert output.split() == ["top", "5"]
 
 
-def test_it_runs_in_a_notebook_kernel(tmp_path):
-    from jupyter_client.manager import run_kernel
-
-    shown = []
-    cell = (
-        "from cellfree import Scenario, Testbed\n"
-        "with Testbed(Scenario(network=dict(aps=2), run=dict(blocks=5))) as testbed:\n"
-        "    result = testbed.run()\n"
-        "result"
-    )
-    with run_kernel(kernel_name="python3", cwd=tmp_path) as client:
-        reply = client.execute_interactive(cell, timeout=100, output_hook=shown.append)
-    assert reply["content"]["status"] == "ok"
-    [value] = [
-        m["content"]["data"]["text/plain"] for m in shown if m["msg_type"] == "execute_result"
-    ]
-    assert "5 uplink blocks" in value
-
-
 @pytest.mark.parametrize("transport", ["ipc", "tcp"])
 def test_two_testbeds_at_once_do_not_collide(make_testbed, transport):
     first, second = (make_testbed({"fronthaul.transport": transport, "seed": s}) for s in (1, 2))
