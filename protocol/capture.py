@@ -167,7 +167,7 @@ class Capture:
         with self.path.open("rb") as file:
             file_bytes = os.fstat(file.fileno()).st_size
             end = _FILE_HEADER.size
-            for index, (start, end, crc) in enumerate(_whole_bodies(file, file_bytes)):
+            for index, (start, end, crc) in enumerate(whole_bodies(file, file_bytes)):
                 body = file.read(end - start)
                 if zlib.crc32(body) != crc:
                     raise _damaged(file, start - _PREFIX_BYTES)
@@ -203,7 +203,7 @@ def _damaged(file: BinaryIO, offset: int) -> CaptureError:
     return CaptureError(f"{file.name} is damaged in the record that starts at byte {offset}")
 
 
-def _whole_bodies(file: BinaryIO, file_bytes: int) -> Iterator[tuple[int, int, int]]:
+def whole_bodies(file: BinaryIO, file_bytes: int) -> Iterator[tuple[int, int, int]]:
     """Yield the start, end and CRC of each whole record's body, with the file at that start."""
     offset = _FILE_HEADER.size
     while (start := offset + _PREFIX_BYTES) <= file_bytes:
@@ -226,7 +226,7 @@ def _end_of_whole_records(path: Path, payloads: bool) -> int:
         holds = "whole messages" if capture.has_payloads else "headers only"
         raise CaptureError(f"{path} holds {holds}, so this capture needs another file")
     with path.open("rb") as file:
-        ends = (end for _, end, _ in _whole_bodies(file, path.stat().st_size))
+        ends = (end for _, end, _ in whole_bodies(file, path.stat().st_size))
         return max(ends, default=_FILE_HEADER.size)
 
 

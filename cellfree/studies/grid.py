@@ -53,7 +53,7 @@ def make_grid(scenario: Scenario, over: dict[str, list[Any]], layouts: int, by: 
         for each in scenarios:
             because = "in a sweep, whose runs are private and side by side"
             require_unused(each.fronthaul, "fronthaul", ("bind", "connect", "air_port"), because)
-            require_unused(each.run, "run", ("external_aps",), because)
+            require_unused(each.run, "run", ("external_aps", "external_cpu"), because)
     study = Study(
         by=by,
         scenario=plain(scenario),

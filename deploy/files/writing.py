@@ -9,13 +9,15 @@ from pathlib import Path
 
 from deploy.errors import InputError, RunError
 
+_DEVICES = Path("/dev")
 
-def write_whole(path: Path, content: bytes) -> None:
+
+def write_whole(path: Path, content: bytes | Iterable[bytes]) -> None:
     """Write a file completely or not at all, so that a full disk leaves the earlier one whole."""
     scratch = path.with_name(f".{path.name}.{os.getpid()}.part")
     try:
         with scratch.open("wb") as file:
-            file.write(content)
+            file.writelines([content] if isinstance(content, bytes) else content)
             file.flush()
             os.fsync(file.fileno())
         scratch.replace(path)
@@ -46,6 +48,8 @@ def warn_of_kept(what: str, path: Path, more: str = "") -> None:
 def claim_folder(path: Path, names: Iterable[str], overwrite: bool) -> None:
     """Make a folder, and check that it is writable and that none of these files would be lost."""
     try:
+        if path.resolve() == _DEVICES:  # Such as /dev/stdout, which root would replace with a file.
+            raise InputError(f"{path} holds devices, and results are files. Write elsewhere.")
         taken = [name for name in names if (path / name).exists()]
         if taken and not overwrite:
             raise InputError(

@@ -1,7 +1,5 @@
 """Writing the two files, so that nothing is lost."""
 
-import os
-from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
@@ -9,7 +7,7 @@ from cellfree.output.inspection.selection import Selection
 from cellfree.output.wireshark.dissector import dissector_source
 from cellfree.output.wireshark.packets import pcapng_blocks
 from deploy.errors import InputError
-from deploy.files.writing import claim_folder, write_error, write_whole
+from deploy.files.writing import claim_folder, write_whole
 
 _DISSECTOR_FILE = "cellfree.lua"
 
@@ -22,11 +20,11 @@ def export(selection: Selection, pcap: Path, overwrite: bool) -> Path:
     outputs = [pcap] if _holds(lua, source) else [pcap, lua]
     claim_folder(pcap.parent, [path.name for path in outputs], overwrite)
     for path in outputs:
-        if path.is_symlink():  # The link itself would be replaced, even one such as /dev/stdout.
+        if path.is_symlink():  # The link itself would be replaced.
             raise InputError(f"--pcap cannot replace the link {path}. Write elsewhere.")
         if path.exists() and (not path.is_file() or path.samefile(selection.capture.path)):
             raise InputError(f"--pcap cannot replace {path}. Write elsewhere.")
-    _write_pieces(pcap, pcapng_blocks(selection))
+    write_whole(pcap, pcapng_blocks(selection))
     if lua in outputs:
         write_whole(lua, source)
     return lua
@@ -36,19 +34,3 @@ def _holds(path: Path, content: bytes) -> bool:
     with suppress(OSError):
         return path.stat().st_size == len(content) and path.read_bytes() == content
     return False
-
-
-def _write_pieces(path: Path, pieces: Iterable[bytes]) -> None:
-    """Do as `write_whole` does, for a file that may be larger than memory."""
-    scratch = path.with_name(f".{path.name}.{os.getpid()}.part")
-    try:
-        with scratch.open("wb") as file:
-            file.writelines(pieces)
-            file.flush()
-            os.fsync(file.fileno())
-        scratch.replace(path)
-    except OSError as error:
-        raise write_error(path, error) from None
-    finally:
-        with suppress(OSError):
-            scratch.unlink()

@@ -4,7 +4,7 @@ import sys
 from collections.abc import Iterable, Iterator
 from tempfile import TemporaryFile
 
-from protocol.capture import Capture, Record, _whole_bodies
+from protocol.capture import Capture, Record, whole_bodies
 
 
 def with_frames(
@@ -13,7 +13,7 @@ def with_frames(
     """Yield each record with the frames that the capture stores of it, in any order of records."""
     # Where each record ends is kept on disk, so that memory stays flat.
     with capture.path.open("rb") as file, TemporaryFile() as ends:
-        bodies, located = _whole_bodies(file, sys.maxsize), 0
+        bodies, located = whole_bodies(file, sys.maxsize), 0
         for record in records:
             ends.seek(8 * located)
             while located <= record.index:

@@ -17,7 +17,6 @@ import numpy as np
 import pytest
 
 from cellfree import InputError, read_capture
-from cellfree.output.wireshark import packets
 from protocol.capture import CaptureWriter
 from protocol.meter import wire_bytes
 from tests.support import FORMATS, cellfree, contents
@@ -201,13 +200,12 @@ def test_invalid_messages_are_marked_with_the_reason(export, dissect, tmp_path, 
     assert (rows[-1]["_ws.col.Source"], rows[-1]["ipv6.src"]) == (["AP ?"], ["fd00::2"])
 
 
-def test_a_type_and_fields_from_outside_the_protocol(export, dissect, tmp_path, monkeypatch):
-    monkeypatch.setattr(packets, "kind_of", lambda record: record.type)
+def test_a_type_and_fields_from_outside_the_protocol(export, dissect, tmp_path):
     more = {"gain": -2.5, "taps": array(2), "wire_bytes": 1}
-    messages = [[HELLO | more | {"type": kind}, bytes(16)] for kind in ("größe", "hello")]
-    export(record(tmp_path / "a.cap", messages))
+    messages = [[HELLO | more | {"type": kind}, bytes(16)] for kind in ("csi", "hello")]
+    export(record(tmp_path / "a.cap", messages, note="extension"))
     rows = dissect(["type", "ap", "other", "array", "wire_bytes"])
-    assert [row["type"] for row in rows] == [["größe"], ["hello"]]
+    assert [row["type"] for row in rows] == [["csi"], ["hello"]]
     for row in rows:
         assert (row["invalid"], row["ap"], len(row["wire_bytes"])) == ([], ["1"], 1)
         assert row["array"] == ["taps=complex64[1x1x2]"]
