@@ -21,6 +21,7 @@ from radio.moments import Draws
 from radio.plugins import is_plugin
 from radio.statistics import LinkStatistics
 from radio.streams import Purpose
+from radio.symbol_board import BoardAddress
 
 _LEARNING = TypeAdapter(Learning)
 
@@ -105,8 +106,10 @@ class EmulatedRadio:
             raise ProtocolError("malformed", "share.learning is not understood") from None
         if is_plugin(learning.estimator):
             learning = replace(learning, estimator=self._own_plugin(learning.estimator))
-        seed = learning.seed
-        air = Air(self._interface, truth, samples, seed=seed, ap=self._ap, dtype=self._dtype)
+        seed, board = learning.seed, BoardAddress(*share.board) if share.board else None
+        air = Air(
+            self._interface, truth, samples, seed=seed, ap=self._ap, dtype=self._dtype, board=board
+        )
         return _Surroundings(share, learning, truth, estimator, air)
 
 

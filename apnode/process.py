@@ -3,13 +3,21 @@
 import os
 from typing import Any
 
+import zmq
+
 from apnode.emulated_radio import EmulatedRadio
 from apnode.node import ApNode
+from protocol import messages as wire
+from protocol.codec import encode
 from protocol.errors import RunError
 from protocol.member.process import MemberProcess
+from protocol.samples.tensor import Tensor
+from protocol.transport.sockets import new_context
 from radio.plugins import is_plugin
 from radio.schemes.families import NetworkScheme
 from radio.schemes.table import SCHEMES, load_scheme
+from radio.scratch import borrow_from_now_on
+from radio.warm_up import mock_uplink
 
 
 class ApProcess(MemberProcess):
@@ -17,6 +25,8 @@ class ApProcess(MemberProcess):
 
     def _make_node(self, first_session: int) -> ApNode:
         ap = self._settings.ap
+        if self._settings.returns_memory:
+            borrow_from_now_on()
         radio = EmulatedRadio(ap, self._lab, self._own_plugin)
         return ApNode(
             ap, radio, self._find_scheme, self._ports, first_session=first_session, pid=os.getpid()
@@ -34,6 +44,16 @@ class ApProcess(MemberProcess):
                 "If you trust that code, pass its import path with --plugin."
             )
         return name if name in own else own[0]
+
+
+def before_forking() -> None:
+    """Set up once, in the fork server, what each AP would otherwise set up for itself."""
+    soft = mock_uplink()
+    batch: dict[str, Any] = {"epoch": 1, "batch": 0, "first_block": 0, "blocks": len(soft)}
+    message = wire.SoftEstimates(ap=0, session=0, symbols=Tensor.pack(soft, "complex64"), **batch)
+    wire.decode(encode(message)).unpack("symbols", "complex64", soft.shape)
+    with new_context() as context, context.socket(zmq.DEALER) as socket:
+        socket.linger = 0
 
 
 def main(settings: dict[str, Any]) -> None:

@@ -20,7 +20,7 @@ def paper() -> Iterator[Row]:
 
 def main(names: list[str]) -> int:
     os.environ.update(ONE_BLAS_THREAD)  # Before NumPy loads.
-    from benchmarks import design, running, tables
+    from benchmarks import design, running, scaling, tables
 
     groups = {
         group.__name__: group
@@ -35,8 +35,11 @@ def main(names: list[str]) -> int:
             running.tradeoff,
             running.startup,
             running.memory,
-            running.scale,
-            running.curve,
+            scaling.release,
+            scaling.first_design,
+            scaling.scale,
+            scaling.thousand,
+            scaling.curve,
             tables.tables,
             tables.power_and_phase,
             paper,

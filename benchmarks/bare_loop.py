@@ -1,8 +1,8 @@
 """The yardstick: the testbed's processes, draws, products and ZeroMQ sends, with no protocol.
 
 There are no headers, checks, grants, heartbeats, metering or scoring. Blocking sends are the
-only flow control. The plain loop is the straightforward one. The tuned loop also has the
-testbed's savings in copying and scheduling, so only the protocol and the scoring differ.
+only flow control. It has the testbed's savings in drawing, copying and scheduling, so only the
+protocol and the scoring differ.
 """
 
 import time
@@ -16,7 +16,7 @@ from deploy.analysis.network import build_network
 from deploy.analysis.plan import make_plan
 from deploy.processes.launcher import Launcher, private_folder
 from deploy.scenario.model import Scenario
-from protocol.member.process import run_in_long_slices
+from protocol.member.footprint import run_in_long_slices
 from radio.air import Air
 from radio.equalizer import Equalizer
 from radio.estimators import Knowledge
@@ -29,9 +29,7 @@ _QUEUE = 3
 _ANTENNAS, _SYMBOLS = 4, 199
 
 
-def bare_blocks_per_second(
-    scenario: Scenario, direction: Direction, tuned: bool, batch: int
-) -> float:
+def bare_blocks_per_second(scenario: Scenario, direction: Direction, batch: int) -> float:
     """Run the default frame's blocks in one direction, and return their rate."""
     network, folder = build_network(scenario), private_folder()
     plan = make_plan(network, np.arange(network.aps), 0)
@@ -42,13 +40,15 @@ def bare_blocks_per_second(
         matrices=plan.equalizer.matrices,
         scales=plan.design.precoder_scales,
     )
+    # All symbols are drawn once and before the clock starts, which favours this loop.
+    blocks = range(scenario.run.blocks if direction == "uplink" else 0)
+    np.save(folder / "symbols.npy", network.interface.symbol_source(1, "uplink").symbols(blocks))
     job = {
         "folder": str(folder),
         "aps": network.aps,
         "ues": network.interface.ues,
         "direction": direction,
         "batch": batch,
-        "tuned": tuned,
         "blocks": scenario.run.blocks,
     }
     launcher = Launcher(folder, "forkserver", preload=(__name__,))
@@ -66,7 +66,7 @@ def bare_blocks_per_second(
             if direction == "uplink":
                 control.recv_multipart()
             else:
-                (_multiply_out if tuned else _add_up)(air, job)
+                _multiply_out(air, job)
             air.close(0)
             return scenario.run.blocks / (time.perf_counter() - began)
     finally:
@@ -123,8 +123,8 @@ def _multiply_out(source: zmq.Socket, job: dict[str, Any]) -> None:
             del sums[tag.bytes]
 
 
-def _copies(job: dict[str, Any], array: np.ndarray) -> bool:
-    return not job["tuned"] or array.nbytes < 2**20
+def _copies(array: np.ndarray) -> bool:
+    return array.nbytes < 2**20
 
 
 def main(job: dict[str, Any]) -> None:
@@ -133,7 +133,7 @@ def main(job: dict[str, Any]) -> None:
     interface = AirInterface(
         Frame(_SYMBOLS + 1, 1, _SYMBOLS, _SYMBOLS, split=False), pilots, pilots.powers_w, "gaussian"
     )
-    if job["tuned"] and job["ap"] is not None:
+    if job["ap"] is not None:
         run_in_long_slices()
     context = zmq.Context()
     control = _connected(context, zmq.DEALER, job, "control")
@@ -162,7 +162,7 @@ def _cpu(
     for blocks in _batches(job):
         symbols = data.symbols(blocks)
         for sink in job["sinks"]:
-            sink.send(symbols, copy=_copies(job, symbols))
+            sink.send(symbols, copy=_copies(symbols))
 
 
 def _ap(
@@ -174,6 +174,8 @@ def _ap(
     statistics = LinkStatistics(own["mean"], own["covariance"])
     knowledge = Knowledge(statistics, own["estimator"], interface.pilots, interface.data_powers_w)
     air, equalizer = Air(interface, statistics, None, seed=1, ap=ap), Equalizer(own["matrices"])
+    posted = np.asarray(np.load(Path(job["folder"]) / "symbols.npy", mmap_mode="r"))
+    air._board.use = lambda blocks, work: work(posted[blocks.start : blocks.stop])
     sink = job["sink"] = _connected(
         context, zmq.PUSH, job, "cpu" if direction == "uplink" else "air"
     )
@@ -187,11 +189,10 @@ def _ap(
         else:
             symbols = np.frombuffer(source.recv(copy=False).buffer, np.complex64)
             precoders = (combiners * own["scales"][:, None]).swapaxes(1, 2)
-            samples = precoders.astype(np.complex64, order="C") @ symbols.reshape(
+            output = precoders.astype(np.complex64, order="C") @ symbols.reshape(
                 len(blocks), interface.ues, -1
             )
-            output = samples if job["tuned"] else air.at_the_ues(blocks, samples)
         frames = [b"%d" % blocks.start, output]
-        if source is not None and job["tuned"]:
+        if source is not None:
             frames.insert(1, air.channels(direction, blocks).conj().astype(np.complex64, order="C"))
-        sink.send_multipart(frames, copy=_copies(job, output))
+        sink.send_multipart(frames, copy=_copies(output))

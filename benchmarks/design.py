@@ -45,6 +45,10 @@ def _design_step(aps: int, **tables: dict) -> tuple[partial, Knowledge]:
     return partial(designer.design, everyone, report), known
 
 
+def warm_design_s() -> float:
+    return _seconds(_design_step(40)[0], 20)
+
+
 def design() -> Iterator[Row]:
     (default, knowledge), (large, _) = _design_step(40), _design_step(400)
     measures = {

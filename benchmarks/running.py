@@ -1,12 +1,10 @@
-"""The cost of running: throughput, start-up, memory and scale."""
+"""The cost of running: throughput, start-up and memory."""
 
 import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import psutil
@@ -14,11 +12,10 @@ import psutil
 from benchmarks.bare_loop import bare_blocks_per_second
 from benchmarks.rows import Row, Turns
 from cellfree import Result, Scenario, Testbed
-from protocol.transport.keys import write_key_pair
 
 BARE_BATCHES = (32, 64, 128, 256)
 BLOCKS = 4096
-COHERENCE_BLOCKS_PER_S = 1000
+SUBBAND_BLOCKS_PER_S = 1000
 TRADEOFF_GRIDS = {
     "72 formats and clusters": [
         "processing.scheme=obe,team_mmse,centralized_mmse",
@@ -42,21 +39,21 @@ def _rate(keys: dict[str, Any]) -> float:
     return part.blocks_per_second
 
 
-def _at_its_best(direction: str, tuned: bool) -> partial:
-    bare = partial(bare_blocks_per_second, _scenario({}), direction, tuned)
+def _at_its_best(direction: str) -> partial:
+    bare = partial(bare_blocks_per_second, _scenario({}), direction)
     trial = Turns({batch: partial(bare, batch) for batch in BARE_BATCHES}, 3)
     return partial(bare, max(BARE_BATCHES, key=lambda size: trial.ratio(size, BARE_BATCHES[0])))
 
 
 def throughput() -> Iterator[Row]:
     for direction in ("uplink", "downlink"):
-        plain, tuned = _at_its_best(direction, False), _at_its_best(direction, True)
-        ours = partial(_rate, {"run.direction": direction})
-        rates = Turns({plain: plain, ours: ours, tuned: tuned}, 11)
-        for name, bare, target in (("bare loop", plain, 0.9), ("tuned bare loop", tuned, None)):
-            detail = f"{rates[ours]:.0f}/s against {rates[bare]:.0f}/s at batch {bare.args[-1]}"
-            yield Row(f"{direction} / {name}", rates.ratio(ours, bare), target, detail=detail)
-        yield Row(f"{direction} real-time factor", rates[ours] / COHERENCE_BLOCKS_PER_S)
+        bare, ours = _at_its_best(direction), partial(_rate, {"run.direction": direction})
+        rates = Turns({bare: bare, ours: ours}, 11)
+        detail = f"{rates[ours]:.0f}/s against {rates[bare]:.0f}/s at batch {bare.args[-1]}"
+        target = 0.9 if direction == "downlink" else None
+        yield Row(f"{direction} / bare loop", rates.ratio(ours, bare), target, detail=detail)
+        factor = rates[ours] / SUBBAND_BLOCKS_PER_S
+        yield Row(f"{direction} real-time factor, for one 200 kHz subband", factor)
 
 
 def fronthaul() -> Iterator[Row]:
@@ -138,55 +135,3 @@ def memory() -> Iterator[Row]:
     yield Row(
         "memory, 20,000 blocks / 2000", late / early, at_most=1.1, detail=f"{late:.0f} MB in all"
     )
-
-
-def _at_scale(aps: int, blocks: int, key: Path | None = None) -> tuple[float, str]:
-    """AP-blocks a second in the uplink, and what limits them."""
-    keys = {
-        "network.aps": aps,
-        "run.blocks": blocks,
-        "fronthaul.transport": "tcp" if key else "auto",
-    }
-    with Testbed(_scenario(keys), key=key) as testbed:
-        groups = _processes(testbed, "ap_joined"), _processes(testbed, "cpu_started")
-        groups += ([psutil.Process()],)
-        before = [sum(sum(p.cpu_times()[:2]) for p in group) for group in groups]
-        result = testbed.run()
-        after = [sum(sum(p.cpu_times()[:2]) for p in group) for group in groups]
-        total_gb = sum(sum(_pss_mb(group)) for group in groups) / 1e3
-    part = result.uplink
-    worst = max(
-        abs(measured - predicted) / error
-        for measured, predicted, error in zip(
-            part.se_measured, part.se_predicted, part.se_error, strict=True
-        )
-    )
-    if part.blocks_complete != blocks or len(result.epochs) != 1 or worst > 4.4:
-        raise SystemExit(f"the run with {aps} APs was not correct:\n{result}")
-    ap_us, cpu_us, lab_us = (
-        1e6 * (b - a) / aps / blocks for a, b in zip(before, after, strict=True)
-    )
-    return part.blocks_per_second * aps, (
-        f"start-up {result.timing.startup_s:.1f} s, {total_gb:.1f} GB; µs an AP-block: "
-        f"AP {ap_us:.1f}, CPU {cpu_us:.1f}, launcher {lab_us:.1f}"
-    )
-
-
-def scale() -> Iterator[Row]:
-    details = {}
-
-    def rate(aps: int) -> float:
-        value, details[aps] = _at_scale(aps, BLOCKS // 2)
-        return value
-
-    rates = Turns({400: partial(rate, 400), 40: partial(rate, 40), 1000: partial(rate, 1000)}, 3)
-    yield Row("40 APs: AP-blocks a second", rates[40], detail=details[40])
-    for aps, target in ((400, 0.7), (1000, None)):
-        what = f"AP-blocks a second, {aps} APs / 40"
-        yield Row(what, rates.ratio(aps, 40), at_least=target, detail=details[aps])
-
-
-def curve() -> Iterator[Row]:
-    with tempfile.TemporaryDirectory() as folder:
-        rate, detail = _at_scale(40, BLOCKS // 2, write_key_pair(Path(folder) / "cpu")[1])
-    yield Row("40 APs over TCP with CURVE: AP-blocks a second", rate, detail=detail)

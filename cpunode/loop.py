@@ -19,6 +19,8 @@ from protocol.wording import log
 
 GOODBYE_TIMEOUT_S = 2.0
 MESSAGES_BETWEEN_CHORES = 64
+_BRISK_NODES = 100
+"""A chore goes through all members, so beyond this many it is done less often."""
 
 
 class CpuLoop:
@@ -68,7 +70,8 @@ class CpuLoop:
 
     def run(self) -> None:
         log(self.name, f"listening on {self._router.endpoint}")
-        chore_s = min(self._settings.liveness.heartbeat_s / 4, 0.1)
+        heartbeat_s = self._settings.liveness.heartbeat_s
+        chore_s = min(heartbeat_s / 4, 0.1 * max(1, self._settings.topology.nodes / _BRISK_NODES))
         ticked = reported = time.monotonic()
         while self._stop is None or not (self._have_all_left() or ticked > self._stop[1]):
             with self._beacon.lock:
@@ -80,7 +83,7 @@ class CpuLoop:
             if now - ticked >= chore_s:
                 self._tick(now - ticked)
                 ticked = now
-                is_due = now - reported >= self._settings.liveness.heartbeat_s
+                is_due = now - reported >= heartbeat_s
                 self._report(always=is_due)
                 reported = now if is_due else reported
         self._report(synced=self._stop[0].number, always=True)

@@ -51,7 +51,9 @@ class CpuNode:
             self._on_lost,
             lambda node: settings.needs(node, designer),
         )
-        self.batches = Batches(self._membership, lambda done: self._output.append(done.outcome()))
+        self.batches = Batches(
+            self._membership, lambda done: self._output.append(done.outcome()), settings.window
+        )
         self._reports = Reports(designer, payloads.antennas, settings.report_block)
         self._joined: set[int] = set()
         self._orders: deque[RunBatch] = deque()

@@ -9,6 +9,7 @@ from cpunode.settings import CpuSettings
 from protocol import emulator
 from protocol.codec import Encodable
 from protocol.errors import ProtocolError
+from radio.warm_up import mock_design
 
 
 class CpuProcess(CpuLoop):
@@ -20,6 +21,8 @@ class CpuProcess(CpuLoop):
         self._silences = emulator.Silences()
         endpoint = self._router.endpoint
         self._tell(emulator.CpuReady(token=settings.token, endpoint=endpoint, pid=os.getpid()))
+        welcome = settings.welcome
+        mock_design(settings.topology.aps, len(welcome["pilots"]), welcome["antennas"])
 
     def _serve(self, ready: dict[Any, int]) -> None:
         for _ in range(MESSAGES_BETWEEN_CHORES):

@@ -49,6 +49,7 @@ class CpuSettings:
     capture_payloads: bool = False
     extensions: dict[str, dict[str, str]] = field(default_factory=dict)
     outside: str | None = None
+    window: int | None = None
 
     @staticmethod
     def of(values: dict[str, Any]) -> "CpuSettings":

@@ -119,6 +119,8 @@ class Share(Encodable):
     covariance: Tensor
     samples: Tensor | None = None
     estimator: Tensor | None = None
+    board: tuple[str, bytes, Index] | None = None
+    """Where the uplink's symbols are posted, as a `BoardAddress`."""
 
 
 class Heard(FromAp):

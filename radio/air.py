@@ -5,8 +5,10 @@ import numpy as np
 from radio.arrays import ComplexArray, RealArray
 from radio.frame import DIRECTIONS, Direction
 from radio.interface import AirInterface
+from radio.scratch import scratch
 from radio.statistics import LinkStatistics
 from radio.streams import BlockStream, Purpose, generator
+from radio.symbol_board import BoardAddress, BoardReader
 
 _SYMBOLS_IN_CACHE = 2**15
 
@@ -42,6 +44,7 @@ class Air:
         seed: int,
         ap: int,
         dtype: type[np.complexfloating] = np.complex64,
+        board: BoardAddress | None = None,
     ) -> None:
         self._interface, self._seed, self._dtype = interface, seed, dtype
         self._statistics, self._samples, pilots = statistics, samples, interface.pilots
@@ -50,6 +53,7 @@ class Air:
         self._pilot_noise = {d: BlockStream(seed, Purpose.PILOT_NOISE, ap, keys[d]) for d in keys}
         self._data_noise = BlockStream(seed, Purpose.DATA_NOISE, ap)
         self._uplink_symbols = interface.symbol_source(seed, "uplink")
+        self._board = BoardReader(board, (interface.ues, interface.frame.tau_u))
         self._sent_pilots = np.sqrt(pilots.powers_w)[:, None] * pilots.sequences[pilots.assignment]
         self._latest: tuple[Direction, range, ComplexArray] | None = None
 
@@ -85,13 +89,19 @@ class Air:
         amplitudes = np.sqrt(self._interface.data_powers_w if powers_w is None else powers_w)
         gains = (amplitudes[:, None] * self.channels("uplink", blocks)).swapaxes(1, 2)
         gains, tau_u = gains.astype(self._dtype, order="C"), self._interface.frame.tau_u
-        received = np.empty((*gains.shape[:2], tau_u), self._dtype)
         step = max(1, _SYMBOLS_IN_CACHE // (self._interface.ues * tau_u))
-        for first in range(0, len(blocks), step):
-            part = slice(first, first + step)
-            np.matmul(gains[part], self._uplink_symbols.symbols(blocks[part]), out=received[part])
-            received[part] += self._data_noise.gaussian(blocks[part], received.shape[1:])
-        return received
+
+        def receive(posted: ComplexArray | None) -> ComplexArray:
+            received, draw = scratch((*gains.shape[:2], tau_u), self._dtype), self._uplink_symbols
+            for first in range(0, len(blocks), step):
+                part = slice(first, first + step)
+                symbols = draw.symbols(blocks[part]) if posted is None else posted[part]
+                np.matmul(gains[part], symbols, out=received[part])
+                received[part] += self._data_noise.gaussian(blocks[part], received.shape[1:])
+            return received
+
+        received = self._board.use(blocks, receive)
+        return receive(None) if received is None else received
 
     def at_the_ues(self, blocks: range, transmitted: ComplexArray) -> ComplexArray:
         """Return g_kᴴ x for antenna samples x (B, N, τ_d), shape (B, K, τ_d), without noise."""

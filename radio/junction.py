@@ -9,6 +9,7 @@ import numpy as np
 from radio.arrays import ComplexArray, RealArray, adjoint
 from radio.equalizer import Equalizer
 from radio.estimators import Estimates, Knowledge
+from radio.scratch import product
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ class Junction:
         dtype = silence.dtype
         total: ComplexArray | None = None
         if self.own is not None and samples is not None:
-            total = _taken(self.own, rows).conj().astype(dtype, order="C") @ samples
+            total = product(_taken(self.own, rows).conj().astype(dtype, order="C"), samples)
         for matrix, children in self.routes:
             if parts := [arrived[child] for child in children if child in arrived]:
                 summed = _summed(parts, silence)
@@ -81,7 +82,7 @@ class Junction:
     def radiated(self, rows: Sequence[int], streams: ComplexArray, dtype: type) -> ComplexArray:
         """Return the antennas' samples (B, N, τ) for the streams (B, R, τ) from above."""
         assert self.own is not None
-        return _taken(self.own, rows).swapaxes(1, 2).astype(dtype, order="C") @ streams
+        return product(_taken(self.own, rows).swapaxes(1, 2).astype(dtype, order="C"), streams)
 
     @staticmethod
     def passed(matrix: ComplexArray, rows: Sequence[int], streams: ComplexArray) -> ComplexArray:

@@ -84,8 +84,8 @@ def ap(
         credentials = None
         if key is not None and cpu_key is not None:
             credentials = keys.Credentials(keys.read_secret(key), (keys.read_public(cpu_key),))
-        links = {"listen": listen, "advertise": advertise}
-        process = ApProcess(MemberSettings(ap_id, connect, credentials, plugins, True, **links))
+        settings = MemberSettings(ap_id, connect, credentials, plugins, True, listen, advertise)
+        process = ApProcess(settings)
     process.run()
 
 

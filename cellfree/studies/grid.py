@@ -10,9 +10,8 @@ from typing import Any
 from cellfree.studies.idle_keys import Variant, without_idle_keys
 from cellfree.studies.inputs import fingerprints
 from cellfree.studies.model import MAX_POINTS, Method, Setting, Study
-from cellfree.studies.workers import usable_cores
 from deploy.analysis.network import build_network
-from deploy.analysis.resources import analysis_bytes, available_memory, run_bytes
+from deploy.analysis.resources import analysis_bytes, available_memory, run_bytes, usable_cores
 from deploy.errors import InputError
 from deploy.processes.launcher import chosen_start_method
 from deploy.scenario.combinations import require_unused

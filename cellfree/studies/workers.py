@@ -1,7 +1,5 @@
 """Many independent tasks, on this machine's cores or on Dask's workers."""
 
-import math
-import os
 import pickle
 import threading
 from collections.abc import Callable, Generator, Iterable, Iterator
@@ -11,20 +9,14 @@ from itertools import islice
 from typing import TypeVar
 
 from cellfree.studies.pool.worker import Failure, Worker
-from deploy.analysis import cgroups
+from deploy.analysis.resources import usable_cores
 from deploy.errors import InputError
 
-__all__ = ["Failure", "run_tasks", "usable_cores"]
+__all__ = ["Failure", "run_tasks"]
 
 Key = TypeVar("Key")
 Argument = TypeVar("Argument")
 Outcome = TypeVar("Outcome")
-
-
-def usable_cores() -> int:
-    """Return the cores that this process may use, within the container's quota if there is one."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return math.ceil(min(cores or 1, cgroups.cores()))
 
 
 def run_tasks(

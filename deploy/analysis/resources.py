@@ -1,6 +1,7 @@
 """Estimates of memory, processes and open files, so that what cannot fit is refused at once."""
 
 import math
+import os
 import sys
 from functools import cache
 
@@ -18,7 +19,11 @@ from radio.schemes.table import load_scheme
 BATCHES_IN_FLIGHT = 3
 _BEST_SAMPLES_IN_A_BATCH = 384_000
 _BYTES_FOR_A_SAMPLE_IN_FLIGHT = 80  # Its copies then take about a third of the memory.
+_SAVED_BY_A_WINDOW = 4
 _PILES_IN_A_MESSAGE = 4
+CROWD = 100
+"""So many nodes on one machine take turns at its cores, and keep no buffer between them."""
+_TURNS_FOR_EACH_CORE = 3
 _THREADS_IN_A_NODE = 7
 _PROCESS_BYTES = {"forkserver": 8e6, "spawn": 45e6}
 _MODELLED = ("scaled", "adaptive")
@@ -33,6 +38,29 @@ def _total_memory() -> float:
 def available_memory() -> float:
     """Return the bytes that are free, within the container's limit if there is one."""
     return min(psutil.virtual_memory().available, cgroups.free_memory())
+
+
+def usable_cores() -> int:
+    """Return the cores that this process may use, within the container's quota if there is one."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return math.ceil(min(cores or 1, cgroups.cores()))
+
+
+def window_for(scenario: Scenario, local_nodes: int) -> int | None:
+    """Return the most requests that a parent leaves unanswered, if a crowd of nodes takes turns."""
+    is_crowd = CROWD <= local_nodes == scenario.topology.nodes(scenario.network.aps)
+    return (
+        _TURNS_FOR_EACH_CORE * usable_cores()
+        if is_crowd and not scenario.run.external_cpu
+        else None
+    )
+
+
+def _adds_in_turns(scenario: Scenario, local_nodes: int) -> bool:
+    """Whether, of all the APs' answers to a batch, a parent holds only a few at a time."""
+    scheme = load_scheme(scenario.processing.scheme)
+    holds_all = scheme.carries == "samples" or scheme.sends_covariance
+    return window_for(scenario, local_nodes) is not None and not holds_all
 
 
 def keep_freed_memory() -> None:
@@ -77,7 +105,7 @@ def _samples_in_a_block(scenario: Scenario) -> int:
     return max(scenario.network.ues, scenario.network.antennas) * scenario.frame.tau_c
 
 
-def batch_blocks(scenario: Scenario, rows: float = 0) -> int:
+def batch_blocks(scenario: Scenario, rows: float = 0, local_nodes: int = 0) -> int:
     """Return the blocks in a message: enough to hide its cost, few enough to fit in memory.
 
     `rows` are those of τ_c samples that a block puts on the busiest link, if more than K or N.
@@ -100,6 +128,7 @@ def batch_blocks(scenario: Scenario, rows: float = 0) -> int:
         )
     if wanted is None:
         in_flight = _total_memory() / _BYTES_FOR_A_SAMPLE_IN_FLIGHT / BATCHES_IN_FLIGHT
+        in_flight *= _SAVED_BY_A_WINDOW if _adds_in_turns(scenario, local_nodes) else 1
         budget = min(_BEST_SAMPLES_IN_A_BATCH, int(in_flight / network.aps))
         return max(1, min(budget // samples, most // _PILES_IN_A_MESSAGE, 256))
     if min(wanted, scenario.run.blocks) > most:
@@ -112,8 +141,9 @@ def batch_blocks(scenario: Scenario, rows: float = 0) -> int:
 
 def run_bytes(scenario: Scenario, local_aps: int, start_method: str) -> float:
     """Estimate the memory of a run's processes on this machine."""
-    blocks = min(batch_blocks(scenario), scenario.run.blocks)
+    blocks = min(batch_blocks(scenario, local_nodes=local_aps), scenario.run.blocks)
     batch_bytes = 8 * _samples_in_a_block(scenario) * blocks
+    batch_bytes //= _SAVED_BY_A_WINDOW if _adds_in_turns(scenario, local_aps) else 1
     each_node = _PROCESS_BYTES[start_method] + 3 * batch_bytes
     queues = BATCHES_IN_FLIGHT * batch_bytes * scenario.network.aps
     return 2 * analysis_bytes(scenario) + (local_aps + 1) * each_node + queues

@@ -2,7 +2,7 @@
 
 from dataclasses import asdict
 from functools import cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from protocol.samples.tensor import Tensor, working_dtype
 from radio.air import Air, radiated_power
 from radio.arrays import ComplexArray, RealArray
 from radio.streams import BlockStream, Purpose
+from radio.symbol_board import BoardAddress
 
 _FOREVER = 2**53 - 1
 
@@ -30,8 +31,8 @@ class Radiation(NamedTuple):
 class AirService:
     """Knows every true link, and tells each AP of its own alone."""
 
-    def __init__(self, network: Network) -> None:
-        self._network, self.furthest_block = network, 0
+    def __init__(self, network: Network, board: BoardAddress | None = None) -> None:
+        self._network, self._board, self.furthest_block = network, board, 0
         self._airs: dict[int, tuple[int, Air]] = {}
         self._transmitters = cache(partial(BlockStream, network.scenario.seed, Purpose.FADING))
 
@@ -67,6 +68,7 @@ class AirService:
             covariance=_packed(truth.covariance),
             samples=None if samples is None else _packed(samples),
             estimator=None if given is None else _packed(given[ap]),
+            board=None if self._board is None else (*self._board,),
         )
 
     def _knowledge(self, request: emulator.KnowledgeRequest) -> emulator.KnowledgeReply:
@@ -130,7 +132,8 @@ class AirService:
         if self._airs.get(ap, (None,))[0] != step:
             truth, samples = network.truth(block)[ap], self._samples(ap)
             seed = network.scenario.seed
-            air = Air(network.interface, truth, samples, seed=seed, ap=ap, dtype=np.complex128)
+            options: dict[str, Any] = {"dtype": np.complex128, "board": self._board}
+            air = Air(network.interface, truth, samples, seed=seed, ap=ap, **options)
             self._airs[ap] = step, air
         return self._airs[ap][1]
 

@@ -20,6 +20,7 @@ from protocol.meter import UNKNOWN_LINK, MeterRow, Tally
 from protocol.samples.tensor import Tensor, working_dtype
 from radio.arrays import ComplexArray, RealArray
 from radio.frame import Direction
+from radio.symbol_board import BoardWriter
 
 _STREAMS_IN_A_PRODUCT = 16
 
@@ -51,7 +52,10 @@ class _Batch:
 class BatchTracker:
     """Orders batches, sums the downlink and counts the bytes."""
 
-    def __init__(self, network: Network, scorer: Scorer, faults: RelayFaults) -> None:
+    def __init__(
+        self, network: Network, scorer: Scorer, faults: RelayFaults, board: BoardWriter
+    ) -> None:
+        self._board = board
         self._network, self._scorer, self._faults = network, scorer, faults
         self._open: dict[int, _Batch] = {}
         self._unscored: deque[_Batch] = deque()
@@ -82,6 +86,8 @@ class BatchTracker:
 
     def order(self, direction: Direction, blocks: range, epoch: int) -> emulator.RunBatch:
         """Open a batch. `epoch` is the current one, whose message sizes the links carry."""
+        if direction == "uplink":
+            self._board.post(blocks)
         passage = self.links.carry(self._scorer.plan(epoch), direction, blocks)
         return self._issue(direction, blocks, passage)
 

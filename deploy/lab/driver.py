@@ -6,7 +6,7 @@ from collections.abc import Callable
 from cpunode.loop import GOODBYE_TIMEOUT_S
 from cpunode.node import CLOSED
 from deploy.analysis.network import Network
-from deploy.analysis.resources import BATCHES_IN_FLIGHT, batch_blocks
+from deploy.analysis.resources import BATCHES_IN_FLIGHT
 from deploy.errors import RunError
 from deploy.lab.emulator_port import EmulatorPort
 from deploy.lab.events import EventLog
@@ -31,11 +31,17 @@ class Driver:
     """Everything happens inside a wait, in the caller's thread."""
 
     def __init__(
-        self, network: Network, port: EmulatorPort, nodes: Nodes, scorer: Scorer, log: EventLog
+        self,
+        network: Network,
+        port: EmulatorPort,
+        nodes: Nodes,
+        scorer: Scorer,
+        log: EventLog,
+        batch_blocks: int,
     ) -> None:
         self._network, self._scorer, self._log = network, scorer, log
         self._run = network.scenario.run
-        self._batch_blocks = batch_blocks(network.scenario, network.rows_in_a_message)
+        self._batch_blocks = batch_blocks
         self.port, self.nodes = port, nodes
         self.liveness, self._watch = nodes.cpu_settings.liveness, Watch(nodes)
         self.join_timeout_s = self._run.join_timeout_s or (600 if nodes.are_any_by_hand else 60)

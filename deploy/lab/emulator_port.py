@@ -20,6 +20,7 @@ from protocol.errors import Drop, ProtocolError
 from protocol.meter import INVALID_TYPE, UNKNOWN_LINK, MeterRow
 from protocol.transport.sockets import Router
 from protocol.wording import name_node
+from radio.symbol_board import BoardWriter
 
 _MESSAGES_AT_A_TIME = 64
 _FROM_ANY_NODE = emulator.ApDrops, emulator.Captured, emulator.LinkRequest, emulator.LinkTraffic
@@ -32,11 +33,13 @@ _OVERLOADED = (
 class EmulatorPort:
     """Answers the APs, and keeps the lab's picture of the CPU up to date."""
 
-    def __init__(self, network: Network, router: Router, scorer: Scorer, log: EventLog) -> None:
+    def __init__(
+        self, network: Network, router: Router, scorer: Scorer, log: EventLog, board: BoardWriter
+    ) -> None:
         self._network, self._router, self._scorer, self._log = network, router, scorer, log
-        self.air = AirService(network)
+        self.air = AirService(network, board.address)
         self.relay_faults = RelayFaults(network.topology)
-        self.batches = BatchTracker(network, scorer, self.relay_faults)
+        self.batches = BatchTracker(network, scorer, self.relay_faults, board)
         self.drops = DropLog(log, network.scenario.run.external_aps, lambda ap: ap in self.joined)
         self.idle_faults: tuple[tuple[str, str | None], ...] = ()
         self.joins: Counter[int] = Counter()

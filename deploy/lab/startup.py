@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from deploy.analysis.network import Network
-from deploy.analysis.resources import batch_blocks, require_room_to_run
+from deploy.analysis.resources import batch_blocks, require_room_to_run, window_for
 from deploy.dask.hosts import DaskHosts
 from deploy.errors import InputError, as_bad_input
 from deploy.lab.driver import Driver
@@ -20,6 +20,7 @@ from deploy.processes.launcher import Launcher, chosen_start_method, private_fol
 from deploy.processes.nodes import Nodes, cpu_settings
 from protocol.emulator import EMULATOR_LIMITS
 from protocol.transport.sockets import Router, new_context
+from radio.symbol_board import BoardWriter
 
 
 class Startup:
@@ -50,7 +51,8 @@ class Startup:
                 "without --key, or pass --insecure."
             )
         launched = 0 if scheduler else network.nodes - len(scenario.run.external_aps)
-        batch_blocks(scenario, network.rows_in_a_message)
+        self._batch_blocks = batch_blocks(scenario, network.rows_in_a_message, launched)
+        self._window = window_for(scenario, launched)
         require_room_to_run(scenario, launched, self._start_method)
         with as_bad_input():
             addresses.check_addresses(scenario.fronthaul)
@@ -82,7 +84,9 @@ class Startup:
         launcher = Launcher(folder, self._start_method)
         cleanup.callback(launcher.close)
         cleanup.callback(self.commands.close)
-        port, at_the_cpu = EmulatorPort(network, router, scorer, log), []
+        symbols = network.interface.symbol_source(network.scenario.seed, "uplink")
+        board = BoardWriter(folder / "symbols", symbols, self._batch_blocks)
+        port, at_the_cpu = EmulatorPort(network, router, scorer, log, board), []
         for fault in schedule.take_from_the_start():
             log_fault(fault, log)
             if not port.relay_faults.keeps(on_the_wire := wire_fault(fault)):
@@ -97,9 +101,10 @@ class Startup:
             faults=tuple(at_the_cpu),
             capture=str(self.capture) if self.capture else None,
             capture_payloads=self._capture_payloads,
+            window=self._window,
             outside=addresses.outside_cpu_endpoint(fronthaul) if run.external_cpu else None,
         )
         nodes = Nodes(
             network, launcher, workers or launcher, self.commands, self._security, settings
         )
-        return Driver(network, port, nodes, scorer, log)
+        return Driver(network, port, nodes, scorer, log, self._batch_blocks)

@@ -14,6 +14,8 @@ from protocol.emulator import GiveUp
 
 _LOOK_S = 0.07  # Out of step with the heartbeats, which wake the lab just when a node is awake.
 SURVEY_S = 1.0
+_NODES_IN_A_SURVEY = 50
+"""Looking at more nodes than this takes long, and so is done less often."""
 
 
 class Watch:
@@ -46,7 +48,8 @@ class Watch:
 
     def survey(self) -> tuple[bool, float]:
         """Return whether any node is busy, and the factor by which other programs slow ours."""
-        if time.monotonic() - self._surveyed_at > SURVEY_S:
+        interval_s = SURVEY_S * max(1, len(self._nodes.aps) / _NODES_IN_A_SURVEY)
+        if time.monotonic() - self._surveyed_at > interval_s:
             busy = sum(self._activity(node) == "busy" for node in (None, *self._nodes.aps))
             self._survey = busy > 0, max(1, demand_for_cores(besides=busy))
             self._surveyed_at = time.monotonic()

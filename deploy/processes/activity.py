@@ -5,6 +5,7 @@ import sys
 import time
 from contextlib import suppress
 from functools import lru_cache
+from io import FileIO
 from pathlib import Path
 from typing import Literal, NamedTuple
 
@@ -66,9 +67,10 @@ def _threads(pid: int) -> list[_Thread]:
     """A process's own state is only that of its first thread."""
     threads = []
     with suppress(OSError):
-        for folder in Path(f"/proc/{pid}/task").iterdir():
-            with suppress(OSError, IndexError):
-                start, _, rest = (folder / "stat").read_text(errors="replace").rpartition(") ")
+        # Without pathlib, which would take most of the time in a look at a thousand nodes.
+        for thread in os.listdir(f"/proc/{pid}/task"):  # noqa: PTH208
+            with suppress(OSError, IndexError), FileIO(f"/proc/{pid}/task/{thread}/stat") as file:
+                start, _, rest = file.read(1024).decode(errors="replace").rpartition(") ")
                 threads.append(_Thread(start.partition("(")[2], rest[0], int(rest.split()[36])))
     return threads
 

@@ -20,13 +20,18 @@ _AP_MODULE, _HUB_MODULE, _CPU_MODULE = NODE_MODULES
 _WIRETAP_MODULE = "cpunode.outside.wiretap"
 KILL = getattr(signal, "SIGKILL", signal.SIGTERM)
 _SILENCE_FOR_EACH_AP_S = 0.025
+_MOST_PROBES_A_SECOND = 50
 
 
 def liveness_of(scenario: Scenario) -> Liveness:
     """Settle the timeouts. Many processes on few cores each wait longer for their turn."""
     run = scenario.run
     automatic_s = 5 * run.heartbeat_s + _SILENCE_FOR_EACH_AP_S * scenario.network.aps
-    return Liveness(run.heartbeat_s, run.lost_after_s or max(automatic_s, 2.0))
+    lost_after_s, heartbeat_s = run.lost_after_s or max(automatic_s, 2.0), run.heartbeat_s
+    if "heartbeat_s" not in run.model_fields_set:
+        sparser_s = min(scenario.network.aps / _MOST_PROBES_A_SECOND, lost_after_s / 3)
+        heartbeat_s = max(heartbeat_s, sparser_s)
+    return Liveness(heartbeat_s, lost_after_s)
 
 
 def cpu_settings(network: Network, *, bind: str, air: str, security: Security) -> CpuSettings:
@@ -116,10 +121,16 @@ class Nodes:
     def _start_ours(self, ap: int) -> Process:
         processing = self._scenario.processing
         plugins = tuple(filter(is_plugin, (processing.scheme, processing.estimator)))
-        settings = MemberSettings(ap, self.connect, self._security.launched_ap, plugins)
-        role, module = (
-            ("ap", _AP_MODULE) if ap < self._scenario.network.aps else ("hub", _HUB_MODULE)
+        window, is_hub = self.cpu_settings.window, ap >= self._scenario.network.aps
+        settings = MemberSettings(
+            ap,
+            self.connect,
+            self._security.launched_ap,
+            plugins,
+            window=window,
+            returns_memory=window is not None and not is_hub,  # A hub is seldom idle.
         )
+        role, module = ("hub", _HUB_MODULE) if is_hub else ("ap", _AP_MODULE)
         return self._hosts.start(f"{role}-{ap}", module, asdict(settings))
 
     def _place_of(self, ap: int) -> Processes | Commands:

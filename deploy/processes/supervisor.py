@@ -110,7 +110,7 @@ class _Supervisor:
                 self._obey(json.loads(line))
             if self._orphaned():
                 return
-            for number, node in list(self._nodes.items()):
+            for number, node in list(self._nodes.items()) if _may_have_ended() else ():
                 if (status := node.poll()) is not None:
                     del self._nodes[number]
                     _report(number=number, status=status)
@@ -148,6 +148,14 @@ class _Supervisor:
             node.wait()
 
 
+def _may_have_ended() -> bool:
+    """One call in place of one for each of a thousand nodes, where the system has it."""
+    with suppress(ChildProcessError):
+        if sys.platform == "linux":
+            return os.waitid(os.P_ALL, 0, os.WEXITED | os.WNOHANG | os.WNOWAIT) is not None
+    return True
+
+
 def _report(**fields: Any) -> None:
     os.write(1, json.dumps(fields).encode() + b"\n")
 
@@ -161,7 +169,7 @@ def main() -> None:
         if start_method == "forkserver":
             gc.disable()
             for module in preload:
-                importlib.import_module(module)
+                getattr(importlib.import_module(module), "before_forking", lambda: None)()
             gc.freeze()  # Or each node's collector would touch, and so copy, the shared pages.
             gc.enable()
         with suppress(BrokenPipeError):

@@ -285,7 +285,9 @@ class RunSection(Section):
     min_aps: Count = key(1, "With fewer APs left, the run fails.")
     external_aps: list[Index] = key([], "APs that you start yourself.", [0, 1])
     external_cpu: bool = key(False, "The CPU is your own program.")
-    heartbeat_s: float = key(1.0, "Wall time between the CPU's probes.", ge=0.01, le=3600)
+    heartbeat_s: float = key(
+        1.0, "Wall time between the CPU's probes. Unset: more beyond 50 APs.", ge=0.01, le=3600
+    )
     lost_after_s: Seconds | None = key(
         None, "Silence after which a node is lost. Unset: 5 heartbeats + 25 ms an AP.", 10.0
     )

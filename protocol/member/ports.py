@@ -43,7 +43,7 @@ class LinkPorts:
         on_drop: Callable[[ProtocolError], None],
     ) -> None:
         self._settings, self._context, self._lab = settings, context, lab
-        self._session, self._on_drop = session, on_drop
+        self._session, self._on_drop, self.window = session, on_drop, settings.window
         self._admission: Admission | None = None
         self._listener: Router | None = None
         self._bound = ""

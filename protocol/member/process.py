@@ -1,10 +1,8 @@
 """The socket loop around an AP or a hub."""
 
 import os
-import sys
 import time
 from collections import deque
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -15,6 +13,7 @@ from protocol import emulator
 from protocol import messages as wire
 from protocol.codec import encode, version_refusal
 from protocol.errors import ProtocolError, RunError
+from protocol.member.footprint import memory_returner, run_in_long_slices
 from protocol.member.lab_link import WAITING_NOTICE_S, AbandonedError, LabLink
 from protocol.member.node import MemberNode, RefusedError
 from protocol.member.ports import LinkPorts
@@ -65,8 +64,9 @@ class MemberProcess:
         )
         self._node: MemberNode = self._make_node(first_session=int.from_bytes(os.urandom(4)) >> 1)
         self._beacon = Beacon(self._beat, lambda: self._node.heartbeat_s)
-        self._sent_at = self._next_notice_at = time.monotonic()
+        self._sent_at = self._ticked_at = self._next_notice_at = time.monotonic()
         self._hint = ""
+        self._return_memory = memory_returner() if settings.returns_memory else lambda: None
 
     def _make_node(self, first_session: int) -> MemberNode:
         raise NotImplementedError
@@ -99,29 +99,31 @@ class MemberProcess:
             self._context.term()
 
     def _serve(self) -> None:
-        node, before = self._node, time.monotonic()
-        self._send(node.tick(0))
-        while not node.finished:
-            was_joined = node.joined
-            if not self._inbox:
-                self._read_any(node.heartbeat_s / 2)
-            message = self._inbox.popleft() if self._inbox else None
-            now = time.monotonic()
-            # Time passes even while messages come, or probes would hold back a repeated hello.
-            self._send(node.tick(now - before))
-            replies = [] if message is None else node.receive(message)
-            before = time.monotonic()
-            self._send(replies)
-            self._send(node.work_ahead())
-            if node.joined != was_joined:
-                self._beacon.reschedule()
-                log(
-                    self._name,
-                    "joined" if node.joined else "the CPU forgot this node; joining again",
-                )
-            if message is None:
-                self._say_if_waiting(now)
+        self._send(self._node.tick(0))
+        while not self._node.finished:
+            if self._take_a_turn():
+                self._return_memory()
         log(self._name, "the run is over")
+
+    def _take_a_turn(self) -> bool:
+        """Handle the next message, if one comes soon. Return whether it was a batch's."""
+        node, was_joined = self._node, self._node.joined
+        if not self._inbox:
+            self._read_any(node.heartbeat_s / 2)
+        message = self._inbox.popleft() if self._inbox else None
+        now = time.monotonic()
+        # Time passes even while messages come, or probes would hold back a repeated hello.
+        self._send(node.tick(now - self._ticked_at))
+        replies = [] if message is None else node.receive(message)
+        self._ticked_at = time.monotonic()
+        self._send(replies)
+        self._send(node.work_ahead())
+        if node.joined != was_joined:
+            self._beacon.reschedule()
+            log(self._name, "joined" if node.joined else "the CPU forgot this node; joining again")
+        if message is None:
+            self._say_if_waiting(now)
+        return isinstance(message, wire.BatchMessage)
 
     def _read_any(self, timeout_s: float) -> None:
         """Wait for the CPU and, if there are links to other nodes, for those too."""
@@ -197,10 +199,3 @@ class MemberProcess:
         elif now >= self._next_notice_at or hint not in self._hint:
             self._next_notice_at, self._hint = now + WAITING_NOTICE_S, hint
             log(self._name, f"waiting for the CPU at {endpoint}{hint}")
-
-
-def run_in_long_slices() -> None:
-    """Tell Linux that this process computes, so that its wake-ups do not cut into others' work."""
-    if sys.platform == "linux":
-        with suppress(OSError):
-            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))

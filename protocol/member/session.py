@@ -20,6 +20,8 @@ REMEMBERED_BATCHES = 256
 class Ports(Protocol):
     """A node's links to other nodes."""
 
+    window: int | None
+
     def listen(self, request: wire.Listen, air: str) -> tuple[str, str | None]:
         """Open the socket that a parent dials. Return its endpoint and any public key."""
 
@@ -69,7 +71,9 @@ class Session:
                 raise ProtocolError("malformed", "equalizer.filter is needed with this scheme")
             self._place, self._epoch, self._parent = place, update.epoch, update.parent_id
             links, probe = update.children or (), self.children.probe
-            self.children = Children(update.ap, links, self.outbox, self._answer)
+            self.children = Children(
+                update.ap, links, self.outbox, self._answer, self._ports.window
+            )
             self.children.probe = probe  # An echo of the last epoch must prove nothing in this one.
             self._ports.rewire(update.parent_key, links)
         self.outbox.append(wire.EqualizerAck(**self._sender, epoch=update.epoch))

@@ -10,6 +10,8 @@ class MemberSettings:
     """`plugins` are the import paths that it may load. A peer's message only picks one.
 
     `listen` is the endpoint to bind for a parent, and `advertise` what the parent is to dial.
+    `window` limits a relay's unanswered requests. With `returns_memory`, the node keeps no buffer
+    from one batch to the next.
     """
 
     ap: int
@@ -19,3 +21,5 @@ class MemberSettings:
     by_hand: bool = False
     listen: str | None = None
     advertise: str | None = None
+    window: int | None = None
+    returns_memory: bool = False

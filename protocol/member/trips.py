@@ -42,7 +42,8 @@ class Trip(Exchange):
             place.duty.own[self.direction],
             place.duty.children[self.direction],
         )
-        self._inflow = streams.Inflow(self.payloads, request.blocks, on_time)
+        addends = () if place.station.mixes(at_cpu=False) else self.children
+        self._inflow = streams.Inflow(self.payloads, request.blocks, on_time, addends)
         self.answer: dict[str, Any] = {}
         self._check()
 

@@ -1,5 +1,8 @@
 """The batches in flight below a node: who still owes an answer, and when a batch is done."""
 
+import math
+import sys
+from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from typing import Any, Protocol
 
@@ -9,6 +12,8 @@ from protocol.errors import ProtocolError
 Request = tuple[int, type[wire.BatchMessage], dict[str, Any]]
 """A child, the type of message to send it, and that message's own fields."""
 _REMEMBERED_BATCHES = 32
+_UNSENT = sys.maxsize
+"""In place of a probe's number, so that no echo proves a request lost before it has left."""
 
 
 class Peers(Protocol):
@@ -46,10 +51,16 @@ class Exchange:
 
 
 class Batches:
-    """Data messages are never repeated: a batch finishes with the answers that it got."""
+    """Data messages are never repeated: a batch finishes with the answers that it got.
 
-    def __init__(self, peers: Peers, on_finished: Callable[[Any], None]) -> None:
-        self._peers, self._on_finished = peers, on_finished
+    With a `window`, only so many requests are unanswered at a time, and the rest wait their turn.
+    """
+
+    def __init__(
+        self, peers: Peers, on_finished: Callable[[Any], None], window: int | None = None
+    ) -> None:
+        self._peers, self._on_finished, self._window = peers, on_finished, window or math.inf
+        self._unsent: OrderedDict[tuple[int, int], Request] = OrderedDict()
         self.open: dict[int, Exchange] = {}
         self._closed: dict[int, set[int]] = {}
 
@@ -61,7 +72,8 @@ class Batches:
 
     def waiting_for(self) -> set[int]:
         """Return the children that owe an answer."""
-        return {ap for exchange in self.open.values() for ap in exchange.waiting}
+        owed = (item for exchange in self.open.values() for item in exchange.waiting.items())
+        return {ap for ap, probe in owed if probe != _UNSENT}
 
     def start(self, exchange: Exchange) -> None:
         """Send a batch's first requests."""
@@ -70,7 +82,7 @@ class Batches:
     def accept(self, message: wire.BatchMessage) -> None:
         """Take in an answer, once, if it is exactly the one that was asked for."""
         exchange, name = self.open.get(message.batch), f"{message.type} of AP {message.ap}"
-        if exchange is None or message.ap not in exchange.waiting:
+        if exchange is None or exchange.waiting.get(message.ap, _UNSENT) == _UNSENT:
             seen = exchange.reached if exchange else self._closed.get(message.batch, set())
             detail = f"{name}, batch {message.batch}"
             raise ProtocolError("duplicate" if message.ap in seen else "late", detail)
@@ -86,11 +98,12 @@ class Batches:
         del exchange.waiting[message.ap]
         self._advance(exchange)
 
-    def give_up(self, ap: int, before_probe: float = float("inf")) -> None:
+    def give_up(self, ap: int, before_probe: float = math.inf) -> None:
         """Stop waiting for what the child was asked before that probe."""
         for exchange in list(self.open.values()):
             if exchange.waiting.get(ap, before_probe) < before_probe:
                 del exchange.waiting[ap]
+                self._unsent.pop((exchange.batch, ap), None)
                 self._advance(exchange)
 
     def _advance(self, exchange: Exchange) -> None:
@@ -99,13 +112,22 @@ class Batches:
             requests = next(exchange.rounds, None)
             if requests is None:
                 self._finish(exchange)
-                return
+                break
             self.open[exchange.batch], exchange.reached = exchange, {}
-            for ap, kind, own in requests:
-                if ap in self._peers:
-                    exchange.waiting[ap] = self._peers.probe
-                    fields = exchange.batch_fields | own
-                    self._peers.send(ap, kind, ask_emulator=exchange.ask_emulator, **fields)
+            for request in requests:
+                if request[0] in self._peers:
+                    exchange.waiting[request[0]] = _UNSENT
+                    self._unsent[exchange.batch, request[0]] = request
+        self._send_what_fits()
+
+    def _send_what_fits(self) -> None:
+        owed = sum(len(exchange.waiting) for exchange in self.open.values())
+        while self._unsent and owed - len(self._unsent) < self._window:
+            (batch, _), (ap, kind, own) = self._unsent.popitem(last=False)
+            exchange = self.open[batch]
+            if ap in self._peers:  # Otherwise it is being given up, one batch after another.
+                exchange.waiting[ap], fields = self._peers.probe, exchange.batch_fields | own
+                self._peers.send(ap, kind, ask_emulator=exchange.ask_emulator, **fields)
 
     def _finish(self, exchange: Exchange) -> None:
         self._closed[exchange.batch] = set(exchange.reached)

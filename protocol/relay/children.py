@@ -20,11 +20,12 @@ class Children:
         links: Iterable[wire.Child],
         outbox: list[wire.Message],
         on_finished: Callable[[Any], None],
+        window: int | None = None,
     ) -> None:
         self._parent, self._outbox = parent, outbox
         self._sessions = {link["ap"]: link["session"] for link in links}
         self._unheard_s = dict.fromkeys(self._sessions, 0.0)
-        self.batches = Batches(self, on_finished)
+        self.batches = Batches(self, on_finished, window)
         self.probe = 0
 
     def __contains__(self, ap: int) -> bool:

@@ -1,6 +1,6 @@
 """A parent's two steps with streams: gathering its children's, and handing theirs down."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -34,10 +34,18 @@ class Junction(Protocol):
 
 
 class Inflow:
-    """The children's answers to one round. A block that a modelled link made late is left out."""
+    """The children's answers to one round. A block that a modelled link made late is left out.
 
-    def __init__(self, payloads: Payloads, blocks: int, on_time: Array | None) -> None:
+    The streams of `addends` are added up as they come, and then stand as the first one's. That goes
+    in the listed order, so that no sum depends on who answered first.
+    """
+
+    def __init__(
+        self, payloads: Payloads, blocks: int, on_time: Array | None, addends: Iterable[int] = ()
+    ) -> None:
         self._payloads, self._blocks, self._on_time = payloads, blocks, on_time
+        self._addends = list(addends)
+        self._sum: Array | None = None
         self._arrived: dict[int, tuple[Sequence[int], Array]] = {}
         self._covariances: dict[int, Array] = {}
 
@@ -47,8 +55,22 @@ class Inflow:
         covariance = payloads.covariance(message) if has_covariance else None
         if isinstance(message, wire.SoftEstimates):
             self._arrived[child] = lane.rows, self.timely(child, payloads.streams(message, lane))
+            self._add_up()
         if covariance is not None:
             self._covariances[child] = self.timely(child, covariance, np.eye(payloads.ues))
+
+    def _add_up(self) -> None:
+        addends, ues = self._addends, self._payloads.ues
+        while len(addends) > 1 and addends[0] in self._arrived and addends[1] in self._arrived:
+            parts = [self._arrived.pop(addends.pop(1))]
+            if self._sum is None:
+                self._sum = np.zeros(
+                    (self._blocks, ues, self._payloads.tau_u), self._payloads.dtype
+                )
+                parts.insert(0, self._arrived[addends[0]])
+                self._arrived[addends[0]] = range(ues), self._sum
+            for rows, streams in parts:
+                self._sum[:, slice(None) if len(rows) == ues else list(rows)] += streams
 
     def timely(self, child: int, values: Array, nothing: Array | int = 0) -> Array:
         """Return a child's (B, ·, ·), with `nothing` for each block that did not come in time."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 import zmq
+import zmq.utils.garbage  # Or each forked node would load its own, at its first large send.
 
 from protocol.codec import MAX_MESSAGE_BYTES, Frames
 from protocol.errors import EndpointError, ProtocolError

@@ -5,8 +5,8 @@ import math
 import pytest
 
 from cellfree import InputError, Testbed, analyze
-from cellfree.studies.workers import usable_cores
 from deploy.analysis import cgroups
+from deploy.analysis.resources import usable_cores
 from tests.support import small
 
 V2 = {
