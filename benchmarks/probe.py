@@ -1,4 +1,4 @@
-"""One run's cost as JSON: python probe.py KEYS [KEY]. It uses only names that the release has too."""
+"""One run's cost as JSON: python probe.py KEYS [KEY]. It runs on the release too."""
 
 import json
 import sys

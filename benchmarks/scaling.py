@@ -32,8 +32,11 @@ def _release() -> Iterator[Path]:
         raise SystemExit(
             f"This needs a clone with the commit {RELEASE}. Run git fetch --unshallow."
         )
-    with tempfile.TemporaryDirectory() as folder:
-        tarfile.open(fileobj=io.BytesIO(archive.stdout)).extractall(folder, filter="data")
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files,
+    ):
+        files.extractall(folder, filter="data")
         yield Path(folder)
 
 

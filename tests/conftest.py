@@ -1,6 +1,7 @@
 import os
 import signal
 
+import pytest
 from hypothesis import HealthCheck, settings
 
 # Before NumPy loads: the tests already keep every core busy.
@@ -25,3 +26,17 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def reuse_fork_servers(request, monkeypatch):
+    if "make_testbed" in request.fixturenames and os.name == "posix":
+        monkeypatch.setattr("deploy.lab.startup.Launcher", request.getfixturevalue("fork_servers"))
+
+
+@pytest.fixture(scope="module")
+def fork_servers():
+    from tests import reused_launcher
+
+    yield reused_launcher.borrow
+    reused_launcher.end_idle()

@@ -20,28 +20,44 @@ def fenced(page, language):
     return re.findall(rf"(?ms)^```{language}\n(.*?)^```", page.read_text())
 
 
-def test_the_readmes_commands(tmp_path):
-    shutil.copytree(EXAMPLES, tmp_path / "examples")
-    [script] = fenced(ROOT / "README.md", "sh")
-    for line in script.splitlines():
-        program, *arguments = shlex.split(line, comments=True)
-        finished = cellfree(*arguments, cwd=tmp_path)
-        assert (program, finished.returncode) == ("cellfree", 0), finished.stderr
-        assert finished.stdout
-    assert (tmp_path / "thin" / "report.html").exists()
+[README_SCRIPT] = fenced(ROOT / "README.md", "sh")
 
 
-@pytest.mark.parametrize("name", [None, *sorted(path.name for path in EXAMPLES.glob("*.toml"))])
-def test_the_default_network_and_each_example_scenario(tmp_path, name):
-    arguments = [EXAMPLES / name, *QUICKER.get(name, [])] if name else []
-    finished = cellfree("run", *arguments, "--out", tmp_path)
-    assert finished.returncode == 0, finished.stderr
-    result = Result.load(tmp_path)
+def assert_sound(result):
     assert not result.partial
     for part in result.directions().values():
         assert max(part.se_measured) > 1
         if not (result.network.replayed_samples or result.fronthaul.links or result.network.widths):
             assert_agrees(part)
+
+
+def test_the_readmes_commands(tmp_path):
+    shutil.copytree(EXAMPLES, tmp_path / "examples")
+    for line in README_SCRIPT.splitlines():
+        program, *arguments = shlex.split(line, comments=True)
+        is_a_run = arguments[0] == "run"
+        finished = cellfree(*arguments, *["--json"] * is_a_run, cwd=tmp_path)
+        assert (program, finished.returncode) == ("cellfree", 0), finished.stderr
+        assert finished.stdout
+        if is_a_run:
+            assert_sound(Result.model_validate_json(finished.stdout))
+    assert (tmp_path / "thin" / "report.html").exists()
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        None,
+        *sorted(
+            p.name for p in EXAMPLES.glob("*.toml") if f"run examples/{p.name}" not in README_SCRIPT
+        ),
+    ],
+)
+def test_the_default_network_and_each_other_example_scenario(name):
+    arguments = [EXAMPLES / name, *QUICKER.get(name, []), "--set", "run.blocks=400"] if name else []
+    finished = cellfree("run", *arguments, "--json")
+    assert finished.returncode == 0, finished.stderr
+    assert_sound(Result.model_validate_json(finished.stdout))
 
 
 @pytest.mark.parametrize(

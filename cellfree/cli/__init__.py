@@ -1,5 +1,6 @@
 """The `cellfree` command. Each command imports what it needs when it runs, so --help is quick."""
 
+import gc
 import os
 import signal
 import sys
@@ -54,6 +55,9 @@ def main() -> None:
     repair_streams()
     # The matrices are small, and further BLAS threads would only compete with the nodes.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # These two save a fifth of a short command, which is mostly imports.
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")
+    gc.set_threshold(50_000)
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _interrupt)
     if sys.platform != "win32" and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # nohup
@@ -64,6 +68,7 @@ def main() -> None:
         finally:
             signal.signal(signal.SIGINT, signal.SIG_IGN)  # Nothing is left to stop.
             sys.stdout.flush()
+            gc.freeze()  # Or Python would search all modules for garbage as it exits.
     except Interrupted as interrupt:
         sys.exit(f"Error: {interrupt}.")
     except OSError as error:

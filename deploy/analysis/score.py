@@ -6,6 +6,8 @@ from deploy.analysis.strata import Strata
 from radio.arrays import BoolArray, ComplexArray, RealArray, ratio
 from radio.symbols import Labels, nearest_labels
 
+_SYMBOLS_IN_CACHE = 2**14
+
 
 class Score:
     """Running sums from which each UE's use-and-then-forget SINR follows, in flat memory.
@@ -28,11 +30,12 @@ class Score:
         self, sent: ComplexArray, received: ComplexArray, arrived: BoolArray, chances: RealArray
     ) -> None:
         """Add blocks of symbols, each (B, K, τ). `chances` are those that `Strata` takes."""
-        sent, received = sent.astype(complex), received.astype(complex)
-        cross = np.vecdot(sent, received)
-        energies = np.vecdot(received, received).real, np.vecdot(sent, sent).real
-        averages = np.dstack([cross.real, cross.imag, *energies]) / sent.shape[-1]
-        values = np.dstack([averages, np.ones(cross.shape)])
+        values = np.ones((*sent.shape[:2], 5))
+        step = max(1, _SYMBOLS_IN_CACHE // sent[0].size)
+        for part in (slice(first, first + step) for first in range(0, len(sent), step)):
+            s, r = sent[part].astype(complex), received[part].astype(complex)
+            cross, energies = np.vecdot(s, r), (np.vecdot(r, r).real, np.vecdot(s, s).real)
+            values[part, :, :4] = np.dstack([cross.real, cross.imag, *energies]) / s.shape[-1]
         values[~arrived] = 0
         self._blocks += len(sent)
         self._sums += values.sum(axis=0)

@@ -33,6 +33,7 @@ def start_child(module: str, *arguments: str, **options: Any) -> "subprocess.Pop
     search_path = os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)
     variables = _KEEP_FREED_MEMORY | dict(os.environ) | ONE_BLAS_THREAD
     variables["PYTHONPATH"] = search_path
+    variables.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")  # Finding them reads every package.
     python, *rest = child_command(module)
     if sys.platform == "win32" and sys.prefix != sys.base_prefix:
         # A venv's python.exe only starts the real one, under another pid. This is how it does so.

@@ -83,6 +83,8 @@ class InstantLab:
 
 
 class NoSockets:
+    window = None
+
     def listen(self, request, air):
         return f"tcp://127.0.0.1:{request.ap + 1}", None
 

@@ -16,7 +16,7 @@ def test_every_example_in_the_manual_passes(pytester):
     manual = (ROOT / "docs" / "testing.md").read_text(encoding="utf-8")
     examples = re.findall(r"```python\n(.*?)```", manual, re.DOTALL)
     assert examples[0] == (EXAMPLES / "test_recovery.py").read_text(encoding="utf-8")
-    shutil.copy(EXAMPLES / "minimal_ap.py", pytester.mkdir("examples"))
+    shutil.copytree(EXAMPLES, pytester.path / "examples", ignore=shutil.ignore_patterns("test_*"))
     pytester.makepyfile(**{f"test_{number}": text for number, text in enumerate(examples)})
     run(pytester).assert_outcomes(passed=manual.count("def test_"))
 

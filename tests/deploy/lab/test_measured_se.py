@@ -110,7 +110,7 @@ def test_no_result_depends_on_transport_batch_size_or_start_method(make_testbed,
         {"fronthaul.transport": "tcp", "run.batch_blocks": 1},
         {"run.batch_blocks": 77, "run.start_method": "spawn"},
     ]
-    testbeds = [make_testbed(keys | variant) for variant in variants]
+    testbeds = [make_testbed(keys | variant | {"run.blocks": 90}) for variant in variants]
     assert [testbed.endpoint[:3] for testbed in testbeds[:2]] == ["ipc", "tcp"]
     first, *others = [testbed.run() for testbed in testbeds]
     for other in others:

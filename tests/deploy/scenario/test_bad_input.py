@@ -102,7 +102,7 @@ def fault(**keys):
         (fault(action="kill"), "Set either ap = N or cpu = true"),
         (fault(action="kill", ap=1, block=1000), "after the run's last block"),
         (fault(action="cut_off", cpu=True), "the CPU can only"),
-        (fault(action="drop", message="soft_estimate"), "type. Choose from: hello,"),
+        (fault(action="drop", message="soft_estimate"), "extensions. Choose from: hello,"),
         (fault(action="corrupt", message="hello", how="nan"), "nothing that how"),
         (fault(action="kill", ap=1) | {"run.external_aps": [1]}, "not the testbed's to signal"),
     ],

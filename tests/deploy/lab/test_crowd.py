@@ -1,0 +1,81 @@
+"""Nodes that take turns, as a hundred on one machine do, give the result of those that do not."""
+
+import itertools
+from collections import Counter
+
+import numpy as np
+import pytest
+
+from cellfree import Scenario
+from deploy.analysis import resources
+from deploy.processes.nodes import liveness_of
+
+# Large enough for an AP to borrow its arrays.
+NETWORK = {"network.aps": 7, "network.ues": 6, "run.batch_blocks": 64, "run.blocks": 256}
+
+
+@pytest.fixture
+def crowd(monkeypatch):
+    """A function that makes every network a crowd, with a window of three."""
+
+    def begin():
+        monkeypatch.setattr(resources, "CROWD", 1)
+        monkeypatch.setattr(resources, "usable_cores", lambda: 1)
+
+    return begin
+
+
+def most_unanswered(testbed):
+    """The most batch requests that each parent had open, by its capture."""
+    owed, most = Counter(), Counter()
+    for record in testbed.messages():
+        if "batch" in record.header:
+            owed[record.parent] += 1 if record.direction == "cpu_to_ap" else -1
+            most[record.parent] = max(most[record.parent], owed[record.parent])
+    return most
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {},
+        {"topology.hubs": 1, "clusters.aps_per_ue": 4, "fronthaul.format": "scaled4"},
+        {"topology.hubs": 2, "processing.scheme": "sequential_mmse"},
+        {"topology.hubs": 1, "processing.scheme": "centralized_mmse"},
+    ],
+    ids=["star", "hub", "two rounds", "raw samples"],
+)
+def test_a_window_changes_only_how_many_requests_are_open(make_testbed, crowd, keys):
+    free = make_testbed(NETWORK | keys)
+    crowd()
+    windowed = make_testbed(NETWORK | keys)
+    expected, result = free.run(), windowed.run()
+    assert max(most_unanswered(windowed).values()) == 3 < max(most_unanswered(free).values())
+    for direction, part in result.directions().items():
+        other = expected.directions()[direction]
+        assert part.blocks_complete == 256
+        np.testing.assert_allclose(part.se_measured, other.se_measured, rtol=1e-5)
+
+
+@pytest.mark.parametrize("hubs", [0, 1])
+def test_a_request_that_waits_its_turn_is_not_taken_for_lost(make_testbed, crowd, hubs):
+    """Three frozen APs fill the window, while two others echo probes."""
+    crowd()
+    keys = {"network.aps": 6, "topology.hubs": hubs, "run.direction": "uplink"}
+    testbed = make_testbed(keys | {"run.lost_after_s": 1})
+    for ap in 0, 1, 2, 5:
+        testbed.inject("freeze", ap=ap, wait=False)
+    testbed.step(30)
+    answers = [(r.ap, r.header["first_block"]) for r in testbed.messages("soft_estimates")]
+    assert set(itertools.product((3, 4), (0, 10, 20))) <= set(answers)
+    assert testbed.result().uplink.blocks_lost == 0
+
+
+@pytest.mark.parametrize(
+    ("aps", "run", "heartbeat_s"),
+    [(40, {}, 1), (150, {}, 35 / 12), (100, {}, 2), (400, {"heartbeat_s": 1}, 1), (400, {}, 5)],
+)
+def test_probes_thin_out_in_a_large_network_unless_they_are_set(aps, run, heartbeat_s):
+    liveness = liveness_of(Scenario(network={"aps": aps}, run=run))
+    assert liveness.heartbeat_s == pytest.approx(heartbeat_s)
+    assert liveness.lost_after_s == pytest.approx(5 + aps / 40)

@@ -1,0 +1,65 @@
+"""Whatever the board holds, an AP receives what it would have drawn itself."""
+
+import numpy as np
+import pytest
+
+from deploy.analysis.network import build_network
+from radio.air import Air
+from radio.symbol_board import SLOTS, BoardReader, BoardWriter
+from radio.symbols import SymbolSource
+from tests.support import small
+
+BLOCKS = range(10, 15)
+
+
+@pytest.fixture(params=["gaussian", "16qam"])
+def network(request):
+    return build_network(small({"run.modulation": request.param}))
+
+
+@pytest.fixture
+def board(network, tmp_path):
+    writer = BoardWriter(tmp_path / "symbols", network.interface.symbol_source(1, "uplink"), 8)
+    writer.post(BLOCKS)
+    return writer
+
+
+def received(network, address, blocks=BLOCKS):
+    air = Air(network.interface, network.truth(0)[0], None, seed=1, ap=0, board=address)
+    return air.data_samples(blocks)
+
+
+def test_posted_symbols_are_not_drawn_again(network, board, monkeypatch):
+    expected = received(network, None)
+    monkeypatch.delattr(SymbolSource, "symbols")
+    assert np.array_equal(received(network, board.address), expected)
+
+
+def test_other_blocks_and_other_files_are_passed_over(network, board, tmp_path):
+    shorter = range(10, 13)
+    assert np.array_equal(
+        received(network, board.address, shorter), received(network, None, shorter)
+    )
+    foreign = BoardWriter(tmp_path / "foreign", network.interface.symbol_source(2, "uplink"), 8)
+    foreign.post(BLOCKS)
+    (tmp_path / "short").write_bytes(b"x")
+    for name in "foreign", "short", "absent", "":
+        address = board.address._replace(path=str(tmp_path / name))
+        assert np.array_equal(received(network, address), received(network, None))
+
+
+def test_a_slot_that_is_written_over_meanwhile_gives_nothing(board):
+    def dawdle(symbols):
+        for number in range(SLOTS):
+            board.post(range(number, number + 1))
+        return symbols
+
+    reader = BoardReader(board.address, (3, 199))
+    assert reader.use(BLOCKS, len) == 5
+    assert reader.use(BLOCKS, dawdle) is None
+
+
+def test_a_board_that_cannot_be_written_is_no_failure(network, tmp_path):
+    writer = BoardWriter(tmp_path / "no" / "such", network.interface.symbol_source(1, "uplink"), 8)
+    writer.post(BLOCKS)
+    assert np.array_equal(received(network, writer.address), received(network, None))
