@@ -19,11 +19,13 @@ import psutil
 
 from benchmarks.busy import busy_processes
 from cellfree import InputError, RunError, Scenario, Testbed
+from deploy.analysis import resources
 from deploy.scenario.combinations import MESSAGE_ACTIONS, UNDO, check_fault
 from deploy.scenario.sections import Corruption, Fault
 from protocol.messages import MESSAGE_TYPES
 
 APS, BLOCKS = 5, 120
+_CROWD = resources.CROWD
 HANG_S = 120
 AT_ONCE = 4
 MOST_BUSY = 16
@@ -123,6 +125,9 @@ def _hang(*_: object) -> None:
 def soak_one(seed: int) -> Counter[str]:
     """Run one schedule, and count what happened. Keys in capitals are failures."""
     counts, children = Counter({"schedules": 1}), set()
+    resources.CROWD = (
+        1 if seed % 2 else _CROWD
+    )  # Every other network takes turns, as large ones do.
     testbed = Testbed(random_scenario(random.Random(seed), seed), keep_symbols=True)
     signal.signal(signal.SIGALRM, _hang)
     signal.alarm(HANG_S)

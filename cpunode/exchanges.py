@@ -40,8 +40,7 @@ class CpuExchange(Exchange):
     direction: ClassVar[Direction]
 
     def __init__(self, plane: DataPlane, epoch: Epoch, order: RunBatch) -> None:
-        blocks = range(order.first_block, order.first_block + order.blocks)
-        super().__init__(epoch.number, order.batch, blocks, order.ask_emulator)
+        super().__init__(epoch.number, order.batch, order.block_range, order.ask_emulator)
         self.plane, self.epoch, self.order, self._payloads = plane, epoch, order, plane.payloads
         self._branches, self._on_time = epoch.branches[self.direction], unpacked_mask(order.on_time)
         self._inflow = streams.Inflow(plane.payloads, order.blocks, self._on_time)

@@ -36,6 +36,7 @@ def encode(kind, fields, arrays):
 
 
 def decode(frames):
+    require(len(frames[0]) <= 2**16, "oversized")
     return msgpack.unpackb(frames[0]) | {"frames": frames}
 
 

@@ -69,7 +69,8 @@ class Record:
             names = field_names(type(message))
             return {names[a]: _unpacked(value) for a, value in message if isinstance(value, Tensor)}
         except (ProtocolError, ValueError) as error:
-            raise CaptureError(f"record {self.index} is not a valid message ({error})") from None
+            why = "; ".join(filter(None, (self.note, str(error))))
+            raise CaptureError(f"record {self.index} is not a valid message ({why})") from None
 
 
 def _added_arrays(record: Record) -> dict[str, dict[str, str]]:

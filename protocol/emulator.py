@@ -236,6 +236,10 @@ class RunBatch(Encodable):
     keep_pilots: bool = False
     ask_emulator: bool | None = None
 
+    @property
+    def block_range(self) -> range:
+        return range(self.first_block, self.first_block + self.blocks)
+
 
 class WireFault(Encodable):
     type = "wire_fault"

@@ -90,5 +90,13 @@ class Tap:
             batch = batch if self.is_open(batch) else NO_BATCH
             self.meter.add(link, kind, way, batch, 1, sum(map(len, frames[1:])), size)
         if self.recorder is not None:
-            notes = EXTENSION_NOTE * isinstance(message, Extension), fault and f"fault: {fault}"
+            notes = _remark_on(message), fault and f"fault: {fault}"
             self.recorder(time_s or time.time(), way, frames, size, ", ".join(filter(None, notes)))
+
+
+def _remark_on(message: Reading) -> str:
+    """Say what a capture's reader, who lacks the declarations, could not tell."""
+    if not isinstance(message, ProtocolError):
+        return EXTENSION_NOTE * isinstance(message, Extension)
+    is_foreign = message.type is not None and message.type not in wire.MESSAGE_TYPES
+    return str(message) if is_foreign and message.reason != "unknown_type" else ""

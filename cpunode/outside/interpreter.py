@@ -67,7 +67,8 @@ class Interpreter:
             case wire.Goodbye():
                 self._end(peer, farewell(message))
             case wire.BatchMessage() if batch := self.batches.get(message.batch):
-                if isinstance(message, _ANSWERS[batch.order.direction]):
+                is_due = isinstance(message, _ANSWERS[batch.order.direction])
+                if is_due and message.block_range == batch.order.block_range:
                     batch.answered.add(message.ap)
 
     def disconnected(self, peer: bytes) -> None:
@@ -104,8 +105,8 @@ class Interpreter:
             return outside_cpu.Stop()
         self.batches[message.batch], symbols = _Batch(message), None
         if message.direction == "downlink":
-            blocks = range(message.first_block, message.first_block + message.blocks)
-            symbols = Tensor.pack(self._symbols.symbols(blocks), self._payloads.downlink)
+            data = self._symbols.symbols(message.block_range)
+            symbols = Tensor.pack(data, self._payloads.downlink)
         shared = message.model_dump(include={"batch", "direction", "first_block", "blocks"})
         return outside_cpu.Order(**shared, symbols=symbols)
 
@@ -121,7 +122,7 @@ class Interpreter:
         return []
 
     def _changes(self, members: set[int]) -> list[Event]:
-        self._require_among(members, set(self._reported), "members.aps", "sent no statistics")
+        self._require_among(members, set(self._reported), "members.aps", "sent no valid statistics")
         events: list[Event] = []
         for ap in sorted(self._members.keys() - members):
             reason = self._members.pop(ap).ending or "the outside CPU gave it up"
@@ -155,7 +156,8 @@ class Interpreter:
             raise ProtocolError("bad_value", "outcome.epoch is not the latest that it announced")
         batch, payloads = self.batches.pop(number), self._payloads
         self._require_among(answered, set(epoch.aps), "outcome.answered", "is not in the epoch")
-        self._require_among(answered, batch.answered, "outcome.answered", "sent no answer")
+        unheard = "sent no valid answer with the order's first_block and blocks"
+        self._require_among(answered, batch.answered, "outcome.answered", unheard)
         if is_uplink := batch.order.direction == "uplink":
             shape = batch.order.blocks, payloads.ues, payloads.tau_u
             outcome.unpack("fused", payloads.uplink, shape)

@@ -23,6 +23,7 @@ from radio.frame import Direction
 from radio.symbol_board import BoardWriter
 
 _STREAMS_IN_A_PRODUCT = 16
+_SYMBOLS_IN_CACHE = 2**15
 
 
 @dataclass
@@ -45,7 +46,10 @@ class _Batch:
         """Add several APs' transmissions to the signal, in one product."""
         if self.in_the_air:
             gains, streams = zip(*self.in_the_air, strict=True)
-            self.signal += np.concatenate(gains, axis=2) @ np.concatenate(streams, axis=1)
+            joined = np.concatenate(gains, axis=2)
+            step = max(1, _SYMBOLS_IN_CACHE // self.signal[0].size)
+            for part in (slice(first, first + step) for first in range(0, len(joined), step)):
+                self.signal[part] += joined[part] @ np.concatenate([s[part] for s in streams], 1)
             self.in_the_air.clear()
 
 

@@ -24,6 +24,7 @@ MAX_CPU_RESTARTS = 3
 """In a row, with no block finished between them."""
 _BATCHES_IN_A_STRIDE = 24
 _TURN_S = 0.02
+_LAST_WORDS_S = 2.0
 _MOST_TURNS_TO_CATCH_UP = 1000
 
 
@@ -52,6 +53,7 @@ class Driver:
         self._returning: set[int] | None = None
         """After a restart of the CPU, the APs that it had."""
         self._syncs = 0
+        self._gone_s = 0.0
         self._outside_ending: str | None = None
         """What became of an outside CPU, while the end of its wiretap is awaited."""
         self._turned_at, self._elapsed_s = time.monotonic(), 0.0
@@ -202,7 +204,7 @@ class Driver:
             self.wait.times_out(
                 lambda: self.port.synced == self._syncs or not self.port.cpu_ready, limit_s
             )
-            if stop:
+            if stop and self.port.synced == self._syncs:
                 self.nodes.commands.let_finish()
 
     def catch_up(self) -> None:
@@ -280,14 +282,17 @@ class Driver:
             faults=cuts if self.nodes.cpu else settings.faults,
         )
         self.port.expect_cpu(self.nodes.cpu_settings.token)
-        self._cpu_silence.seconds = self._return.seconds = 0
+        self._cpu_silence.seconds = self._return.seconds = self._gone_s = 0
 
     def _watch_cpu(self) -> None:
         port = self.port
         if port.wiretap_ready:
             self.nodes.offer_cpu_endpoint(port.cpu_endpoint)
-        if port.cpu_is_gone and self.nodes.is_cpu_by_hand:
-            self._lose_outside_cpu(CLOSED)
+        if port.cpu_is_gone:
+            # A program that is on its way out can still say why.
+            self._gone_s += self._elapsed_s * (self.nodes.activity(None) != "busy")
+            if self.nodes.is_cpu_by_hand or self._gone_s > _LAST_WORDS_S:
+                self._lose_outside_cpu(CLOSED)
         if not port.cpu_ready:
             return
         if port.cpu_has_spoken:

@@ -83,7 +83,8 @@ class InstantLab:
 
 
 class NoSockets:
-    window = None
+    def __init__(self, window):
+        self.window = window
 
     def listen(self, request, air):
         return f"tcp://127.0.0.1:{request.ap + 1}", None
@@ -129,8 +130,8 @@ class Fronthaul(RuleBasedStateMachine):
     The receiver is "cpu", "member" for what the CPU sends to a peer, or on any other link a node.
     """
 
-    def start(self, case):
-        self.case, self.network = case, network_for(case)
+    def start(self, case, window=None):
+        self.case, self.network, self.window = case, network_for(case), window
         self.parcels, self.transmissions = [], []
         self.open_orders, self.finished, self.epochs = {}, {}, {}
         self.starts = self.next_batch = self.block = self.report_block = 0
@@ -175,9 +176,13 @@ class Fronthaul(RuleBasedStateMachine):
         self.cpu.order(emulator.RunBatch(batch=self.next_batch, direction=direction, **span))
         self.collect()
 
-    @initialize(case=st.sampled_from(list(CASES)), steps=st.sampled_from([0, 8, 14, 22, 100, 100]))
-    def begin_somewhere_in_the_handshake(self, case, steps):
-        self.start(case)
+    @initialize(
+        case=st.sampled_from(list(CASES)),
+        steps=st.sampled_from([0, 8, 14, 22, 100, 100]),
+        window=st.sampled_from([None, 1, 2]),
+    )
+    def begin_somewhere_in_the_handshake(self, case, steps, window):
+        self.start(case, window)
         self.deliver_in_order(steps)
 
     @rule(steps=st.integers(1, 40))
@@ -249,11 +254,12 @@ class Fronthaul(RuleBasedStateMachine):
     def restart_ap(self, ap):
         self.starts, ap = self.starts + 1, ap % self.network.nodes
         lab, session = InstantLab(self.network, ap, self.transmissions), 1000 * self.starts
+        ports = NoSockets(self.window)
         if ap < APS:
             radio = EmulatedRadio(ap, lab, str)
-            self.aps[ap] = ApNode(ap, radio, load_scheme, NoSockets(), first_session=session)
+            self.aps[ap] = ApNode(ap, radio, load_scheme, ports, first_session=session)
         else:
-            self.aps[ap] = HubNode(ap, lab.connect, NoSockets(), first_session=session)
+            self.aps[ap] = HubNode(ap, lab.connect, ports, first_session=session)
         self.peers[ap] = b"%d" % self.starts
         self.from_ap(ap, self.aps[ap].tick(0))
 
@@ -263,7 +269,7 @@ class Fronthaul(RuleBasedStateMachine):
             "first_epoch": max(self.epochs, default=0) + 1,
             "report_block": self.report_block,
         }
-        self.cpu = CpuNode(replace(settings_for(self.case), **changes))
+        self.cpu = CpuNode(replace(settings_for(self.case), window=self.window, **changes))
         self.cpu.use_statistics_of(self.report_block)
         left, self.open_orders = self.open_orders, {}
         for direction, blocks in left.values():
@@ -296,7 +302,7 @@ TestFronthaul.settings = settings(max_examples=180, stateful_step_count=60)
 
 def started(case):
     machine = Fronthaul()
-    machine.begin_somewhere_in_the_handshake(case, 1000)
+    machine.begin_somewhere_in_the_handshake(case, 1000, None)
     return machine
 
 

@@ -318,3 +318,10 @@ def test_memory_is_flat_while_a_relays_records_are_put_in_order(export, tmp_path
     finally:
         tracemalloc.stop()
     assert peak_bytes < (tmp_path / "out.pcapng").stat().st_size / 5
+
+
+def test_nothing_is_written_among_devices(export, tmp_path, monkeypatch):
+    monkeypatch.setattr("deploy.files.writing._DEVICES", tmp_path.resolve())
+    with pytest.raises(InputError, match="holds devices"):
+        export(SAMPLE, "--overwrite")
+    assert contents(tmp_path) == {}

@@ -75,6 +75,15 @@ def test_a_testbed_meters_drops_and_captures_them(make_testbed, tmp_path):
     assert (total["type"], total["count"], total["wire_bytes"]) == ("csi_report", 4, wire_bytes)
 
 
+def test_a_message_that_breaks_its_declaration_is_invalid_and_says_why(make_testbed):
+    testbed = make_testbed(KEYS)
+    with ScriptedAp(testbed.endpoint, extensions=DECLARED) as ap:
+        ap.send("csi_report", batch=1)
+        testbed.wait_for("message_dropped", reason="malformed")
+    [record] = testbed.messages("invalid")
+    assert "csi_report.H: Field required" in record.note
+
+
 def test_an_outside_cpus_own_type_is_metered_and_can_be_dropped(make_testbed, tmp_path):
     right = 'self.send(session, "welcome", self.cell)'
     more = f'{right}; is_new and self.send(session, "motd", {{"text": "hi"}})'

@@ -1,6 +1,8 @@
 """examples/minimal_cpu.py in the place of our CPU."""
 
+import os
 import re
+import signal
 import subprocess
 import sys
 
@@ -78,6 +80,7 @@ def test_it_meets_the_faults_that_our_cpu_does_with_the_same_result(make_testbed
         {"action": "drop", "ap": 3, "message": "equalizer"},
         {"action": "drop", "ap": 0, "message": "soft_estimates", "block": 10},
         {"action": "corrupt", "ap": 1, "message": "dl_symbols", "block": 10, "how": "nan"},
+        {"action": "corrupt", "ap": 2, "message": "statistics", "how": "oversize"},
         {"action": "kill", "ap": 2, "block": 20, "for_blocks": 10},
         {"action": "kill", "cpu": True, "block": 40},
         {"action": "restart", "ap": 1, "block": 50},
@@ -120,6 +123,16 @@ def test_a_cpu_started_by_hand_can_be_replaced_in_the_middle_of_a_batch(make_tes
     np.testing.assert_allclose(theirs.uplink.se_measured, ours.uplink.se_measured, rtol=1e-4)
 
 
+def test_a_command_whose_cpu_has_died_behind_it_is_started_again(make_testbed):
+    wrapper = "import signal, subprocess, sys; subprocess.run(sys.argv[1:]); signal.pause()"
+    testbed = make_testbed(
+        NETWORK, commands={"cpu": [sys.executable, "-c", wrapper, *COMMANDS["cpu"]]}
+    )
+    os.kill(testbed.wait_for("cpu_started")["pid"], signal.SIGKILL)
+    assert testbed.run().uplink.blocks_complete == 60
+    assert testbed.wait_for("cpu_lost")["reason"] == "its connection closed"
+
+
 def test_the_command_line_says_where_to_attach():
     command = [*CELLFREE, "run", *as_flags(SMALL_NETWORK | NETWORK), "--set=run.external_cpu=true"]
     with (
@@ -134,10 +147,11 @@ def test_the_command_line_says_where_to_attach():
     ("right", "wrong", "words"),
     [
         ('sorted(batch["answered"])', "[0, 1, 2, 3, 4]", "answered lists AP 4, which is not in"),
-        ('"answered": set()}', '"answered": {0}}; members = []; owing.clear()', "sent no answer"),
+        ('"answered": set()}', '"answered": {0}}; members = []; owing.clear()', "sent no valid"),
+        ('fields["epoch"], format', 'fields["first_block"] += 1; fields["epoch"], format', "first"),
         ('batch["sum"])} if', 'batch["sum"] * np.nan)} if', "outcome.fused: an array holds NaN"),
         ('"block": self.block,\n', '"block": 5,\n', "epoch.block is 5"),
-        ('"members", {"aps": [', '"members", {"aps": [9] + [', "AP 9, which sent no statistics"),
+        ('"members", {"aps": [', '"members", {"aps": [9] + [', "AP 9, which sent no valid"),
         ("self.orders.append(message)", "sys.exit('out of ideas')", "exit status 1, out of ideas"),
         ("self.orders.append(message)", "pass", "the outside CPU to give the outcome of batch 0"),
     ],

@@ -13,7 +13,7 @@ from cellfree.testing.conformance.cpu.steps import APS, FIRST_EPOCH, MOVE_BLOCKS
 from cellfree.testing.conformance.reference import ROUNDING, require, require_array, require_close
 from cellfree.testing.conformance.registry import Rule, register
 from protocol import outside_cpu
-from protocol.codec import VERSION
+from protocol.codec import MAX_HEADER_BYTES, VERSION
 from radio.arrays import ComplexArray, RealArray, power
 from radio.equalizer import Equalizer
 from radio.moments import Moments, closed_form_moments
@@ -221,7 +221,7 @@ def not_finite(bench: CpuSteps) -> None:
     )
 
 
-@_rule("drops malformed and truncated messages", uplink_values)
+@_rule("drops malformed, truncated and oversized messages", uplink_values)
 def malformed(bench: CpuSteps) -> None:
     def send_bad(seat: Seat, grant: SimpleNamespace, bad: ComplexArray) -> None:
         fields = {
@@ -231,6 +231,7 @@ def malformed(bench: CpuSteps) -> None:
         for frames in ([b"\xc1"], [b"\x07"], [header[:-3], data], [header], [header, data[:-8]]):
             seat.send_frames(frames)
         seat.send("heartbeat", probe="one")
+        seat.answer(grant, "soft_estimates", symbols=bad, padding=bytes(MAX_HEADER_BYTES))
 
     _require_dropped(bench, send_bad)
 
