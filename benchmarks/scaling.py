@@ -44,8 +44,12 @@ def _cost(tree: Path, aps: int, blocks: int, hubs: int = 0, key: Path | None = N
     keys = {"network.aps": aps, "run.blocks": blocks, "run.direction": "uplink"}
     keys |= {"topology.hubs": hubs} if hubs else {}
     keys |= {"fronthaul.transport": "tcp"} if key else {}
+    keys |= {} if tree == _HERE else {"run.lost_after_s": 300}  # Or it loses starved APs.
     command = [sys.executable, "-c", _PROBE, json.dumps(keys), *([key] if key else [])]
-    return json.loads(subprocess.check_output(command, cwd=tree))
+    done = subprocess.run(command, cwd=tree, stdout=subprocess.PIPE)
+    if done.returncode:
+        raise SystemExit(f"The run in {tree} failed.")
+    return json.loads(done.stdout)
 
 
 def _in_turn(rounds: int, **runs: partial) -> dict[str, list[Cost]]:
