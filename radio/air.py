@@ -2,15 +2,13 @@
 
 import numpy as np
 
-from radio.arrays import ComplexArray, RealArray
+from radio.arrays import ComplexArray, RealArray, parts_in_cache
 from radio.frame import DIRECTIONS, Direction
 from radio.interface import AirInterface
 from radio.scratch import scratch
 from radio.statistics import LinkStatistics
 from radio.streams import BlockStream, Purpose, generator
 from radio.symbol_board import BoardAddress, BoardReader
-
-_SYMBOLS_IN_CACHE = 2**15
 
 
 def replay_indices(seed: int, key: int, samples: int, blocks: range) -> list[int]:
@@ -89,12 +87,10 @@ class Air:
         amplitudes = np.sqrt(self._interface.data_powers_w if powers_w is None else powers_w)
         gains = (amplitudes[:, None] * self.channels("uplink", blocks)).swapaxes(1, 2)
         gains, tau_u = gains.astype(self._dtype, order="C"), self._interface.frame.tau_u
-        step = max(1, _SYMBOLS_IN_CACHE // (self._interface.ues * tau_u))
 
         def receive(posted: ComplexArray | None) -> ComplexArray:
             received, draw = scratch((*gains.shape[:2], tau_u), self._dtype), self._uplink_symbols
-            for first in range(0, len(blocks), step):
-                part = slice(first, first + step)
+            for part in parts_in_cache(len(blocks), 8 * self._interface.ues * tau_u):
                 symbols = draw.symbols(blocks[part]) if posted is None else posted[part]
                 np.matmul(gains[part], symbols, out=received[part])
                 received[part] += self._data_noise.gaussian(blocks[part], received.shape[1:])

@@ -84,3 +84,9 @@ def ratio(numerator: NDArray[Any], denominator: NDArray[Any]) -> NDArray[Any]:
     """Return numerator / denominator, and 0 where the denominator is not positive."""
     positive = denominator > 0
     return np.where(positive, numerator / np.where(positive, denominator, 1), 0)
+
+
+def parts_in_cache(blocks: int, bytes_each: int) -> list[slice]:
+    """Cut a batch into runs of blocks that are small enough to stay in a core's cache."""
+    step = max(1, 2**18 // bytes_each)
+    return [slice(first, first + step) for first in range(0, blocks, step)]

@@ -3,10 +3,8 @@
 import numpy as np
 
 from deploy.analysis.strata import Strata
-from radio.arrays import BoolArray, ComplexArray, RealArray, ratio
+from radio.arrays import BoolArray, ComplexArray, RealArray, parts_in_cache, ratio
 from radio.symbols import Labels, nearest_labels
-
-_SYMBOLS_IN_CACHE = 2**14
 
 
 class Score:
@@ -31,8 +29,7 @@ class Score:
     ) -> None:
         """Add blocks of symbols, each (B, K, τ). `chances` are those that `Strata` takes."""
         values = np.ones((*sent.shape[:2], 5))
-        step = max(1, _SYMBOLS_IN_CACHE // sent[0].size)
-        for part in (slice(first, first + step) for first in range(0, len(sent), step)):
+        for part in parts_in_cache(len(sent), 16 * sent[0].size):
             s, r = sent[part].astype(complex), received[part].astype(complex)
             cross, energies = np.vecdot(s, r), (np.vecdot(r, r).real, np.vecdot(s, s).real)
             values[part, :, :4] = np.dstack([cross.real, cross.imag, *energies]) / s.shape[-1]

@@ -2,7 +2,7 @@
 
 from dataclasses import asdict
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -131,9 +131,16 @@ class AirService:
         network, step = self._network, self._network.step_at(block)
         if self._airs.get(ap, (None,))[0] != step:
             truth, samples = network.truth(block)[ap], self._samples(ap)
-            seed = network.scenario.seed
-            options: dict[str, Any] = {"dtype": np.complex128, "board": self._board}
-            air = Air(network.interface, truth, samples, seed=seed, ap=ap, **options)
+            seed, board = network.scenario.seed, self._board
+            air = Air(
+                network.interface,
+                truth,
+                samples,
+                seed=seed,
+                ap=ap,
+                dtype=np.complex128,
+                board=board,
+            )
             self._airs[ap] = step, air
         return self._airs[ap][1]
 

@@ -18,12 +18,11 @@ from protocol.errors import ProtocolError
 from protocol.messages import FLOWS_OF, flow_of
 from protocol.meter import UNKNOWN_LINK, MeterRow, Tally
 from protocol.samples.tensor import Tensor, working_dtype
-from radio.arrays import ComplexArray, RealArray
+from radio.arrays import ComplexArray, RealArray, parts_in_cache
 from radio.frame import Direction
 from radio.symbol_board import BoardWriter
 
 _STREAMS_IN_A_PRODUCT = 16
-_SYMBOLS_IN_CACHE = 2**15
 
 
 @dataclass
@@ -47,8 +46,7 @@ class _Batch:
         if self.in_the_air:
             gains, streams = zip(*self.in_the_air, strict=True)
             joined = np.concatenate(gains, axis=2)
-            step = max(1, _SYMBOLS_IN_CACHE // self.signal[0].size)
-            for part in (slice(first, first + step) for first in range(0, len(joined), step)):
+            for part in parts_in_cache(len(joined), self.signal[0].nbytes):
                 self.signal[part] += joined[part] @ np.concatenate([s[part] for s in streams], 1)
             self.in_the_air.clear()
 
