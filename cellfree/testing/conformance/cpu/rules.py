@@ -238,8 +238,10 @@ def malformed(bench: CpuSteps) -> None:
 
 @_rule("ignores types and fields that it does not know", uplink_values)
 def unknown_fields(bench: CpuSteps) -> None:
-    grants = _granted(bench)
+    bench.serve()
+    # Ahead of the order on its link, so the grants show that the CPU has lived through it.
     bench.tell_frames([msgpack.packb({"v": VERSION, "type": "weather"})])
+    grants = bench.requests(bench.order())
     bench.seats[1].send("weather", rain=True)
     sent = {1: bench.samples("uplink")}
     bench.seats[1].answer(grants[1], "soft_estimates", rain=np.ones(3), symbols=sent[1], wind=4)
@@ -295,7 +297,9 @@ def batches_first(bench: CpuSteps) -> None:
     bench.settle()
 
 
-@_rule("announces no epoch that an AP has not acknowledged", goodbye, new_statistics)
+@_rule(
+    "announces no epoch that an AP has not acknowledged", goodbye, new_statistics, hello_repeated
+)
 def acknowledged(bench: CpuSteps) -> None:
     bench.serve()
     bench.design(bench.block + MOVE_BLOCKS)
@@ -303,6 +307,8 @@ def acknowledged(bench: CpuSteps) -> None:
     bench.expect_equalizers()
     number = bench.equalizers[2].epoch
     bench.acknowledge(0, 1)
+    for ap in (0, 1):  # Or the goodbye could overtake what they sent.
+        bench.require_quiet(bench.seats[ap], "after equalizer_ack")
     bench.leave(2)
     require(bench.epochs[-1].epoch < number, f"AP 2 never acknowledged epoch {number}")
     bench.settle()
