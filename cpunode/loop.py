@@ -50,6 +50,8 @@ class CpuLoop:
         self._poller.register(self._router.socket, zmq.POLLIN)
         self._poller.register(self._lab.socket, zmq.POLLIN)
         self._stop: tuple[emulator.Sync, float] | None = None
+        self._gone: set[bytes] = set()
+        """The peers whose connection a send has found closed. Their last words may lie unread."""
 
     def _serve(self, ready: dict[Any, int]) -> None:
         """Take in some of what has come on the sockets other than the lab's."""
@@ -57,6 +59,10 @@ class CpuLoop:
 
     def _obey(self, order: Encodable) -> None:
         """Do the node's own part of what the lab says."""
+        raise NotImplementedError
+
+    def _part_from(self, peers: set[bytes]) -> None:
+        """Act on closed connections, from which all has been read."""
         raise NotImplementedError
 
     def _tick(self, elapsed_s: float) -> None:
@@ -75,10 +81,13 @@ class CpuLoop:
         ticked = reported = time.monotonic()
         while self._stop is None or not (self._have_all_left() or ticked > self._stop[1]):
             with self._beacon.lock:
-                ready = dict(self._poller.poll(int(chore_s * 1000) + 1))
+                ready = dict(self._poller.poll(0 if self._gone else int(chore_s * 1000) + 1))
             if self._lab.socket in ready:
                 self._obey_the_lab()
             self._serve(ready)
+            if self._gone and not self._router.socket.poll(0):
+                gone, self._gone = self._gone, set()
+                self._part_from(gone)
             now = time.monotonic()
             if now - ticked >= chore_s:
                 self._tick(now - ticked)

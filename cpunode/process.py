@@ -47,6 +47,11 @@ class CpuProcess(CpuLoop):
                 self._node.shut_down()
         self._deliver()
 
+    def _part_from(self, peers: set[bytes]) -> None:
+        for peer in peers:
+            self._node.disconnected(peer)
+        self._deliver()
+
     def _tick(self, elapsed_s: float) -> None:
         self._node.tick(elapsed_s)
         self._deliver()
@@ -61,18 +66,14 @@ class CpuProcess(CpuLoop):
         return self._node.closed
 
     def _deliver(self) -> None:
-        """Send what the node has to say, and tell it of peers that have gone."""
-        while outgoing := self._node.take_messages():
-            gone = set()
-            for peer, message in outgoing:
-                for to, status in self._tap.outbound(peer, message, self._router.send):
-                    if status == "gone":
-                        gone.add(to)
-                    else:
-                        detail = f"{message.type} for AP {message.ap}"
-                        self._drops.add(ProtocolError("queue_full", detail))
-            for peer in gone:
-                self._node.disconnected(peer)
+        """Send what the node has to say."""
+        for peer, message in self._node.take_messages():
+            for to, status in self._tap.outbound(peer, message, self._router.send):
+                if status == "gone":
+                    self._gone.add(to)
+                else:
+                    detail = f"{message.type} for AP {message.ap}"
+                    self._drops.add(ProtocolError("queue_full", detail))
         self._publish(self._node.take_output())
 
 

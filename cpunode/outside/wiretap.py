@@ -64,7 +64,7 @@ class Wiretap(CpuLoop):
     def _pass_down(self, peer: bytes, frames: Frames) -> None:
         for to, status in self._tap.outbound(peer, frames, self._router.send):
             if status == "gone":
-                self._hang_up(to)
+                self._gone.add(to)
             else:
                 self._drops.add(ProtocolError("queue_full", "a message of the outside CPU's"))
 
@@ -78,11 +78,15 @@ class Wiretap(CpuLoop):
         self._twins[peer] = twin
         return twin
 
+    def _part_from(self, peers: set[bytes]) -> None:
+        for peer in peers:
+            self._hang_up(peer)
+
     def _hang_up(self, peer: bytes) -> None:
         self._interpreter.disconnected(peer)
         if (twin := self._twins.pop(peer, None)) is not None:
             self._poller.unregister(twin.socket)
-            twin.close()
+            twin.close(linger_s=0.2)  # A goodbye may still be on its way up.
 
     def _hear_a_stranger(self, peer: bytes, frames: Frames) -> None:
         try:

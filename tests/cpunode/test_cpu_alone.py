@@ -1,8 +1,10 @@
 """Our CPU process against scripted APs."""
 
+import sys
 from contextlib import ExitStack
 
 import numpy as np
+import psutil
 import pytest
 
 from cellfree.testing import CpuUnderTest, ScriptedAp
@@ -252,6 +254,21 @@ def test_a_bad_report_is_counted_and_asked_for_again(shared_cpu, reason, changes
         assert shared_cpu.drops()[reason] == before + 1
         ap.send("goodbye")
         shared_cpu.wait_for("join_failed", reason="it said goodbye")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows cannot freeze a process")
+def test_a_goodbye_counts_though_the_connection_closed_before_it_was_read():
+    with CpuUnderTest({"run.heartbeat_s": 60, "run.lost_after_s": 600}) as cpu:
+        process = psutil.Process(cpu._process.pid)
+        with ScriptedAp(cpu.endpoint) as ap:
+            ap.join()
+            cpu.wait_for("ap_joined")
+            process.suspend()
+            for _ in range(40):  # The answer to each is a chance to find the connection closed.
+                ap.send("hello")
+            ap.send("goodbye", reason="no licence")
+        process.resume()
+        assert "no licence" in cpu.wait_for("ap_lost")["reason"]
 
 
 def test_an_ap_that_never_reports_is_given_up(shared_cpu):
