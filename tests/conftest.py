@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 
@@ -28,15 +29,27 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-@pytest.fixture(autouse=True)
-def reuse_fork_servers(request, monkeypatch):
-    if "make_testbed" in request.fixturenames and os.name == "posix":
-        monkeypatch.setattr("deploy.lab.startup.Launcher", request.getfixturevalue("fork_servers"))
+def pytest_collection_finish():
+    # Or each full collection would search every test module and library again.
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
-@pytest.fixture(scope="module")
-def fork_servers():
-    from tests import reused_launcher
+@pytest.fixture(scope="session", autouse=True)
+def reuse_fork_servers():
+    with pytest.MonkeyPatch.context() as patch:
+        if os.name == "posix":
+            from tests import reused_launcher
 
-    yield reused_launcher.borrow
-    reused_launcher.end_idle()
+            patch.setattr("deploy.lab.startup.Launcher", reused_launcher.borrow)
+        yield
+    if os.name == "posix":
+        reused_launcher.end_idle()
+
+
+@pytest.fixture
+def own_fork_servers(monkeypatch):
+    """For tests of how a testbed's processes start and end."""
+    from deploy.processes.launcher import Launcher
+
+    monkeypatch.setattr("deploy.lab.startup.Launcher", Launcher)

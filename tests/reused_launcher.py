@@ -1,6 +1,6 @@
 """Fork servers that serve one testbed after another, since starting one is half of a short test.
 
-Only the fixtures' testbeds get them. Tests of how processes start and end make their own.
+Tests of how processes start and end ask for `own_fork_servers`.
 """
 
 import os
@@ -21,7 +21,7 @@ def _inheritance(start_method):
     """All that a fork server takes over from this process."""
     variables = {name: value for name, value in os.environ.items() if name != "PYTEST_CURRENT_TEST"}
     cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
-    files = resource.getrlimit(resource.RLIMIT_NOFILE)
+    files = [resource.getrlimit(limit) for limit in (resource.RLIMIT_NOFILE, resource.RLIMIT_FSIZE)]
     return start_method, variables, Path.cwd(), list(sys.path), cores, files
 
 

@@ -16,6 +16,7 @@ from deploy.analysis.network import build_network
 from deploy.analysis.plan import make_plan
 from pytest_cellfree import SMALL_NETWORK
 from radio.moments import closed_form_moments
+from tests.forked_command import run_forked
 
 ROOT = Path(__file__).parent.parent
 REFERENCE = ROOT / "tests" / "data" / "reference"
@@ -40,7 +41,14 @@ def as_flags(overrides):
 
 
 def cellfree(*arguments, **options):
-    """Run the command, and return the finished process."""
+    """Run the command, and return the finished process. It is forked, unless options forbid."""
+    if sys.platform != "linux" or options.keys() - {"cwd"}:
+        return cellfree_anew(*arguments, **options)
+    return run_forked(list(map(str, arguments)), timeout=200, **options)
+
+
+def cellfree_anew(*arguments, **options):
+    """Run the command in a new Python, which has to import all that it needs."""
     command = [*CELLFREE, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, timeout=200, **options)
 

@@ -10,9 +10,10 @@ import pytest
 
 import cellfree as package
 from cellfree import Result
-from tests.support import EXAMPLES, ROOT, assert_agrees, cellfree
+from tests.support import EXAMPLES, ROOT, assert_agrees, cellfree, cellfree_anew
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SHORT = ["--set", "run.blocks=400"]
 QUICKER = {"textbook.toml": ["--set", "network.ues=12", "--set", "network.aps=30"]}
 
 
@@ -36,7 +37,8 @@ def test_the_readmes_commands(tmp_path):
     for line in README_SCRIPT.splitlines():
         program, *arguments = shlex.split(line, comments=True)
         is_a_run = arguments[0] == "run"
-        finished = cellfree(*arguments, *["--json"] * is_a_run, cwd=tmp_path)
+        is_long = is_a_run and "faults" not in line  # The faults come at given blocks.
+        finished = cellfree_anew(*arguments, *["--json"] * is_a_run, *SHORT * is_long, cwd=tmp_path)
         assert (program, finished.returncode) == ("cellfree", 0), finished.stderr
         assert finished.stdout
         if is_a_run:
@@ -54,7 +56,7 @@ def test_the_readmes_commands(tmp_path):
     ],
 )
 def test_the_default_network_and_each_other_example_scenario(name):
-    arguments = [EXAMPLES / name, *QUICKER.get(name, []), "--set", "run.blocks=400"] if name else []
+    arguments = [EXAMPLES / name, *QUICKER.get(name, []), *SHORT] if name else []
     finished = cellfree("run", *arguments, "--json")
     assert finished.returncode == 0, finished.stderr
     assert_sound(Result.model_validate_json(finished.stdout))

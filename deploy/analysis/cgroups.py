@@ -71,9 +71,9 @@ def _tightest(controller: str, measure: Callable[[Path], float]) -> float:
 
 def _groups(controller: str) -> Iterator[Path]:
     """Yield the folders of this process's group and of the ancestors that are mounted."""
-    memberships, mounts = _read(PROCESS, "cgroup"), _read(PROCESS, "mountinfo")
+    memberships, mounts = _read(PROCESS, "cgroup"), _MOUNT.findall(_read(PROCESS, "mountinfo"))
     for controllers, own in re.findall(r"(?m)^\d+:([^:]*):(.*)$", memberships):
-        for root, folder, kind, options in _MOUNT.findall(mounts):
+        for root, folder, kind, options in mounts:
             in_v1 = all(controller in names.split(",") for names in (controllers, options))
             if in_v1 or (kind == "cgroup2" and not controllers):
                 with suppress(ValueError):  # This mount shows another part of the tree.

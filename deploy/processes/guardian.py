@@ -12,8 +12,6 @@ import sys
 import threading
 from contextlib import suppress
 
-import psutil
-
 _PR_SET_CHILD_SUBREAPER = 36
 
 
@@ -22,10 +20,15 @@ def _say(line: object) -> None:
         os.write(1, f"{line}\n".encode())
 
 
-def _end_descendants(leader: int) -> None:
+def _end_descendants(leader: "subprocess.Popen[bytes]") -> None:
     if sys.platform != "win32":
-        with suppress(OSError):
-            os.killpg(leader, signal.SIGKILL)
+        with suppress(OSError, subprocess.TimeoutExpired):
+            os.killpg(leader.pid, signal.SIGKILL)
+            leader.wait(1)
+    if sys.platform == "linux" and not _has_children():
+        return
+    import psutil  # It takes as long as all else here, and is seldom needed.
+
     # A scan can miss a process whose parent is just dying, so the kernel has the last word.
     while (descendants := psutil.Process().children(recursive=True)) or _has_children():
         for process in descendants:
@@ -60,7 +63,7 @@ def main(command: list[str]) -> None:
         threading.Thread(target=lambda: _say(program.wait()), daemon=True).start()
         os.read(0, 1)
     finally:
-        _end_descendants(program.pid)
+        _end_descendants(program)
 
 
 if __name__ == "__main__":

@@ -24,6 +24,7 @@ from deploy.processes.child import run_node
 from deploy.processes.environment import failure_status, start_child
 
 _POLL_S = 0.02
+_IDLE_POLL_S = 0.5
 
 
 class _Forked:
@@ -82,12 +83,12 @@ class _Input:
             self._chunks.put(chunk)
         self._chunks.put(b"")
 
-    def lines(self) -> list[bytes] | None:
-        """Return the complete lines that arrive in a moment, or None at the end of input."""
-        if sys.platform != "win32" and select.select([0], [], [], _POLL_S)[0]:
+    def lines(self, timeout_s: float) -> list[bytes] | None:
+        """Return the complete lines that arrive in time, or None at the end of input."""
+        if sys.platform != "win32" and select.select([0], [], [], timeout_s)[0]:
             self._chunks.put(os.read(0, 2**16))
         try:
-            chunk = self._chunks.get(block=sys.platform == "win32", timeout=_POLL_S)
+            chunk = self._chunks.get(block=sys.platform == "win32", timeout=timeout_s)
         except queue.Empty:
             return []
         *lines, self._pending = (self._pending + chunk).split(b"\n")
@@ -103,7 +104,7 @@ class _Supervisor:
 
     def serve(self) -> None:
         commands = _Input()
-        while (lines := commands.lines()) is not None:
+        while (lines := commands.lines(_POLL_S if self._nodes else _IDLE_POLL_S)) is not None:
             for line in lines:
                 if self._orphaned():
                     return

@@ -94,6 +94,7 @@ class Crashing(Scheme):
 
 
 @pytest.mark.parametrize(("site", "name"), [("ap", r"AP \d"), ("cpu", "the CPU process")])
+@pytest.mark.usefixtures("own_fork_servers")
 def test_a_node_that_crashes_ends_the_run_with_its_name_and_reason(tmp_path, site, name):
     (tmp_path / "crash.py").write_text(CRASHING_SCHEME.format(site=site, launcher=os.getpid()))
     before = psutil.Process().children(recursive=True)

@@ -19,6 +19,7 @@ def test_the_meter_agrees_with_a_byte_counting_relay(tmp_path, curve):
         {
             "fronthaul.bind": f"tcp://127.0.0.1:{port}",
             "fronthaul.connect": f"tcp://127.0.0.1:{relay.port}",
+            "network.aps": 2,
             "frame.tau_c": 12,
             "run.batch_blocks": 1,
             "run.blocks": 400,

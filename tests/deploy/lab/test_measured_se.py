@@ -9,7 +9,7 @@ from scipy.special import erfc
 from cellfree import Scenario, analyze
 from tests.support import EXAMPLES, REFERENCE, SIGMAS, assert_agrees, small
 
-LONG = {"run.blocks": 2000, "run.batch_blocks": 100, "frame.tau_c": 50}
+LONG = {"run.blocks": 2000, "run.batch_blocks": 250, "frame.tau_c": 50}
 SCHEMES = ["obe", "affine", "obe_local", "mr", "lmmse", "lrzf", "centralized_mmse"]
 MANY_DRAWS = {"processing.evaluation_draws": 20_000}
 
@@ -110,7 +110,9 @@ def test_no_result_depends_on_transport_batch_size_or_start_method(make_testbed,
         {"fronthaul.transport": "tcp", "run.batch_blocks": 1},
         {"run.batch_blocks": 77, "run.start_method": "spawn"},
     ]
-    testbeds = [make_testbed(keys | variant | {"run.blocks": 90}) for variant in variants]
+    testbeds = [
+        make_testbed(keys | variant | {"run.blocks": 90, "network.aps": 2}) for variant in variants
+    ]
     assert [testbed.endpoint[:3] for testbed in testbeds[:2]] == ["ipc", "tcp"]
     first, *others = [testbed.run() for testbed in testbeds]
     for other in others:

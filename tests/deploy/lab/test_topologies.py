@@ -41,6 +41,7 @@ def assert_metered_as_counted(result, scenario):
 def test_every_scheme_works_on_a_tree(make_testbed, scheme):
     draws = 4000 if scheme == "team_mmse" else 200  # The others are held to a second run.
     keys = {"processing.scheme": scheme, "processing.evaluation_draws": draws}
+    keys["run.batch_blocks"] = 50
     tree = make_testbed(keys | {"topology.parents": [4, 4, 5, 2, 5, -1]})
     result = tree.run()
     assert_metered_as_counted(result, tree.scenario)
