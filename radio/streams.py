@@ -10,7 +10,7 @@ from enum import IntEnum
 import numpy as np
 from numpy.typing import NDArray
 
-from radio.arrays import ComplexArray
+from radio.arrays import ComplexArray, parts_in_cache
 
 
 class Purpose(IntEnum):
@@ -74,16 +74,21 @@ class BlockStream:
     def gaussian(self, blocks: range, shape: tuple[int, ...]) -> ComplexArray:
         """Return CN(0, 1) draws in single precision, shape (B, *shape), by Box and Muller."""
         size = math.prod(shape)
-        halves = self.words(blocks, size).view(np.int32)
-        radius, phase = halves[:, :size].astype(np.float32), halves[:, size:].astype(np.float32)
-        np.abs(radius, out=radius)
-        radius *= np.float32(2.0**-31)
-        radius += np.float32(2.0**-32)
-        np.log(radius, out=radius)
-        np.negative(radius, out=radius)
-        np.sqrt(radius, out=radius)
-        phase *= np.float32(math.pi * 2.0**-31)
         draws = np.empty((len(blocks), size), np.complex64)
-        np.multiply(radius, np.cos(phase), out=draws.real)
-        np.multiply(radius, np.sin(phase, out=phase), out=draws.imag)
+        for part in parts_in_cache(len(blocks), draws.strides[0] or 1):
+            _box_muller(self.words(blocks[part], size), draws[part])
         return draws.reshape(len(blocks), *shape)
+
+
+def _box_muller(words: NDArray[np.uint64], draws: ComplexArray) -> None:
+    halves, size = words.view(np.int32), words.shape[1]
+    radius, phase = halves[:, :size].astype(np.float32), halves[:, size:].astype(np.float32)
+    np.abs(radius, out=radius)
+    radius *= np.float32(2.0**-31)
+    radius += np.float32(2.0**-32)
+    np.log(radius, out=radius)
+    np.negative(radius, out=radius)
+    np.sqrt(radius, out=radius)
+    phase *= np.float32(math.pi * 2.0**-31)
+    np.multiply(radius, np.cos(phase), out=draws.real)
+    np.multiply(radius, np.sin(phase, out=phase), out=draws.imag)

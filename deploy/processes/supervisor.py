@@ -40,6 +40,7 @@ class _Forked:
                 os.dup2(file.fileno(), 2)
                 os.close(lifeline[1])
                 signal.signal(signal.SIGTERM, signal.SIG_DFL)
+                signal.signal(signal.SIGCHLD, signal.SIG_DFL)
                 run_node(**job)
 
     def poll(self, flags: int | None = None) -> int | None:
@@ -99,7 +100,7 @@ class _Supervisor:
     def __init__(self, forks: bool, launcher_pid: int) -> None:
         self._lifeline = os.pipe() if forks else None
         self._launcher_pid = launcher_pid
-        self._dismissed = False
+        self._dismissed = self._one_has_ended = False
         self._nodes: dict[int, _Forked | subprocess.Popen[bytes]] = {}
 
     def serve(self) -> None:
@@ -111,10 +112,19 @@ class _Supervisor:
                 self._obey(json.loads(line))
             if self._orphaned():
                 return
-            for number, node in list(self._nodes.items()) if _may_have_ended() else ():
-                if (status := node.poll()) is not None:
-                    del self._nodes[number]
-                    _report(number=number, status=status)
+            if self._one_has_ended or sys.platform == "win32":
+                self._reap()
+
+    def _reap(self) -> None:
+        self._one_has_ended = False
+        for number, node in list(self._nodes.items()):
+            if (status := node.poll()) is not None:
+                del self._nodes[number]
+                _report(number=number, status=status)
+
+    def note_an_end(self, *_: object) -> None:
+        """Asking the system at every turn would take long with a thousand nodes."""
+        self._one_has_ended = True
 
     def dismiss(self, *_: object) -> None:
         self._dismissed = True
@@ -149,14 +159,6 @@ class _Supervisor:
             node.wait()
 
 
-def _may_have_ended() -> bool:
-    """One call in place of one for each of a thousand nodes, where the system has it."""
-    with suppress(ChildProcessError):
-        if sys.platform == "linux":
-            return os.waitid(os.P_ALL, 0, os.WEXITED | os.WNOHANG | os.WNOWAIT) is not None
-    return True
-
-
 def _report(**fields: Any) -> None:
     os.write(1, json.dumps(fields).encode() + b"\n")
 
@@ -166,6 +168,9 @@ def main() -> None:
     start_method, folder, launcher_pid, *preload = sys.argv[1:]
     supervisor = _Supervisor(start_method == "forkserver", int(launcher_pid))
     signal.signal(signal.SIGTERM, supervisor.dismiss)
+    if sys.platform != "win32":
+        signal.signal(signal.SIGCHLD, supervisor.note_an_end)
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGCHLD])  # A mask is inherited.
     try:
         if start_method == "forkserver":
             gc.disable()

@@ -1,7 +1,7 @@
 """A node's sockets to other nodes: one that its parent dials, and one that dials each child."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -96,7 +96,7 @@ class LinkPorts:
                 return emulator.unpacked_mask(state.on_time)
         raise RadioError
 
-    def receive(self, ready: Sequence[zmq.Socket[bytes]]) -> Iterator[wire.Message]:
+    def receive(self, ready: Container[zmq.Socket[bytes]]) -> Iterator[wire.Message]:
         """Yield a message from each socket that has one, if it belongs on that link."""
         me = self._settings.ap
         listener = self._listener

@@ -6,7 +6,6 @@ from collections import deque
 from dataclasses import replace
 from typing import Any, ClassVar
 
-import zmq
 from pydantic import TypeAdapter
 
 from protocol import emulator
@@ -19,7 +18,7 @@ from protocol.member.node import MemberNode, RefusedError
 from protocol.member.ports import LinkPorts
 from protocol.member.settings import MemberSettings
 from protocol.transport.beacon import Beacon
-from protocol.transport.sockets import FRONTHAUL_LIMITS, Dealer, new_context
+from protocol.transport.sockets import FRONTHAUL_LIMITS, Dealer, Selector, new_context
 from protocol.wording import log
 
 _SILENT_HEARTBEATS = 3
@@ -54,6 +53,7 @@ class MemberProcess:
             is_patient=not settings.by_hand,
         )
         self._inbox: deque[wire.Message] = deque()
+        self._selector = Selector()
         self._ports = LinkPorts(
             settings,
             self._context,
@@ -131,7 +131,7 @@ class MemberProcess:
             self._read(timeout_s)
             return
         with self._beacon.lock:
-            ready = zmq.select([self._cpu.socket, *links], [], [], timeout_s)[0]
+            ready = self._selector.readable([self._cpu.socket, *links], timeout_s)
         if self._cpu.socket in ready:
             self._read(0)
         self._inbox += self._ports.receive(ready)

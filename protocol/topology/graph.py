@@ -67,4 +67,4 @@ class Topology:
     def aps_among(self, present: Collection[int]) -> int:
         """Return how many of the present APs can still reach the CPU."""
         reached = present if self.on_loss == "bypass" else self.repaired(present)
-        return sum(node < self.aps for node in reached)
+        return len(reached) - sum(hub in reached for hub in range(self.aps, self.nodes))

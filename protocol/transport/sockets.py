@@ -38,6 +38,24 @@ def new_context(sockets: int = _MAX_SOCKETS) -> zmq.Context[zmq.Socket[bytes]]:
     return context
 
 
+class Selector:
+    """Waits on sockets that seldom change. Listing a hundred anew costs more than the wait."""
+
+    def __init__(self) -> None:
+        self._sockets: list[zmq.Socket[bytes]] = []
+        self._poller = zmq.Poller()
+
+    def readable(
+        self, sockets: list[zmq.Socket[bytes]], timeout_s: float
+    ) -> set[zmq.Socket[bytes]]:
+        """Return those that have a message, once one has or the time is up."""
+        if sockets != self._sockets:
+            self._sockets, self._poller = sockets, zmq.Poller()
+            for socket in sockets:
+                self._poller.register(socket, zmq.POLLIN)
+        return {socket for socket, _ in self._poller.poll(int(timeout_s * 1000) + 1)}
+
+
 class _Socket:
     socket: zmq.Socket[bytes]
 
@@ -58,9 +76,9 @@ class _Socket:
             self.socket.curve_publickey = self._keys.public.encode()
 
     def _send(self, frames: Frames) -> None:
-        for frame in frames[:-1]:
-            self.socket.send(frame, _MORE)
-        self.socket.send(frames[-1], _NOW, copy=len(frames[-1]) < _ZERO_COPY_BYTES)
+        for count, frame in enumerate(frames, 1):
+            flags = _MORE if count < len(frames) else _NOW
+            self.socket.send(frame, flags, copy=len(frame) < _ZERO_COPY_BYTES)
 
     def _receive(self, timeout_s: float) -> list[memoryview] | None:
         # A receive with a timeout needs fewer system calls than a poll and then a receive.
