@@ -19,7 +19,8 @@ from radio.schemes.table import load_scheme
 BATCHES_IN_FLIGHT = 3
 _BEST_SAMPLES_IN_A_BATCH = 384_000
 _BYTES_FOR_A_SAMPLE_IN_FLIGHT = 80  # Its copies then take about a third of the memory.
-_SAVED_BY_A_WINDOW = 4
+_SAVED_BY_A_WINDOW = 5
+_BEST_SAMPLES_IN_A_CROWD = 512_000  # Its buffers are borrowed, and these fill two huge pages.
 _PILES_IN_A_MESSAGE = 4
 CROWD = 100
 """So many nodes on one machine take turns at its cores, and keep no buffer between them."""
@@ -48,12 +49,12 @@ def usable_cores() -> int:
 
 def window_for(scenario: Scenario, local_nodes: int) -> int | None:
     """Return the most requests that a parent leaves unanswered, if a crowd of nodes takes turns."""
-    is_crowd = CROWD <= local_nodes == scenario.topology.nodes(scenario.network.aps)
-    return (
-        _TURNS_FOR_EACH_CORE * usable_cores()
-        if is_crowd and not scenario.run.external_cpu
-        else None
-    )
+    aps = scenario.network.aps
+    if scenario.run.external_cpu or not CROWD <= local_nodes == scenario.topology.nodes(aps):
+        return None
+    turns, hubs = _TURNS_FOR_EACH_CORE * usable_cores(), local_nodes - aps
+    # The CPU keeps up to a window of hubs at work, and each of them a window of APs.
+    return max(_TURNS_FOR_EACH_CORE, math.ceil(turns / min(hubs or 1, math.sqrt(turns))))
 
 
 def _adds_in_turns(scenario: Scenario, local_nodes: int) -> bool:
@@ -128,8 +129,10 @@ def batch_blocks(scenario: Scenario, rows: float = 0, local_nodes: int = 0) -> i
         )
     if wanted is None:
         in_flight = _total_memory() / _BYTES_FOR_A_SAMPLE_IN_FLIGHT / BATCHES_IN_FLIGHT
-        in_flight *= _SAVED_BY_A_WINDOW if _adds_in_turns(scenario, local_nodes) else 1
-        budget = min(_BEST_SAMPLES_IN_A_BATCH, int(in_flight / network.aps))
+        best = _BEST_SAMPLES_IN_A_BATCH
+        if _adds_in_turns(scenario, local_nodes):
+            best, in_flight = _BEST_SAMPLES_IN_A_CROWD, in_flight * _SAVED_BY_A_WINDOW
+        budget = min(best, int(in_flight / network.aps))
         return max(1, min(budget // samples, most // _PILES_IN_A_MESSAGE, 256))
     if min(wanted, scenario.run.blocks) > most:
         raise InputError(

@@ -79,3 +79,22 @@ def test_probes_thin_out_in_a_large_network_unless_they_are_set(aps, run, heartb
     liveness = liveness_of(Scenario(network={"aps": aps}, run=run))
     assert liveness.heartbeat_s == pytest.approx(heartbeat_s)
     assert liveness.lost_after_s == pytest.approx(5 + aps / 40)
+
+
+@pytest.mark.parametrize(
+    ("cores", "hubs", "window"), [(2, 0, 6), (2, 10, 3), (64, 0, 192), (64, 4, 48), (64, 100, 14)]
+)
+def test_hubs_share_the_turns_and_still_keep_every_core_busy(monkeypatch, cores, hubs, window):
+    monkeypatch.setattr(resources, "usable_cores", lambda: cores)
+    scenario = Scenario.load(None, {"network.aps": 400} | ({"topology.hubs": hubs} if hubs else {}))
+    assert resources.window_for(scenario, 400 + hubs) == window
+    assert window * (min(window, hubs) or 1) >= 3 * cores
+
+
+def test_only_a_crowd_gets_larger_batches(monkeypatch):
+    monkeypatch.setattr(resources, "_total_memory", lambda: 24 * 2**30)
+    sizes = [
+        resources.batch_blocks(Scenario(network={"aps": aps}), local_nodes=aps)
+        for aps in (40, 99, 100, 1000)
+    ]
+    assert sizes == [192, 192, 256, 256]

@@ -139,12 +139,13 @@ def test_the_result_has_the_cables():
 def test_the_meter_agrees_with_a_byte_counting_relay_between_two_aps(tmp_path, curve):
     # Tiny messages, so that an error in headers or framing would be far more than 1%.
     keys = {"frame.tau_c": 12, "run.batch_blocks": 1, "run.blocks": 400, "run.lost_after_s": 60}
-    keys |= CHAIN | {"run.external_aps": [2], "fronthaul.transport": "tcp", "run.heartbeat_s": 5}
+    keys |= {"network.aps": 2, "topology.parents": [-1, 0], "run.external_aps": [1]}
+    keys |= {"fronthaul.transport": "tcp", "run.heartbeat_s": 5}
     (cpu_key, cpu), (ap_key, ap) = (write_key_pair(tmp_path / name) for name in ("cpu", "ap"))
     relay = CountingRelay(port := free_port())
     relay.start()
     flags = ["--listen", f"tcp://127.0.0.1:{port}", "--advertise", f"tcp://127.0.0.1:{relay.port}"]
-    flags += ["--id", 2, *(["--key", ap, "--cpu-key", cpu_key] if curve else [])]
+    flags += ["--id", 1, *(["--key", ap, "--cpu-key", cpu_key] if curve else [])]
     with (
         Testbed(small(keys), **({"key": cpu, "allow": ap_key} if curve else {})) as testbed,
         running(*CELLFREE, "ap", "--connect", testbed.endpoint, *flags),
@@ -154,7 +155,7 @@ def test_the_meter_agrees_with_a_byte_counting_relay_between_two_aps(tmp_path, c
     relay.join()
     assert result.uplink.blocks_complete == 400
     phases = {name: kind.phase for name, kind in result.fronthaul.messages.items()}
-    rows = [r for r in result.fronthaul.by_ap if r.ap == 2 and phases[r.type].endswith("link")]
+    rows = [r for r in result.fronthaul.by_ap if r.ap == 1 and phases[r.type].endswith("link")]
     # The parent dials, so what the relay takes for the way to the CPU leads away from it.
     for way, counted in zip(("cpu_to_ap", "ap_to_cpu"), relay.bytes.values(), strict=True):
         metered = sum(row.wire_bytes for row in rows if row.direction == way)
