@@ -30,9 +30,7 @@ settings.load_profile("seeded")
 
 
 def pytest_collection_finish():
-    # Or each full collection would search every test module and library again.
-    gc.freeze()
-    gc.set_threshold(20_000)
+    gc.freeze()  # Or each full collection would search every test module and library again.
 
 
 @pytest.fixture(scope="session", autouse=True)
