@@ -9,8 +9,9 @@ import zmq
 from cpunode.recording import Recording
 from cpunode.settings import CpuSettings
 from protocol import emulator
-from protocol.codec import Encodable, encode
-from protocol.errors import Drops
+from protocol.codec import Encodable, Frames, encode
+from protocol.errors import Drops, ProtocolError
+from protocol.messages import Message
 from protocol.transport import endpoints
 from protocol.transport.beacon import Beacon
 from protocol.transport.keys import Credentials
@@ -119,6 +120,16 @@ class CpuLoop:
                     self._obey(message)
                 case _:
                     self._obey(message)
+
+    def _pass_down(self, peer: bytes, message: Message | Frames) -> None:
+        """Send our own message to a node, or the frames of an outside CPU."""
+        for to, status in self._tap.outbound(peer, message, self._router.send):
+            if status == "gone":
+                self._gone.add(to)
+            elif isinstance(message, Message):
+                self._drops.add(ProtocolError("queue_full", f"{message.type} for AP {message.ap}"))
+            else:
+                self._drops.add(ProtocolError("queue_full", "a message of the outside CPU's"))
 
     def _publish(self, output: Iterable[dict[str, Any] | emulator.BatchDone]) -> None:
         for item in output:

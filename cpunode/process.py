@@ -68,12 +68,7 @@ class CpuProcess(CpuLoop):
     def _deliver(self) -> None:
         """Send what the node has to say."""
         for peer, message in self._node.take_messages():
-            for to, status in self._tap.outbound(peer, message, self._router.send):
-                if status == "gone":
-                    self._gone.add(to)
-                else:
-                    detail = f"{message.type} for AP {message.ap}"
-                    self._drops.add(ProtocolError("queue_full", detail))
+            self._pass_down(peer, message)
         self._publish(self._node.take_output())
 
 

@@ -61,13 +61,6 @@ class Wiretap(CpuLoop):
                 self._interpreter.overhear(peer, message)
             self._twin_of(peer).send(frames)
 
-    def _pass_down(self, peer: bytes, frames: Frames) -> None:
-        for to, status in self._tap.outbound(peer, frames, self._router.send):
-            if status == "gone":
-                self._gone.add(to)
-            else:
-                self._drops.add(ProtocolError("queue_full", "a message of the outside CPU's"))
-
     def _twin_of(self, peer: bytes) -> Dealer:
         """The twins stay in the order of their last use, so that the longest idle makes room."""
         if (twin := self._twins.pop(peer, None)) is None:
