@@ -21,7 +21,7 @@ from tests.forked_command import run_forked
 ROOT = Path(__file__).parent.parent
 REFERENCE = ROOT / "tests" / "data" / "reference"
 FORMATS = ROOT / "tests" / "data" / "formats"
-RELEASE = ROOT / "tests" / "data" / "release-0.1.0"
+RELEASES = {number: ROOT / "tests" / "data" / f"release-{number}" for number in ("0.1.0", "0.2.0")}
 EXAMPLES = ROOT / "examples"
 CELLFREE = [sys.executable, "-m", "cellfree"]
 _PORTS = iter(range(20_000 + os.getpid() % 100 * 100, 32_000))

@@ -1,7 +1,7 @@
 """The seeded numbers of a scenario, read through the released names alone."""
 
 from deploy import Scenario, Testbed, analyze
-from tests.support import EXAMPLES, RELEASE
+from tests.support import EXAMPLES
 
 _SMALL = {
     "network.aps": 4,
@@ -12,19 +12,20 @@ _SMALL = {
     "run.batch_blocks": 10,
     "run.lost_after_s": 120,
 }
+_EACH_UE_OR_AP = ("se_ergodic", "power_w", "ap_power_w", "ap_power_measured_w")
 _LINK = ("on_time", "late", "lost", "overflowed", "latency_max_s")
 
 
-def scenario_of(keys):
+def scenario_of(keys, release):
     def placed(value):
-        return value.format(release=RELEASE, examples=EXAMPLES) if isinstance(value, str) else value
+        return value.format(release=release, examples=EXAMPLES) if isinstance(value, str) else value
 
     small = {k: v for k, v in _SMALL.items() if "channel.file" not in keys or k.startswith("run")}
     return Scenario.load(None, small | {key: placed(value) for key, value in keys.items()})
 
 
-def figures(keys):
-    scenario = scenario_of(keys)
+def figures(keys, release):
+    scenario = scenario_of(keys, release)
     with Testbed(scenario) as testbed:
         measured = testbed.run()
     return {"analyze": _of(analyze(scenario)), "run": _of(measured)}
@@ -53,8 +54,20 @@ def _of(result):
             f"{name}.{key}": value
             for name in result.directions()
             for key, value in getattr(fronthaul, name)
-            if key not in ("per_ap", "wire_bps") and value is not None
+            if key not in ("per_ap", "wire_bps", "pilots") and value is not None
         },
+        "link_load": {
+            name: [link.payload_bps for link in flow.per_ap]
+            for name, flow in fronthaul.flows().items()
+        },
+        "each_ue_or_ap": {
+            f"{name}.{key}": getattr(part, key)
+            for name, part in directions
+            for key in _EACH_UE_OR_AP
+            if getattr(part, key) is not None
+        },
+        "parents": [epoch.parents for epoch in result.epochs],
+        "widths": result.network.widths,
         "links": {
             f"{name}.{link.ap}.{key}": getattr(link, key)
             for name, links in fronthaul.links.items()

@@ -7,6 +7,8 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
+import cellfree.testing
+import cellfree.theory  # noqa: F401
 import deploy
 import deploy.testing
 import deploy.theory
@@ -14,9 +16,10 @@ import deploy.theory
 
 def surface():
     yield from _commands()
-    for module in ("deploy", "deploy.theory", "deploy.testing"):
-        for name in sys.modules[module].__all__:
-            yield from _python(f"{module}.{name}", getattr(sys.modules[module], name))
+    for package in ("deploy", "cellfree"):
+        for module in (package, f"{package}.theory", f"{package}.testing"):
+            for name in sys.modules[module].__all__:
+                yield from _python(f"{module}.{name}", getattr(sys.modules[module], name))
     yield from _keys("scenario", deploy.Scenario.model_json_schema())
     yield from _keys("result", deploy.Result.model_json_schema())
     yield from _defaults("scenario", deploy.Scenario().model_dump())

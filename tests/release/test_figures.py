@@ -1,4 +1,4 @@
-"""Seeded scenarios give what they gave in release 0.1.0."""
+"""Seeded scenarios give what they gave in each release."""
 
 import json
 from copy import deepcopy
@@ -6,18 +6,30 @@ from copy import deepcopy
 import pytest
 
 from tests.release.figures import figures
-from tests.support import RELEASE
+from tests.support import RELEASES
 
-CASES = json.loads((RELEASE / "figures.json").read_text())
+CASES = {
+    (release, name): case
+    for release, folder in RELEASES.items()
+    for name, case in json.loads((folder / "figures.json").read_text()).items()
+}
+EXACT = {"pilots", "serving", "epochs", "payload_bytes", "parents", "widths"}
 SE_ROUNDING = 1e-4
 """Draws and samples are in single precision, whose last bit differs between processors."""
 SESSION_BYTES = 4
 """A session's number is random, and msgpack writes a small one in fewer bytes."""
 
 
-def corrected(keys, then):
-    """The release's figures with its errors put right. docs/upgrading.md lists them."""
-    then, format = deepcopy(then), keys.get("fronthaul.format", "")
+def corrected(release, keys, then):
+    """A release's figures with its errors put right. docs/upgrading.md lists them."""
+    then = deepcopy(then)
+    if release == "0.1.0":
+        _correct_first_release(keys, then)
+    return then
+
+
+def _correct_first_release(keys, then):
+    format = keys.get("fronthaul.format", "")
     load, tau_p = then["load"], keys.get("frame.tau_p", 1)
 
     def row_bytes(samples):
@@ -41,15 +53,18 @@ def corrected(keys, then):
             if then["se_measured"].pop("downlink", None):
                 del load["downlink.bits_per_user_bit"]
             then["messages"] = {k: v for k, v in then["messages"].items() if "pilot" not in k}
-    return then
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_se_and_bytes_are_those_of_the_release(name):
-    for command, now in figures(CASES[name]["keys"]).items():
-        then = corrected(CASES[name]["keys"], CASES[name][command])
-        for key in ("pilots", "serving", "epochs", "payload_bytes"):
+@pytest.mark.parametrize(("release", "name"), CASES)
+def test_se_and_bytes_are_those_of_the_release(release, name):
+    case = CASES[release, name]
+    for command, now in figures(case["keys"], RELEASES[release]).items():
+        then = corrected(release, case["keys"], case[command])
+        for key in then.keys() & EXACT:
             assert now[key] == then[key]
+        for key in then.keys() & {"link_load", "each_ue_or_ap"}:
+            for figure, values in then[key].items():
+                assert now[key][figure] == pytest.approx(values, rel=SE_ROUNDING)
         for key in ("se_predicted", "se_measured"):
             for direction, se in then[key].items():
                 assert now[key][direction] == pytest.approx(se, abs=SE_ROUNDING)

@@ -1,4 +1,4 @@
-"""A program written against release 0.1.0 keeps working."""
+"""A program written against a release keeps working."""
 
 import json
 import subprocess
@@ -12,15 +12,47 @@ from deploy import Testbed
 from deploy.testing import CpuUnderTest, ScriptedAp
 from tests.release.figures import scenario_of
 from tests.release.surface import surface
-from tests.support import RELEASE
+from tests.support import RELEASES, running
 
-MINIMAL_AP = [sys.executable, RELEASE / "minimal_ap.py"]
 COMMAND = [sys.executable, "-W", "error", "-m", "deploy"]
+each_release = pytest.mark.parametrize("release", RELEASES.values(), ids=RELEASES)
+
+
+def assert_close(now, then):
+    if isinstance(then, dict):
+        assert now.keys() == then.keys()
+        for key, value in then.items():
+            assert_close(now[key], value)
+    elif isinstance(then, list):
+        for pair in zip(now, then, strict=True):
+            assert_close(*pair)
+    elif isinstance(then, float):
+        assert now == pytest.approx(then, rel=1e-4)
+    else:
+        assert now == then
+
+
+def assert_released_se(result, release):
+    then = json.loads((release / "figures.json").read_text())["obe"]["run"]["se_measured"]
+    assert result.fronthaul.dropped == {}
+    for name, part in result.directions().items():
+        assert part.blocks_complete == 60
+        assert part.se_measured == pytest.approx(then[name], abs=1e-4)
 
 
 def test_every_released_name_flag_and_key_is_still_there():
-    released = (RELEASE / "surface.txt").read_text().splitlines()
-    assert sorted(set(released) - set(surface())) == []
+    now = set(surface())
+    for release in RELEASES.values():
+        released = (release / "surface.txt").read_text().splitlines()
+        assert sorted(set(released) - now) == []
+
+
+def test_the_released_program_prints_what_it_did(tmp_path):
+    release = RELEASES["0.2.0"]
+    command = [sys.executable, "-W", "error", release / "program.py"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert_close(json.loads(done.stdout), json.loads((release / "program.json").read_text()))
 
 
 @pytest.mark.parametrize(
@@ -55,24 +87,26 @@ def test_python_m_deploy_is_the_command(tmp_path):
     assert run("run", "--set", "network.aps=0").returncode == 2
 
 
-def test_the_released_example_ap_serves_with_the_released_se():
-    then = json.loads((RELEASE / "figures.json").read_text())["obe"]["run"]["se_measured"]
+@each_release
+def test_the_released_example_ap_serves_with_the_released_se(release):
     with (
-        Testbed(scenario_of({"run.external_aps": [1]})) as testbed,
-        subprocess.Popen([*MINIMAL_AP, testbed.endpoint, "1"]) as ap,
+        Testbed(scenario_of({"run.external_aps": [1]}, release)) as testbed,
+        running(sys.executable, release / "minimal_ap.py", testbed.endpoint, 1),
     ):
-        try:
-            result = testbed.run()
-        finally:
-            ap.kill()
-    assert result.fronthaul.dropped == {}
-    for name, part in result.directions().items():
-        assert part.blocks_complete == 60
-        assert part.se_measured == pytest.approx(then[name], abs=1e-4)
+        assert_released_se(testbed.run(), release)
 
 
-def test_the_released_example_ap_still_passes_the_check():
-    command = [*COMMAND, "check-ap", "--timeout", "60", "--", *MINIMAL_AP, "{endpoint}", "{id}"]
+def test_the_released_example_cpu_gives_the_released_se():
+    release = RELEASES["0.2.0"]
+    commands = {"cpu": [sys.executable, release / "minimal_cpu.py", "{endpoint}"]}
+    with Testbed(scenario_of({}, release), commands=commands) as testbed:
+        assert_released_se(testbed.run(), release)
+
+
+@each_release
+def test_the_released_example_ap_still_passes_the_check(release):
+    ap = [sys.executable, release / "minimal_ap.py", "{endpoint}", "{id}"]
+    command = [*COMMAND, "check-ap", "--timeout", "60", "--", *ap]
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout
 

@@ -1,0 +1,333 @@
+"""A CPU written from docs/own-cpu.md and docs/protocol.md, with only pyzmq, msgpack and NumPy.
+
+    python minimal_cpu.py ENDPOINT
+    cellfree check-cpu -- python minimal_cpu.py {endpoint}
+
+ENDPOINT is the lab's. It designs the OBE on a star, for samples as complex64 or complex128.
+"""
+
+import os
+import sys
+import time
+from collections import deque
+from dataclasses import dataclass, field
+
+import msgpack
+import numpy as np
+import zmq
+
+DTYPES = {"complex128": "<c16", "complex64": "<c8", "float64": "<f8", "hermitian": "<f8"}
+INVALID = (ValueError, TypeError, LookupError)
+MAX_TRIES = 5
+
+
+def require(condition, reason):
+    if not condition:
+        raise ValueError(reason)
+
+
+def encode(kind, fields, arrays):
+    """Return a message's frames. `arrays` maps a name to (format, values)."""
+    header, frames = {"v": 1, "type": kind, **fields}, []
+    for name, (format, values) in arrays.items():
+        frames.append(np.asarray(values, DTYPES[format]).tobytes())
+        header[name] = {"format": format, "shape": values.shape, "frame": len(frames)}
+    return [msgpack.packb(header), *frames]
+
+
+def decode(frames):
+    require(len(frames[0]) <= 2**16, "oversized")
+    return msgpack.unpackb(frames[0]) | {"frames": frames}
+
+
+def array(message, name, format, *shape):
+    """Return one of a message's arrays, which must have this format and shape."""
+    field = message[name]
+    require((field["format"], tuple(field["shape"])) == (format, shape), "wrong_shape")
+    values = np.frombuffer(message["frames"][field["frame"]], DTYPES[format]).reshape(shape)
+    require(np.isfinite(values).all(), "not_finite")
+    if format == "hermitian":
+        real, imaginary = np.triu(values), np.tril(values, -1)
+        return real + np.triu(values, 1).mT + 1j * (imaginary - imaginary.mT)
+    return values
+
+
+def obe(cell, g, R, A):
+    """Return W (M, K, N, N) and η (M, K) from the members' ḡ, R and A."""
+    (M, K, N), tau_p = g.shape, cell["tau_p"]
+    p, pilots = np.array(cell["powers_w"]), np.array(cell["pilots"])
+    los = g[..., None] * g[..., None, :].conj()
+    Z, L = np.einsum("l,mlij->mij", p, R) + np.eye(N), np.einsum("l,mlij->mij", p, los)
+    W, norms = np.zeros((M, K, N, N), complex), np.zeros((M, K))
+    for k in range(K):
+        shared, Ah = pilots == pilots[k], A[:, k].conj().mT
+        S = tau_p * A[:, k] @ (np.einsum("l,mlij->mij", shared * p * tau_p, R) + np.eye(N)) @ Ah
+        D = np.einsum("mia,mbj->mijab", Z + L, S) + np.einsum("mia,mbj->mijab", Z, los[:, k])
+        b = g[..., None] * g[:, k, None, None].conj()
+        b = b + (shared * np.sqrt(p) * tau_p)[:, None, None] * R @ Ah[:, None]
+        b = b.reshape(M, K, N * N).mT
+        x = np.linalg.pinv(D.reshape(M, N * N, N * N), hermitian=True) @ b
+        c = np.linalg.solve((b.conj().mT @ x).sum(0) + np.diag(1 / p), np.eye(K)[k] / np.sqrt(p))
+        W[:, k] = (x @ c).reshape(M, N, N)
+        norms[:, k] = np.einsum("mij,mja,mia->m", W[:, k], S + los[:, k], W[:, k].conj()).real
+    gains = np.einsum("mkii->mk", los + R).real / N
+    divisors = gains.sum(axis=1, keepdims=True) * norms
+    return W, np.sqrt(np.divide(p * gains, divisors, np.zeros((M, K)), where=divisors > 0))
+
+
+@dataclass
+class Session:
+    """One AP. `request` is the control message that it owes an answer, sent after `asked`."""
+
+    ap: int
+    number: int
+    peer: bytes
+    heard: float = field(default_factory=time.monotonic)
+    request: list | None = None
+    asked: int = 0
+    tries: int = 0
+    echoed: int = 0
+    block: int | None = None
+    report: tuple | None = None
+    challengers: dict = field(default_factory=dict)
+
+
+class Cpu:
+    def __init__(self, endpoint):
+        self.context = zmq.Context()
+        self.context.linger = 1000
+        self.router, self.lab = self.context.socket(zmq.ROUTER), self.context.socket(zmq.DEALER)
+        self.router.router_mandatory = True  # So that a send tells of a closed connection.
+        self.router.bind("tcp://127.0.0.1:*")
+        self.lab.connect(endpoint)
+        self.sessions, self.batches, self.orders, self.gone = {}, {}, deque(), set()
+        self.probe, self.designing, self.stop_at = 0, False, None
+        self.designed_for = self.announcement = None
+
+    def tell(self, kind, fields, **arrays):
+        self.lab.send_multipart(encode(kind, fields, arrays))
+
+    def transmit(self, peer, frames):
+        try:
+            self.router.send_multipart([peer, *frames], zmq.NOBLOCK)
+        except zmq.Again:
+            print("dropped a message: queue_full", file=sys.stderr)
+        except zmq.ZMQError:
+            self.gone.add(peer)
+
+    def send(self, session, kind, fields, **arrays):
+        frames = encode(kind, {"ap": session.ap, "session": session.number} | fields, arrays)
+        self.transmit(session.peer, frames)
+        return frames
+
+    def ask(self, session, kind, fields, **arrays):
+        session.request = self.send(session, kind, fields, **arrays)
+        session.asked, session.tries = self.probe, 1
+
+    def refuse(self, peer, ap, number, reason):
+        self.send(Session(ap, number, peer), "refuse", {"reason": reason, "detail": reason})
+
+    @property
+    def members(self):
+        return [session for _, session in sorted(self.sessions.items()) if session.report]
+
+    def lose(self, session):
+        del self.sessions[session.ap]
+        if session.report:
+            self.tell_members()
+        for batch in self.batches.values():
+            batch["owing"].pop(session.ap, None)
+
+    def tell_members(self):
+        self.tell("members", {"aps": [member.ap for member in self.members]})
+
+    def attach(self):
+        where = {"endpoint": self.router.last_endpoint.decode(), "pid": os.getpid()}
+        self.tell("attach", where)
+        while not self.lab.poll(200):
+            self.tell("attach", where)
+        self.network = network = decode(self.lab.recv_multipart())
+        self.cell, self.block = network["welcome"], network["block"]
+        self.epoch = network["first_epoch"] - 1
+        self.K, self.N = len(self.cell["pilots"]), self.cell["antennas"]
+
+    def run(self):
+        self.attach()
+        heartbeat_s, probed = self.cell["heartbeat_s"], time.monotonic()
+        while self.stop_at is None or (self.sessions and time.monotonic() < self.stop_at):
+            ready = zmq.select([self.lab, self.router], [], [], heartbeat_s / 4)[0]
+            if self.lab in ready:
+                self.obey(decode(self.lab.recv_multipart()))
+            if self.router in ready:
+                peer, *frames = self.router.recv_multipart()
+                try:
+                    self.handle(peer, decode(frames))
+                except INVALID as error:
+                    print(f"dropped a message: {error!r}", file=sys.stderr)
+            now = time.monotonic()
+            for session in list(self.sessions.values()):
+                # A word may lie unread while this process is behind.
+                is_silent = not ready and now - session.heard > self.network["lost_after_s"]
+                if is_silent or session.peer in self.gone:
+                    self.lose(session)
+            if now - probed >= heartbeat_s:
+                self.probe, probed = self.probe + 1, now
+                for session in self.sessions.values():
+                    self.send(session, "heartbeat", {"probe": self.probe})
+            self.finish_batches()
+            if self.designing:
+                self.proceed()
+
+    def obey(self, message):
+        if message["type"] == "design":
+            self.designing, is_new = True, message["block"] != self.block
+            self.block = message["block"]
+            for session in self.sessions.values() if is_new else ():
+                self.ask_for_report(session)
+        elif message["type"] == "order":
+            self.orders.append(message)
+        elif message["type"] == "stop":
+            self.designing, self.stop_at = False, time.monotonic() + 2
+            for session in self.sessions.values():
+                self.ask(session, "shutdown", {})
+
+    def ask_for_report(self, session):
+        self.ask(session, "report_request", {"block": self.block, "kind": "statistics"})
+
+    def handle(self, peer, message):
+        if message["v"] != 1:
+            return self.refuse(peer, 0, 0, "wrong_version")
+        kind, ap, number = message["type"], message["ap"], message["session"]
+        require(type(ap) is type(number) is int and min(ap, number) >= 0, "malformed")
+        if kind == "hello":
+            return self.greet(peer, ap, number)
+        session = self.sessions.get(ap)
+        if session is None or (session.peer, session.number) != (peer, number):
+            return self.refuse(peer, ap, number, "not_joined")
+        session.heard = time.monotonic()
+        return {
+            "heartbeat": self.echo,
+            "statistics": self.take_report,
+            "equalizer_ack": self.take_ack,
+            "soft_estimates": self.take_answer,
+            "dl_ack": self.take_answer,
+            "goodbye": lambda session, _: self.lose(session),
+        }[kind](session, message)
+
+    def greet(self, peer, ap, number):
+        if ap >= self.network["aps"]:
+            return self.refuse(peer, ap, number, "unknown_ap")
+        holder = self.sessions.get(ap)
+        if holder and holder.peer != peer:  # It may be a restart, so the holder must prove alive.
+            if holder.echoed > holder.challengers.setdefault(peer, self.probe):
+                self.refuse(peer, ap, number, "id_taken")
+            return None
+        if holder and number != holder.number:
+            require(number > holder.number, "stale_session")
+            self.lose(holder)
+        is_new = ap not in self.sessions
+        session = self.sessions.setdefault(ap, Session(ap, number, peer))
+        self.send(session, "welcome", self.cell)
+        return self.ask_for_report(session) if is_new else None
+
+    def echo(self, session, message):
+        """What was asked before this probe, and is still unanswered, has gone missing."""
+        probe = message["probe"]
+        require(probe <= self.probe, "bad_value")
+        session.echoed = max(session.echoed, probe)
+        for batch in self.batches.values():
+            if batch["owing"].get(session.ap, probe) < probe:
+                del batch["owing"][session.ap]
+        if session.request and probe > session.asked:
+            if session.tries == MAX_TRIES:
+                self.lose(session)
+            else:
+                session.asked, session.tries = self.probe, session.tries + 1
+                self.transmit(session.peer, session.request)
+
+    def take_report(self, session, message):
+        require(message["block"] == self.block != session.block, "late")
+        K, N, is_new = self.K, self.N, session.report is None
+        session.report = (
+            array(message, "mean", "complex128", K, N),
+            array(message, "covariance", "hermitian", K, N, N),
+            array(message, "estimator", "complex128", K, N, N),
+        )
+        session.block, session.request = self.block, None
+        if is_new:
+            self.tell_members()
+
+    def take_ack(self, session, message):
+        require(message["epoch"] == self.epoch and session.block == self.block, "stale_epoch")
+        session.request = None
+
+    def take_answer(self, session, message):
+        batch = self.batches[message["batch"]]
+        require(message["type"] == batch["reply"], "unexpected")
+        require(all(message[name] == due for name, due in batch["fields"].items()), "stale_epoch")
+        require(session.ap in batch["owing"], "duplicate")
+        if message["type"] == "soft_estimates":
+            batch["sum"] += array(message, "symbols", self.cell["format"], *batch["sum"].shape)
+        batch["owing"].pop(session.ap, None)
+        batch["answered"].add(session.ap)
+
+    def finish_batches(self):
+        for number in [number for number, batch in self.batches.items() if not batch["owing"]]:
+            batch = self.batches.pop(number)
+            fields = {"batch": number, "epoch": self.epoch, "answered": sorted(batch["answered"])}
+            arrays = {"fused": (self.cell["format"], batch["sum"])} if "sum" in batch else {}
+            self.tell("outcome", fields, **arrays)
+
+    def proceed(self):
+        """Design again if the epoch is out of date. Otherwise announce it, and run the orders."""
+        members = self.members
+        wanted = self.block, [(member.ap, member.number) for member in members]
+        if wanted != self.designed_for:
+            have_reported = all(member.block == self.block for member in members)
+            if have_reported and not self.batches and len(members) >= self.network["min_aps"]:
+                self.designed_for = wanted
+                self.design(members)
+        elif not any(member.request for member in members):
+            if self.announcement:
+                self.tell("epoch", self.announcement)
+            self.announcement = None
+            while self.orders:
+                self.start(self.orders.popleft(), members)
+
+    def design(self, members):
+        began, self.epoch = time.perf_counter(), self.epoch + 1
+        reports = zip(*(member.report for member in members), strict=True)
+        W, scales = obe(self.cell, *map(np.array, reports))
+        self.announcement = {
+            "epoch": self.epoch,
+            "aps": [member.ap for member in members],
+            "block": self.block,
+            "design_s": time.perf_counter() - began,
+        }
+        for row, member in enumerate(members):
+            arrays = {"matrices": ("complex128", W[row]), "scales": ("float64", scales[row])}
+            self.ask(member, "equalizer", {"epoch": self.epoch, "ues": [*range(self.K)]}, **arrays)
+
+    def start(self, order, members):
+        fields = {name: order[name] for name in ("batch", "first_block", "blocks")}
+        fields["epoch"], format, rows = self.epoch, self.cell["format"], (order["blocks"], self.K)
+        owing = {member.ap: self.probe for member in members}
+        batch = self.batches[order["batch"]] = {"fields": fields, "owing": owing, "answered": set()}
+        if order["direction"] == "uplink":
+            batch["sum"] = np.zeros((*rows, self.cell["tau_u"]), DTYPES[format])
+            kind, batch["reply"], arrays = "ul_grant", "soft_estimates", {}
+        else:
+            symbols = array(order, "symbols", format, *rows, self.cell["tau_d"])
+            kind, batch["reply"], arrays = "dl_symbols", "dl_ack", {"symbols": (format, symbols)}
+        for member in members:
+            self.send(member, kind, fields, **arrays)
+
+
+if __name__ == "__main__":
+    if len(sys.argv) != 2:
+        sys.exit("usage: python minimal_cpu.py ENDPOINT")
+    node = Cpu(sys.argv[1])
+    try:
+        node.run()
+    finally:
+        node.context.destroy()
