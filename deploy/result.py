@@ -42,6 +42,12 @@ class Performance(Part):
     ap_power_w: list[float] | None = None
     ap_power_measured_w: list[float] | None = None
     ap_power_error_w: list[float] | None = None
+    se_constellation: list[float] | None = None
+
+    @property
+    def se_delivered(self) -> list[float]:
+        """What the UEs get with the symbols in use: as measured, or else as predicted."""
+        return self.se_constellation or self.se_measured or self.se_predicted
 
 
 class DirectionResult(Performance):
@@ -111,6 +117,7 @@ class Load(FlowRates):
     oran_bits: int
     oran_resource_blocks: int | None = None
     pilots: FlowRates | None = None
+    setup_over_blocks: int | None = None
 
     @property
     def both_ways_bps(self) -> float:

@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from radio.arrays import ComplexArray
+from radio.arrays import ComplexArray, RealArray
 from radio.frame import DIRECTIONS, Direction, Frame
 from radio.streams import BlockStream, Purpose
 
@@ -14,6 +14,9 @@ Modulation = Literal["gaussian", "qpsk", "16qam", "64qam"]
 BITS_PER_SYMBOL: dict[Modulation, int] = {"gaussian": 0, "qpsk": 2, "16qam": 4, "64qam": 6}
 
 Labels = NDArray[np.uint8]
+
+_NOISE_POINTS = 48
+"""So many points of Gauss-Hermite quadrature give the mutual information within 3e-5 bit."""
 
 
 def _axis(bits: int) -> tuple[Labels, float]:
@@ -39,6 +42,27 @@ def nearest_labels(symbols: ComplexArray, bits: int) -> Labels:
         for part in (symbols.real, symbols.imag)
     )
     return np.asarray((upper << (bits // 2)) | lower, np.uint8)
+
+
+def mutual_information(sinr: RealArray, bits: int) -> RealArray:
+    """Return the bits that a symbol carries, with all points used alike, in Gaussian noise."""
+    gray, unit = _axis(bits)
+    levels = 2 * unit * np.arange(len(gray))
+    noise, weights = _gauss_hermite()
+    # I and Q are independent. The axes are the SINR, the sent level, another level, and the noise.
+    gaps = np.sqrt(sinr)[:, None, None, None] * (levels[:, None] - levels)[..., None]
+    likelihood_ratios = np.exp(-gaps * (gaps + 2 * noise))
+    lost_on_one_axis = np.log2(likelihood_ratios.sum(axis=2)).mean(axis=1) @ weights
+    information: RealArray = bits - 2 * lost_on_one_axis
+    # Near SINR 0, the difference is rounding alone.
+    return information.clip(0, np.log1p(sinr) / np.log(2))
+
+
+@cache
+def _gauss_hermite() -> tuple[RealArray, RealArray]:
+    """Points and weights for the mean over a real Gaussian of variance 1/2."""
+    points, weights = np.polynomial.hermite.hermgauss(_NOISE_POINTS)
+    return points, weights / np.sqrt(np.pi)
 
 
 class SymbolSource:

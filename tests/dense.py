@@ -84,3 +84,15 @@ def theorem_2(knowledge, serving=None):
             matrices[cluster, k] = w.reshape(-1, antennas, antennas).swapaxes(1, 2)
             sinr[k] = knowledge.data_powers_w[k] * np.vdot(r_bar, w).real
     return matrices, sinr
+
+
+def mutual_information(points, sinr):
+    """h(y) - h(n) in bits, for y = √SINR x + n, by a sum over a grid on the plane."""
+    centres, step = np.sqrt(sinr) * points.astype(complex), 0.25
+    axis = np.arange(centres.real.min() - 6, centres.real.max() + 6, step)
+    plane = (axis[:, None] + 1j * axis).ravel()
+    density = (
+        sum(np.exp(-(np.abs(plane - centre) ** 2)) for centre in centres) / len(points) / np.pi
+    )
+    density = density[density > 0]
+    return -(density @ np.log2(density)) * step**2 - np.log2(np.pi * np.e)

@@ -2,7 +2,7 @@
 
 import io
 import statistics
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 from rich import box
 from rich.console import Console, Group, RenderableType
@@ -44,7 +44,7 @@ def _parts(result: ResultData) -> Iterator[RenderableType]:
         yield Text("\n  ".join([f"Read from {file}:", *lines]))
     if result.partial:
         yield Text(f"Partial result: {result.stop_reason}", "bold red")
-    yield _efficiency_table(result)
+    yield from _efficiency_tables(result)
     if lines := [line for name in result.directions() for line in power_lines(result, name)]:
         yield Text("\n".join(lines) + "\n")
     if result.network.replayed_samples:
@@ -94,15 +94,31 @@ def _efficiency_cells(values: list[float], errors: list[float] | None = None) ->
     return [*cells, _mean(values) + " " * len(margins[0]), cells[values.index(min(values))]]
 
 
-def _efficiency_table(result: ResultData) -> RenderableType:
-    ues = range(len(result.network.pilots))
+def _efficiency_tables(result: ResultData) -> Iterator[RenderableType]:
+    parts, ues = result.directions(), range(len(result.network.pilots))
+    if not any(part.se_constellation for part in parts.values()):
+        yield _efficiency_table(parts, ues)
+        return
+    # With the columns of QAM, two directions do not fit side by side.
+    for name, part in parts.items():
+        yield _efficiency_table({name: part}, ues)
+    modulation = result.scenario["run"]["modulation"]
+    yield Text(
+        f"The constellation's SE is what {modulation} can carry. The others need Gaussian "
+        "symbols.\n"
+    )
+
+
+def _efficiency_table(parts: Mapping[str, Performance], ues: range) -> RenderableType:
     columns: dict[str, list[str]] = {}
-    for name, part in result.directions().items():
+    for name, part in parts.items():
         columns[f"{name}\npredicted"] = _efficiency_cells(part.se_predicted)
         if part.se_measured is not None:
             columns[f"{name}\nmeasured"] = _efficiency_cells(part.se_measured, part.se_error)
         if part.se_ergodic is not None:
             columns[f"{name}\nergodic"] = _efficiency_cells(part.se_ergodic)
+        if part.se_constellation is not None:
+            columns[f"{name}\nconstellation"] = _efficiency_cells(part.se_constellation)
         if part.ber is not None:
             known = [ber for ber in part.ber if ber is not None]
             rates = [*part.ber, statistics.fmean(known), max(known)]
@@ -182,8 +198,10 @@ def _setup_line(result: ResultData) -> str:
     line = f"Set-up: {si(result.fronthaul.setup.payload_bytes, 'B')} of reports and equalizers"
     loads = result.fronthaul.loads().values()
     if loads and len(result.epochs) > 1:
-        rate = si(max(load.setup_bps for load in loads), "bit/s")
-        return f"{line} in {len(result.epochs)} epochs, or {rate} over the run."
+        load = max(loads, key=lambda load: load.setup_bps)
+        blocks = load.setup_over_blocks or result.scenario["run"]["blocks"]
+        rate = f"{si(load.setup_bps, 'bit/s')} over these {counted(blocks, 'block')}"
+        return f"{line} in {len(result.epochs)} epochs, or {rate}."
     after = max((load.setup_amortised_blocks or 0 for load in loads), default=0)
     return (
         f"{line}, under 1% of the load after {after} block{'s' * (after > 1)}."

@@ -8,19 +8,20 @@ import statistics
 from collections.abc import Callable, Iterable, Sequence
 
 from cellfree.output.topology import hubs_in, topology_of
-from deploy.result import FlowRates, Load, Performance, Rates, ResultData
+from deploy.result import Performance, Rates, ResultData
 from protocol.links.outcomes import LinkReport
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 _UE = ("se_predicted", "se_measured", "se_error", "ber")
-_MORE_OF_A_UE = ("se_ergodic", "power_w")
+_MORE_OF_A_UE = ("se_ergodic", "power_w", "se_constellation")
 _AP_POWER = ("ap_power_w", "ap_power_measured_w", "ap_power_error_w")
 _BLOCKS = ("blocks", "blocks_complete", "blocks_partial", "blocks_lost", "blocks_per_second")
 _RATES = tuple(Rates.model_fields)
 _TOTALS = (
-    *(name for name in Load.model_fields if name not in (*FlowRates.model_fields, "pilots")),
-    *("cpu_bps", "busiest_link_bps"),
+    *("payload_bytes_per_block", "predicted_payload_bytes_per_block", "bits_per_user_bit"),
+    *("setup_bps", "setup_amortised_blocks", "raw_samples_bps"),
+    *("oran_bps", "oran_bits", "oran_resource_blocks", "cpu_bps", "busiest_link_bps"),
 )
 _TRAFFIC = ("ap", "type", "direction", "count", "payload_bytes", "wire_bytes")
 _LINK = tuple(LinkReport.model_fields)
@@ -72,11 +73,14 @@ def _summary(result: ResultData) -> bytes:
             *_pick(getattr(result.fronthaul, name), _RATES + _TOTALS),
             result.network.cable_m,
             *(min(se) if se else None for se in (part.se_predicted, part.se_measured)),
+            statistics.fmean(part.se_constellation) if part.se_constellation else None,
+            *_pick(getattr(result.fronthaul, name), ["setup_over_blocks"]),
         ]
         for name, part in result.directions().items()
     )
     means = "mean_se_predicted", "mean_se_measured"
-    last = "cable_m", "worst_se_predicted", "worst_se_measured"
+    worst = "worst_se_predicted", "worst_se_measured"
+    last = "cable_m", *worst, "mean_se_constellation", "setup_over_blocks"
     return csv_bytes(["direction", "partial", *means, *_BLOCKS, *_RATES, *_TOTALS, *last], rows)
 
 

@@ -51,14 +51,15 @@ def _result(first: Plan, epochs: list[EpochRecord], meter: Meter) -> model.Resul
     parts: dict[str, Any] = {"timing": {"design_s": first.design_s}, "fronthaul": fronthaul}
     for direction in network.directions:
         spans = [span for epoch in epochs for span in epoch.spans(direction)]
-        parts[direction] = performance(spans).model_dump()
+        predicted = performance(spans)
+        parts[direction] = predicted.model_dump()
         fronthaul[direction] = summary.direction_load(
             network,
             direction,
             spans,
             summary.counted(spans, network.nodes),
             meter,
-            efficiency=parts[direction]["se_predicted"],
+            efficiency=predicted.se_delivered,
             epochs=len(epochs),
         )
     warnings = _unmodelled(network, parts.get("downlink", {}).get("se_predicted", [0]))

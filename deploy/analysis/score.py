@@ -4,7 +4,7 @@ import numpy as np
 
 from deploy.analysis.strata import Strata
 from radio.arrays import BoolArray, ComplexArray, RealArray, parts_in_cache, ratio
-from radio.symbols import Labels, nearest_labels
+from radio.symbols import Labels, mutual_information, nearest_labels
 
 
 class Score:
@@ -67,6 +67,13 @@ class Score:
             nats -= _log_bias(total, mean, spread, 0) - _log_bias(distortion, mean, spread, 1)
         scale = arrived * self._data_share / np.log(2)
         return scale * nats, scale * np.sqrt(variance)
+
+    def with_constellation(self, efficiency: RealArray, bits: int) -> RealArray:
+        """Return what QAM carries at the SINR behind the measured SE. Lost blocks carry nothing."""
+        prelog = self._data_share * self._sums[:, 4] / self._blocks
+        sinr = np.exp2(ratio(efficiency, prelog)).clip(1) - 1
+        carried: RealArray = prelog * mutual_information(sinr, bits)
+        return carried
 
 
 def _log_bias(value: RealArray, mean: RealArray, covariance: RealArray, weight: int) -> RealArray:

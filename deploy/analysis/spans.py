@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from deploy.analysis.load import needed_payloads
-from deploy.analysis.plan import Plan, spectral_efficiency
+from deploy.analysis.plan import Forecast, Plan, spectral_efficiency
 from deploy.analysis.power_meter import PowerMeter
 from deploy.analysis.score import Score
 from deploy.result import EpochResult, Performance
 from radio.arrays import BoolArray, ComplexArray, IntArray, RealArray
 from radio.design import Control
 from radio.frame import DIRECTIONS, Direction
+from radio.symbols import BITS_PER_SYMBOL, mutual_information
 
 
 @dataclass
@@ -23,6 +24,9 @@ class Span:
     direction: Direction
     se_predicted: RealArray
     se_ergodic: RealArray | None
+    se_constellation: RealArray | None
+    """At the predicted SINR."""
+    bits_per_symbol: int
     sent_w: RealArray
     control: Mapping[Direction, Control]
     gain: ComplexArray
@@ -46,27 +50,30 @@ class Span:
 
 def open_spans(plan: Plan, block: int) -> dict[Direction, Span]:
     """Return empty spans for the plan on the true channel of this block."""
-    frame = plan.network.interface.frame
+    forecasts = plan.predictions(block)
+    return {name: _open_span(plan, name, forecast) for name, forecast in forecasts.items()}
+
+
+def _open_span(plan: Plan, direction: Direction, forecast: Forecast) -> Span:
+    interface = plan.network.interface
+    prelog, bits = interface.frame.data_share(direction), BITS_PER_SYMBOL[interface.modulation]
     moves = plan.network.scenario.mobility.every_blocks is not None
-    return {
-        direction: Span(
-            direction,
-            spectral_efficiency(prediction.sinr, frame, direction),
-            None
-            if prediction.ergodic_bits is None
-            else frame.data_share(direction) * prediction.ergodic_bits,
-            prediction.sent_w,
-            plan.design.control,
-            prediction.gain,
-            plan.reached,
-            plan.starved,
-            int(plan.design.cargo[direction].active.sum()),
-            needed_payloads(plan, direction),
-            plan.cpu_links,
-            Score(plan.knowledge.statistics.gains, frame.data_share(direction), debias=moves),
-        )
-        for direction, prediction in plan.predictions(block).items()
-    }
+    return Span(
+        direction=direction,
+        se_predicted=spectral_efficiency(forecast.sinr, interface.frame, direction),
+        se_ergodic=None if forecast.ergodic_bits is None else prelog * forecast.ergodic_bits,
+        se_constellation=prelog * mutual_information(forecast.sinr, bits) if bits else None,
+        bits_per_symbol=bits,
+        sent_w=forecast.sent_w,
+        control=plan.design.control,
+        gain=forecast.gain,
+        reached=plan.reached,
+        starved=plan.starved,
+        serving_aps=int(plan.design.cargo[direction].active.sum()),
+        payloads=needed_payloads(plan, direction),
+        cpu_links=plan.cpu_links,
+        score=Score(plan.knowledge.statistics.gains, prelog, debias=moves),
+    )
 
 
 @dataclass
@@ -143,14 +150,16 @@ def performance(spans: list[Span]) -> Performance:
     }
     blocks = sum(counts.values())
     if not blocks:
-        return Performance(**forecast)
-    measured, variance, errors, bits = np.zeros((4, len(spans[0].gain)))
+        return Performance(**forecast, se_constellation=_averaged(spans, "se_constellation"))
+    measured, variance, carried, errors, bits = np.zeros((5, len(spans[0].gain)))
     for span in spans:
         if span.blocks:
             efficiency, error = span.score.spectral_efficiency()
             share = span.reached * span.blocks / blocks
             measured += share * efficiency
             variance += (share * error) ** 2
+            if span.bits_per_symbol:
+                carried += share * span.score.with_constellation(efficiency, span.bits_per_symbol)
             errors += span.score.bit_errors * span.reached
             bits += span.score.bits * span.reached
     # The spread between blocks is unknown where a span has only one.
@@ -161,6 +170,7 @@ def performance(spans: list[Span]) -> Performance:
         **_measured_power(spans, has_error),
         se_measured=measured.clip(0).tolist(),
         se_error=np.sqrt(variance).tolist() if has_error else None,
+        se_constellation=carried.tolist() if spans[0].bits_per_symbol else None,
         ber=ber if bits.any() else None,
         blocks=blocks,
         **counts,

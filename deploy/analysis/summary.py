@@ -103,6 +103,7 @@ def direction_load(
         predicted_payload_bytes_per_block=count.total.sum() / count.blocks,
         bits_per_user_bit=8 * spent_bytes / user_bits if user_bits > 1e-100 else None,
         setup_bps=setup_bytes / own.blocks * to_bps,
+        setup_over_blocks=own.blocks,
         setup_amortised_blocks=(
             math.floor(setup_bytes / epochs * (1 / _AMORTISED_SHARE - 1) / spent_bytes) + 1
             if spent_bytes

@@ -48,7 +48,7 @@ def run_result(
                 spans,
                 batches.tallies,
                 meter,
-                efficiency=measured.se_measured,
+                efficiency=measured.se_delivered,
                 epochs=len(scorer.epochs),
             )
     partial = stop_reason is not None or min(batches.done) < network.scenario.run.blocks

@@ -2,7 +2,14 @@ import numpy as np
 import pytest
 
 from radio.frame import Frame
-from radio.symbols import BITS_PER_SYMBOL, SymbolSource, constellation, nearest_labels
+from radio.symbols import (
+    BITS_PER_SYMBOL,
+    SymbolSource,
+    constellation,
+    mutual_information,
+    nearest_labels,
+)
+from tests import dense
 from tests.radio.networks import assert_mean, gaussian
 
 FRAME = Frame(tau_c=8, tau_p=1, tau_u=7, tau_d=7, split=False)
@@ -54,3 +61,22 @@ def test_symbols_do_not_depend_on_the_batch(modulation):
 def test_labels_are_uniform():
     labels = SymbolSource(1, "uplink", "16qam", 3, FRAME).labels(range(2000)).ravel()
     assert_mean(labels[:, None] == np.arange(16), 1 / 16)
+
+
+@pytest.mark.parametrize(("bits", "db", "carried"), [(2, 0, 0.972), (4, 10, 3.164), (6, 20, 5.801)])
+def test_mutual_information_has_the_known_values(bits, db, carried):
+    sinr = np.array([10 ** (db / 10)])
+    assert mutual_information(sinr, bits) == pytest.approx([carried], abs=5e-4)
+
+
+@each_order
+def test_mutual_information_is_that_of_the_plane_on_a_fine_grid(bits):
+    sinrs = 10 ** np.arange(-2, 3.1, 0.5)
+    expected = [dense.mutual_information(constellation(bits), sinr) for sinr in sinrs]
+    assert mutual_information(sinrs, bits) == pytest.approx(expected, abs=1e-4)
+
+
+@each_order
+def test_mutual_information_runs_from_nothing_to_the_bits_of_a_symbol(bits):
+    carried = mutual_information(np.array([0, 1e-200, 1e-9, 1e6, 1e30]), bits)
+    assert carried == pytest.approx([0, 0, 1e-9 / np.log(2), bits, bits], rel=1e-4, abs=1e-100)

@@ -25,6 +25,9 @@ def corrected(release, keys, then):
     then = deepcopy(then)
     if release == "0.1.0":
         _correct_first_release(keys, then)
+    if "run.modulation" in keys:
+        # It counted bits that QAM cannot carry. test_constellation.py has the right value.
+        then["load"] = {k: v for k, v in then["load"].items() if "per_user_bit" not in k}
     return then
 
 

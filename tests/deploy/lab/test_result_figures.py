@@ -94,7 +94,7 @@ def test_rates_are_those_of_the_capture(run):
 @pytest.mark.parametrize("name", ["uplink", "downlink"])
 def test_costs_follow_from_the_capture(run, name):
     """fronthaul.uplink.{payload_bytes_per_block predicted_payload_bytes_per_block}
-    fronthaul.uplink.{bits_per_user_bit setup_bps setup_amortised_blocks}"""
+    fronthaul.uplink.{bits_per_user_bit setup_bps setup_over_blocks setup_amortised_blocks}"""
     load, setup = getattr(run.result.fronthaul, name), totals(run.of(SETUP))[1]
     data = totals(run.of(FLOWS[name]))[1]
     spent = data + totals(run.of(FLOWS["pilots"]))[1] * (name == "downlink")
@@ -103,6 +103,7 @@ def test_costs_follow_from_the_capture(run, name):
     delivered_bits = sum(getattr(run.result, name).se_measured) * 10e6 * BLOCKS * BLOCK_S
     assert load.bits_per_user_bit == approx(8 * spent / delivered_bits)
     assert load.setup_bps == approx(8 * setup / (BLOCKS * BLOCK_S))
+    assert load.setup_over_blocks == BLOCKS
     shares = setup / 4 / (setup / 4 + np.arange(10**5) * spent / BLOCKS)
     assert load.setup_amortised_blocks == np.argmax(shares < 0.01)
 
