@@ -19,6 +19,7 @@ import zmq
 DTYPES = {"complex128": "<c16", "complex64": "<c8", "float64": "<f8", "hermitian": "<f8"}
 INVALID = (ValueError, TypeError, LookupError)
 MAX_TRIES = 5
+CUTOFF = 1e-7
 
 
 def require(condition, reason):
@@ -60,16 +61,22 @@ def obe(cell, g, R, A):
     Z, L = np.einsum("l,mlij->mij", p, R) + np.eye(N), np.einsum("l,mlij->mij", p, los)
     W, norms = np.zeros((M, K, N, N), complex), np.zeros((M, K))
     for k in range(K):
-        shared, Ah = pilots == pilots[k], A[:, k].conj().mT
-        S = tau_p * A[:, k] @ (np.einsum("l,mlij->mij", shared * p * tau_p, R) + np.eye(N)) @ Ah
-        D = np.einsum("mia,mbj->mijab", Z + L, S) + np.einsum("mia,mbj->mijab", Z, los[:, k])
-        b = g[..., None] * g[:, k, None, None].conj()
-        b = b + (shared * np.sqrt(p) * tau_p)[:, None, None] * R @ Ah[:, None]
+        shared = pilots == pilots[k]
+        Psi = np.einsum("l,mlij->mij", shared * p * tau_p, R) + np.eye(N)
+        F = np.concatenate([g[:, k, :, None], A[:, k] @ np.linalg.cholesky(tau_p * Psi)], axis=2)
+        U, sigma, _ = np.linalg.svd(F)
+        kept = sigma > CUTOFF * sigma[:, :1]
+        J = np.divide(1, sigma, np.zeros((M, N)), where=kept)[..., None] * U.conj().mT
+        m, Bh = np.einsum("mij,mj->mi", J, g[:, k]), (J @ A[:, k]).conj().mT
+        mm = m[..., None] * m[:, None].conj()
+        D = np.einsum("mia,mbj->mijab", Z + L, np.eye(N) - mm) + np.einsum("mia,mbj->mijab", Z, mm)
+        b = g[..., None] * m[:, None, None].conj()
+        b = b + (shared * np.sqrt(p) * tau_p)[:, None, None] * R @ Bh[:, None]
         b = b.reshape(M, K, N * N).mT
-        x = np.linalg.pinv(D.reshape(M, N * N, N * N), hermitian=True) @ b
+        x = np.linalg.solve(D.reshape(M, N * N, N * N), b)
         c = np.linalg.solve((b.conj().mT @ x).sum(0) + np.diag(1 / p), np.eye(K)[k] / np.sqrt(p))
-        W[:, k] = (x @ c).reshape(M, N, N)
-        norms[:, k] = np.einsum("mij,mja,mia->m", W[:, k], S + los[:, k], W[:, k].conj()).real
+        Y = (x @ c).reshape(M, N, N)
+        W[:, k], norms[:, k] = Y @ J, (abs(Y) ** 2).sum(axis=(1, 2))
     gains = np.einsum("mkii->mk", los + R).real / N
     divisors = gains.sum(axis=1, keepdims=True) * norms
     return W, np.sqrt(np.divide(p * gains, divisors, np.zeros((M, K)), where=divisors > 0))
@@ -134,6 +141,7 @@ class Cpu:
     def lose(self, session):
         del self.sessions[session.ap]
         if session.report:
+            self.designed_for = None  # If it comes back, it has no equalizer.
             self.tell_members()
         for batch in self.batches.values():
             batch["owing"].pop(session.ap, None)
@@ -166,9 +174,9 @@ class Cpu:
                     print(f"dropped a message: {error!r}", file=sys.stderr)
             now = time.monotonic()
             for session in list(self.sessions.values()):
-                # A word may lie unread while this process is behind.
-                is_silent = not ready and now - session.heard > self.network["lost_after_s"]
-                if is_silent or session.peer in self.gone:
+                is_silent = now - session.heard > self.network["lost_after_s"]
+                # Its last words may lie unread while this process is behind.
+                if not ready and (is_silent or session.peer in self.gone):
                     self.lose(session)
             if now - probed >= heartbeat_s:
                 self.probe, probed = self.probe + 1, now

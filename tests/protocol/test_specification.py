@@ -3,11 +3,13 @@
 import ast
 import json
 import re
+from contextlib import ExitStack
 from typing import get_args
 
 import msgpack
 import numpy as np
 import pytest
+import zmq
 
 from apnode.node import OPTIONS
 from cellfree import Scenario
@@ -24,7 +26,7 @@ from protocol.member.session import REMEMBERED_BATCHES
 from protocol.member.trips import KEPT_JUNCTIONS
 from protocol.relay.children import UNREACHABLE_AFTER_S
 from protocol.samples.tensor import Format, Tensor
-from protocol.transport.sockets import FRONTHAUL_LIMITS
+from protocol.transport.sockets import FRONTHAUL_LIMITS, Dealer, Router, new_context
 from radio.moments import closed_form_moments
 from radio.schemes.table import SCHEMES
 from radio.symbols import BITS_PER_SYMBOL, constellation
@@ -195,6 +197,36 @@ def test_the_waits_are_the_codes():
     heartbeats, each_s, least_s = map(float, re.findall(r"[\d.]+", by_key["run.lost_after_s"]))
     assert liveness_of(Scenario()).lost_after_s == heartbeats + 40 * each_s
     assert liveness_of(small()).lost_after_s == least_s
+
+
+def test_a_send_tells_a_closed_connection_from_a_full_queue_as_stated():
+    errors = table("A closed connection", "error of the send")
+    closed, full = (getattr(zmq, name) for name in errors)
+    [option] = re.findall(r"`ZMQ_(\w+)`", section("A closed connection"))
+    with ExitStack() as cleanup:
+        context = cleanup.enter_context(new_context())
+        cpu = Router(context, "tcp://127.0.0.1:0", FRONTHAUL_LIMITS)
+        cleanup.callback(cpu.close)
+        ap = Dealer(context, cpu.endpoint, FRONTHAUL_LIMITS)
+        cleanup.callback(ap.close)
+        ap.send([b"hello"])
+        peer, _ = cpu.receive(60)
+
+        def first_error(size):
+            with pytest.raises(zmq.ZMQError) as failure:
+                for _ in range(100_000):
+                    cpu.socket.send_multipart([peer, bytes(size)], zmq.NOBLOCK)
+            return failure.value.errno
+
+        assert first_error(2**16) == full
+        ap.close()
+        for _ in range(6000):
+            if cpu.socket.poll(10) or cpu.send(peer, [b"probe"]) == "gone":
+                break
+        assert first_error(1) == closed
+        # Without the option, the same send would tell nothing.
+        cpu.socket.set(getattr(zmq, option), 0)
+        assert cpu.send(peer, [b"probe"]) == "sent"
 
 
 def test_every_reason_format_and_scheme_is_named():

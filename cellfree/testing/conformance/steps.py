@@ -9,6 +9,8 @@ from numpy.linalg import inv
 from radio.arrays import ComplexArray, RealArray, adjoint
 from radio.estimators import Knowledge
 
+_LEAST_LOADING, _RELATIVE_LOADING = 1e-14, 1e-12
+
 
 class Step(NamedTuple):
     """Upward, `own` y plus each child's streams times its route. Downward, the adjoint."""
@@ -55,8 +57,10 @@ def sequential_step(
     for child, (covariance, distortions) in children.items():
         gain, sent = identity - covariance, distortions < 1
         shares = np.divide(distortions, 1 - distortions, out=0 * distortions, where=sent)
-        spread = (gain @ covariance + gain * np.diag(shares)) * np.outer(sent, sent)
-        inverse = np.linalg.pinv(spread, hermitian=True)
+        spread = gain @ covariance + gain * np.diag(shares)
+        loading = _LEAST_LOADING * identity + _RELATIVE_LOADING * gain * np.diag(1 + shares)
+        on_link = np.outer(sent, sent)
+        inverse = inv(np.where(on_link, spread + loading, identity)) * on_link
         intakes[child] = gain @ inverse if distortions.any() else inv(covariance)
         information = information + intakes[child] @ gain
     covariance = inv(information)

@@ -37,7 +37,7 @@ BROKEN = {
     "wrong_version": ("refuse.reason is not_joined", '0, 0, "wrong_version"', '0, 0, "not_joined"'),
     "equalizer": ("below first_epoch", 'network["first_epoch"] - 1', "0"),
     "epoch": ("epoch.design_s", '"design_s": time.perf_counter() - began,', ""),
-    "matrices": ("uplink SINR", "Z + L, S)", "Z, S)"),
+    "matrices": ("uplink SINR", "Z + L, np.eye", "Z, np.eye"),
     "scales": ("amplitude", "np.divide(p * gains,", "np.divide(p.mean() * gains,"),
     "uplink": ("outcome.fused is missing", '{"fused": (', '{"sum": ('),
     "uplink_values": ("times 0.3333", 'batch["sum"])} if', 'batch["sum"] / 3)} if'),
@@ -73,11 +73,12 @@ BROKEN = {
         "never acknowledged", "elif not any(member.request for member in members):", "else:"
     ),
     "min_aps": ("fewer members", '>= self.network["min_aps"]', ">= 1"),
-    "new_session": ("welcome.session is 1", "if holder and number != holder.number:", "if False:"),
-    "id_taken": ("refuse.reason is not_joined", 'number, "id_taken")', 'number, "not_joined")'),
+    "rejoined": ("expected equalizer at AP 0, and got ul_grant", "self.designed_for = None ", ""),
+    "new_session": ("welcome.session is", "if holder and number != holder.number:", "if False:"),
+    "id_taken": ("refused at once", "if holder.echoed > holder", "if 1 + self.probe > holder"),
     "closed_connection": ("members with aps=[1, 2]", "mandatory = True", "mandatory = False"),
     "stop": ("exit status 3", "        node.run()\n", "        node.run()\n        sys.exit(3)\n"),
-    "silence": ("members with aps=[]", "if is_silent or session", "if session"),
+    "silence": ("members with aps=[]", "(is_silent or session", "(session"),
 }  # fmt: skip
 
 

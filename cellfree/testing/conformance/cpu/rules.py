@@ -75,7 +75,7 @@ def unknown_ap(bench: CpuSteps) -> None:
 @_rule("tells a session that it does not know to join", members)
 def not_joined(bench: CpuSteps) -> None:
     bench.join()
-    stranger = bench.newcomer(0)
+    stranger = bench.newcomer(0, bench.seats[0].session)
     stranger.send("heartbeat", probe=0)
     bench.expect(stranger, "refuse", reason="not_joined")
     bench.seats[0].send("heartbeat", probe=0, session=0)
@@ -330,6 +330,23 @@ def min_aps(bench: CpuSteps) -> None:
     bench.fused(grants[0], bench.answer(grants, 0, 1))
 
 
+@_rule("gives an AP that comes back a new epoch, even in a session of its old number", min_aps)
+def rejoined(bench: CpuSteps) -> None:
+    bench.serve()
+    bench.leave(2)
+    before, session = bench.settle().epoch, bench.seats[1].session
+    bench.leave(1)  # Too few are left for an epoch, so the last one had the same APs as the next.
+    order = bench.order()
+    bench.greeted(1, session)
+    bench.answer_for_report(1)
+    bench.expect_equalizers()
+    require(bench.equalizers[1].epoch > before, f"it sent the equalizer of epoch {before} again")
+    bench.acknowledge(0, 1)
+    bench.settle()
+    grants = bench.requests(order)
+    bench.fused(grants[0], bench.answer(grants, 0, 1))
+
+
 @_rule("takes an AP back in a later session", goodbye)
 def new_session(bench: CpuSteps) -> None:
     bench.serve()
@@ -341,10 +358,14 @@ def new_session(bench: CpuSteps) -> None:
     bench.serve()
 
 
-@_rule("refuses a second AP for the id of a live one", epoch, probes)
+@_rule("refuses a second AP for an id, once the holder has echoed", epoch, probes, not_joined)
 def id_taken(bench: CpuSteps) -> None:
     bench.serve()
     rival = bench.newcomer(1)
+    rival.send("hello")
+    rival.send("heartbeat", probe=0)  # Its refusal comes after any answer to the hello.
+    first = bench.expect(rival, "refuse")
+    require(first.reason != "id_taken", "it refused at once, but the holder may have restarted")
     for _ in range(20):
         if not rival.inbox:
             rival.send("hello")

@@ -12,6 +12,7 @@ from cellfree.testing.network import require_local
 from deploy.errors import InputError
 from protocol import outside_cpu
 from protocol.errors import EndpointError, ProtocolError
+from protocol.messages import FIRST_SESSIONS
 from protocol.samples.tensor import Tensor
 from protocol.transport.endpoints import dialled, require_dialable
 from radio.arrays import ComplexArray
@@ -61,15 +62,17 @@ class CpuSteps(CpuBench):
             self.tell(outside_cpu.Ping())
             self.is_attached = True
 
-    def newcomer(self, ap: int) -> Seat:
-        """Return a connection that has said nothing yet."""
+    def newcomer(self, ap: int, session: int | None = None) -> Seat:
+        """Return a connection that has said nothing yet. Its session is drawn, unless given."""
         self.attach()
-        return self.connect(self.endpoint(), ap)
+        seat = self.connect(self.endpoint(), ap)
+        seat.session = session or int(self._rng.integers(FIRST_SESSIONS))
+        return seat
 
-    def greeted(self, ap: int) -> Seat:
+    def greeted(self, ap: int, session: int | None = None) -> Seat:
         """Return an AP that has been welcomed."""
         if ap not in self.seats:
-            self.seats[ap] = self.newcomer(ap)
+            self.seats[ap] = self.newcomer(ap, session)
             self.seats[ap].send("hello")
             self.expect(self.seats[ap], "welcome", **self.welcome)
         return self.seats[ap]
@@ -100,7 +103,9 @@ class CpuSteps(CpuBench):
         self.await_members(*APS)
 
     def forget(self, ap: int) -> Seat:
+        """Take an AP out. If it comes back, it has made no report and holds no epoch."""
         del self._reported[ap]
+        self.equalizers.pop(ap, None)
         return self.seats.pop(ap)
 
     def leave(self, ap: int) -> None:
