@@ -28,6 +28,12 @@ def allocate_streams(streams: Streams, serving: BoolArray, tree: Tree, budget: B
 
     They are never worse than equal widths. Serving one more UE comes before the objective.
     """
+    useful = budget.useful_widths()
+    return useful[_allocate(streams, serving, tree, budget.among(useful))]
+
+
+def _allocate(streams: Streams, serving: BoolArray, tree: Tree, budget: Budget) -> IntArray:
+    """Each width of this budget costs more bytes than the one before."""
     serving = serving & (streams.noise > 0) & (streams.coherent_power > 0)
     lifelines = _lifelines(streams, serving, tree, budget)
     carried = tree.gathered(serving)

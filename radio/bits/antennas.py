@@ -50,6 +50,8 @@ def allocate_antennas(
     every link from there to the CPU. The widths are never worse than equal ones, and serving one
     more UE comes before the objective.
     """
+    useful = budget.useful_widths()
+    grams, budget = grams[:, useful], budget.among(useful)
     clusters = _Clusters(grams, serving & np.reshape(grams.any(axis=(1, 2, 3)), (-1, 1)))
     # A byte counts once against the limit of the busiest link, and at each hop against the total.
     tolls = []
@@ -62,7 +64,7 @@ def allocate_antennas(
     candidates.append(busy * budget.equal_width(tree.gathered(busy.astype(int))))
     if clusters.merit(max(candidates, key=clusters.merit))[0] < clusters.merit(busy * 1)[0]:
         candidates += [_auction(clusters, tree, budget, toll, _SERVICE_BONUS) for toll in tolls]
-    return max(candidates, key=clusters.merit)
+    return useful[_with_faint_clusters(max(candidates, key=clusters.merit), clusters, tree, budget)]
 
 
 class _Clusters:
@@ -109,6 +111,25 @@ def _auction(
             gains, extra = values[width + 1 :] - values[width], costs[width + 1 :] - costs[width]
             best_unmet = (gains / extra).max(initial=best_unmet, where=gains > _NEGLIGIBLE_GAIN)
         price = _PRICE_FALL * min(price, best_unmet)
+    return widths
+
+
+def _with_faint_clusters(
+    widths: IntArray, clusters: _Clusters, tree: Tree, budget: Budget
+) -> IntArray:
+    """Give each silent cluster the least width at its nearest AP that has room.
+
+    Signals far below the noise earn no bits at any price, but only the budget may silence a UE.
+    """
+    widths, hops = widths.copy(), hops_to_cpu(tree)
+    for aps in map(np.flatnonzero, clusters.aps):
+        if widths[aps].any():
+            continue
+        for ap in sorted(aps, key=lambda ap: hops[ap]):
+            widths[ap] = 1
+            if budget.allows(tree.gathered(np.take(budget.row_bytes, widths))):
+                break
+            widths[ap] = 0
     return widths
 
 

@@ -1,7 +1,8 @@
 """What the fronthaul may carry, and what each width costs and loses."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -43,3 +44,15 @@ class Budget:
     def equal_width(self, rows: IntArray) -> int:
         """Return the largest width that fits, when links carry these numbers of rows."""
         return sum(self.allows(rows * size) for size in self.row_bytes[1:])
+
+    def useful_widths(self) -> IntArray:
+        """Return the widest of each size. Padding gives a short row one size at several widths."""
+        return np.flatnonzero(np.diff(self.row_bytes, append=math.inf))
+
+    def among(self, widths: IntArray) -> Self:
+        """Return this budget with only these widths, numbered from 0."""
+        return replace(
+            self,
+            row_bytes=tuple(self.row_bytes[width] for width in widths),
+            distortions=tuple(self.distortions[width] for width in widths),
+        )

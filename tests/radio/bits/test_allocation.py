@@ -149,3 +149,31 @@ def test_three_default_layouts_reach_the_se_of_the_literal_greedy(limits, expect
     cases = [(*default_network(seed), star) for seed in range(3)]
     se = 199 / 200 * np.mean([rates(*case, allocate_streams(*case, budget)) for case in cases])
     assert expected - 0.005 <= se <= expected + 0.02
+
+
+@pytest.mark.parametrize(
+    ("tree", "noise", "expected"),
+    [
+        (Tree.star(np.arange(3)), [3, 1, 2], [0, 1, 0]),
+        (Tree.of({0: ROOT, 1: 0, 2: ROOT}), [3, 1, 2], [0, 0, 1]),
+        (Tree.of({0: ROOT, 1: 0, 2: ROOT}), [2, 1, 3], [1, 0, 0]),
+    ],
+)
+def test_a_weak_ue_gets_one_row_from_the_clearest_of_its_nearest_aps(tree, noise, expected):
+    # UE 0 would gladly take every byte at AP 0, and UE 1 is 60 dB below the noise.
+    gains = np.tile(np.eye(2, dtype=complex), (3, 1, 1))
+    streams = Streams(gains, np.array([[1e-6] * 3, 1e6 * np.array(noise)]).T)
+    serving = np.array([[True, True], [False, True], [False, True]])
+    widths = allocate_streams(streams, serving, tree, budget_of(total=ROW_BYTES[[1, 4]].sum()))
+    assert_array_equal(widths.T, [[4, 0, 0], expected])
+
+
+def test_interference_counts_against_an_aps_clarity():
+    # For the weak UE 1, AP 1 has the least noise, but hears UE 0 far more strongly than that.
+    gains = np.tile(np.eye(2, dtype=complex), (3, 1, 1))
+    gains[1, 1, 0] = 1e4
+    streams = Streams(gains, np.array([[1e-6] * 3, [3e6, 1e6, 2e6]]).T)
+    serving = np.array([[True, True], [False, True], [False, True]])
+    budget = budget_of(total=ROW_BYTES[[1, 4]].sum())
+    widths = allocate_streams(streams, serving, Tree.star(np.arange(3)), budget)
+    assert_array_equal(widths.T, [[4, 0, 0], [0, 0, 1]])

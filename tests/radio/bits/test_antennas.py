@@ -78,3 +78,25 @@ def test_the_last_digits_do_not_decide_between_identical_aps():
     jitters = 1 + 1e-14 * np.random.default_rng(0).normal(size=(4, 6, 1, 1, 1))
     results = [allocate_antennas(grams * jitter, *case) for jitter in jitters]
     assert_array_equal(results[1:], results[:-1])
+
+
+def lone_antennas(snrs):
+    """The grams of APs that each hear their UEs, with these SNRs (M, K), on separate antennas."""
+    snrs, rho = np.array(snrs)[:, None], RHO[:, None]
+    return (snrs * (1 - rho) / (1 + rho * snrs))[..., None] * np.eye(snrs.shape[-1])
+
+
+@pytest.mark.parametrize(
+    ("snrs", "total", "expected"),
+    [
+        # The far AP is a little stronger, but each of its bytes is paid for three times.
+        ([[100], [0], [120]], ROW_BYTES[4], [4, 0, 0]),
+        # UE 1 gets its one bit, although a third and a fourth would give UE 0 far more.
+        ([[1e4, 0], [0, 0.01], [0, 0.01]], ROW_BYTES[2] + 2 * ROW_BYTES[1], [2, 1, 0]),
+        # No bit is worth anything, so the nearest AP gets the least.
+        ([[0], [1e-12], [1e-11]], 10_000, [0, 1, 0]),
+    ],
+)
+def test_the_widths_on_a_chain_are_those_worked_out_by_hand(snrs, total, expected):
+    case = lone_antennas(snrs), np.array(snrs) > 0, chain(3), budget_of(total=total)
+    assert_array_equal(allocate_antennas(*case), expected)
