@@ -46,7 +46,8 @@ class Tap:
             yield peer, frames, message
             return
         passing, action = self.faults.apply(message, "ap_to_cpu", (peer, frames))
-        self._record(message, "ap_to_cpu", frames, action)
+        damaged = passing[0][1] if action == "corrupt" else None
+        self._record(message, "ap_to_cpu", frames, action, damaged=damaged)
         for peer, frames in passing:
             yield peer, frames, self.read(frames)
 
@@ -80,7 +81,9 @@ class Tap:
         fault: str = "",
         crossed: bool = True,
         time_s: float | None = None,
+        damaged: Frames | None = None,
     ) -> None:
+        """The meter takes the frames that crossed, and the capture those that the receiver gets."""
         size = wire_bytes(frames, curve=self.curve) if crossed else 0
         if crossed:
             kind, link = INVALID_TYPE, UNKNOWN_LINK
@@ -90,6 +93,8 @@ class Tap:
             batch = batch if self.is_open(batch) else NO_BATCH
             self.meter.add(link, kind, way, batch, 1, sum(map(len, frames[1:])), size)
         if self.recorder is not None:
+            if damaged is not None:
+                frames, size = damaged, wire_bytes(damaged, curve=self.curve)
             notes = _remark_on(message), fault and f"fault: {fault}"
             self.recorder(time_s or time.time(), way, frames, size, ", ".join(filter(None, notes)))
 
