@@ -193,8 +193,10 @@ class Testbed:
         faults.require_signals(fault, "fault", self.scenario, self._startup.commands)
         if fault.block < self.block:
             raise InputError(f"fault.block is {fault.block}, but the run is at block {self.block}.")
-        with self._working():
+        with self._working() as driver:
             self._await_first_epoch()
+        faults.require_own_parent(fault, "fault", driver.port, self._schedule)
+        with self._working():
             self._schedule.add(fault)
             self._carry_out_due_faults()
 
@@ -296,7 +298,10 @@ class Testbed:
 
     def _await_first_epoch(self) -> None:
         if self._startup_s is None:
-            self._running().await_first_epoch()
+            driver = self._running()
+            driver.await_first_epoch()
+            for index, fault in enumerate(self.scenario.faults):
+                faults.require_own_parent(fault, f"faults[{index}]", driver.port, self._schedule)
             self._startup_s = time.perf_counter() - self._began
 
     def _carry_out_due_faults(self) -> None:

@@ -29,7 +29,8 @@ class CpuSettings:
     """It holds no channel: those come over the fronthaul.
 
     `welcome` has the fields that describe the air interface and the formats. `outside` is the
-    endpoint at which a wiretap awaits an outside CPU.
+    endpoint at which a wiretap awaits an outside CPU, which with `admits_any_user` may be another
+    user's.
     """
 
     bind: str
@@ -49,6 +50,7 @@ class CpuSettings:
     capture_payloads: bool = False
     extensions: dict[str, dict[str, str]] = field(default_factory=dict)
     outside: str | None = None
+    admits_any_user: bool = False
     window: int | None = None
 
     @staticmethod

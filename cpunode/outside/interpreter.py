@@ -81,6 +81,9 @@ class Interpreter:
             if session.peer == peer:
                 session.ending = session.ending or ending
 
+    def is_member(self, ap: int) -> bool:
+        return ap in self._members
+
     @property
     def have_all_left(self) -> bool:
         return all(session.ending for session in self._members.values())

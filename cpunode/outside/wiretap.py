@@ -9,12 +9,15 @@ from typing import Any
 import zmq
 
 from cpunode.loop import MESSAGES_BETWEEN_CHORES, CpuLoop
+from cpunode.outside.drops import DropCounter
 from cpunode.outside.interpreter import Interpreter
+from cpunode.outside.local_users import may_attach
 from cpunode.settings import CpuSettings
 from protocol import emulator, outside_cpu
 from protocol import messages as wire
 from protocol.codec import Encodable, Frames, encode
 from protocol.errors import Drops, EndpointError, ProtocolError, RunError
+from protocol.payloads import Payloads
 from protocol.transport import endpoints
 from protocol.transport.sockets import FRONTHAUL_LIMITS, Dealer, Router, new_context
 
@@ -32,6 +35,8 @@ class Wiretap(CpuLoop):
         assert settings.outside is not None
         self._interpreter = interpreter = Interpreter(settings)
         super().__init__(settings, lambda batch: batch in interpreter.batches, Drops())
+        payloads = Payloads.of(settings.welcome, 0)
+        self._drop_counter = DropCounter(payloads, self._drops, interpreter.is_member)
         self._most_twins = settings.topology.aps + _SPARE_TWINS
         self._outer_context = new_context(4 * self._most_twins)
         endpoints.await_free(settings.outside)
@@ -51,14 +56,17 @@ class Wiretap(CpuLoop):
                 self._pass_up(*parcel)
         for peer in [peer for peer, twin in self._twins.items() if twin.socket in ready]:
             if peer in self._twins and (frames := self._twins[peer].receive()) is not None:
+                if self._stop is None:  # At the end, an AP's last words may be refused.
+                    self._drop_counter.note_from_cpu(peer, self._tap.read(frames))
                 self._pass_down(peer, frames)
-        if self._control.socket in ready and (parcel := self._control.receive()) is not None:
-            (self._hear_the_cpu if parcel[0] == self._cpu else self._hear_a_stranger)(*parcel)
+        if self._control.socket in ready:
+            self._hear_an_outsider()
 
     def _pass_up(self, sender: bytes, sent: Frames) -> None:
         for peer, frames, message in self._tap.inbound(sender, sent):
             if isinstance(message, wire.Message):
                 self._interpreter.overhear(peer, message)
+            self._drop_counter.note_from_ap(peer, message)
             self._twin_of(peer).send(frames)
 
     def _twin_of(self, peer: bytes) -> Dealer:
@@ -81,13 +89,24 @@ class Wiretap(CpuLoop):
             self._poller.unregister(twin.socket)
             twin.close(linger_s=0.2)  # A goodbye may still be on its way up.
 
-    def _hear_a_stranger(self, peer: bytes, frames: Frames) -> None:
+    def _hear_an_outsider(self) -> None:
+        # ZeroMQ's own frames are read here, since only they tell which connection they came by.
+        sender, *parts = self._control.socket.recv_multipart(zmq.NOBLOCK, copy=False)
+        frames = [part.buffer for part in parts]
+        if sender.bytes == self._cpu:
+            self._hear_the_cpu(frames)
+        else:
+            self._hear_a_stranger(sender.bytes, frames, parts[0].get(zmq.SRCFD))
+
+    def _hear_a_stranger(self, peer: bytes, frames: Frames, descriptor: int) -> None:
         try:
             attach = outside_cpu.decode_from_cpu(frames)
             if not isinstance(attach, outside_cpu.Attach):
                 raise ProtocolError("not_joined", f"{attach.type} before attach")
             if self._cpu is not None:
                 # It may be the successor of one whose end the next ping will show.
+                return
+            if not (self._settings.admits_any_user or may_attach(descriptor)):
                 return
             self._cpu_endpoint = _dialable(attach.endpoint)
         except ProtocolError as error:
@@ -97,17 +116,21 @@ class Wiretap(CpuLoop):
         self._tell(emulator.CpuReady(token=token, endpoint=self._router.endpoint, pid=attach.pid))
         self._tell_the_cpu(self._interpreter.network())
 
-    def _hear_the_cpu(self, _: bytes, frames: Frames) -> None:
+    def _hear_the_cpu(self, frames: Frames) -> None:
         if self._stop is not None:
             return
         try:
-            self._publish(self._interpreter.for_the_lab(outside_cpu.decode_from_cpu(frames)))
+            news = self._interpreter.for_the_lab(outside_cpu.decode_from_cpu(frames))
         except ProtocolError as error:
             # Nothing on this connection is repeated, so the run could only stall.
             raise RunError(
                 f"the outside CPU sent the lab a bad message ({error}). Correct it: "
                 "`cellfree check-cpu` tests it against docs/own-cpu.md"
             ) from None
+        for item in news:
+            if isinstance(item, emulator.BatchDone):
+                self._drop_counter.note_outcome(item)
+        self._publish(news)
 
     def _tell_the_cpu(self, message: Encodable) -> None:
         if self._cpu is not None and self._control.send(self._cpu, encode(message)) == "gone":

@@ -10,6 +10,7 @@ from deploy.lab.air_service import AirService
 from deploy.lab.batches import BatchTracker
 from deploy.lab.drops import DropLog
 from deploy.lab.events import Event, EventLog
+from deploy.lab.outside_relays import OutsideRelays
 from deploy.lab.relay_faults import RelayFaults
 from deploy.lab.scorer import Scorer
 from deploy.processes.activity import is_overloaded
@@ -34,11 +35,19 @@ class EmulatorPort:
     """Answers the APs, and keeps the lab's picture of the CPU up to date."""
 
     def __init__(
-        self, network: Network, router: Router, scorer: Scorer, log: EventLog, board: BoardWriter
+        self,
+        network: Network,
+        router: Router,
+        scorer: Scorer,
+        log: EventLog,
+        board: BoardWriter,
+        *,
+        is_captured: bool,
     ) -> None:
         self._network, self._router, self._scorer, self._log = network, router, scorer, log
         self.air = AirService(network, board.address)
-        self.relay_faults = RelayFaults(network.topology)
+        self.outside_relays = OutsideRelays(network, is_captured=is_captured)
+        self.relay_faults = RelayFaults(network.topology, self.outside_relays.aps)
         self.batches = BatchTracker(network, scorer, self.relay_faults, board)
         self.drops = DropLog(log, network.scenario.run.external_aps, lambda ap: ap in self.joined)
         self.idle_faults: tuple[tuple[str, str | None], ...] = ()
@@ -135,6 +144,7 @@ class EmulatorPort:
         is_of_a_relay = isinstance(message, _FROM_ANY_NODE)
         if message.ap >= (ids := self._network.nodes if is_of_a_relay else self._network.aps):
             raise ProtocolError("unknown_ap", f"the ids run from 0 to {ids - 1}")
+        self.outside_relays.note_message(message)
         if is_of_a_relay:
             return self._serve_node(message)
         if isinstance(message, emulator.Heard | emulator.Transmission) and (
@@ -203,6 +213,7 @@ class EmulatorPort:
             self.epoch = self._scorer.start_epoch(EpochRecord(**fields))
             routes = self._network.topology.bypassing(set(self.epoch.nodes))
             self.batches.accounts.reroute(routes)
+            self.outside_relays.note_epoch(self.epoch.parents)
             for fault in self.relay_faults.reroute(routes):
                 self.tell_cpu(fault)
             event["design_s"] = self.epoch.design_s

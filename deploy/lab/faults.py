@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 from deploy.errors import InputError
 from deploy.lab.driver import Driver
+from deploy.lab.emulator_port import EmulatorPort
 from deploy.lab.events import EventLog
 from deploy.processes.commands import Commands
 from deploy.processes.nodes import KILL
@@ -12,6 +13,7 @@ from deploy.scenario.combinations import MESSAGE_ACTIONS, UNDO
 from deploy.scenario.model import Scenario
 from deploy.scenario.sections import Fault
 from protocol.emulator import WireFault
+from protocol.messages import is_data
 from protocol.wording import name_node
 
 
@@ -27,6 +29,20 @@ def require_signals(fault: Fault, key: str, scenario: Scenario, commands: Comman
     if fault.ap in scenario.run.external_aps and fault.ap not in commands:
         raise InputError(
             f'{key}: AP {fault.ap} is in run.external_aps, {remedy}. Or use "cut_off".'
+        )
+
+
+def require_own_parent(fault: Fault, key: str, port: EmulatorPort, due: "FaultSchedule") -> None:
+    """Refuse a fault on the batches below someone else's relay. The nodes must have joined."""
+    if fault.ap is None or not is_data(fault.message or ""):
+        return
+    routes = port.relay_faults.routes
+    parent = routes.parents[fault.ap]
+    if parent in port.outside_relays.aps and not due.takes_out(parent, fault.block):
+        raise InputError(
+            f"{key}: {fault.message} of {name_node(fault.ap, routes.aps)} crosses its link to AP "
+            f"{parent}, which is not the testbed's own relay and so injects no faults. Aim at "
+            f"another link, or let the testbed run AP {parent}."
         )
 
 
@@ -60,6 +76,10 @@ class FaultSchedule:
     def take_due(self, block: int) -> Fault | None:
         """Remove the next fault that is due by this block."""
         return self._pending.pop(0) if self._pending and self._pending[0].block <= block else None
+
+    def takes_out(self, node: int, block: int) -> bool:
+        """Return whether a node is to be killed, frozen or cut off by this block."""
+        return any(f.ap == node and f.action in UNDO and f.block <= block for f in self._pending)
 
     def next_block(self, limit: int) -> int:
         """Return the block of the next fault, or `limit` if that comes first."""

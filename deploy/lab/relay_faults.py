@@ -1,6 +1,6 @@
 """Faults on links between two nodes. The parent applies them, and fetches them with a batch."""
 
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from typing import Any
 
 from protocol.emulator import WireFault
@@ -11,10 +11,10 @@ Idle = tuple[tuple[str, str | None], ...]
 
 
 class RelayFaults:
-    """`routes` is the topology in force."""
+    """`routes` is the topology in force. The relays among `outside_aps` would ignore a rule."""
 
-    def __init__(self, topology: Topology) -> None:
-        self.routes = topology
+    def __init__(self, topology: Topology, outside_aps: Container[int]) -> None:
+        self.routes, self._outside_aps = topology, outside_aps
         self._pending: list[WireFault] = []
         self._cut: set[int] = set()
         self._idle: dict[int, Idle] = {}
@@ -47,7 +47,8 @@ class RelayFaults:
 
     def fetch(self, relay: int, children: tuple[int, ...]) -> tuple[dict[str, Any], ...]:
         """Return the cuts of these children's links, and the rules not yet handed over."""
-        rules = self._take(fault for fault in self._pending if fault.ap in children)
+        links = () if relay in self._outside_aps else children
+        rules = self._take(fault for fault in self._pending if fault.ap in links)
         self._idle[relay] = self._idle.get(relay, ()) + _named(rules)
         cuts = [WireFault(action="cut_off", ap=child) for child in self._cut.intersection(children)]
         return tuple(fault.model_dump() for fault in (*cuts, *rules))

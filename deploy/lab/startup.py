@@ -86,7 +86,8 @@ class Startup:
         cleanup.callback(self.commands.close)
         symbols = network.interface.symbol_source(network.scenario.seed, "uplink")
         board = BoardWriter(folder / "symbols", symbols, self._batch_blocks)
-        port, at_the_cpu = EmulatorPort(network, router, scorer, log, board), []
+        port = EmulatorPort(network, router, scorer, log, board, is_captured=self._captures)
+        at_the_cpu = []
         for fault in schedule.take_from_the_start():
             log_fault(fault, log)
             if not port.relay_faults.keeps(on_the_wire := wire_fault(fault)):
@@ -103,6 +104,7 @@ class Startup:
             capture_payloads=self._capture_payloads,
             window=self._window,
             outside=addresses.outside_cpu_endpoint(fronthaul) if run.external_cpu else None,
+            admits_any_user=fronthaul.cpu_port != 0,
         )
         nodes = Nodes(
             network, launcher, workers or launcher, self.commands, self._security, settings

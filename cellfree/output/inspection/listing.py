@@ -74,7 +74,13 @@ def list_json(selection: Selection) -> Iterator[str]:
     for record in selection:
         fields = {name: value for name, value in vars(record).items() if name != "frames"}
         yield ("  " if selection.shown == 1 else ", ") + json.dumps(_strict(fields))
-    yield f'], "ending": "{selection.ending()}"}}'
+    missing = json.dumps(_missing_links(selection))
+    yield f'], "ending": "{selection.ending()}", "missing_links": {missing}}}'
+
+
+def _missing_links(selection: Selection) -> list[dict[str, int]]:
+    by_parent = selection.missing_links.by_parent()
+    return [{"ap": ap, "parent": parent} for parent in by_parent for ap in by_parent[parent]]
 
 
 def _opening(selection: Selection) -> str:
@@ -135,6 +141,7 @@ def summary(selection: Selection) -> dict[str, Any]:
             for ap, parent, direction in sorted(pairs, key=lambda key: -pairs[key]["wire_bytes"])
         ],
         "ending": selection.ending(),
+        "missing_links": _missing_links(selection),
     }
 
 
@@ -153,6 +160,8 @@ def summary_lines(selection: Selection) -> Iterator[str]:
         yield _TOTALS_ROW.format(row["type"], row["direction"], *(f"{row[n]:,}" for n in _SIZES))
     if facts["withheld"]:
         yield f"Not counted, because a fault kept them from the socket: {facts['withheld']:,}."
+    if missing := facts["missing_links"]:
+        yield f"Not counted, because their relays recorded nothing: {len(missing):,} of the links."
     if any(row["parent"] is not None for row in facts["pairs"]):
         yield from _pair_lines(facts["pairs"], selection)
 

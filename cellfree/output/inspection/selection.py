@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from cellfree.output.inspection.missing_links import MissingLinks
 from deploy.errors import InputError
 from deploy.files.limits import read_start
 from protocol.capture import EXTENSION_NOTE, CaptureError, Record, read_capture
@@ -89,6 +90,7 @@ class Selection:
         self._start_s = 0.0
         self._equipped: set[int | None] = set()
         self._asked: set[int | None] = set()
+        self.missing_links = MissingLinks()
         self.shown = 0
         self.has_more = False
         self.damage: InputError | None = None
@@ -114,6 +116,7 @@ class Selection:
                     self._equipped.add(record.ap)
                 elif record.type == ReportRequest.type:
                     self._asked.add(record.ap)
+                self.missing_links.note(record)
                 yield record
         except (CaptureError, OSError) as error:
             reason = error if isinstance(error, CaptureError) else f"{self.capture.path}: {error}"
@@ -128,6 +131,14 @@ class Selection:
     def name(self, node: int | None) -> str:
         """Return "AP 3" or "hub 40", as far as the records read so far tell."""
         return "AP ?" if node is None else f"{'hub' if self.is_hub(node) else 'AP'} {node}"
+
+    def omissions(self) -> list[str]:
+        """Say which links carried batches and have no record, whatever the filters."""
+        return [
+            f"the capture lacks the links from {self.name(parent)} to "
+            f"{', '.join(map(self.name, children))}. Only the testbed's own relays record theirs."
+            for parent, children in self.missing_links.by_parent().items()
+        ]
 
     def elapsed_s(self, record: Record) -> float:
         """Return the wall time since the capture's first record, whether or not that one passed."""

@@ -3,6 +3,7 @@
 import os
 import re
 import signal
+import socket
 import subprocess
 import sys
 
@@ -10,19 +11,24 @@ import numpy as np
 import pytest
 
 from cellfree import InputError, RunError, Testbed, analyze
+from cellfree.testing import ScriptedAp
+from cpunode.outside.local_users import may_attach
 from protocol import outside_cpu
 from tests.support import (
     CELLFREE,
     EXAMPLES,
+    RELEASES,
     ROOT,
     SMALL_NETWORK,
     as_flags,
     edited_example,
+    free_port,
     running,
     small,
 )  # fmt: skip
 
 MINIMAL = [sys.executable, EXAMPLES / "minimal_cpu.py"]
+RELEASED = RELEASES["0.2.0"] / "minimal_cpu.py"
 COMMANDS = {"cpu": [*MINIMAL, "{endpoint}"]}
 # The example judges silence by its own clock, and the machine may be busy.
 NETWORK = {"frame.tau_p": 2, "run.lost_after_s": 60, "run.blocks": 60}
@@ -92,6 +98,41 @@ def test_it_meets_the_faults_that_our_cpu_does_with_the_same_result(make_testbed
     assert (theirs.uplink.blocks_partial, theirs.downlink.blocks_partial) == (10, 10)
     assert theirs.unplanned_loss is None
     assert testbed.wait_for("ap_lost", ap=2)["reason"] == "its connection closed"
+
+
+def test_what_it_drops_is_counted_as_our_cpus_is(make_testbed):
+    hows = "garbage", "truncate", "oversize", "version", "epoch", "shape", "nan"
+    faults = [
+        {"action": "corrupt", "ap": index % 4, "message": "soft_estimates", "how": how}
+        for index, how in enumerate(hows)
+    ]
+    faults += [
+        {"action": "corrupt", "ap": 0, "message": "statistics", "how": "nan"},
+        {"action": "corrupt", "ap": 1, "message": "equalizer_ack", "how": "epoch"},
+        {"action": "duplicate", "ap": 2, "message": "statistics"},
+        {"action": "duplicate", "ap": 3, "message": "equalizer_ack"},
+        {"action": "duplicate", "ap": 0, "message": "dl_ack"},
+    ]
+    due = dict.fromkeys(["malformed", "truncated", "oversized", "wrong_version", "wrong_shape"], 1)
+    due |= {"stale_epoch": 2, "not_finite": 2, "duplicate": 3}
+    # The released CPU tells nobody of its drops.
+    for commands in {}, {"cpu": [sys.executable, RELEASED, "{endpoint}"]}:
+        testbed = make_testbed(NETWORK | {"faults": faults}, commands=commands)
+        testbed.step(20)
+        assert testbed.result().fronthaul.dropped == due
+    with ScriptedAp(testbed.endpoint, ap=9) as stranger:
+        for message, fields in ("hello", {}), ("heartbeat", {"probe": 0}):
+            stranger.send(message, **fields)
+            stranger.expect("refuse")
+    assert testbed.result().fronthaul.dropped == due | {"unknown_ap": 1, "not_joined": 1}
+
+
+def test_a_valid_answer_that_it_does_without_is_counted_as_late(make_testbed, tmp_path):
+    edit = 'batch["answered"].add(session.ap)', 'batch["answered"] |= {session.ap} - {2}'
+    command = edited_example("minimal_cpu.py", tmp_path / "cpu.py", *edit)
+    testbed = make_testbed(NETWORK, commands={"cpu": [*command, "{endpoint}"]})
+    testbed.step(30)
+    assert testbed.result().fronthaul.dropped == {"late": 6}  # Three batches in each direction.
 
 
 def test_a_frozen_cpu_is_replaced(make_testbed):
@@ -172,6 +213,41 @@ def test_an_attach_that_cannot_be_used_is_explained(tmp_path):
     with testbed, running(*command, testbed.cpu_endpoint):
         drop = testbed.wait_for("message_dropped", reason="bad_value", timeout_s=120)
     assert "attach.endpoint" in drop["detail"]
+
+
+@pytest.mark.skipif(sys.platform != "linux" or os.geteuid(), reason="it changes its child's user")
+def test_another_user_can_attach_only_at_a_port_that_the_scenario_names(make_testbed):
+    as_nobody = (
+        "import dataclasses, os, msgpack, numpy.linalg, zmq\n"
+        f"source = open({str(RELEASED)!r}, encoding='utf-8').read()\n"
+        "os.setuid(65534); exec(source)"
+    )
+    testbed = make_testbed(NETWORK | {"run.external_cpu": True})
+    with running(sys.executable, "-c", as_nobody, testbed.cpu_endpoint):
+        refusal = testbed.wait_for("message_dropped", timeout_s=120)["detail"]
+        assert "attach by user 65534" in refusal and "fronthaul.cpu_port" in refusal
+        with running(sys.executable, RELEASED, testbed.cpu_endpoint) as own:
+            testbed.step(10)
+            assert testbed.wait_for("cpu_started")["pid"] == own.pid
+
+    testbed = make_testbed(NETWORK | {"run.external_cpu": True, "fronthaul.cpu_port": free_port()})
+    with running(sys.executable, "-c", as_nobody, testbed.cpu_endpoint) as other:
+        assert testbed.wait_for("cpu_started", timeout_s=120)["pid"] == other.pid
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells a connection's user")
+@pytest.mark.parametrize("host", ["127.0.0.1", "::ffff:127.0.0.1"], ids=["IPv4", "as Java dials"])
+def test_our_own_connection_may_attach_until_it_closes(host):
+    if ":" in host and not socket.has_dualstack_ipv6():
+        pytest.skip("no IPv6")
+    with (
+        socket.create_server(("127.0.0.1", 0)) as server,
+        socket.create_connection((host, server.getsockname()[1])) as client,
+        server.accept()[0] as accepted,
+    ):
+        assert may_attach(accepted.fileno())
+        client.close()
+        assert not may_attach(accepted.fileno())
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,41 @@
+"""Relays that are someone else's program. They inject no faults, and add nothing to a capture."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+from deploy.analysis.network import Network
+from protocol import emulator
+from protocol.wording import name_aps
+
+
+class OutsideRelays:
+    """`aps` are the external APs that are not `cellfree ap`. It is known once they have joined."""
+
+    def __init__(self, network: Network, *, is_captured: bool) -> None:
+        self._network, self._is_captured = network, is_captured
+        self.aps = set(network.scenario.run.external_aps)
+        self._children: dict[int, set[int]] = defaultdict(set)
+
+    def note_message(self, message: emulator.FromAp) -> None:
+        """Before it reports, our AP of any release asks for its share, which no other does."""
+        if message.ap not in self._network.scenario.run.external_aps:
+            return
+        if isinstance(message, emulator.ShareRequest):
+            self.aps.discard(message.ap)
+        elif isinstance(message, emulator.KnowledgeRequest):
+            self.aps.add(message.ap)
+
+    def note_epoch(self, parents: Sequence[int | None]) -> None:
+        for child, parent in enumerate(parents):
+            if parent is not None and parent in self.aps:
+                self._children[parent].add(child)
+
+    def warnings(self) -> list[str]:
+        """Say which links the capture lacks, if there is one."""
+        return [
+            f"the capture lacks the links from AP {relay} to "
+            f"{name_aps(sorted(children), self._network.aps)}, because only the testbed's own "
+            "relays record their links. The load in this result does not come from the capture."
+            for relay, children in sorted(self._children.items())
+            if self._is_captured
+        ]
