@@ -195,7 +195,8 @@ class RawDownlink(_RawExchange):
         for child, lane in self._branches.items():
             if aps := [ap for ap in lane.rows if ap in self._asked]:
                 rows = np.concatenate([sent[:, epoch.rows[ap]] for ap in aps], axis=1)
-                share = Tensor.pack(rows, self._payloads.downlink)
+                is_qam = bool(self._payloads.label_bits)
+                share = Tensor.pack(rows, self._payloads.downlink, unit_gain=is_qam)
                 requests.append(samples.request_for(child, share, aps))
         yield requests
 

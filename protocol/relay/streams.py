@@ -109,7 +109,8 @@ def mixed_down(
     """Yield each child's rows of what the junction makes of the streams (B, R, τ_d)."""
     for matrix, receivers in junction.routes:
         if matrix is not None and receivers:
-            mixed = Tensor.pack(junction.passed(matrix, rows, streams), format)
+            # QAM and rounded streams are not Gaussian, and their gain would grow link by link.
+            mixed = Tensor.pack(junction.passed(matrix, rows, streams), format, unit_gain=True)
             yield from handed_down(
                 mixed, range(mixed.shape[1]), {c: children[c] for c in receivers}
             )

@@ -31,6 +31,7 @@ _LARGEST_INPUT = 2.0**63
 _SMALLEST_SCALE = 2.0**-64
 
 Bytes = NDArray[np.uint8]
+Floats = NDArray[np.float32]
 
 
 def row_bytes(samples: int, bits: int) -> int:
@@ -40,11 +41,14 @@ def row_bytes(samples: int, bits: int) -> int:
     return _SCALE.itemsize + packed_bits.row_bytes(2 * samples, bits) if bits else 0
 
 
-def pack(values: NDArray[np.complexfloating[Any, Any]], bits: int) -> Bytes:
+def pack(
+    values: NDArray[np.complexfloating[Any, Any]], bits: int, *, unit_gain: bool = False
+) -> Bytes:
     """Quantise each row of `values`, shape (..., n), into bytes, shape (..., row_bytes).
 
     A row's bytes depend on that row alone. Components beyond ±2⁶³ saturate, NaN is taken as zero,
-    and a row whose RMS is below 2⁻⁶⁴ decodes to zeros.
+    and a row whose RMS is below 2⁻⁶⁴ decodes to zeros. Only a Gaussian row decodes with a gain of
+    one, unless `unit_gain` sends the scale that gives it to any row.
     """
     if not 1 <= bits <= MAX_BITS:
         raise ValueError(f"a row is packed in 1 to {MAX_BITS} bits, not {bits}")
@@ -56,8 +60,18 @@ def pack(values: NDArray[np.complexfloating[Any, Any]], bits: int) -> Bytes:
     data[..., _SCALE.itemsize :] = packed_bits.pack(
         codes.astype(packed_bits.value_type(bits)), bits
     )
+    if unit_gain:
+        scales = _scales_for_unit_gain(components, np.floor(codes), scales, bits)
     data[..., : _SCALE.itemsize] = scales.view(np.uint8)
     return data
+
+
+def _scales_for_unit_gain(components: Floats, codes: Floats, scales: Floats, bits: int) -> Floats:
+    """Divide each row's RMS by the gain that the row would be decoded with."""
+    levels = (codes - ((1 << bits) - 1) / 2) * (STEPS[bits] / (1 - DISTORTIONS[bits]))
+    normalised = components / np.where(scales > 0, scales, np.inf)
+    gains = np.vecdot(levels, normalised)[..., None] / max(components.shape[-1], 1)
+    return np.asarray(scales / np.where(gains > 0, gains, 1), _SCALE)
 
 
 def unpack(data: Bytes, bits: int, count: int) -> NDArray[np.complex64]:
@@ -77,7 +91,7 @@ def unpack(data: Bytes, bits: int, count: int) -> NDArray[np.complex64]:
 
 def _components_and_scales(
     values: NDArray[np.complexfloating[Any, Any]],
-) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
+) -> tuple[Floats, Floats]:
     """Return I and Q in turn, (..., 2n), and their RMS, (..., 1)."""
     with np.errstate(all="ignore"):
         components = np.ascontiguousarray(values, np.complex64).view(np.float32)

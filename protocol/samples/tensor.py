@@ -74,8 +74,10 @@ class Tensor(BaseModel):
         return self
 
     @classmethod
-    def pack(cls, values: NDArray[Any], format: str, widths: Widths = None) -> Self:
-        """Encode an array."""
+    def pack(
+        cls, values: NDArray[Any], format: str, widths: Widths = None, *, unit_gain: bool = False
+    ) -> Self:
+        """Encode an array. `unit_gain` is for rows of a `scaled` format that are not Gaussian."""
         shape, each_row = values.shape, _widths_of(format, widths)
         _check_widths(format, shape, each_row)
         if format == "hermitian":
@@ -85,7 +87,7 @@ class Tensor(BaseModel):
         elif format in _BFP_BITS:
             data = bfp.pack(values, _BFP_BITS[format])
         elif format in _SCALED_BITS:
-            data = scaled.pack(values, _SCALED_BITS[format])
+            data = scaled.pack(values, _SCALED_BITS[format], unit_gain=unit_gain)
         elif each_row is not None:
             data = adaptive.pack(values, each_row)
         else:

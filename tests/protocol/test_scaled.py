@@ -165,3 +165,19 @@ def test_any_bytes_are_finite_or_refused(data):
     except ProtocolError:
         return
     assert np.isfinite(values).all()
+
+
+@quick
+@given(
+    st.sampled_from(WIDTHS),
+    st.sampled_from([1e-12, 1, 1e12]),
+    arrays(int, array_shapes(min_dims=2, max_dims=2, max_side=30), elements=st.integers(-3, 3)),
+)
+def test_any_row_can_be_given_a_gain_of_one_by_its_scale_alone(bits, size, levels):
+    values = size * levels * (1 + 2j)
+    plain, packed = (scaled.pack(values, bits, unit_gain=wanted) for wanted in (False, True))
+    decoded = scaled.unpack(packed, bits, values.shape[-1])
+    assert np.vecdot(values, decoded).real == pytest.approx(
+        np.vecdot(values, values).real, rel=1e-5, abs=0
+    )
+    assert (packed[:, 4:] == plain[:, 4:]).all()

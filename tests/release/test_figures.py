@@ -25,6 +25,12 @@ def corrected(release, keys, then):
     then = deepcopy(then)
     if release == "0.1.0":
         _correct_first_release(keys, then)
+    mixes = keys.get("processing.scheme") in ("team_mmse", "sequential_mmse")
+    if mixes and keys.get("fronthaul.format", "").startswith("scaled"):
+        # Relays' rows had a gain other than one. test_agreement.py has the right values.
+        then["se_measured"].pop("downlink", None)
+        if then["each_ue_or_ap"].pop("downlink.ap_power_measured_w", None):
+            del then["load"]["downlink.bits_per_user_bit"]
     if "run.modulation" in keys:
         # It counted bits that QAM cannot carry. test_constellation.py has the right value.
         then["load"] = {k: v for k, v in then["load"].items() if "per_user_bit" not in k}
