@@ -139,10 +139,9 @@ def _change(
         factors = dual_factors(couplings, totals * rule.limit_w, design.data_powers_w[ues])
         scaled: RealArray = factors / (loads @ factors).max()
         return scaled
-    factors = fractional_shares(rule, gains[ues], loads / totals, design.serving[:, ues]) / totals
-    # On a tree a precoder also reaches APs outside its cluster, which the formula does not count.
-    limited: RealArray = factors / max(1, (loads @ factors).max())
-    return limited
+    # On a tree, `design.serving` has every AP that a precoder reaches, so all keep the limit.
+    shares = fractional_shares(rule, gains[ues], loads / totals, design.serving[:, ues])
+    return ratio(shares, totals)
 
 
 def fractional_shares(

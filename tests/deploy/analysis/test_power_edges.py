@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.special import exp1
 
-from cellfree import InputError, Scenario, analyze
+from cellfree import InputError, Scenario, Testbed, analyze
 from cellfree.theory import Model
 from radio.power import downlink, uplink
 from tests.support import EXAMPLES, SIGMAS, small
@@ -192,3 +192,24 @@ def test_the_ergodic_bound_of_one_rayleigh_link_is_the_exponential_integral(tmp_
     expected = 0.995 * np.exp(1 / snr) * exp1(1 / snr) / np.log(2)
     spread = np.log2(1 + snr * np.random.default_rng(0).exponential(size=1000)).std()
     assert abs(result.epochs[0].uplink.se_ergodic[0] - expected) < SIGMAS * spread / 20_000**0.5
+
+
+def test_fractional_keeps_the_limit_at_a_relay_that_radiates_for_others_clusters():
+    """Each UE is alone in its cluster. By the clusters, each would get a whole limit there."""
+    keys = {
+        "network.aps": 3,
+        "network.ap_positions": [[100, 100], [0, 100], [200, 100]],
+        "network.ue_positions": [[100, 110], [90, 95], [110, 95]],
+        "network.antennas": 4,
+        "channel.shadowing_db": 0,
+        "frame.tau_p": 3,
+        "processing.scheme": "team_mmse",
+        "topology.parents": [-1, 0, 0],
+        "clusters.serving": [[0], [1], [2]],
+        "downlink.power": "fractional",
+    }
+    with Testbed(small(keys | {"run.direction": "downlink", "run.lost_after_s": 120})) as testbed:
+        part = testbed.run().downlink
+    assert part.ap_power_w[0] == pytest.approx(0.2)
+    error = part.ap_power_error_w[0] * np.sqrt(1 + 200 / 1000)
+    assert part.ap_power_measured_w[0] == pytest.approx(0.2, abs=SIGMAS * error)
