@@ -20,7 +20,7 @@ def paper() -> Iterator[Row]:
 
 def main(names: list[str]) -> int:
     os.environ.update(ONE_BLAS_THREAD)  # Before NumPy loads.
-    from benchmarks import design, running, scaling, tables
+    from benchmarks import agreement, design, running, scaling, tables
 
     groups = {
         group.__name__: group
@@ -42,6 +42,7 @@ def main(names: list[str]) -> int:
             scaling.curve,
             tables.tables,
             tables.power_and_phase,
+            agreement.false_alarms,
             paper,
         )
     }

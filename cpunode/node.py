@@ -330,6 +330,8 @@ class CpuNode:
             "report_block": self._reports.block,
             "design_s": time.perf_counter() - began,
         }
+        if "uplink" in design.control:
+            self._announcement["data_powers_w"] = design.data_powers_w.tolist()
         for node in parents:
             fields = epoch.equalizer_fields(node)
             self._membership.request(node, wire.EqualizerUpdate, epoch=epoch.number, **fields)

@@ -5,7 +5,7 @@ from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
-from radio.arrays import IntArray
+from radio.arrays import IntArray, RealArray
 from radio.clusters import ClusterRule
 from radio.design import Brief, Design, Quantisation
 from radio.equalizer import Equalizer
@@ -95,10 +95,16 @@ class Designer:
         allows_for_noise = "lsfd" in fusions and settings.quantisation.affects_uplink
         return "lsfd" if allows_for_noise else next(iter(fusions), None)
 
-    def design(self, aps: IntArray, report: Report, tree: Tree | None = None) -> Design:
+    def design(
+        self,
+        aps: IntArray,
+        report: Report,
+        tree: Tree | None = None,
+        data_powers_w: RealArray | None = None,
+    ) -> Design:
         """The CPU's step, from stacked reports: clusters, powers, combiners, widths and weights.
 
-        No tree means a star.
+        No tree means a star. `data_powers_w` stand in for the uplink's power rule.
         """
         settings, interface = self.settings, self.interface
         serving = settings.clusters.serving(report.gains, aps, interface.pilots.assignment)
@@ -111,17 +117,25 @@ class Designer:
             self._fusion,
             settings.calibration_rad,
         )
-        brief, combining, uplink = controlled(settings.uplink, self.scheme, report, brief)
+        brief, combining, uplink = controlled(
+            settings.uplink, self.scheme, report, brief, data_powers_w
+        )
         design = with_precoders(settings.downlink, self.scheme, report, brief, combining)
         if uplink is None:
             return design
         return replace(design, control={"uplink": uplink, **design.control})
 
-    def rehearse(self, aps: IntArray, knowledge: Knowledge, tree: Tree | None = None) -> Rehearsal:
+    def rehearse(
+        self,
+        aps: IntArray,
+        knowledge: Knowledge,
+        tree: Tree | None = None,
+        data_powers_w: RealArray | None = None,
+    ) -> Rehearsal:
         """Take the APs' step, and then the CPU's."""
         report, own, slowest_s = self.scheme.reports(knowledge, self.settings.training, aps)
         began = time.perf_counter()
-        design = self.design(aps, report, tree)
+        design = self.design(aps, report, tree, data_powers_w)
         cpu_s = time.perf_counter() - began
         knowledge = replace(knowledge, data_powers_w=design.data_powers_w, serving=design.serving)
         equalizer = own or design.combining.own or design.equalizer

@@ -1,35 +1,49 @@
-"""What a reader must know about a result's SE: who gets none, and where the prediction is weak."""
+"""What a reader must know about the SE and powers of a result, from `run` or from `analyze`."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
+from deploy.analysis.ageing import ageing_warnings
+from deploy.analysis.network import Network
 from deploy.analysis.plan import Plan
-from deploy.analysis.spans import EpochRecord, performance
-from protocol.samples.scaled import DISTORTIONS
+from deploy.analysis.spans import EpochRecord, block_shares
 from protocol.wording import listed, name_aps
-from radio.arrays import BoolArray
+from radio.arrays import BoolArray, RealArray
+from radio.clusters import ClusterRule
+from radio.design import Control
 from radio.frame import Direction
 from radio.power.coverage import FAINT_SNR
 
-_COARSE, _VERY_COARSE = DISTORTIONS[5], DISTORTIONS[3]
-_NOTABLE_GAP = 0.03
 _NOTABLE_EXCESS = 1.01
+_LITTLE_SE, _LITTLE_SHARE = 0.05, 0.01
+"""A UE gets next to nothing below both: in bit/s/Hz, and as a share of the best UE's SE."""
 
 
 def caveats(first: Plan, epochs: list[EpochRecord]) -> list[str]:
     """Return the warnings that `run` and `analyze` share."""
-    checks = _starvation, _control, _excess, _coarseness
-    return [*_coverage(first), *(warning for check in checks for warning in check(first, epochs))]
+    return [
+        *_coverage(first),
+        *_starvation(first, epochs),
+        *_control(first, epochs),
+        *_neglect(first, epochs),
+        *_excess(first, epochs),
+        *ageing_warnings(first.network),
+    ]
 
 
 def _name(ues: BoolArray) -> str:
     return f"{'UE' if ues.sum() == 1 else 'each of UEs'} {listed(np.flatnonzero(ues).tolist(), 8)}"
 
 
+def _snr(network: Network) -> RealArray:
+    """Each UE's, summed over all APs."""
+    snr: RealArray = network.truth(0).gains.sum(axis=0) * network.interface.data_powers_w
+    return snr
+
+
 def _coverage(first: Plan) -> list[str]:
-    network = first.network
-    snr = network.truth(0).gains.sum(axis=0) * network.interface.data_powers_w
+    snr = _snr(first.network)
     unserved, faint = (snr > 0) & ~first.reached, first.reached & (snr < FAINT_SNR)
     causes = {
         "no coverage: every link to it is zero, so its SE is 0": snr == 0,
@@ -97,37 +111,35 @@ def _excess(first: Plan, epochs: list[EpochRecord]) -> Iterator[str]:
             )
 
 
-def _coarseness(first: Plan, epochs: list[EpochRecord]) -> list[str]:
-    """A run is warned only if it has shown the gap."""
-    warnings = []
-    for direction in first.network.directions:
+def _neglect(first: Plan, epochs: list[EpochRecord]) -> Iterator[str]:
+    """Name the UEs that get next to nothing beside the others, unless another warning has."""
+    network = first.network
+    for direction in network.directions:
         spans = [span for epoch in epochs for span in epoch.spans(direction)]
-        if not spans or not _has_dependent_errors(first, direction):
+        if not spans:
             continue
-        part = performance(spans)
-        measured = sum(part.se_measured or ())
-        if abs(sum(part.se_predicted) - measured) > _NOTABLE_GAP * measured:
-            warnings.append(
-                f"predicted {direction} SE can be far off at so few bits: it takes the rounding "
-                "errors of all links as independent noise. Trust the SE that `run` measures."
+        se = block_shares(spans) @ np.array([span.se_predicted for span in spans])
+        is_told = ~first.reached | (_snr(network) < FAINT_SNR)
+        for span in spans:
+            is_told |= span.starved & (direction == "uplink")
+            is_told[list(span.control.get(direction, Control()).left_out)] = True
+        neglected = ~is_told & (se < min(_LITTLE_SE, _LITTLE_SHARE * se.max()))
+        if neglected.any():
+            yield (
+                f"{_name(neglected)} gets next to nothing in the {direction}: a predicted "
+                f"{se[neglected].min():.2g} bit/s/Hz at worst, beside {se.max():.3g} for the best "
+                f"UE. {_remedy_for_neglect(network, direction)}"
             )
-    return warnings
 
 
-def _has_dependent_errors(plan: Plan, direction: Direction) -> bool:
-    """Whether several links round coarsely what is nearly one signal, or one that is not Gaussian.
-
-    Allocated widths on a star are spared, if the rows that matter can get many bits.
-    """
-    design, scheme = plan.design, plan.scheme
-    quantisation = design.brief.quantisation
-    relays = np.array([bool(children) for children in design.tree.children[:-1]])
-    if direction == "downlink":
-        is_mixed = scheme.carries == "samples" or scheme.mixes(at_cpu=not relays.any())
-        return is_mixed and quantisation.downlink >= _COARSE
-    sent, distortions = design.cargo["uplink"].sent, design.distortions["uplink"]
-    is_coarse = sent & (distortions >= _COARSE)
-    has_fine_rows = quantisation.budget is not None and distortions.min() < _VERY_COARSE
-    if not has_fine_rows or plan.network.interface.modulation != "gaussian":
-        return bool(is_coarse.any())
-    return scheme.carries == "streams" and bool(is_coarse[relays].any())
+def _remedy_for_neglect(network: Network, direction: Direction) -> str:
+    settings = network.designer.settings
+    can_be_the_cause = {
+        "the fronthaul's budget": direction == "uplink" and settings.quantisation.budget,
+        "[clusters]": settings.clusters != ClusterRule(),
+        f'uplink.power = "{settings.uplink.name}"': settings.uplink.controls,
+        f'downlink.power = "{settings.downlink.name}"': direction == "downlink",
+    }
+    if suspects := [name for name, can_be in can_be_the_cause.items() if can_be]:
+        return f"Unless its channel is too weak, that comes of {' or '.join(suspects)}."
+    return 'Its channel is weak, or others drown it. uplink.power = "max_min" evens that out.'

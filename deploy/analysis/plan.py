@@ -97,12 +97,18 @@ class Plan(Rehearsal):
         return [parents.get(node) for node in range(self.network.nodes)]
 
 
-def make_plan(network: Network, nodes: Iterable[int], report_block: int) -> Plan:
-    """Design for these APs and hubs from what they know at `report_block`."""
+def make_plan(
+    network: Network,
+    nodes: Iterable[int],
+    report_block: int,
+    data_powers_w: RealArray | None = None,
+) -> Plan:
+    """Design for these APs and hubs from what they know at `report_block`, and any given powers."""
     tree = Tree.of(network.topology.repaired(set(map(int, nodes))))
     aps = tree.nodes[tree.nodes < network.aps]
     with _explained(network):
-        rehearsal = network.designer.rehearse(aps, network.knowledge(aps, report_block), tree)
+        knowledge = network.knowledge(aps, report_block)
+        rehearsal = network.designer.rehearse(aps, knowledge, tree, data_powers_w)
     return Plan(**vars(rehearsal), network=network, report_block=report_block)
 
 

@@ -4,6 +4,7 @@ from typing import Any
 
 from deploy import result as model
 from deploy.analysis import summary
+from deploy.analysis.left_out import prediction_warnings
 from deploy.analysis.load import setup_payloads
 from deploy.analysis.network import Network
 from deploy.analysis.plan import Plan, first_plan, make_plan
@@ -11,9 +12,6 @@ from deploy.analysis.spans import EpochRecord, open_spans, performance
 from protocol.messages import way_of
 from protocol.meter import NO_BATCH, Meter
 from radio.arrays import IntArray
-
-_BITS_THAT_BFP9_KEEPS = 10
-"""Up to this log2(1 + SINR), noise 50 dB below the signal costs under 0.2% of SE."""
 
 
 def predicted_result(network: Network) -> model.ResultData:
@@ -62,23 +60,6 @@ def _result(first: Plan, epochs: list[EpochRecord], meter: Meter) -> model.Resul
             efficiency=predicted.se_delivered,
             epochs=len(epochs),
         )
-    warnings = _unmodelled(network, parts.get("downlink", {}).get("se_predicted", [0]))
+    best_se = {direction: max(parts[direction]["se_predicted"]) for direction in network.directions}
+    warnings = prediction_warnings(first, best_se)
     return summary.result_of(first, epochs, warnings, command="analyze", **parts)
-
-
-def _unmodelled(network: Network, downlink_se: list[float]) -> list[str]:
-    scenario, formats = network.scenario, network.scenario.fronthaul
-    chosen = formats.format, formats.downlink_format or ""
-    has_default = formats.format == "adaptive" and formats.downlink_format is None
-    share = network.interface.frame.data_share("downlink")
-    is_sharp = max(downlink_se) > _BITS_THAT_BFP9_KEEPS * share
-    present = {
-        "quantisation": any(format.startswith("bfp") for format in chosen),
-        "the downlink's bfp9, whose noise matters at this SINR": has_default and is_sharp,
-        "[links]": not scenario.links.ideal,
-        "[[faults]]": bool(scenario.faults),
-    }
-    left_out = " and ".join(name for name, is_present in present.items() if is_present)
-    return (
-        [f"predicted SE leaves out {left_out}. Use `run` to measure the loss."] if left_out else []
-    )

@@ -85,6 +85,8 @@ class EpochRecord:
     parents: list[int | None]
     report_block: int
     design_s: float
+    data_powers_w: list[float] | None = None
+    """What the CPU process chose, under power control."""
     first_block: int | None = None
     steps: dict[int, dict[Direction, Span]] = field(default_factory=dict)
 

@@ -20,7 +20,7 @@ EVENT_KEYS = {
     "ap_lost": ("ap", "reason"),
     "ap_exited": ("ap", "pid", "reason"),
     "join_failed": ("ap", "reason"),
-    "epoch_started": ("epoch", "aps", "parents", "report_block", "design_s"),
+    "epoch_started": ("epoch", "aps", "parents", "report_block", "design_s", "data_powers_w"),
     "fault": tuple(name for name in Fault.model_fields if name != "block"),
     "message_dropped": ("node", "reason", "count", "detail", "first"),
     "waiting": ("what",),

@@ -7,6 +7,7 @@ import numpy as np
 from deploy import result as model
 from deploy.analysis import summary
 from deploy.analysis.spans import performance
+from deploy.lab.agreement import disagreement
 from deploy.lab.emulator_port import EmulatorPort
 from deploy.lab.events import Event
 from deploy.lab.losses import loss_warnings, unplanned_loss
@@ -34,6 +35,7 @@ def run_result(
     }
     epochs = [epoch for epoch in scorer.epochs.values() if epoch.first_block is not None]
     directions: dict[str, Any] = {}
+    disagreements = []
     for direction, done in zip(network.directions, batches.done, strict=True):
         spans = [span for epoch in epochs for span in epoch.spans(direction) if span.blocks]
         measured = performance(spans or [scorer.first_spans[direction]])
@@ -51,13 +53,15 @@ def run_result(
                 efficiency=measured.se_delivered,
                 epochs=len(scorer.epochs),
             )
+            if warning := disagreement(network, measured, spans, batches.tallies):
+                disagreements.append(warning)
     partial = stop_reason is not None or min(batches.done) < network.scenario.run.blocks
     first = next(iter(scorer.epochs.values()), scorer.first_plan)
     scored = dict(zip(network.directions, batches.done, strict=True))
     return summary.result_of(
         scorer.first_plan,
         epochs,
-        _warnings(scorer, port, events, directions),
+        _warnings(scorer, port, events, disagreements),
         unplanned_loss=unplanned_loss(port, events, network.topology, scored),
         command="run",
         partial=partial,
@@ -78,7 +82,7 @@ def _constellation(scorer: Scorer, direction: Direction) -> list[list[list[float
 
 
 def _warnings(
-    scorer: Scorer, port: EmulatorPort, events: list[Event], directions: dict[str, Any]
+    scorer: Scorer, port: EmulatorPort, events: list[Event], disagreements: list[str]
 ) -> list[str]:
     network = scorer.first_plan.network
     warnings = loss_warnings(events, network.aps)
@@ -104,12 +108,7 @@ def _warnings(
     if restarts := sum(event["event"] == "cpu_lost" for event in events):
         times = "once" if restarts == 1 else f"{restarts} times"
         warnings.append(f"the CPU process was lost {times}; see the cpu_lost events.")
-    for direction, part in directions.items():
-        if part["blocks_complete"] < part["blocks"]:
-            warnings.append(
-                f"{direction}: of {part['blocks']} blocks, {part['blocks_partial']} lacked some "
-                f"APs and {part['blocks_lost']} were lost. Predicted SE assumes that none do."
-            )
+    warnings += disagreements
     warnings += [
         f"{name_node(relay, network.aps)} answered batches without a link_traffic, so the load on "
         "its children's links is too low. A relay must send one before each answer."

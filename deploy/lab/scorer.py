@@ -11,6 +11,7 @@ from deploy.analysis.plan import Plan, first_plan, make_plan
 from deploy.analysis.spans import EpochRecord, Span, open_spans
 from radio.arrays import ComplexArray, IntArray, RealArray, ratio
 from radio.frame import Direction
+from radio.plugins import is_plugin
 from radio.streams import BlockStream, Purpose
 
 _CONSTELLATION_UES = 12
@@ -48,15 +49,24 @@ class Scorer:
         The APs' part is timed here, one AP at a time: their own processes wait for cores.
         """
         self.epochs[record.epoch] = record
-        record.design_s += self.plan(record.epoch).slowest_ap_s
+        plan = self.plan(record.epoch)
+        record.design_s += plan.slowest_ap_s
+        is_like_the_first = _is_for(self.first_plan, record) and len(self.epochs) == 1
+        if is_like_the_first and plan is not self.first_plan:  # The powers have come out otherwise.
+            self.first_plan, self.first_spans = plan, open_spans(plan, 0)
         return record
 
     def plan(self, epoch: int) -> Plan:
-        """Work an epoch out from the true scenario, independently of the CPU process."""
-        record, latest = self.epochs[epoch], self._plan
-        nodes, block = record.nodes, record.report_block
-        if (nodes, block) != (latest.design.tree.nodes.tolist(), latest.report_block):
-            self._plan = make_plan(self._network, nodes, block)
+        """Work an epoch out from the true scenario, independently of the CPU process.
+
+        Only the powers of a user's rule are the CPU's, since a second call may give others.
+        """
+        record, chosen_w = self.epochs[epoch], None
+        if record.data_powers_w and is_plugin(self._network.scenario.uplink.power):
+            chosen_w = np.array(record.data_powers_w)
+        has_powers = chosen_w is None or np.array_equal(chosen_w, self._plan.design.data_powers_w)
+        if not (_is_for(self._plan, record) and has_powers):
+            self._plan = make_plan(self._network, record.nodes, record.report_block, chosen_w)
         return self._plan
 
     def span(self, epoch: int, direction: Direction, block: int) -> Span:
@@ -113,3 +123,8 @@ class Scorer:
         """Return the kept symbols in block order, if there are any."""
         batches = sorted((self._kept or {}).get(direction, []), key=lambda batch: batch.blocks[0])
         return Symbols(*map(np.concatenate, zip(*batches, strict=True))) if batches else None
+
+
+def _is_for(plan: Plan, epoch: EpochRecord) -> bool:
+    """Whether a plan has this epoch's nodes and statistics."""
+    return (plan.design.tree.nodes.tolist(), plan.report_block) == (epoch.nodes, epoch.report_block)

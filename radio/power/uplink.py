@@ -76,12 +76,21 @@ class _Problem:
 
 
 def controlled(
-    rule: UplinkRule, scheme: NetworkScheme, report: Report, brief: Brief
+    rule: UplinkRule,
+    scheme: NetworkScheme,
+    report: Report,
+    brief: Brief,
+    chosen_w: RealArray | None = None,
 ) -> tuple[Brief, Combining, Control | None]:
-    """Return the brief with the rule's powers in it, and the combiners for those."""
+    """Return the brief with the rule's powers in it, and the combiners for those.
+
+    `chosen_w` stands in for the rule, if that has been called elsewhere.
+    """
     if not rule.controls:
         return brief, scheme.combining(report, brief), None
     problem, gains = _Problem(scheme, report, brief), report.gains
+    if chosen_w is not None:
+        return *problem.at(chosen_w), Control()
     if rule.name not in UPLINK_RULES:
         view = Uplink(
             gains.copy(),

@@ -153,7 +153,8 @@ def test_a_run_that_shows_the_gap_explains_it(make_testbed):
     keys = {"fronthaul.format": "scaled2", "processing.scheme": "lmmse", "run.direction": "uplink"}
     result = make_testbed(HIGH_SNR | keys).run()
     assert sum(result.uplink.se_predicted) > 1.2 * sum(result.uplink.se_measured)
-    assert result.warnings[0].startswith("predicted uplink SE can be far off")
+    assert result.warnings[0].startswith("the uplink differs from its prediction")
+    assert "rounding errors of scaled2" in result.warnings[0]
 
 
 def test_the_default_downlink_format_is_named_where_its_noise_matters():

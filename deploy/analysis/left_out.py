@@ -1,0 +1,80 @@
+"""What a prediction leaves out: warnings for `analyze`, and causes for a run that differs."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from deploy.analysis.network import Network
+from deploy.analysis.plan import Plan
+from protocol.samples.scaled import DISTORTIONS
+from radio.frame import Direction
+
+_COARSE, _VERY_COARSE = DISTORTIONS[5], DISTORTIONS[3]
+_NOTABLE_NOISE = 0.03
+"""One link's rounding noise, as a share of all else that disturbs the best UE."""
+_BITS_THAT_BFP9_KEEPS = 10
+"""Up to this log2(1 + SINR), noise 50 dB below the signal costs under 0.2% of SE."""
+
+
+def left_out_of_the_prediction(network: Network, direction: Direction) -> Iterator[str]:
+    """Say why a run's SE or power may differ from the prediction, though no block is lost."""
+    format = getattr(network.payloads, direction)
+    if format.startswith("bfp"):
+        yield f"the prediction leaves out the rounding noise of {format}"
+    elif not format.startswith("complex"):
+        yield (
+            f"the prediction takes the rounding errors of {format} as noise that is Gaussian and "
+            "independent from link to link, so trust what is measured"
+        )
+    if network.channels.samples is not None:
+        yield "the prediction takes the channels as Gaussian, and the file's samples need not be"
+
+
+def prediction_warnings(first: Plan, best_se: dict[Direction, float]) -> list[str]:
+    """Return what to say of a prediction that no run checks. `best_se` is the best UE's."""
+    frame = first.network.interface.frame
+    best_bits = {direction: se / frame.data_share(direction) for direction, se in best_se.items()}
+    dependent = [
+        f"predicted {direction} SE can be far off at so few bits: it takes the rounding errors of "
+        "all links as independent noise. Trust the SE that `run` measures."
+        for direction, bits in best_bits.items()
+        if bits and _has_dependent_errors(first, direction, best_sinr=2**bits - 1)
+    ]
+    return [*dependent, *_unmodelled(first.network, best_bits.get("downlink", 0))]
+
+
+def _unmodelled(network: Network, best_downlink_bits: float) -> Iterator[str]:
+    scenario, formats = network.scenario, network.scenario.fronthaul
+    chosen = formats.format, formats.downlink_format or ""
+    has_default = formats.format == "adaptive" and formats.downlink_format is None
+    is_sharp = best_downlink_bits > _BITS_THAT_BFP9_KEEPS
+    present = {
+        "quantisation": any(format.startswith("bfp") for format in chosen),
+        "the downlink's bfp9, whose noise matters at this SINR": has_default and is_sharp,
+        "[links]": not scenario.links.ideal,
+        "[[faults]]": bool(scenario.faults),
+    }
+    if left_out := " and ".join(name for name, is_present in present.items() if is_present):
+        yield f"predicted SE leaves out {left_out}. Use `run` to measure the loss."
+
+
+def _has_dependent_errors(plan: Plan, direction: Direction, best_sinr: float) -> bool:
+    """Whether several links round coarsely what is nearly one signal, or one that is not Gaussian.
+
+    Allocated widths on a star are spared, if the rows that matter can get many bits.
+    """
+    design, scheme = plan.design, plan.scheme
+    quantisation = design.brief.quantisation
+    relays = np.array([bool(children) for children in design.tree.children[:-1]])
+    if direction == "downlink":
+        is_mixed = scheme.carries == "samples" or scheme.mixes(at_cpu=not relays.any())
+        rho = quantisation.downlink
+        is_rounded_again = scheme.carries == "streams" and bool(relays.any())
+        matters = rho >= _COARSE or (is_rounded_again and rho * best_sinr >= _NOTABLE_NOISE)
+        return is_mixed and matters
+    sent, distortions = design.cargo["uplink"].sent, design.distortions["uplink"]
+    is_coarse = sent & (distortions >= _COARSE)
+    has_fine_rows = quantisation.budget is not None and distortions.min() < _VERY_COARSE
+    if not has_fine_rows or plan.network.interface.modulation != "gaussian":
+        return bool(is_coarse.any())
+    return scheme.carries == "streams" and bool(is_coarse[relays].any())

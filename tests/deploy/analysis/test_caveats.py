@@ -1,0 +1,75 @@
+"""Warnings of figures that are right for the model, and would mislead."""
+
+import pytest
+
+from cellfree import analyze
+from tests.support import small
+
+FEW_DRAWS = {"processing.training_draws": 50, "processing.evaluation_draws": 50}
+CENTRALIZED = FEW_DRAWS | {"processing.scheme": "centralized_mmse"}
+
+
+def warnings_with(words, keys):
+    return [warning for warning in analyze(small(keys)).warnings if words in warning]
+
+
+def test_a_ue_that_its_cluster_leaves_next_to_nothing_is_named():
+    keys = {
+        "network.ap_positions": [[0, 0], [400, 0]],
+        "network.ue_positions": [[10, 0], [390, 0], [20, 0]],
+        "network.aps": 2,
+        "network.area_m": 1000,
+        "channel.shadowing_db": 0,
+        "clusters.serving": [[0], [1, 2]],
+        "run.direction": "uplink",
+    }
+    result = analyze(small(keys))
+    se, (warning,) = result.uplink.se_predicted, result.warnings
+    assert 0 < se[2] < 0.01 and min(se[:2]) > 1
+    assert warning.startswith(f"UE 2 gets next to nothing in the uplink: a predicted {se[2]:.2g} ")
+    assert f"beside {max(se):.3g}" in warning and "[clusters]" in warning
+
+
+def test_a_ue_that_a_power_rule_leaves_next_to_nothing_is_named(tmp_path):
+    (tmp_path / "rule.py").write_text("whisper = lambda uplink: [0.2, 1e-6, 0.2]")
+    keys = {"uplink.power": f"{tmp_path}/rule.py:whisper", "downlink.power": "duality"}
+    up, down = warnings_with("UE 1 gets next to nothing", keys)
+    assert "in the uplink" in up and "rule.py:whisper" in up
+    assert "in the downlink" in down and 'downlink.power = "duality"' in down
+
+
+def test_a_ue_that_a_budget_leaves_next_to_nothing_is_named():
+    budget = {"fronthaul.format": "adaptive", "fronthaul.total_budget_bps": 2e8, "seed": 3}
+    (warning,) = warnings_with("UE 2 gets next to nothing in the uplink", CENTRALIZED | budget)
+    assert "the fronthaul's budget" in warning
+
+
+def test_ues_that_are_all_weak_or_named_for_another_cause_are_not():
+    assert not warnings_with("gets next to nothing", {"channel.noise_power_w": 1e-6})
+    assert not warnings_with("gets next to nothing", {"clusters.serving": [[0], [0], [2], [2]]})
+
+
+@pytest.mark.parametrize(
+    ("keys", "round_trip_s"),
+    [
+        (CENTRALIZED | {"links.delay_s": 0.05}, 0.1),
+        (CENTRALIZED | {"links.ap": [{"id": 2, "jitter_s": 1e-3}], "links.delay_s": 1e-3}, 4e-3),
+        (CENTRALIZED | {"links.delay_s": 2e-6, "topology.shape": "stripes"}, 16e-6),
+        (FEW_DRAWS | {"processing.scheme": "sequential_mmse", "links.delay_s": 0.05}, 0.1),
+        (CENTRALIZED | {"links.delay_s": 2e-6}, None),
+        (CENTRALIZED | {"links.delay_s": 0.05, "run.direction": "uplink"}, None),
+        ({"links.delay_s": 0.05}, None),
+    ],
+)
+def test_precoders_that_wait_longer_than_a_block_draw_a_warning(keys, round_trip_s):
+    found = warnings_with("does not age", keys)
+    assert len(found) == (round_trip_s is not None)
+    assert all(f"round trip up to {round_trip_s:g} s" in warning for warning in found)
+
+
+@pytest.mark.parametrize("fading", ["rayleigh", "rician"])
+def test_fast_ues_draw_a_warning(fading):
+    keys = {"channel.fading": fading, "run.blocks": 4}
+    assert not warnings_with("does not age", keys | {"mobility.speed_mps": 1})
+    (warning,) = warnings_with("does not age", keys | {"mobility.speed_mps": 140})
+    assert f"moves {140e-3 / 0.15:.2g} wavelengths in a real block of 1 ms" in warning
