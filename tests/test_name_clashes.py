@@ -83,7 +83,7 @@ def test_a_script_of_the_first_release_may_be_called_cellfree(tmp_path, monkeypa
     script = "from deploy import Scenario, Testbed\n" + RUN.format("auto")
     (tmp_path / "cellfree.py").write_text(script)
     assert python(tmp_path, "cellfree.py").stdout == "5\n"
-    done = python(tmp_path, "-m", "deploy", "sweep", "--set", "network.aps=2")
+    done = python(tmp_path, "-m", "deploy", "sweep", "--set", "network.ues=1")
     assert (done.returncode, done.stderr) == (0, "")
     monkeypatch.setenv("PYTHONPATH", str(tmp_path))
     command = [Path(sys.executable).with_name("cellfree"), "--version"]

@@ -58,7 +58,8 @@ class Comparison:
             return np.zeros(len(gaps), bool)
         from scipy.special import stdtrit  # Slow to import, and most runs never get here.
 
-        return gaps > -float(stdtrit(self.degrees_of_freedom, tail)) * error
+        is_beyond: BoolArray = gaps > -stdtrit(self.degrees_of_freedom, tail) * error
+        return is_beyond
 
     def _skew_allowance(self) -> RealArray:
         """A run that misses the rare large blocks has both too low a mean and too low an error.

@@ -82,7 +82,8 @@ def test_python_m_deploy_is_the_command(tmp_path):
         return subprocess.run([*COMMAND, *arguments], cwd=tmp_path, capture_output=True, text=True)
 
     done = run("run", "--set", "network.aps=2", "--set", "run.blocks=20", "--json")
-    assert (done.returncode, done.stderr) == (0, "")
+    warnings = "".join(f"Warning: {text}\n" for text in json.loads(done.stdout)["warnings"])
+    assert (done.returncode, done.stderr) == (0, warnings)
     assert json.loads(done.stdout)["uplink"]["blocks_complete"] == 20
     assert run("run", "--set", "network.aps=0").returncode == 2
 

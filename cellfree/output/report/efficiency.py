@@ -23,7 +23,7 @@ def ue_figure(name: str, part: DirectionResult) -> Figure:
     tops = [*part.se_predicted, *(se + _ERRORS * error for _, se, error in points)]
     plot = Plot(index_axis("UE", len(part.se_predicted)), value_axis("SE, bit/s/Hz", tops))
     plot.bars(((ue, 0, se) for ue, se in enumerate(part.se_predicted)), "bar")
-    plot.bars(((ue, 0, se) for ue, se in enumerate(part.se_constellation or ())), "strong")
+    plot.bars(((ue, 0, se) for ue, se in enumerate(part.se_constellation or ())), "other")
     _draw_measured(plot, points, plot.dot_size())
     plot.tooltips(
         [
@@ -35,7 +35,7 @@ def ue_figure(name: str, part: DirectionResult) -> Figure:
     if measured:
         legend["dot"] = _MEASURED if part.se_error else "measured"
     if part.se_constellation:
-        legend["strong"] = "carried by the constellation"
+        legend["other"] = "carried by the constellation"
     title = f"{name.capitalize()} SE by UE"
     return Figure(title, plot.picture(title), legend, tone=name)
 

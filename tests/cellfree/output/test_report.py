@@ -56,6 +56,7 @@ def test_the_charts_show_the_numbers_of_the_result(page, keys, name):
     document, part, title = page(), keys[name], name.capitalize()
     by_ue = chart(document, f"{title} SE by UE")
     assert heights(by_ue, "bar")[1::2] == close(part["se_predicted"])
+    assert heights(by_ue, "other")[1::2] == close(part["se_constellation"])
     assert heights(by_ue, "dot") == close(part["se_measured"])
     tops = np.add(part["se_measured"], 2 * np.array(part["se_error"]))
     assert heights(by_ue, "whisker")[1::6] == close(tops)

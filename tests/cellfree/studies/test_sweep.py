@@ -108,7 +108,9 @@ def test_users_text_stays_text(tmp_path):
     for name in names:
         shutil.copy(REFERENCE / "rician_small.mat", tmp_path / name)
     axis = "channel.file=" + ",".join(names)
-    done = cellfree("sweep", "--over", axis, "--out", "out", cwd=tmp_path)
+    done = cellfree(
+        "sweep", "--over", axis, "--set=run.direction=uplink", "--out=out", cwd=tmp_path
+    )
     assert (done.returncode, done.stderr) == (0, "")
     assert all(name in done.stdout for name in names)
     cells = {row["channel.file"] for row in table(tmp_path / "out" / "sweep-points.csv")}

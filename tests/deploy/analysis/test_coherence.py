@@ -25,6 +25,10 @@ def test_the_geometric_phase_is_that_of_each_links_length():
     np.testing.assert_array_equal(turned.truth(0).covariance, fixed.covariance)
 
 
+def about_the_phase(result):
+    return [warning for warning in result.warnings if "does not age" not in warning]
+
+
 def test_a_speed_is_a_step_in_emulated_time():
     by_speed, by_step = (
         analyze(small(GEOMETRIC | STALE | {"frame.tau_c": 400} | keys)).uplink.se_predicted
@@ -38,7 +42,7 @@ def test_a_speed_is_a_step_in_emulated_time():
 def test_a_speed_alone_moves_the_ues_a_fiftieth_of_a_wavelength_at_a_time(speed_mps, every):
     result = analyze(small(GEOMETRIC | {"mobility.speed_mps": speed_mps}))
     assert result.scenario["mobility"]["every_blocks"] == every
-    assert result.warnings == []
+    assert about_the_phase(result) == []
     assert analyze(Scenario(**result.scenario)).uplink == result.uplink
 
 
@@ -57,7 +61,7 @@ def test_a_speed_alone_moves_the_ues_a_fiftieth_of_a_wavelength_at_a_time(speed_
     ],
 )
 def test_a_phase_that_ought_to_turn_draws_a_warning(keys, warning):
-    warnings = analyze(small(keys)).warnings
+    warnings = about_the_phase(analyze(small(keys)))
     assert len(warnings) == (warning is not None)
     assert all("is optimistic" in each and warning in each for each in warnings)
 

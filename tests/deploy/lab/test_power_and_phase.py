@@ -145,7 +145,8 @@ def test_an_unknown_phase_changes_no_run_under_rayleigh_fading(make_testbed):
     known, unknown = (
         make_testbed(keys | {"channel.los_phase": phase}).run() for phase in ("fixed", "unknown")
     )
-    assert unknown.uplink.se_ergodic == known.uplink.se_ergodic
+    # The two differ in the order of their sums, and so on some processors in the last bit.
+    assert unknown.uplink.se_ergodic == pytest.approx(known.uplink.se_ergodic, rel=1e-12)
     for name, part in unknown.directions().items():
         assert part.se_measured == pytest.approx(known.directions()[name].se_measured, rel=1e-6)
 
