@@ -9,27 +9,40 @@ $preamble
 local HEADER = {
 $header
 }
+local EXTENSIONS = {
+$extensions
+}
 local DEEPEST, LONGEST_NAME, LONGEST_BRIEF, LONGEST_INFO = 8, 60, 80, 240
 local NOT_IN_INFO = { v = true, ap = true, parent = true, session = true }
 
-local cellfree = Proto("cellfree", "Cell-free fronthaul")
+-- Wireshark refuses a second protocol of one name, so a second copy only adds its fields.
+local is_first, cellfree = pcall(Proto, "cellfree", "Cell-free fronthaul")
+if not is_first then
+  if _G.cellfree_add_extensions then _G.cellfree_add_extensions(EXTENSIONS) end
+  return
+end
+
 local array = ProtoField.string("cellfree.array", "array")
 local other = ProtoField.string("cellfree.other", "other")
 local payload = ProtoField.bytes("cellfree.payload", "payload")
-local registered = { array, other, payload }
+cellfree.fields = { array, other, payload }
 
-local function declare(rows)
-  local fields = {}
+local function declare(rows, fields)
+  local added = {}
   for _, row in ipairs(rows) do
     local name, kind = row[1], row[2]
-    fields[name] = { kind = kind, field = ProtoField[kind]("cellfree." .. name, name) }
-    registered[#registered + 1] = fields[name].field
+    if not fields[name] then
+      fields[name] = { kind = kind, field = ProtoField[kind]("cellfree." .. name, name) }
+      added[#added + 1] = fields[name].field
+    end
   end
+  cellfree.fields = added  -- This adds to those that it has.
   return fields
 end
 
-local preamble_fields, header_fields = declare(PREAMBLE), declare(HEADER)
-cellfree.fields = registered
+local preamble_fields, header_fields = declare(PREAMBLE, {}), declare(HEADER, {})
+local extension_fields = declare(EXTENSIONS, {})
+function _G.cellfree_add_extensions(rows) declare(rows, extension_fields) end
 
 local invalid = ProtoExpert.new(
   "cellfree.expert.invalid", "Invalid message", expert.group.MALFORMED, expert.severity.ERROR)
@@ -162,6 +175,26 @@ local function range_of(tvb, node)
   return tvb(node.offset, node.stop - node.offset)
 end
 
+-- Return a value in an extension field's type, or nil if that cannot hold it.
+local function converted(node, kind)
+  if kind == "string" then
+    return node.kind ~= "nil" and brief(node) or nil
+  elseif kind == node.kind then
+    return node.value
+  elseif kind == "double" and (node.kind == "uint64" or node.kind == "int64") then
+    return node.value:tonumber()
+  elseif kind == "int64" and node.kind == "uint64" and node.value:higher() < 2 ^ 31 then
+    return Int64.new(node.value)
+  end
+end
+
+local function add_other(tree, range, name, node)
+  local item = tree:add(other, range, name .. "=" .. brief(node))
+  local extension = extension_fields["ext." .. name]
+  local value = extension and converted(node, extension.kind)
+  if value ~= nil then item:add(extension.field, range, value) end
+end
+
 local function add_header_value(tree, tvb, name, node)
   local range, known = range_of(tvb, node), header_fields[name]
   local kind = known and known.kind
@@ -182,7 +215,7 @@ local function add_header_value(tree, tvb, name, node)
   elseif kind == node.kind then
     tree:add(known.field, range, kind == "string" and printable(node.value) or node.value)
   else
-    tree:add(other, range, name .. "=" .. brief(node))
+    add_other(tree, range, name, node)
   end
 end
 

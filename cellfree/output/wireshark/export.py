@@ -4,33 +4,49 @@ from contextlib import suppress
 from pathlib import Path
 
 from cellfree.output.inspection.selection import Selection
-from cellfree.output.wireshark.dissector import dissector_source
+from cellfree.output.wireshark.dissector import dissector_source, extensions_of, header_fields
+from cellfree.output.wireshark.extensions import ExtensionFields
 from cellfree.output.wireshark.packets import pcapng_blocks
 from deploy.errors import InputError
 from deploy.files.writing import claim_folder, write_whole
 
 _DISSECTOR_FILE = "cellfree.lua"
+_LARGEST_DISSECTOR_BYTES = 2**22
 
 
 def export(selection: Selection, pcap: Path, overwrite: bool) -> Path:
     """Write the messages, and beside them the dissector. Return the dissector's path."""
-    lua, source = pcap.parent / _DISSECTOR_FILE, dissector_source()
+    lua = pcap.parent / _DISSECTOR_FILE
     if pcap.name.lower() == _DISSECTOR_FILE:
         raise InputError(f"--pcap {pcap} has the dissector's name. Name another file.")
-    outputs = [pcap] if _holds(lua, source) else [pcap, lua]
-    claim_folder(pcap.parent, [path.name for path in outputs], overwrite)
+    # An earlier export's dissector keeps its fields, so it needs no --overwrite to gain more.
+    earlier = _earlier_extensions(lua)
+    claim_folder(pcap.parent, [pcap.name, lua.name] if earlier is None else [pcap.name], overwrite)
+    nodes, extensions = _survey(selection, earlier or {})
+    outputs = [pcap] if earlier == extensions else [pcap, lua]
     for path in outputs:
         if path.is_symlink():  # The link itself would be replaced.
             raise InputError(f"--pcap cannot replace the link {path}. Write elsewhere.")
         if path.exists() and (not path.is_file() or path.samefile(selection.capture.path)):
             raise InputError(f"--pcap cannot replace {path}. Write elsewhere.")
-    write_whole(pcap, pcapng_blocks(selection))
+    write_whole(pcap, pcapng_blocks(selection, nodes))
     if lua in outputs:
-        write_whole(lua, source)
+        write_whole(lua, dissector_source(extensions))
     return lua
 
 
-def _holds(path: Path, content: bytes) -> bool:
+def _survey(selection: Selection, earlier: dict[str, str]) -> tuple[set[int], dict[str, str]]:
+    """Read the capture a first time, for its nodes and its extension fields."""
+    nodes, extensions = set[int](), ExtensionFields(header_fields(), earlier)
+    for record in selection:
+        nodes.update(node for node in (record.ap, record.parent) if node is not None)
+        extensions.note(record)
+    selection.shown = 0
+    return nodes, extensions.kinds
+
+
+def _earlier_extensions(lua: Path) -> dict[str, str] | None:
     with suppress(OSError):
-        return path.stat().st_size == len(content) and path.read_bytes() == content
-    return False
+        if lua.is_file() and lua.stat().st_size <= _LARGEST_DISSECTOR_BYTES:
+            return extensions_of(lua.read_bytes())
+    return None

@@ -1,6 +1,6 @@
 """Messages as packets: a signature, a preamble in msgpack, and the frames as they were sent."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from ipaddress import IPv6Address
 from typing import NamedTuple
 
@@ -35,13 +35,8 @@ class Preamble(NamedTuple):
     invalid: str | None
 
 
-def pcapng_blocks(selection: Selection) -> Iterator[bytes]:
-    """Yield the file piece by piece."""
-    # Names come first in the file, but a hub is known for one only when its epoch has been read.
-    nodes = {
-        node for record in selection for node in (record.ap, record.parent) if node is not None
-    }
-    selection.shown = 0  # For the second reading.
+def pcapng_blocks(selection: Selection, nodes: Collection[int]) -> Iterator[bytes]:
+    """Yield the file piece by piece. It begins with the names of these nodes."""
     hosts = {_NODE_0 + node: selection.name(node).replace(" ", "-") for node in sorted(nodes)}
     yield pcapng.opening({_CPU: "CPU", **hosts})
     for record, frames in with_frames(selection, selection.capture):

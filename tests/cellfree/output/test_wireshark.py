@@ -212,6 +212,49 @@ def test_a_type_and_fields_from_outside_the_protocol(export, dissect, tmp_path):
         assert {"gain=-2.5", "taps.format=complex64", "wire_bytes=1"} <= set(row["other"])
 
 
+def test_extension_fields_are_filtered_by_value(export, tshark, tmp_path):
+    added = [
+        {"ue": 2, "snr": 3, "vendor": "acme", "H": array(2), "note": True, "ns": 2**62 + 1},
+        {"ue": -1, "snr": 2.5, "vendor": 7, "taps": [4, 5], "note": False, "ns": 2**62},
+        {"ue": 10, "snr": -1, "key": b"\xab", "cell": {"id": 9}, "epoch": "late", "é": 1},
+    ]
+    messages = [[HELLO | fields | {"type": "csi"}, bytes(16)] for fields in added]
+    export(record(tmp_path / "a.cap", messages, note="extension"))
+    passing = {
+        "ue > 1": "02", "ue < 0": "1", "snr >= 2.5": "01", "snr < 0": "2", 'vendor == "acme"': "0",
+        'vendor == "7"': "1", "H.shape == 2": "0", "note == 1": "0", "note == 0": "1",
+        f"ns == {2**62 + 1}": "0", "taps == 5": "1", 'key == "0xab"': "2", "cell.id == 9": "2",
+        'epoch == "late"': "2",
+    }  # fmt: skip
+    each_record = [
+        " && ".join(
+            f"{'' if index in records else '!'}(cellfree.ext.{test})"
+            for test, records in passing.items()
+        )
+        for index in "012"
+    ]
+    either = " || ".join(f"(cellfree.record == {i} && {f})" for i, f in enumerate(each_record))
+    assert tshark("-Y", either, "-T", "fields", "-e", "cellfree.record").split() == ["0", "1", "2"]
+
+
+def test_a_second_export_keeps_the_fields_of_the_first(command, export, dissect, tmp_path):
+    export(record(tmp_path / "a.cap", [[HELLO | {"ue": 2, "gain": 3}]]))
+    second = record(tmp_path / "b.cap", [[HELLO | {"snr": 0.5, "gain": 0.5}]])
+    command("inspect", second, "--pcap", tmp_path / "b.pcapng")
+    [row] = dissect(["ext.ue", "ext.gain", "ext.snr"])
+    assert (row["ext.ue"], row["ext.gain"], row["ext.snr"]) == (["2"], ["3"], [])
+
+
+def test_an_installed_copy_and_a_named_one_work_together(command, export, dissect, tmp_path):
+    plugins = tmp_path / ".local/lib/wireshark/plugins"
+    command("inspect", SAMPLE, "--pcap", plugins / "sample.pcapng")
+    export(record(tmp_path / "a.cap", [[HELLO | {"ue": 2}]]))
+    for _ in range(2):
+        [row] = dissect(["ap", "ext.ue"])
+        assert (row["ap"], row["ext.ue"]) == (["1"], ["2"])
+        shutil.copy(tmp_path / "cellfree.lua", plugins)
+
+
 def test_every_form_of_msgpack_is_read(export, dissect, tmp_path):
     forms = {
         "c0": "nil", "c2": "false", "c3": "true", "7f": "127", "e0": "-32", "ccff": "255",
