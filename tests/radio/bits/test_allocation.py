@@ -124,6 +124,7 @@ def test_one_row_for_each_ue_serves_them_all_and_less_than_a_row_serves_none(tre
     case = (*default_network(1), tree)
     widths = allocate_streams(*case, budget_of(total=10 * ROW_BYTES[1]))
     assert_array_equal(widths[tree.parents == ROOT].sum(axis=0), 1)
+    assert allocate_streams(*case, budget_of(link=ROW_BYTES[1])).any()
     assert not allocate_streams(*case, budget_of(link=ROW_BYTES[1], overhead=1)).any()
 
 

@@ -90,7 +90,7 @@ def lone_antennas(snrs):
     ("snrs", "total", "expected"),
     [
         # The far AP is a little stronger, but each of its bytes is paid for three times.
-        ([[100], [0], [120]], ROW_BYTES[4], [4, 0, 0]),
+        ([[100], [0], [120]], ROW_BYTES[6], [6, 0, 0]),
         # UE 1 gets its one bit, although a third and a fourth would give UE 0 far more.
         ([[1e4, 0], [0, 0.01], [0, 0.01]], ROW_BYTES[2] + 2 * ROW_BYTES[1], [2, 1, 0]),
         # No bit is worth anything, so the nearest AP gets the least.
