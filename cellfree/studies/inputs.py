@@ -6,6 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from deploy.errors import InputError
+from deploy.files.formats.per_ap import files_of_aps
 from deploy.scenario.model import Scenario
 from deploy.scenario.reading import PLUGIN_KEYS
 from radio.own_modules import with_imports
@@ -47,8 +48,11 @@ def _plugins(scenario: Scenario) -> dict[str, str]:
 
 
 def fingerprint(name: str, key: str) -> str:
-    """Return the SHA-256 of a file, or of a module's source."""
+    """Return the SHA-256 of a file, of all that a name with `{ap}` stands for, or of a module."""
     path = Path(name)
+    if files := files_of_aps(path):
+        digests = [f"{number} {fingerprint(str(file), key)}" for number, file in files.items()]
+        return hashlib.sha256("\n".join(digests).encode()).hexdigest()
     if not path.is_absolute():
         with suppress(ImportError, ValueError):
             spec = importlib.util.find_spec(name)

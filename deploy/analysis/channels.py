@@ -10,6 +10,7 @@ import numpy as np
 from deploy.analysis import motion
 from deploy.errors import InputError
 from deploy.files.channels import ChannelFile, read_channels
+from deploy.files.geography import MAX_RADIUS_M, east_north_up
 from deploy.files.limits import MAX_APS
 from deploy.files.positions import read_positions
 from deploy.files.request import Request
@@ -110,17 +111,46 @@ def given_positions(scenario: Scenario, file: ChannelFile | None) -> dict[str, R
     """Return the positions that the scenario gives, under the keys "aps" and "ues".
 
     Those that are given for all of a channel file's APs or UEs are cut down to the chosen ones.
+    Latitude and longitude become metres, from one origin for both.
     """
     positions = {}
+    in_degrees = []
+    choice = request_of(scenario).choice if file else {}
     for role in ("ap", "ue"):
-        points = getattr(scenario.network, f"{role}_positions")
-        stored, kept = file.stored_sizes[role] if file else 0, getattr(scenario.channel, f"{role}s")
+        name = f"{role}_positions"
+        points = getattr(scenario.network, name)
+        stored = file.stored_sizes[role] if file else 0
         if isinstance(points, str):
-            points = read_positions(Path(points), most=max(MAX_APS, stored))
+            table = read_positions(Path(points), name, most=max(MAX_APS, stored))
+            points = table.values
+            in_degrees += [name] * table.in_degrees
         if points is not None:
             points = np.array(points, float)
-            positions[f"{role}s"] = points[kept] if kept and len(points) == stored else points
-    return positions
+            is_cut = role in choice and len(points) == stored
+            positions[f"{role}s"] = points[choice[role]] if is_cut else points
+    if not in_degrees:
+        return positions
+    for name in {"ap_positions", "ue_positions"}.difference(in_degrees):
+        if getattr(scenario.network, name) is not None or getattr(file, name, None) is not None:
+            raise InputError(
+                f"network.{in_degrees[0]} is in latitude and longitude, but {name} is in metres, "
+                "so they share no origin. Give both in degrees, or both in metres."
+            )
+    return _projected(positions)
+
+
+def _projected(degrees: dict[str, RealArray]) -> dict[str, RealArray]:
+    """Return metres east and north of the south-west corner of all these places."""
+    local_m = east_north_up(np.concatenate(list(degrees.values())))
+    if (radius_m := np.linalg.norm(local_m, axis=1).max()) > MAX_RADIUS_M:
+        keys = " and ".join(f"network.{name[:2]}_positions" for name in degrees)
+        raise InputError(
+            f"{keys}: a place lies {radius_m / 1e3:,.0f} km from the middle of them all, above the "
+            f"limit of {MAX_RADIUS_M / 1e3:g} km. Look for swapped columns, or a row of zeros."
+        )
+    points_m = local_m[:, :2] - local_m[:, :2].min(axis=0)
+    ends = np.cumsum([len(table) for table in degrees.values()])
+    return dict(zip(degrees, np.split(points_m, ends[:-1]), strict=True))
 
 
 def request_of(scenario: Scenario) -> Request:

@@ -10,7 +10,7 @@ from deploy.analysis import channels as sources
 from deploy.analysis.cabling import Cabling, lay_cables
 from deploy.analysis.formats import quantisation_of
 from deploy.analysis.motion import phase_warnings
-from deploy.analysis.plausibility import unit_warnings
+from deploy.analysis.plausibility import position_warnings, serving_warnings, unit_warnings
 from deploy.analysis.resources import keep_freed_memory, require_memory_for_analysis
 from deploy.errors import InputError
 from deploy.files.channels import ChannelFile, read_estimator
@@ -150,6 +150,8 @@ def build_network(scenario: Scenario) -> Network:
         *file_warnings(scenario),
         *(file.warnings if file else ()),
         *unit_warnings(scenario, file, channels.statistics(0).gains, powers_w),
+        *position_warnings(file, positions),
+        *serving_warnings(scenario),
         *phase_warnings(scenario),
     )
     processing = scenario.processing
@@ -193,7 +195,8 @@ def _welcome(scenario: Scenario, interface: AirInterface) -> dict[str, Any]:
 
 
 def _design_settings(scenario: Scenario, payloads: Payloads) -> DesignSettings:
-    processing, clusters = scenario.processing, scenario.clusters.model_dump()
+    processing = scenario.processing
+    limits = scenario.clusters.model_dump(exclude={"serving"})
     downlink = scenario.downlink
     limit_w = downlink.ap_power_w or float(np.mean(scenario.network.power_w))
     return DesignSettings(
@@ -202,7 +205,7 @@ def _design_settings(scenario: Scenario, payloads: Payloads) -> DesignSettings:
         uplink=UplinkRule(scenario.uplink.power, scenario.uplink.exponent),
         downlink=DownlinkRule(downlink.power, limit_w, downlink.exponent, downlink.share_exponent),
         calibration_rad=float(np.radians(scenario.channel.calibration_error_deg)),
-        clusters=ClusterRule(clusters.pop("serving"), **clusters),
+        clusters=ClusterRule(scenario.clusters.served_ues, **limits),
         training=Draws(processing.training_draws, scenario.seed, Purpose.TRAINING),
         quantisation=quantisation_of(scenario, payloads, load_scheme(processing.scheme)),
     )

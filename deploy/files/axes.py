@@ -3,8 +3,8 @@
 import math
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from itertools import chain
+from dataclasses import dataclass, field, replace
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from deploy.files.formats.variable import Part
 
 _WORD = re.compile(r"(\w+)(?:=(\d{1,9}))?", re.ASCII)
 _SINGLE, _PICK, _PARTS = "1", "pick", "re_im"
+_REPEATABLE = ("sample", "ue", _SINGLE, _PICK)
 
 
 class AxesError(ValueError):
@@ -38,27 +39,43 @@ class Arrangement:
     description: str
     roles: tuple[str, ...]
     groups: tuple[tuple[_Axis, ...], ...]  # for each stored axis, those that are merged in it
+    among_loaded: Mapping[str, Sequence[int]] = field(default_factory=dict)
+    """For a role with several axes, where the chosen indices lie in the block that is loaded."""
+
+    def lengths(self, role: str) -> list[int]:
+        """Return how much is loaded along each of the axes that play a role."""
+        return [len(axis.kept) for axis in chain(*self.groups) if axis.word == role]
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        """The shape of the result. A role that no axis plays has length 1."""
-        return tuple(
-            math.prod(len(axis.kept) for axis in chain(*self.groups) if axis.word == role)
-            for role in self.roles
-        )
+    def loaded_shape(self) -> tuple[int, ...]:
+        """The length for each role of what is loaded. A role that no axis plays has length 1."""
+        return tuple(math.prod(self.lengths(role)) for role in self.roles)
 
     @property
     def sizes(self) -> dict[str, int]:
-        """The numbers of samples, APs, UEs and antennas that the result has."""
-        return dict(zip(map(_counted, self.roles), self.shape, strict=True))
+        """The numbers of samples, APs, UEs, antennas and paths that the result has."""
+        loaded = dict(zip(map(_counted, self.roles), self.loaded_shape, strict=True))
+        return loaded | {role: len(kept) for role, kept in self.among_loaded.items()}
+
+    def choosable(self, role: str) -> list[int]:
+        """Return the lengths of the axes that a choice counts along: of samples, only the last."""
+        return self.lengths(role)[-1:] if role == "sample" else self.lengths(role)
 
     def choosing(self, choice: Mapping[str, Sequence[int]]) -> "Arrangement":
         """Return one that keeps only these indices of these roles."""
-        groups = tuple(
-            tuple(replace(axis, chosen=choice.get(axis.word, axis.chosen)) for axis in group)
-            for group in self.groups
-        )
-        return replace(self, groups=groups)
+        axes = list(chain(*self.groups))
+        among_loaded = {}
+        for role, kept in choice.items():
+            lengths = self.choosable(role)
+            along_each: Sequence[Sequence[int]] = [kept] * len(lengths)
+            if len(lengths) > 1:
+                along_each, among_loaded[role] = _enclosing_block(kept, lengths)
+            places = [place for place, axis in enumerate(axes) if axis.word == role]
+            for place, chosen in zip(reversed(places), reversed(along_each), strict=False):
+                axes[place] = replace(axes[place], chosen=chosen)
+        remaining = iter(axes)
+        groups = tuple(tuple(islice(remaining, len(group))) for group in self.groups)
+        return replace(self, groups=groups, among_loaded=among_loaded)
 
     def part(self, stored_axes: int) -> Part:
         """Return what to load of the stored array, which may have more or fewer trailing 1s."""
@@ -72,10 +89,13 @@ class Arrangement:
         if any(axis.word == _PARTS for axis in axes):
             if np.iscomplexobj(values):
                 raise AxesError(f"{_PARTS} is for real arrays, and this one is complex")
-            pairs = np.array(values, np.float64, order="C").reshape(*self.shape, 2)
-            return pairs.view(np.complex128).reshape(self.shape)
+            pairs = np.array(values, np.float64, order="C").reshape(*self.loaded_shape, 2)
+            values = pairs.view(np.complex128)
         result: NDArray[np.complex128] = np.require(values, np.complex128, ["C", "W"])
-        return result.reshape(self.shape)
+        result = result.reshape(self.loaded_shape)
+        for role, kept in self.among_loaded.items():
+            result = result.take(kept, self.roles.index(role))
+        return result
 
 
 def arrange(
@@ -85,12 +105,20 @@ def arrange(
     known: Mapping[str, int],
     *,
     is_matlab: bool,
+    is_per_ap: bool = False,
 ) -> Arrangement:
     """Fit a description such as "ap*antenna,ue" to a stored shape that has no length of 0.
 
     `known` gives the numbers of APs, UEs and antennas that it must have, which also split axes.
+    With `is_per_ap`, the first axis runs over the APs, and the description is of the others.
     """
     groups = _parse(description, roles, first_index=int(is_matlab))
+    ap_axis: tuple[tuple[_Axis, ...], ...] = ()
+    if is_per_ap:
+        if any(axis.word == "ap" for axis in chain(*groups)):
+            raise AxesError("{ap} gives the APs, so list only the axes of one AP's array")
+        ap_axis = ((_Axis("ap", shape[0]),),)
+        shape = shape[1:]
     lengths = list(shape)
     if is_matlab:  # MATLAB drops trailing dimensions of 1, but never goes below two
         while lengths and lengths[-1] == 1:
@@ -102,8 +130,8 @@ def arrange(
         tuple(_split(group, length, known, f"axis {number}"))
         for number, (group, length) in enumerate(zip(groups, lengths, strict=True), start=1)
     )
-    arrangement = Arrangement(description, roles, split)
-    found = dict(zip(roles, arrangement.shape, strict=True))
+    arrangement = Arrangement(description, roles, ap_axis + split)
+    found = dict(zip(roles, arrangement.loaded_shape, strict=True))
     if found.get("row") != found.get("column"):
         raise AxesError(f"its matrices would be {found['row']} x {found['column']}, not square")
     for name, length in arrangement.sizes.items():
@@ -112,6 +140,21 @@ def arrange(
                 f"{name} would have length {length}, where the network has {known[name]}"
             )
     return arrangement
+
+
+def without_ap(description: str) -> str:
+    """Return the order of one AP's array, given that of the whole network's."""
+    return re.sub(r"\bap[,*]|,ap$", "", description)
+
+
+def _enclosing_block(
+    kept: Sequence[int], lengths: Sequence[int]
+) -> tuple[list[list[int]], list[int]]:
+    """Return the indices that points of a grid use on each axis, and their places in that block."""
+    found = [np.unique(along, return_inverse=True) for along in np.unravel_index(kept, lengths)]
+    along_each = [list(map(int, indices)) for indices, _ in found]
+    places = np.ravel_multi_index([inverse for _, inverse in found], list(map(len, along_each)))
+    return along_each, list(map(int, places))
 
 
 def _counted(role: str) -> str:
@@ -146,7 +189,7 @@ def _parse(description: str, roles: tuple[str, ...], first_index: int) -> list[l
         groups.append(group)
     used = [axis.word for group in groups for axis in group]
     for word in used:
-        if used.count(word) > 1 and word not in ("sample", _SINGLE, _PICK):
+        if used.count(word) > 1 and word not in _REPEATABLE:
             raise AxesError(f"{word} appears twice")
     return groups
 

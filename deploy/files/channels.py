@@ -1,6 +1,6 @@
 """Read and validate a channel file. docs/files.md describes the formats and variables."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from deploy.errors import InputError
-from deploy.files import links, lookalikes, parameters
-from deploy.files.formats.opening import open_workspace
+from deploy.files import artefacts, links, lookalikes, multipath, parameters
+from deploy.files.formats.opening import open_per_ap
 from deploy.files.loading import arrangement
 from deploy.files.record import VariableRead
 from deploy.files.request import NAMES, Request
@@ -36,23 +36,29 @@ class ChannelFile:
     ap_positions: NDArray[np.float64] | None  # (M, 2)
     ue_positions: NDArray[np.float64] | None  # (K, 2)
     stored_sizes: Mapping[str, int]  # of "ap", "ue" and "antenna", before the choice
+    describe_link: Callable[[int, int], str]  # a chosen AP and UE, as the file counts them
     read: tuple[VariableRead, ...]
     warnings: tuple[str, ...]
 
 
 def read_channels(path: Path, request: Request) -> ChannelFile:
     """Read statistics or samples, and whatever else the file says of the network."""
-    with open_workspace(path, "channel", bare_name="H") as workspace:
-        source = Source(workspace, request, essential=("R", "g_los", "H"))
+    multipath.check_path_keys(request)
+    is_bare_r = "R" in request.axes and "R" not in request.variables and not request.asks_for("H")
+    with open_per_ap(path, "channel", bare_name="R" if is_bare_r else "H") as workspace:
+        source = Source(workspace, request, essential=("R", "g_los", "H", "delay"))
         _check_requests(source)
         covariance = los = samples = None
         if _holds_samples(source):
             samples = links.read_samples(source)
             if source.has("g_los"):
                 source.warn("g_los", "is not used: the mean of the samples takes its place.")
+        elif request.samples:
+            raise source.error("R", "has no samples for channel.samples to choose. Remove the key.")
         else:
             covariance = links.read_covariance(source)
             los = links.read_los(source) if source.uses("g_los") else None
+            artefacts.warn_of_normalised_statistics(source, covariance, los)
         tau_p, tau_c = parameters.read_block_lengths(source)
         return ChannelFile(
             covariance=covariance,
@@ -68,6 +74,7 @@ def read_channels(path: Path, request: Request) -> ChannelFile:
             ap_positions=parameters.read_stored_positions(source, "ap"),
             ue_positions=parameters.read_stored_positions(source, "ue"),
             stored_sizes=source.sizes,
+            describe_link=source.describe_link,
             read=tuple(source.read.values()),
             warnings=(*source.warnings, *lookalikes.doubts(source)),
         )
@@ -82,7 +89,7 @@ def read_estimator(
     """
     # A = "" keeps the A of the channel file out. Here it is the only thing to read.
     request = replace(request, variables={"A": request.variables.get("A") or "A"})
-    with open_workspace(path, "estimator", bare_name="A") as workspace:
+    with open_per_ap(path, "estimator", bare_name="A") as workspace:
         source = Source(workspace, request, essential=("A",))
         source.sizes = dict(sizes)
         if not source.has("A"):
@@ -90,7 +97,7 @@ def read_estimator(
         try:
             arrangement(source, "A", [links.matrix_axes(source)])
         except InputError:
-            source.sizes |= {role: len(kept) for role, kept in request.choice.items()}
+            source.sizes |= {role: len(kept) for role, kept in request.choice_for("A").items()}
             source.request = replace(request, aps=None, ues=None)
         return links.read_estimator_matrices(source), source.read["A"]
 

@@ -9,11 +9,14 @@ MAX_APS = 10_000
 MAX_ANTENNAS = 256
 MAX_UES = 1_000
 
+MAX_CHOSEN = 1_000_000
+"""The indices that one of `channel.aps`, `channel.ues` and `channel.samples` may list."""
+
 MAX_FILE_BYTES = 4 * 2**30
 """For a file that is read whole, and for what is unpacked of an array, as complex128."""
 
 MAX_TEXT_BYTES = 16 * 2**20
-"""For scenarios and tables of positions."""
+"""For scenarios, and tables of positions or gains."""
 
 
 def describe_bytes(count: float) -> str:

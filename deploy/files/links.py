@@ -1,14 +1,17 @@
 """The arrays of a channel file that have values for every link: R, g_los, H and A."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
 from deploy.errors import InputError
+from deploy.files import artefacts, multipath
 from deploy.files.formats.variable import Cells
-from deploy.files.loading import load_arranged
+from deploy.files.loading import arrangement, load_arranged, usual_orders
 from deploy.files.source import Source
+from deploy.files.units import EXPONENTS, is_logarithmic
 from radio.covariance import CovarianceError, repair_covariance
 
 _PERFECT_KNOWLEDGE = (
@@ -41,6 +44,8 @@ def read_covariance(source: Source) -> NDArray[np.complex128]:
         ) from None
     if source.uses("g_los") and not covariance.any():
         source.warn("R", f"is all zero. {_PERFECT_KNOWLEDGE}")
+    if covariance.shape[-1] == 1:
+        artefacts.warn_of_losses(source, covariance[..., 0, 0].real)
     return covariance
 
 
@@ -63,26 +68,17 @@ def read_los(source: Source) -> NDArray[np.complex128]:
 
 def read_samples(source: Source) -> NDArray[np.complex128]:
     """Return H, shape (S, M, K, N), with every value finite."""
-    is_matlab = source.workspace.is_matlab
-    default = "antenna,ap,ue,sample" if is_matlab else "sample,ap,ue,antenna"
-    if is_matlab and "H" not in source.request.axes and len(source.shape("H")) < 4:
-        raise source.error(
-            "H",
-            "has fewer than four axes, so it is either a single sample or in another layout. Set "
-            f'channel.axes.H to "{default}" for the first, or to a layout such as '
-            '"ap*antenna=4,sample,ue".',
-        )
-    others = "" if "H" in source.request.axes else _other_layouts(source)
-    try:
-        samples = load_arranged(source, "H", [default])
-    except InputError as error:
-        raise InputError(f"{error}{others}") from None
-    if others:
-        source.warn(
-            "H", f'is read as "{default}".{others} Setting channel.axes.H ends this warning.'
-        )
-    _refuse_any(source, "H", np.asarray(np.isinf(samples).any(axis=(0, 3))), "infinite values")
-    samples = _without_gaps(source, samples)
+    if source.request.has_paths:
+        stored, delays_s = multipath.read_paths(source)
+        _refuse_infinite(source, stored)
+        by_axis = multipath.frequency_response(source, stored, delays_s)
+    else:
+        by_axis = _load_samples(source)
+        stored = by_axis.reshape(-1, *by_axis.shape[2:])
+        _refuse_infinite(source, stored)
+    samples = _without_gaps(source, by_axis.reshape(-1, *by_axis.shape[2:]))
+    artefacts.warn_of_unused_samples(source, by_axis)
+    artefacts.warn_of_normalised_samples(source, stored)
     count, antennas = samples.shape[0], samples.shape[3]
     if samples.any() and (samples == samples[0]).all():
         found = "one sample" if count == 1 else f"{count} samples that are all the same"
@@ -96,6 +92,36 @@ def read_samples(source: Source) -> NDArray[np.complex128]:
     return samples
 
 
+def _load_samples(source: Source) -> NDArray[np.complex128]:
+    """Return shape (T, F, M, K, N), where F is the last sample axis and T joins the others."""
+    is_matlab = source.workspace.is_matlab
+    whole_network = "antenna,ap,ue,sample" if is_matlab else "sample,ap,ue,antenna"
+    [default] = usual_orders(source.array("H"), [whole_network])
+    if is_matlab and "H" not in source.request.axes and len(source.array("H").shape) < 4:
+        raise source.error(
+            "H",
+            "has fewer axes than usual, so it is either a single sample or in another layout. Set "
+            f'channel.axes.H to "{default}" for the first, or to a layout such as '
+            '"ap*antenna=4,sample,ue".',
+        )
+    others = "" if "H" in source.request.axes else _other_layouts(source)
+    try:
+        samples = load_arranged(source, "H", [default])
+    except InputError as error:
+        raise InputError(f"{error}{others}") from None
+    if others:
+        source.warn(
+            "H", f'is read as "{default}".{others} Setting channel.axes.H ends this warning.'
+        )
+    earlier_axes = arrangement(source, "H", [default]).lengths("sample")[:-1]
+    return samples.reshape(math.prod(earlier_axes), -1, *samples.shape[1:])
+
+
+def _refuse_infinite(source: Source, values: NDArray[np.complex128]) -> None:
+    is_infinite = np.isinf(values).reshape(*values.shape[:3], -1).any(axis=(0, 3))
+    _refuse_any(source, "H", np.asarray(is_infinite), "infinite values")
+
+
 def _other_layouts(source: Source) -> str:
     """Return a sentence for each well-known order of axes that H has the shape for."""
     shape = source.shape("H")
@@ -106,6 +132,7 @@ def _other_layouts(source: Source) -> str:
         f' Its shape fits the order of {tool}: channel.axes.H = "{layout}".'
         for layout, tool in known.items()
         if len(words := layout.split(",")) == len(shape)
+        and not ("ap" in words and source.array("H").is_per_ap)
         and all(length == 1 for word, length in zip(words, shape, strict=True) if word == "1")
     )
 
@@ -128,8 +155,8 @@ def _without_gaps(source: Source, samples: NDArray[np.complex128]) -> NDArray[np
     if spoiled.all():
         raise source.error(
             "H",
-            f"{found} channel.drop_nan_samples would leave none. Fill the gaps, with 0 for a link "
-            f"that has no signal, or {_LEAVE_OUT}.",
+            f"{found} channel.drop_nan_samples would leave none. Fill the gaps, "
+            f"{_no_signal(source, 'H')}, or {_LEAVE_OUT}.",
         )
     if not source.request.drop_nan_samples:
         raise source.error("H", f"{found} To drop them, set channel.drop_nan_samples = true.")
@@ -156,6 +183,15 @@ def _refuse_any(source: Source, name: str, bad_links: NDArray[np.bool_], what: s
         raise source.error(
             name,
             f"has {what} on {bad_links.sum()} of its {bad_links.size} links, first at "
-            f"{source.describe_link(ap, ue)}. Replace them, with 0 for a link that has no signal, "
+            f"{source.describe_link(ap, ue)}. Replace them, {_no_signal(source, name)}, "
             f"or {_LEAVE_OUT}.",
         )
+
+
+def _no_signal(source: Source, name: str) -> str:
+    """Say how to write a link that has no signal. In dB, 0 would be a strong one."""
+    unit = source.request.units.get(name)
+    if unit is not None and is_logarithmic(unit):
+        return f"with {'inf' if unit == '-dB' else '-inf'} for a link that has no signal, in {unit}"
+    in_decibels = f" (in dB that is -inf, and needs channel.units.{name})"
+    return "with 0 for a link that has no signal" + in_decibels * (name in EXPONENTS and not unit)

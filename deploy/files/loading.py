@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from deploy.files import units
-from deploy.files.axes import Arrangement, AxesError, arrange
-from deploy.files.formats.variable import Part
+from deploy.files.axes import Arrangement, AxesError, arrange, without_ap
+from deploy.files.formats.variable import StoredArray
 from deploy.files.limits import MAX_ANTENNAS, MAX_APS, MAX_FILE_BYTES, MAX_UES, describe_bytes
+from deploy.files.ranges import as_ranges
 from deploy.files.record import VariableRead
-from deploy.files.request import ROLES
 from deploy.files.source import Source
 
 _LIMITS = {
@@ -20,21 +20,42 @@ _LIMITS = {
     "ue": (MAX_UES, "UEs", "Choose some with channel.ues"),
     "antenna": (MAX_ANTENNAS, "antennas an AP", "Save fewer"),
 }
+_OTHER_ORDER = "or, if the axes are in another order, give it in channel.axes."
 
 
 def load(source: Source, name: str) -> NDArray[Any]:
     """Return all of a variable's values, with the axes that they are stored in."""
-    _require_room(source, name, math.prod(source.shape(name)))
-    return _converted(source, name, _load(source, name, None), None)
+    _require_room(source, name, math.prod(source.array(name).shape))
+    return _converted(source, name, source.load(name), None)
+
+
+def fitted(source: Source, array: StoredArray, name: str, description: str) -> Arrangement:
+    """Fit one order of axes to an array that would be the variable `name`. Raises AxesError."""
+    known = source.sizes
+    if name == "delay":  # All antennas of an AP may share a path's delay.
+        known = {role: size for role, size in known.items() if role != "antenna"}
+    return arrange(
+        description,
+        array.shape,
+        source.request.roles(name),
+        known,
+        is_matlab=source.workspace.is_matlab,
+        is_per_ap=array.is_per_ap,
+    )
+
+
+def usual_orders(array: StoredArray, defaults: Sequence[str]) -> list[str]:
+    """Return the orders in which to try an array, given those for a whole network's."""
+    return list(dict.fromkeys(map(without_ap, defaults) if array.is_per_ap else defaults))
 
 
 def arrangement(source: Source, name: str, defaults: Sequence[str]) -> Arrangement:
     """Fit the scenario's axes to a variable or, without any, the first default that fits."""
-    shape, axes, is_matlab = source.shape(name), source.request.axes, source.workspace.is_matlab
+    array, axes = source.array(name), source.request.axes
     reasons = []
-    for description in [axes[name]] if name in axes else defaults:
+    for description in [axes[name]] if name in axes else usual_orders(array, defaults):
         try:
-            return arrange(description, shape, ROLES[name], source.sizes, is_matlab=is_matlab)
+            return fitted(source, array, name, description)
         except AxesError as reason:
             reasons.append(f'"{description}" ({reason})')
     remedy = "Correct" if name in axes else "Check the array, or give its order in"
@@ -44,14 +65,19 @@ def arrangement(source: Source, name: str, defaults: Sequence[str]) -> Arrangeme
 
 
 def load_arranged(source: Source, name: str, defaults: Sequence[str]) -> NDArray[np.complex128]:
-    """Return the values of the chosen APs and UEs, with the axes of `ROLES`."""
+    """Return the chosen values, with the axes of `Request.roles`."""
     stored = arrangement(source, name, defaults)
-    source.sizes = source.sizes or {role: stored.sizes[role] for role in _LIMITS}
-    chosen = stored.choosing(source.request.choice)
+    if not source.sizes:
+        source.sizes = {role: stored.sizes[role] for role in _LIMITS}
+        _warn_of_missing_aps(source, name)
+    choice = source.request.choice_for(name)
+    for role in choice:
+        require_choice_within(source, name, role, math.prod(stored.choosable(role)))
+    chosen = stored.choosing(choice)
     _check_sizes(source, name, chosen)
-    _require_room(source, name, math.prod(chosen.shape))
+    _require_room(source, name, math.prod(chosen.loaded_shape))
     try:
-        values = chosen.apply(_load(source, name, chosen.part(len(source.shape(name)))))
+        values = chosen.apply(source.load(name, chosen.part(len(source.array(name).shape))))
     except AxesError as reason:
         raise source.error(
             name, f"does not fit its axes ({reason}). Correct channel.axes.{name}."
@@ -59,21 +85,35 @@ def load_arranged(source: Source, name: str, defaults: Sequence[str]) -> NDArray
     return np.asarray(_converted(source, name, values, chosen), np.complex128)
 
 
+def require_choice_within(source: Source, name: str, role: str, size: int) -> None:
+    """Refuse a choice of APs, UEs or samples that goes beyond those that there are."""
+    last = max(source.request.choice.get(role, [0]))
+    if last >= size:
+        things = _LIMITS[role][1] if role in _LIMITS else "samples along its last sample axis"
+        raise source.error(
+            name,
+            f"has {size:,} {things}, but channel.{role}s holds {last}. Choose from 0 to "
+            f"{size - 1} {_OTHER_ORDER}{name}.",
+        )
+
+
+def _warn_of_missing_aps(source: Source, name: str) -> None:
+    numbers = list(map(int, source.workspace.ap_numbers(source.request.stored_names(name)[0])))
+    if numbers and numbers[-1] - min(numbers[0], 1) >= len(numbers):
+        source.warn(
+            name,
+            f"is found for the numbers {as_ranges(numbers)}, so some may be missing. In this order "
+            f"they become APs 0 to {len(numbers) - 1}, also in channel.aps.",
+        )
+
+
 def _check_sizes(source: Source, name: str, chosen: Arrangement) -> None:
-    other_order = f"or, if the axes are in another order, give it in channel.axes.{name}."
     for role, (limit, things, remedy) in _LIMITS.items():
-        size, last = source.sizes[role], max(source.request.choice.get(role, [0]))
-        if last >= size:
-            raise source.error(
-                name,
-                f"has {size:,} {things}, but channel.{role}s holds {last}. Choose from 0 to "
-                f"{size - 1} {other_order}",
-            )
         if (count := chosen.sizes.get(role, 0)) > limit:
             raise source.error(
                 name,
                 f"would give {count:,} {things}, above the limit of {limit:,}. {remedy} "
-                f"{other_order}",
+                f"{_OTHER_ORDER}{name}.",
             )
 
 
@@ -82,7 +122,7 @@ def _require_room(source: Source, name: str, wanted: int) -> None:
     array = source.array(name)
     needed_bytes = 16 * (wanted if array.is_seekable else math.prod(array.shape))
     if needed_bytes > MAX_FILE_BYTES:
-        remedy = "Choose fewer APs or UEs with channel.aps and channel.ues, or save fewer samples"
+        remedy = "Choose a smaller part with channel.aps, channel.ues or channel.samples"
         if not array.is_seekable:
             remedy = "This format is unpacked whole: save less, or use -v7.3 or numpy.savez"
         raise source.error(
@@ -90,11 +130,6 @@ def _require_room(source: Source, name: str, wanted: int) -> None:
             f"would take {describe_bytes(needed_bytes)} in memory, above the limit of "
             f"{describe_bytes(MAX_FILE_BYTES)}. {remedy}.",
         )
-
-
-def _load(source: Source, name: str, part: Part | None) -> NDArray[Any]:
-    with source.explaining(name):
-        return source.workspace.load(*source.request.stored_names(name), part=part)
 
 
 def _converted(

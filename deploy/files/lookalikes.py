@@ -10,11 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from deploy.errors import InputError
-from deploy.files.axes import Arrangement, AxesError, arrange
+from deploy.files.axes import Arrangement, AxesError
+from deploy.files.formats.nesting import NoArrayError
 from deploy.files.formats.variable import StoredArray
 from deploy.files.formats.workspace import leaf
+from deploy.files.loading import fitted, usual_orders
 from deploy.files.parameters import SERVING_LAYOUTS
-from deploy.files.request import NAMES, ROLES
+from deploy.files.request import NAMES
 from deploy.files.source import Source
 from deploy.files.units import EXPONENTS, decibels_named
 
@@ -90,9 +92,9 @@ def _misread(source: Source) -> Iterator[str]:
 
 def _could_be_los(source: Source, other: str) -> bool:
     """Judge by shape. An M x K table of gains has the shape too if N = 1, but it is real."""
-    stored = source.workspace.find(other)
+    stored = _plain_array(source, other)
     hinted = re.search(r"mean|los(?!s)|bar", leaf(other).lower()) is not None
-    if not isinstance(stored, StoredArray):
+    if stored is None:
         return hinted
     if fit := _fitted(source, stored, "g_los", _LOS_LAYOUTS):
         return hinted or source.sizes["antenna"] > 1 or np.iscomplexobj(_peek(source, other, fit))
@@ -102,18 +104,24 @@ def _could_be_los(source: Source, other: str) -> bool:
 
 
 def _could_be_serving(source: Source, other: str) -> bool:
-    stored = source.workspace.find(other)
-    fit = isinstance(stored, StoredArray) and _fitted(source, stored, "serving", SERVING_LAYOUTS)
+    stored = _plain_array(source, other)
+    fit = stored and _fitted(source, stored, "serving", SERVING_LAYOUTS)
     return bool(fit and np.array_equal(np.unique(_peek(source, other, fit)), [0, 1]))
+
+
+def _plain_array(source: Source, other: str) -> StoredArray | None:
+    if isinstance(source.workspace.find(other), StoredArray):
+        with suppress(InputError, NoArrayError):  # Not every AP may have it.
+            return source.workspace.array(other)
+    return None
 
 
 def _fitted(
     source: Source, stored: StoredArray, name: str, layouts: Sequence[str]
 ) -> Arrangement | None:
-    is_matlab = source.workspace.is_matlab
-    for layout in () if 0 in stored.shape else layouts:
+    for layout in () if 0 in stored.shape else usual_orders(stored, layouts):
         with suppress(AxesError):
-            return arrange(layout, stored.shape, ROLES[name], source.sizes, is_matlab=is_matlab)
+            return fitted(source, stored, name, layout)
     return None
 
 

@@ -93,6 +93,8 @@ def read_stored_positions(source: Source, role: str) -> NDArray[np.float64] | No
     if not source.uses(name):
         return None
     stored = load(source, name)
+    if source.array(name).is_per_ap:
+        stored = stored.reshape(len(stored), -1)
     if np.iscomplexobj(stored) and _is_vector(stored.shape, count):
         stored = np.column_stack([stored.real.ravel(), stored.imag.ravel()])
     # Cells that hold one position each put their own axes last.

@@ -1,10 +1,13 @@
 """The testbed's names for the variables of a channel file, and the keys that speak of them."""
 
 import difflib
+import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from deploy.errors import InputError
+from deploy.files.ranges import expanded
 from deploy.files.units import EXPONENTS
 
 # The axes of each array once it is read.
@@ -13,6 +16,7 @@ ROLES = {
     "A": ("ap", "ue", "row", "column"),
     "g_los": ("ap", "ue", "antenna"),
     "H": ("sample", "ap", "ue", "antenna"),
+    "delay": ("sample", "ap", "ue", "antenna", "path"),
     "p": ("ue",),
     "pilot": ("ue",),
     "serving": ("ap", "ue"),
@@ -27,8 +31,11 @@ class Request:
     variables: Mapping[str, str | Sequence[str]] = field(default_factory=dict)
     axes: Mapping[str, str] = field(default_factory=dict)
     units: Mapping[str, str] = field(default_factory=dict)
-    aps: Sequence[int] | None = None
-    ues: Sequence[int] | None = None
+    aps: Sequence[int | str] | None = None
+    ues: Sequence[int | str] | None = None
+    samples: Sequence[int | str] | None = None
+    subcarriers: int | None = None
+    subcarrier_spacing_hz: float | None = None
     drop_nan_samples: bool = False
     replaced: Collection[str] = ()
     """The variables for which the scenario has no use. They are neither read nor doubted."""
@@ -44,14 +51,26 @@ class Request:
                         f"channel.{table}.{key} is not a known key.{hint} The keys are the "
                         f"testbed's names for the variables: {', '.join(allowed)}."
                     )
-        for role, kept in self.choice.items():
-            if len(set(kept)) < len(kept):
-                raise InputError(f"channel.{role}s has an index twice. List each once.")
+
+    @cached_property
+    def choice(self) -> dict[str, Sequence[int]]:
+        """The indices to keep along "ap", "ue" and the last "sample" axis, where not all are."""
+        listed = {"ap": self.aps, "ue": self.ues, "sample": self.samples}
+        return {role: expanded(kept, f"channel.{role}s") for role, kept in listed.items() if kept}
 
     @property
-    def choice(self) -> dict[str, Sequence[int]]:
-        """The indices to keep along "ap" and "ue", where not all are."""
-        return {role: list(kept) for role, kept in (("ap", self.aps), ("ue", self.ues)) if kept}
+    def has_paths(self) -> bool:
+        """Whether H holds the amplitudes of paths, which add up on each subcarrier."""
+        return re.search(r"\bpath\b", self.axes.get("H", ""), re.IGNORECASE) is not None
+
+    def roles(self, name: str) -> tuple[str, ...]:
+        """Return the axes of an array as it is loaded."""
+        return (*ROLES[name], "path") if name == "H" and self.has_paths else ROLES[name]
+
+    def choice_for(self, name: str) -> dict[str, Sequence[int]]:
+        """Return the choice among an array's stored values. With paths, samples come later."""
+        roles = set(ROLES[name]) - ({"sample"} if self.has_paths else set())
+        return {role: kept for role, kept in self.choice.items() if role in roles}
 
     @property
     def mapped(self) -> list[str]:

@@ -2,19 +2,25 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
+
+from numpy.typing import NDArray
 
 from deploy.errors import InputError
 from deploy.files.formats.nesting import NoArrayError
-from deploy.files.formats.variable import StoredArray
-from deploy.files.formats.workspace import Workspace, leaf
+from deploy.files.formats.per_ap import PerApWorkspace, common_to_aps
+from deploy.files.formats.variable import Part, StoredArray, whole
+from deploy.files.formats.workspace import leaf, reporting_damage
 from deploy.files.record import VariableRead
-from deploy.files.request import Request
+from deploy.files.request import ROLES, Request
 
 
 class Source:
     """An open file with what is asked of it, and what has been read and doubted so far."""
 
-    def __init__(self, workspace: Workspace, request: Request, essential: tuple[str, ...]) -> None:
+    def __init__(
+        self, workspace: PerApWorkspace, request: Request, essential: tuple[str, ...]
+    ) -> None:
         self.workspace, self.request = workspace, request
         self.essential = essential  # leaving one of these out is never offered as a remedy
         self.first_index = int(workspace.is_matlab)
@@ -71,8 +77,9 @@ class Source:
         return self.request.choice.get(role, range(self.sizes[role]))
 
     def shape(self, name: str) -> tuple[int, ...]:
-        """Return a variable's shape as stored."""
-        return self.array(name).shape
+        """Return a variable's shape as stored. Where each AP has its own, it is that of one."""
+        array = self.array(name)
+        return array.shape[1:] if array.is_per_ap else array.shape
 
     def label(self, name: str) -> str:
         """Return the words that begin a sentence about a variable."""
@@ -85,7 +92,17 @@ class Source:
             stored = self.workspace.array(*self.request.stored_names(name))
         if 0 in stored.shape:
             raise self.error(name, "is empty. Save it with its values, or remove it.")
+        if stored.is_per_ap and "ap" not in ROLES.get(name, ()) and name != "ap_positions":
+            remedy = f'Make them equal, or set channel.variables.{name} = "" to leave it out.'
+            return common_to_aps(stored, remedy)
         return stored
+
+    def load(self, name: str, part: Part | None = None) -> NDArray[Any]:
+        """Return the stored values of `array`, or a part of them."""
+        array = self.array(name)
+        stored_as = " or ".join(self.request.stored_names(name))
+        with self.explaining(name), reporting_damage(self.workspace.path, stored_as):
+            return array.load(whole(array.shape) if part is None else part)
 
     @contextmanager
     def explaining(self, name: str) -> Iterator[None]:

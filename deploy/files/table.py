@@ -3,9 +3,10 @@
 import csv
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from types import MappingProxyType
 
 from deploy.errors import InputError
 from deploy.files.text import read_legacy_text
@@ -23,6 +24,7 @@ _NUMBER_WITH_MARK = {
     for mark, group in ((".", ","), (",", "."))
 }
 _SPREADSHEET_ERROR = re.compile(r"#(N/?[AV]|[A-Z/0]+[!?])")
+_SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|mean|average):?", re.IGNORECASE)
 _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u200b": None})
 
 
@@ -47,11 +49,52 @@ class Table:
         """Return an error that names the file and the row's line."""
         return InputError(f"{self.path}, line {row.line}: {problem}")
 
-    def numbers(self, rows: Sequence[Row], columns: Sequence[int]) -> list[list[float]]:
-        """Return the values in some columns of some rows, all read with one decimal mark."""
+    def width_error(self, row: Row, model_line: int, width: int) -> InputError:
+        """Return an error for a row that has more or fewer cells than another line."""
+        advice = self.decimal_comma_advice if len(row.cells) > width else ""
+        return self.error(
+            row,
+            f"{self.delimiter.join(row.cells)[:60]!r} fills {len(row.cells)} of the columns, but "
+            f"line {model_line} has {width}. Correct the row or remove it.{advice}",
+        )
+
+    @property
+    def decimal_comma_advice(self) -> str:
+        """A sentence to add where decimal commas may have been taken for separators."""
+        advice = " If the numbers have decimal commas, separate the columns with semicolons."
+        return advice if self.delimiter == "," else ""
+
+    def has_data(self, row: Row) -> bool:
+        """Tell a row of the table from a title or a header."""
+        # Split at spaces, a title such as "Site survey 2024" has a number among its cells.
+        numbers = sum(map(is_number, row.cells))
+        if self.delimiter == " " and len(row.cells) - numbers > 1:
+            return False
+        return numbers > 0 or re.match(r"[+-]?\d[\d\s.,;|+-]*$", row.cells[0]) is not None
+
+    def refuse_summaries(self, rows: Sequence[Row], column: int = 0) -> None:
+        """Raise InputError if a label in this column is one such as "Total"."""
+        for row in rows:
+            if _SUMMARY.fullmatch(label := row.cells[column]):
+                raise self.error(row, f"{label!r} is a summary, not an AP or a UE. Remove it.")
+
+    def numbers(
+        self,
+        rows: Sequence[Row],
+        columns: Sequence[int],
+        words: Mapping[str, float] = MappingProxyType({}),
+    ) -> list[list[float]]:
+        """Return the values in some columns of some rows, all read with one decimal mark.
+
+        `words` gives the values of the cells that need not be numbers, in lower case.
+        """
         cells = [(row, row.cells[column]) for row in rows for column in columns]
-        mark = self._decimal_mark(cells)
-        return [[_value(row.cells[column], mark) for column in columns] for row in rows]
+        mark = self._decimal_mark([(row, cell) for row, cell in cells if cell.lower() not in words])
+
+        def value(cell: str) -> float:
+            return words[cell.lower()] if cell.lower() in words else _value(cell, mark)
+
+        return [[value(row.cells[column]) for column in columns] for row in rows]
 
     def _decimal_mark(self, cells: Sequence[tuple[Row, str]]) -> str:
         proofs: dict[str, tuple[Row, str]] = {}

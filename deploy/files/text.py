@@ -47,10 +47,16 @@ def detect_encoding(data: bytes) -> str:
     return "utf-8"
 
 
+def is_binary(data: bytes) -> bool:
+    """Tell whether a file, or its start, is no text in any encoding."""
+    text = _tidy(data.decode(detect_encoding(data), errors="replace"))
+    return _CONTROL_CHARACTER.search(text) is not None
+
+
 def _read(path: Path, what: str, fallback: str | None, limit_bytes: int) -> tuple[str, bool]:
     data = read_start(path, what, count=limit_bytes, limit_bytes=limit_bytes)
     encoding = detect_encoding(data)
-    if _CONTROL_CHARACTER.search(_tidy(data.decode(encoding, errors="replace"))):
+    if is_binary(data):
         raise InputError(
             f"{path} is binary, but a {what} file is plain text. "
             "Check the path, or export the file as UTF-8 text."

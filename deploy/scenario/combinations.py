@@ -3,7 +3,7 @@
 from deploy.errors import InputError, NoBitsError, as_bad_input
 from deploy.scenario.model import Scenario
 from deploy.scenario.outside_cpu import check_outside_cpu
-from deploy.scenario.sections import Fault, FronthaulSection, Section
+from deploy.scenario.sections import ClustersSection, Fault, FronthaulSection, Section
 from deploy.scenario.topology import check_topology
 from protocol.extensions import Extensions, Vocabulary
 from protocol.messages import default_downlink_format
@@ -43,8 +43,9 @@ def check_sources(scenario: Scenario) -> None:
                 "phase that it was saved with. Remove it."
             )
     else:
-        names = () if processing.estimator_file else ("variables", "axes")
-        require_unused(channel, "channel", (*names, "units", "aps", "ues"), "without channel.file")
+        names: tuple[str, ...] = () if processing.estimator_file else ("variables", "axes")
+        names += ("units", "aps", "ues", "samples", "subcarriers", "subcarrier_spacing_hz")
+        require_unused(channel, "channel", names, "without channel.file")
     if channel.noise_power_w is not None:
         require_unused(channel, "channel", ("noise_figure_db",), "beside channel.noise_power_w")
     if processing.estimator != "custom":
@@ -155,8 +156,7 @@ def check_ids(scenario: Scenario) -> None:
         raise InputError(
             f"run.min_aps is {scenario.run.min_aps}, but there are {aps} APs. Lower it."
         )
-    if scenario.clusters.serving is not None:
-        _check_serving(scenario.clusters.serving, aps, scenario.network.ues)
+    _check_serving(scenario.clusters, aps, scenario.network.ues)
     for index, fault in enumerate(scenario.faults):
         check_fault(fault, scenario, f"faults[{index}]")
         if fault.block >= scenario.run.blocks:
@@ -166,7 +166,15 @@ def check_ids(scenario: Scenario) -> None:
             )
 
 
-def _check_serving(serving: list[list[int]], aps: int, ues: int) -> None:
+def _check_serving(clusters: ClustersSection, aps: int, ues: int) -> None:
+    if (serving := clusters.served_ues) is None:
+        return
+    widths = sorted({len(row) for row in clusters.serving or ()})
+    if clusters.is_matrix and (len(serving), widths) != (aps, [ues]):
+        raise InputError(
+            f"clusters.serving has {len(serving)} rows of {' or '.join(map(str, widths))} truth "
+            f"values. Give a row for each of the {aps} APs, with one for each of the {ues} UEs."
+        )
     if len(serving) != aps:
         raise InputError(
             f"clusters.serving has {len(serving)} lists for {aps} APs. Give one for each AP, [] "
@@ -178,7 +186,7 @@ def _check_serving(serving: list[list[int]], aps: int, ues: int) -> None:
         if len(set(served)) < len(served) or max(served, default=0) >= ues:
             raise InputError(
                 f"clusters.serving[{ap}] must list the ids of that AP's UEs, from 0 to {ues - 1}, "
-                "each once."
+                "each once. For a matrix of APs by UEs, write true and false, not 1 and 0."
             )
 
 

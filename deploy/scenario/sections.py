@@ -31,7 +31,7 @@ Seconds = Annotated[float, Field(gt=0, le=1e6)]
 Rate = Annotated[float, Field(gt=0, le=1e18)]
 Watts = Annotated[float, Field(ge=1e-12, le=1e6)]
 Point = Annotated[list[Annotated[float, Field(ge=-1e8, le=1e8)]], Field(min_length=2, max_length=2)]
-Choice = Annotated[list[Index], Field(min_length=1)] | None
+Choice = Annotated[list[Index | str], Field(min_length=1)] | None
 Parts = Annotated[list[Annotated[str, Field(min_length=1)]], Field(min_length=2, max_length=2)]
 Positions = str | Annotated[list[Point], Field(min_length=1)] | None
 
@@ -64,7 +64,7 @@ class NetworkSection(Section):
     height_m: float = key(11.0, "Height of the APs above the UEs.", ge=0.1, le=1e7)
     wrap_around: bool = key(True, "Join the square's opposite edges.")
     ap_positions: Positions = key(
-        None, "[x, y] in metres for each AP, or a CSV file. Unset: random.", "aps.csv"
+        None, "[x, y] in metres for each AP, or a CSV or .npy file. Unset: random.", "aps.csv"
     )
     ue_positions: Positions = key(None, "The same for the UEs.", [[100, 200], [640, 480]])
 
@@ -100,8 +100,17 @@ class ChannelSection(Section):
     )
     axes: dict[str, str] = key({}, "The file's axis orders.", {"H": "sample,ue,ap,antenna"})
     units: dict[str, Unit] = key({}, "The file's units, if not linear and watts.", {"p": "dBm"})
-    aps: Choice = key(None, "Which of the file's APs to use, from 0. Unset: all.", [0, 2])
+    aps: Choice = key(None, "Which of the file's APs to use, from 0. Unset: all.", [0, "2-5"])
     ues: Choice = key(None, "Which of the file's UEs to use, from 0. Unset: all.", [5, 9])
+    samples: Choice = key(
+        None, 'Which to use along the last sample axis, from 0, as in [1, "8-55"].', [1, "8-55"]
+    )
+    subcarriers: Count | None = key(
+        None, "With a path axis: the subcarriers on which the paths add up.", 64, le=100_000
+    )
+    subcarrier_spacing_hz: float | None = key(
+        None, "The distance between those subcarriers.", 312.5e3, ge=1, le=1e12
+    )
     drop_nan_samples: bool = key(False, "Leave out a file's samples that hold NaN.")
 
 
@@ -149,8 +158,10 @@ class ProcessingSection(Section):
 class ClustersSection(Section):
     """Which AP serves which UE. With no key set, all serve all."""
 
-    serving: list[list[Index]] | None = key(
-        None, "For each AP, the UEs that it serves, from 0.", [[0, 1], [1]]
+    serving: list[list[Index]] | list[list[bool]] | None = key(
+        None,
+        "For each AP, the UEs that it serves, from 0, or true or false for each UE.",
+        [[0, 1], [1]],
     )
     rule: Literal["dcc"] | None = key(
         None, "Each UE's strongest AP, and each AP's strongest UE on each pilot.", "dcc"
@@ -160,6 +171,20 @@ class ClustersSection(Section):
     )
     aps_per_ue: Count | None = key(None, "Serve a UE by its strongest n APs.", 8)
     ues_per_ap: Count | None = key(None, "An AP serves at most its strongest n UEs.", 4)
+
+    @property
+    def is_matrix(self) -> bool:
+        """Whether `serving` holds true and false, and not ids."""
+        return any(isinstance(item, bool) for row in self.serving or () for item in row)
+
+    @property
+    def served_ues(self) -> list[list[int]] | None:
+        """For each AP, the ids of the UEs that `serving` gives it, in either of its forms."""
+        if self.serving is None:
+            return None
+        if self.is_matrix:
+            return [[ue for ue, serves in enumerate(row) if serves] for row in self.serving]
+        return [list(row) for row in self.serving]
 
 
 class UplinkSection(Section):

@@ -1,5 +1,6 @@
 """Plain HDF5 and NetCDF 4 files, and what MAT files of version 7.3 share with them."""
 
+import importlib
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from functools import cache, partial
@@ -15,6 +16,7 @@ from deploy.files.formats.variable import (
     Part,
     StoredArray,
     Struct,
+    UnreadableError,
     Variable,
     complex_from,
     take,
@@ -22,6 +24,15 @@ from deploy.files.formats.variable import (
 
 _COMPLEX_FIELDS = (("real", "imag"), ("re", "im"), ("r", "i"))
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
+_FILTER_NAMES = {
+    307: "bzip2",
+    32001: "Blosc",
+    32004: "LZ4",
+    32008: "Bitshuffle",
+    32013: "ZFP",
+    32015: "Zstandard",
+    32026: "Blosc2",
+}
 
 
 def list_hdf5(path: Path, cleanup: ExitStack) -> dict[str, Variable]:
@@ -67,9 +78,39 @@ def non_numeric(node: Any) -> OtherValue | None:
 
 def load_numbers(node: Any, part: Part) -> NDArray[Any]:
     """Return a part of a data set, real or complex."""
-    stored = take(node, part)
+    try:
+        stored = take(node, part)
+    except OSError:
+        if not _missing_filters(node):
+            raise
+        _load_filters(node)
+        stored = take(node, part)
     names = stored.dtype.names
     return complex_from(*(stored[name] for name in names)) if names else stored
+
+
+def _missing_filters(node: Any) -> list[str]:
+    """Return the names of a data set's compression filters that HDF5 does not have."""
+    settings = node.id.get_create_plist()
+    filters = map(settings.get_filter, range(settings.get_nfilters()))
+    return [
+        f"{_FILTER_NAMES.get(number, name.decode(errors='replace'))} (HDF5 filter {number})"
+        for number, _, _, name in filters
+        if not h5py.h5z.filter_avail(number)
+    ]
+
+
+def _load_filters(node: Any) -> None:
+    try:
+        importlib.import_module("hdf5plugin")  # Importing it registers its filters.
+        remedy = "Put that filter's plugin in HDF5_PLUGIN_PATH"
+    except ImportError:
+        remedy = "Install the common filters with `pip install hdf5plugin`"
+    if missing := _missing_filters(node):
+        raise UnreadableError(
+            f"is compressed with {' and '.join(missing)}, which is not installed. {remedy}, or "
+            "save the file again with gzip (zlib) compression."
+        )
 
 
 def _describe(node: Any) -> Variable:
@@ -77,9 +118,14 @@ def _describe(node: Any) -> Variable:
         return Struct(cache(partial(members, node, _describe)), "group", "/")
     return non_numeric(node) or StoredArray(
         node.shape,
-        lambda part: decoded(load_numbers(node, part), node.attrs),
+        lambda part: decoded(load_numbers(node, part), node.attrs, _integer_fill(node)),
         note=note_on(map(_dimension_name, node.dims), node.attrs),
     )
+
+
+def _integer_fill(node: Any) -> int | None:
+    """NetCDF 4 declares its default fill to HDF5. In other files that number is ordinary data."""
+    return int(node.fillvalue) if node.dtype.kind in "iu" else None
 
 
 def _dimension_name(dimension: Any) -> str:

@@ -14,6 +14,7 @@ from deploy.files.formats.variable import (
     Part,
     StoredArray,
     Struct,
+    UnreadableError,
     Variable,
     complex_from,
 )
@@ -53,7 +54,7 @@ def _member(variable: Variable | None, step: str) -> Variable | None:
 
 
 def as_array(variable: Variable) -> StoredArray:
-    """Return an array as it is, and cells of equal arrays joined, with the cells' axes last."""
+    """Return an array as it is, and cells of arrays joined, with the cells' axes last."""
     if isinstance(variable, StoredArray):
         return variable
     if isinstance(variable, Struct):
@@ -65,14 +66,35 @@ def as_array(variable: Variable) -> StoredArray:
     arrays = list(map(as_array, variable.elements()))
     if not math.prod(variable.shape) or not arrays:
         return EMPTY
-    inner = _common_shape(arrays, "Make its elements equal, or name one by adding {1} or {2}.")
+    inner = enclosing_shape(arrays, "Make its elements equal, or name one by adding {1} or {2}.")
 
     def load(part: Part) -> NDArray[Any]:
         places = np.ravel_multi_index(np.ix_(*part[len(inner) :]), variable.shape, order="F")
-        values = np.stack([arrays[place].load(part[: len(inner)]) for place in places.flat], -1)
+        inner_part = part[: len(inner)]
+        for place in places.flat:
+            require_part(arrays[place], inner_part, inner, f"element {place + 1}")
+        values = np.stack([arrays[place].load(inner_part) for place in places.flat], -1)
         return values.reshape(*values.shape[:-1], *places.shape)
 
-    return StoredArray((*inner, *variable.shape), load, arrays[0].is_seekable)
+    note = "cells of unequal shapes" * any(array.shape != inner for array in arrays)
+    return StoredArray((*inner, *variable.shape), load, arrays[0].is_seekable, note)
+
+
+def enclosing_shape(arrays: Sequence[StoredArray], remedy: str) -> tuple[int, ...]:
+    """Return the greatest length along each axis, of arrays that have equally many axes."""
+    if len({len(array.shape) for array in arrays}) > 1:
+        _common_shape(arrays, remedy)
+    return tuple(map(max, zip(*(array.shape for array in arrays), strict=True)))
+
+
+def require_part(array: StoredArray, part: Part, enclosing: tuple[int, ...], name: str) -> None:
+    """Refuse to load more of an array than it has, which a larger one beside it may have."""
+    if any(max(kept) >= length for kept, length in zip(part, array.shape, strict=True)):
+        raise UnreadableError(
+            f"has arrays of unequal shapes: {name} is {array.shape}, and others reach {enclosing}. "
+            "Make them equal, or choose a part that all have with channel.aps, channel.ues or "
+            "channel.samples."
+        )
 
 
 def as_complex(real: StoredArray, imaginary: StoredArray) -> StoredArray:

@@ -9,7 +9,7 @@ from typing import Any
 from numpy.typing import NDArray
 from scipy.io import netcdf_file
 
-from deploy.files.formats.conventions import decoded, note_on
+from deploy.files.formats.conventions import decoded, default_integer_fill, note_on
 from deploy.files.formats.variable import OtherValue, Part, StoredArray, Variable, take
 
 
@@ -35,4 +35,5 @@ def _describe(variable: Any) -> Variable:
 
 
 def _load(variable: Any, part: Part) -> NDArray[Any]:
-    return decoded(take(variable.data, part), vars(variable))
+    stored = take(variable.data, part)
+    return decoded(stored, vars(variable), default_integer_fill(stored.dtype))

@@ -12,6 +12,10 @@ Part = tuple[Sequence[int], ...]
 """The indices to load along each axis, in the order wanted."""
 
 
+class UnreadableError(ValueError):
+    """Values cannot be loaded from a sound file. The message follows the variable's name."""
+
+
 @dataclass(frozen=True)
 class StoredArray:
     """An array of numbers. Its shape is the one that the program which saved it shows."""
@@ -22,6 +26,8 @@ class StoredArray:
     """Whether a part can be loaded without unpacking the rest."""
     note: str = ""
     """What the file says of its axes and its unit."""
+    is_per_ap: bool = False
+    """Whether it joins one array for each AP, along a first axis that is not stored."""
 
 
 @dataclass(frozen=True)

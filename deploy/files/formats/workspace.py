@@ -12,7 +12,16 @@ from numpy.typing import NDArray
 
 from deploy.errors import InputError
 from deploy.files.formats.nesting import NoArrayError, as_array, as_complex, follow
-from deploy.files.formats.variable import EMPTY, Cells, Part, StoredArray, Struct, Variable, whole
+from deploy.files.formats.variable import (
+    EMPTY,
+    Cells,
+    Part,
+    StoredArray,
+    Struct,
+    UnreadableError,
+    Variable,
+    whole,
+)
 
 _LONGEST_LISTING = 40
 _MOST_PATHS = 2000  # groups may even form a circle
@@ -98,6 +107,8 @@ def reporting_damage(path: Path, part: str) -> Iterator[None]:
         yield
     except (InputError, NoArrayError):
         raise
+    except UnreadableError as reason:
+        raise InputError(f"{path}: {part} {reason}") from None
     except MemoryError:
         raise InputError(
             f"{path}: there is not enough memory to read {part}. Save fewer samples, APs or UEs."

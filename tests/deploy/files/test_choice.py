@@ -57,6 +57,32 @@ def test_any_choice_from_any_layout_and_format(tmp_path_factory, name, order, ap
     assert_array_equal(file.samples, samples[:, aps or slice(None)][:, :, ues or slice(None)])
 
 
+@settings(derandomize=True, deadline=None, max_examples=40)
+@given(name=st.sampled_from(list(WRITERS)), ues=some_of(12), samples=some_of(5))
+def test_any_choice_from_a_grid_of_ues_and_from_the_last_sample_axis(
+    tmp_path_factory, name, ues, samples
+):
+    stored = np.arange(2.0 * 3 * 5 * 4).reshape(2, 3, 5, 4)
+    path = tmp_path_factory.getbasetemp() / name
+    WRITERS[name](path, stored)
+    file = read_channels(path, axes={"H": "sample,ue,sample,ue"}, ues=ues, samples=samples)
+    expected = [
+        [stored[time, ue // 4, sample, ue % 4] for ue in ues or range(12)]
+        for time in range(2)
+        for sample in samples or range(5)
+    ]
+    assert_array_equal(file.samples[:, 0, :, 0], expected)
+
+
+def test_ranges_also_choose_among_the_positions(save_npz, network):
+    places = np.arange(10).reshape(5, 2)
+    channel = {"file": save_npz(R=network["R"]), "aps": ["3 - 4", "0"], "ues": ["1-2"]}
+    result = analyze(Scenario(channel=channel, network={"ap_positions": places}))
+    assert result.network.ap_positions == [(6, 7), (8, 9), (0, 1)]
+    listed = channel | {"aps": [3, 4, 0], "ues": [1, 2]}
+    assert result.uplink == analyze(Scenario(channel=listed)).uplink
+
+
 def test_the_choice_applies_to_all_that_is_indexed(tmp_path, network):
     aps, ues = [4, 0, 2], [2, 0]
     by_link = {name: network[name] for name in ("R", "g_los", "A")}
@@ -103,6 +129,12 @@ def test_limits_apply_after_the_choice_and_the_rest_is_never_loaded(tmp_path, ne
     [
         ({"channel.ues": [0, 3]}, "has 3 UEs, but channel.ues holds 3. Choose from 0 to 2"),
         ({"channel.aps": [1, 1]}, "channel.aps has an index twice"),
+        ({"channel.aps": ["0-2", 1]}, "channel.aps has an index twice"),
+        ({"channel.aps": ["3-1"]}, "channel.aps: '3-1' is not a range"),
+        ({"channel.ues": ["0:2"]}, "channel.ues: '0:2' is not a range"),
+        ({"channel.ues": ["0-99999999999"]}, "above the limit of 1,000,000"),
+        ({"channel.samples": [0]}, "has no samples for channel.samples"),
+        ({"channel.samples": [0], "channel.file": None}, "channel.samples has no effect without"),
         ({"channel.aps": []}, "channel.aps: .* at least 1"),
         ({"channel.ues": [1], "network.ues": 3}, "but channel.ues has 1"),
         ({"channel.ues": [1], "channel.file": None}, "channel.ues has no effect without"),

@@ -153,7 +153,7 @@ def test_a_huge_hdf5_array_matters_only_if_it_is_wanted(tmp_path):
     ("data", "message"),
     [
         (b"", "is empty"),
-        (b"1.0 2.0\n", "is not a MAT file"),
+        (b"Some notes\n", "is not a MAT file"),
         ((DATA / "octave_binary.mat").read_bytes(), "Octave's binary format.*-v7"),
         (b"CDF\x05", "NetCDF with 64-bit data"),
         (b"\x80\x04\x95", "pickle"),

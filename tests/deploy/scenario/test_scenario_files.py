@@ -10,7 +10,7 @@ import pytest
 from cellfree import InputError, Scenario, analyze
 from deploy.scenario.explain import dotted_keys
 from deploy.scenario.reading import parse_settings
-from deploy.scenario.sections import Fault
+from deploy.scenario.sections import Fault, Section
 from deploy.scenario.template import scenario_template
 from tests.support import FORMATS, REFERENCE, ROOT, small
 
@@ -103,6 +103,27 @@ def test_the_docs_name_every_key():
     assert [key for key in dotted_keys(Scenario) if f"`{key}`" not in reference] == []
     faults = (ROOT / "docs" / "faults.md").read_text()
     assert [key for key in Fault.model_fields if f"`{key}`" not in faults] == []
+
+
+def test_the_docs_give_every_upper_limit():
+    def maxima(schema):
+        inner = [*schema.get("anyOf", []), *filter(None, [schema.get("items")])]
+        own = {schema[word] for word in ("maximum", "le") if word in schema}
+        return own.union(*map(maxima, inner))
+
+    page = (ROOT / "docs" / "scenario.md").read_text().partition("## Limits")[2]
+    documented = {
+        key: {float(most.replace(",", ""))}
+        for keys, most in re.findall(r"(?m)^\| (`.*`) \| .* \| (\S+) \|$", page)
+        for key in re.findall(r"`(.*?)`", keys)
+    }
+    declared = {
+        f"{table}.{name}": maxima(schema)
+        for table, section in Scenario()
+        if isinstance(section, Section)
+        for name, schema in section.model_json_schema()["properties"].items()
+    }
+    assert documented == {key: most for key, most in declared.items() if most}
 
 
 def test_a_key_that_is_set_wins_over_the_file():
