@@ -1,7 +1,9 @@
 """The swept keys, from `--over KEY=A,B,C` or from Python, and their values as people read them."""
 
 import json
+import os
 import re
+from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 from itertools import islice
 from typing import Any
@@ -102,6 +104,18 @@ def label(value: Any) -> str:
     text = "".join(letter if letter.isprintable() else "?" for letter in text)
     half = _LONGEST_LABEL // 2
     return text if len(text) <= _LONGEST_LABEL else f"{text[: half - 1]}…{text[-half:]}"
+
+
+def labels(values: list[Any]) -> list[str]:
+    """Return a label for each value. Long paths lose their common folder, and none repeats."""
+    long = [value for value in values if isinstance(value, str) and len(value) > _LONGEST_LABEL]
+    folder = re.sub(r"[^/\\]*$", "", os.path.commonprefix(long))  # noqa: RUF071
+    names = [
+        label(f"…{value[len(folder) - 1 :]}" if folder and value in long else value)
+        for value in values
+    ]
+    counts = Counter(names)
+    return [f"{name} (no. {n})" if counts[name] > 1 else name for n, name in enumerate(names, 1)]
 
 
 def _number(value: float) -> str:

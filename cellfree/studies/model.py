@@ -67,6 +67,8 @@ class Figures(Part):
     se_ergodic: list[float] | None = None
     power_w: list[float] | None = None
     ap_power_w: list[float] | None = None
+    se_constellation: list[float] | None = None
+    setup_over_blocks: int | None = None
 
     @property
     def se(self) -> list[float]:
@@ -117,6 +119,9 @@ class Summary(Part):
     payload_bps: Estimate
     busiest_ap_bps: Estimate
     setup_bps: Estimate
+    se_constellation: Estimate | None = None
+    peak_power_w: Estimate | None = None
+    setup_over_blocks: float | None = None
 
 
 class Sweep(Part):

@@ -9,6 +9,7 @@ from functools import cache
 from cellfree.studies.model import Estimate, Figures, Point, Setting, Study, Summary, identity
 
 _CONFIDENCE = 0.95
+_NOT_IN_OLD_JOURNALS = ("se_constellation", "peak_power_w")
 
 
 def _probability_within(angle: float, freedom: int) -> float:
@@ -43,6 +44,7 @@ def estimate(values: Sequence[float]) -> Estimate:
 def over_ues(figures: Figures) -> dict[str, float | None]:
     """Return the numbers of one point that a Summary averages."""
     rates = [rate for rate in figures.ber or [] if rate is not None]
+    carried, powers_w = figures.se_constellation, figures.power_w or figures.ap_power_w
     return {
         "se_predicted": statistics.fmean(figures.se_predicted),
         "se_measured": statistics.fmean(figures.se_measured) if figures.se_measured else None,
@@ -51,6 +53,8 @@ def over_ues(figures: Figures) -> dict[str, float | None]:
         "payload_bps": figures.payload_bps,
         "busiest_ap_bps": figures.busiest_ap_bps,
         "setup_bps": figures.setup_bps,
+        "se_constellation": statistics.fmean(carried) if carried else None,
+        "peak_power_w": max(powers_w) if powers_w else None,
     }
 
 
@@ -68,6 +72,9 @@ def summarise(study: Study, points: list[Point]) -> list[Summary]:
     for (name, direction), layouts in samples.items():
         rows = [over_ues(figures) for figures in layouts.values()]
         known = {key: [x for row in rows if (x := row[key]) is not None] for key in rows[0]}
+        for key in _NOT_IN_OLD_JOURNALS:  # A mean over fewer layouts would not match the others.
+            if len(known[key]) < len(rows):
+                known[key] = []
         paired = samples.get((baselines.get(name, ""), direction), {})
         known["se_change"] = [
             statistics.fmean(layouts[layout].se) - statistics.fmean(other.se)
@@ -76,6 +83,8 @@ def summarise(study: Study, points: list[Point]) -> list[Summary]:
         ]
         means = {key: estimate(values) if values else None for key, values in known.items()}
         heading = {"setting": settings[name], "direction": direction, "layouts": len(rows)}
+        blocks = [figures.setup_over_blocks or 0 for figures in layouts.values()]
+        heading["setup_over_blocks"] = statistics.fmean(blocks) if all(blocks) else None
         summaries.append(Summary.model_validate(heading | means))
     return summaries
 

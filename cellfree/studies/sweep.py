@@ -1,12 +1,11 @@
 """A grid's points carried out, and gathered into a Sweep."""
 
 import tempfile
-from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from pathlib import Path
 
-from cellfree.studies.axes import described
+from cellfree.studies.caveats import comparison_warnings, point_warnings
 from cellfree.studies.grid import Grid
 from cellfree.studies.journal import Journal, open_journal
 from cellfree.studies.model import Point, Sweep, identity
@@ -67,8 +66,13 @@ def run_sweep(
         raise InputError(ordered[-1].warnings[0])
     if journal:
         journal.finish(ordered)
-    warnings = [*grid.warnings, *(journal.warnings if journal else []), *_warnings(ordered)]
     summary = summarise(grid.study, ordered)
+    warnings = [
+        *grid.warnings,
+        *(journal.warnings if journal else []),
+        *comparison_warnings(grid.variants, ordered, summary),
+        *point_warnings(ordered),
+    ]
     return Sweep(study=grid.study, warnings=warnings, summary=summary, points=ordered)
 
 
@@ -97,25 +101,3 @@ def _orders(grid: Grid, finished: set[_Place]) -> Iterator[tuple[_Place, Order]]
             if (index, layout) not in finished:
                 keys = plain(scenario) | {"seed": scenario.seed + layout}
                 yield (index, layout), Order(keys, grid.study.by, grid.study.inputs)
-
-
-def _warnings(points: list[Point]) -> list[str]:
-    """Say each thing once, with the first point that it concerns. Failures come first."""
-    failed, left_out, warned = (defaultdict[str, list[Point]](list) for _ in range(3))
-    for point in points:
-        if point.error is not None:
-            failed[point.error].append(point)
-        for warning in point.warnings:
-            (warned if point.directions() else left_out)[warning].append(point)
-
-    def where(group: list[Point]) -> str:
-        if len(group) == len(points):
-            return "every point"
-        more = f" and {len(group) - 1} more" if len(group) > 1 else ""
-        return f"{described(group[0].setting)} (layout {group[0].layout}){more}"
-
-    return [
-        *(f"{where(group)} failed: {text}" for text, group in failed.items()),
-        *(f"{where(group)} left out: {text}" for text, group in left_out.items()),
-        *(f"{where(group)}: {text}" for text, group in warned.items()),
-    ]

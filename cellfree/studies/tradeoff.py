@@ -3,8 +3,10 @@
 import math
 import re
 from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
 from decimal import Decimal
-from itertools import groupby
+from itertools import groupby, pairwise
 from statistics import fmean
 from typing import Literal
 
@@ -24,11 +26,26 @@ from cellfree.studies.model import (
 from cellfree.studies.summary import estimate
 from deploy.errors import InputError
 from deploy.result import Part
+from radio.frame import DIRECTIONS
 
 _RATE = re.compile(r"([\d.]+(?:[eE][-+]?\d+)?)\s*([kKMGT]?)(?:bit/s|b/s|bps)?")
 _POWERS = {"": 0, "k": 3, "K": 3, "M": 6, "G": 9, "T": 12}
 _FILLED = 0.95
 _LOAD_KEYS = {"link": "busiest_ap_bps", "total": "total_bps", "cpu": "cpu_bps"}
+_LEAST_LEAD = 1e-6
+"""In bit/s/Hz. Schemes that are the same differ by less, through rounding."""
+_ONE_LAYOUT = (
+    "one layout gives no confidence intervals, so no winner can be told from its rivals: the order "
+    "may be chance. Use --layouts 5 or more."
+)
+
+
+class Lead(Part):
+    """A winner's SE minus a rival's, layout by layout. One layout leaves `tied` unknown."""
+
+    rival: Setting
+    se: Estimate
+    tied: bool | None
 
 
 class Candidate(Part):
@@ -47,6 +64,12 @@ class Candidate(Part):
     pareto: bool = False
     fits: bool | None = None
     wins_at_bps: list[float] = Field(default_factory=list)
+    se_uplink_ci95: float | None = None
+    se_downlink_ci95: float | None = None
+    se_error: float | None = None
+    se_constellation: Estimate | None = None
+    peak_ap_power_w: float | None = None
+    leads: list[Lead] = Field(default_factory=list)
 
     @property
     def se(self) -> Estimate:
@@ -57,6 +80,23 @@ class Candidate(Part):
 
     def load(self, load: Load) -> float:
         return float(getattr(self, _LOAD_KEYS[load]))
+
+
+@dataclass(frozen=True)
+class Contest:
+    """A setting that is named as the best among some rivals."""
+
+    winner: Candidate
+    rivals: list[Candidate]
+
+    def leads(self) -> list[Lead]:
+        """Return the winner's leads over these rivals, the smallest first."""
+        names = {identity(each.setting) for each in self.rivals}
+        return [lead for lead in self.winner.leads if identity(lead.rival) in names]
+
+    def ties(self) -> list[Lead]:
+        """Return the leads that are within their confidence intervals, the smallest first."""
+        return [lead for lead in self.leads() if lead.tied]
 
 
 class Tradeoff(Part):
@@ -91,11 +131,35 @@ class Tradeoff(Part):
 
     def leaders(self, candidates: list[Candidate], budget_bps: float) -> list[Candidate]:
         """Return the best of each scheme within a budget, by falling SE."""
-        fitting = (each for each in candidates if each.load(self.load) <= budget_bps)
         by_scheme: dict[str | None, Candidate] = {}
-        for each in sorted(fitting, key=lambda each: -each.se.mean):
+        for each in self._fitting(candidates, budget_bps):
             by_scheme.setdefault(each.setting.get(SCHEME_KEY), each)
         return list(by_scheme.values())
+
+    def contest(self, candidates: list[Candidate], budget_bps: float | None) -> Contest | None:
+        """Return the best within a budget and the others that fit, or None if none does."""
+        fitting = [] if budget_bps is None else self._fitting(candidates, budget_bps)
+        return Contest(fitting[0], fitting[1:]) if fitting else None
+
+    def _fitting(self, candidates: list[Candidate], budget_bps: float) -> list[Candidate]:
+        fitting = (each for each in candidates if each.load(self.load) <= budget_bps)
+        return sorted(fitting, key=lambda each: -each.se.mean)
+
+    def front(self, candidates: list[Candidate]) -> list[Contest]:
+        """Return a topology's front. Each on it is the best of all that come before the next."""
+        places = [place for place, each in enumerate(candidates) if each.pareto]
+        return [
+            Contest(candidates[place], [*candidates[:place], *candidates[place + 1 : end]])
+            for place, end in pairwise([*places, len(candidates)])
+        ]
+
+    def contests(self) -> Iterator[Contest]:
+        """Yield every claim that one setting is better than others."""
+        for _, rivals in self.topologies():
+            yield from self.front(rivals)
+            yield from filter(None, (self.contest(rivals, bps) for bps in self.budgets()))
+        if overall := self.contest(self.candidates, self.budget_bps):
+            yield overall
 
 
 def parse_budget(text: str) -> float:
@@ -115,8 +179,11 @@ def parse_budget(text: str) -> float:
 def weigh(sweep: Sweep, budget_bps: float | None, load: Load) -> Tradeoff:
     """Rank the settings. One that lacks any layout is left out: its mean is not comparable."""
     groups = [list(group) for _, group in groupby(sweep.points, lambda point: point.setting)]
-    whole = [_candidate(group) for group in groups if all(point.directions() for point in group)]
+    complete = [group for group in groups if all(point.directions() for point in group)]
+    whole = list(map(_candidate, complete))
     warnings = list(sweep.warnings)
+    if sweep.study.layouts == 1 and len(whole) > 1:
+        warnings.insert(0, _ONE_LAYOUT)
     if left_out := len(groups) - len(whole):
         warnings.insert(0, f"{left_out} of {len(groups)} settings lack a result: left out.")
     whole.sort(key=lambda each: (_nominal_load(each, load, sweep.study), -each.se.mean))
@@ -128,9 +195,32 @@ def weigh(sweep: Sweep, budget_bps: float | None, load: Load) -> Tradeoff:
         best=None,
         candidates=whole,
     )
-    candidates = _marked(unmarked)
-    leaders = [] if budget_bps is None else unmarked.leaders(candidates, budget_bps)
-    return unmarked.model_copy(update={"candidates": candidates, "best": next(iter(leaders), None)})
+    marked = unmarked.model_copy(update={"candidates": _marked(unmarked)})
+    samples = {identity(group[0].setting): _by_layout(group, "se") for group in complete}
+    candidates = _with_leads(marked, samples)
+    overall = marked.contest(candidates, budget_bps)
+    return marked.model_copy(update={"candidates": candidates, "best": overall and overall.winner})
+
+
+def _with_leads(tradeoff: Tradeoff, samples: dict[str, list[float]]) -> list[Candidate]:
+    """Compare in pairs: layouts differ far more than settings do, but all settings share them."""
+    beaten: dict[str, dict[str, Setting]] = defaultdict(dict)
+    for contest in tradeoff.contests():
+        rivals = {identity(each.setting): each.setting for each in contest.rivals}
+        beaten[identity(contest.winner.setting)] |= rivals
+    candidates = []
+    for each in tradeoff.candidates:
+        own = identity(each.setting)
+        leads = [_lead(samples[own], samples[name], rival) for name, rival in beaten[own].items()]
+        leads.sort(key=lambda lead: lead.se.mean)
+        candidates.append(each.model_copy(update={"leads": leads}))
+    return candidates
+
+
+def _lead(own: list[float], others: list[float], rival: Setting) -> Lead:
+    se = estimate([mine - theirs for mine, theirs in zip(own, others, strict=True)])
+    tied = None if se.ci95 is None else se.mean <= max(se.ci95, _LEAST_LEAD)
+    return Lead(rival=rival, se=se, tied=tied)
 
 
 def _nominal_load(candidate: Candidate, load: Load, study: Study) -> float:
@@ -158,23 +248,38 @@ def _marked(tradeoff: Tradeoff) -> list[Candidate]:
     return [marked[identity(each.setting)] for each in tradeoff.candidates]
 
 
+def _by_layout(points: list[Point], key: str) -> list[float]:
+    """Return a figure's mean over UEs and directions on each layout, or [] if any lacks it."""
+    layouts = [[getattr(part, key) for part in point.directions().values()] for point in points]
+    return [fmean(map(fmean, one)) for one in layouts] if all(map(all, layouts)) else []
+
+
 def _candidate(points: list[Point]) -> Candidate:
     layouts = [point.directions() for point in points]
     parts = [part for layout in layouts for part in layout.values()]
-    means = {name: fmean(fmean(layout[name].se) for layout in layouts) for name in layouts[0]}
+    uplink, downlink = (
+        estimate([fmean(layout[name].se) for layout in layouts]) if name in layouts[0] else None
+        for name in DIRECTIONS
+    )
+    peaks_w = [max(part.ap_power_w) for part in parts if part.ap_power_w]
+    errors = _by_layout(points, "se_error")
     cables = [point.cable_m for point in points if point.cable_m is not None]
 
     def over_layouts(key: str) -> Estimate | None:
-        if not all(getattr(part, key) for part in parts):
-            return None
-        return estimate([fmean(fmean(getattr(p, key)) for p in one.values()) for one in layouts])
+        return estimate(values) if (values := _by_layout(points, key)) else None
 
     return Candidate(
         setting=points[0].setting,
         se_measured=over_layouts("se_measured"),
         se_predicted=over_layouts("se_predicted"),
-        se_uplink=means.get("uplink"),
-        se_downlink=means.get("downlink"),
+        se_constellation=over_layouts("se_constellation"),
+        se_uplink=uplink.mean if uplink else None,
+        se_downlink=downlink.mean if downlink else None,
+        se_uplink_ci95=uplink.ci95 if uplink else None,
+        se_downlink_ci95=downlink.ci95 if downlink else None,
+        # However the UEs' errors are correlated, that of their mean is at most this.
+        se_error=errors[0] if len(errors) == 1 else None,
+        peak_ap_power_w=fmean(peaks_w) if len(peaks_w) == len(points) else None,
         busiest_ap_bps=max(part.busiest_ap_bps for part in parts),
         total_bps=max(part.payload_bps for part in parts),
         # A journal that lacks the key is from a release that knew only the star.

@@ -14,7 +14,7 @@ from cellfree.studies.output.screen import sweep_screen
 from cellfree.studies.output.tables import sweep_tables
 from cellfree.studies.output.wording import first_warnings
 
-_TEXT_COLUMNS = ("direction", "error")
+_TEXT_COLUMNS = ("direction", "error", "warnings")
 _MOST_SHOWN = 40
 _WIDTH = 200
 

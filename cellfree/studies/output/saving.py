@@ -4,21 +4,18 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from cellfree.output.tables import csv_bytes
-from cellfree.studies.axes import cell
+from cellfree.studies.axes import cell, described
 from cellfree.studies.model import Sweep, to_json
 from cellfree.studies.output.plots import sweep_picture, tradeoff_picture
 from cellfree.studies.output.tables import Row, flat, sweep_tables
-from cellfree.studies.tradeoff import Tradeoff
+from cellfree.studies.tradeoff import Lead, Tradeoff
 from deploy.files.writing import write_whole
 
 _OF_A_CANDIDATE = ("se_uplink", "se_downlink", "busiest_ap_bps", "payload_bps", "pareto", "fits")
 _AFTER_BEST = (
-    "se_predicted",
-    "se_predicted_ci95",
-    "total_bps",
-    "cpu_bps",
-    "cable_m",
-    "wins_at_bps",
+    *("se_predicted", "se_predicted_ci95", "total_bps", "cpu_bps", "cable_m", "wins_at_bps"),
+    *("se_uplink_ci95", "se_downlink_ci95", "se_error", "se_constellation"),
+    *("se_constellation_ci95", "peak_ap_power_w", "se_lead", "se_lead_ci95", "tied_with"),
 )
 
 
@@ -52,4 +49,16 @@ def _table(keys: list[str], columns: list[str], rows: Iterator[Row]) -> bytes:
 def _candidate_rows(tradeoff: Tradeoff) -> Iterator[Row]:
     for each in tradeoff.candidates:
         marks = {"best": each == tradeoff.best, "wins_at_bps": " ".join(map(str, each.wins_at_bps))}
-        yield each.setting, flat(each.model_dump()) | marks
+        yield each.setting, flat(each.model_dump()) | marks | _lead_cells(each.leads)
+
+
+def _lead_cells(leads: list[Lead]) -> dict[str, object]:
+    """The lead over the closest rival, and all rivals that are tied."""
+    if not leads:
+        return {}
+    ties = "; ".join(described(lead.rival) for lead in leads if lead.tied)
+    return {
+        "se_lead": leads[0].se.mean,
+        "se_lead_ci95": leads[0].se.ci95,
+        "tied_with": "untested" if leads[0].tied is None else ties,
+    }

@@ -4,17 +4,24 @@ from collections.abc import Iterator
 from statistics import fmean
 from typing import Any
 
-from cellfree.studies.model import Figures, Point, Setting, Summary, Sweep
+from cellfree.studies.model import Figures, Point, Setting, Sweep
 from cellfree.studies.summary import over_ues
 
 Row = tuple[Setting, dict[str, Any]]
 
-_HEADING = ("setting", "direction", "layouts")
-_MEANS = tuple(name for name in Summary.model_fields if name not in (*_HEADING, "se_change"))
-_ESTIMATES = (*_MEANS, "se_change")
-_OF_A_POINT = ("wire_bps", "blocks_partial", "blocks_lost")
-_OF_A_UE = ("se_predicted", "se_measured", "se_error", "ber", "se_ergodic", "power_w")
-_OF_THE_POWERS = ("se_ergodic", "total_power_w", "peak_power_w")
+_MEANS = (
+    *("se_predicted", "se_measured", "se_worst_ue", "ber"),
+    *("payload_bps", "busiest_ap_bps", "setup_bps"),
+)
+_ESTIMATES = (*_MEANS, "se_change", "se_constellation", "peak_power_w")
+_OF_A_POINT = (
+    *("wire_bps", "blocks_partial", "blocks_lost", "error", "cpu_bps", "cable_m", "se_ergodic"),
+    *("total_power_w", "peak_power_w", "se_constellation", "setup_over_blocks", "warnings"),
+)
+_OF_A_UE = (
+    *("se_predicted", "se_measured", "se_error", "ber"),
+    *("se_ergodic", "power_w", "se_constellation"),
+)
 _PLACE = ("layout", "seed", "direction")
 
 
@@ -22,11 +29,8 @@ def sweep_tables(sweep: Sweep) -> dict[str, tuple[list[str], Iterator[Row]]]:
     """Return each table's rows, with the columns that follow the swept keys."""
     means = [column for name in _ESTIMATES for column in (name, f"{name}_ci95")]
     tables = {
-        "summary": (["direction", "layouts", *means], _summary_rows(sweep)),
-        "points": (
-            [*_PLACE, *_MEANS, *_OF_A_POINT, "error", "cpu_bps", "cable_m", *_OF_THE_POWERS],
-            _point_rows(sweep.points),
-        ),
+        "summary": (["direction", "layouts", *means, "setup_over_blocks"], _summary_rows(sweep)),
+        "points": ([*_PLACE, *_MEANS, *_OF_A_POINT], _point_rows(sweep.points)),
         "ues": ([*_PLACE, "ue", *_OF_A_UE], _ue_rows(sweep.points)),
     }
     # The seed can be a swept key too.
@@ -58,7 +62,8 @@ def _point_rows(points: list[Point]) -> Iterator[Row]:
         if not point.directions():
             yield point.setting, _place(point, None) | {"error": point.error or point.warnings[0]}
         for direction, figures in point.directions().items():
-            totals = over_ues(figures) | _totals(figures)
+            warnings = {"warnings": " | ".join(point.warnings) or None}
+            totals = over_ues(figures) | _totals(figures) | warnings
             yield point.setting, _place(point, direction) | dict(figures) | totals
 
 
@@ -67,7 +72,6 @@ def _totals(figures: Figures) -> dict[str, float | None]:
     return {
         "se_ergodic": fmean(figures.se_ergodic) if figures.se_ergodic else None,
         "total_power_w": sum(powers_w) if powers_w else None,
-        "peak_power_w": max(powers_w) if powers_w else None,
     }
 
 

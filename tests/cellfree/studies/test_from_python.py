@@ -60,6 +60,8 @@ def test_the_command_resumes_it_and_writes_the_same_tables(tmp_path, caplog):
     for name in ("summary", "points", "ues"):
         frame = pd.DataFrame(getattr(rows, name))
         written = pd.read_csv(tmp_path / f"sweep-{name}.csv", na_values="unset")
+        if name == "points":  # To pandas, a column with only empty cells is one of numbers.
+            assert frame.pop("warnings").isna().all() and written.pop("warnings").isna().all()
         numeric = list(written.select_dtypes("number"))
         assert list(frame.select_dtypes("number")) == numeric
         pd.testing.assert_frame_equal(frame, written, check_dtype=False)

@@ -8,6 +8,10 @@ import pytest
 from pytest import approx
 
 from cellfree import Testbed, analyze
+from cellfree.output.screen import as_text
+from cellfree.studies.model import Sweep
+from cellfree.studies.output.screen import tradeoff_screen
+from cellfree.studies.tradeoff import weigh
 from tests.support import as_flags, cellfree, small
 
 KEYS = {"network.aps": 2, "network.antennas": 2, "network.ues": 3, "network.area_m": 300}
@@ -56,11 +60,13 @@ def of_two(values):
 def test_a_point_is_its_run(files, runs):
     """sweep.points.{layout seed} sweep.study.{layouts}
     sweep.points.uplink.{se_predicted se_measured se_error ber blocks_partial blocks_lost}
-    sweep.points.uplink.{payload_bps wire_bps busiest_ap_bps setup_bps}"""
+    sweep.points.uplink.{payload_bps wire_bps busiest_ap_bps setup_bps}
+    sweep.points.uplink.{se_constellation setup_over_blocks}"""
     points = files["sweep"]["points"]
     assert files["sweep"]["study"]["layouts"] == 2
     assert [(point["layout"], point["seed"]) for point in points] == [(0, 5), (1, 6)] * 2
     keys = ["se_predicted", "se_measured", "se_error", "ber", "blocks_partial", "blocks_lost"]
+    keys += ["se_constellation", "setup_over_blocks"]
     for key in [*keys, "payload_bps", "wire_bps", "busiest_ap_bps", "setup_bps"]:
         values = [point[direction][key] for point in points for direction in DIRECTIONS]
         # Each message's random session number takes up to 4 bytes fewer, of over 500.
@@ -69,9 +75,9 @@ def test_a_point_is_its_run(files, runs):
 
 def test_a_summary_is_the_mean_over_ues_and_then_layouts(files, runs):
     """sweep.summary.{layouts se_predicted se_measured se_change se_worst_ue ber}
-    sweep.summary.{payload_bps busiest_ap_bps setup_bps}"""
+    sweep.summary.{payload_bps busiest_ap_bps setup_bps se_constellation}"""
     keys = ["se_predicted", "se_measured", "ber", "payload_bps", "busiest_ap_bps", "setup_bps"]
-    means = {key: runs(key).mean(axis=-1) for key in keys}
+    means = {key: runs(key).mean(axis=-1) for key in [*keys, "se_constellation"]}
     means["se_worst_ue"] = runs("se_measured").min(axis=-1)
     for (format, way), row in zip(np.ndindex(2, 2), files["sweep"]["summary"], strict=True):
         assert (row["direction"], row["layouts"]) == (DIRECTIONS[way], 2)
@@ -84,7 +90,8 @@ def test_a_summary_is_the_mean_over_ues_and_then_layouts(files, runs):
 def test_a_candidate_has_the_mean_se_and_the_worst_ap(files, runs):
     """tradeoff.{budget_bps} tradeoff.study.{layouts}
     tradeoff.candidates.{se_measured se_uplink se_downlink busiest_ap_bps payload_bps}
-    tradeoff.candidates.{se_predicted total_bps}"""
+    tradeoff.candidates.{se_predicted total_bps se_constellation}
+    tradeoff.candidates.{se_uplink_ci95 se_downlink_ci95 peak_ap_power_w}"""
     tradeoff = files["tradeoff"]
     assert (tradeoff["budget_bps"], tradeoff["study"]["layouts"]) == (1e9, 2)
     for format, row in zip((0, 1), tradeoff["candidates"], strict=True):
@@ -95,6 +102,24 @@ def test_a_candidate_has_the_mean_se_and_the_worst_ap(files, runs):
         assert row["payload_bps"] == approx(runs("payload_bps")[format].mean())
         assert row["total_bps"] == approx(runs("payload_bps")[format].max())
         assert row["se_predicted"] == of_two(runs("se_predicted")[format].mean(axis=(1, 2)))
+        assert row["se_constellation"] == of_two(runs("se_constellation")[format].mean(axis=(1, 2)))
+        half_widths = np.tan(0.475 * np.pi) * np.ptp(se.mean(axis=2), axis=0) / 2
+        assert [row["se_uplink_ci95"], row["se_downlink_ci95"]] == approx(half_widths, abs=1e-3)
+        assert row["peak_ap_power_w"] == approx(0.2)
+
+
+def test_one_layout_has_the_runs_own_error_and_tests_no_lead(files, runs):
+    """tradeoff.candidates.{se_error}"""
+    keys = files["sweep"] | {"points": files["sweep"]["points"][::2]}
+    keys["study"] = keys["study"] | {"layouts": 1}
+    tradeoff = weigh(Sweep.model_validate(keys), 1e10, "link")
+    errors = runs("se_error")[:, 0].mean(axis=(1, 2))
+    assert [each.se_error for each in tradeoff.candidates] == approx(errors, rel=1e-4)
+    assert [lead.tied for lead in tradeoff.best.leads] == [None]
+    assert "no winner can be told from its rivals" in tradeoff.warnings[0]
+    screen = as_text(tradeoff_screen(tradeoff), 200)
+    assert f"≤ {tradeoff.best.se_error:.3f}" in screen
+    assert f"(constellation: {tradeoff.best.se_constellation.mean:.3f})" in screen
 
 
 def test_a_sweep_over_power_rules_keeps_the_powers_and_drops_idle_keys(tmp_path):
