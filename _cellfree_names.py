@@ -4,7 +4,32 @@ It stands outside them, under a name that nobody else would choose. Our own chil
 here too, as `python -m _cellfree_names MODULE ARGUMENTS`, which calls that module's `main`.
 """
 
+# ruff: noqa: E402
+import os
+import signal
 import sys
+
+
+def _is_the_command() -> bool:
+    """`python -m cellfree` imports the package before any of the command's own code runs."""
+    program = "".join(sys.orig_argv[-len(sys.argv) :][:1])
+    if sys.argv[:1] == ["-m"]:
+        return program.removeprefix("-m") in ("cellfree", "deploy")
+    return program.endswith(("/cellfree", "\\cellfree.exe"))
+
+
+def _stop_at_once(number: int, frame: object) -> None:
+    """Nothing has started yet, and an import might swallow an exception."""
+    try:
+        os.write(2, f"Error: interrupted by {signal.Signals(number).name}.\n".encode())
+    finally:
+        os._exit(1)
+
+
+if _is_the_command():  # Ahead of the slower imports, until `cellfree.cli` takes the signals over.
+    signal.signal(signal.SIGINT, _stop_at_once)
+    signal.signal(signal.SIGTERM, _stop_at_once)
+
 from functools import partial
 from importlib import import_module
 from importlib.machinery import PathFinder

@@ -3,10 +3,11 @@
 They load on first use, so that the command line and the AP processes import only what they need.
 """
 
+from _cellfree_names import claim_names  # First, since it also handles the command's early Ctrl-C.
+
+# isort: split
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
-
-from _cellfree_names import claim_names
 
 if TYPE_CHECKING:
     from cellfree.analysis import analyze as analyze

@@ -26,9 +26,28 @@ from deploy.processes.streams import fill_closed_descriptors
 from deploy.scenario.combinations import check_fault
 from deploy.scenario.model import Scenario, as_scenario
 from protocol.capture import Record, read_capture
+from protocol.shortages import explained, shortage_in
 from radio.frame import Direction
 
 FilePath = str | os.PathLike[str]
+
+
+@contextmanager
+def _naming_shortages() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, RunError) or not shortage_in(str(error)):
+            raise
+        raise RunError(explained(f"cannot start the run: {error}")) from None
+
+
+def _total_loss(result: Result) -> RunError | None:
+    """Return the failure of a run that carried no block in some direction, though nothing asked."""
+    for direction, part in result.directions().items():
+        if result.unplanned_loss and part.blocks_lost == part.blocks:
+            return RunError(f"every {direction} block was lost. {result.unplanned_loss}")
+    return None
 
 
 class Testbed:
@@ -122,9 +141,10 @@ class Testbed:
                 self._capture.begin_run()
             if self._folder is not None:
                 self._log.write_to(self._folder.begin_run())
-            self._driver = self._startup.build(
-                self._cleanup, self._scorer, self._schedule, self._log
-            )
+            with _naming_shortages():
+                self._driver = self._startup.build(
+                    self._cleanup, self._scorer, self._schedule, self._log
+                )
             with self._working() as driver:
                 driver.start_nodes()
                 if not driver.nodes.are_any_by_hand:
@@ -169,7 +189,12 @@ class Testbed:
         self._sync()
         with deferred_signals():
             result = self._result()
+            if failure := _total_loss(result):
+                self._note_failure(failure)
+                result = self._result()
             self._save(result)
+        if failure:
+            raise failure
         return result
 
     def step(self, blocks: int = 1) -> None:

@@ -1,8 +1,9 @@
 """From a scenario to a running network and its result. Public names forward to `cellfree`."""
 
-from typing import TYPE_CHECKING, Any
+from _cellfree_names import import_public  # First, since it handles the command's early Ctrl-C.
 
-from _cellfree_names import import_public
+# isort: split
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from cellfree import *  # noqa: F403

@@ -3,12 +3,14 @@
 import sys
 import time
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 
 
 def log(node: str, text: str) -> None:
     """Write a line on standard error, which the launcher sends to the node's file."""
-    print(f"{time.strftime('%H:%M:%S')} {node}: {text}", file=sys.stderr, flush=True)
+    with suppress(OSError):  # A full disk is no reason to stop serving.
+        print(f"{time.strftime('%H:%M:%S')} {node}: {text}", file=sys.stderr, flush=True)
 
 
 def listed(items: list[Any], most: int) -> str:

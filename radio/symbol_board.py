@@ -38,8 +38,13 @@ class BoardWriter:
         self._source, self._posts = source, 0
         slot_bytes = most_blocks * source.symbols(range(1)).nbytes
         self.address = BoardAddress(str(path), os.urandom(16), slot_bytes)
-        with suppress(OSError), path.open("wb") as file:
-            file.truncate(_FIRST_SLOT + SLOTS * slot_bytes)
+        # Not sparse: on a full tmpfs, reading a hole through a mapping ends the AP with SIGBUS.
+        try:
+            with path.open("wb") as file:
+                file.writelines(map(bytes, [_FIRST_SLOT, *SLOTS * [slot_bytes]]))
+        except OSError:
+            with suppress(OSError):
+                path.unlink()
 
     def post(self, blocks: range) -> None:
         slot, (path, token, slot_bytes) = self._posts % SLOTS, self.address

@@ -1,5 +1,6 @@
 """The `cellfree` command. Each command imports what it needs when it runs, so --help is quick."""
 
+import errno
 import gc
 import os
 import signal
@@ -10,7 +11,9 @@ import typer
 
 from cellfree.cli import checking, nodes, reproducing, running, studies, viewing
 from deploy.errors import InputError, Interrupted, RunError
+from deploy.processes.interrupts import interruptible
 from deploy.processes.streams import discard_output, repair_streams
+from protocol.shortages import explained, shortage_in
 
 app = typer.Typer(
     help="Emulate a cell-free massive MIMO network, with one process for each access point.",
@@ -46,10 +49,6 @@ def _options(
     pass
 
 
-def _interrupt(number: int, frame: object) -> None:
-    raise Interrupted(number)
-
-
 def main() -> None:
     """Run a command. Exit with 0 when done, 1 if it failed or was stopped, 2 on bad input."""
     repair_streams()
@@ -58,25 +57,36 @@ def main() -> None:
     # These two save a fifth of a short command, which is mostly imports.
     os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")
     gc.set_threshold(50_000)
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, _interrupt)
-    if sys.platform != "win32" and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # nohup
-        signal.signal(signal.SIGHUP, _interrupt)
     try:
         try:
-            app(prog_name="cellfree")
+            with interruptible():
+                app(prog_name="cellfree")
         finally:
             signal.signal(signal.SIGINT, signal.SIG_IGN)  # Nothing is left to stop.
             sys.stdout.flush()
             gc.freeze()  # Or Python would search all modules for garbage as it exits.
     except Interrupted as interrupt:
         sys.exit(f"Error: {interrupt}.")
-    except OSError as error:
-        discard_output()
-        where = error.filename or "cannot write the output"
-        sys.exit(1 if isinstance(error, BrokenPipeError) else f"Error: {where}: {error.strerror}.")
     except (InputError, RunError) as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
     except MemoryError:
-        sys.exit("Error: out of memory. Use a smaller network, or fewer blocks in a batch.")
+        sys.exit(
+            "Error: out of memory. Use a smaller network or fewer blocks in a batch, or raise any "
+            "`ulimit -v`."
+        )
+    except Exception as error:
+        _exit_if_foreseen(error)
+        raise
+
+
+def _exit_if_foreseen(error: Exception) -> None:
+    """Exit with one line if a file or the machine is at fault."""
+    last_line = str(error).strip().rpartition("\n")[2]
+    is_a_failed_write = isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT)
+    if shortage_in(last_line) and not is_a_failed_write:
+        sys.exit(f"Error: {explained(last_line)}")
+    if isinstance(error, OSError):
+        discard_output()
+        where = error.filename or "cannot write the output"
+        sys.exit(1 if isinstance(error, BrokenPipeError) else f"Error: {where}: {error.strerror}.")

@@ -24,6 +24,13 @@ def free_memory() -> float:
     return _tightest("memory", lambda group: _memory_limit(group) - _memory_in_use(group))
 
 
+def kills_for_memory() -> int:
+    """Return how many processes of this one's group the kernel has killed for lack of memory."""
+    texts = (_read(group, "memory.events", "memory.oom_control") for group in _groups("memory"))
+    count = re.search(r"(?m)^oom_kill (\d+)$", "".join(texts))  # The nearest group's comes first.
+    return int(count[1]) if count else 0
+
+
 def free_threads() -> float:
     """Return how many more processes and threads may start."""
     return _tightest("pids", _free_threads)

@@ -1,17 +1,17 @@
-"""Estimates of memory, processes and open files, so that what cannot fit is refused at once."""
+"""Estimates of memory, so that what cannot fit is refused at once."""
 
 import math
 import os
-import sys
 from functools import cache
 
 import numpy as np
 import psutil
 
-from deploy.analysis import cgroups
+from deploy.analysis import cgroups, process_limits
 from deploy.errors import InputError
 from deploy.scenario.model import Scenario
 from protocol.codec import MAX_MESSAGE_BYTES, most_blocks
+from protocol.topology.graph import CPU, Topology
 from radio.power.downlink import DownlinkRule
 from radio.power.uplink import UplinkRule
 from radio.schemes.table import load_scheme
@@ -25,8 +25,8 @@ _PILES_IN_A_MESSAGE = 4
 CROWD = 100
 """So many nodes on one machine take turns at its cores, and keep no buffer between them."""
 _TURNS_FOR_EACH_CORE = 3
-_THREADS_IN_A_NODE = 7
 _PROCESS_BYTES = {"forkserver": 8e6, "spawn": 45e6}
+_LIBRARY_BYTES = 130e6  # The address space of Python with NumPy and its BLAS.
 _MODELLED = ("scaled", "adaptive")
 _SMALLER = "Lower network.aps, network.ues or network.antennas"
 
@@ -96,10 +96,20 @@ def _require_memory(needed: float, what: str, remedy: str) -> None:
         )
 
 
+def _require_address_space(needed: float, room: float, what: str, remedy: str) -> None:
+    if needed > room:
+        raise InputError(
+            f"{what} needs about {needed / 2**20:.0f} MiB of memory, and `ulimit -v` leaves it "
+            f"{room / 2**20:.0f} MiB. {remedy}, or raise that limit."
+        )
+
+
 def require_memory_for_analysis(scenario: Scenario) -> None:
     """Refuse a network whose statistics and design do not fit."""
     fewer_moves = ", or raise mobility.every_blocks" if scenario.mobility.every_blocks else ""
-    _require_memory(analysis_bytes(scenario), "this network", _SMALLER + fewer_moves)
+    needed, remedy = analysis_bytes(scenario), _SMALLER + fewer_moves
+    _require_memory(needed, "this network", remedy)
+    _require_address_space(needed, process_limits.free_address_space(), "this network", remedy)
 
 
 def _samples_in_a_block(scenario: Scenario) -> int:
@@ -142,45 +152,36 @@ def batch_blocks(scenario: Scenario, rows: float = 0, local_nodes: int = 0) -> i
     return min(wanted, most)
 
 
-def run_bytes(scenario: Scenario, local_aps: int, start_method: str) -> float:
-    """Estimate the memory of a run's processes on this machine."""
+def _batch_bytes(scenario: Scenario, local_aps: int) -> int:
+    """What a batch holds at a time, on average, for each link."""
     blocks = min(batch_blocks(scenario, local_nodes=local_aps), scenario.run.blocks)
     batch_bytes = 8 * _samples_in_a_block(scenario) * blocks
-    batch_bytes //= _SAVED_BY_A_WINDOW if _adds_in_turns(scenario, local_aps) else 1
+    return batch_bytes // (_SAVED_BY_A_WINDOW if _adds_in_turns(scenario, local_aps) else 1)
+
+
+def run_bytes(scenario: Scenario, local_aps: int, start_method: str) -> float:
+    """Estimate the memory of a run's processes on this machine."""
+    batch_bytes = _batch_bytes(scenario, local_aps)
     each_node = _PROCESS_BYTES[start_method] + 3 * batch_bytes
     queues = BATCHES_IN_FLIGHT * batch_bytes * scenario.network.aps
     return 2 * analysis_bytes(scenario) + (local_aps + 1) * each_node + queues
 
 
-def require_room_to_run(scenario: Scenario, local_aps: int, start_method: str) -> None:
-    """Refuse a run whose processes do not fit, and raise this process's open-file limit."""
+def require_memory_for_run(
+    scenario: Scenario, topology: Topology, local_aps: int, start_method: str
+) -> None:
+    """Refuse a run whose processes do not fit, all together or the CPU's under `ulimit -v`."""
     _require_memory(
         run_bytes(scenario, local_aps, start_method),
         f"a run with {local_aps} AP processes",
         f"{_SMALLER} or run.batch_blocks, spread the APs with --scheduler, or use `analyze`",
     )
-    if sys.platform != "win32":
-        _require_limits(scenario, local_aps)
-
-
-def _require_limits(scenario: Scenario, local_aps: int) -> None:
-    import resource
-
-    aps = scenario.topology.nodes(scenario.network.aps)
-    files = (4 if scenario.run.external_cpu else 2) * aps + 256
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    if 0 <= soft < files:
-        try:
-            resource.setrlimit(resource.RLIMIT_NOFILE, (files, hard))
-        except (ValueError, OSError):
-            raise InputError(
-                f"{aps} APs need {files} open files, and the limit is {hard}. Raise it with "
-                f"`ulimit -n {files}`, or lower network.aps."
-            ) from None
-    threads = _THREADS_IN_A_NODE * (local_aps + 2)
-    for room in (resource.getrlimit(resource.RLIMIT_NPROC)[0], cgroups.free_threads()):
-        if 0 <= room < threads:
-            raise InputError(
-                f"{local_aps} AP processes need {threads} threads, and the limit leaves {room}. "
-                "Raise it (`ulimit -u`, or the container's pids limit), or lower network.aps."
-            )
+    batches = len(topology.children[CPU]) + 2 * BATCHES_IN_FLIGHT
+    stacks = (process_limits.NODE_THREADS - 1) * process_limits.stack_bytes()
+    data = analysis_bytes(scenario) + batches * _batch_bytes(scenario, local_aps)
+    _require_address_space(
+        _LIBRARY_BYTES + stacks + data,
+        process_limits.address_space(),
+        "the CPU's process",
+        f"{_SMALLER} or run.batch_blocks",
+    )

@@ -10,12 +10,14 @@ from deploy.analysis.resources import BATCHES_IN_FLIGHT
 from deploy.errors import RunError
 from deploy.lab.emulator_port import EmulatorPort
 from deploy.lab.events import EventLog
+from deploy.lab.exits import Departures, require_no_shortage
 from deploy.lab.scorer import Scorer
 from deploy.lab.waiting import IF_ONLY_SLOW, Waiter
 from deploy.lab.watch import ApSilences, Silence, Watch
 from deploy.processes.launcher import Process
 from deploy.processes.nodes import KILL, Nodes
 from protocol import emulator
+from protocol.shortages import explained, shortage_in
 from protocol.transport import endpoints
 from protocol.wording import name_aps, name_node
 from radio.frame import Direction
@@ -60,6 +62,7 @@ class Driver:
         self._cpu_silence, self._return = Silence(self._watch), Silence(self._watch)
         self._ap_silences = ApSilences(self._watch, port)
         self.wait = Waiter(self._turn, self._watch, port, log, self._run.stall_timeout_s)
+        self._departures = Departures(nodes, port, log, self.wait)
 
     def start_nodes(self) -> None:
         """Start the CPU and, once it is there, the APs."""
@@ -160,6 +163,7 @@ class Driver:
         finally:
             self._score()
             batches.wall_s[direction] += time.perf_counter() - began
+        self._departures.await_exits()
 
     def wait_for_the_cpu(self, is_done: Callable[[], bool]) -> None:
         """Wait for work that needs an epoch, and so needs enough APs."""
@@ -186,6 +190,7 @@ class Driver:
             return
         able = topology.aps_among(set(filter(self.nodes.is_able, range(topology.nodes))))
         if able < needed or shortage.grows_too_long(self._elapsed_s, self._missing()):
+            self._departures.await_exits()
             losses = [e for e in self._log.events if e["event"] in ("ap_lost", "ap_exited")]
             exits = [e for e in losses if e["event"] == "ap_exited" and e["ap"] == losses[-1]["ap"]]
             last = (exits or losses)[-1]
@@ -237,12 +242,14 @@ class Driver:
         if process is self.nodes.cpu:
             self._on_cpu_ended(process)
         elif not self._stopping and process is self.nodes.cpu_program:
+            require_no_shortage("the outside CPU", process)
             if not process.was_killed:
                 raise RunError(f"the outside CPU ended: {process.ending}.")
             self._lose_outside_cpu(process.ending)
         elif not self._stopping and process in self.nodes.aps.values():
             ap = int(process.name.partition("-")[2])
             self._log.add("ap_exited", ap=ap, pid=process.pid, reason=process.ending)
+            require_no_shortage(self._name(ap), process)
             if not self._started:
                 raise RunError(f"{self._name(ap)} ended before the run began: {process.ending}.")
 
@@ -257,16 +264,17 @@ class Driver:
                 self.port.expect_cpu("")
             return
         ending, self._outside_ending = self._outside_ending or process.ending, None
-        if process.was_killed:
+        may_restart = process.was_killed and not shortage_in(process.ending or "")
+        if may_restart:
             self._log.add("cpu_lost", reason=ending)
         done = sum(self.port.batches.done)
         self.cpu_restarts = 1 if done > self._done_at_restart else self.cpu_restarts + 1
         self._done_at_restart = done
-        if not process.was_killed or self.cpu_restarts > MAX_CPU_RESTARTS:
+        if not may_restart or self.cpu_restarts > MAX_CPU_RESTARTS:
             self.port.expect_cpu("")
-            has_failed = self._run.external_cpu and not process.was_killed
+            has_failed = self._run.external_cpu and not may_restart
             name = "wiretap" if has_failed else "CPU process"
-            raise RunError(f"the {name} ended: {ending}.")
+            raise RunError(explained(f"the {name} ended: {ending}"))
         if self._started:
             self._returning = (self._returning or set()) | set(self.port.joined)
         self._start_cpu()

@@ -6,7 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from deploy.analysis.network import Network
-from deploy.analysis.resources import batch_blocks, require_room_to_run, window_for
+from deploy.analysis.process_limits import require_open_files, require_threads, spare_address_space
+from deploy.analysis.resources import batch_blocks, require_memory_for_run, window_for
 from deploy.dask.hosts import DaskHosts
 from deploy.errors import InputError, as_bad_input
 from deploy.lab.driver import Driver
@@ -50,10 +51,13 @@ class Startup:
                 "run.external_cpu: an outside CPU has no keys yet. Keep the run on loopback and "
                 "without --key, or pass --insecure."
             )
-        launched = 0 if scheduler else network.nodes - len(scenario.run.external_aps)
-        self._batch_blocks = batch_blocks(scenario, network.rows_in_a_message, launched)
-        self._window = window_for(scenario, launched)
-        require_room_to_run(scenario, launched, self._start_method)
+        ours = set(range(network.nodes)).difference(scenario.run.external_aps)
+        local = set() if scheduler else ours
+        self._batch_blocks = batch_blocks(scenario, network.rows_in_a_message, len(local))
+        self._window = window_for(scenario, len(local))
+        require_memory_for_run(scenario, network.topology, len(local), self._start_method)
+        require_open_files(scenario)
+        require_threads(scenario, network.topology, local, curve=security.server is not None)
         with as_bad_input():
             addresses.check_addresses(scenario.fronthaul)
         if capture_payloads and not capture:
@@ -64,6 +68,7 @@ class Startup:
     ) -> Driver:
         """Bind the lab's socket and start the supervisor. `cleanup` undoes both."""
         network, workers, fronthaul = self._network, None, self._network.scenario.fronthaul
+        spare_address_space()
         if self._scheduler is not None:
             workers = DaskHosts(
                 self._scheduler, network.scenario.run.start_method, network.topology

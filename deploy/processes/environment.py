@@ -15,6 +15,7 @@ ONE_BLAS_THREAD = dict.fromkeys(
 )
 # glibc would hand each batch's buffers back to the kernel, and fault them in again for the next.
 # With one arena, ZeroMQ's thread and the main one reuse each other's buffers.
+# These replace inherited values: Dask's nanny sets a threshold that suits only its own workers.
 _KEEP_FREED_MEMORY = {
     "MALLOC_TRIM_THRESHOLD_": str(2**26),
     "MALLOC_MMAP_THRESHOLD_": str(2**25),
@@ -31,7 +32,7 @@ def child_command(module: str) -> list[str]:
 def start_child(module: str, *arguments: str, **options: Any) -> "subprocess.Popen[bytes]":
     """Run a module's `main` in a Python that imports what this one does, with a pipe to it."""
     search_path = os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)
-    variables = _KEEP_FREED_MEMORY | dict(os.environ) | ONE_BLAS_THREAD
+    variables = dict(os.environ) | _KEEP_FREED_MEMORY | ONE_BLAS_THREAD
     variables["PYTHONPATH"] = search_path
     variables.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")  # Finding them reads every package.
     python, *rest = child_command(module)
@@ -78,10 +79,15 @@ def die_with_parent() -> bool:
     )
 
 
+def has_failed(status: int) -> bool:
+    """Return whether a process gave up by itself. ZeroMQ does so by aborting."""
+    return status > 0 or status == -signal.SIGABRT
+
+
 def with_last_words(status: int, output: str) -> str:
     """Return how a process ended and, if it failed by itself, the last line that it wrote."""
     lines = output.strip().splitlines()
-    last = f", {printable(lines[-1], 1000).rstrip('.')}" if lines and status > 0 else ""
+    last = f", {printable(lines[-1], 1000).rstrip('.')}" if lines and has_failed(status) else ""
     return ending_of(status) + last
 
 

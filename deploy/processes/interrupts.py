@@ -1,6 +1,7 @@
-"""Ctrl-C, SIGTERM and SIGHUP, put off until the result can be saved."""
+"""Ctrl-C, SIGTERM and SIGHUP, as an exception, or put off until the result can be saved."""
 
 import signal
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -9,6 +10,40 @@ from typing import Any
 from deploy.errors import Interrupted, RunError
 
 _SIGNALS = [getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, n)]
+_RESEND_S = 0.05
+
+
+@contextmanager
+def interruptible() -> Iterator[None]:
+    """For the command: each signal ends the block with Interrupted, wherever it lands.
+
+    A library that is loading may raise another exception in its place, and Python discards one
+    that comes in a callback, as at the end of each import.
+    """
+    received: list[int] = []
+
+    def interrupt(number: int, frame: object) -> None:
+        received.append(number)
+        raise Interrupted(number)
+
+    def resend(discarded: "sys.UnraisableHookArgs") -> None:
+        if isinstance(error := discarded.exc_value, Interrupted):
+            timer = threading.Timer(_RESEND_S, signal.raise_signal, [error.number])
+            timer.daemon = True
+            timer.start()
+        else:
+            sys.__unraisablehook__(discarded)
+
+    sys.unraisablehook = resend
+    for number in _SIGNALS:
+        if number.name != "SIGHUP" or signal.getsignal(number) != signal.SIG_IGN:  # nohup
+            signal.signal(number, interrupt)
+    try:
+        yield
+    except Exception as error:
+        if received and not isinstance(error, RunError):  # A stopped sweep says how to resume.
+            raise Interrupted(received[0]) from None
+        raise
 
 
 @contextmanager

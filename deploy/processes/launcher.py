@@ -1,9 +1,11 @@
 """Starting, signalling and ending node processes on this machine."""
 
+import errno
 import json
 import os
 import queue
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
@@ -13,9 +15,17 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol
 
+from deploy.analysis import cgroups
 from deploy.errors import InputError, RunError
 from deploy.processes.activity import Activity, activity_of
-from deploy.processes.environment import away_from_ctrl_c, start_child, was_killed, with_last_words
+from deploy.processes.environment import (
+    away_from_ctrl_c,
+    has_failed,
+    start_child,
+    was_killed,
+    with_last_words,
+)
+from protocol.shortages import explained
 
 NODE_MODULES = ("apnode.process", "cpunode.hub", "cpunode.process")
 _LONGEST_FOLDER = 80
@@ -82,6 +92,8 @@ class Launcher:
     ) -> None:
         self._folder = folder
         self._started: list[Process] = []
+        self._signalled: set[int] = set()
+        self._kills_for_memory = cgroups.kills_for_memory()
         self._news: queue.SimpleQueue[dict[str, Any] | None] = queue.SimpleQueue()
         with self._log("supervisor").open("ab") as log:
             self._supervisor = start_child(
@@ -110,6 +122,7 @@ class Launcher:
         return process
 
     def send_signal(self, process: Process, number: int) -> None:
+        self._signalled.add(process.number)
         self._command(number=process.number, signal=number)
 
     def _command(self, **fields: Any) -> None:
@@ -125,13 +138,17 @@ class Launcher:
             if news is None:
                 self._news.put(None)
                 ending = self._ending("supervisor", self._supervisor.wait())
-                raise RunError(f"the process that supervises the nodes has ended: {ending}.")
+                raise RunError(
+                    explained(f"the process that supervises the nodes has ended: {ending}")
+                )
             process = self._started[news["number"]]
             if "pid" in news:
                 process.pid = news["pid"]
             else:
                 process.status = news["status"]
-                process.ending = news.get("error") or self._ending(process.name, news["status"])
+                process.ending = news.get("error") or self._ending(
+                    process.name, news["status"], is_by_us=process.number in self._signalled
+                )
                 ended.append(process)
         return ended
 
@@ -139,8 +156,17 @@ class Launcher:
         # Until a node has a pid, the supervisor is at work on its start.
         return "stopped" if process.ending else activity_of(process.pid or self._supervisor.pid)
 
-    def _ending(self, name: str, status: int) -> str:
-        return with_last_words(status, self._tail(self._log(name)))
+    def _ending(self, name: str, status: int, *, is_by_us: bool = False) -> str:
+        """Say how a process ended, with the causes that it could not write in its log."""
+        ending = with_last_words(status, self._tail(self._log(name)))
+        was_killed_unasked = sys.platform == "linux" and status == -signal.SIGKILL and not is_by_us
+        if was_killed_unasked and cgroups.kills_for_memory() > self._kills_for_memory:
+            return f"{ending}, when the system was out of memory"
+        with suppress(FileNotFoundError):  # A supervisor that ends takes the folder along.
+            if has_failed(status) and not shutil.disk_usage(self._folder).free:
+                full = OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), str(self._folder))
+                return f"{ending}, and its log may be cut short: {full}"
+        return ending
 
     def _log(self, name: str) -> Path:
         return self._folder / f"{name}.log"

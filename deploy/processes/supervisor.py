@@ -143,11 +143,8 @@ class _Supervisor:
         try:
             node = _Forked(job, log, self._lifeline) if self._lifeline else _spawned(job, log)
         except OSError as error:
-            _report(
-                number=number,
-                status=failure_status(),
-                error=f"it could not be started: {error.strerror}",
-            )
+            reason = f"it could not be started: {error}"
+            _report(number=number, status=failure_status(), error=reason)
             return
         self._nodes[number] = node
         _report(number=number, pid=node.pid)

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable, Container, Iterator, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -16,6 +15,7 @@ from protocol.member.lab_link import LabLink, RadioError
 from protocol.member.settings import MemberSettings
 from protocol.meter import Way
 from protocol.payloads import Array
+from protocol.shortages import shortage_in
 from protocol.tap import Status, Tap
 from protocol.transport import endpoints
 from protocol.transport.admission import Admission
@@ -133,13 +133,16 @@ class LinkPorts:
         child, keys = self._children.get(int(peer)), self._settings.keys
         if child is not None and child["ap"] not in self._dealers:
             self._dealers_context = self._dealers_context or new_context(_MOST_CHILDREN)
-            with suppress(EndpointError, zmq.ZMQError):
+            try:
                 self._dealers[child["ap"]] = Dealer(
                     self._dealers_context,
                     endpoints.reached_from(self._settings.connect, child["endpoint"]),
                     _LIMITS,
                     keys and Credentials(keys.secret, (child.get("key", ""),)),
                 )
+            except (EndpointError, zmq.ZMQError) as error:
+                if shortage_in(str(error)):  # Anything else is the child's endpoint or key.
+                    raise
         dealer = self._dealers.get(int(peer))
         return "sent" if dealer is not None and dealer.send(frames) else "gone"
 

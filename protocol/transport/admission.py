@@ -22,7 +22,11 @@ class Admission:
         self._handler = context.socket(zmq.REP)
         self._handler.linger = 0
         self._handler.bind("inproc://zeromq.zap.01")
-        threading.Thread(target=self._serve, daemon=True).start()
+        try:
+            threading.Thread(target=self._serve, daemon=True).start()
+        except RuntimeError:
+            self._handler.close()  # Or ending the context would wait for ever.
+            raise
 
     def _serve(self) -> None:
         with self._handler as handler, suppress(zmq.ContextTerminated):

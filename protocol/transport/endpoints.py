@@ -11,7 +11,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from protocol.errors import EndpointError
+from protocol.errors import EndpointError, RunError
+from protocol.shortages import explained, shortage_in
 
 MAX_IPC_PATH_BYTES = 103  # macOS; Linux allows 107.
 _RELEASE_S = 3.0
@@ -150,15 +151,18 @@ def await_free(endpoint: str) -> None:
     return None
 
 
-def bind_error(endpoint: str, code: int | None) -> EndpointError:
+def bind_error(endpoint: str, code: int | None) -> EndpointError | RunError:
     """Explain a failed bind."""
+    cause = OSError(code, os.strerror(code or errno.EINVAL))
+    if shortage_in(str(cause)):
+        return RunError(explained(f"cannot bind {endpoint}: {cause}"))
     if code == errno.EADDRINUSE:
         return EndpointError(
             f"{endpoint} is in use. Stop the program that holds it, or choose another endpoint."
         )
     return EndpointError(
-        f"cannot bind {endpoint}: {os.strerror(code or errno.EINVAL)}. Choose an address of this "
-        "machine, or a path in a folder that you can write to."
+        f"cannot bind {endpoint}: {cause.strerror}. Choose an address of this machine, or a path "
+        "in a folder that you can write to."
     )
 
 

@@ -1,6 +1,7 @@
 """ROUTER and DEALER sockets that never block on a send and never linger on exit."""
 
 import errno
+import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
@@ -9,7 +10,8 @@ import zmq
 import zmq.utils.garbage  # Or each forked node would load its own, at its first large send.
 
 from protocol.codec import MAX_MESSAGE_BYTES, Frames
-from protocol.errors import EndpointError, ProtocolError
+from protocol.errors import EndpointError, ProtocolError, RunError
+from protocol.shortages import explained
 from protocol.transport import endpoints
 from protocol.transport.admission import Admission
 from protocol.transport.keys import Credentials
@@ -38,6 +40,15 @@ def new_context(sockets: int = _MAX_SOCKETS) -> zmq.Context[zmq.Socket[bytes]]:
     return context
 
 
+def _require_a_descriptor() -> None:
+    """Without one, ZeroMQ neither dials nor accepts, and all that shows of it is silence."""
+    try:
+        os.close(os.open(os.devnull, os.O_RDONLY))
+    except OSError as error:
+        if error.errno in (errno.EMFILE, errno.ENFILE):
+            raise RunError(explained(f"cannot open a connection: {error.strerror}")) from None
+
+
 class Selector:
     """Waits on sockets that seldom change. Listing a hundred anew costs more than the wait."""
 
@@ -53,7 +64,9 @@ class Selector:
             self._sockets, self._poller = sockets, zmq.Poller()
             for socket in sockets:
                 self._poller.register(socket, zmq.POLLIN)
-        return {socket for socket, _ in self._poller.poll(int(timeout_s * 1000) + 1)}
+        if not (ready := self._poller.poll(int(timeout_s * 1000) + 1)):
+            _require_a_descriptor()
+        return {socket for socket, _ in ready}
 
 
 class _Socket:
@@ -87,6 +100,7 @@ class _Socket:
         try:
             frame = self.socket.recv(0 if timeout_s else _NOW, copy=False)
         except zmq.Again:
+            _require_a_descriptor()
             return None
         frames = [frame.buffer]
         while frame.more:
@@ -115,10 +129,10 @@ class Router(_Socket):
     ) -> None:
         super().__init__(context, limits, keys)
         endpoints.require_free(endpoint)
+        self._admission = keys and (admission or Admission(context, keys.peers))
         self._open(zmq.ROUTER, endpoint)
         self.socket.router_mandatory = True
         self.socket.backlog = 4096
-        self._admission = keys and (admission or Admission(context, keys.peers))
         if keys:
             self.socket.curve_server = True
         parsed = endpoints.parse(endpoint)

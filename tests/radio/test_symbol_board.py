@@ -1,5 +1,8 @@
 """Whatever the board holds, an AP receives what it would have drawn itself."""
 
+import os
+import resource
+
 import numpy as np
 import pytest
 
@@ -63,3 +66,17 @@ def test_a_board_that_cannot_be_written_is_no_failure(network, tmp_path):
     writer = BoardWriter(tmp_path / "no" / "such", network.interface.symbol_source(1, "uplink"), 8)
     writer.post(BLOCKS)
     assert np.array_equal(received(network, writer.address), received(network, None))
+
+
+def test_a_board_has_no_holes_and_one_that_does_not_fit_is_removed(network, tmp_path):
+    source, path = network.interface.symbol_source(1, "uplink"), tmp_path / "symbols"
+    BoardWriter(path, source, 8)
+    with path.open("rb") as file:
+        assert file.seek(0, os.SEEK_HOLE) == path.stat().st_size
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    try:
+        resource.setrlimit(resource.RLIMIT_FSIZE, (path.stat().st_size // 2, limits[1]))
+        BoardWriter(path, source, 8).post(BLOCKS)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert not path.exists()

@@ -88,3 +88,18 @@ def test_a_run_is_refused_by_the_threads_that_are_left(build):
     build({name: text for name, text in V2.items() if "memory" not in name})
     with pytest.raises(InputError, match="need 42 threads, and the limit leaves 30"):
         Testbed(small())
+
+
+@pytest.mark.parametrize(
+    ("files", "name", "text"),
+    [
+        (V2, "slurm/job/step/memory.events", "max 9\noom 5\noom_kill 3\noom_group_kill 0\n"),
+        (V1_IN_A_CONTAINER, "memory/job/memory.oom_control", "oom_kill_disable 0\noom_kill 3\n"),
+    ],
+    ids=["v2", "v1"],
+)
+def test_the_kills_for_memory_are_those_of_the_nearest_group(build, files, name, text):
+    build(files)
+    assert cgroups.kills_for_memory() == 0
+    build({name: text, "slurm/memory.events": "oom_kill 8\n"})
+    assert cgroups.kills_for_memory() == 3
