@@ -10,8 +10,10 @@ from radio.symbols import Labels, mutual_information, nearest_labels
 class Score:
     """Running sums from which each UE's use-and-then-forget SINR follows, in flat memory.
 
-    With c = E{r s*}, e = E{|r|²} and q = E{|s|²}, SINR = |c|² / (q e - |c|²). Each block gives
-    (Re c, Im c, e, q, 1), or zeros if it is lost, and their spread gives the standard error.
+    With c = E{r s*}, e = E{|r|²} and q = E{|s|²}, SINR = |c|² / (q e - |c|²). At a high SINR that
+    difference is lost to rounding. So the sums are those of r - g s, which has the same difference,
+    for a gain g that the first block gives. Each block gives (Re c, Im c, e, q, 1) of that
+    residual, or zeros if it is lost, and their spread gives the standard error.
 
     The estimate is too high by a term in 1 / blocks. In one long span that is far below the
     standard error, but it adds up over many short ones, so `debias` takes it off.
@@ -21,6 +23,7 @@ class Score:
         self._data_share, self._debias = data_share, debias
         self._blocks = self.bits = 0
         self.bit_errors = np.zeros(gains.shape[1])
+        self._gain = np.zeros(gains.shape[1], complex)
         self._sums = np.zeros((gains.shape[1], 5))
         self.strata = Strata(gains, 5)
 
@@ -28,9 +31,14 @@ class Score:
         self, sent: ComplexArray, received: ComplexArray, arrived: BoolArray, chances: RealArray
     ) -> None:
         """Add blocks of symbols, each (B, K, τ). `chances` are those that `Strata` takes."""
+        if not self._sums[:, 4].any() and arrived.any():
+            first = arrived.argmax()
+            s, r = sent[first].astype(complex), received[first].astype(complex)
+            self._gain = ratio(np.vecdot(s, r), np.vecdot(s, s).real)
         values = np.ones((*sent.shape[:2], 5))
         for part in parts_in_cache(len(sent), 16 * sent[0].size):
-            s, r = sent[part].astype(complex), received[part].astype(complex)
+            s = sent[part].astype(complex)
+            r = received[part] - self._gain[:, None] * s
             cross, energies = np.vecdot(s, r), (np.vecdot(r, r).real, np.vecdot(s, s).real)
             values[part, :, :4] = np.dstack([cross.real, cross.imag, *energies]) / s.shape[-1]
         values[~arrived] = 0
@@ -47,14 +55,18 @@ class Score:
     def spectral_efficiency(self) -> tuple[RealArray, RealArray]:
         """Return each UE's SE in bit/s/Hz and, by the delta method, its standard error."""
         mean, arrived = self._sums[:, :4] / self._blocks, self._sums[:, 4] / self._blocks
-        real, imaginary, received, sent = mean.T
-        signal, total = real**2 + imaginary**2, sent * received
-        distortion = np.maximum(total - signal, 1e-15 * total)
-        nats = np.log1p(ratio(signal, distortion))
+        real, imaginary, residual, sent = mean.T
+        cross = real + 1j * imaginary + self._gain * sent
+        signal = cross.real**2 + cross.imag**2
+        distortion = np.maximum(sent * residual - real**2 - imaginary**2, 1e-15 * signal)
+        sinr, total = ratio(signal, distortion), signal + distortion
+        nats = np.log1p(sinr)
         covariance = self.strata.covariance() / self._blocks**2
-        # The gradient of arrived × ln(q e / (q e - |c|²)), over `arrived`.
-        slopes = [2 * real, 2 * imaginary, -ratio(signal, received), -ratio(signal, sent)]
-        gradient = ratio(np.stack(slopes, axis=1), distortion[:, None])
+        # The gradient of arrived × ln(1 + signal / distortion), over `arrived`.
+        along_q = (cross * self._gain.conj()).real
+        of_signal = 2 * np.column_stack([cross.real, cross.imag, np.zeros_like(sent), along_q])
+        of_distortion = np.column_stack([-2 * real, -2 * imaginary, sent, residual])
+        gradient = ratio(of_signal - sinr[:, None] * of_distortion, total[:, None])
         gradient = np.column_stack([gradient, ratio(nats, arrived)])
         variance = np.einsum("ki,kij,kj->k", gradient, covariance, gradient).clip(0)
         # Near SINR 0 the gradient vanishes, and the noise of the gain c / q is what is left.
@@ -63,8 +75,11 @@ class Score:
         gain_noise += np.vecdot(gain, gain * covariance[:, 3, 3:4] - 2 * covariance[:, :2, 3])
         variance += ratio(gain_noise, distortion) ** 2
         if self._debias:
-            spread = covariance[:, :4, :4]
-            nats -= _log_bias(total, mean, spread, 0) - _log_bias(distortion, mean, spread, 1)
+            spread, restore = covariance[:, :4, :4], _adding_gain(self._gain)
+            whole_mean = np.einsum("kij,kj->ki", restore, mean)
+            whole_spread = restore @ spread @ restore.swapaxes(1, 2)
+            nats -= _log_bias(total, whole_mean, whole_spread, 0)
+            nats += _log_bias(distortion, mean, spread, 1)
         scale = arrived * self._data_share / np.log(2)
         return scale * nats, scale * np.sqrt(variance)
 
@@ -74,6 +89,16 @@ class Score:
         sinr = np.exp2(ratio(efficiency, prelog)).clip(1) - 1
         carried: RealArray = prelog * mutual_information(sinr, bits)
         return carried
+
+
+def _adding_gain(gain: ComplexArray) -> RealArray:
+    """The matrices (K, 4, 4) that turn (Re c, Im c, e, q) of r - g s into those of r."""
+    matrices = np.tile(np.eye(4), (len(gain), 1, 1))
+    parts = np.column_stack([gain.real, gain.imag])
+    matrices[:, :2, 3] = parts
+    matrices[:, 2, :2] = 2 * parts
+    matrices[:, 2, 3] = np.abs(gain) ** 2
+    return matrices
 
 
 def _log_bias(value: RealArray, mean: RealArray, covariance: RealArray, weight: int) -> RealArray:

@@ -26,7 +26,7 @@ def score_of(sent, received, arrived=None, chances=None, gains=(1,), **options):
     return score.spectral_efficiency()
 
 
-@pytest.mark.parametrize(("gain", "fading"), [(0.3, 0.0), (3.0, 1.0), (100.0, 5.0)])
+@pytest.mark.parametrize(("gain", "fading"), [(0.3, 0), (3, 1), (100, 5), (1e4, 1), (1e6, 1)])
 def test_errors_are_as_large_as_stated(gain, fading):
     rng, runs, blocks = np.random.default_rng(1), 600, 400
     sent = gaussian(rng, blocks, runs, 8)
