@@ -3,7 +3,7 @@ import os
 import signal
 
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, given, settings, strategies
 
 # Before NumPy loads: the tests already keep every core busy.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -30,6 +30,8 @@ settings.load_profile("seeded")
 
 
 def pytest_collection_finish():
+    # Hypothesis first, since on Python 3.15 it takes its frozen generator for garbage.
+    given(strategies.none())(lambda _: None)()
     gc.freeze()  # Or each full collection would search every test module and library again.
 
 

@@ -36,6 +36,8 @@ def unit_warnings(
             "unit that they were scaled for. Other gains need the noise in the unit of the powers. "
             "Check network.power_w and channel.noise_power_w."
         )
+        if scenario.channel.units.get("R") == "dB":
+            remedy += ' If R holds losses, set channel.units.R = "-dB".'
     best_db = 10 * np.log10((gains * powers_w).max() or 1)
     text = _outliers(scenario, file, gains * powers_w) if file else None
     if text is None and not lowest_db <= best_db <= highest_db:

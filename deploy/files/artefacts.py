@@ -11,10 +11,11 @@ from deploy.files.ranges import as_ranges
 from deploy.files.source import Source
 from deploy.files.units import decibels_named
 
-_FAR_RATIO = 100.0
+_FAR_ABOVE, _FAR_BELOW = 100.0, 0.1
 _FALSE_ALARMS = 1e-4
 _FEWEST_FOR_A_CONSTANT = 4  # Fewer quantised values may be equal by chance.
 _SAME_POWER = 1e-4  # well above the rounding of single precision
+_STEADY_SHARE = 0.99
 _LOSSES_DB = (40, 250)
 _LOSS_NAME = re.compile(r"(?<![a-z])pl(?![a-z])|loss|attenuation", re.IGNORECASE)
 
@@ -61,12 +62,19 @@ def _odd_samples(samples: NDArray[np.complex128]) -> dict[str, NDArray[np.bool_]
     is_other = ~(is_zero | is_constant | np.isnan(powers).any(axis=1))
     if is_other.any() and (medians := np.median(powers[is_other], axis=0)).any():
         ratios = powers[:, medians > 0] / medians[medians > 0]
-        # A Rayleigh link fades below x times its median with a probability under x.
-        deep_fade = (_FALSE_ALARMS / len(samples)) ** (1 / ratios.shape[1])
-        is_low = ratios.max(axis=1) < min(deep_fade, 1 / _FAR_RATIO)
+        # L Rayleigh links average below x times their medians with a probability under (2x)^L.
+        deep_fade = (_FALSE_ALARMS / len(samples)) ** (1 / ratios.shape[1]) / 2
+        is_low = ratios.mean(axis=1) < min(deep_fade, _FAR_BELOW)
         kinds["far below the rest"] = is_other & is_low
-        kinds["far above the rest"] = is_other & (ratios.min(axis=1) > _FAR_RATIO)
+        kinds["far above the rest"] = is_other & (ratios.min(axis=1) > _FAR_ABOVE)
     return kinds
+
+
+def varies_little(samples: NDArray[np.complex128]) -> bool:
+    """Tell whether every link of (S, M, K, N) has nearly all its power in its mean."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        steady, total = _power(samples.mean(axis=0), axis=2), _power(samples, axis=3).mean(axis=0)
+        return bool(total.any() and (steady >= _STEADY_SHARE * total).all())
 
 
 def warn_of_normalised_samples(source: Source, values: NDArray[np.complex128]) -> None:

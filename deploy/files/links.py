@@ -83,6 +83,13 @@ def read_samples(source: Source) -> NDArray[np.complex128]:
     if samples.any() and (samples == samples[0]).all():
         found = "one sample" if count == 1 else f"{count} samples that are all the same"
         source.warn("H", f"has {found}. {_PERFECT_KNOWLEDGE} For fading, give more samples, or R.")
+    elif artefacts.varies_little(samples):
+        remedy = " Check that channel.subcarrier_spacing_hz is in Hz." * source.request.has_paths
+        source.warn(
+            "H",
+            "has samples that are nearly the same, with 99% of each link's power in its mean. The "
+            f"APs know that mean, so their channel knowledge is nearly perfect.{remedy}",
+        )
     elif count <= antennas:
         source.warn(
             "H",

@@ -1,6 +1,7 @@
 """Load a variable within the limits, with the axes, units, APs and UEs that are asked for."""
 
 import math
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,6 +20,10 @@ _LIMITS = {
     "ap": (MAX_APS, "APs", "Choose some with channel.aps"),
     "ue": (MAX_UES, "UEs", "Choose some with channel.ues"),
     "antenna": (MAX_ANTENNAS, "antennas an AP", "Save fewer"),
+}
+_AXIS_NAMES = {
+    "ap": re.compile(r"(n_?)?(ap|bs)s?(?![a-z])", re.IGNORECASE),
+    "ue": re.compile(r"(n_?)?(ue|user)s?(?![a-z])", re.IGNORECASE),
 }
 _OTHER_ORDER = "or, if the axes are in another order, give it in channel.axes."
 
@@ -59,6 +64,8 @@ def arrangement(source: Source, name: str, defaults: Sequence[str]) -> Arrangeme
         except AxesError as reason:
             reasons.append(f'"{description}" ({reason})')
     remedy = "Correct" if name in axes else "Check the array, or give its order in"
+    if name == "R" and name not in axes and len(array.shape) == 2:
+        remedy = 'For a table of gains, give "ap,ue" or "ue,ap" in'
     raise source.error(
         name, f"does not fit the axes {' or '.join(reasons)}. {remedy} channel.axes.{name}."
     )
@@ -70,6 +77,7 @@ def load_arranged(source: Source, name: str, defaults: Sequence[str]) -> NDArray
     if not source.sizes:
         source.sizes = {role: stored.sizes[role] for role in _LIMITS}
         _warn_of_missing_aps(source, name)
+    _warn_of_swapped_axes(source, name, stored)
     choice = source.request.choice_for(name)
     for role in choice:
         require_choice_within(source, name, role, math.prod(stored.choosable(role)))
@@ -105,6 +113,19 @@ def _warn_of_missing_aps(source: Source, name: str) -> None:
             f"is found for the numbers {as_ranges(numbers)}, so some may be missing. In this order "
             f"they become APs 0 to {len(numbers) - 1}, also in channel.aps.",
         )
+
+
+def _warn_of_swapped_axes(source: Source, name: str, stored: Arrangement) -> None:
+    for axis_name, group in zip(source.array(name).axis_names, stored.groups, strict=False):
+        taken_for = [axis.word for axis in group]
+        for role, other in ("ap", "ue"), ("ue", "ap"):
+            if taken_for == [other] and _AXIS_NAMES[role].match(axis_name):
+                source.warn(
+                    name,
+                    f'is read as "{stored.description}", which takes the axis that the file labels '
+                    f"{axis_name!r} for the {_LIMITS[other][1]}. Check channel.axes.{name}.",
+                )
+                return
 
 
 def _check_sizes(source: Source, name: str, chosen: Arrangement) -> None:

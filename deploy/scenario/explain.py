@@ -76,6 +76,7 @@ def _complaint(finding: ErrorDetails) -> str:
     if finding["type"] == "model_type":
         return "should be a table of keys"
     text = finding["msg"].removeprefix("Input ").replace("a valid ", "a ")
+    text = text.replace(" after validation", "")
     return text.replace("a integer", "a whole number").replace("List should", "should")
 
 

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +18,7 @@ _NOT_FINITE = {
 }
 # The heading of a column of labels, such as "id", "AP" or "AP \\ UE".
 _CORNER = re.compile(r"(?:(?:ap|ue|bs|user|id|index|name|label|no|row)s?|[\W_])*", re.IGNORECASE)
+_COORDINATE = re.compile(r"(x|y|lat(itude)?|lon(gitude)?)(?![a-z0-9])", re.IGNORECASE)
 _LIKE_A_NUMBER = re.compile(r"[+-]?[.,]?\d[^ ]*( [\d.,]+)*")
 _ONLY_GAINS = "Give one row for each AP and one column for each UE, or the reverse"
 
@@ -35,14 +37,19 @@ def list_gain_table(path: Path, what: str) -> dict[str, Variable]:
         if len(row.cells) != width:
             raise table.width_error(row, model.line, width)
     table.refuse_summaries(rows)
-    heading = None
+    headings: Sequence[str] = ()
     if header and len(header.cells) == width:
         table.refuse_summaries([header], column=-1)
-        heading = header.cells[0]
-    columns = range(int(width > 1 and _are_labels(heading, _column(rows, 0))), width)
+        _refuse_positions(table, header)
+        headings = header.cells
+    corner = headings[0] if headings else None
+    columns = range(int(width > 1 and _are_labels(corner, _column(rows, 0))), width)
     _refuse_doubtful(table, rows, columns)
     values = np.array(table.numbers(rows, columns, _NOT_FINITE))
-    return {"R": unpacked_whole(values.shape, lambda: values)}
+    rows_name = (corner or rows[0].cells[0]) if columns.start else ""
+    columns_name = headings[-1] if headings else ""
+    array = unpacked_whole(values.shape, lambda: values)
+    return {"R": replace(array, axis_names=(rows_name, columns_name))}
 
 
 def _header_and_rows(table: Table) -> tuple[Row | None, list[Row]]:
@@ -78,6 +85,22 @@ def _are_labels(heading: str | None, cells: Sequence[str]) -> bool:
     return not any(is_number(cell) or _is_gap(cell) for cell in cells)
 
 
+def _refuse_positions(table: Table, header: Row) -> None:
+    found = [cell for cell in header.cells if _COORDINATE.match(cell)]
+    if len(found) > 1:
+        raise table.error(
+            header, f"the columns {' and '.join(map(repr, found))} are not gains. Remove them."
+        )
+
+
+def _may_be_a_header_of_ids(rows: Sequence[Row], columns: range) -> bool:
+    """Such as "101,105,117" above numbers of which none is whole."""
+    first, *others = (row.cells[columns.start :] for row in rows)
+    if len(first) < 3 or not others or not all(map(str.isdecimal, first)):
+        return False
+    return not any(cell.lstrip("-").isdecimal() for row in others for cell in row)
+
+
 def _refuse_doubtful(table: Table, rows: Sequence[Row], columns: range) -> None:
     """Refuse what would be read as gains, but probably is something else."""
     first = rows[0]
@@ -86,7 +109,8 @@ def _refuse_doubtful(table: Table, rows: Sequence[Row], columns: range) -> None:
         raise table.error(first, f"the first column's labels repeat. {_ONLY_GAINS}.")
     edges = {"row": first.cells[columns.start :], "column": _column(rows, columns.start)}
     for edge, cells in edges.items():
-        if _count_up(cells) and (len(set(cells)) > 2 or all(map(str.isdecimal, cells))):
+        counts_up = _count_up(cells) and (len(set(cells)) > 2 or all(map(str.isdecimal, cells)))
+        if counts_up or (edge == "row" and _may_be_a_header_of_ids(rows, columns)):
             raise table.error(
                 first,
                 f"the first {edge} of numbers may hold ids. {_ONLY_GAINS}, without ids. If they "

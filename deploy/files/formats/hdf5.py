@@ -116,10 +116,14 @@ def _load_filters(node: Any) -> None:
 def _describe(node: Any) -> Variable:
     if isinstance(node, h5py.Group):
         return Struct(cache(partial(members, node, _describe)), "group", "/")
-    return non_numeric(node) or StoredArray(
+    if other := non_numeric(node):
+        return other
+    axis_names = tuple(map(_dimension_name, node.dims))
+    return StoredArray(
         node.shape,
         lambda part: decoded(load_numbers(node, part), node.attrs, _integer_fill(node)),
-        note=note_on(map(_dimension_name, node.dims), node.attrs),
+        note=note_on(axis_names, node.attrs),
+        axis_names=axis_names,
     )
 
 

@@ -108,7 +108,8 @@ def as_complex(real: StoredArray, imaginary: StoredArray) -> StoredArray:
         return complex_from(*halves)
 
     shape = _common_shape([real, imaginary], remedy)
-    return StoredArray(shape, load, real.is_seekable and imaginary.is_seekable, real.note)
+    is_seekable = real.is_seekable and imaginary.is_seekable
+    return StoredArray(shape, load, is_seekable, real.note, real.axis_names)
 
 
 def _common_shape(arrays: Sequence[StoredArray], remedy: str) -> tuple[int, ...]:

@@ -31,7 +31,8 @@ def _describe(variable: Any) -> Variable:
     if variable.typecode() == "c":
         return OtherValue("text")
     note = note_on(variable.dimensions, vars(variable))
-    return StoredArray(variable.shape, partial(_load, variable), note=note)
+    load = partial(_load, variable)
+    return StoredArray(variable.shape, load, note=note, axis_names=variable.dimensions)
 
 
 def _load(variable: Any, part: Part) -> NDArray[Any]:

@@ -26,6 +26,8 @@ class StoredArray:
     """Whether a part can be loaded without unpacking the rest."""
     note: str = ""
     """What the file says of its axes and its unit."""
+    axis_names: tuple[str, ...] = ()
+    """What the file calls its axes, if it names them."""
     is_per_ap: bool = False
     """Whether it joins one array for each AP, along a first axis that is not stored."""
 

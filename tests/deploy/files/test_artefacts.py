@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
+from scipy.io import netcdf_file
 
-from cellfree import Scenario
+from cellfree import InputError, Scenario
 from deploy.analysis.network import build_network
 from tests.deploy.files.support import read_channels
 from tests.support import EXAMPLES
@@ -13,9 +14,11 @@ def fading(*shape, seed=0):
     return np.random.default_rng(seed).normal(size=(*shape, 2)) @ [1, 1j]
 
 
-@pytest.mark.parametrize(("factor", "kind"), [(1e-2, "far below"), (1e2, "far above")])
+@pytest.mark.parametrize(
+    ("factor", "kind"), [(1e-2, "far below"), (0.15, "far below"), (1e2, "far above")]
+)
 def test_subcarriers_that_hold_noise_or_junk_at_every_time(save_npz, factor, kind):
-    samples = fading(5, 16, 3, 2, 2)
+    samples = fading(5, 16, 4, 3, 2)
     samples[:, [0, 8, 9]] *= factor
     path, axes = save_npz(H=samples), {"H": "sample,sample,ap,ue,antenna"}
     [warning] = read_channels(path, axes=axes).warnings
@@ -51,6 +54,32 @@ def test_parts_of_ray_traced_files_draw_no_warning(name):
     for choice in ({}, {"aps": ["0-3"]}, {"ues": [0, 1]}, {"samples": ["0-99"]}):
         channel = {"file": EXAMPLES / f"data/{name}.mat"} | choice
         assert build_network(Scenario(channel=channel)).warnings == ()
+
+
+@pytest.mark.parametrize(("scatter", "is_steady"), [(0.05, True), (0.2, False)])
+def test_samples_that_hardly_vary(save_npz, scatter, is_steady):
+    gains = np.arange(1, 7).reshape(3, 2, 1)
+    samples = gains * (1 + scatter * fading(200, 3, 2, 2) / np.sqrt(2))
+    warnings = read_channels(save_npz(H=samples)).warnings
+    assert ["nearly perfect" in warning for warning in warnings] == [True] * is_steady
+
+
+def test_axes_that_the_file_labels_the_other_way_round(tmp_path):
+    (tmp_path / "a.csv").write_text(",ue0,ue1\nAP0,0.5,2\nAP1,7,3\n")
+    with netcdf_file(tmp_path / "a.nc", "w") as file:
+        for name in "n_aps", "user":
+            file.createDimension(name, 2)
+        file.createVariable("R", "d", ("n_aps", "user"))[:] = [[0.5, 2], [7, 3]]
+    for name, label in ("a.csv", "'AP0'"), ("a.nc", "'n_aps'"):
+        assert read_channels(tmp_path / name, axes={"R": "ap,ue"}).warnings == ()
+        [warning] = read_channels(tmp_path / name, axes={"R": "ue,ap"}).warnings
+        assert f"labels {label} for the UEs" in warning
+
+
+def test_losses_in_the_unit_of_gains_are_suspected_at_an_absurd_snr(save_npz):
+    channel = {"file": save_npz(R=[[95, 120]]), "axes": {"R": "ap,ue"}, "units": {"R": "dB"}}
+    with pytest.raises(InputError, match='"-dB"'):
+        build_network(Scenario(channel=channel | {"noise_power_w": 6e-13}))
 
 
 def test_correlation_matrices_without_their_gains(save_npz, network):

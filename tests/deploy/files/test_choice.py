@@ -1,6 +1,5 @@
 """`channel.aps`, `channel.ues` and `channel.units`, and what keys replace in a file."""
 
-import h5py
 import numpy as np
 import pytest
 import scipy.io
@@ -11,6 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from cellfree import InputError, Scenario, analyze
 from deploy.files.units import decibels_named
 from tests.deploy.files.support import read_channels
+
+h5py = pytest.importorskip("h5py")
 
 
 def save_hdf5(path, H):

@@ -1,12 +1,13 @@
 """How NetCDF and HDF5 mark gaps and pack values."""
 
-import h5py
 import numpy as np
 import pytest
 from numpy import float32, int8, int16, nan
 from numpy.testing import assert_array_equal
 
 from deploy.files.formats.opening import open_workspace
+
+h5py = pytest.importorskip("h5py")
 
 
 @pytest.mark.parametrize(

@@ -18,7 +18,10 @@ GAINS = {"axes": {"R": "ap,ue"}}
 LOSS = GAINS | {"variables": {"R": "PL"}}
 PARTS = {"variables": {"H": ["re", "im"]}}
 ONE_AP = {"axes": {"H": "sample,ue,antenna"}}
+GROUPS = {"variables": {"H": "/ap{ap}/H"}}
 RAGGED = {"variables": {"R": "beta"}, "axes": {"R": "ap,1,1,ue"}}
+
+needs_h5py = pytest.mark.skipif(not importlib.util.find_spec("h5py"), reason="it needs h5py")
 
 
 def scenario(file, channel):
@@ -43,11 +46,11 @@ def mean_se(scenario):
         ("unsigned.nc", PARTS, 0.356),
         ("station{ap}.npy", ONE_AP, 0.794),
         ("station{ap}.npy", {}, 0.794),
-        ("groups.h5", ONE_AP | {"variables": {"H": "/ap{ap}/H"}}, 0.794),
+        pytest.param("groups.h5", ONE_AP | GROUPS, 0.794, marks=needs_h5py),
         ("radio_map.npz", NOISE | {"axes": {"R": "ap,ue,ue"}, "ues": [0, 7, 13]}, 0.637),
         ("gains.csv", GAINS | NOISE, 0.521),
         ("ragged.mat", RAGGED | {"aps": ["0-2"]}, 0.467),
-        ("user_block.h5", {}, 0.386),
+        pytest.param("user_block.h5", {}, 0.386, marks=needs_h5py),
     ],
 )
 def test_the_right_value_with_no_warning(file, channel, expected):
@@ -74,6 +77,7 @@ def test_the_one_warning(file, channel, words):
     assert "unit mistake" not in warning
 
 
+@needs_h5py
 @pytest.mark.parametrize("file", ["unwritten.nc", "range.nc"])
 def test_values_that_netcdf_marks_as_missing(file):
     with pytest.raises(InputError, match="NaN in 10 of its 200 samples"):
@@ -131,6 +135,7 @@ def test_degrees_under_the_headings_x_and_y(aps, ues, named):
     assert warning.startswith(named) and "lat and lon" in warning
 
 
+@needs_h5py
 def test_a_filter_that_is_not_installed():
     if importlib.util.find_spec("hdf5plugin"):
         assert mean_se(scenario("zstd.nc", PARTS)) == 0.356

@@ -4,7 +4,6 @@ import subprocess
 import sys
 import zipfile
 
-import h5py
 import numpy as np
 import pytest
 import scipy.io
@@ -17,6 +16,8 @@ from deploy.files.formats.opening import open_workspace
 from deploy.files.limits import MAX_FILE_BYTES
 from tests.deploy.files.support import APS, DATA, LOS, UES, R, read_channels
 from tests.support import ROOT
+
+h5py = pytest.importorskip("h5py")
 
 WORKSPACES = ["octave_text.mat", "octave_v6.mat", "octave_v7.mat", "hdf5storage_v73.mat"]
 

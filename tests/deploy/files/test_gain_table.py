@@ -40,6 +40,12 @@ def test_one_row_one_column_and_decibels(read):
     assert read("-Inf,10\n-inf,20\n", units={"R": "dB"}) == [[0, 10], [0, 100]]
 
 
+def test_a_table_without_axes_is_told_the_choices(tmp_path):
+    (tmp_path / "a.csv").write_text("0.5,7\n")
+    with pytest.raises(InputError, match=r'give "ap,ue" or "ue,ap" in channel\.axes\.R'):
+        read_channels(tmp_path / "a.csv")
+
+
 def test_a_bare_array_of_gains(tmp_path):
     np.save(tmp_path / "a.npy", [[0.5, 7]])
     for names in ({}, {"R": "H"}):
@@ -53,6 +59,8 @@ def test_a_bare_array_of_gains(tmp_path):
         ("0,1\n9.5,2\n7,3\n", "line 1: the first row of numbers may hold ids"),
         ("0.0e0,9.5\n1.0e0,7\n2.0e0,4\n", "line 1: the first column of numbers may hold ids"),
         ("ap,ue,gain\n0,0,9.5\n0,1,7\n1,0,4\n1,1,3\n", "line 2: the first column's labels repeat"),
+        ("101,105,117\n95.5,120.2,99.1\n", "line 1: the first row of numbers may hold ids"),
+        ("ap,x (m),y (m),ue0\na,100,120,95.5\n", "line 1: the columns 'x .m.' and 'y .m.' are not"),
         ("9.5,2\n7\n", "line 2: '7' fills 1"),
         ("ue0,ue1\n9.5,\n7,\n", "line 2: '9.5' fills 1 of the columns, but line 1 has 2"),
         ("ue0,ue1\n,9.5\n,7\n", "NaN .* on 2 of its 4 links"),

@@ -4,13 +4,14 @@ import shutil
 import subprocess
 import sys
 
-import h5py
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
 from deploy.errors import InputError
 from tests.deploy.files.support import DATA, LOS, UES, R, read_channels
+
+h5py = pytest.importorskip("h5py")
 
 NESTED = ["octave_nested_text.mat", "octave_nested_v7.mat", "hdf5storage_nested_v73.mat"]
 SURVEY = {"variables": {"H": ["h_re", "h_im"], "p": "tx"}, "axes": {"H": "sample,ue,ap"}}

@@ -1,6 +1,5 @@
 """`{ap}` in the name of a file or of a variable."""
 
-import h5py
 import numpy as np
 import pytest
 import scipy.io
@@ -9,6 +8,8 @@ from numpy.testing import assert_array_equal
 from cellfree import InputError, Scenario, sweep
 from cellfree.studies.inputs import fingerprint
 from tests.deploy.files.support import read_channels, read_estimator
+
+h5py = pytest.importorskip("h5py")
 
 
 @pytest.mark.parametrize(
