@@ -1,7 +1,6 @@
 """The swept keys, from `--over KEY=A,B,C` or from Python, and their values as people read them."""
 
 import json
-import os
 import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
@@ -109,13 +108,21 @@ def label(value: Any) -> str:
 def labels(values: list[Any]) -> list[str]:
     """Return a label for each value. Long paths lose their common folder, and none repeats."""
     long = [value for value in values if isinstance(value, str) and len(value) > _LONGEST_LABEL]
-    folder = re.sub(r"[^/\\]*$", "", os.path.commonprefix(long))  # noqa: RUF071
+    folder = _common_folder(long)
     names = [
         label(f"…{value[len(folder) - 1 :]}" if folder and value in long else value)
         for value in values
     ]
     counts = Counter(names)
     return [f"{name} (no. {n})" if counts[name] > 1 else name for n, name in enumerate(names, 1)]
+
+
+def _common_folder(paths: list[str]) -> str:
+    """The longest start that they share and that ends in a separator."""
+    first = paths[0] if paths else ""
+    starts = (first[: separator.end()] for separator in re.finditer(r"[/\\]", first))
+    shared = (start for start in starts if all(path.startswith(start) for path in paths))
+    return max(shared, key=len, default="")
 
 
 def _number(value: float) -> str:

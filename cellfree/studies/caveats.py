@@ -10,6 +10,7 @@ from cellfree.studies.idle_keys import Variant
 from cellfree.studies.model import Point, Setting, Summary, identity
 from radio.power.downlink import DownlinkRule
 
+UNEQUAL_POWER = "the downlinks are not compared at equal power"
 _NOTABLE_POWER_RATIO = 1.25
 _POWER_KEY = "network.power_w"
 _NUMBER = re.compile(r"[-+]?\d+(?:[.,]\d+)*(?:e[-+]?\d+)?")
@@ -77,7 +78,7 @@ def _unequal_power(variants: list[Variant], summary: list[Summary]) -> Iterator[
     if louder:
         peak_w, setting, least_w, quietest = max(louder, key=lambda case: case[0] / case[2])
         yield (
-            "the downlinks are not compared at equal power: the busiest AP radiates "
+            f"{UNEQUAL_POWER}: the busiest AP radiates "
             f"{peak_w:.3g} W with {described(setting)}, and {least_w:.3g} W with "
             f"{described(quietest)}. It is over {_NOTABLE_POWER_RATIO} times the least in "
             f"{counted(len(louder), 'setting')}, since downlink.power = "

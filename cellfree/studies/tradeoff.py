@@ -73,6 +73,11 @@ class Candidate(Part):
 
     @property
     def se(self) -> Estimate:
+        """The SE that is compared: with QAM, what the constellation carries."""
+        return self.se_constellation or self.se_gaussian
+
+    @property
+    def se_gaussian(self) -> Estimate:
         """Measured in a run, and otherwise predicted."""
         known = self.se_measured or self.se_predicted
         assert known is not None
@@ -181,6 +186,15 @@ def weigh(sweep: Sweep, budget_bps: float | None, load: Load) -> Tradeoff:
     groups = [list(group) for _, group in groupby(sweep.points, lambda point: point.setting)]
     complete = [group for group in groups if all(point.directions() for point in group)]
     whole = list(map(_candidate, complete))
+    if any(_has_qam(each.setting, sweep.study) and not each.se_constellation for each in whole):
+        # An earlier release saved some points without it, and all must be compared alike.
+        whole = [each.model_copy(update={"se_constellation": None}) for each in whole]
+    samples = {
+        identity(each.setting): _by_layout(
+            group, "se_constellation" if each.se_constellation else "se"
+        )
+        for each, group in zip(whole, complete, strict=True)
+    }
     warnings = list(sweep.warnings)
     if sweep.study.layouts == 1 and len(whole) > 1:
         warnings.insert(0, _ONE_LAYOUT)
@@ -196,10 +210,14 @@ def weigh(sweep: Sweep, budget_bps: float | None, load: Load) -> Tradeoff:
         candidates=whole,
     )
     marked = unmarked.model_copy(update={"candidates": _marked(unmarked)})
-    samples = {identity(group[0].setting): _by_layout(group, "se") for group in complete}
     candidates = _with_leads(marked, samples)
     overall = marked.contest(candidates, budget_bps)
     return marked.model_copy(update={"candidates": candidates, "best": overall and overall.winner})
+
+
+def _has_qam(setting: Setting, study: Study) -> bool:
+    key = "run.modulation"
+    return setting.get(key, study.values(key)[0]) not in (None, "gaussian")
 
 
 def _with_leads(tradeoff: Tradeoff, samples: dict[str, list[float]]) -> list[Candidate]:

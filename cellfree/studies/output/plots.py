@@ -17,6 +17,7 @@ from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter
 
 from cellfree.output.units import si
 from cellfree.studies.axes import label, labels
+from cellfree.studies.caveats import UNEQUAL_POWER
 from cellfree.studies.model import (
     BUDGET_KEYS,
     FORMAT_KEY,
@@ -140,7 +141,8 @@ def sweep_picture(sweep: Sweep) -> bytes:
             all_axes[0].set(ylabel=key, xlim=(0, 1.03 * all_axes[0].get_xlim()[1]))
         if entries:
             figure.legend(handles=entries, **_LEGEND)
-        figure.suptitle(f"{se_kind(study).capitalize()} SE: {_over_layouts(study)}")
+        title = f"{se_kind(study).capitalize()} SE: {_over_layouts(study)}"
+        figure.suptitle("\n".join([title, *_power_note(sweep.warnings)]))
     return png.getvalue()
 
 
@@ -251,7 +253,7 @@ def tradeoff_picture(tradeoff: Tradeoff) -> bytes:
                 lines[styles.series(each.setting), is_adaptive].append(each)
             for line in lines.values():
                 style = styles.of(line[0].setting)
-                errors = [each.se.ci95 or each.se_error or math.nan for each in line]
+                errors = [_error(each) or math.nan for each in line]
                 style |= {"lw": 0.7, "ms": 5, "alpha": 0.8, "capsize": 5, "elinewidth": 0.8}
                 axes.errorbar(*_coordinates(line, tradeoff.load), errors, **style)
             marks |= {line.get_label(): line for line in _draw_front(axes, tradeoff, rivals)}
@@ -276,11 +278,23 @@ def _notes(tradeoff: Tradeoff) -> Iterator[str]:
     candidates, note = tradeoff.candidates, _over_layouts(tradeoff.study).capitalize()
     if tradeoff.study.layouts == 1:
         note += ", so the order may be chance"
-    if any(each.se_error for each in candidates):
+    if tradeoff.study.layouts == 1 and any(map(_error, candidates)):
         note += ". Bars bound the run's standard error"
     yield note
-    if carried := [each.se_constellation.mean for each in candidates if each.se_constellation]:
-        yield f"That SE needs Gaussian symbols: the QAM carries up to {max(carried):.2f} bit/s/Hz"
+    if any(each.se_constellation for each in candidates):
+        yield "With QAM, the SE is what the constellation carries"
+    yield from _power_note(tradeoff.warnings)
+
+
+def _error(each: Candidate) -> float | None:
+    """A run's standard error is known only for the SE of Gaussian symbols."""
+    return each.se.ci95 or (None if each.se_constellation else each.se_error)
+
+
+def _power_note(warnings: list[str]) -> list[str]:
+    """A picture is often shown without the warnings that came with it."""
+    is_unequal = any(warning.startswith(UNEQUAL_POWER) for warning in warnings)
+    return [f"Note: {UNEQUAL_POWER}"] if is_unequal else []
 
 
 def _coordinates(candidates: list[Candidate], load: Load) -> tuple[list[float], list[float]]:

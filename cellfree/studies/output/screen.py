@@ -48,7 +48,7 @@ def sweep_screen(sweep: Sweep) -> RenderableType:
                 "worst\nUE": f"{row.se_worst_ue.mean:.3f}",
                 "BER": f"{row.ber.mean:.1e}" if row.ber else "",
                 "load of\nbusiest link": si(row.busiest_ap_bps.mean, "bit/s"),
-                "power of\nbusiest AP": _power(row) if powers_differ else "",
+                "busiest AP,\npredicted": _power(row) if powers_differ else "",
                 "set-up of\nall APs": si(row.setup_bps.mean, "bit/s") if has_mobility else "",
             },
         )
@@ -104,10 +104,10 @@ def tradeoff_screen(tradeoff: Tradeoff) -> RenderableType:
 def _cells(each: Candidate, tradeoff: Tradeoff) -> dict[str, str]:
     fit = {True: "fits", False: "over", None: ""}[each.fits]
     return {
-        f"SE\n{se_kind(tradeoff.study)}": _shown(each.se),
+        f"SE\n{se_kind(tradeoff.study)}": _shown(each.se_gaussian),
         "standard\nerror": "" if each.se_error is None else f"≤ {each.se_error:.3f}",
         "SE of the\nconstellation": _shown(each.se_constellation),
-        "power of\nbusiest AP": f"{each.peak_ap_power_w:.3g} W" if each.peak_ap_power_w else "",
+        "busiest AP,\npredicted": f"{each.peak_ap_power_w:.3g} W" if each.peak_ap_power_w else "",
         "load of\nbusiest link": si(each.busiest_ap_bps, "bit/s"),
         "load of\nall links": si(each.total_bps, "bit/s"),
         "load at\nthe CPU": si(each.cpu_bps, "bit/s"),
@@ -167,7 +167,7 @@ def _comparison(tradeoff: Tradeoff) -> Iterator[str]:
         f"load {LOAD_PLACES[tradeoff.load]}.\nLoads are those of the worst direction and layout."
     )
     if any(each.se_constellation for each in tradeoff.candidates):
-        yield f"{_CONSTELLATION} The ranking is by measured SE."
+        yield f"{_CONSTELLATION} Settings are ranked by what they carry."
     if tradeoff.study.layouts > 1:
         yield (
             "A lead is taken layout by layout. A setting cannot be told from a rival if its lead, "
@@ -204,7 +204,7 @@ def _verdict(tradeoff: Tradeoff) -> Iterable[str]:
 
 
 def _merits(each: Candidate, load: Load) -> str:
-    carried = f" (constellation: {_shown(each.se_constellation)})" if each.se_constellation else ""
+    carried = " in the constellation" if each.se_constellation else ""
     return f"{_shown(each.se)} bit/s/Hz{carried} at {si(each.load(load), 'bit/s')}"
 
 

@@ -73,3 +73,21 @@ def test_the_screen_and_the_table_name_the_ties_and_no_others(tmp_path):
     best, *rest = table(tmp_path / "tradeoff.csv")
     assert best["tied_with"] == f"{SCHEME}=twin, {TOTAL}=1e9; {SCHEME}=erratic, {TOTAL}=1e9"
     assert (float(best["se_lead"]), rest[0]["se_lead"]) == (pytest.approx(1e-9, rel=1e-3), "")
+
+
+def test_qam_is_ranked_by_what_it_carries_unless_some_points_lack_that():
+    # One bit acts as a decision on QPSK, which hides the noise from the measured SINR.
+    formats = {"scaled1": (16.0, 1.7), "scaled4": (5.0, 1.9)}
+    over = {"run.modulation": ["qpsk"], "fronthaul.format": list(formats)}
+    sweep = made_up(over, 2, lambda setting, _: formats[setting["fronthaul.format"]][0])
+    points = []
+    for point in sweep.points:
+        carried = {"se_constellation": [formats[point.setting["fronthaul.format"]][1]]}
+        points.append(point.model_copy(update={"uplink": point.uplink.model_copy(update=carried)}))
+
+    def best(points):
+        winner = weigh(sweep.model_copy(update={"points": points}), 2e9, "link").best
+        return winner.setting["fronthaul.format"], winner.leads[0].se.mean
+
+    assert best(points) == ("scaled4", pytest.approx(0.2))
+    assert best(points[:3] + sweep.points[3:]) == ("scaled1", 11)

@@ -5,6 +5,7 @@ from itertools import combinations
 import pytest
 from matplotlib.figure import Figure
 
+from cellfree.studies.caveats import UNEQUAL_POWER
 from cellfree.studies.output.plots import sweep_picture, tradeoff_picture
 from cellfree.studies.tradeoff import weigh
 from tests.cellfree.studies.made_up import made_up
@@ -65,3 +66,12 @@ def test_a_tradeoff_has_every_interval_and_marks_the_tie(drawn):
     assert marks["cannot be told from the best"] == pytest.approx([5.95])
     assert marks["cannot be told from the front"] == pytest.approx([5.95])
     assert "2 Gbit/s: first or close" in [text.get_text() for text in axes.texts]
+
+
+def test_both_pictures_say_if_the_power_is_unequal(drawn):
+    sweep = made_up({SCHEME: ["obe", "centralized_mmse"]}, 1, lambda *_: 1)
+    for warnings in [], [f"{UNEQUAL_POWER}: the busiest AP radiates 1 W."]:
+        sweep = sweep.model_copy(update={"warnings": warnings})
+        sweep_picture(sweep)
+        tradeoff_picture(weigh(sweep, None, "link"))
+    assert ["equal power" in figure.get_suptitle() for figure in drawn] == [False] * 2 + [True] * 2

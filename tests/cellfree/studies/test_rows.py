@@ -119,7 +119,7 @@ def test_one_layout_has_the_runs_own_error_and_tests_no_lead(files, runs):
     assert "no winner can be told from its rivals" in tradeoff.warnings[0]
     screen = as_text(tradeoff_screen(tradeoff), 200)
     assert f"≤ {tradeoff.best.se_error:.3f}" in screen
-    assert f"(constellation: {tradeoff.best.se_constellation.mean:.3f})" in screen
+    assert f"{tradeoff.best.se_constellation.mean:.3f} bit/s/Hz in the constellation" in screen
 
 
 def test_a_sweep_over_power_rules_keeps_the_powers_and_drops_idle_keys(tmp_path):
