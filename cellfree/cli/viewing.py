@@ -124,6 +124,8 @@ def inspect(
         _print_lines((listing.list_json if json else listing.list_lines)(selection))
     if selection.damage:
         raise selection.damage
+    for omission in selection.omissions():
+        _notice(omission)
     if selection.ending() == "cut":
         _notice(f"{file} is cut short. It was read up to its last whole message.")
     if selection.has_more and limit is None:

@@ -9,7 +9,7 @@ from deploy.analysis.network import Network
 from protocol.links.paths import Paths
 
 _COHERENCE_BANDWIDTH_HZ = 200e3
-"""A real block is about so wide, and so lasts τ_c over this: 1 ms by default."""
+"""A real block is at most about so wide, and so lasts τ_c over this: 1 ms by default."""
 _NOTABLE_WAVELENGTHS = 0.05
 """After such a move, Jakes' model leaves 95% of the channel's power coherent."""
 
@@ -17,7 +17,7 @@ _NOTABLE_WAVELENGTHS = 0.05
 def ageing_warnings(network: Network) -> Iterator[str]:
     """Say where the result is optimistic because the channel stands still after the pilots."""
     scenario, scheme = network.scenario, network.designer.scheme
-    real_block_s = scenario.frame.tau_c / _COHERENCE_BANDWIDTH_HZ
+    real_block_s = max(scenario.frame.tau_c / _COHERENCE_BANDWIDTH_HZ, network.block_s)
     speed_mps = scenario.mobility.speed_mps or 0
     wavelengths = speed_mps * real_block_s / wavelength_m(scenario)
     if wavelengths > _NOTABLE_WAVELENGTHS:

@@ -18,6 +18,8 @@ from radio.power.coverage import FAINT_SNR
 _NOTABLE_EXCESS = 1.01
 _LITTLE_SE, _LITTLE_SHARE = 0.05, 0.01
 """A UE gets next to nothing below both: in bit/s/Hz, and as a share of the best UE's SE."""
+_NO_SE = 1e-4
+"""Below this it does, whatever the others get."""
 
 
 def caveats(first: Plan, epochs: list[EpochRecord]) -> list[str]:
@@ -123,12 +125,12 @@ def _neglect(first: Plan, epochs: list[EpochRecord]) -> Iterator[str]:
         for span in spans:
             is_told |= span.starved & (direction == "uplink")
             is_told[list(span.control.get(direction, Control()).left_out)] = True
-        neglected = ~is_told & (se < min(_LITTLE_SE, _LITTLE_SHARE * se.max()))
+        neglected = ~is_told & (se < np.clip(_LITTLE_SHARE * se.max(), _NO_SE, _LITTLE_SE))
         if neglected.any():
+            worst = f"{se[neglected].min():.2g} bit/s/Hz{' at worst' * int(neglected.sum() > 1)}"
             yield (
-                f"{_name(neglected)} gets next to nothing in the {direction}: a predicted "
-                f"{se[neglected].min():.2g} bit/s/Hz at worst, beside {se.max():.3g} for the best "
-                f"UE. {_remedy_for_neglect(network, direction)}"
+                f"{_name(neglected)} gets next to nothing in the {direction}: a predicted {worst}, "
+                f"beside {se.max():.3g} for the best UE. {_remedy_for_neglect(network, direction)}"
             )
 
 

@@ -24,7 +24,12 @@ def left_out_of_the_prediction(network: Network, direction: Direction) -> Iterat
     elif not format.startswith("complex"):
         yield (
             f"the prediction takes the rounding errors of {format} as noise that is Gaussian and "
-            "independent from link to link, so trust what is measured"
+            "independent from link to link"
+        )
+    if not format.startswith("complex") and network.interface.modulation != "gaussian":
+        yield (
+            "rounding QAM to few bits can act as a decision and hide noise, so the measured SE "
+            "may be far above that of Gaussian symbols, and se_constellation is the figure to use"
         )
     if network.channels.samples is not None:
         yield "the prediction takes the channels as Gaussian, and the file's samples need not be"
@@ -36,7 +41,7 @@ def prediction_warnings(first: Plan, best_se: dict[Direction, float]) -> list[st
     best_bits = {direction: se / frame.data_share(direction) for direction, se in best_se.items()}
     dependent = [
         f"predicted {direction} SE can be far off at so few bits: it takes the rounding errors of "
-        "all links as independent noise. Trust the SE that `run` measures."
+        "all links as independent noise. Use `run` to measure it."
         for direction, bits in best_bits.items()
         if bits and _has_dependent_errors(first, direction, best_sinr=2**bits - 1)
     ]

@@ -1,7 +1,7 @@
 """Whether measured figures differ from their prediction by more than chance explains."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import NormalDist
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from radio.arrays import BoolArray, RealArray, ratio
 
 NOTABLE_GAP = 0.03
-_FALSE_ALARM_CHANCE = 1e-5
+_FALSE_ALARM_CHANCE = 1e-4
 """For all figures of one comparison, if their errors were Gaussian. Fading has heavier tails."""
 
 
@@ -34,7 +34,20 @@ class Comparison:
     bias: float = 0.0
 
     def worst_gap(self) -> str | None:
-        """Name the largest gap that is notable and beyond chance, if there is one."""
+        """Name the largest gap that is notable and beyond chance, or else such a gap on average."""
+        return self._largest_gap() or self._averaged()._largest_gap()
+
+    def _averaged(self) -> "Comparison":
+        """However the errors are correlated, that of the mean is at most their mean."""
+        return replace(
+            self,
+            owner=lambda _: "all on average",
+            measured=self.measured.mean(keepdims=True),
+            predicted=self.predicted.mean(keepdims=True),
+            error=None if self.error is None else self.error.mean(keepdims=True),
+        )
+
+    def _largest_gap(self) -> str | None:
         gaps = np.abs(self.measured - self.predicted)
         is_notable = gaps > np.maximum(NOTABLE_GAP * self.predicted, self.negligible)
         unexplained = gaps - self.bias * (self.measured > self.predicted)

@@ -99,7 +99,7 @@ def _warnings(
     if 0 < sum(scored) < _SHORTEST_SPAN * np.count_nonzero(scored):
         warnings.append(
             f"SE was measured over stretches of fewer than {_SHORTEST_SPAN} blocks, so it tends to "
-            "be too high. Use predicted SE, or raise run.blocks or mobility.every_blocks."
+            "be too high. Raise run.blocks or mobility.every_blocks."
         )
     warnings += [
         f'the fault "{action}" hit no {message} message, so it had no effect.'
@@ -114,6 +114,7 @@ def _warnings(
         "its children's links is too low. A relay must send one before each answer."
         for relay in sorted(port.batches.unmetered)
     ]
+    warnings += port.outside_relays.warnings()
     warnings += port.batches.links.diagnoses()
     if port.drops.counts:
         counts = ", ".join(

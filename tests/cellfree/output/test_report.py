@@ -53,6 +53,7 @@ def test_the_charts_show_the_numbers_of_the_result(page, keys, name):
     def close(values):
         return pytest.approx(np.asarray(values), abs=0.004 * np.max(values))
 
+    keys[name]["se_constellation"] = [se / 2 for se in keys[name]["se_predicted"]]
     document, part, title = page(), keys[name], name.capitalize()
     by_ue = chart(document, f"{title} SE by UE")
     assert heights(by_ue, "bar")[1::2] == close(part["se_predicted"])

@@ -38,6 +38,13 @@ def test_a_ue_that_a_power_rule_leaves_next_to_nothing_is_named(tmp_path):
     assert "in the downlink" in down and 'downlink.power = "duality"' in down
 
 
+def test_so_are_all_ues_if_it_leaves_them_all_nothing(tmp_path):
+    (tmp_path / "rule.py").write_text("silence = lambda uplink: [0, 0, 0]")
+    keys = {"uplink.power": f"{tmp_path}/rule.py:silence", "run.direction": "uplink"}
+    (warning,) = warnings_with("each of UEs 0, 1, 2 gets next to nothing", keys)
+    assert "rule.py:silence" in warning
+
+
 def test_a_ue_that_a_budget_leaves_next_to_nothing_is_named():
     budget = {"fronthaul.format": "adaptive", "fronthaul.total_budget_bps": 2e8, "seed": 3}
     (warning,) = warnings_with("UE 2 gets next to nothing in the uplink", CENTRALIZED | budget)
@@ -73,3 +80,9 @@ def test_fast_ues_draw_a_warning(fading):
     assert not warnings_with("does not age", keys | {"mobility.speed_mps": 1})
     (warning,) = warnings_with("does not age", keys | {"mobility.speed_mps": 140})
     assert f"moves {140e-3 / 0.15:.2g} wavelengths in a real block of 1 ms" in warning
+
+
+def test_a_band_under_200_khz_makes_the_block_longer():
+    keys = {"channel.bandwidth_hz": 20e3, "run.blocks": 4, "mobility.speed_mps": 3}
+    (warning,) = warnings_with("does not age", keys)
+    assert "moves 0.2 wavelengths in a real block of 10 ms" in warning

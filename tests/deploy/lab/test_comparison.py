@@ -38,17 +38,27 @@ def test_a_figure_that_should_be_zero_may_be_negligible():
 
 @pytest.mark.parametrize(("degrees", "ues"), [(4, 1), (19, 10), (999, 40)])
 def test_the_threshold_is_students_for_all_figures_together(degrees, ues):
-    threshold = stats.t.isf(1e-5 / 2 / ues, degrees)
+    threshold = stats.t.isf(1e-4 / 2 / ues, degrees)
     # A prediction with three quarters of the run's error makes a total of five quarters.
     more = {"degrees_of_freedom": degrees, "prediction_error_ratio": 0.75}
     for share, differs in (0.99, False), (1.01, True):
-        measured = [1 + share * threshold * 0.125] * ues
+        measured = [1 + share * threshold * 0.125] + [1] * (ues - 1)
         assert bool(gap(measured, [1] * ues, [0.1] * ues, **more)) == differs
 
 
+def test_a_gap_that_all_share_is_found_in_their_mean():
+    threshold = stats.t.isf(1e-4 / 2, 999)
+    below, above = ([1 + share * threshold * 0.1] * 10 for share in (0.99, 1.01))
+    assert gap(below, [1] * 10, [0.1] * 10, degrees_of_freedom=999) is None
+    assert "SE of all on average" in gap(above, [1] * 10, [0.1] * 10, degrees_of_freedom=999)
+
+
 @pytest.mark.parametrize("blocks", [3, 20, 200])
-def test_fading_powers_raise_no_alarm(blocks):
+def test_fading_powers_raise_alarms_no_more_often_than_stated(blocks):
     """By Student's t alone, several of these runs of 20 blocks would."""
-    for powers in np.random.default_rng(0).exponential(size=(2000, 40, blocks)):
+    runs, alarms = 2000, 0
+    for powers in np.random.default_rng(0).exponential(size=(runs, 40, blocks)):
         errors = powers.std(axis=1, ddof=1) / np.sqrt(blocks)
-        assert gap(powers.mean(axis=1), [1] * 40, errors, degrees_of_freedom=blocks - 1) is None
+        alarms += bool(gap(powers.mean(axis=1), [1] * 40, errors, degrees_of_freedom=blocks - 1))
+    # The 40 figures have a chance of 1e-4, and so has their mean.
+    assert alarms <= stats.poisson.isf(1e-3, runs * 2e-4)

@@ -51,6 +51,10 @@ def with_the_relay(keys=None, **options):
     served.result()
 
 
+def about_the_capture(testbed):
+    return [warning for warning in testbed.result().warnings if "the capture" in warning]
+
+
 def test_a_scenarios_fault_below_it_is_refused_before_any_block():
     faults = [DROP | {"ap": 0}, DROP | {"ap": 1, "block": 50}]
     with with_the_relay({"faults": faults}) as testbed:
@@ -69,20 +73,21 @@ def test_inject_refuses_it_too_and_one_that_ends_up_there_draws_a_warning():
         testbed.step(10)
         warnings = testbed.result().warnings
         assert 'the fault "drop" hit no soft_estimates message, so it had no effect.' in warnings
-        assert testbed._driver.port.outside_relays.warnings() == []  # There is no capture.
+        assert about_the_capture(testbed) == []  # There is none.
 
 
 def test_the_run_and_inspect_say_which_links_the_capture_lacks(tmp_path):
     path = tmp_path / "run.cap"
     with with_the_relay({"topology.parents": [-1, 0, 0, -1]}, capture=path) as testbed:
         testbed.step(10)
-        [warning] = testbed._driver.port.outside_relays.warnings()
+        [warning] = about_the_capture(testbed)
     assert warning.startswith("the capture lacks the links from AP 0 to APs 1 and 2, because")
     for view in ["--summary"], ["--type", "hello"]:
         done = cellfree("inspect", path, "--json", *view)
         assert json.loads(done.stdout)["missing_links"] == [
             {"ap": ap, "parent": 0} for ap in (1, 2)
         ]
+        assert "the capture lacks the links from AP 0 to AP 1, AP 2" in done.stderr
     assert "recorded nothing: 2 of the links" in cellfree("inspect", path, "--summary").stdout
 
 
@@ -92,6 +97,6 @@ def test_our_own_ap_started_by_hand_injects_and_records(make_testbed, tmp_path):
     with running(*CELLFREE, "ap", "--connect", testbed.endpoint, "--id", 0):
         testbed.step(20)
         assert testbed.result().uplink.blocks_partial == 10
-        assert testbed._driver.port.outside_relays.warnings() == []
+        assert about_the_capture(testbed) == []
     done = cellfree("inspect", path, "--summary", "--json")
     assert (json.loads(done.stdout)["missing_links"], done.stderr) == ([], "")
