@@ -67,6 +67,8 @@ class BatchTracker:
         self.tallies: dict[str, Tally] = defaultdict(lambda: Tally(network.nodes))
         self.wall_s = dict.fromkeys(network.directions, 0.0)
         self.links = Links(scorer.first_plan)
+        self.is_stopped = False
+        """Whether the nodes are shutting down. A batch that closes then is not scored."""
         self.unmetered: set[int] = set()
         """The relays that stayed, and did not send a meter that was due."""
         self.absences: dict[tuple[Direction, int, frozenset[int]], list[range]] = defaultdict(list)
@@ -194,7 +196,9 @@ class BatchTracker:
         batch = self._open[number]
         if batch.done is None or batch.awaited or +batch.unmetered:
             return
-        self._unscored.append(self._open.pop(number))
+        del self._open[number]
+        if not self.is_stopped:
+            self._unscored.append(batch)
 
     def score(self) -> None:
         """Score the batches that have closed. It waits for this call so that credit goes first."""

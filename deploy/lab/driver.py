@@ -202,6 +202,8 @@ class Driver:
     def sync(self, *, stop: bool = False) -> None:
         """Fetch the CPU's counters, unless it is lost first. With `stop`, end the run."""
         self._stopping = stop
+        if stop:
+            self._finish_open_batches()
         if self.port.cpu_ready:
             self._syncs += 1
             self.port.tell_cpu(emulator.Sync(number=self._syncs, stop=stop))
@@ -211,6 +213,14 @@ class Driver:
             )
             if stop and self.port.synced == self._syncs:
                 self.nodes.commands.let_finish()
+
+    def _finish_open_batches(self) -> None:
+        """The shutdown would cut them short, and they would count as lacking some APs."""
+        batches = self.port.batches
+        try:
+            self.wait.times_out(lambda: not (batches and self.port.cpu_ready), _LAST_WORDS_S)
+        finally:
+            batches.is_stopped = True
 
     def catch_up(self) -> None:
         """Take in what happened while nobody drove the lab, so that no order goes to the lost."""

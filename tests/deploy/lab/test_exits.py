@@ -189,6 +189,24 @@ def test_after_an_exception_in_a_step_no_block_is_run_again(make_testbed):
         testbed.run()
 
 
+def test_a_stop_on_a_tree_cuts_no_batch_short():
+    keys = {"topology.parents": [-1, 0, 1, 2], "run.batch_blocks": 1, "run.lost_after_s": 120}
+    for at_block in range(5, 10):
+
+        def press_ctrl_c(done, _, at_block=at_block):
+            if done >= at_block:
+                signal.raise_signal(signal.SIGINT)
+
+        testbed = Testbed(small(keys), on_progress=press_ctrl_c)
+        with pytest.raises(KeyboardInterrupt), testbed:
+            testbed.run()
+        result = testbed.result()
+        load = result.fronthaul.uplink
+        assert at_block <= result.uplink.blocks == result.uplink.blocks_complete
+        assert load.payload_bytes_per_block == load.predicted_payload_bytes_per_block
+        assert result.unplanned_loss is None
+
+
 def test_more_signals_do_not_disturb_the_save(tmp_path):
     def press_ctrl_c(*_):
         for _ in range(3):
