@@ -68,6 +68,10 @@ BROKEN = {
     "goodbye": (
         "members with aps=[0, 2]", "lambda session, _: self.lose(session)", "lambda *_: None"
     ),
+    "newcomer_probed": (
+        "heartbeat", "                for session in self.sessions.values():",
+        "                for session in self.members:",
+    ),
     "batches_first": ("was open", "have_reported and not self.batches and", "have_reported and"),
     "acknowledged": (
         "never acknowledged", "elif not any(member.request for member in members):", "else:"

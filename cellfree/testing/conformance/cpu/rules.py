@@ -286,6 +286,16 @@ def goodbye(bench: CpuSteps) -> None:
     _require_optimal(bench)
 
 
+@_rule("probes an AP that is no member yet, and repeats its first request", goodbye, probes)
+def newcomer_probed(bench: CpuSteps) -> None:
+    bench.serve()
+    bench.leave(1)
+    bench.settle()
+    bench.expect(seat := bench.greeted(1), "report_request")
+    bench.echo_a_new_probe(seat)
+    bench.serve()
+
+
 @_rule(
     "finishes an epoch's batches before it opens the next", goodbye, uplink_values, hello_repeated
 )
