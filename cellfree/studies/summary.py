@@ -4,40 +4,20 @@ import math
 import statistics
 from collections import defaultdict
 from collections.abc import Sequence
-from functools import cache
 
 from cellfree.studies.model import Estimate, Figures, Point, Setting, Study, Summary, identity
+from deploy.analysis.student import two_sided_quantile
 
 _CONFIDENCE = 0.95
 _NOT_IN_OLD_JOURNALS = ("se_constellation", "peak_power_w")
-
-
-def _probability_within(angle: float, freedom: int) -> float:
-    """Return P(|T| ≤ √ν tan θ) for Student's T, a finite series in cos θ for whole ν."""
-    odd, cosine = freedom % 2, math.cos(angle)
-    total, term = 0.0, cosine**odd
-    for power in range(odd, freedom - 1, 2):
-        total += term
-        term *= cosine**2 * (power + 1) / (power + 2)
-    total *= math.sin(angle)
-    return 2 / math.pi * (angle + total) if odd else total
-
-
-@cache
-def _t_quantile(freedom: int) -> float:
-    low, high = 0.0, math.pi / 2
-    for _ in range(60):
-        middle = (low + high) / 2
-        is_short = _probability_within(middle, freedom) < _CONFIDENCE
-        low, high = (middle, high) if is_short else (low, middle)
-    return math.sqrt(freedom) * math.tan(low)
 
 
 def estimate(values: Sequence[float]) -> Estimate:
     """Return the mean of independent values, and Student's interval if there are two or more."""
     count, half_width = len(values), None
     if count > 1:
-        half_width = _t_quantile(count - 1) * statistics.stdev(values) / math.sqrt(count)
+        quantile = two_sided_quantile(1 - _CONFIDENCE, count - 1)
+        half_width = quantile * statistics.stdev(values) / math.sqrt(count)
     return Estimate(mean=statistics.fmean(values), ci95=half_width)
 
 

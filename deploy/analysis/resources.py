@@ -11,7 +11,7 @@ from deploy.analysis import cgroups, process_limits
 from deploy.errors import InputError
 from deploy.scenario.model import Scenario
 from protocol.codec import MAX_MESSAGE_BYTES, most_blocks
-from protocol.topology.graph import CPU, Topology
+from protocol.topology.graph import Topology
 from radio.power.downlink import DownlinkRule
 from radio.power.uplink import UplinkRule
 from radio.schemes.table import load_scheme
@@ -99,8 +99,8 @@ def _require_memory(needed: float, what: str, remedy: str) -> None:
 def _require_address_space(needed: float, room: float, what: str, remedy: str) -> None:
     if needed > room:
         raise InputError(
-            f"{what} needs about {needed / 2**20:.0f} MiB of memory, and `ulimit -v` leaves it "
-            f"{room / 2**20:.0f} MiB. {remedy}, or raise that limit."
+            f"{what} needs about {math.ceil(needed / 2**20)} MiB of memory, and `ulimit -v` "
+            f"leaves it {room // 2**20:.0f} MiB. {remedy}, or raise that limit."
         )
 
 
@@ -170,18 +170,17 @@ def run_bytes(scenario: Scenario, local_aps: int, start_method: str) -> float:
 def require_memory_for_run(
     scenario: Scenario, topology: Topology, local_aps: int, start_method: str
 ) -> None:
-    """Refuse a run whose processes do not fit, all together or the CPU's under `ulimit -v`."""
+    """Refuse a run whose processes do not fit, all together or each under `ulimit -v`."""
     _require_memory(
         run_bytes(scenario, local_aps, start_method),
         f"a run with {local_aps} AP processes",
         f"{_SMALLER} or run.batch_blocks, spread the APs with --scheduler, or use `analyze`",
     )
-    batches = len(topology.children[CPU]) + 2 * BATCHES_IN_FLIGHT
     stacks = (process_limits.NODE_THREADS - 1) * process_limits.stack_bytes()
-    data = analysis_bytes(scenario) + batches * _batch_bytes(scenario, local_aps)
-    _require_address_space(
-        _LIBRARY_BYTES + stacks + data,
-        process_limits.address_space(),
-        "the CPU's process",
-        f"{_SMALLER} or run.batch_blocks",
-    )
+    each_link = _batch_bytes(scenario, local_aps)
+    remedy = "Use a smaller network or run.batch_blocks"
+    any_process = stacks + analysis_bytes(scenario) + 2 * BATCHES_IN_FLIGHT * each_link
+    busiest = any_process + max(map(len, topology.children.values())) * each_link
+    limit, free = process_limits.address_space(), process_limits.free_address_space()
+    _require_address_space(_LIBRARY_BYTES + busiest, limit, "the busiest node", remedy)
+    _require_address_space(any_process, free, "the run in this process", remedy)

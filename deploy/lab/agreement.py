@@ -84,13 +84,18 @@ def _load_comparisons(
 ) -> Iterator[Comparison]:
     analytic, blocks = counted(spans, network.nodes), tallies[direction].blocks
     for flow in FLOWS_OF[direction]:
-        yield Comparison(
-            figure="load" if flow == direction else "upward load",
+        figure, measured = "load" if flow == direction else "upward load", tallies[flow]
+        compare = partial(
+            Comparison,
             owner=lambda link: f"the link of {name_node(link, network.aps)}",
             unit="bytes a block",
-            measured=tallies[flow].total / blocks,
-            predicted=analytic[flow].total / blocks,
         )
+        mean = compare(
+            figure, measured=measured.total / blocks, predicted=analytic[flow].total / blocks
+        )
+        yield mean
+        if mean.worst_gap() is None:  # Otherwise the peak would only say the same again.
+            yield compare(f"peak {figure}", measured=measured.peak, predicted=analytic[flow].peak)
 
 
 def _lost_blocks(part: Performance) -> Iterator[str]:

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from statistics import NormalDist
 
 import numpy as np
 
+from deploy.analysis.student import two_sided_quantile
 from radio.arrays import BoolArray, RealArray, ratio
 
 NOTABLE_GAP = 0.03
@@ -66,12 +66,8 @@ class Comparison:
         if self.error is None:
             return gaps > 0
         error = self.error * np.hypot(1, self.prediction_error_ratio) * self._skew_allowance()
-        tail = _FALSE_ALARM_CHANCE / 2 / len(gaps)
-        if not (gaps > -NormalDist().inv_cdf(tail) * error).any():
-            return np.zeros(len(gaps), bool)
-        from scipy.special import stdtrit  # Slow to import, and most runs never get here.
-
-        is_beyond: BoolArray = gaps > -stdtrit(self.degrees_of_freedom, tail) * error
+        threshold = two_sided_quantile(_FALSE_ALARM_CHANCE / len(gaps), self.degrees_of_freedom)
+        is_beyond: BoolArray = gaps > threshold * error
         return is_beyond
 
     def _skew_allowance(self) -> RealArray:

@@ -179,10 +179,11 @@ class EmulatorPort:
         return None
 
     def _is_possible(self, row: MeterRow) -> bool:
-        link, kind, _, _, *sizes = row
+        link, kind, _, _, messages, payload_bytes, wire_bytes = row
         declared = self._network.scenario.fronthaul.extensions
         is_known = kind in wire.MESSAGE_TYPES or kind in declared or kind == INVALID_TYPE
-        return is_known and UNKNOWN_LINK <= link < self._network.nodes and min(sizes) >= 0
+        has_sizes = messages >= 0 and 0 <= payload_bytes <= wire_bytes
+        return is_known and UNKNOWN_LINK <= link < self._network.nodes and has_sizes
 
     def _take_status(self, status: emulator.CpuStatus) -> None:
         self.batches.count(status.meter)

@@ -92,18 +92,24 @@ def test_an_ap_that_radiates_too_much_is_named(make_testbed, tmp_path):
     assert "the work of AP 2 is another program's" in warning
 
 
-def test_a_relay_that_reports_half_its_load_is_named(make_testbed):
-    halving = (
+@pytest.mark.parametrize(
+    ("factor", "figure", "share"), [("1", "load", 0.5), ("(1 + row[3] % 2 * 2)", "peak load", 1.5)]
+)
+def test_a_relay_that_misreports_its_load_is_named(make_testbed, factor, figure, share):
+    """It reports half of each batch's bytes, or a half and three halves in turn."""
+    misreporting = (
         "import runpy; from protocol.meter import Meter; take = Meter.take; "
-        "Meter.take = lambda self: [(*row[:5], row[5] // 2, row[6]) for row in take(self)]; "
+        f"false = lambda row: (*row[:5], *(size * {factor} // 2 for size in row[5:])); "
+        "Meter.take = lambda self: list(map(false, take(self))); "
         "runpy.run_module('cellfree', run_name='__main__')"
     )
     keys = {"topology.parents": [-1, -1, 1, -1], "run.external_aps": [1], "run.blocks": 20}
     testbed = make_testbed(PATIENT | keys | {"run.direction": "uplink"})
-    with running(sys.executable, "-c", halving, "ap", "--connect", testbed.endpoint, "--id", 1):
+    command = sys.executable, "-c", misreporting, "ap", "--connect", testbed.endpoint, "--id", 1
+    with running(*command):
         (warning,) = gap_warnings(testbed.run())
     three_streams = 3 * 199 * 8
-    assert named_gap(warning, "load") == (2, three_streams / 2, three_streams)
+    assert named_gap(warning, figure) == (2, share * three_streams, three_streams)
     assert "the load below AP 1 is as another program reports it" in warning
 
 

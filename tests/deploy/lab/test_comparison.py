@@ -36,7 +36,9 @@ def test_a_figure_that_should_be_zero_may_be_negligible():
     assert gap([0], [1], [0])
 
 
-@pytest.mark.parametrize(("degrees", "ues"), [(4, 1), (19, 10), (999, 40)])
+@pytest.mark.parametrize(
+    ("degrees", "ues"), [(4, 1), (19, 10), (999, 40), (1, 1000), (10**6, 1000)]
+)
 def test_the_threshold_is_students_for_all_figures_together(degrees, ues):
     threshold = stats.t.isf(1e-4 / 2 / ues, degrees)
     # A prediction with three quarters of the run's error makes a total of five quarters.
