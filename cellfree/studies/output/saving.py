@@ -6,8 +6,9 @@ from pathlib import Path
 from cellfree.output.tables import csv_bytes
 from cellfree.studies.axes import cell, described
 from cellfree.studies.model import Sweep, to_json
-from cellfree.studies.output.plots import sweep_picture, tradeoff_picture
+from cellfree.studies.output.sweep_picture import sweep_picture
 from cellfree.studies.output.tables import Row, flat, sweep_tables
+from cellfree.studies.output.tradeoff_picture import tradeoff_picture
 from cellfree.studies.tradeoff import Lead, Tradeoff
 from deploy.files.writing import write_whole
 

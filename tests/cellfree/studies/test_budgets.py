@@ -9,7 +9,7 @@ from pytest import approx
 
 from cellfree import Scenario, analyze
 from cellfree.studies.model import Sweep
-from cellfree.studies.output.plots import sweep_picture
+from cellfree.studies.output.sweep_picture import sweep_picture
 from cellfree.studies.summary import summarise
 from cellfree.studies.tradeoff import weigh
 from tests.cellfree.studies.test_sweep import table

@@ -6,7 +6,8 @@ import pytest
 from matplotlib.figure import Figure
 
 from cellfree.studies.caveats import UNEQUAL_POWER
-from cellfree.studies.output.plots import sweep_picture, tradeoff_picture
+from cellfree.studies.output.sweep_picture import sweep_picture
+from cellfree.studies.output.tradeoff_picture import tradeoff_picture
 from cellfree.studies.tradeoff import weigh
 from tests.cellfree.studies.made_up import made_up
 
