@@ -9,7 +9,7 @@ from deploy.analysis.student import two_sided_quantile
 from radio.arrays import BoolArray, RealArray, ratio
 
 NOTABLE_GAP = 0.03
-_FALSE_ALARM_CHANCE = 1e-4
+_FALSE_ALARM_CHANCE = 1e-5
 """For all figures of one comparison, if their errors were Gaussian. Fading has heavier tails."""
 
 

@@ -40,7 +40,7 @@ def test_a_figure_that_should_be_zero_may_be_negligible():
     ("degrees", "ues"), [(4, 1), (19, 10), (999, 40), (1, 1000), (10**6, 1000)]
 )
 def test_the_threshold_is_students_for_all_figures_together(degrees, ues):
-    threshold = stats.t.isf(1e-4 / 2 / ues, degrees)
+    threshold = stats.t.isf(1e-5 / 2 / ues, degrees)
     # A prediction with three quarters of the run's error makes a total of five quarters.
     more = {"degrees_of_freedom": degrees, "prediction_error_ratio": 0.75}
     for share, differs in (0.99, False), (1.01, True):
@@ -49,7 +49,7 @@ def test_the_threshold_is_students_for_all_figures_together(degrees, ues):
 
 
 def test_a_gap_that_all_share_is_found_in_their_mean():
-    threshold = stats.t.isf(1e-4 / 2, 999)
+    threshold = stats.t.isf(1e-5 / 2, 999)
     below, above = ([1 + share * threshold * 0.1] * 10 for share in (0.99, 1.01))
     assert gap(below, [1] * 10, [0.1] * 10, degrees_of_freedom=999) is None
     assert "SE of all on average" in gap(above, [1] * 10, [0.1] * 10, degrees_of_freedom=999)
@@ -62,5 +62,5 @@ def test_fading_powers_raise_alarms_no_more_often_than_stated(blocks):
     for powers in np.random.default_rng(0).exponential(size=(runs, 40, blocks)):
         errors = powers.std(axis=1, ddof=1) / np.sqrt(blocks)
         alarms += bool(gap(powers.mean(axis=1), [1] * 40, errors, degrees_of_freedom=blocks - 1))
-    # The 40 figures have a chance of 1e-4, and so has their mean.
-    assert alarms <= stats.poisson.isf(1e-3, runs * 2e-4)
+    # The 40 figures have a chance of 1e-5, and so has their mean.
+    assert alarms <= stats.poisson.isf(1e-3, runs * 2e-5)
