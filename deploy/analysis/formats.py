@@ -6,19 +6,22 @@ from fractions import Fraction
 from deploy.scenario.model import Scenario
 from protocol import messages as wire
 from protocol.payloads import Lane, Payloads
+from protocol.samples.bfp import NOISE_SHARES
 from protocol.samples.scaled import DISTORTIONS
-from protocol.samples.tensor import payload_bytes, scaled_bits
+from protocol.samples.tensor import bfp_bits, payload_bytes, scaled_bits
 from radio.bits.budget import Budget
 from radio.design import Quantisation
+from radio.power.downlink import DownlinkRule
 from radio.schemes.families import NetworkScheme
 
 
 def quantisation_of(scenario: Scenario, payloads: Payloads, scheme: NetworkScheme) -> Quantisation:
-    """Return the noise of the scaled formats, and for `adaptive` its budget."""
-    uplink, downlink = (
-        DISTORTIONS[bits] if (bits := scaled_bits(format)) else 0.0
-        for format in (payloads.uplink, payloads.downlink)
-    )
+    """Return the noise that the design allows for, and for `adaptive` its budget."""
+    uplink = _scaled_distortion(payloads.uplink)
+    downlink = _scaled_distortion(payloads.downlink)
+    if DownlinkRule(scenario.downlink.power).has_limit:
+        # The APs radiate the rounding noise too, so a limit must count that of any format.
+        downlink = downlink or _bfp_distortion(payloads.downlink)
     if payloads.uplink != "adaptive":
         return Quantisation(uplink, downlink)
     rates = scenario.fronthaul.link_budget_bps, scenario.fronthaul.total_budget_bps
@@ -27,6 +30,17 @@ def quantisation_of(scenario: Scenario, payloads: Payloads, scheme: NetworkSchem
     overhead = covariance_bytes(payloads, scheme)
     budget = Budget(sizes, DISTORTIONS, link_bytes, total_bytes, overhead)
     return Quantisation(uplink, downlink, budget)
+
+
+def _scaled_distortion(format: str) -> float:
+    bits = scaled_bits(format)
+    return DISTORTIONS[bits] if bits else 0.0
+
+
+def _bfp_distortion(format: str) -> float:
+    """The ρ of a scaled format with as much noise, which is ρ / (1 - ρ) of a row's power."""
+    share = NOISE_SHARES.get(bfp_bits(format) or 0, 0.0)
+    return share / (1 + share)
 
 
 def _bytes_of(rate_bps: float, scenario: Scenario) -> int:

@@ -7,6 +7,7 @@ import numpy as np
 from deploy.analysis.network import Network
 from deploy.analysis.plan import Plan
 from protocol.samples.scaled import DISTORTIONS
+from protocol.samples.tensor import bfp_bits
 from radio.frame import Direction
 
 _COARSE, _VERY_COARSE = DISTORTIONS[5], DISTORTIONS[3]
@@ -19,7 +20,7 @@ _BITS_THAT_BFP9_KEEPS = 10
 def left_out_of_the_prediction(network: Network, direction: Direction) -> Iterator[str]:
     """Say why a run's SE or power may differ from the prediction, though no block is lost."""
     format = getattr(network.payloads, direction)
-    if format.startswith("bfp"):
+    if _is_noise_left_out(network, direction):
         yield f"the prediction leaves out the rounding noise of {format}"
     elif not format.startswith("complex"):
         yield (
@@ -33,6 +34,12 @@ def left_out_of_the_prediction(network: Network, direction: Direction) -> Iterat
         )
     if network.channels.samples is not None:
         yield "the prediction takes the channels as Gaussian, and the file's samples need not be"
+
+
+def _is_noise_left_out(network: Network, direction: Direction) -> bool:
+    """Whether this direction has a block floating point format that the design takes as exact."""
+    is_counted = getattr(network.designer.settings.quantisation, direction) > 0
+    return bfp_bits(getattr(network.payloads, direction)) is not None and not is_counted
 
 
 def prediction_warnings(first: Plan, best_se: dict[Direction, float]) -> list[str]:
@@ -50,11 +57,11 @@ def prediction_warnings(first: Plan, best_se: dict[Direction, float]) -> list[st
 
 def _unmodelled(network: Network, best_downlink_bits: float) -> Iterator[str]:
     scenario, formats = network.scenario, network.scenario.fronthaul
-    chosen = formats.format, formats.downlink_format or ""
     has_default = formats.format == "adaptive" and formats.downlink_format is None
     is_sharp = best_downlink_bits > _BITS_THAT_BFP9_KEEPS
+    lacks_noise = any(_is_noise_left_out(network, direction) for direction in network.directions)
     present = {
-        "quantisation": any(format.startswith("bfp") for format in chosen),
+        "quantisation": lacks_noise and not has_default,
         "the downlink's bfp9, whose noise matters at this SINR": has_default and is_sharp,
         "[links]": not scenario.links.ideal,
         "[[faults]]": bool(scenario.faults),

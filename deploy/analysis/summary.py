@@ -18,7 +18,7 @@ from protocol import oran
 from protocol.links.paths import Paths
 from protocol.messages import MESSAGE_TYPES, default_downlink_format, flow_of
 from protocol.meter import INVALID_TYPE, UNKNOWN_LINK, Meter, Tally
-from protocol.samples.tensor import payload_bytes, scaled_bits
+from protocol.samples.tensor import bfp_bits, payload_bytes, scaled_bits
 from radio.arrays import RealArray
 from radio.frame import Direction
 
@@ -124,7 +124,7 @@ def _raw_samples(network: Network, direction: Direction, to_bps: float) -> dict[
     size = payload_bytes(format, (used,))
     if scaled_bits(format):
         size = payload_bytes(format, (used - pilots,)) + payload_bytes("complex64", (pilots,))
-    bits = int(format[3:]) if format.startswith("bfp") else oran.DEFAULT_BITS
+    bits = bfp_bits(format) or oran.DEFAULT_BITS
     resource_blocks = oran.resource_blocks(network.scenario.channel.bandwidth_hz)
     return {
         "raw_samples_bps": antennas * size * to_bps,

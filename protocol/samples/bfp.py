@@ -15,6 +15,17 @@ from numpy.typing import NDArray
 
 GROUP_SAMPLES = 12
 MAX_BITS = 16
+NOISE_SHARES = {
+    1: 0.567,
+    2: 0.132,
+    3: 0.0516,
+    4: 0.0112,
+    5: 2.61e-3,
+    6: 6.34e-4,
+    7: 1.56e-4,
+    8: 3.87e-5,
+}
+"""Measured rounding noise by width, as a share of a Gaussian row's power. Wider: under 1e-5."""
 
 # The full scale of each exponent byte, in half octaves. Byte 0 marks a group of zeros.
 _EXPONENT_OF_ONE = 128

@@ -33,6 +33,11 @@ _SCALED_BITS = {f"scaled{width}": width for width in range(1, scaled.MAX_BITS + 
 _UINT_BITS = {f"uint{width}": width for width in (1, 2, 4, 6)}
 
 
+def bfp_bits(format: str) -> int | None:
+    """Return the width of `bfp1` to `bfp16`, and None for any other format."""
+    return _BFP_BITS.get(format)
+
+
 def scaled_bits(format: str) -> int | None:
     """Return the width of `scaled1` to `scaled10`, and None for any other format."""
     return _SCALED_BITS.get(format)

@@ -159,6 +159,11 @@ def test_coarse_widths_match_the_best_uniform_quantiser_of_unit_gain(bits, disto
     assert_mean_near(noise_by_row(bits) * (1 - distortion) / distortion, 1, allowance=0.03)
 
 
+@pytest.mark.parametrize("bits", bfp.NOISE_SHARES)
+def test_the_noise_that_a_power_limit_counts_is_right_to_three_digits(bits):
+    assert_mean_near(noise_by_row(bits) / bfp.NOISE_SHARES[bits], 1, allowance=0.005)
+
+
 @pytest.mark.parametrize("bits", WIDTHS)
 def test_no_mean_error_and_no_gain_error(bits):
     values, amplitudes = streams(5)

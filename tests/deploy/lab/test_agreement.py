@@ -81,6 +81,32 @@ def test_few_bits_keep_the_limit_though_the_rows_are_not_gaussian(make_testbed, 
     assert max(part.ap_power_w) == approx(0.2)
 
 
+@pytest.mark.parametrize(
+    ("scheme", "rule", "format"),
+    [
+        ("obe", "fractional", "bfp1"),
+        ("centralized_mmse", "duality", "bfp2"),
+        ("team_mmse", "max_min", "bfp2"),
+    ],
+)
+def test_the_limit_counts_the_noise_of_block_floating_point(make_testbed, scheme, rule, format):
+    keys = {"processing.scheme": scheme, "downlink.power": rule, "fronthaul.format": format}
+    result = make_testbed(Scenario.load(None, DOWN_A_STRIPE | keys | {"network.aps": 8})).run()
+    part = result.downlink
+    errors = np.multiply(part.ap_power_error_w, np.sqrt(1 + 200 / 1000))
+    assert (part.ap_power_measured_w <= 0.2 + SIGMAS * errors).all()
+    assert max(part.ap_power_w) == approx(0.2)
+    assert not any("leaves out" in warning for warning in result.warnings)
+
+
+def test_the_prediction_has_that_noise_only_under_a_limit(make_testbed):
+    keys = PATIENT | {"run.direction": "downlink", "fronthaul.format": "bfp2"}
+    limited = keys | {"downlink.power": "max_min"}
+    assert_agrees(make_testbed(limited).run().downlink)
+    assert not any("leaves out" in warning for warning in analyze(small(limited)).warnings)
+    assert any("leaves out quantisation" in warning for warning in analyze(small(keys)).warnings)
+
+
 def test_an_ap_that_radiates_too_much_is_named(make_testbed, tmp_path):
     edit = '("complex128", samples)', '("complex128", 2 * samples)'
     command = edited_example("minimal_ap.py", tmp_path / "loud.py", *edit)
