@@ -13,7 +13,7 @@ from protocol.errors import ProtocolError
 from protocol.payloads import Lane, Payloads
 from protocol.relay import samples, streams
 from protocol.relay.batches import Exchange, Request
-from protocol.samples.tensor import Tensor
+from protocol.samples.tensor import Tensor, scaled_bits
 from radio.arrays import ComplexArray
 from radio.frame import Direction
 from radio.interface import AirInterface
@@ -191,12 +191,13 @@ class RawDownlink(_RawExchange):
         precoders = self._combiners(self._asked) * epoch.design.precoder_scales[..., None]
         symbols = self.plane.downlink_data.symbols(self.blocks)
         sent = precoders.swapaxes(2, 3).astype(self._samples.dtype) @ symbols[:, None]
+        format = self._payloads.downlink
+        has_gain_error = bool(self._payloads.label_bits and scaled_bits(format))  # For QAM.
         requests: list[Request] = []
         for child, lane in self._branches.items():
             if aps := [ap for ap in lane.rows if ap in self._asked]:
                 rows = np.concatenate([sent[:, epoch.rows[ap]] for ap in aps], axis=1)
-                is_qam = bool(self._payloads.label_bits)
-                share = Tensor.pack(rows, self._payloads.downlink, unit_gain=is_qam)
+                share = Tensor.pack(rows, format, unit_gain=has_gain_error)
                 requests.append(samples.request_for(child, share, aps))
         yield requests
 

@@ -9,7 +9,7 @@ from deploy.analysis.left_out import left_out_of_the_prediction
 from deploy.analysis.network import Network
 from deploy.analysis.spans import Span
 from deploy.analysis.summary import counted
-from deploy.lab.comparison import Comparison
+from deploy.lab.comparison import NOTABLE_GAP, Comparison
 from deploy.result import Performance
 from protocol.messages import FLOWS_OF
 from protocol.meter import Tally
@@ -19,6 +19,7 @@ from radio.plugins import is_plugin
 
 _NEGLIGIBLE_SE = 1e-3
 _NEGLIGIBLE_SHARE_OF_POWER = 1e-6
+_ERRORS_OVER_THE_LIMIT = 2
 
 
 def disagreement(
@@ -29,15 +30,16 @@ def disagreement(
     on_the_air = _gaps(_air_comparisons(network, part, spans))
     on_the_links = _gaps(_load_comparisons(network, direction, spans, tallies))
     causes = list(_lost_blocks(part))
+    excess = _excess_power(network, part)
     if not on_the_air and not on_the_links:
-        return f"{direction}: {causes[0]}." if causes else None
+        return f"{direction}: {causes[0]}.{excess}" if causes else None
     if on_the_air:
         causes += [*left_out_of_the_prediction(network, direction), *_users_code(network)]
     if on_the_links:
         causes += _load_causes(network)
     known = f"Known cause: {'; '.join(causes)}." if causes else "No cause is known."
     gaps = "; ".join(on_the_air + on_the_links)
-    return f"the {direction} differs from its prediction: {gaps}. {known}"
+    return f"the {direction} differs from its prediction: {gaps}. {known}{excess}"
 
 
 def _gaps(comparisons: Iterator[Comparison]) -> list[str]:
@@ -96,6 +98,23 @@ def _load_comparisons(
         yield mean
         if mean.worst_gap() is None:  # Otherwise the peak would only say the same again.
             yield compare(f"peak {figure}", measured=measured.peak, predicted=analytic[flow].peak)
+
+
+def _excess_power(network: Network, part: Performance) -> str:
+    """A sentence for a warning that is due anyway, so it takes less proof than a gap does."""
+    rule = network.designer.settings.downlink
+    if not (rule.has_limit and part.ap_power_measured_w and part.ap_power_error_w):
+        return ""
+    measured_w = np.array(part.ap_power_measured_w)
+    errors_w = np.array(part.ap_power_error_w)
+    is_over = measured_w - _ERRORS_OVER_THE_LIMIT * errors_w > (1 + NOTABLE_GAP) * rule.limit_w
+    if not is_over.any():
+        return ""
+    ap = (measured_w * is_over).argmax()
+    return (
+        f" The limit of {rule.limit_w:.3g} W is not kept: AP {ap} radiates "
+        f"{measured_w[ap]:.3g} ± {errors_w[ap]:.2g} W."
+    )
 
 
 def _lost_blocks(part: Performance) -> Iterator[str]:

@@ -56,7 +56,7 @@ class Comparison:
             return None
         worst = int((gaps * differs).argmax())
         margin = "" if self.error is None else f" ± {self.error[worst]:.2g}"
-        others = f", and {differs.sum() - 1} more differ" if differs.sum() > 1 else ""
+        others = f", with such a gap for {differs.sum() - 1} more" if differs.sum() > 1 else ""
         return (
             f"the {self.figure} of {self.owner(worst)} is {self.measured[worst]:.4g}{margin} "
             f"{self.unit} against a predicted {self.predicted[worst]:.4g}{others}"

@@ -40,6 +40,8 @@ _MAX_COARSE_BITS = 2
 _UNBIASED_ROUNDING = 0.8367
 # On Gaussian input Σx²/Σ|x| is 1.25 σ, and the best threshold of a 2-bit quantiser is σ.
 _OUTER_THRESHOLD = 0.8
+# Narrower groups always get a gain of one, and wider ones err too little to matter.
+_BITS_WITH_A_GAIN_ERROR = range(3, 9)
 
 Planes = NDArray[np.float32]
 Mantissas = NDArray[np.int16]
@@ -55,11 +57,14 @@ def row_bytes(samples: int, bits: int) -> int:
     return _groups_in(samples) * _group_bytes(bits)
 
 
-def pack(values: NDArray[np.complexfloating[Any, Any]], bits: int) -> Bytes:
+def pack(
+    values: NDArray[np.complexfloating[Any, Any]], bits: int, *, unit_gain: bool = False
+) -> Bytes:
     """Quantise each row of `values`, shape (..., n), into bytes, shape (..., row_bytes).
 
     A row's bytes depend on that row alone. Components beyond ±2⁶³ saturate, NaN is taken as zero,
-    and a group below about 2⁻⁶⁴ becomes zeros.
+    and a group below about 2⁻⁶⁴ becomes zeros. `unit_gain` is for rows that take few values, as
+    those rounded before do. Their errors would not average out, and would act as a gain.
     """
     *rows, count = values.shape
     size = row_bytes(count, bits)
@@ -72,6 +77,8 @@ def pack(values: NDArray[np.complexfloating[Any, Any]], bits: int) -> Bytes:
         peaks = _peaks(planes)
     quantise = _quantise_coarse if bits <= _MAX_COARSE_BITS else _quantise_fine
     exponents, mantissas = quantise(planes, peaks, bits)
+    if unit_gain and bits in _BITS_WITH_A_GAIN_ERROR:
+        mantissas += _moves_for_unit_gain(planes, mantissas, exponents, bits, math.prod(rows))
     return _join_fields(exponents, mantissas, bits).reshape(*rows, size)
 
 
@@ -165,13 +172,45 @@ def _exponents_above(magnitudes: NDArray[np.float64]) -> Bytes:
 def _quantise_fine(
     planes: Planes, peaks: NDArray[np.float32], bits: int
 ) -> tuple[Bytes, Mantissas]:
-    """Round to the nearest multiple of the finest step that clips nothing. Overwrites `planes`."""
+    """Round to the nearest multiple of the finest step that clips nothing.
+
+    It leaves `planes` in units of that step.
+    """
     levels = 1 << (bits - 1)
     # The peak must round to levels − 1 at most, whatever single precision does to it on the way.
     headroom = levels / (levels - 0.5) * (1 + 2.0**-20)
     exponents = _exponents_above(peaks.astype(np.float64) * headroom)
     planes *= _for_i_and_q(1 / _steps(np.maximum(exponents, 1), bits))
-    return exponents, np.rint(planes, out=planes).astype("<i2")
+    return exponents, np.rint(planes, out=np.empty(planes.shape, "<i2"), casting="unsafe")
+
+
+def _moves_for_unit_gain(
+    exact: Planes, mantissas: Mantissas, exponents: Bytes, bits: int, rows: int
+) -> Mantissas:
+    """Return the moves of one level that bring each row's Σ x y nearest to its Σ x².
+
+    `exact` is x in units of its group's step. Moves that add the least noise are made first.
+    """
+
+    def by_row(planes: NDArray[Any]) -> NDArray[Any]:
+        return planes.reshape(GROUP_SAMPLES, rows, -1).swapaxes(0, 1).reshape(rows, -1)
+
+    x = by_row(exact)
+    levels = by_row(mantissas)
+    steps = np.broadcast_to(_for_i_and_q(_steps(exponents, bits)), exact.shape)
+    effects = by_row(steps).astype(np.float64) ** 2 * x  # What one level up adds to Σ x y.
+    excess = np.vecdot(effects, levels - x)[:, None]
+    moves = (-np.sign(excess) * np.sign(x)).astype("<i2")
+    moves[np.abs(levels + moves) >= 1 << (bits - 1)] = 0
+    with np.errstate(divide="ignore", over="ignore"):
+        noise_for_its_effect = (1 + 2 * moves * (levels - x)) / np.abs(moves * x)
+    order = np.argsort(noise_for_its_effect, axis=1, kind="stable")
+    sizes = np.take_along_axis(np.abs(moves * effects), order, axis=1)
+    brings_nearer = sizes.cumsum(axis=1) - sizes / 2 < np.abs(excess)
+    is_made = np.empty(x.shape, bool)
+    np.put_along_axis(is_made, order, brings_nearer, axis=1)
+    made: Mantissas = (moves * is_made).reshape(rows, GROUP_SAMPLES, -1)
+    return made.swapaxes(0, 1).reshape(exact.shape)
 
 
 def _quantise_coarse(

@@ -82,7 +82,7 @@ class Tensor(BaseModel):
     def pack(
         cls, values: NDArray[Any], format: str, widths: Widths = None, *, unit_gain: bool = False
     ) -> Self:
-        """Encode an array. `unit_gain` is for rows of a `scaled` format that are not Gaussian."""
+        """Encode an array. `unit_gain` is for quantised rows that are not Gaussian."""
         shape, each_row = values.shape, _widths_of(format, widths)
         _check_widths(format, shape, each_row)
         if format == "hermitian":
@@ -90,7 +90,7 @@ class Tensor(BaseModel):
         if format in _DTYPES:
             data = np.ascontiguousarray(values, _DTYPES[format])
         elif format in _BFP_BITS:
-            data = bfp.pack(values, _BFP_BITS[format])
+            data = bfp.pack(values, _BFP_BITS[format], unit_gain=unit_gain)
         elif format in _SCALED_BITS:
             data = scaled.pack(values, _SCALED_BITS[format], unit_gain=unit_gain)
         elif each_row is not None:

@@ -188,6 +188,22 @@ def test_one_bit_noise_averages_out_over_many_aps():
     assert_mean_near((error.sum(axis=0) * signal.conj()).real.mean(axis=1), 0, allowance=0.01 * aps)
 
 
+@pytest.mark.parametrize("bits", range(3, 9))
+def test_a_row_that_is_rounded_again_can_keep_its_attenuation(bits):
+    values = (1 - 0.4 / 2**bits) * round_trip(streams(7, rows=40)[0], bits).astype(complex)
+
+    def gain_errors(**options):
+        decoded = bfp.unpack(bfp.pack(values, bits, **options), bits, 192)
+        return np.vecdot(values, decoded).real / np.vecdot(values, values).real - 1
+
+    # One move changes Σ x y by Δ |x|, and the nearest sum is within half of that.
+    peaks = np.abs(values.view(float)).max(axis=1)
+    largest_step = np.sqrt(2) * peaks / (2 ** (bits - 1) - 0.5)
+    bound = largest_step * peaks / 2 / np.vecdot(values, values).real
+    assert (np.abs(gain_errors(unit_gain=True)) <= bound).all()
+    assert gain_errors().mean() > 2 * bound.mean()
+
+
 def test_wrong_sizes_are_refused():
     for bits in (0, 17):
         with pytest.raises(ValueError, match="1 to 16 bits"):

@@ -21,6 +21,7 @@ OWN_PILOTS = {"network.ues": 3, "frame.tau_p": 3, "network.area_m": 300}
 MAX_MIN_QPSK = {"downlink.power": "max_min", "run.modulation": "qpsk"}
 ADAPTIVE = {"fronthaul.format": "adaptive", "fronthaul.total_budget_bps": 5e10}
 ONE_UE = {"network.aps": 8, "network.ues": 1, "network.area_m": 200}
+ROUNDED_ELEVEN_TIMES = {"network.aps": 12, "network.ues": 3, "network.area_m": 400}
 PATIENT = {"run.lost_after_s": 120}
 
 
@@ -82,21 +83,23 @@ def test_few_bits_keep_the_limit_though_the_rows_are_not_gaussian(make_testbed, 
 
 
 @pytest.mark.parametrize(
-    ("scheme", "rule", "format"),
+    ("scheme", "rule", "format", "network"),
     [
-        ("obe", "fractional", "bfp1"),
-        ("centralized_mmse", "duality", "bfp2"),
-        ("team_mmse", "max_min", "bfp2"),
+        ("obe", "fractional", "bfp1", {"network.aps": 8}),
+        ("centralized_mmse", "duality", "bfp2", {"network.aps": 8}),
+        ("team_mmse", "max_min", "bfp2", {"network.aps": 8}),
+        ("team_mmse", "max_min", "bfp3", ROUNDED_ELEVEN_TIMES),
+        ("sequential_mmse", "max_min", "bfp4", ROUNDED_ELEVEN_TIMES),
     ],
 )
-def test_the_limit_counts_the_noise_of_block_floating_point(make_testbed, scheme, rule, format):
+def test_block_floating_point_keeps_the_limit_too(make_testbed, scheme, rule, format, network):
     keys = {"processing.scheme": scheme, "downlink.power": rule, "fronthaul.format": format}
-    result = make_testbed(Scenario.load(None, DOWN_A_STRIPE | keys | {"network.aps": 8})).run()
+    result = make_testbed(Scenario.load(None, DOWN_A_STRIPE | keys | network)).run()
     part = result.downlink
     errors = np.multiply(part.ap_power_error_w, np.sqrt(1 + 200 / 1000))
     assert (part.ap_power_measured_w <= 0.2 + SIGMAS * errors).all()
     assert max(part.ap_power_w) == approx(0.2)
-    assert not any("leaves out" in warning for warning in result.warnings)
+    assert not any("leaves out" in text or "is not kept" in text for text in result.warnings)
 
 
 def test_the_prediction_has_that_noise_only_under_a_limit(make_testbed):
@@ -146,6 +149,16 @@ def test_lost_blocks_are_told_once_as_the_cause_of_every_gap(make_testbed):
     assert gap_warnings(result) == [warning]
     assert "the SE of UE" in warning and "the power of AP" in warning
     assert f"cause: of 200 blocks, {part.blocks_partial} lacked some APs and " in warning
+
+
+def test_an_ap_that_lost_pilots_take_over_the_limit_is_named(make_testbed):
+    keys = {"network.aps": 6, "network.ues": 3, "network.area_m": 400, "links.loss": 0.2}
+    keys |= {"processing.scheme": "centralized_mmse", "downlink.power": "max_min"}
+    keys |= {"run.direction": "downlink", "run.blocks": 2000}
+    result = make_testbed(Scenario.load(None, PATIENT | keys)).run()
+    powers_w = result.downlink.ap_power_measured_w
+    (warning,) = gap_warnings(result)
+    assert f"0.2 W is not kept: AP {np.argmax(powers_w)} radiates {max(powers_w):.3g} ± " in warning
 
 
 def test_lost_blocks_are_told_though_no_figure_differs(make_testbed):

@@ -14,8 +14,8 @@ def gap(measured, predicted, error=None, **more):
 
 def test_the_largest_gap_is_named_and_the_others_are_counted():
     found = gap([1.1, 2.0, 2.5, 9.0], [1.0, 2.0, 3.0, 5.0], [1e-3] * 3 + [2], degrees_of_freedom=99)
-    assert (
-        found == "the SE of UE 2 is 2.5 ± 0.001 bit/s/Hz against a predicted 3, and 1 more differ"
+    assert found == (
+        "the SE of UE 2 is 2.5 ± 0.001 bit/s/Hz against a predicted 3, with such a gap for 1 more"
     )
 
 
