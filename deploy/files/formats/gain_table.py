@@ -93,12 +93,14 @@ def _refuse_positions(table: Table, header: Row) -> None:
         )
 
 
-def _may_be_a_header_of_ids(rows: Sequence[Row], columns: range) -> bool:
-    """Such as "101,105,117" above numbers of which none is whole."""
-    first, *others = (row.cells[columns.start :] for row in rows)
-    if len(first) < 3 or not others or not all(map(str.isdecimal, first)):
+def _may_be_ids(first: Sequence[str], others: Sequence[Sequence[str]]) -> bool:
+    """Tell whether the first row or column is such as "0,1,2", or alone has whole numbers."""
+    are_digits = all(map(str.isdecimal, first))
+    if _count_up(first) and (len(set(first)) > 2 or are_digits):
+        return True
+    if not (others and are_digits and len(set(first)) == len(first) > 1):
         return False
-    return not any(cell.lstrip("-").isdecimal() for row in others for cell in row)
+    return not any(cell.lstrip("-").isdecimal() for line in others for cell in line)
 
 
 def _refuse_doubtful(table: Table, rows: Sequence[Row], columns: range) -> None:
@@ -107,14 +109,16 @@ def _refuse_doubtful(table: Table, rows: Sequence[Row], columns: range) -> None:
     labels = list(filter(None, _column(rows, 0))) if columns.start else []
     if len(set(labels)) < len(labels):
         raise table.error(first, f"the first column's labels repeat. {_ONLY_GAINS}.")
-    edges = {"row": first.cells[columns.start :], "column": _column(rows, columns.start)}
-    for edge, cells in edges.items():
-        counts_up = _count_up(cells) and (len(set(cells)) > 2 or all(map(str.isdecimal, cells)))
-        if counts_up or (edge == "row" and _may_be_a_header_of_ids(rows, columns)):
+    lines: dict[str, list[Sequence[str]]] = {
+        "row": [row.cells[columns.start :] for row in rows],
+        "column": [_column(rows, column) for column in columns],
+    }
+    for edge, (outermost, *others) in lines.items():
+        if _may_be_ids(outermost, others):
             raise table.error(
                 first,
-                f"the first {edge} of numbers may hold ids. {_ONLY_GAINS}, without ids. If they "
-                "are gains, save them with numpy.save.",
+                f"the first {edge} of numbers may hold ids. {_ONLY_GAINS}, without ids (in "
+                "pandas, header=False and index=False). If they are gains, use numpy.save.",
             )
     for column in columns:
         cells = [cell for cell in _column(rows, column) if not _is_gap(cell)]

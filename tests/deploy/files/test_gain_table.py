@@ -60,6 +60,8 @@ def test_a_bare_array_of_gains(tmp_path):
         ("0.0e0,9.5\n1.0e0,7\n2.0e0,4\n", "line 1: the first column of numbers may hold ids"),
         ("ap,ue,gain\n0,0,9.5\n0,1,7\n1,0,4\n1,1,3\n", "line 2: the first column's labels repeat"),
         ("101,105,117\n95.5,120.2,99.1\n", "line 1: the first row of numbers may hold ids"),
+        ("101,102\n95.5,120.2\n", "line 1: the first row of numbers may hold ids"),
+        ("site,ue0\n11,9.5\n15,0.7\n", "line 2: the first column of numbers may hold ids"),
         ("ap,x (m),y (m),ue0\na,100,120,95.5\n", "line 1: the columns 'x .m.' and 'y .m.' are not"),
         ("9.5,2\n7\n", "line 2: '7' fills 1"),
         ("ue0,ue1\n9.5,\n7,\n", "line 2: '9.5' fills 1 of the columns, but line 1 has 2"),
