@@ -24,6 +24,7 @@ from radio.pipeline import Designer
 
 Event = dict[str, Any]
 CLOSED, SAID_GOODBYE = "its connection closed", "it said goodbye"
+_CONTROL_ANSWERS = (wire.Statistics, wire.MomentsReport, wire.Listening, wire.EqualizerAck)
 
 
 def farewell(goodbye: wire.Goodbye) -> str:
@@ -188,6 +189,8 @@ class CpuNode:
             case wire.Heartbeat():
                 self._membership.echo(member, message.probe)
                 self.batches.give_up(member.ap, before_probe=message.probe)
+            case _ if self._closing and isinstance(message, _CONTROL_ANSWERS):
+                pass  # The shutdown has taken the place of its request.
             case wire.Statistics() | wire.MomentsReport():
                 self._reports.take(
                     message, is_awaited=isinstance(member.request, wire.ReportRequest)

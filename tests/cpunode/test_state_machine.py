@@ -383,6 +383,15 @@ def test_a_relay_must_also_share_pilots():
     assert 'lacks the option "shared_pilots"' in cpu.take_messages()[0][1].detail
 
 
+def test_an_answer_that_crosses_the_shutdown_is_no_duplicate():
+    cpu = CpuNode(settings_for("chain"))
+    cpu.receive(b"peer", wire.Hello(ap=1, session=1, options=(wire.RELAY, wire.SHARED_PILOTS)))
+    assert [message.type for _, message in cpu.take_messages()] == ["welcome", "listen"]
+    cpu.shut_down()
+    cpu.receive(b"peer", wire.Listening(ap=1, session=1, endpoint="tcp://127.0.0.1:5000"))
+    assert cpu.drops.take_new() == []
+
+
 def test_a_goodbye_that_is_read_after_its_connection_closed_is_no_drop():
     cpu = CpuNode(settings_for("star"))
     cpu.receive(b"peer", wire.Hello(ap=0, session=1))
