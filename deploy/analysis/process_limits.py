@@ -18,11 +18,11 @@ from protocol.topology.graph import CPU, Topology
 if sys.platform != "win32":
     import resource
 
-_CONTEXT_THREADS = 2  # Each of ZeroMQ's contexts has one for I/O, and one that closes sockets.
-_LARGE_SEND_THREADS = 1 + _CONTEXT_THREADS  # From the first large frame on, pyzmq frees them so.
-NODE_THREADS = 2 + _CONTEXT_THREADS + _LARGE_SEND_THREADS
+CONTEXT_THREADS = 2  # Each of ZeroMQ's contexts has one for I/O, and one that closes sockets.
+_LARGE_SEND_THREADS = 1 + CONTEXT_THREADS  # From the first large frame on, pyzmq frees them so.
+NODE_THREADS = 2 + CONTEXT_THREADS + _LARGE_SEND_THREADS
 """The first two are the main thread and the one that sends heartbeats."""
-_LAUNCHER_THREADS = 2 + _CONTEXT_THREADS + _LARGE_SEND_THREADS
+_LAUNCHER_THREADS = 2 + CONTEXT_THREADS + _LARGE_SEND_THREADS
 """The first two are the supervisor and the thread that reads from it."""
 _STACK_BYTES_IF_UNLIMITED = 2**21
 _M_ARENA_MAX = -8
@@ -66,7 +66,7 @@ def threads_in(node: int, scenario: Scenario, topology: Topology, *, curve: bool
     else:
         binds, has_second_context = topology.relays(node), node in topology.children
     checks_keys = curve and binds
-    return NODE_THREADS + _CONTEXT_THREADS * has_second_context + checks_keys
+    return NODE_THREADS + CONTEXT_THREADS * has_second_context + checks_keys
 
 
 def require_threads(
@@ -103,14 +103,14 @@ def require_open_files(scenario: Scenario) -> None:
     """Raise this process's limit, which its nodes inherit, or refuse the run."""
     if sys.platform == "win32":
         return
-    aps = scenario.topology.nodes(scenario.network.aps)
-    files = (4 if scenario.run.external_cpu else 2) * aps + 256
+    nodes = scenario.topology.nodes(scenario.network.aps)
+    files = (4 if scenario.run.external_cpu else 2) * nodes + 256
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     if 0 <= soft < files:
         try:
             resource.setrlimit(resource.RLIMIT_NOFILE, (files, hard))
         except (ValueError, OSError):
             raise InputError(
-                f"{aps} APs need {files} open files, and the limit is {hard}. Raise it with "
-                f"`ulimit -n {files}`, or lower network.aps."
+                f"{nodes} APs and hubs need {files} open files, and the limit is {hard}. Raise it "
+                f"with `ulimit -n {files}`, or lower network.aps."
             ) from None

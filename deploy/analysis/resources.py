@@ -26,7 +26,7 @@ CROWD = 100
 """So many nodes on one machine take turns at its cores, and keep no buffer between them."""
 _TURNS_FOR_EACH_CORE = 3
 _PROCESS_BYTES = {"forkserver": 8e6, "spawn": 45e6}
-_LIBRARY_BYTES = 130e6  # The address space of Python with NumPy and its BLAS.
+_LIBRARY_BYTES = 170e6  # The address space of Python with NumPy and its BLAS.
 _MODELLED = ("scaled", "adaptive")
 _SMALLER = "Lower network.aps, network.ues or network.antennas"
 
@@ -181,6 +181,8 @@ def require_memory_for_run(
     remedy = "Use a smaller network or run.batch_blocks"
     any_process = stacks + analysis_bytes(scenario) + 2 * BATCHES_IN_FLIGHT * each_link
     busiest = any_process + max(map(len, topology.children.values())) * each_link
+    if any(map(topology.relays, range(topology.nodes))):
+        busiest += process_limits.CONTEXT_THREADS * process_limits.stack_bytes()
     limit, free = process_limits.address_space(), process_limits.free_address_space()
     _require_address_space(_LIBRARY_BYTES + busiest, limit, "the busiest node", remedy)
     _require_address_space(any_process, free, "the run in this process", remedy)
