@@ -5,7 +5,11 @@ from collections.abc import Sequence
 
 from deploy.analysis.network import Network
 from protocol import emulator
+from protocol.codec import MAX_HEADER_BYTES
+from protocol.meter import MeterRow
 from protocol.wording import name_aps
+
+_MOST_BYTES_BESIDE_PAYLOAD = MAX_HEADER_BYTES + 1024  # The rest is ample for the framing.
 
 
 class OutsideRelays:
@@ -15,6 +19,7 @@ class OutsideRelays:
         self._network, self._is_captured = network, is_captured
         self.aps = set(network.scenario.run.external_aps)
         self._children: dict[int, set[int]] = defaultdict(set)
+        self._impossible_rows: dict[int, MeterRow] = {}
 
     def note_message(self, message: emulator.FromAp) -> None:
         """Before it reports, our AP of any release asks for its share, which no other does."""
@@ -24,6 +29,9 @@ class OutsideRelays:
             self.aps.discard(message.ap)
         elif isinstance(message, emulator.KnowledgeRequest):
             self.aps.add(message.ap)
+        elif isinstance(message, emulator.LinkTraffic) and message.ap in self.aps:
+            for row in filter(_has_too_many_bytes, message.rows):
+                self._impossible_rows.setdefault(message.ap, row)
 
     def note_epoch(self, parents: Sequence[int | None]) -> None:
         for child, parent in enumerate(parents):
@@ -31,11 +39,21 @@ class OutsideRelays:
                 self._children[parent].add(child)
 
     def warnings(self) -> list[str]:
-        """Say which links the capture lacks, if there is one."""
-        return [
+        """Say which of their reports cannot be true, and which links a capture lacks."""
+        impossible = [
+            f"the load with headers below AP {relay} is too high: its link_traffic has the row "
+            f"{list(row)}, with more wire bytes than so many messages can add to that payload."
+            for relay, row in sorted(self._impossible_rows.items())
+        ]
+        return impossible + [
             f"the capture lacks the links from AP {relay} to "
             f"{name_aps(sorted(children), self._network.aps)}, because only the testbed's own "
             "relays record their links. The load in this result does not come from the capture."
             for relay, children in sorted(self._children.items())
             if self._is_captured
         ]
+
+
+def _has_too_many_bytes(row: MeterRow) -> bool:
+    *_, messages, payload_bytes, wire_bytes = row
+    return wire_bytes - payload_bytes > messages * _MOST_BYTES_BESIDE_PAYLOAD

@@ -24,7 +24,7 @@ KEYS = {
 DROP = {"action": "drop", "message": "soft_estimates"}
 
 
-def relay(endpoint):
+def relay(endpoint, rows):
     """Someone else's AP 0. It answers for its children, and takes no notice of `faults`."""
     with ScriptedAp(endpoint) as ap, new_context() as context:
         welcome = ap.join(options=["relay", "shared_pilots"])
@@ -37,16 +37,16 @@ def relay(endpoint):
                     batch = {"ap": 0, "batch": request.batch}
                     if request.ask_emulator:
                         air.send(encode(emulator.LinkRequest(**batch, children=children)))
-                    air.send(encode(emulator.LinkTraffic(**batch, rows=(), idle_faults=())))
+                    air.send(encode(emulator.LinkTraffic(**batch, rows=rows, idle_faults=())))
                     symbols = np.ones((request.blocks, 3, welcome.tau_u))
                     ap.answer(request, "soft_estimates", symbols=symbols, nodes=[0, *children])
         ap.send("goodbye")
 
 
 @contextmanager
-def with_the_relay(keys=None, **options):
+def with_the_relay(keys=None, rows=(), **options):
     with ThreadPoolExecutor() as pool, Testbed(small(KEYS | (keys or {})), **options) as testbed:
-        served = pool.submit(relay, testbed.endpoint)
+        served = pool.submit(relay, testbed.endpoint, rows)
         yield testbed
     served.result()
 
@@ -89,6 +89,15 @@ def test_the_run_and_inspect_say_which_links_the_capture_lacks(tmp_path):
         ]
         assert "the capture lacks the links from AP 0 to AP 1, AP 2" in done.stderr
     assert "recorded nothing: 2 of the links" in cellfree("inspect", path, "--summary").stdout
+
+
+@pytest.mark.parametrize(("wire_bytes", "is_impossible"), [(2**16, False), (2**17, True)])
+def test_more_wire_bytes_than_a_header_can_have_draw_a_warning(wire_bytes, is_impossible):
+    row = 1, "soft_estimates", "ap_to_cpu", 0, 1, 1000, wire_bytes
+    with with_the_relay({"topology.parents": [-1, 0, 0, -1]}, rows=(row,)) as testbed:
+        testbed.step(10)
+        warnings = testbed.result().warnings
+    assert any("with headers below AP 0 is too high" in text for text in warnings) == is_impossible
 
 
 def test_our_own_ap_started_by_hand_injects_and_records(make_testbed, tmp_path):
