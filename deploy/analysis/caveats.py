@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from deploy.analysis.ageing import ageing_warnings
+from deploy.analysis.ageing import LinkReports, ageing_warnings
 from deploy.analysis.network import Network
 from deploy.analysis.plan import Plan
 from deploy.analysis.spans import EpochRecord, block_shares
@@ -22,7 +22,7 @@ _NO_SE = 1e-4
 """Below this it does, whatever the others get."""
 
 
-def caveats(first: Plan, epochs: list[EpochRecord]) -> list[str]:
+def caveats(first: Plan, epochs: list[EpochRecord], links: LinkReports) -> list[str]:
     """Return the warnings that `run` and `analyze` share."""
     return [
         *_coverage(first),
@@ -30,7 +30,7 @@ def caveats(first: Plan, epochs: list[EpochRecord]) -> list[str]:
         *_control(first, epochs),
         *_neglect(first, epochs),
         *_excess(first, epochs),
-        *ageing_warnings(first.network),
+        *ageing_warnings(first.network, links),
     ]
 
 
@@ -128,9 +128,11 @@ def _neglect(first: Plan, epochs: list[EpochRecord]) -> Iterator[str]:
         neglected = ~is_told & (se < np.clip(_LITTLE_SHARE * se.max(), _NO_SE, _LITTLE_SE))
         if neglected.any():
             worst = f"{se[neglected].min():.2g} bit/s/Hz{' at worst' * int(neglected.sum() > 1)}"
+            snr_db = 10 * np.log10(_snr(network)[neglected][se[neglected].argmin()])
             yield (
                 f"{_name(neglected)} gets next to nothing in the {direction}: a predicted {worst}, "
-                f"beside {se.max():.3g} for the best UE. {_remedy_for_neglect(network, direction)}"
+                f"at an SNR of {snr_db:.0f} dB over all APs, beside {se.max():.3g} bit/s/Hz for "
+                f"the best UE. {_remedy_for_neglect(network, direction)}"
             )
 
 
@@ -143,5 +145,8 @@ def _remedy_for_neglect(network: Network, direction: Direction) -> str:
         f'downlink.power = "{settings.downlink.name}"': direction == "downlink",
     }
     if suspects := [name for name, can_be in can_be_the_cause.items() if can_be]:
-        return f"Unless its channel is too weak, that comes of {' or '.join(suspects)}."
-    return 'Its channel is weak, or others drown it. uplink.power = "max_min" evens that out.'
+        return f"The cause is a weak channel, or {', or '.join(suspects)}."
+    return (
+        'The cause is a weak channel, or other UEs that drown it. uplink.power = "max_min" helps '
+        "with the second."
+    )

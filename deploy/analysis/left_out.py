@@ -30,7 +30,7 @@ def left_out_of_the_prediction(network: Network, direction: Direction) -> Iterat
     if not format.startswith("complex") and network.interface.modulation != "gaussian":
         yield (
             "rounding QAM to few bits can act as a decision and hide noise, so the measured SE "
-            "may be far above that of Gaussian symbols, and se_constellation is the figure to use"
+            "may be far above that of Gaussian symbols, and se_constellation too high as well"
         )
     if network.channels.samples is not None:
         yield "the prediction takes the channels as Gaussian, and the file's samples need not be"

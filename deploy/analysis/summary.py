@@ -147,8 +147,9 @@ def result_of(
         | link.model_dump(exclude_unset=True)
         for link in network.scenario.links.ap
     ]
+    link_reports = parts["fronthaul"].get("links", {})
     return model.ResultData(
-        warnings=[*network.warnings, *caveats(first, epochs), *warnings],
+        warnings=[*network.warnings, *caveats(first, epochs, link_reports), *warnings],
         epochs=[epoch.result() for epoch in epochs],
         network=model.NetworkResult(
             ap_positions=_listed(channels.ap_positions),

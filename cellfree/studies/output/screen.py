@@ -43,9 +43,9 @@ def sweep_screen(sweep: Sweep) -> RenderableType:
                 "layouts": "" if row.layouts == study.layouts else f"only {row.layouts}",
                 "SE\npredicted": _shown(row.se_predicted),
                 "SE\nmeasured": _shown(row.se_measured),
-                "SE of the\nconstellation": _shown(row.se_constellation),
                 "SE\nchange": _shown(row.se_change, "+"),
                 "worst\nUE": f"{row.se_worst_ue.mean:.3f}",
+                "SE of the\nconstellation": _shown(row.se_constellation),
                 "BER": f"{row.ber.mean:.1e}" if row.ber else "",
                 "load of\nbusiest link": si(row.busiest_ap_bps.mean, "bit/s"),
                 "busiest AP,\npredicted": _power(row) if powers_differ else "",
@@ -60,7 +60,7 @@ def sweep_screen(sweep: Sweep) -> RenderableType:
         baseline = described({key: study.over[key][0]})
         lines.append(f"The change is from {baseline}, layout by layout.")
     if any(row.se_constellation for row in sweep.summary):
-        lines.append(_CONSTELLATION)
+        lines.append(f"{_CONSTELLATION} So do the change and the worst UE.")
     if has_mobility:
         lines.append(_setup_legend(sweep.summary))
     return Group(Text(headline, "bold"), _table(list(study.over), rows), *map(Text, lines))
@@ -144,7 +144,7 @@ def _ties(contest: Contest, subject: str, keys: list[str]) -> Iterator[str]:
     own, names = contest.winner.setting, []
     for lead in shown:
         differing = [key for key in keys if lead.rival.get(key, "-") != own.get(key, "-")]
-        name = _named(lead.rival, differing) or _named(lead.rival, keys)
+        name = _named(lead.rival, [SCHEME_KEY, *differing] if differing else keys)
         names.append(f"{name} ({_shown(lead.se, '+')})")
     if more := len(ties) - len(shown):
         names.append(f"and {more} more")

@@ -1,8 +1,11 @@
 """Warnings of figures that are right for the model, and would mislead."""
 
+import re
+
+import numpy as np
 import pytest
 
-from cellfree import analyze
+from cellfree import Scenario, analyze
 from tests.support import small
 
 FEW_DRAWS = {"processing.training_draws": 50, "processing.evaluation_draws": 50}
@@ -28,6 +31,13 @@ def test_a_ue_that_its_cluster_leaves_next_to_nothing_is_named():
     assert 0 < se[2] < 0.01 and min(se[:2]) > 1
     assert warning.startswith(f"UE 2 gets next to nothing in the uplink: a predicted {se[2]:.2g} ")
     assert f"beside {max(se):.3g}" in warning and "[clusters]" in warning
+
+
+def test_the_warning_gives_that_ues_snr_over_all_aps(tmp_path):
+    np.savez(tmp_path / "gains.npz", R=[[100, 0.004], [100, 0.006]], p=1)
+    channel = {"file": tmp_path / "gains.npz", "axes": {"R": "ap,ue"}}
+    (warning,) = analyze(Scenario(channel=channel, run={"direction": "uplink"})).warnings
+    assert warning.startswith("UE 1 gets next to nothing") and "an SNR of -20 dB" in warning
 
 
 def test_a_ue_that_a_power_rule_leaves_next_to_nothing_is_named(tmp_path):
@@ -72,6 +82,17 @@ def test_precoders_that_wait_longer_than_a_block_draw_a_warning(keys, round_trip
     found = warnings_with("does not age", keys)
     assert len(found) == (round_trip_s is not None)
     assert all(f"round trip up to {round_trip_s:g} s" in warning for warning in found)
+
+
+def test_so_does_a_wait_in_the_queues_of_a_run(make_testbed):
+    keys = {"links.rate_bps": 1e8, "run.direction": "downlink", "run.blocks": 21}
+    result = make_testbed(CENTRALIZED | keys).run()
+    # Two antennas in complex64: the middle block waits for ten others, less their lead in time.
+    down_s = 11 * 2 * 199 * 64 / 1e8 - 10 * 10e-6
+    up_s = 2 * 64 / 1e8
+    (warning,) = (text for text in result.warnings if "does not age" in text)
+    said_s = float(re.search(r"round trip up to (\S+) s", warning)[1])
+    assert said_s == pytest.approx(up_s + down_s, rel=0.004 + 0.002)  # A bin, and three digits.
 
 
 @pytest.mark.parametrize("fading", ["rayleigh", "rician"])
