@@ -116,19 +116,20 @@ def _excess(first: Plan, epochs: list[EpochRecord]) -> Iterator[str]:
 def _neglect(first: Plan, epochs: list[EpochRecord]) -> Iterator[str]:
     """Name the UEs that get next to nothing beside the others, unless another warning has."""
     network = first.network
+    snr = _snr(network)
     for direction in network.directions:
         spans = [span for epoch in epochs for span in epoch.spans(direction)]
         if not spans:
             continue
         se = block_shares(spans) @ np.array([span.se_predicted for span in spans])
-        is_told = ~first.reached | (_snr(network) < FAINT_SNR)
+        is_told = ~first.reached | (snr < FAINT_SNR)
         for span in spans:
             is_told |= span.starved & (direction == "uplink")
             is_told[list(span.control.get(direction, Control()).left_out)] = True
         neglected = ~is_told & (se < np.clip(_LITTLE_SHARE * se.max(), _NO_SE, _LITTLE_SE))
         if neglected.any():
             worst = f"{se[neglected].min():.2g} bit/s/Hz{' at worst' * int(neglected.sum() > 1)}"
-            snr_db = 10 * np.log10(_snr(network)[neglected][se[neglected].argmin()])
+            snr_db = 10 * np.log10(snr[neglected][se[neglected].argmin()])
             yield (
                 f"{_name(neglected)} gets next to nothing in the {direction}: a predicted {worst}, "
                 f"at an SNR of {snr_db:.0f} dB over all APs, beside {se.max():.3g} bit/s/Hz for "

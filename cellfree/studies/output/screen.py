@@ -144,7 +144,8 @@ def _ties(contest: Contest, subject: str, keys: list[str]) -> Iterator[str]:
     own, names = contest.winner.setting, []
     for lead in shown:
         differing = [key for key in keys if lead.rival.get(key, "-") != own.get(key, "-")]
-        name = _named(lead.rival, [SCHEME_KEY, *differing] if differing else keys)
+        has_own_value = any(key in lead.rival for key in differing)
+        name = _named(lead.rival, [SCHEME_KEY, *differing] if has_own_value else keys)
         names.append(f"{name} ({_shown(lead.se, '+')})")
     if more := len(ties) - len(shown):
         names.append(f"and {more} more")
