@@ -42,6 +42,7 @@ _UNBIASED_ROUNDING = 0.8367
 _OUTER_THRESHOLD = 0.8
 # Narrower groups always get a gain of one, and wider ones err too little to matter.
 _BITS_WITH_A_GAIN_ERROR = range(3, 9)
+_ROWS_IN_CACHE = 32
 
 Planes = NDArray[np.float32]
 Mantissas = NDArray[np.int16]
@@ -78,7 +79,7 @@ def pack(
     quantise = _quantise_coarse if bits <= _MAX_COARSE_BITS else _quantise_fine
     exponents, mantissas = quantise(planes, peaks, bits)
     if unit_gain and bits in _BITS_WITH_A_GAIN_ERROR:
-        mantissas += _moves_for_unit_gain(planes, mantissas, exponents, bits, math.prod(rows))
+        _move_to_unit_gain(planes, mantissas, exponents, bits, math.prod(rows))
     return _join_fields(exponents, mantissas, bits).reshape(*rows, size)
 
 
@@ -184,33 +185,50 @@ def _quantise_fine(
     return exponents, np.rint(planes, out=np.empty(planes.shape, "<i2"), casting="unsafe")
 
 
-def _moves_for_unit_gain(
+def _move_to_unit_gain(
     exact: Planes, mantissas: Mantissas, exponents: Bytes, bits: int, rows: int
-) -> Mantissas:
-    """Return the moves of one level that bring each row's Σ x y nearest to its Σ x².
+) -> None:
+    """Move some mantissas by one level, until each row's Σ x y is nearest to its Σ x².
 
-    `exact` is x in units of its group's step. Moves that add the least noise are made first.
+    `exact` is x in units of its group's step.
     """
+    by_row = (GROUP_SAMPLES, rows, -1)
+    x = exact.reshape(by_row).swapaxes(0, 1)
+    levels = mantissas.reshape(by_row).swapaxes(0, 1)
+    steps = _for_i_and_q(_steps(exponents, bits)).reshape(rows, 1, -1)
+    for first in range(0, rows, _ROWS_IN_CACHE):
+        part = slice(first, first + _ROWS_IN_CACHE)
+        levels[part] += _cheapest_moves(x[part].copy(), levels[part].copy(), steps[part], bits)
 
-    def by_row(planes: NDArray[Any]) -> NDArray[Any]:
-        return planes.reshape(GROUP_SAMPLES, rows, -1).swapaxes(0, 1).reshape(rows, -1)
 
-    x = by_row(exact)
-    levels = by_row(mantissas)
-    steps = np.broadcast_to(_for_i_and_q(_steps(exponents, bits)), exact.shape)
-    effects = by_row(steps).astype(np.float64) ** 2 * x  # What one level up adds to Σ x y.
-    excess = np.vecdot(effects, levels - x)[:, None]
-    moves = (-np.sign(excess) * np.sign(x)).astype("<i2")
-    moves[np.abs(levels + moves) >= 1 << (bits - 1)] = 0
+def _cheapest_moves(x: Planes, levels: Mantissas, steps: Planes, bits: int) -> Mantissas:
+    """Return the moves that undo each row's gain for the least noise. Rows are the first axis."""
+    shape, rows = x.shape, len(x)
+    effects = (steps.astype(np.float64) ** 2 * x).reshape(rows, -1)  # Of a level up, on Σ x y.
+    x, levels = x.reshape(rows, -1), levels.reshape(rows, -1)
+    errors = levels - x
+    excess = np.vecdot(effects, errors)[:, None]
+    moves = ((x < 0).view(np.int8) - (x > 0).view(np.int8)) * np.sign(excess).astype("<i2")
+    moves *= np.abs(levels + moves) < 1 << (bits - 1)
     with np.errstate(divide="ignore", over="ignore"):
-        noise_for_its_effect = (1 + 2 * moves * (levels - x)) / np.abs(moves * x)
-    order = np.argsort(noise_for_its_effect, axis=1, kind="stable")
-    sizes = np.take_along_axis(np.abs(moves * effects), order, axis=1)
+        order = _rising_order((1 + 2 * moves * errors) / np.abs(moves * x))
+    sizes = np.abs(moves * effects).ravel()[order]
     brings_nearer = sizes.cumsum(axis=1) - sizes / 2 < np.abs(excess)
-    is_made = np.empty(x.shape, bool)
-    np.put_along_axis(is_made, order, brings_nearer, axis=1)
-    made: Mantissas = (moves * is_made).reshape(rows, GROUP_SAMPLES, -1)
-    return made.swapaxes(0, 1).reshape(exact.shape)
+    chosen = order[brings_nearer]
+    made = np.zeros(moves.size, "<i2")
+    made[chosen] = moves.ravel()[chosen]
+    return made.reshape(shape)
+
+
+def _rising_order(costs: NDArray[np.float32]) -> NDArray[np.int64]:
+    """Return flat indices that sort each row of costs ≥ 0, with ties in their order.
+
+    Such floats rise with their bits, and sorting integers is far quicker than a stable argsort.
+    """
+    keys = costs.view(np.int32).astype(np.int64) << 32
+    keys |= np.arange(costs.size).reshape(costs.shape)
+    keys.sort(axis=1)
+    return keys & 0xFFFFFFFF
 
 
 def _quantise_coarse(
