@@ -1,4 +1,4 @@
-"""The `testbed` and `make_testbed` fixtures. docs/testing.md teaches them.
+"""The `testbed` and `make_testbed` fixtures. docs/how-to/testing.md teaches them.
 
 pytest loads this in every run, so it imports nothing heavy until a fixture is used. It stands
 outside our packages, whose names a project may use for modules of its own.

@@ -1,4 +1,4 @@
-"""An emulator of cell-free massive MIMO networks. docs/python.md describes these names.
+"""An emulator of cell-free massive MIMO networks. docs/reference/python.md describes these names.
 
 They load on first use, so that the command line and the AP processes import only what they need.
 """

@@ -54,7 +54,9 @@ class Testbed:
     """One CPU process and a process for each AP and hub. Use it in a `with` block.
 
     Making it checks the input and starts nothing. Entering starts the processes, and leaving
-    ends them and saves the result, partial if need be. docs/python.md describes the arguments.
+    ends them and saves the result, partial if need be.
+
+    docs/reference/python.md describes the arguments.
     """
 
     __test__ = False  # Its name would make pytest collect it.

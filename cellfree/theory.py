@@ -1,4 +1,6 @@
-"""The paper's results as functions of NumPy arrays. docs/mathematics.md shows them in use.
+"""The paper's results as functions of NumPy arrays.
+
+docs/explanation/mathematics.md shows them in use.
 
 Shapes count S samples, M APs, K UEs and N antennas. Gains are relative to the noise, so σ² = 1.
 Bad input raises `cellfree.InputError`.

@@ -1,4 +1,4 @@
-"""The result of `run` and `analyze`. docs/results.md describes every key."""
+"""The result of `run` and `analyze`. docs/reference/results.md describes every key."""
 
 import json
 import os

@@ -1,4 +1,6 @@
-"""Uplink SE and set-up load against the time between redesigns, as in docs/coherence.md.
+"""Uplink SE and set-up load against the time between redesigns.
+
+It draws the figure of docs/explanation/coherence.md.
 
 python examples/coherence_study.py OUT.png [LAYOUTS]
 """

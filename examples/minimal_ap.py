@@ -1,4 +1,4 @@
-"""An AP written from docs/protocol.md, with only pyzmq, msgpack and NumPy.
+"""An AP written from docs/reference/protocol.md, with only pyzmq, msgpack and NumPy.
 
     python minimal_ap.py ENDPOINT ID
     cellfree check-ap -- python minimal_ap.py {endpoint} {id}

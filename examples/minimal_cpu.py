@@ -1,4 +1,6 @@
-"""A CPU written from docs/own-cpu.md and docs/protocol.md, with only pyzmq, msgpack and NumPy.
+"""A CPU with only pyzmq, msgpack and NumPy.
+
+It is written from docs/how-to/own-cpu.md and docs/reference/protocol.md.
 
     python minimal_cpu.py ENDPOINT
     cellfree check-cpu -- python minimal_cpu.py {endpoint}

@@ -1,7 +1,7 @@
 """Capture files: an append-only record of fronthaul messages, which survives a crash.
 
-docs/capture.md gives the layout. There is no index and no trailer, so a file cut at any byte is
-whole up to its last full record.
+docs/how-to/capture.md gives the layout. There is no index and no trailer, so a file cut at any
+byte is whole up to its last full record.
 """
 
 import os

@@ -18,7 +18,7 @@ class FromAp(Encodable):
     ap: Index
 
 
-# The radio of an AP that is not ours. docs/protocol.md specifies these five.
+# The radio of an AP that is not ours. docs/reference/protocol.md specifies these five.
 
 
 class KnowledgeRequest(FromAp):
@@ -60,7 +60,7 @@ class Transmission(FromAp):
     samples: Tensor
 
 
-# The links below a relay. docs/protocol.md specifies the first three.
+# The links below a relay. docs/reference/protocol.md specifies the first three.
 
 
 class LinkRequest(FromAp):

@@ -1,4 +1,4 @@
-"""The fronthaul's messages. docs/protocol.md specifies each field."""
+"""The fronthaul's messages. docs/reference/protocol.md specifies each field."""
 
 from typing import Annotated, ClassVar, Literal, NotRequired
 

@@ -1,4 +1,7 @@
-"""The load of raw samples over O-RAN split 7.2, for NR at 30 kHz. docs/results.md has the model."""
+"""The load of raw samples over O-RAN split 7.2, for NR at 30 kHz.
+
+docs/reference/results.md has the model.
+"""
 
 import math
 

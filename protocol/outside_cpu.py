@@ -1,4 +1,4 @@
-"""What the lab and a CPU that is not ours tell each other. docs/own-cpu.md specifies it."""
+"""What the lab and a CPU that is not ours tell each other. docs/how-to/own-cpu.md specifies it."""
 
 from typing import Annotated, Any
 

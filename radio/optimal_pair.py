@@ -11,7 +11,7 @@ def best_attainable(knowledge: Knowledge) -> tuple[ComplexArray, ComplexArray]:
 
     This is the optimal affine equalizer, except that u must be zero wherever ḡ is. With
     a_l = Z⁻¹ ḡ_l, X_l = [l∈P_k] √p_l (Z+L)⁻¹ R_l Ψ⁻¹ and c = (G + P⁻¹)⁻¹ e_k / √q_k, it is
-    u = Σ_l c_l a_l and T = Σ_l c_l X_l. docs/mathematics.md has G.
+    u = Σ_l c_l a_l and T = Σ_l c_l X_l. docs/explanation/mathematics.md has G.
     """
     statistics, pilots, powers = knowledge.statistics, knowledge.pilots, knowledge.data_powers_w
     mean, covariance = statistics.mean, statistics.covariance

@@ -66,7 +66,7 @@ def blamed(key: str, path: str) -> Iterator[None]:
         where = f" at line {theirs[-1].lineno}" if theirs else ""
         raise InputError(
             f"{key}: {path} failed{where} with {type(error).__name__}: {error}. "
-            "Check the import path and the code; docs/extending.md has an example."
+            "Check the import path and the code; docs/how-to/extending.md has an example."
         ) from error
 
 

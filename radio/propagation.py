@@ -46,7 +46,7 @@ def local_scattering(
 
 @dataclass(frozen=True)
 class Propagation:
-    """The model of docs/mathematics.md. Gains come out relative to `noise_power_w`.
+    """The model of docs/explanation/mathematics.md. Gains come out relative to `noise_power_w`.
 
     With a `wavelength_m`, the LoS phase follows each link's length.
     """

@@ -1,7 +1,7 @@
 """Estimates of the K unit symbols that are merged and refined on their way to the CPU.
 
 An estimate ŝ has the error covariance Q. F = [√q_l ĝ_l] is an AP's N × K matrix, and E the
-covariance of its estimation errors and noise. docs/mathematics.md has the recursion.
+covariance of its estimation errors and noise. docs/explanation/mathematics.md has the recursion.
 """
 
 import numpy as np

@@ -12,7 +12,7 @@ import cellfree as package
 from cellfree import Result
 from tests.support import EXAMPLES, ROOT, assert_agrees, cellfree, cellfree_anew
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 SHORT = ["--set", "run.blocks=400"]
 QUICKER = {"textbook.toml": ["--set", "network.ues=12", "--set", "network.aps=30"]}
 
@@ -63,17 +63,21 @@ def test_the_default_network_and_each_other_example_scenario(name):
 
 
 @pytest.mark.parametrize(
-    "code", [(EXAMPLES / "from_python.py").read_text(), *fenced(ROOT / "docs/python.md", "python"),
-             *fenced(ROOT / "README.md", "python")],
+    "code",
+    [
+        (EXAMPLES / "from_python.py").read_text(),
+        *fenced(ROOT / "docs/reference/python.md", "python"),
+        *fenced(ROOT / "README.md", "python"),
+    ],
     ids=["example", "page", "readme"],
-)  # fmt: skip
+)
 def test_the_python_examples(tmp_path, code):
     output = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True)
     assert "Fronthaul load" in output
 
 
 def test_the_public_names_are_those_of_the_docs():
-    page = (ROOT / "docs" / "python.md").read_text()
+    page = (ROOT / "docs" / "reference" / "python.md").read_text()
     members = [name for name in vars(package.Testbed) if not name.startswith("_")]
     assert [name for name in [*package.__all__, *members] if f"`{name}" not in page] == []
     assert all(getattr(package, name) for name in package.__all__)

@@ -1,4 +1,4 @@
-"""What docs/architecture.md promises of the packages, beyond what import-linter holds."""
+"""What the architecture page promises of the packages, beyond what import-linter holds."""
 
 import ast
 import json

@@ -43,7 +43,7 @@ def sweep(
     """Evaluate every combination of the values in `over`, as `cellfree sweep` does.
 
     The result's `summary`, `points` and `ues` each go into `pandas.DataFrame` as they are. Failed
-    points are logged and are in its `warnings`. docs/sweeps.md describes the arguments.
+    points are logged and are in its `warnings`. docs/how-to/sweeps.md describes the arguments.
     """
     if isinstance(scenario, Mapping) and over is None:
         raise InputError("the first argument is the scenario. Pass the values to sweep as `over`.")

@@ -1,4 +1,7 @@
-"""The result of a sweep, and the lines of its journal. docs/sweeps.md describes every key."""
+"""The result of a sweep, and the lines of its journal.
+
+docs/how-to/sweeps.md describes every key.
+"""
 
 import json
 from typing import Any, Literal

@@ -125,7 +125,7 @@ class Wiretap(CpuLoop):
             # Nothing on this connection is repeated, so the run could only stall.
             raise RunError(
                 f"the outside CPU sent the lab a bad message ({error}). Correct it: "
-                "`cellfree check-cpu` tests it against docs/own-cpu.md"
+                "`cellfree check-cpu` tests it against docs/how-to/own-cpu.md"
             ) from None
         for item in news:
             if isinstance(item, emulator.BatchDone):

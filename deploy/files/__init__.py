@@ -1,1 +1,4 @@
-"""Readers for the files that users bring: text, positions and channels. See docs/files.md."""
+"""Readers for the files that users bring: text, positions and channels.
+
+docs/reference/files.md describes them.
+"""

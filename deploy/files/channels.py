@@ -1,4 +1,4 @@
-"""Read and validate a channel file. docs/files.md describes the formats and variables."""
+"""Read and validate a channel file. docs/reference/files.md describes the formats and variables."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace

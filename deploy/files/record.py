@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class VariableRead:
-    """One variable. docs/results.md describes each field."""
+    """One variable. docs/reference/results.md describes each field."""
 
     name: str
     file: str

@@ -10,7 +10,7 @@ from deploy.lab.watch import SURVEY_S, Watch
 HOPE_S = 10.0
 """The time that a stuck AP has to try something else, or to be replaced."""
 IF_ONLY_SLOW = "If it is only slow, raise run.stall_timeout_s"
-_IF_STUCK = "Correct that AP: `cellfree check-ap` tests it against docs/protocol.md"
+_IF_STUCK = "Correct that AP: `cellfree check-ap` tests it against docs/reference/protocol.md"
 _FIRST_NOTICE_S, _NOTICE_INTERVAL_S = 3.0, 15.0
 _WORK_BEFORE_A_NOTICE_S = 30.0
 

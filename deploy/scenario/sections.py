@@ -330,7 +330,7 @@ Corruption = Literal["garbage", "truncate", "oversize", "version", "epoch", "sha
 
 
 class Fault(Section):
-    """Something that goes wrong on purpose, just before `block`. See docs/faults.md."""
+    """Something that goes wrong on purpose, just before `block`. See docs/how-to/faults.md."""
 
     action: FaultAction
     block: Index = 0

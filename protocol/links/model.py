@@ -6,7 +6,7 @@ Block b is ready on every link at b block periods, and takes there
 
 A node's latency is the sum over the links of its path to the CPU. Nothing here reads a clock, and
 every random draw is a function of the seed, the flow, the link and the block. So a run repeats on
-any machine, at any batch size. See docs/links.md.
+any machine, at any batch size. See docs/explanation/links.md.
 """
 
 import math

@@ -1,7 +1,7 @@
 """Block floating point in O-RAN's layout: 12 complex samples share one exponent byte.
 
 A group is the exponent byte, then 24 two's-complement mantissas (I, Q, I, Q, ...) of `bits` bits
-each, most significant bit first. docs/sample-formats.md gives the meaning of every bit.
+each, most significant bit first. docs/reference/sample-formats.md gives the meaning of every bit.
 
 NumPy is slow along a short axis, so the work is done on *planes*, arrays of shape (12, 2·groups):
 plane i holds I and Q of the i-th sample of every group, and every inner loop runs over the groups.

@@ -1,7 +1,7 @@
 """Rows scaled by their RMS, and rounded to the uniform levels that suit a Gaussian best.
 
 A row is the RMS of its 2n components as a little-endian float32, then the codes of I, Q, I, Q, ...,
-of `bits` bits each. docs/sample-formats.md gives the meaning of every bit.
+of `bits` bits each. docs/reference/sample-formats.md gives the meaning of every bit.
 """
 
 from typing import Any

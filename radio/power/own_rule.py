@@ -1,4 +1,4 @@
-"""A user's rule for the uplink's powers. docs/extending.md describes it."""
+"""A user's rule for the uplink's powers. docs/how-to/extending.md describes it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace

@@ -1,1 +1,1 @@
-"""The beamforming schemes. docs/architecture.md says how to add one."""
+"""The beamforming schemes. docs/contributing/architecture.md says how to add one."""

@@ -3,7 +3,7 @@
 Both maximise the uplink SINR over v = Y x, where x = [1; w] and w = C⁻¹ ỹ is the whitened
 pilot. The affine equalizer leaves Y free. The bilinear one confines its rows to the row space
 of F = [ḡ, A C], since ĝ = F x. The quadratic form is block-diagonal over APs plus rank K, so
-Woodbury's identity leaves one K × K solve a UE. docs/mathematics.md has the derivation.
+Woodbury's identity leaves one K × K solve a UE. docs/explanation/mathematics.md has the derivation.
 """
 
 import numpy as np

@@ -178,7 +178,7 @@ def test_bad_input_is_explained(call, message):
 
 
 def test_the_documented_example_runs():
-    page = (ROOT / "docs" / "mathematics.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs" / "explanation" / "mathematics.md").read_text(encoding="utf-8")
     (example,) = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
     exec(example, {})
     assert all(f"`{name}" in page for name in theory.__all__)

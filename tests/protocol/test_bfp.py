@@ -1,4 +1,4 @@
-"""Block floating point, against bytes worked out from docs/sample-formats.md and against theory."""
+"""Block floating point, against theory and bytes worked out from the specification."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""Scaled rows, against docs/sample-formats.md, numerical integration and Monte Carlo."""
+"""Scaled rows, against docs/reference/sample-formats.md, numerical integration and Monte Carlo."""
 
 import math
 import re
@@ -16,7 +16,7 @@ from tests.support import ROOT, SIGMAS
 
 pytestmark = pytest.mark.filterwarnings("error")
 
-PAGE = (ROOT / "docs" / "sample-formats.md").read_text(encoding="utf-8")
+PAGE = (ROOT / "docs" / "reference" / "sample-formats.md").read_text(encoding="utf-8")
 WIDTHS = range(1, 11)
 quick = settings(derandomize=True, deadline=None, max_examples=80)
 

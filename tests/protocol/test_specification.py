@@ -1,4 +1,4 @@
-"""docs/protocol.md against the code."""
+"""docs/reference/protocol.md against the code."""
 
 import ast
 import json
@@ -32,7 +32,7 @@ from radio.schemes.table import SCHEMES
 from radio.symbols import BITS_PER_SYMBOL, constellation
 from tests.support import ROOT, small
 
-PAGE = (ROOT / "docs" / "protocol.md").read_text(encoding="utf-8")
+PAGE = (ROOT / "docs" / "reference" / "protocol.md").read_text(encoding="utf-8")
 RADIO = (
     emulator.KnowledgeRequest,
     emulator.KnowledgeReply,

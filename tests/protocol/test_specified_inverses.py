@@ -26,7 +26,7 @@ def numbers_in(page, sentence):
 
 @pytest.mark.parametrize(("times_the_cutoff", "rank"), [(1.1, 2), (0.9, 1), (1e6, 2), (0, 1)])
 def test_the_obe_keeps_a_direction_down_to_the_stated_cutoff(times_the_cutoff, rank):
-    [cutoff] = numbers_in("own-cpu.md", "where σ_i is above {} times the largest")
+    [cutoff] = numbers_in("how-to/own-cpu.md", "where σ_i is above {} times the largest")
     network = build_network(small({"frame.tau_p": 2}))
     knowledge = network.knowledge(np.arange(4), 0)
     links, pilots = knowledge.statistics, knowledge.pilots
@@ -51,7 +51,7 @@ def test_the_obe_keeps_a_direction_down_to_the_stated_cutoff(times_the_cutoff, r
 )
 def test_a_childs_streams_are_weighted_with_the_stated_loading(strengths, rho):
     sentence = "add {} + {} (1 − Q_c[k, k]) / (1 − ρ_k) to each diagonal element"
-    least, relative = numbers_in("protocol.md", sentence)
+    least, relative = numbers_in("reference/protocol.md", sentence)
     # UEs 0 and 3 are nearly one to this child, and the link has no row for UE 2.
     directions = np.array([[0.6, 0, 0], [0, 1, 0], [0, 0, 1], [0.8j, 0, 0]])
     child = np.eye(4) - directions * strengths @ directions.conj().T

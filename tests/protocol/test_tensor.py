@@ -37,7 +37,7 @@ def contents(tensor):
 
 
 def test_the_documented_example():
-    page = (ROOT / "docs" / "sample-formats.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs" / "reference" / "sample-formats.md").read_text(encoding="utf-8")
     header, data = frames_of("adaptive", np.array([3, 1]))
     descriptor = str(msgpack.unpackb(header)["symbols"]).replace("'", '"')
     assert f"`{descriptor}`" in page and f"`{data.hex(' ')}`" in page

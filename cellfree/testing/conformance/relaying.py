@@ -1,4 +1,4 @@
-"""The rules for an AP that lists `relay`. docs/testing.md lists them."""
+"""The rules for an AP that lists `relay`. docs/how-to/testing.md lists them."""
 
 from collections import Counter
 from functools import partial

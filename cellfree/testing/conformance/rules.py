@@ -1,4 +1,4 @@
-"""The rules, in the order in which they are tried. docs/testing.md lists them."""
+"""The rules, in the order in which they are tried. docs/how-to/testing.md lists them."""
 
 from functools import partial
 from typing import Any

@@ -1,4 +1,4 @@
-"""A node's linear step, written out from docs/protocol.md and not from the nodes' own code."""
+"""A node's linear step, written out from docs/reference/protocol.md and not from our nodes."""
 
 from collections.abc import Mapping
 from typing import NamedTuple

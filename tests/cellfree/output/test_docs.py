@@ -1,4 +1,4 @@
-"""docs/results.md and docs/capture.md name all that the program writes."""
+"""docs/reference/results.md and docs/how-to/capture.md name all that the program writes."""
 
 import dataclasses
 import json
@@ -12,8 +12,8 @@ from deploy.lab.events import EVENT_KEYS
 from protocol.capture import Record
 from tests.support import FORMATS, ROOT
 
-RESULTS = (ROOT / "docs" / "results.md").read_text(encoding="utf-8")
-CAPTURE = (ROOT / "docs" / "capture.md").read_text(encoding="utf-8")
+RESULTS = (ROOT / "docs" / "reference" / "results.md").read_text(encoding="utf-8")
+CAPTURE = (ROOT / "docs" / "how-to" / "capture.md").read_text(encoding="utf-8")
 
 
 def named(page):

@@ -113,7 +113,7 @@ def test_ctrl_c_saves_the_points_of_a_script_that_named_no_folder(gate, tmp_path
 
 
 def test_the_example_of_the_docs():
-    [code], names = fenced(ROOT / "docs" / "sweeps.md", "python"), {}
+    [code], names = fenced(ROOT / "docs" / "how-to" / "sweeps.md", "python"), {}
     exec(code, names)
     assert [row["network.ues"] for row in names["rows"].summary[::4]] == [2, 3, 4]
 

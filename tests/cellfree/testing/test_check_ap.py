@@ -258,6 +258,6 @@ def test_no_process_is_left_however_the_check_ends(ending):
 
 
 def test_the_manual_lists_every_rule():
-    manual = (ROOT / "docs" / "testing.md").read_text(encoding="utf-8")
+    manual = (ROOT / "docs" / "how-to" / "testing.md").read_text(encoding="utf-8")
     for rule in EVERY_RULE + RELAYING:
         assert f"| `{rule.name}` | {rule.text} |" in manual

@@ -138,5 +138,5 @@ def test_a_missing_program_gets_one_message():
 
 
 def test_the_manual_lists_every_rule():
-    manual = (ROOT / "docs" / "own-cpu.md").read_text(encoding="utf-8")
+    manual = (ROOT / "docs" / "how-to" / "own-cpu.md").read_text(encoding="utf-8")
     assert "\n".join(f"| `{rule.name}` | {rule.text} |" for rule in CPU_RULES) in manual

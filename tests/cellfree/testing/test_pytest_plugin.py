@@ -13,7 +13,7 @@ def run(pytester):
 
 
 def test_every_example_in_the_manual_passes(pytester):
-    manual = (ROOT / "docs" / "testing.md").read_text(encoding="utf-8")
+    manual = (ROOT / "docs" / "how-to" / "testing.md").read_text(encoding="utf-8")
     examples = re.findall(r"```python\n(.*?)```", manual, re.DOTALL)
     assert examples[0] == (EXAMPLES / "test_recovery.py").read_text(encoding="utf-8")
     shutil.copytree(EXAMPLES, pytester.path / "examples", ignore=shutil.ignore_patterns("test_*"))

@@ -32,7 +32,7 @@ RELEASED = RELEASES["0.2.0"] / "minimal_cpu.py"
 COMMANDS = {"cpu": [*MINIMAL, "{endpoint}"]}
 # The example judges silence by its own clock, and the machine may be busy.
 NETWORK = {"frame.tau_p": 2, "run.lost_after_s": 60, "run.blocks": 60}
-PAGE = (ROOT / "docs" / "own-cpu.md").read_text(encoding="utf-8")
+PAGE = (ROOT / "docs" / "how-to" / "own-cpu.md").read_text(encoding="utf-8")
 
 
 def assert_same_se(theirs, ours):

@@ -99,9 +99,9 @@ def test_the_template_is_the_default_and_shows_every_key_with_a_valid_value(tmp_
 
 
 def test_the_docs_name_every_key():
-    reference = (ROOT / "docs" / "scenario.md").read_text()
+    reference = (ROOT / "docs" / "reference" / "scenario.md").read_text()
     assert [key for key in dotted_keys(Scenario) if f"`{key}`" not in reference] == []
-    faults = (ROOT / "docs" / "faults.md").read_text()
+    faults = (ROOT / "docs" / "how-to" / "faults.md").read_text()
     assert [key for key in Fault.model_fields if f"`{key}`" not in faults] == []
 
 
@@ -111,7 +111,7 @@ def test_the_docs_give_every_upper_limit():
         own = {schema[word] for word in ("maximum", "le") if word in schema}
         return own.union(*map(maxima, inner))
 
-    page = (ROOT / "docs" / "scenario.md").read_text().partition("## Limits")[2]
+    page = (ROOT / "docs" / "reference" / "scenario.md").read_text().partition("## Limits")[2]
     documented = {
         key: {float(most.replace(",", ""))}
         for keys, most in re.findall(r"(?m)^\| (`.*`) \| .* \| (\S+) \|$", page)

@@ -1,4 +1,4 @@
-"""The rules of docs/own-cpu.md, in an order in which one running CPU can take them all."""
+"""The rules of docs/how-to/own-cpu.md, in an order in which one running CPU can take them all."""
 
 from collections.abc import Callable
 from functools import partial
