@@ -1,7 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
+SPHINX_FLAGS := --quiet --fail-on-warning --conf-dir docs
 
-.PHONY: run test lint bench soak
+.PHONY: run test lint docs bench soak
+# Two installs into .venv must not run at once.
+.NOTPARALLEL:
 
 run: .venv/.run
 	$(BIN)/cellfree run $(ARGS)
@@ -14,6 +17,12 @@ lint: .venv/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Always from nothing, since Sphinx does not repeat the warnings of a page that has not changed.
+docs: .venv/.docs
+	rm -rf build/docs build/doctrees
+	$(BIN)/sphinx-build $(SPHINX_FLAGS) --doctree-dir build/doctrees $(ARGS) . build/docs
+	@echo "Open build/docs/index.html"
 
 bench: .venv/.run
 	$(BIN)/python -m benchmarks $(ARGS)
@@ -29,6 +38,7 @@ $(BIN)/python:
 .venv/.run: EXTRAS :=
 .venv/.test: EXTRAS := [test]
 .venv/.lint: EXTRAS := [test,lint]
-.venv/.run .venv/.test .venv/.lint: pyproject.toml | $(BIN)/python
+.venv/.docs: EXTRAS := [docs]
+.venv/.run .venv/.test .venv/.lint .venv/.docs: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.$(EXTRAS)'
 	@touch $@
