@@ -15,7 +15,8 @@ from protocol.topology.graph import CPU
 
 _INK = 0.06
 """The share of the frame that cables may cover. Then they get thinner, and the leaves' paler."""
-_THINNEST, _WIDEST = 0.7, (2.0, 9.0)
+_THINNEST = 0.7
+_WIDEST = (2.0, 9.0)
 _PALEST = 0.15
 _MOST_LABELS = 20
 
@@ -24,7 +25,9 @@ class Cables:
     """Marks for a plot. `places` has a point for each node, and last, at index -1, the CPU's."""
 
     def __init__(self, result: ResultData, plot: Plot, places: Sequence[Point]) -> None:
-        self._result, self._plot, self._topology = result, plot, topology_of(result)
+        self._result = result
+        self._plot = plot
+        self._topology = topology_of(result)
         self._pixels = [plot.at(*place) for place in places]
         self._flows = result.fronthaul.flows()
         self._drawn = next(iter(self._flows), "")
@@ -64,9 +67,11 @@ class Cables:
     def hubs_and_cpu(self) -> Markup:
         """Return a diamond for each hub, and the CPU's label."""
         hubs = range(self._topology.aps, self._topology.nodes)
-        is_labelled, marks = len(hubs) <= _MOST_LABELS, []
+        is_labelled = len(hubs) <= _MOST_LABELS
+        marks = []
         for hub in hubs:
-            (x, y), r = self._pixels[hub], 7 if is_labelled else 4
+            x, y = self._pixels[hub]
+            r = 7 if is_labelled else 4
             diamond = f"M{x - r:.1f} {y:.1f}l{r} -{r}l{r} {r}l-{r} {r}z"
             style = "hub gone" if hub in self._gone else "hub"
             marks.append(svg.element("path", svg.tooltip(*self.tip(hub)), d=diamond, class_=style))

@@ -1,6 +1,7 @@
 """Spectral efficiency, by UE and by epoch, and the constellations behind it."""
 
 import math
+from dataclasses import replace
 from itertools import accumulate
 from statistics import fmean
 
@@ -10,18 +11,25 @@ from cellfree.output.svg import Point
 from deploy.result import DirectionResult, Performance, ResultData
 from radio.symbols import BITS_PER_SYMBOL, constellation
 
+CONSTELLATION_NOTE = (
+    "Symbols of the first blocks, divided by the mean gain, with I and Q from "
+    "\N{MINUS SIGN}2 to 2. Black dots are the points sent. BER is over the whole run."
+)
+
 _ERRORS = 2
 _MEASURED = f"measured, ± {_ERRORS} standard errors"
-_PANEL, _PANEL_REACH = 120, 2.0
+_PANEL = 120
+_PANEL_REACH = 2.0
 
 
-def ue_figure(name: str, part: DirectionResult) -> Figure:
+def ue_figure(name: str, part: DirectionResult, width: float, height: float = 200) -> Figure:
     """Return each UE's predicted SE as a bar, and its measured SE as a dot."""
     measured = part.se_measured or []
     errors = part.se_error or [0.0] * len(measured)
     points = [(float(ue), *pair) for ue, pair in enumerate(zip(measured, errors, strict=False))]
     tops = [*part.se_predicted, *(se + _ERRORS * error for _, se, error in points)]
-    plot = Plot(index_axis("UE", len(part.se_predicted)), value_axis("SE, bit/s/Hz", tops))
+    ues = index_axis("UE", len(part.se_predicted))
+    plot = Plot(ues, value_axis("SE, bit/s/Hz", tops), width, height)
     plot.bars(((ue, 0, se) for ue, se in enumerate(part.se_predicted)), "bar")
     plot.bars(((ue, 0, se) for ue, se in enumerate(part.se_constellation or ())), "other")
     _draw_measured(plot, points, plot.dot_size())
@@ -40,7 +48,7 @@ def ue_figure(name: str, part: DirectionResult) -> Figure:
     return Figure(title, plot.picture(title), legend, tone=name)
 
 
-def epoch_figure(name: str, result: ResultData) -> Figure:
+def epoch_figure(name: str, result: ResultData, width: float) -> Figure:
     """Return the mean SE of each epoch, over the blocks that it served."""
     parts: list[Performance | None] = [getattr(epoch, name) for epoch in result.epochs]
     if result.command == "run":
@@ -61,7 +69,7 @@ def epoch_figure(name: str, result: ResultData) -> Figure:
             points.append(((start + stop) / 2, fmean(part.se_measured), error))
     tops = [*(se for (_, se), _ in steps), *(se + _ERRORS * error for _, se, error in points)]
     blocks = span_axis("Block", 0, max(end, 1), finest=1)
-    plot = Plot(blocks, value_axis("Mean SE, bit/s/Hz", tops), height=150)
+    plot = Plot(blocks, value_axis("Mean SE, bit/s/Hz", tops), width, height=150)
     if len(starts) <= 40:
         plot.lines((((start, 0), (start, plot.y.high)) for start in starts[1:]), "edge")
     plot.lines(steps, "step")
@@ -74,10 +82,12 @@ def epoch_figure(name: str, result: ResultData) -> Figure:
 
 
 def _draw_measured(plot: Plot, points: list[tuple[float, float, float]], size: float) -> None:
-    cap, whiskers = 0.7 * size / plot.slot, []
+    cap = 0.7 * size / plot.slot
+    whiskers = []
     for x, se, error in points:
         if error:
-            low, high = se - _ERRORS * error, se + _ERRORS * error
+            low = se - _ERRORS * error
+            high = se + _ERRORS * error
             whiskers += [
                 ((x, low), (x, high)),
                 *(((x - cap, y), (x + cap, y)) for y in (low, high)),
@@ -112,3 +122,11 @@ def constellation_figures(name: str, part: DirectionResult, modulation: str) -> 
         caption = "" if ber is None else f"BER {ber:.1e}" if ber else "no bit errors"
         figures.append(Figure(f"UE {ue}", picture, {}, caption, name))
     return figures
+
+
+def standing_alone(panel: Figure) -> Figure:
+    """Return a constellation with the words that its card would have given it."""
+    title = f"{panel.tone.capitalize()} constellation of {panel.title}"
+    if panel.caption:
+        title += f": {panel.caption}"
+    return replace(panel, title=title, caption=CONSTELLATION_NOTE)

@@ -8,18 +8,22 @@ from deploy.result import Load
 from protocol.links.outcomes import LinkReport
 from protocol.topology.graph import Topology
 
-_WIDTH, _LABELS, _LONGEST_BAR, _ROW = 540, 165, 245, 26
+_WIDTH = 540
+_HEIGHT = 220
+_LABELS = 165
+_LONGEST_BAR = 285
+_PATH_CHART_HEIGHT = 150
 
 
 def _analytic_bps(load: Load, block_s: float) -> float:
     return 8 * load.predicted_payload_bytes_per_block / block_s
 
 
-def _node_plot(topology: Topology, y: Axis, height: float = 190) -> Plot:
+def _node_plot(topology: Topology, y: Axis, **size: float) -> Plot:
     """Return a plot with a slot for each AP and then, past a dashed line, for each hub."""
     has_hubs = topology.nodes > topology.aps
     label = f"AP, or hub from {topology.aps}" if has_hubs else "AP"
-    plot = Plot(index_axis(label, topology.nodes), y, height=height)
+    plot = Plot(index_axis(label, topology.nodes), y, **size)
     if has_hubs:
         plot.lines([((topology.aps - 0.5, y.low), (topology.aps - 0.5, y.high))], "edge")
     return plot
@@ -50,12 +54,14 @@ def comparison_figure(
         (f"Raw, O-RAN 7.2, {load.oran_bits} bits", load.oran_bps, "other"),
     ]
     largest = max(rate for _, rate, _ in rows) or 1
+    row_height = _HEIGHT / len(rows)
     marks = []
     for row, (label, rate, style) in enumerate(rows):
-        y, end = (row + 0.5) * _ROW, _LABELS + _LONGEST_BAR * rate / largest
+        y = (row + 0.5) * row_height
+        end = _LABELS + _LONGEST_BAR * rate / largest
         marks += [
             svg.text(label, _LABELS - 8, y + 4, "end", "row-label"),
-            svg.lines([((_LABELS, y), (end, y))], style, stroke_width=16),
+            svg.lines([((_LABELS, y), (end, y))], style, stroke_width=0.62 * row_height),
             svg.text(si(rate, "bit/s"), end + 6, y + 4, "start", "row-label"),
         ]
     notes = [f"{si(load.payload_bytes_per_block, 'B')} of payload a block."]
@@ -71,13 +77,14 @@ def comparison_figure(
     if count := load.oran_resource_blocks:
         notes.append(f"O-RAN: {count} resource blocks at 30 kHz, 9000 B packets.")
     title = f"{name.capitalize()} load of all links"
-    picture = svg.picture(title, _WIDTH, _ROW * len(rows), *marks)
+    picture = svg.picture(title, _WIDTH, _HEIGHT, *marks)
     return Figure(title, picture, {}, " ".join(notes), name)
 
 
 def link_figure(name: str, load: Load, block_s: float, topology: Topology) -> Figure:
     """Return each link's mean and peak payload, against one AP's raw samples."""
-    links, depth = load.per_ap, depths(topology)
+    links = load.per_ap
+    depth = depths(topology)
     raw_bps = load.raw_samples_bps / sum(depth[ap] for ap in range(topology.aps))
     peaks = [link.peak_payload_bps for link in links]
     # A line far above the bars would flatten them.
@@ -104,7 +111,7 @@ def link_figure(name: str, load: Load, block_s: float, topology: Topology) -> Fi
 
 
 def latency_figure(
-    name: str, links: list[LinkReport], deadline_s: float | None, topology: Topology
+    name: str, links: list[LinkReport], deadline_s: float | None, topology: Topology, width: float
 ) -> Figure:
     """Return each path's latency, from its median to its maximum, against the deadline."""
     arrived = [
@@ -115,7 +122,9 @@ def latency_figure(
     longest_s = max((longest for *_, longest in arrived), default=0)
     shows_deadline = deadline_s is not None and (deadline_s <= 4 * longest_s or not longest_s)
     tops = [longest_s, (deadline_s or 0) * shows_deadline]
-    plot = _node_plot(topology, si_axis("Latency", "s", tops))
+    plot = _node_plot(
+        topology, si_axis("Latency", "s", tops), width=width, height=_PATH_CHART_HEIGHT
+    )
     plot.bars(((ap, median, p99) for ap, median, p99, _ in arrived), "bar")
     plot.lines((((ap, p99), (ap, longest)) for ap, _, p99, longest in arrived), "whisker")
     plot.dots(((ap, median) for ap, median, _, _ in arrived), "dot", plot.dot_size())
@@ -131,15 +140,24 @@ def latency_figure(
         ]
     )
     slowest = [name_end(ap, topology) for ap, _, _, longest in arrived if longest == longest_s]
-    caption = f"The longest is {si(longest_s, 's')}, at {slowest[0]}." if slowest else ""
+    caption = (
+        f"The longest is {si(longest_s, 's')}, at {slowest[0]}." if slowest else "No block arrived."
+    )
+    if not misses_blocks(links):
+        caption += f" {_delivery_caption(links, topology)}"
     title = f"{name.capitalize()} latency by path"
-    return Figure(title, plot.picture(title), legend, caption or "No block arrived.", name)
+    return Figure(title, plot.picture(title), legend, caption, name)
 
 
-def missed_figure(name: str, links: list[LinkReport], topology: Topology) -> Figure:
+def misses_blocks(links: list[LinkReport]) -> bool:
+    """Return whether any block was late or lost, without which `missed_figure` would be empty."""
+    return any(link.late or link.lost for link in links)
+
+
+def missed_figure(name: str, links: list[LinkReport], topology: Topology, width: float) -> Figure:
     """Return the blocks that were late or lost on each node's path."""
     missed = value_axis("Blocks", (link.late + link.lost for link in links), whole=True)
-    plot = _node_plot(topology, missed, height=110)
+    plot = _node_plot(topology, missed, width=width, height=_PATH_CHART_HEIGHT)
     plot.bars(((link.ap, 0, link.late) for link in links), "strong")
     plot.bars(((link.ap, link.late, link.late + link.lost) for link in links), "lost")
     plot.tooltips(
@@ -148,10 +166,16 @@ def missed_figure(name: str, links: list[LinkReport], topology: Topology) -> Fig
             for k in links
         ]
     )
-    on_time, late, lost, overflowed = (
-        sum(getattr(link, key) for link in links)
-        for key in ("on_time", "late", "lost", "overflowed")
-    )
+    title = f"{name.capitalize()} blocks missed, by path"
+    legend = {"strong": "late", "lost": "lost"}
+    return Figure(title, plot.picture(title), legend, _delivery_caption(links, topology), name)
+
+
+def _delivery_caption(links: list[LinkReport], topology: Topology) -> str:
+    on_time = sum(link.on_time for link in links)
+    late = sum(link.late for link in links)
+    lost = sum(link.lost for link in links)
+    overflowed = sum(link.overflowed for link in links)
     caption = f"In all: {on_time:,} on time, {late:,} late, {lost:,} lost"
     caption += (
         f", of which {overflowed:,} found their own link's queue full." if overflowed else "."
@@ -161,7 +185,7 @@ def missed_figure(name: str, links: list[LinkReport], topology: Topology) -> Fig
         caption += f" The busiest link, {name_end(busiest.ap, topology)}'s, is offered "
         caption += f"{busiest.utilisation:.0%} of its rate."
     if busiest.utilisation and busiest.carried_bps is not None:
-        offered, carried = si(busiest.offered_bps, "bit/s"), si(busiest.carried_bps, "bit/s")
+        offered = si(busiest.offered_bps, "bit/s")
+        carried = si(busiest.carried_bps, "bit/s")
         caption += f" Of {offered} offered, it carries {carried}."
-    title = f"{name.capitalize()} blocks missed, by path"
-    return Figure(title, plot.picture(title), {"strong": "late", "lost": "lost"}, caption, name)
+    return caption

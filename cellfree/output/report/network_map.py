@@ -1,7 +1,8 @@
 """Where the APs and UEs are, which serves which, and how they are cabled."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import accumulate, groupby, pairwise
 
 from markupsafe import Markup
@@ -15,18 +16,37 @@ from deploy.result import ResultData
 from protocol.topology.graph import CPU
 
 _SIDE = 440
+_LOWEST_SKETCH = 170
 _NEAR_LINKS = 4
 _MOST_LINKS = 4000
-_MOST_AP_LABELS, _MOST_UE_LABELS = 20, 40
+_MOST_AP_LABELS = 20
+_MOST_UE_LABELS = 40
 _UE_COLOURS = 8
 
 
-def network_figures(result: ResultData) -> list[Figure]:
-    """Return the map or, without positions, a grid of who serves whom and a sketch of a tree."""
-    aps, ues = result.network.ap_positions, result.network.ue_positions
-    if aps and ues:
-        return [_map(result, aps, ues)]
-    return [_serving_grid(result), *([] if topology_of(result).is_star else [_tree(result)])]
+def map_figure(result: ResultData) -> Figure | None:
+    """Return the map, or None if positions are missing."""
+    aps = result.network.ap_positions
+    ues = result.network.ue_positions
+    return _map(result, aps, ues) if aps and ues else None
+
+
+def sketches(result: ResultData) -> list[Callable[[float], Figure]]:
+    """Return what stands in for the map: a grid of who serves whom, and a tree's cables.
+
+    Each takes its frame's width. They are equally tall, since they may share a row.
+    """
+    topology = topology_of(result)
+    rows = len(result.network.pilots)
+    if topology.is_star:
+        return [partial(_serving_grid, result, _sketch_height(rows))]
+    leaves = sum(not topology.children.get(node) for node in range(topology.nodes))
+    height = _sketch_height(max(rows, leaves))
+    return [partial(_serving_grid, result, height), partial(_tree, result, height)]
+
+
+def _sketch_height(rows: int) -> float:
+    return min(max(20 * rows, _LOWEST_SKETCH), _SIDE)
 
 
 def _map(result: ResultData, aps: list[Point], ues: list[Point]) -> Figure:
@@ -126,7 +146,8 @@ def _ue(
         pieces = (piece for ap in aps for piece in link_segments(ues[ue], ap, wrap_m))
         return svg.lines(((plot.at(*start), plot.at(*end)) for start, end in pieces), style)
 
-    nearest, colour = sorted(cluster, key=length), f"colour{ue % _UE_COLOURS}"
+    nearest = sorted(cluster, key=length)
+    colour = f"colour{ue % _UE_COLOURS}"
     links = svg.element("g", drawn(nearest[:_NEAR_LINKS], "link"), class_=colour)
     x, y = plot.at(*ues[ue])
     is_labelled = len(ues) <= _MOST_UE_LABELS
@@ -157,14 +178,15 @@ def _ap(
     square = svg.element("rect", tip, class_="ap" if is_present else "ap gone", **box)
     if len(aps) > _MOST_AP_LABELS:
         return square
-    side = -1 if x > _SIDE - 25 else 1
+    side = -1 if x > plot.width - 25 else 1
     anchor = "end" if side < 0 else "start"
     return square + svg.text(str(ap), x + side * (size / 2 + 2), y + 4, anchor, "ap-label")
 
 
-def _serving_grid(result: ResultData) -> Figure:
-    serving, ues = result.network.serving, len(result.network.pilots)
-    plot = Plot(index_axis("AP", len(serving)), index_axis("UE", ues), height=300)
+def _serving_grid(result: ResultData, height: float, width: float) -> Figure:
+    serving = result.network.serving
+    ues = len(result.network.pilots)
+    plot = Plot(index_axis("AP", len(serving)), index_axis("UE", ues), width, height)
     runs = []
     for ap, served in enumerate(serving):
         for _, neighbours in groupby(enumerate(served), key=lambda pair: pair[1] - pair[0]):
@@ -178,11 +200,13 @@ def _serving_grid(result: ResultData) -> Figure:
     return Figure("Serving links", plot.picture("Serving links"), {"bar": "serves"}, caption)
 
 
-def _tree(result: ResultData) -> Figure:
+def _tree(result: ResultData, height: float, width: float) -> Figure:
     """Each leaf has a row of its own, and each parent stands amid the rows below it."""
     topology = topology_of(result)
-    depth, downward = depths(topology), [CPU, *topology.below(CPU)]
-    rows, top = dict.fromkeys(downward, 1), {CPU: 0}
+    depth = depths(topology)
+    downward = [CPU, *topology.below(CPU)]
+    rows = dict.fromkeys(downward, 1)
+    top = {CPU: 0}
     for node in reversed(downward):
         rows[node] = sum(rows[child] for child in topology.children.get(node, ())) or 1
     for node in downward:
@@ -192,7 +216,7 @@ def _tree(result: ResultData) -> Figure:
     places = [(depth[node], -top[node] - rows[node] / 2) for node in [*range(topology.nodes), CPU]]
     longest = max(depth.values())
     steps = span_axis("Links from the CPU", -0.06 * longest, 1.06 * longest, finest=1)
-    plot = Plot(steps, Axis("", -rows[CPU], 0, {}), height=min(30 * rows[CPU] + 30, _SIDE))
+    plot = Plot(steps, Axis("", -rows[CPU], 0, {}), width, height)
     cables = Cables(result, plot, places)
     legend = _draw_nodes(plot, result, places[: topology.aps], cables)
     return Figure("Cables", plot.picture("Cables"), legend, cables.caption())

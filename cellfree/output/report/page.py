@@ -1,7 +1,7 @@
 """The report as one page, which asks for nothing else and runs no script."""
 
 import json
-from functools import cache
+from functools import cache, partial
 from pathlib import PureWindowsPath
 from statistics import fmean
 from typing import Any, NamedTuple
@@ -11,9 +11,8 @@ from markupsafe import Markup
 
 from cellfree.output import topology as words
 from cellfree.output.event_file import LoggedEvent
-from cellfree.output.report import efficiency, fronthaul, timeline
-from cellfree.output.report.network_map import network_figures
-from cellfree.output.report.power import power_figures
+from cellfree.output.report import efficiency, layout, timeline
+from cellfree.output.report.header import model_facts
 from cellfree.output.units import si
 from cellfree.output.variables import variables_read
 from deploy.result import ResultData
@@ -30,47 +29,42 @@ class Setting(NamedTuple):
 
 def report_html(result: ResultData, events: list[LoggedEvent]) -> str:
     """Return the page. `events` is empty for `analyze`, and for a run whose log is gone."""
-    scenario, directions, is_run = result.scenario, result.directions(), result.command == "run"
-    loads = {name: load for name in directions if (load := getattr(result.fronthaul, name))}
-    topology, ahead = words.topology_of(result), words.sent_ahead(result)
-    links = [(words.flow_name(name, result), each) for name, each in result.fronthaul.links.items()]
-    deadline_s = scenario["links"]["deadline_s"]
-    file, block_s = scenario["channel"]["file"], result.network.block_s
+    scenario = result.scenario
+    directions = result.directions()
+    topology = words.topology_of(result)
+    file = scenario["channel"]["file"]
+    constellations = {
+        name: efficiency.constellation_figures(name, part, scenario["run"]["modulation"])
+        for name, part in directions.items()
+        if part.constellation
+    }
+    panels = [panel for each in constellations.values() for panel in each]
+    lone_constellation = None
+    if len(panels) == 1:
+        lone_constellation = efficiency.standing_alone(panels[0])
+    timeline_figure = layout.across(partial(timeline.timeline_figure, events)) if events else None
     return _template().render(
         result=result,
-        is_run=is_run,
+        is_run=result.command == "run",
         directions=directions,
-        loads=loads,
+        loads=result.fronthaul.loads(),
         # This kind of path splits at both separators, wherever the result was written.
         channel_file=file and PureWindowsPath(file).name,
         variables_read=variables_read(result),
+        model_facts=model_facts(result),
         shape=words.shape_name(result),
         format=words.format_name(result),
         widths_line=words.widths_line(result),
         hubs=[words.hubs_in(epoch.parents, topology.aps) for epoch in result.epochs],
-        network_figures=network_figures(result),
-        ue_figures=[efficiency.ue_figure(name, part) for name, part in directions.items()],
-        power_figures=power_figures(result),
-        epoch_figures=[
-            efficiency.epoch_figure(name, result) for name in directions if len(result.epochs) > 1
-        ],
-        comparison_figures=[
-            fronthaul.comparison_figure(name, load, block_s, is_run, ahead)
-            for name, load in loads.items()
-        ],
-        link_figures=[
-            fronthaul.link_figure(name, load, block_s, topology) for name, load in loads.items()
-        ],
-        latency_figures=[
-            fronthaul.latency_figure(name, each, deadline_s, topology) for name, each in links
-        ],
-        missed_figures=[fronthaul.missed_figure(name, each, topology) for name, each in links],
-        constellations={
-            name: efficiency.constellation_figures(name, part, scenario["run"]["modulation"])
-            for name, part in directions.items()
-            if part.constellation
-        },
-        timeline_figure=timeline.timeline_figure(events) if events else None,
+        efficiency_cells=layout.efficiency_cells(result, lone_constellation),
+        load_cells=layout.load_cells(result),
+        epoch_cells=layout.epoch_cells(result),
+        link_cells=layout.link_cells(result),
+        constellations=constellations,
+        has_constellation_card=len(panels) > 1,
+        constellation_note=efficiency.CONSTELLATION_NOTE,
+        panel_grid=layout.panel_grid,
+        timeline_figure=timeline_figure,
         event_rows=timeline.event_rows(events, topology),
         settings=_settings(scenario),
     )

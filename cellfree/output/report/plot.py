@@ -10,20 +10,30 @@ from cellfree.output import svg
 from cellfree.output.svg import Point
 from cellfree.output.units import si
 
+COLUMN_WIDTH = 460
+CARD_WIDTH = 1030
+"""A frame this wide spans both columns of a card, and its labels keep their size."""
+
 _CHARACTER_WIDTH = 7
-_TOP, _RIGHT, _BOTTOM = 12, 24, 42
+_TOP = 12
+_RIGHT = 24
+_BOTTOM = 42
 _MOST_TOOLTIPS = 500
 
 
 @dataclass(frozen=True)
 class Figure:
-    """A chart with its words. `legend` maps a style to its meaning, and `tone` picks the colour."""
+    """A chart with its words. `legend` maps a style to its meaning, and `tone` picks the colour.
+
+    A figure with a `wide_picture` spans both columns of a card, wherever the card has two.
+    """
 
     title: str
     picture: Markup
     legend: dict[str, str]
     caption: str = ""
     tone: str = ""
+    wide_picture: Markup | None = None
 
 
 @dataclass(frozen=True)
@@ -77,8 +87,11 @@ def _largest(values: Iterable[float]) -> float:
 class Plot:
     """A frame of `width` × `height` pixels inside its axes. Marks take data coordinates."""
 
-    def __init__(self, x: Axis, y: Axis, width: float = 460, height: float = 190) -> None:
-        self.x, self.y, self.width, self.height = x, y, width, height
+    def __init__(self, x: Axis, y: Axis, width: float = COLUMN_WIDTH, height: float = 190) -> None:
+        self.x = x
+        self.y = y
+        self.width = width
+        self.height = height
         self.marks: list[Markup] = []
         self.slot = width / (x.high - x.low)
 
@@ -119,7 +132,8 @@ class Plot:
 
     def picture(self, label: str) -> Markup:
         """Return the marks, clipped to the frame, with the grid and the axes."""
-        width, height = self.width, self.height
+        width = self.width
+        height = self.height
         widest = max(map(len, self.y.ticks.values()), default=0)
         left = max(28 + _CHARACTER_WIDTH * widest, 56) - (0 if self.y.label else 16)
         rows = {self.at(self.x.low, y)[1]: name for y, name in self.y.ticks.items()}

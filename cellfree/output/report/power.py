@@ -1,22 +1,29 @@
 """The power of each UE and of each AP."""
 
+from collections.abc import Callable
+from functools import partial
+
 from cellfree.output import power as words
 from cellfree.output.report.plot import Figure, Plot, index_axis, si_axis
 from cellfree.output.units import si
 from deploy.result import ResultData
 
 
-def power_figures(result: ResultData) -> list[Figure]:
-    """Return a figure for each direction that has powers."""
-    parts = result.directions().items()
-    return [_figure(result, name, each) for name, part in parts if (each := words.powers_of(part))]
+def power_charts(result: ResultData) -> list[Callable[[float], Figure]]:
+    """Return a chart for each direction that has powers. Each takes its frame's width."""
+    return [
+        partial(_figure, result, name, powers_w)
+        for name, part in result.directions().items()
+        if (powers_w := words.powers_of(part))
+    ]
 
 
-def _figure(result: ResultData, name: str, powers_w: list[float]) -> Figure:
-    sender, limit_w = ("UE", None) if name == "uplink" else ("AP", words.ap_limit_w(result))
+def _figure(result: ResultData, name: str, powers_w: list[float], width: float) -> Figure:
+    sender = "UE" if name == "uplink" else "AP"
+    limit_w = None if name == "uplink" else words.ap_limit_w(result)
     measured = result.directions()[name].ap_power_measured_w or []
     tops = [*powers_w, *measured, limit_w or 0]
-    plot = Plot(index_axis(sender, len(powers_w)), si_axis("Power", "W", tops), height=150)
+    plot = Plot(index_axis(sender, len(powers_w)), si_axis("Power", "W", tops), width, height=170)
     plot.bars(((index, 0, power_w) for index, power_w in enumerate(powers_w)), "bar")
     legend = {"bar": "data power" if name == "uplink" else "predicted"}
     if limit_w:

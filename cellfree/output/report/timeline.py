@@ -16,6 +16,8 @@ _TROUBLE = {"fault", "ap_lost", "ap_exited", "join_failed", "cpu_lost", "message
 _MOST_LANES = 16
 _MOST_IDS = 12
 _LANE = 22
+_LANE_NAMES = 70
+"""How much more room the lanes' names take than another chart's numbers."""
 
 
 @dataclass(frozen=True)
@@ -31,13 +33,14 @@ class EventRow:
         return self.first.event in _TROUBLE
 
 
-def timeline_figure(events: list[LoggedEvent]) -> Figure:
+def timeline_figure(events: list[LoggedEvent], width: float) -> Figure:
     """Return a lane for each kind of event, in the order in which they first happened."""
     kinds = list(dict.fromkeys(event.event for event in events))[:_MOST_LANES]
     names = {float(-lane): printable(kind, 24) for lane, kind in enumerate(kinds)}
     end_s = max(*(event.time_s for event in events), 1e-3)
     seconds = span_axis("Wall time, s", -0.01 * end_s, 1.01 * end_s)
-    plot = Plot(seconds, Axis("", 0.4 - len(kinds), 0.6, names), 960, _LANE * len(kinds))
+    lanes = Axis("", 0.4 - len(kinds), 0.6, names)
+    plot = Plot(seconds, lanes, width - _LANE_NAMES, _LANE * len(kinds))
     for lane, kind in enumerate(kinds):
         # Of thousands of events, those on the same pixel need only one dot.
         pixels = {plot.at(e.time_s, -lane) for e in events if e.event == kind}

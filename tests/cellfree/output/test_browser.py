@@ -15,7 +15,7 @@ import pytest
 
 from cellfree import Scenario, analyze
 from cellfree.output.folder import rebuild
-from tests.support import FORMATS, small
+from tests.support import FORMATS, RELEASES, small
 
 HOSTILE = "<img src=leak onerror=alert(1)>\"'&amp;{{7*7}}<script>é"
 FLAGS = [
@@ -28,14 +28,50 @@ FLAGS = [
 PROBE = """<!DOCTYPE html><meta charset="utf-8"><link rel="icon" href="data:,"><body><script>
 const apart = (a, b) =>
   a.right <= b.left || b.right <= a.left || a.bottom <= b.top || b.bottom <= a.top;
+// A card is cut into squares, and those under a picture, a table or a line of text are filled.
+const SQUARE = 8;
+function filledSquares(card) {
+  const page = card.ownerDocument, frame = card.getBoundingClientRect();
+  const shown = query => [...card.querySelectorAll(query)].filter(one => one.checkVisibility());
+  const boxes = shown("figure > svg, table").map(one => one.getBoundingClientRect());
+  for (const words of shown("h2, h3, p, li, figcaption, summary")) {
+    const range = page.createRange();
+    range.selectNodeContents(words);
+    boxes.push(...range.getClientRects());
+  }
+  const column = x => (x - frame.left) / SQUARE, row = y => (y - frame.top) / SQUARE;
+  const rows = Array.from({length: row(frame.bottom)},
+                          () => Array(Math.floor(column(frame.right))).fill(false));
+  for (const box of boxes)
+    for (const squares of rows.slice(row(box.top), Math.ceil(row(box.bottom))))
+      squares.fill(true, column(box.left), Math.ceil(column(box.right)));
+  return rows;
+}
+function blankSpace(card) {
+  const rows = filledSquares(card), squares = rows.flat();
+  let sides = rows[0].map(() => 0), largest = 0;
+  for (const row of rows) {
+    // For each place, the side of the largest blank square whose lower right corner it is.
+    const above = sides;
+    sides = [];
+    row.forEach((isFilled, x) => sides.push(
+      isFilled ? 0 : 1 + Math.min(above[x], above[x - 1] ?? 0, sides[x - 1] ?? 0)));
+    largest = Math.max(largest, ...sides);
+  }
+  return {name: card.id || card.querySelector("h3").textContent, gap: largest * SQUARE,
+          share: squares.filter(isFilled => !isFilled).length / squares.length};
+}
 function measure(page) {
   const all = (query, from = page) => [...from.querySelectorAll(query)];
   const faults = [];
-  for (const picture of all("figure > svg")) {
+  const pictures = all("figure > svg").filter(picture => picture.checkVisibility());
+  for (const picture of pictures) {
     const frame = picture.getBoundingClientRect();
     const labels = all("text:not(.ap-label, .ue-label)", picture);
     const boxes = labels.map(label => label.getBoundingClientRect());
     if (frame.width < 100 || frame.height < 20) faults.push(`tiny: ${picture.ariaLabel}`);
+    if (labels.length && frame.width < 0.5 * picture.viewBox.baseVal.width)
+      faults.push(`too small to read: ${picture.ariaLabel}`);
     boxes.forEach((box, i) => {
       const out = Math.max(frame.left - box.left, box.right - frame.right,
                            frame.top - box.top, box.bottom - frame.bottom);
@@ -46,7 +82,8 @@ function measure(page) {
   const root = page.documentElement;
   if (root.scrollWidth > root.clientWidth) faults.push("the page scrolls sideways");
   return {faults, text: page.body.textContent, aps: all("rect.ap").length,
-          charts: all("figure > svg").length, styled: all("section").every(
+          cards: all("section, .tile").map(blankSpace), figures: all("figure").length,
+          charts: pictures.length, styled: all("section").every(
             part => page.defaultView.getComputedStyle(part).borderRadius != "0px"),
           active: all("body :is(script, img, iframe, a, style), [onerror], [src]").length};
 }
@@ -57,8 +94,45 @@ onload = () => {
   document.querySelector("pre").textContent = JSON.stringify(found);
 };
 </script>"""
-REPORTS = ["run", "six", "many", "far", "hubs", "hostile"]
+REPORTS = [
+    *("run", "six", "many", "far", "hubs", "hostile"),
+    *("uplink", "old_uplink", "one_panel", "seven_panels", "no_map", "sketched", "release"),
+]
 WIDTHS = [390, 1200]
+LARGEST_GAP = 190
+"""The side, in pixels, of a blank square in a card. A missing chart leaves a larger one."""
+LARGEST_BLANK_SHARE = 0.8
+"""Padding and ragged lines leave up to 0.72 blank. A card with only a note leaves nearly 0.9."""
+
+
+def write_changed(folder, keys):
+    folder.mkdir()
+    (folder / "result.json").write_text(json.dumps(keys))
+    rebuild(folder)
+
+
+def write_uneven_reports(folder):
+    """Write results whose figures do not come in pairs: one direction, or no map."""
+    uplink = {"run.direction": "uplink"}
+    analyze(small(uplink | {"mobility.every_blocks": 50}), out=folder / "uplink")
+
+    keys = json.loads((FORMATS / "result-v1" / "result.json").read_text())
+    keys["downlink"] = keys["fronthaul"]["downlink"] = None
+    del keys["fronthaul"]["links"]["downlink"]
+    write_changed(folder / "old_uplink", keys)
+
+    for name, ues in ("one_panel", 1), ("seven_panels", 7):
+        keys = analyze(small(uplink | {"network.ues": ues})).model_dump()
+        keys["uplink"]["constellation"] = [[(0.7, 0.7)]] * ues
+        write_changed(folder / name, keys)
+
+    np.savez(folder / "bare.npz", R=np.tile(np.eye(2), (4, 2, 1, 1)))
+    bare = {"channel.file": folder / "bare.npz"}
+    analyze(Scenario.load(None, bare | uplink), out=folder / "no_map")
+    analyze(
+        Scenario.load(None, bare | {"topology.parents": [-1, 0, 0, 2]}), out=folder / "sketched"
+    )
+    rebuild(shutil.copytree(RELEASES["0.2.0"] / "saved" / "result", folder / "release"))
 
 
 def write_reports(folder):
@@ -83,6 +157,7 @@ def write_reports(folder):
     keys["versions"][text] = keys["scenario"][text] = keys["scenario"]["processing"]["scheme"] = (
         text
     )
+    keys["scenario"]["clusters"]["rule"] = text
     keys["fronthaul"]["messages"][text] = {"phase": "setup"}
     (folder / "hostile").mkdir()
     (folder / "hostile" / "result.json").write_text(json.dumps(keys))
@@ -100,6 +175,7 @@ def visit(tmp_path_factory):
         (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)("no Chromium on PATH")
     folder, requests = tmp_path_factory.mktemp("site"), []
     file_name = write_reports(folder)
+    write_uneven_reports(folder)
     frames = (
         f'<iframe name="{name} {width}" width="{width}" src="{name}/report.html"></iframe>'
         for name in REPORTS
@@ -138,17 +214,27 @@ def test_a_report_asks_for_nothing_else(visit):
 @pytest.mark.parametrize("name", REPORTS)
 def test_no_label_is_cut_off_or_overlaps_another(visit, name, width):
     page = visit.pages[f"{name} {width}"]
-    assert page["styled"] and page["charts"] >= 7
+    assert page["styled"] and page["charts"] == page["figures"] >= 5
     assert page["faults"] == []
 
 
+@pytest.mark.parametrize("width", WIDTHS)
+@pytest.mark.parametrize("name", REPORTS)
+def test_no_card_is_stretched_over_blank_space(visit, name, width):
+    for card in visit.pages[f"{name} {width}"]["cards"]:
+        assert card["gap"] <= LARGEST_GAP, card
+        assert card["share"] <= LARGEST_BLANK_SHARE, card
+
+
 def test_every_ap_is_on_the_map(visit):
-    assert [visit.pages[f"{name} 1200"]["aps"] for name in REPORTS] == [3, 6, 400, 2, 12, 0]
+    aps = {"run": 3, "six": 6, "many": 400, "far": 2, "hubs": 12, "hostile": 0}
+    assert {name: visit.pages[f"{name} 1200"]["aps"] for name in aps} == aps
 
 
 def test_hostile_text_stays_text(visit):
     page = visit.pages["hostile 1200"]
     assert page["active"] == 0
     assert f"channel {visit.file_name}" in page["text"]
+    assert f"clusters </style></title></svg>{HOSTILE}" in page["text"]
     assert f"Warning: </style></title></svg>{HOSTILE}\\x1b\\u202e" in page["text"]
     assert not {"\x1b", "\u202e"} & set(page["text"])

@@ -9,11 +9,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cellfree import Result, analyze
+from cellfree import Result, Scenario, analyze
 from cellfree.output.event_file import LoggedEvent, read_events
 from cellfree.output.report.network_map import link_segments
 from cellfree.output.report.page import report_html
-from tests.support import small
+from tests.support import RELEASES, small
 
 
 @pytest.fixture
@@ -169,4 +169,121 @@ def test_the_worst_ue_and_the_powers_are_shown(parse):
     assert re.search(f"\nworst +{worst}\n", str(result))
     line = f"(duality, limit 200 mW): {1e3 * min(down.ap_power_w):.3g} mW to 200 mW an AP"
     assert line in str(result)
-    assert line in section(document, "power")
+    assert line in section(document, "efficiency")
+
+
+def header_facts(document):
+    """The header's last three facts: the LoS phase, the clusters and the mobility."""
+    return [words(fact) for fact in document.findall(".//header/ul/li")[-3:]]
+
+
+FIXED_PHASE = "LoS phase fixed (0 at each AP's first antenna)"
+NO_CLUSTERS = "clusters none (every AP serves every UE)"
+STILL = "UEs stand still"
+
+
+@pytest.mark.parametrize(
+    ("settings", "wanted"),
+    [
+        ({}, FIXED_PHASE),
+        (
+            {"channel.los_phase": "geometric", "channel.carrier_hz": 3.5e9},
+            "LoS phase geometric (follows the distance at 3.5 GHz)",
+        ),
+        ({"channel.los_phase": "unknown"}, "LoS phase unknown (new in each block)"),
+        ({"channel.fading": "rayleigh", "channel.los_phase": "unknown"}, "LoS none"),
+        ({"channel.generator": "textbook"}, "LoS none"),
+        ({}, NO_CLUSTERS),
+        ({"clusters.aps_per_ue": 1}, "clusters each UE's strongest AP"),
+        (
+            {"clusters.aps_per_ue": 3},
+            "clusters each UE's 3 strongest APs (at block 0 every AP serves every UE)",
+        ),
+        ({"clusters.within_db": 0}, "clusters the APs within 0 dB of a UE's strongest"),
+        ({"clusters.serving": [[0], [1], [0, 1]]}, "clusters as listed for each AP"),
+        (
+            {"clusters.ues_per_ap": 1, "clusters.rule": "dcc"},
+            "clusters dynamic cooperation (dcc), then each AP's strongest UE",
+        ),
+        ({}, STILL),
+        ({"mobility.speed_mps": 0}, STILL),
+        ({"mobility.every_blocks": 50, "mobility.step_m": 0}, STILL),
+        ({"mobility.every_blocks": 100}, f"{STILL} (their first step would be at block 100)"),
+        ({"mobility.speed_mps": 1.5}, f"{STILL} (their first step would be at block 200)"),
+        ({"mobility.speed_mps": 6}, "UEs move at 6 m/s (a step every 50 blocks)"),
+        (
+            {"mobility.speed_mps": 6, "mobility.redesign_blocks": 100},
+            "UEs move at 6 m/s (a step every 50 blocks, a redesign every 100 blocks)",
+        ),
+        (
+            {"mobility.every_blocks": 50, "mobility.step_m": 2},
+            "UEs move 2 m every 50 blocks (4,000 m/s in emulated time)",
+        ),
+    ],
+)
+def test_the_header_gives_the_los_phase_the_clusters_and_the_mobility(parse, settings, wanted):
+    # A block of 200 channel uses lasts 10 µs.
+    network = {"network.aps": 3, "network.ues": 2, "frame.tau_c": 200, "run.blocks": 100}
+    result = analyze(Scenario.load(None, network | settings))
+    assert wanted in header_facts(parse(report_html(result, [])))
+
+
+COVARIANCES = {"R": np.tile(np.eye(2), (3, 2, 1, 1))}
+WITH_LOS = COVARIANCES | {"g_los": np.ones((3, 2, 2))}
+
+
+@pytest.mark.parametrize(
+    ("arrays", "settings", "wanted"),
+    [
+        (COVARIANCES, {}, "LoS none"),
+        (WITH_LOS, {}, "LoS phase as in the file"),
+        (WITH_LOS, {"channel.fading": "rayleigh"}, "LoS none"),
+        (WITH_LOS, {"channel.los_phase": "unknown"}, "LoS phase unknown (new in each block)"),
+        (
+            {"H": np.random.default_rng(0).normal(size=(50, 3, 2, 2)) + 1j},
+            {},
+            "LoS phase as in the file's samples",
+        ),
+        (COVARIANCES | {"serving": np.eye(3, 2)}, {}, "clusters as listed for each AP"),
+    ],
+)
+def test_the_header_says_what_comes_from_a_file(parse, tmp_path, arrays, settings, wanted):
+    np.savez(tmp_path / "site.npz", **arrays)
+    result = analyze(Scenario.load(None, {"channel.file": tmp_path / "site.npz"} | settings))
+    assert wanted in header_facts(parse(report_html(result, [])))
+
+
+def test_results_of_earlier_releases_have_the_headers_facts(page, parse):
+    assert header_facts(page()) == [FIXED_PHASE, NO_CLUSTERS, STILL]
+    result = Result.load(RELEASES["0.2.0"] / "saved" / "result")
+    facts = header_facts(parse(report_html(result, [])))
+    assert facts == [FIXED_PHASE, "clusters each UE's 4 strongest APs", STILL]
+
+
+def test_the_ues_stand_still_in_a_run_that_stopped_before_their_first_step(page, keys):
+    keys["scenario"]["run"]["blocks"] = 1000
+    keys["scenario"]["mobility"]["every_blocks"] = 100
+    assert header_facts(page())[-1].startswith("UEs move 1 m every 100 blocks")
+    keys["partial"] = True
+    assert header_facts(page())[-1] == f"{STILL} (their first step would be at block 100)"
+
+
+@pytest.mark.parametrize("table", [None, [1], {"every_blocks": "<b>", "aps_per_ue": [2]}])
+def test_damaged_settings_do_not_stop_the_header(page, keys, table):
+    keys["scenario"] |= {"clusters": table, "mobility": table}
+    assert header_facts(page())[0] == FIXED_PHASE
+
+
+def test_what_a_result_lacks_gets_no_card(parse):
+    document = parse(report_html(analyze(small()), []))
+    cards = [card.get("id") for card in document.iter("section")]
+    assert cards == ["efficiency", "load", "scenario"]
+
+
+def test_links_that_miss_no_block_have_no_chart_of_missed_blocks(page, keys):
+    for link in keys["fronthaul"]["links"]["uplink"]:
+        link |= {"on_time": 12, "late": 0, "lost": 0}
+    document = page()
+    assert chart(document, "Uplink blocks missed, by path") is None
+    assert chart(document, "Downlink blocks missed, by path") is not None
+    assert "In all: 36 on time, 0 late, 0 lost." in section(document, "links")
