@@ -6,22 +6,23 @@ from dataclasses import dataclass, replace
 import numpy as np
 from pydantic import TypeAdapter, ValidationError
 
+from apnode.emulator_link import EmulatorLink, RadioError
 from protocol import emulator
 from protocol.errors import ProtocolError
-from protocol.member.lab_link import LabLink, RadioError
 from protocol.messages import Welcome
-from protocol.samples.tensor import Tensor, working_dtype
-from radio.air import Air, radiated_power
+from protocol.samples.codecs import CODECS
+from protocol.samples.tensor import Tensor
 from radio.arrays import ComplexArray, RealArray
-from radio.estimators import Knowledge
-from radio.frame import Direction
-from radio.interface import AirInterface
-from radio.learning import Learning
-from radio.moments import Draws
-from radio.plugins import is_plugin
-from radio.statistics import LinkStatistics
-from radio.streams import Purpose
-from radio.symbol_board import BoardAddress
+from radio.channel.statistics import LinkStatistics
+from radio.phy.air import Air, radiated_power
+from radio.phy.estimators import StatisticalCsi
+from radio.phy.frame import Direction
+from radio.phy.interface import AirInterface
+from radio.phy.learning import Learning
+from radio.phy.symbol_buffer import SymbolBufferAddress
+from radio.prediction.moments import Draws
+from radio.runtime.generators import Purpose
+from radio.runtime.plugins import is_plugin
 
 _LEARNING = TypeAdapter(Learning)
 
@@ -38,18 +39,20 @@ class _Surroundings:
 class EmulatedRadio:
     """An AP's antennas, and what it can learn. `own_plugin` finds its own copy of a plugin."""
 
-    def __init__(self, ap: int, lab: LabLink, own_plugin: Callable[[str], str]) -> None:
-        self._ap, self._lab, self._own_plugin = ap, lab, own_plugin
+    def __init__(
+        self, ap: int, emulator_link: EmulatorLink, own_plugin: Callable[[str], str]
+    ) -> None:
+        self._ap, self._emulator, self._own_plugin = ap, emulator_link, own_plugin
         self._here: _Surroundings | None = None
         self.data_powers_w: RealArray | None = None
         """What the UEs send their data with in this epoch."""
 
     def tune(self, welcome: Welcome, interface: AirInterface) -> None:
-        self._lab.connect(welcome)
+        self._emulator.connect(welcome)
         self._interface, self._antennas, self._here = interface, welcome.antennas, None
-        self._dtype = working_dtype(welcome.format)
+        self._dtype = CODECS[welcome.format].dtype
 
-    def knowledge(self, block: int) -> Knowledge:
+    def csi(self, block: int) -> StatisticalCsi:
         here = self._at(block)
         return here.learning.of_one(
             here.truth, here.given_estimator, self._interface, self._ap, here.share.step
@@ -74,7 +77,7 @@ class EmulatedRadio:
             gains = np.tile(np.eye(ues), (len(blocks), 1, 1))
             samples = air.at_the_ues(blocks, samples)
         packed |= {"gains": Tensor.pack(gains, format), "streams": Tensor.pack(samples, format)}
-        self._lab.send(emulator.Heard(ap=self._ap, batch=batch, **packed))
+        self._emulator.send(emulator.Heard(ap=self._ap, batch=batch, **packed))
 
     def _at(self, block: int) -> _Surroundings:
         if self._here is None or not _covers(self._here.share, block):
@@ -82,8 +85,8 @@ class EmulatedRadio:
         return self._here
 
     def _fetch(self, block: int) -> emulator.Share:
-        self._lab.send(emulator.ShareRequest(ap=self._ap, block=block))
-        for reply in self._lab.answers():
+        self._emulator.send(emulator.ShareRequest(ap=self._ap, block=block))
+        for reply in self._emulator.answers():
             if isinstance(reply, emulator.Share) and _covers(reply, block):
                 return reply
         raise RadioError
@@ -106,7 +109,7 @@ class EmulatedRadio:
             raise ProtocolError("malformed", "share.learning is not understood") from None
         if is_plugin(learning.estimator):
             learning = replace(learning, estimator=self._own_plugin(learning.estimator))
-        seed, board = learning.seed, BoardAddress(*share.board) if share.board else None
+        seed, board = learning.seed, SymbolBufferAddress(*share.board) if share.board else None
         air = Air(
             self._interface, truth, samples, seed=seed, ap=self._ap, dtype=self._dtype, board=board
         )

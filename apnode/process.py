@@ -6,28 +6,28 @@ from typing import Any
 import zmq
 
 from apnode.emulated_radio import EmulatedRadio
+from apnode.loop import NodeLoop
 from apnode.node import ApNode
 from protocol import messages as wire
 from protocol.codec import encode
 from protocol.errors import RunError
-from protocol.member.process import MemberProcess
 from protocol.samples.tensor import Tensor
 from protocol.transport.sockets import new_context
-from radio.plugins import is_plugin
-from radio.schemes.families import NetworkScheme
+from radio.runtime.plugins import is_plugin
+from radio.runtime.scratch import borrow_from_now_on
+from radio.schemes.families.network import NetworkScheme
 from radio.schemes.table import SCHEMES, load_scheme
-from radio.scratch import borrow_from_now_on
 from radio.warm_up import mock_uplink
 
 
-class ApProcess(MemberProcess):
+class ApProcess(NodeLoop):
     role = "AP"
 
     def _make_node(self, first_session: int) -> ApNode:
         ap = self._settings.ap
         if self._settings.returns_memory:
             borrow_from_now_on()
-        radio = EmulatedRadio(ap, self._lab, self._own_plugin)
+        radio = EmulatedRadio(ap, self._emulator, self._own_plugin)
         return ApNode(
             ap, radio, self._find_scheme, self._ports, first_session=first_session, pid=os.getpid()
         )

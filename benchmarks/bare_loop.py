@@ -12,18 +12,18 @@ from typing import Any
 import numpy as np
 import zmq
 
+from apnode.loop import run_in_long_slices
 from deploy.analysis.network import build_network
 from deploy.analysis.plan import make_plan
-from deploy.processes.launcher import Launcher, private_folder
+from deploy.processes.starter import ProcessStarter, private_folder
 from deploy.scenario.model import Scenario
-from protocol.member.footprint import run_in_long_slices
-from radio.air import Air
-from radio.equalizer import Equalizer
-from radio.estimators import Knowledge
-from radio.frame import Direction, Frame
-from radio.interface import AirInterface
-from radio.pilots import PilotPlan
-from radio.statistics import LinkStatistics
+from radio.channel.statistics import LinkStatistics
+from radio.combining.equalizer import Equalizer
+from radio.phy.air import Air
+from radio.phy.estimators import StatisticalCsi
+from radio.phy.frame import Direction, Frame
+from radio.phy.interface import AirInterface
+from radio.phy.pilots import PilotPlan
 
 _QUEUE = 3
 _ANTENNAS, _SYMBOLS = 4, 199
@@ -35,8 +35,8 @@ def bare_blocks_per_second(scenario: Scenario, direction: Direction, batch: int)
     plan = make_plan(network, np.arange(network.aps), 0)
     np.savez(
         folder / "links.npz",
-        **vars(plan.knowledge.statistics),
-        estimator=plan.knowledge.estimator,
+        **vars(plan.csi.statistics),
+        estimator=plan.csi.estimator,
         matrices=plan.equalizer.matrices,
         scales=plan.design.precoder_scales,
     )
@@ -51,7 +51,7 @@ def bare_blocks_per_second(scenario: Scenario, direction: Direction, batch: int)
         "batch": batch,
         "blocks": scenario.run.blocks,
     }
-    launcher = Launcher(folder, "forkserver", preload=(__name__,))
+    launcher = ProcessStarter(folder, "forkserver", preload=(__name__,))
     try:
         with zmq.Context() as context, context.socket(zmq.ROUTER) as control:
             control.rcvtimeo = 120_000
@@ -172,7 +172,7 @@ def _ap(
     with np.load(Path(job["folder"]) / "links.npz") as file:
         own = {name: values[ap].copy() for name, values in file.items()}
     statistics = LinkStatistics(own["mean"], own["covariance"])
-    knowledge = Knowledge(statistics, own["estimator"], interface.pilots, interface.data_powers_w)
+    csi = StatisticalCsi(statistics, own["estimator"], interface.pilots, interface.data_powers_w)
     air, equalizer = Air(interface, statistics, None, seed=1, ap=ap), Equalizer(own["matrices"])
     posted = np.asarray(np.load(Path(job["folder"]) / "symbols.npy", mmap_mode="r"))
     air._board.use = lambda blocks, work: work(posted[blocks.start : blocks.stop])
@@ -183,7 +183,7 @@ def _ap(
     await_start()
     for blocks in _batches(job):
         despread = interface.pilots.despread(air.pilot_samples(direction, blocks))
-        combiners = equalizer.apply(knowledge.estimate(despread))
+        combiners = equalizer.apply(csi.estimate(despread))
         if source is None:
             output = combiners.conj().astype(np.complex64, order="C") @ air.data_samples(blocks)
         else:

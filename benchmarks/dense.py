@@ -3,17 +3,17 @@
 import numpy as np
 
 from radio.arrays import ComplexArray, adjoint
-from radio.estimators import Knowledge
+from radio.phy.estimators import StatisticalCsi
 
 
-def dense_obe(knowledge: Knowledge) -> ComplexArray:
+def dense_obe(csi: StatisticalCsi) -> ComplexArray:
     """Return the W (M, K, N, N) of Theorem 2 by one MN² × MN² LAPACK solve a UE.
 
     The sums over UEs are taken before any Kronecker product, and all the terms between APs are
     one matrix product, so nearly all the time goes to the solve itself.
     """
-    statistics, pilots = knowledge.statistics, knowledge.pilots
-    mean, covariance, powers = statistics.mean, statistics.covariance, knowledge.data_powers_w
+    statistics, pilots = csi.statistics, csi.pilots
+    mean, covariance, powers = statistics.mean, statistics.covariance, csi.data_powers_w
     aps, ues, antennas = mean.shape
     los = (mean.swapaxes(1, 2) * powers) @ mean.conj()
     received = los + np.einsum("l,mlij->mij", powers, covariance) + np.eye(antennas)
@@ -21,7 +21,7 @@ def dense_obe(knowledge: Knowledge) -> ComplexArray:
     each_ap = np.arange(aps)
     matrices = np.empty_like(covariance)
     for ue, pilot in enumerate(pilots.assignment):
-        estimator, own = knowledge.estimator[:, ue], mean[:, ue]
+        estimator, own = csi.estimator[:, ue], mean[:, ue]
         own_los = own[:, :, None] * own.conj()[:, None]
         estimate = own_los + pilots.length * estimator @ psi[:, pilot] @ adjoint(estimator)
         cross = mean[..., None] * own.conj()[:, None, None]

@@ -16,8 +16,8 @@ from deploy.analysis.network import build_network
 from deploy.analysis.plan import first_plan
 from radio.bits.allocation import allocate_streams
 from radio.bits.fusion import Streams
-from radio.estimators import Knowledge
-from radio.moments import closed_form_moments
+from radio.phy.estimators import StatisticalCsi
+from radio.prediction.moments import closed_form_moments
 
 
 def _seconds(work: Callable[[], object], calls: int) -> float:
@@ -37,10 +37,10 @@ def _peak_bytes(work: Callable[[], object]) -> int:
     return peak
 
 
-def _design_step(aps: int, **tables: dict) -> tuple[partial, Knowledge]:
+def _design_step(aps: int, **tables: dict) -> tuple[partial, StatisticalCsi]:
     """The CPU's whole step, from the reports: clusters, every W, and the downlink's scales."""
     network, everyone = build_network(Scenario(network={"aps": aps}, **tables)), np.arange(aps)
-    designer, known = network.designer, network.knowledge(everyone, 0)
+    designer, known = network.designer, network.csi(everyone, 0)
     report, *_ = designer.scheme.reports(known, designer.settings.training, everyone)
     return partial(designer.design, everyone, report), known
 
@@ -50,9 +50,9 @@ def warm_design_s() -> float:
 
 
 def design() -> Iterator[Row]:
-    (default, knowledge), (large, _) = _design_step(40), _design_step(400)
+    (default, csi), (large, _) = _design_step(40), _design_step(400)
     measures = {
-        "dense": partial(_seconds, partial(dense_obe, knowledge), 2),
+        "dense": partial(_seconds, partial(dense_obe, csi), 2),
         "default": partial(_seconds, default, 20),
         "large": partial(_seconds, large, 5),
     }
@@ -84,10 +84,12 @@ def _allocation(aps: int, shape: str) -> partial:
     fronthaul = {"format": "adaptive", "total_budget_bps": 16.5e9 * aps / 40}
     scenario = Scenario(network={"aps": aps}, topology={"shape": shape}, fronthaul=fronthaul)
     plan = first_plan(build_network(scenario))
-    known, brief = plan.knowledge, plan.design.brief
+    known, inputs = plan.csi, plan.design.inputs
     moments = closed_form_moments(known, plan.equalizer, known.statistics)
     streams = Streams.of(moments, known.data_powers_w)
-    return partial(allocate_streams, streams, brief.serving, brief.tree, brief.quantisation.budget)
+    return partial(
+        allocate_streams, streams, inputs.serving, inputs.tree, inputs.quantisation.budget
+    )
 
 
 def allocation() -> Iterator[Row]:

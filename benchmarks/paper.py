@@ -12,7 +12,8 @@ import psutil
 
 from benchmarks.dense import dense_obe
 from cellfree import Scenario
-from cellfree.studies.workers import Failure, run_tasks
+from cellfree.studies.pool.worker import Failure
+from cellfree.studies.workers import run_tasks
 from deploy.analysis.network import build_network
 
 _DENSE_UES = 20
@@ -55,11 +56,11 @@ def _dense_timings_in_a_worker() -> list[float]:
 
 def _dense_timings(ues: int) -> list[float]:
     network = build_network(Scenario(network={"ues": ues}, channel={"generator": "authors"}))
-    knowledge = network.knowledge(np.arange(network.aps), 0)
+    csi = network.csi(np.arange(network.aps), 0)
     timings = []
     for _ in range(_DENSE_REPEATS):
         began = time.process_time()
-        dense_obe(knowledge)
+        dense_obe(csi)
         timings.append(time.process_time() - began)
     return timings
 

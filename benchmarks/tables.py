@@ -19,7 +19,7 @@ from cellfree import Scenario, Testbed, analyze
 from deploy.analysis.motion import wavelength_m
 from deploy.analysis.network import build_network
 from deploy.analysis.plan import first_plan, spectral_efficiency
-from radio.statistics import LinkStatistics
+from radio.channel.statistics import LinkStatistics
 
 MOST_STANDARD_ERRORS = 3.5
 """A correct program keeps 25 comparisons within this, 99 times in 100."""
@@ -126,7 +126,7 @@ def _after_a_move(scenario: Scenario) -> list[float]:
     start = first_plan(build_network(scenario.updated({"channel.los_phase": "fixed"})))
     turning = build_network(scenario)
     before, after = turning.truth(0), turning.truth(1)
-    back = start.knowledge.statistics.mean / before.mean
+    back = start.csi.statistics.mean / before.mean
     moved = LinkStatistics(after.mean * back, after.covariance)
     sinr = start.sinr_sums(moved, turning.evaluation_draws).prediction("uplink").sinr
     return spectral_efficiency(sinr, turning.interface.frame, "uplink")
@@ -135,8 +135,8 @@ def _after_a_move(scenario: Scenario) -> list[float]:
 def _taken_for_gaussian(scenario: Scenario) -> list[float]:
     """OBE under an unknown phase, from a design that leaves out the LoS's steadiness."""
     plan = first_plan(network := build_network(scenario))
-    links = plan.knowledge.statistics
-    naive = replace(plan.knowledge, statistics=LinkStatistics(links.mean, links.covariance))
+    links = plan.csi.statistics
+    naive = replace(plan.csi, statistics=LinkStatistics(links.mean, links.covariance))
     plan = replace(plan, equalizer=plan.scheme.design(naive, plan.design.serving))
     return spectral_efficiency(
         plan.predictions(0)["uplink"].sinr, network.interface.frame, "uplink"

@@ -19,19 +19,19 @@ if TYPE_CHECKING:
     from deploy.scenario.model import Scenario as Scenario
     from protocol.capture import CaptureError as CaptureError
     from protocol.capture import read_capture as read_capture
-    from radio.equalizer import Equalizer as Equalizer
-    from radio.schemes.base import Scheme as Scheme
+    from radio.combining.equalizer import Equalizer as Equalizer
+    from radio.schemes.families.base import Scheme as Scheme
 
 claim_names()
 
 _HOMES = {
     "CaptureError": "protocol.capture",
-    "Equalizer": "radio.equalizer",
+    "Equalizer": "radio.combining.equalizer",
     "InputError": "deploy.errors",
     "Result": "cellfree.result",
     "RunError": "deploy.errors",
     "Scenario": "deploy.scenario.model",
-    "Scheme": "radio.schemes.base",
+    "Scheme": "radio.schemes.families.base",
     "Testbed": "cellfree.testbed",
     "analyze": "cellfree.analysis",
     "read_capture": "protocol.capture",

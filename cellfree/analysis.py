@@ -5,8 +5,8 @@ import os
 from cellfree.output.folder import OutputFolder
 from cellfree.result import Result
 from deploy.analysis.network import build_network
-from deploy.analysis.predicted_result import predicted_result
 from deploy.scenario.model import Scenario, as_scenario
+from deploy.scoring.predicted_result import predicted_result
 
 
 def analyze(

@@ -11,23 +11,23 @@ from cellfree.output.folder import Fate, OutputFolder, fate_of_earlier
 from cellfree.output.inspection.selection import KINDS, kind_of
 from cellfree.result import Result
 from deploy.analysis.network import build_network
+from deploy.emulator import faults
+from deploy.emulator.driver import Driver
+from deploy.emulator.events import Event, EventLog, fits, require_possible
+from deploy.emulator.run_result import run_result
+from deploy.emulator.startup import Startup
 from deploy.errors import InputError, Interrupted, RunError, require_among, require_ap
 from deploy.files.paths import given_path
-from deploy.lab import faults
-from deploy.lab.driver import Driver
-from deploy.lab.events import Event, EventLog, fits, require_possible
-from deploy.lab.run_result import run_result
-from deploy.lab.scorer import Scorer, Symbols
-from deploy.lab.startup import Startup
 from deploy.processes.addresses import choose_security
 from deploy.processes.commands import Commands, GivenCommands, checked_commands, with_commands
 from deploy.processes.interrupts import deferred_signals
 from deploy.processes.streams import fill_closed_descriptors
 from deploy.scenario.combinations import check_fault
 from deploy.scenario.model import Scenario, as_scenario
+from deploy.scoring.scorer import Scorer, Symbols
 from protocol.capture import Record, read_capture
 from protocol.shortages import explained, shortage_in
-from radio.frame import Direction
+from radio.phy.frame import Direction
 
 FilePath = str | os.PathLike[str]
 

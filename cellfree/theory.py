@@ -18,17 +18,17 @@ from deploy.analysis.network import build_network
 from deploy.errors import InputError
 from deploy.scenario.model import Scenario, as_scenario
 from radio.arrays import ComplexArray, IntArray, RealArray
-from radio.covariance import CovarianceError, repair_covariance
-from radio.equalizer import Equalizer
-from radio.estimators import Knowledge
-from radio.moments import Draws, closed_form_moments
-from radio.optimal_pair import best_attainable, jointly_optimal
-from radio.pilots import PilotPlan
-from radio.prediction import SinrSums
-from radio.sampled_obe import bilinear_from_samples
-from radio.schemes.optimal import optimal_bilinear
-from radio.statistics import LinkStatistics
-from radio.streams import Purpose
+from radio.channel.covariance import CovarianceError, repair_covariance
+from radio.channel.statistics import LinkStatistics
+from radio.combining.equalizer import Equalizer
+from radio.phy.estimators import StatisticalCsi
+from radio.phy.pilots import PilotPlan
+from radio.prediction.moments import Draws, closed_form_moments
+from radio.prediction.sinr import SinrSums
+from radio.runtime.generators import Purpose
+from radio.schemes.obe import optimal_bilinear
+from radio.schemes.optimal.from_samples import bilinear_from_samples
+from radio.schemes.optimal.with_estimator import best_attainable, jointly_optimal
 
 __all__ = [
     "Model",
@@ -85,7 +85,7 @@ class Model:
         return cls(
             g_los=truth.mean,
             R=truth.covariance,
-            A=network.knowledge(np.arange(network.aps), 0).estimator,
+            A=network.csi(np.arange(network.aps), 0).estimator,
             p=pilots.powers_w,
             pilot=pilots.assignment,
             tau_p=pilots.length,
@@ -94,17 +94,17 @@ class Model:
 
 def sample_draws(model: Model, count: int, seed: int = 1) -> tuple[ComplexArray, ComplexArray]:
     """Return `count` Gaussian draws of the channels g and their estimates ĝ, each (S, M, K, N)."""
-    knowledge = _knowledge(model)
+    csi = _knowledge(model)
     draws = Draws(_whole("count", count, 1), _whole("seed", seed, 0), Purpose.TRAINING)
-    links, aps = knowledge.statistics, np.arange(len(model.g_los))
-    channels, despread = draws.channels_and_pilots(links, knowledge.pilots, aps, range(count))
-    return channels, knowledge.estimate(despread).channels
+    links, aps = csi.statistics, np.arange(len(model.g_los))
+    channels, despread = draws.channels_and_pilots(links, csi.pilots, aps, range(count))
+    return channels, csi.estimate(despread).channels
 
 
 def uplink_sinr(model: Model, W: ArrayLike) -> RealArray:
     """Return the SINR (K,) of the combiners v = W ĝ, summed over the APs. Theorem 1."""
-    knowledge, ones = _knowledge(model), np.ones(model.g_los.shape[:2])
-    moments = closed_form_moments(knowledge, Equalizer(_matrices(model, W)), knowledge.statistics)
+    csi, ones = _knowledge(model), np.ones(model.g_los.shape[:2])
+    moments = closed_form_moments(csi, Equalizer(_matrices(model, W)), csi.statistics)
     sums = SinrSums(model.p)
     sums.add(moments, ones.astype(complex), ones)
     return sums.prediction("uplink").sinr
@@ -112,8 +112,8 @@ def uplink_sinr(model: Model, W: ArrayLike) -> RealArray:
 
 def obe(model: Model) -> ComplexArray:
     """Return the W (M, K, N, N) with the largest uplink SINR for the model's A. Theorem 2."""
-    knowledge = _knowledge(model)
-    return optimal_bilinear(knowledge, np.ones(model.g_los.shape[:2], bool)).matrices
+    csi = _knowledge(model)
+    return optimal_bilinear(csi, np.ones(model.g_los.shape[:2], bool)).matrices
 
 
 def obe_from_samples(channels: ArrayLike, estimates: ArrayLike, p: ArrayLike) -> ComplexArray:
@@ -143,13 +143,13 @@ def optimal_estimator(model: Model, W: ArrayLike) -> ComplexArray:
 
     It needs Rayleigh fading and an invertible W. The model's own A plays no part.
     """
-    knowledge, given = _knowledge(model), _matrices(model, W)
+    csi, given = _knowledge(model), _matrices(model, W)
     if model.g_los.any():
         raise InputError(
             "equation (8) holds for Rayleigh fading, and g_los is not zero. Set it to zero, or use "
             "`optimal_pair`."
         )
-    _, wanted = best_attainable(knowledge)
+    _, wanted = best_attainable(csi)
     estimator: ComplexArray = np.linalg.pinv(given) @ wanted
     missed = _largest(given @ estimator - wanted) > _ROUNDING * _largest(wanted)
     if missed.any():
@@ -166,13 +166,13 @@ def optimal_pair(model: Model) -> tuple[ComplexArray, ComplexArray]:
     return jointly_optimal(_knowledge(model))
 
 
-def _knowledge(model: Model) -> Knowledge:
+def _knowledge(model: Model) -> StatisticalCsi:
     if not isinstance(model, Model):
         raise InputError(
             f"expected a Model, not a {type(model).__name__}. Use Model.from_scenario to make one."
         )
     pilots = PilotPlan(model.tau_p, model.pilot, model.p)
-    return Knowledge(LinkStatistics(model.g_los, model.R), model.A, pilots, model.p)
+    return StatisticalCsi(LinkStatistics(model.g_los, model.R), model.A, pilots, model.p)
 
 
 def _array(name: str, value: ArrayLike, axes: str, sizes: dict[str, int]) -> NDArray[Any]:

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from cpunode.membership import Member
-from protocol.payloads import Lane, lanes
+from protocol.payloads import StreamAllocation, allocations
 from protocol.samples.tensor import Tensor
 from protocol.topology.graph import CPU
-from radio.design import Design
-from radio.frame import DIRECTIONS, Direction
+from radio.design.result import Design
+from radio.phy.frame import DIRECTIONS, Direction
 
 
 @dataclass(frozen=True)
@@ -43,26 +43,30 @@ class Epoch:
         return branches
 
     @cached_property
-    def branches(self) -> dict[Direction, dict[int, Lane]]:
+    def branches(self) -> dict[Direction, dict[int, StreamAllocation]]:
         """What the CPU's own links carry. One with no row exchanges no data."""
-        each = {n: lanes(**self._link(n)) for n, parent in self.parents.items() if parent == CPU}
+        each = {
+            n: allocations(**self._link(n)) for n, parent in self.parents.items() if parent == CPU
+        }
         return {d: {n: both[d] for n, both in each.items() if both[d].rows} for d in DIRECTIONS}
 
     @cached_property
     def active(self) -> dict[Direction, set[int]]:
         """The APs whose antennas take part."""
-        aps, cargo = self.design.aps, self.design.cargo
-        return {direction: set(aps[cargo[direction].active].tolist()) for direction in DIRECTIONS}
+        aps, link_payload = self.design.aps, self.design.link_payload
+        return {
+            direction: set(aps[link_payload[direction].active].tolist()) for direction in DIRECTIONS
+        }
 
     def is_alone(self, node: int) -> bool:
         """Return whether a node is a childless child of the CPU, which then applies its weights."""
         return self.parents[node] == CPU and node not in self.relays
 
     def _link(self, node: int) -> dict[str, Any]:
-        row, cargo = self.rows[node], self.design.cargo
-        sent, widths = cargo["downlink"].sent[row], cargo["uplink"].widths
+        row, link_payload = self.rows[node], self.design.link_payload
+        sent, widths = link_payload["downlink"].sent[row], link_payload["uplink"].widths
         return {
-            "rows": tuple(cargo["downlink"].ids[sent].tolist()),
+            "rows": tuple(link_payload["downlink"].ids[sent].tolist()),
             "widths": None if widths is None else tuple(widths[row, sent].tolist()),
         }
 

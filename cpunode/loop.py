@@ -39,17 +39,19 @@ class CpuLoop:
         self._router = Router(self._context, settings.bind, FRONTHAUL_LIMITS, keys)
         self._recording = Recording(settings, is_open)
         self._tap = self._recording.tap
-        self._lab = Dealer(
+        self._emulator = Dealer(
             self._context,
             endpoints.dialled(settings.air),
             emulator.EMULATOR_LIMITS,
             keys and Credentials(keys.secret, (keys.public,)),
         )
         busy = encode(emulator.CpuStatus(waiting_for="the CPU to finish computing"))
-        self._beacon = Beacon(lambda: self._lab.send(busy), lambda: settings.liveness.heartbeat_s)
+        self._beacon = Beacon(
+            lambda: self._emulator.send(busy), lambda: settings.liveness.heartbeat_s
+        )
         self._poller = zmq.Poller()
         self._poller.register(self._router.socket, zmq.POLLIN)
-        self._poller.register(self._lab.socket, zmq.POLLIN)
+        self._poller.register(self._emulator.socket, zmq.POLLIN)
         self._stop: tuple[emulator.Sync, float] | None = None
         self._gone: set[bytes] = set()
         """The peers whose connection a send has found closed. Their last words may lie unread."""
@@ -83,8 +85,8 @@ class CpuLoop:
         while self._stop is None or not (self._have_all_left() or ticked > self._stop[1]):
             with self._beacon.lock:
                 ready = dict(self._poller.poll(0 if self._gone else int(chore_s * 1000) + 1))
-            if self._lab.socket in ready:
-                self._obey_the_lab()
+            if self._emulator.socket in ready:
+                self._obey_the_emulator()
             self._serve(ready)
             if self._gone and not self._router.socket.poll(0):
                 gone, self._gone = self._gone, set()
@@ -98,14 +100,14 @@ class CpuLoop:
                 reported = now if is_due else reported
         self._report(synced=self._stop[0].number, always=True)
         self._beacon.stop()
-        self._lab.close(linger_s=1)
+        self._emulator.close(linger_s=1)
         self._router.close()
         self._context.term()
 
-    def _obey_the_lab(self) -> None:
+    def _obey_the_emulator(self) -> None:
         while True:
             with self._beacon.lock:
-                frames = self._lab.receive()
+                frames = self._emulator.receive()
             if frames is None:
                 return
             match message := emulator.decode_at_node(frames):
@@ -157,4 +159,4 @@ class CpuLoop:
 
     def _tell(self, message: Encodable) -> None:
         with self._beacon.lock:
-            self._lab.send(encode(message))
+            self._emulator.send(encode(message))

@@ -4,27 +4,38 @@ import time
 from collections import deque
 from typing import Any
 
+from cpunode import downlink, uplink
+from cpunode.batch_handler import CpuBatchHandler, DataPlane
+from cpunode.design import Reports
 from cpunode.epoch import Epoch
-from cpunode.exchanges import DataPlane, exchange_for
 from cpunode.membership import Member, Membership
-from cpunode.reports import Reports
 from cpunode.settings import CpuSettings
 from protocol import messages as wire
 from protocol.emulator import TYPES_FROM_AN_AP, BatchDone, RunBatch, Silences
 from protocol.errors import Drops, EndpointError, ProtocolError
 from protocol.extensions import Extension
 from protocol.payloads import Payloads
-from protocol.printable import printable
 from protocol.relay.batches import Batches
 from protocol.topology.graph import CPU
 from protocol.transport.endpoints import require_dialable
-from protocol.wording import name_node
-from radio.interface import AirInterface
-from radio.pipeline import Designer
+from protocol.wording import name_node, printable
+from radio.designer import Designer
+from radio.phy.frame import Direction
+from radio.phy.interface import AirInterface
 
 Event = dict[str, Any]
 CLOSED, SAID_GOODBYE = "its connection closed", "it said goodbye"
 _CONTROL_ANSWERS = (wire.Statistics, wire.MomentsReport, wire.Listening, wire.EqualizerAck)
+
+_HANDLERS: dict[tuple[str, bool], dict[Direction, type[CpuBatchHandler]]] = {
+    ("streams", False): {
+        "uplink": uplink.SoftEstimatesUplink,
+        "downlink": downlink.SymbolsDownlink,
+    },
+    ("streams", True): {"uplink": uplink.SequentialUplink, "downlink": downlink.SequentialDownlink},
+    ("samples", False): {"uplink": uplink.RawSamplesUplink, "downlink": downlink.PrecodedDownlink},
+}
+"""By what a scheme's links carry, and whether error covariances go with it."""
 
 
 def farewell(goodbye: wire.Goodbye) -> str:
@@ -45,6 +56,7 @@ class CpuNode:
         designer, self._settings = Designer(settings.design, interface), settings
         payloads, self._topology = Payloads.of(settings.welcome, data.bits), settings.topology
         self._plane = DataPlane(interface, designer.scheme, payloads, data)
+        self._handlers = _HANDLERS[designer.scheme.carries, designer.scheme.sends_covariance]
         self._membership = Membership(
             self._topology.nodes,
             settings.welcome | interface.announced() | {"air": settings.air},
@@ -307,7 +319,7 @@ class CpuNode:
         assert self._epoch is not None
         while self._orders:
             order = self._orders.popleft()
-            kind = exchange_for(self._plane.scheme, order.direction)
+            kind = self._handlers[order.direction]
             self.batches.start(kind(self._plane, self._epoch, order))
 
     def _redesign(self, preferred: set[int] | None) -> None:

@@ -9,7 +9,7 @@ from cpunode.membership import Liveness
 from protocol import messages as wire
 from protocol.topology.graph import Topology
 from protocol.transport.keys import Credentials
-from radio.pipeline import Designer, DesignSettings
+from radio.designer import Designer, DesignSettings
 
 
 def radio_options(designer: Designer) -> dict[str, str]:
@@ -17,7 +17,7 @@ def radio_options(designer: Designer) -> dict[str, str]:
     needs = {designer.scheme.option: "processing.scheme"} if designer.scheme.option else {}
     if designer.settings.uplink.controls:
         needs[wire.POWER_CONTROL] = "uplink.power"
-    elif designer.turns_precoders:
+    elif designer.precoders_have_phases:
         needs[wire.POWER_CONTROL] = "downlink.power"
     if designer.interface.unknown_phase:
         needs[wire.UNKNOWN_PHASE] = "channel.los_phase"

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 from protocol.errors import EndpointError, RunError
-from radio.errors import InputError, choose_from
+from radio.runtime.errors import InputError, choose_from
 
 __all__ = [
     "InputError", "Interrupted", "NoBitsError", "RunError",

@@ -178,15 +178,15 @@ class Ap:
     def report(self, request):
         block, K, N = request["block"], self.K, self.N
         require(block >= self.reported_block, "late")
-        knowledge = self.ask_radio("knowledge_request", block=block)
-        mean = array(knowledge, "mean", "complex128", K, N)
-        estimator = array(knowledge, "estimator", "complex128", K, N, N)
+        csi = self.ask_radio("knowledge_request", block=block)
+        mean = array(csi, "mean", "complex128", K, N)
+        estimator = array(csi, "estimator", "complex128", K, N, N)
         self.reported, self.reported_block = (mean, estimator), block
         self.send(
             "statistics",
             {"block": block},
             mean=("complex128", mean),
-            covariance=("hermitian", array(knowledge, "covariance", "hermitian", K, N, N)),
+            covariance=("hermitian", array(csi, "covariance", "hermitian", K, N, N)),
             estimator=("complex128", estimator),
         )
 

@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from protocol.errors import ProtocolError
-from protocol.samples.tensor import Tensor, Widths, payload_bytes
+from protocol.samples.codecs import Widths, payload_bytes
+from protocol.samples.tensor import Tensor
 
 VERSION = 1
 MAX_FRAMES = 8

@@ -156,7 +156,7 @@ class CpuReady(Encodable):
     pid: int
 
 
-class WiretapReady(Encodable):
+class ProxyReady(Encodable):
     """An outside CPU can attach at `cpu_endpoint`. `CpuReady` follows when one has."""
 
     type = "wiretap_ready"
@@ -270,8 +270,8 @@ def _decoder(*types: type[Encodable]) -> Decoder[Encodable]:
 
 
 TYPES_FROM_AN_AP = {kind.type for kind in FromAp.__subclasses__()}
-decode_at_lab = _decoder(
-    *FromAp.__subclasses__(), CpuReady, WiretapReady, CpuGone, CpuStatus, Silences, BatchDone
+decode_at_emulator = _decoder(
+    *FromAp.__subclasses__(), CpuReady, ProxyReady, CpuGone, CpuStatus, Silences, BatchDone
 ).decode
 decode_at_node = _decoder(
     Share, LinkState, UseStatistics, RunBatch, WireFault, Sync, GiveUp, Captured

@@ -7,8 +7,9 @@ from typing_extensions import TypedDict
 
 from protocol.codec import Decoder, Encodable
 from protocol.meter import Way
+from protocol.samples.codecs import CODECS
 from protocol.samples.scaled import MAX_BITS
-from protocol.samples.tensor import SampleFormat, Tensor, scaled_bits
+from protocol.samples.tensor import SampleFormat, Tensor
 
 Index = Annotated[int, Field(ge=0, lt=2**53)]
 Size = Annotated[int, Field(ge=1, lt=2**31)]
@@ -380,17 +381,16 @@ def is_data(message_type: str) -> bool:
 
 def default_downlink_format(format: str) -> str:
     """Return the format of downlink samples, unless `welcome` names another."""
-    return "bfp9" if format == "adaptive" else format
+    codec = CODECS.get(format)  # A saved result may name any.
+    return (codec and codec.in_the_downlink) or format
 
 
 def format_options(format: str, downlink: str | None) -> list[str]:
     """Return the options that a node must list to serve with the formats of a `welcome`."""
-    needs = {
-        "scaled": scaled_bits(format) or scaled_bits(downlink or ""),
-        "adaptive": format == "adaptive",
-        "downlink_format": downlink,
-    }
-    return [option for option, is_needed in needs.items() if is_needed]
+    needs = {CODECS[format].option}
+    if downlink is not None:
+        needs |= {CODECS[downlink].option, "downlink_format"}
+    return [option for option in OPTIONS if option in needs]
 
 
 def downlink_format(sample_format: str, bits_per_symbol: int) -> str:

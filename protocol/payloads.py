@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from protocol import messages as wire
 from protocol.codec import Encodable
 from protocol.errors import ProtocolError
-from protocol.samples.tensor import scaled_bits, working_dtype
+from protocol.samples.codecs import CODECS, Codec
 
 Array = NDArray[Any]
 Shapes = dict[str, tuple[str, tuple[int, ...], tuple[int, ...] | None]]
@@ -22,32 +22,40 @@ _LEAST_ERROR = 1e-14
 
 
 @dataclass(frozen=True)
-class Lane:
-    """The UEs, or for raw samples the APs, that have rows on one link in one direction."""
+class StreamAllocation:
+    """The rows on one link in one direction: whose they are, and with a budget their widths.
+
+    They belong to UEs, or for raw samples to APs.
+    """
 
     rows: tuple[int, ...]
     widths: tuple[int, ...] | None = None
 
-    def only(self, wanted: Sequence[int]) -> "Lane":
+    def only(self, wanted: Sequence[int]) -> "StreamAllocation":
         """Return those of these ids that the link carries, in their order."""
         places = {row: place for place, row in enumerate(self.rows)}
         kept = [places[row] for row in wanted if row in places]
         widths = self.widths and tuple(self.widths[place] for place in kept)
-        return Lane(tuple(self.rows[place] for place in kept), widths)
+        return StreamAllocation(tuple(self.rows[place] for place in kept), widths)
 
 
-def lanes(rows: Sequence[int], widths: Sequence[int] | None) -> dict[wire.Direction, Lane]:
-    """Return a link's lanes. The uplink leaves out the rows that have no bits."""
-    downlink = Lane(tuple(rows))
+def allocations(
+    rows: Sequence[int], widths: Sequence[int] | None
+) -> dict[wire.Direction, StreamAllocation]:
+    """Return a link's allocation in each direction. The uplink leaves out rows with no bits."""
+    downlink = StreamAllocation(tuple(rows))
     if widths is None:
         return {"uplink": downlink, "downlink": downlink}
-    uplink = Lane(tuple(compress(rows, widths)), tuple(filter(None, widths)))
+    uplink = StreamAllocation(tuple(compress(rows, widths)), tuple(filter(None, widths)))
     return {"uplink": uplink, "downlink": downlink}
 
 
 @dataclass(frozen=True)
 class Payloads:
-    """`label_bits` are those of a QAM symbol, or 0."""
+    """The formats and sizes of a session's data, as its `welcome` gives them.
+
+    `uplink` and `downlink` name the formats. `label_bits` are those of a QAM symbol, or 0.
+    """
 
     uplink: str
     downlink: str
@@ -66,22 +74,29 @@ class Payloads:
         sizes = (welcome[name] for name in ("antennas", "tau_p", "tau_u", "tau_d"))
         return cls(format, downlink, label_bits, len(welcome["pilots"]), *sizes)
 
+    def codec(self, direction: wire.Direction) -> Codec:
+        """Return the codec of one direction's samples."""
+        return CODECS[self.uplink if direction == "uplink" else self.downlink]
+
     @property
     def dtype(self) -> type[np.complexfloating]:
-        return working_dtype(self.uplink)
+        """The precision in which the nodes compute samples."""
+        return CODECS[self.uplink].dtype
 
     @property
     def has_exact_pilots(self) -> bool:
         """A few pilots are not Gaussian, so they stay out of the formats that assume so."""
-        return self.uplink == "adaptive" or scaled_bits(self.uplink) is not None
+        return CODECS[self.uplink].assumes_gaussian
 
     def symbols_format(self, *, mixed: bool) -> str:
         """Return the format of `dl_symbols`. Only plain symbols have QAM labels."""
         return self.downlink if mixed else wire.downlink_format(self.downlink, self.label_bits)
 
-    def sample_shapes(self, kind: type[wire.Message], blocks: int, lane: Lane) -> Shapes:
-        """Return the arrays of a message with the antennas of the lane's APs."""
-        rows = (blocks, len(lane.rows) * self.antennas)
+    def sample_shapes(
+        self, kind: type[wire.Message], blocks: int, allocation: StreamAllocation
+    ) -> Shapes:
+        """Return the arrays of a message with the antennas of these APs."""
+        rows = (blocks, len(allocation.rows) * self.antennas)
         if kind is wire.DownlinkSamples:
             return {"samples": (self.downlink, (*rows, self.tau_d), None)}
         pilots = "complex64" if self.has_exact_pilots else self.uplink, (*rows, self.tau_p), None
@@ -89,13 +104,13 @@ class Payloads:
             return {"samples": pilots}
         if not self.has_exact_pilots:
             return {"samples": (self.uplink, (*rows, self.tau_p + self.tau_u), None)}
-        widths = lane.widths and tuple(np.repeat(lane.widths, self.antennas).tolist())
+        widths = allocation.widths and tuple(np.repeat(allocation.widths, self.antennas).tolist())
         return {"samples": (self.uplink, (*rows, self.tau_u), widths), "pilots": pilots}
 
-    def streams(self, message: wire.BatchMessage, lane: Lane) -> Array:
+    def streams(self, message: wire.BatchMessage, allocation: StreamAllocation) -> Array:
         """Return the (B, R, τ_u) of a `soft_estimates`."""
-        shape = (message.blocks, len(lane.rows), self.tau_u)
-        return message.unpack("symbols", self.uplink, shape, lane.widths)
+        shape = (message.blocks, len(allocation.rows), self.tau_u)
+        return message.unpack("symbols", self.uplink, shape, allocation.widths)
 
     def data_powers(self, message: Encodable, most_w: Sequence[float] | Array) -> Array:
         """Return a message's q, (K,), which must be above 0 and at most the pilots' power."""

@@ -5,41 +5,41 @@ NumPy and LAPACK set much up at their first call, and a forked process faults in
 
 import numpy as np
 
-from radio.air import Air
 from radio.arrays import ComplexArray
-from radio.clusters import ClusterRule
-from radio.estimators import Knowledge, mmse_matrices
-from radio.frame import Frame
-from radio.interface import AirInterface
-from radio.moments import Draws
-from radio.pilots import PilotPlan
-from radio.pipeline import Designer, DesignSettings, Rehearsal
+from radio.channel.statistics import LinkStatistics
+from radio.designer import Designer, DesignSettings, OfflineDesign
+from radio.network.clusters import ClusterRule
+from radio.phy.air import Air
+from radio.phy.estimators import StatisticalCsi, mmse_matrices
+from radio.phy.frame import Frame
+from radio.phy.interface import AirInterface
+from radio.phy.pilots import PilotPlan
 from radio.power.downlink import DownlinkRule
-from radio.statistics import LinkStatistics
-from radio.streams import Purpose, generator
+from radio.prediction.moments import Draws
+from radio.runtime.generators import Purpose, generator
 
 _MOST = 40, 10, 4
 """APs, UEs and antennas. Beyond these a design takes long enough to hide such costs."""
 
 
-def mock_design(aps: int, ues: int, antennas: int) -> Rehearsal:
+def mock_design(aps: int, ues: int, antennas: int) -> OfflineDesign:
     """Design an OBE for a network of about this size."""
     aps, ues, antennas = map(min, (aps, ues, antennas), _MOST)
     pilots = PilotPlan(1, np.zeros(ues, int), np.ones(ues))
     interface = AirInterface(Frame(8, 1, 7, 7, split=False), pilots, pilots.powers_w, "gaussian")
     means = generator(0, Purpose.TRAINING).normal(size=(aps, ues, antennas)) + 0j
     links = LinkStatistics(means, np.tile(np.eye(antennas, dtype=complex), (aps, ues, 1, 1)))
-    knowledge = Knowledge(links, mmse_matrices(links, pilots), pilots, pilots.powers_w)
+    csi = StatisticalCsi(links, mmse_matrices(links, pilots), pilots, pilots.powers_w)
     draws = Draws(1, 0, Purpose.TRAINING)
     settings = DesignSettings("obe", "auto", DownlinkRule(), ClusterRule(), draws)
-    return Designer(settings, interface).rehearse(np.arange(aps), knowledge)
+    return Designer(settings, interface).design_offline(np.arange(aps), csi)
 
 
 def mock_uplink() -> ComplexArray:
     """Take an AP's steps for a few uplink blocks, and return its soft estimates."""
     epoch, blocks = mock_design(1, 3, 2), range(4)
-    interface, knowledge = epoch.design.brief.interface, epoch.knowledge[0]
-    air = Air(interface, knowledge.statistics, None, seed=0, ap=0)
-    estimates = knowledge.estimate(interface.pilots.despread(air.pilot_samples("uplink", blocks)))
+    interface, csi = epoch.design.inputs.interface, epoch.csi[0]
+    air = Air(interface, csi.statistics, None, seed=0, ap=0)
+    estimates = csi.estimate(interface.pilots.despread(air.pilot_samples("uplink", blocks)))
     assert epoch.equalizer is not None
     return epoch.equalizer[0].apply(estimates).astype(np.complex64) @ air.data_samples(blocks)

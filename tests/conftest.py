@@ -39,17 +39,17 @@ def pytest_collection_finish():
 def reuse_fork_servers():
     with pytest.MonkeyPatch.context() as patch:
         if os.name == "posix":
-            from tests import reused_launcher
+            from tests import reused_starter
 
-            patch.setattr("deploy.lab.startup.Launcher", reused_launcher.borrow)
+            patch.setattr("deploy.emulator.startup.ProcessStarter", reused_starter.borrow)
         yield
     if os.name == "posix":
-        reused_launcher.end_idle()
+        reused_starter.end_idle()
 
 
 @pytest.fixture
 def own_fork_servers(monkeypatch):
     """For tests of how a testbed's processes start and end."""
-    from deploy.processes.launcher import Launcher
+    from deploy.processes.starter import ProcessStarter
 
-    monkeypatch.setattr("deploy.lab.startup.Launcher", Launcher)
+    monkeypatch.setattr("deploy.emulator.startup.ProcessStarter", ProcessStarter)

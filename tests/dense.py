@@ -17,15 +17,15 @@ def outer(left, right=None):
     return np.outer(left, np.conj(left if right is None else right))
 
 
-def theorem_2_system(knowledge, k, aps):
+def theorem_2_system(csi, k, aps):
     """The matrix and the vector r̄_k of UE k's Rayleigh quotient, over the listed APs."""
-    g, R, A = knowledge.statistics.mean, knowledge.statistics.covariance, knowledge.estimator
+    g, R, A = csi.statistics.mean, csi.statistics.covariance, csi.estimator
     p, tau_p, pilot = (
-        knowledge.pilots.powers_w,
-        knowledge.pilots.length,
-        knowledge.pilots.assignment,
+        csi.pilots.powers_w,
+        csi.pilots.length,
+        csi.pilots.assignment,
     )
-    q, (_, ues, antennas) = knowledge.data_powers_w, g.shape
+    q, (_, ues, antennas) = csi.data_powers_w, g.shape
     identity = np.eye(antennas)
     sharing = [j for j in range(ues) if pilot[j] == pilot[k]]
     psi = {m: sum(p[j] * tau_p * R[m, j] for j in sharing) + identity for m in aps}
@@ -71,18 +71,18 @@ def theorem_2_system(knowledge, k, aps):
     return matrix, r_bar
 
 
-def theorem_2(knowledge, serving=None):
+def theorem_2(csi, serving=None):
     """W (M, K, N, N) and the SINR (K,). An AP that does not serve a UE leaves its problem."""
-    aps, ues, antennas = knowledge.statistics.mean.shape
+    aps, ues, antennas = csi.statistics.mean.shape
     matrices = np.zeros((aps, ues, antennas, antennas), complex)
     sinr = np.zeros(ues)
     for k in range(ues):
         cluster = [m for m in range(aps) if serving is None or serving[m, k]]
         if cluster:
-            matrix, r_bar = theorem_2_system(knowledge, k, cluster)
+            matrix, r_bar = theorem_2_system(csi, k, cluster)
             w = np.linalg.solve(matrix, r_bar)
             matrices[cluster, k] = w.reshape(-1, antennas, antennas).swapaxes(1, 2)
-            sinr[k] = knowledge.data_powers_w[k] * np.vdot(r_bar, w).real
+            sinr[k] = csi.data_powers_w[k] * np.vdot(r_bar, w).real
     return matrices, sinr
 
 

@@ -15,7 +15,7 @@ from cellfree import Equalizer, Scenario
 from deploy.analysis.network import build_network
 from deploy.analysis.plan import make_plan
 from pytest_cellfree import SMALL_NETWORK
-from radio.moments import closed_form_moments
+from radio.prediction.moments import closed_form_moments
 from tests.forked_command import run_forked
 
 ROOT = Path(__file__).parent.parent
@@ -80,7 +80,7 @@ def closed_form_without(scenario, silent_ap):
     plan = make_plan(network, np.arange(network.aps), 0)
     matrices = plan.equalizer.matrices.copy()
     matrices[silent_ap] = 0
-    moments = closed_form_moments(plan.knowledge, Equalizer(matrices), network.truth(0))
+    moments = closed_form_moments(plan.csi, Equalizer(matrices), network.truth(0))
     powers, eta = network.interface.pilots.powers_w, plan.design.precoder_scales
     sinr = {"uplink": [], "downlink": []}
     for k in range(len(powers)):

@@ -22,8 +22,8 @@ main({"ap": 1, "connect": sys.argv[1]})
 """
 NEW_SCHEME = """
 import numpy as np
-from radio.equalizer import Equalizer
-from radio.schemes.families import JointScheme
+from radio.combining.equalizer import Equalizer
+from radio.schemes.families.joint import JointScheme
 
 class Doubled(JointScheme):
     def design(self, knowledge, serving):

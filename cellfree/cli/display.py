@@ -57,7 +57,7 @@ def show(result: "Result", *, as_json: bool, out: Path | None) -> None:
 def run_and_show(scenario: "Scenario", *, as_json: bool, out: Path | None, **options: Any) -> None:
     """Run a testbed to its end. If it fails or is stopped, show what it had measured."""
     from cellfree.testbed import Testbed
-    from deploy.lab.drops import sentence
+    from deploy.emulator.drops import sentence
     from protocol.wording import name_node
 
     bar = progress_bar()

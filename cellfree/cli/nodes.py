@@ -56,10 +56,10 @@ def ap(
 ) -> None:
     """Run one AP until its CPU ends the run. It waits for a CPU that is not there yet."""
     from apnode.process import ApProcess
+    from apnode.settings import NodeSettings
     from deploy.scenario.reading import anchored
-    from protocol.member.settings import MemberSettings
     from protocol.transport import endpoints, keys
-    from radio.plugins import load_plugin
+    from radio.runtime.plugins import load_plugin
 
     if (key is None) != (cpu_key is None) or (insecure and key):
         raise InputError("pass --key and --cpu-key together, and neither with --insecure.")
@@ -84,7 +84,7 @@ def ap(
         credentials = None
         if key is not None and cpu_key is not None:
             credentials = keys.Credentials(keys.read_secret(key), (keys.read_public(cpu_key),))
-        settings = MemberSettings(ap_id, connect, credentials, plugins, True, listen, advertise)
+        settings = NodeSettings(ap_id, connect, credentials, plugins, True, listen, advertise)
         process = ApProcess(settings)
     process.run()
 

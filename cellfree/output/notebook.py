@@ -9,7 +9,7 @@ from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from protocol.printable import printable
+from protocol.wording import printable
 
 _BOLD = "font-weight:bold;"
 _ALERT = "border-left:4px solid {};padding-left:.5em;margin:.3em 0;"

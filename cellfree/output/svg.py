@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from markupsafe import Markup, escape
 
-from protocol.printable import printable
+from protocol.wording import printable
 
 Point = tuple[float, float]
 

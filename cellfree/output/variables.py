@@ -3,7 +3,7 @@
 from cellfree.output.units import counted
 from deploy.files.record import VariableRead
 from deploy.result import ResultData
-from protocol.printable import printable
+from protocol.wording import printable
 
 _NOUNS = {"ap": "AP", "ue": "UE"}
 

@@ -10,12 +10,12 @@ from deploy.analysis.network import build_network
 from deploy.analysis.plan import spectral_efficiency
 from deploy.scenario.model import Scenario
 from radio.arrays import RealArray, stacked
-from radio.equalizer import Equalizer
-from radio.frame import Direction
-from radio.moments import Draws, Moments
-from radio.pipeline import Designer
+from radio.combining.equalizer import Equalizer
+from radio.designer import Designer
+from radio.phy.frame import Direction
 from radio.power.downlink import DownlinkRule, RuleName
-from radio.prediction import SinrSums
+from radio.prediction.moments import Draws, Moments
+from radio.prediction.sinr import SinrSums
 from radio.schemes.table import load_scheme
 
 
@@ -53,7 +53,7 @@ class _Drawn(Draws):
 
     found: Moments
 
-    def moments(self, combine: object, knowledge: object, truth: object, ap: int) -> Moments:
+    def moments(self, combine: object, csi: object, truth: object, ap: int) -> Moments:
         return self.found[ap]
 
 
@@ -61,11 +61,11 @@ def compare(comparison: Comparison, scenario: Scenario) -> list[Outcome]:
     """Design each case as `analyze` does. Evaluate it by Monte Carlo, and in closed form."""
     network, cases, direction = build_network(scenario), comparison.cases, comparison.direction
     aps, truth, interface = np.arange(network.aps), network.truth(0), network.interface
-    knowledge = {
+    csi = {
         name: replace(network.learning, estimator=name).of_many(truth, None, interface, aps, step=0)
         for name in {case.estimator for case in cases}
     }
-    at_each_ap = [{name: known[ap] for name, known in knowledge.items()} for ap in aps.tolist()]
+    at_each_ap = [{name: known[ap] for name, known in csi.items()} for ap in aps.tolist()]
     schemes = {case: load_scheme(case.scheme) for case in cases}
 
     def sample(equalizers: dict[Case, Equalizer | None], draws: Draws) -> dict[Case, Moments]:
@@ -87,7 +87,7 @@ def compare(comparison: Comparison, scenario: Scenario) -> list[Outcome]:
     for case, rule in product(cases, comparison.power_rules):
         draws = _Drawn(**vars(training), found=trained[case]) if case in trained else training
         own = replace(settings, scheme=case.scheme, downlink=DownlinkRule(rule), training=draws)
-        rehearsals[case, rule] = Designer(own, interface).rehearse(aps, knowledge[case.estimator])
+        rehearsals[case, rule] = Designer(own, interface).design_offline(aps, csi[case.estimator])
     sampled = sample({case: one.equalizer for (case, _), one in rehearsals.items()}, evaluation)
     outcomes = []
     for (case, rule), rehearsal in rehearsals.items():

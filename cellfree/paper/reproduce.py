@@ -15,7 +15,8 @@ from cellfree.output.tables import csv_bytes
 from cellfree.paper import plots, timing
 from cellfree.paper.figures import STUDIES, Row, mean_rows, ue_rows
 from cellfree.paper.layout import compare
-from cellfree.studies.workers import Failure, run_tasks
+from cellfree.studies.pool.worker import Failure
+from cellfree.studies.workers import run_tasks
 from deploy.errors import RunError
 from deploy.files.writing import claim_folder, write_whole
 from deploy.scenario.model import Scenario

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from radio.arrays import ComplexArray, power, real_form
-from radio.equalizer import Equalizer
-from radio.estimators import Estimates, Knowledge, mmse_matrices
-from radio.moments import Draws, Moments, MomentSums
-from radio.schemes.base import Scheme
-from radio.statistics import LinkStatistics
-from radio.streams import BlockStream
+from radio.channel.statistics import LinkStatistics
+from radio.combining.equalizer import Equalizer
+from radio.phy.estimators import Estimates, StatisticalCsi, mmse_matrices
+from radio.prediction.moments import Draws, Moments, MomentSums
+from radio.runtime.generators import BlockGenerator
+from radio.schemes.families.base import Scheme
 
 _WORKING_ARRAYS = 6
 
@@ -21,7 +21,7 @@ class Receiver:
     """How combiners are formed. Receivers with one `knowledge` object share their estimates."""
 
     scheme: Scheme
-    knowledge: Knowledge
+    csi: StatisticalCsi
     equalizer: Equalizer | None
 
 
@@ -32,7 +32,7 @@ def over_channels(
     receivers: list[Receiver], truth: LinkStatistics, draws: Draws, ap: int
 ) -> list[Moments]:
     """Return plain sample moments, from the very draws of fading and noise that `analyze` takes."""
-    first = receivers[0].knowledge
+    first = receivers[0].csi
     sums = [MomentSums(len(truth.mean)) for _ in receivers]
     for chunk in draws.chunks(_WORKING_ARRAYS * truth.mean.size):
         channels, despread = draws.channels_and_pilots(truth, first.pilots, ap, chunk)
@@ -54,12 +54,12 @@ def over_pilots(
     LSFD and the uplink SINR use the variances and the norm only in Σ_l q_l var_kl + norm_k. The
     result books that whole sum as var_kk, so it is of no use in the downlink.
     """
-    pilots, (ues, antennas) = receivers[0].knowledge.pilots, truth.mean.shape
-    powers_w = receivers[0].knowledge.data_powers_w
-    ideal = Knowledge(truth, mmse_matrices(truth, pilots), pilots, powers_w)
+    pilots, (ues, antennas) = receivers[0].csi.pilots, truth.mean.shape
+    powers_w = receivers[0].csi.data_powers_w
+    ideal = StatisticalCsi(truth, mmse_matrices(truth, pilots), pilots, powers_w)
     regression = _regression(ideal)
     root = np.linalg.cholesky(pilots.length * pilots.covariance(truth))
-    stream = BlockStream(draws.seed, draws.purpose, ap)
+    stream = BlockGenerator(draws.seed, draws.purpose, ap)
     crosses = np.zeros((len(receivers), len(regression), ues * antennas), complex)
     received = np.zeros((len(receivers), ues))
     by_ue = (-1, ues, antennas)
@@ -88,7 +88,7 @@ def over_pilots(
     return moments
 
 
-def _regression(ideal: Knowledge) -> ComplexArray:
+def _regression(ideal: StatisticalCsi) -> ComplexArray:
     """The matrix (1 + τ_p N, K N) that takes the row [1, ỹ_1, ỹ_2, ...] to [m_1, m_2, ...]."""
     sends, mean = ideal.pilots.amplitudes > 0, ideal.statistics.mean
     slopes = np.einsum("tl,lij->tjli", sends, ideal.estimator)
@@ -98,12 +98,10 @@ def _regression(ideal: Knowledge) -> ComplexArray:
 def _combiners(receivers: list[Receiver], despread: ComplexArray) -> Iterator[ComplexArray]:
     estimates: dict[int, Estimates] = {}
     for receiver in receivers:
-        knowledge = receiver.knowledge
-        if id(knowledge) not in estimates:
-            fresh = knowledge.estimate(despread)
+        csi = receiver.csi
+        if id(csi) not in estimates:
+            fresh = csi.estimate(despread)
             # Each local scheme would otherwise make this copy again.
-            estimates[id(knowledge)] = Estimates(
-                fresh.innovations, np.ascontiguousarray(fresh.channels)
-            )
-        combiners = receiver.scheme.combine(knowledge, receiver.equalizer, estimates[id(knowledge)])
+            estimates[id(csi)] = Estimates(fresh.innovations, np.ascontiguousarray(fresh.channels))
+        combiners = receiver.scheme.combine(csi, receiver.equalizer, estimates[id(csi)])
         yield np.ascontiguousarray(combiners)

@@ -11,8 +11,8 @@ import numpy as np
 from cellfree.paper.figures import Row
 from deploy.analysis.network import build_network
 from deploy.scenario.model import Scenario
+from radio.design.weights import lsfd_weights
 from radio.schemes.table import load_scheme
-from radio.weights import lsfd_weights
 
 Size = tuple[int, int, int]
 """M, N and K."""
@@ -56,9 +56,9 @@ def timing_rows(scenario: Scenario) -> list[Row]:
 def _step_seconds(scenario: Scenario) -> dict[tuple[str, str], float]:
     network = build_network(scenario)
     aps, training = np.arange(network.aps), network.designer.settings.training
-    knowledge = network.knowledge(aps, 0)
-    truth, serving = knowledge.statistics, np.ones(knowledge.statistics.gains.shape, bool)
-    each_ap = [knowledge[ap] for ap in range(network.aps)]
+    csi = network.csi(aps, 0)
+    truth, serving = csi.statistics, np.ones(csi.statistics.gains.shape, bool)
+    each_ap = [csi[ap] for ap in range(network.aps)]
     estimates = [
         own.estimate(training.channels_and_pilots(truth[ap], own.pilots, ap, range(_BLOCKS))[1])
         for ap, own in enumerate(each_ap)
@@ -67,9 +67,9 @@ def _step_seconds(scenario: Scenario) -> dict[tuple[str, str], float]:
 
     def time_scheme(name: str) -> None:
         scheme = load_scheme(name)
-        equalizer = scheme.design(knowledge, serving)
+        equalizer = scheme.design(csi, serving)
         if equalizer is not None:
-            seconds[name, "design"] = _cpu_seconds(lambda: scheme.design(knowledge, serving))
+            seconds[name, "design"] = _cpu_seconds(lambda: scheme.design(csi, serving))
 
         def combine() -> None:
             for ap, own in enumerate(each_ap):
@@ -80,10 +80,10 @@ def _step_seconds(scenario: Scenario) -> dict[tuple[str, str], float]:
     for name in ("obe", "affine", "lmmse", "lrzf"):
         time_scheme(name)
     # A copy of the knowledge has not cached the matrix yet.
-    seconds["lmmse", "design"] = _cpu_seconds(lambda: replace(knowledge).error_and_noise)
-    train = partial(load_scheme("lmmse").moments, knowledge, None, truth, training, aps)
+    seconds["lmmse", "design"] = _cpu_seconds(lambda: replace(csi).error_and_noise)
+    train = partial(load_scheme("lmmse").moments, csi, None, truth, training, aps)
     seconds["lsfd", "training"] = _cpu_seconds(train)
-    moments, powers_w = train(), knowledge.data_powers_w
+    moments, powers_w = train(), csi.data_powers_w
     seconds["lsfd", "design"] = _cpu_seconds(lambda: lsfd_weights(moments, powers_w, serving))
     return seconds
 

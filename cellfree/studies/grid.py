@@ -13,12 +13,12 @@ from cellfree.studies.model import MAX_POINTS, Method, Setting, Study
 from deploy.analysis.network import build_network
 from deploy.analysis.resources import analysis_bytes, available_memory, run_bytes, usable_cores
 from deploy.errors import InputError
-from deploy.processes.launcher import chosen_start_method
+from deploy.processes.starter import chosen_start_method
 from deploy.scenario.combinations import require_unused
 from deploy.scenario.model import Scenario, file_warnings, plain
 from deploy.scenario.spelling import UNSET
-from radio.learning import ESTIMATORS
-from radio.plugins import load_plugin
+from radio.phy.learning import ESTIMATORS
+from radio.runtime.plugins import load_plugin
 
 _WORKER_BYTES = 100e6
 

@@ -3,8 +3,9 @@
 from cellfree.studies.model import BUDGET_KEYS, Setting, identity
 from deploy.scenario.model import Scenario, plain
 from deploy.scenario.sections import ClustersSection
+from protocol.samples.codecs import CODECS
 from radio.power.downlink import DownlinkRule
-from radio.schemes.families import NetworkScheme
+from radio.schemes.families.network import NetworkScheme
 from radio.schemes.table import load_scheme
 
 Variant = tuple[Setting, Scenario]
@@ -34,20 +35,18 @@ def _idle(scenario: Scenario, scheme: NetworkScheme) -> set[str]:
     topology, mobility, downlink = scenario.topology, scenario.mobility, scenario.downlink.power
     stands_still = mobility.every_blocks is None and mobility.speed_mps is None
     is_idle = {
-        tuple(BUDGET_KEYS.values()): scenario.fronthaul.format != "adaptive",
+        tuple(BUDGET_KEYS.values()): not CODECS[scenario.fronthaul.format].has_widths,
         ("topology.branches",): topology.shape == "star",
         ("topology.shape", "topology.branches", "topology.hubs"): topology.parents is not None,
-        _CLUSTER_KEYS: not scheme.takes_clusters,
-        ("processing.fusion",): not scheme.fusions,
+        _CLUSTER_KEYS: "clusters" in scheme.idle_keys,
         ("uplink.exponent",): scenario.uplink.power != "fractional",
         ("downlink.ap_power_w",): not DownlinkRule(downlink).has_limit,
         ("downlink.exponent", "downlink.share_exponent"): downlink != "fractional",
-        ("downlink.share_exponent",): scheme.scales_each_ap,
         ("mobility.step_m", "mobility.redesign_blocks"): stands_still,
         ("mobility.step_m",): mobility.speed_mps is not None,
         ("channel.carrier_hz",): scenario.channel.los_phase != "geometric" and stands_still,
     }
-    return {key for keys, applies in is_idle.items() if applies for key in keys}
+    return scheme.idle_keys | {key for keys, applies in is_idle.items() if applies for key in keys}
 
 
 def _without(scenario: Scenario, keys: set[str]) -> Scenario:

@@ -9,8 +9,8 @@ from deploy.errors import InputError
 from deploy.files.formats.per_ap import files_of_aps
 from deploy.scenario.model import Scenario
 from deploy.scenario.reading import PLUGIN_KEYS
-from radio.own_modules import with_imports
-from radio.plugins import is_plugin, plugin_specs
+from radio.runtime.own_modules import with_imports
+from radio.runtime.plugins import is_plugin, plugin_specs
 
 
 def input_files(scenario: Scenario) -> dict[str, str]:

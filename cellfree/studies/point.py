@@ -10,9 +10,9 @@ from cellfree.studies.model import Figures, Method
 from deploy.errors import NoBitsError, RunError
 from deploy.result import Load
 from deploy.scenario.model import Scenario
-from radio.memo import Memo
+from radio.runtime.cache import Cache
 
-_MEMO = Memo(most_bytes=2**25)
+_MEMO = Cache(most_bytes=2**25)
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,9 @@ from cellfree.studies.grid import Grid
 from cellfree.studies.journal import Journal, open_journal
 from cellfree.studies.model import Point, Sweep, identity
 from cellfree.studies.point import Order, evaluate
+from cellfree.studies.pool.worker import Failure
 from cellfree.studies.summary import summarise
-from cellfree.studies.workers import Failure, run_tasks
+from cellfree.studies.workers import run_tasks
 from deploy.errors import InputError, Interrupted, RunError
 from deploy.scenario.model import plain
 

@@ -26,7 +26,7 @@ from cellfree.studies.model import (
 from cellfree.studies.summary import estimate
 from deploy.errors import InputError
 from deploy.result import Part
-from radio.frame import DIRECTIONS
+from radio.phy.frame import DIRECTIONS
 
 _RATE = re.compile(r"([\d.]+(?:[eE][-+]?\d+)?)\s*([kKMGT]?)(?:bit/s|b/s|bps)?")
 _POWERS = {"": 0, "k": 3, "K": 3, "M": 6, "G": 9, "T": 12}

@@ -9,6 +9,7 @@ from cellfree.studies.grid import Grid, make_grid, variants_of
 from cellfree.studies.model import BUDGET_KEYS, FORMAT_KEY, SCHEME_KEY, Load, Method
 from deploy.analysis.channels import given_positions, read_channel_file, settled
 from deploy.scenario.model import Scenario
+from protocol.samples.codecs import CODECS
 from radio.schemes.table import load_scheme
 
 _Axes = dict[str, list[Any]]
@@ -44,7 +45,7 @@ def tradeoff_grid(
     defaults = _BUDGET_AXES if has_budget else _RUN_AXES if by == "run" else _ANALYZE_AXES
     axes = _axes(scenario, defaults, over, fixed)
     grid = make_grid(scenario.updated(assumed), axes, layouts, by)
-    if by == "analyze" and any(_has_bfp(each) for _, each in grid.variants):
+    if by == "analyze" and any(_has_unpredicted_noise(each) for _, each in grid.variants):
         return replace(grid, warnings=[_BFP_WARNING, *grid.warnings])
     return grid
 
@@ -68,9 +69,9 @@ def _tried(scenario: Scenario, over: _Axes, table: str) -> list[Scenario]:
     return [each for _, each in variants_of(scenario, axes)]
 
 
-def _has_bfp(scenario: Scenario) -> bool:
-    formats = scenario.fronthaul.format, scenario.fronthaul.downlink_format or ""
-    return any(format.startswith("bfp") for format in formats)
+def _has_unpredicted_noise(scenario: Scenario) -> bool:
+    formats = scenario.fronthaul.format, scenario.fronthaul.downlink_format
+    return any(CODECS[format].has_unpredicted_noise for format in formats if format)
 
 
 def _axes(scenario: Scenario, defaults: _Axes, over: _Axes, fixed: Collection[str]) -> _Axes:
@@ -83,7 +84,7 @@ def _axes(scenario: Scenario, defaults: _Axes, over: _Axes, fixed: Collection[st
     } | over
     if _CLUSTER_KEY in axes and _CLUSTER_KEY not in over:
         schemes = {each.processing.scheme for each in _tried(scenario, axes, "processing")}
-        has_clusters = any(load_scheme(scheme).takes_clusters for scheme in schemes)
+        has_clusters = any("clusters" not in load_scheme(scheme).idle_keys for scheme in schemes)
         # A cluster of every AP is no cluster, and would be measured twice.
         aps = _most_aps(scenario, over) if has_clusters else 0
         axes[_CLUSTER_KEY] = [size for size in axes[_CLUSTER_KEY] if size is None or size < aps]

@@ -12,15 +12,15 @@ from typing import Any, Self, TypeVar
 from cellfree.testing.network import LOOPBACK, ScenarioLike, network_of
 from cellfree.testing.stand_in import TIMEOUT_S, TURN_S, describe
 from cpunode import process as cpu_process
+from deploy.emulator.events import Event, require_possible
 from deploy.errors import RunError
-from deploy.lab.events import Event, require_possible
 from deploy.processes.addresses import Security
-from deploy.processes.launcher import Launcher, private_folder
 from deploy.processes.nodes import cpu_settings
+from deploy.processes.starter import ProcessStarter, private_folder
 from protocol import emulator
 from protocol.codec import Encodable, encode
 from protocol.transport.sockets import Router, new_context
-from radio.frame import Direction
+from radio.phy.frame import Direction
 
 T = TypeVar("T")
 _EVENTS = ("ap_joined", "ap_lost", "join_failed", "epoch_started", "message_dropped")
@@ -49,7 +49,7 @@ class CpuUnderTest:
             cleanup.callback(context.term)
             self._lab = Router(context, LOOPBACK, emulator.EMULATOR_LIMITS)
             cleanup.callback(self._lab.close)
-            self._launcher = Launcher(private_folder(), "spawn")
+            self._launcher = ProcessStarter(private_folder(), "spawn")
             cleanup.callback(self._launcher.close)
             settings = cpu_settings(
                 self._network, bind=LOOPBACK, air=self._lab.endpoint, security=Security()
@@ -117,7 +117,7 @@ class CpuUnderTest:
             if time.monotonic() > deadline:
                 raise TimeoutError(f"no {what} in {timeout_s:g} s")
             if (parcel := self._lab.receive(TURN_S)) is not None:
-                self._take(parcel[0], emulator.decode_at_lab(parcel[1]))
+                self._take(parcel[0], emulator.decode_at_emulator(parcel[1]))
         return found
 
     def _take(self, peer: bytes, message: Encodable) -> None:

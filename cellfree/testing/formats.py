@@ -11,9 +11,9 @@ from deploy.errors import InputError
 from protocol.extensions import Vocabulary
 from protocol.payloads import Payloads
 from protocol.samples.tensor import Tensor
-from radio.schemes.families import NetworkScheme
+from radio.phy.symbols import BITS_PER_SYMBOL
+from radio.schemes.families.network import NetworkScheme
 from radio.schemes.table import SCHEMES
-from radio.symbols import BITS_PER_SYMBOL
 
 Format = str | Sequence[int]
 """A format's name, or for `adaptive` the width of each row."""
@@ -45,7 +45,7 @@ class Formats:
             return payloads.downlink
         if payloads.has_exact_pilots and (type == "pilot_samples" or name == "pilots"):
             return "complex64"
-        if name in ("symbols", "samples") and payloads.uplink == "adaptive":
+        if name in ("symbols", "samples") and payloads.codec("uplink").has_widths:
             rows_each = payloads.antennas if name == "samples" else 1
             return [width for width in self.widths if width for _ in range(rows_each)]
         if name in ("symbols", "samples"):

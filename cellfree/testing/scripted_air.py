@@ -9,7 +9,7 @@ import zmq
 
 from cellfree.testing.network import LOOPBACK
 from deploy.analysis.network import Network
-from deploy.lab.air_service import AirService
+from deploy.emulator.air_service import AirService
 from protocol import emulator
 from protocol.codec import Encodable, encode
 from protocol.errors import ProtocolError
@@ -47,7 +47,7 @@ class ScriptedAir:
             return
         self.messages += 1
         try:
-            reply = self._answer(emulator.decode_at_lab(parcel[1]))
+            reply = self._answer(emulator.decode_at_emulator(parcel[1]))
         except ProtocolError as error:
             raise AssertionError(f"the emulator must drop the AP's message as {error}") from None
         if reply is not None:

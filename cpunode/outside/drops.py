@@ -7,7 +7,7 @@ from protocol import messages as wire
 from protocol.emulator import BatchDone
 from protocol.errors import Drops, ProtocolError
 from protocol.extensions import Extension
-from protocol.payloads import Lane, Payloads
+from protocol.payloads import Payloads, StreamAllocation
 from protocol.reports import unpack_report
 from protocol.tap import Reading
 
@@ -143,7 +143,7 @@ class DropCounter:
         if message.block_range != batch.blocks:
             raise ProtocolError("bad_value", f"{name}, has other blocks than its request")
         if isinstance(message, wire.SoftEstimates):
-            self._payloads.streams(message, Lane(tuple(range(self._payloads.ues))))
+            self._payloads.streams(message, StreamAllocation(tuple(range(self._payloads.ues))))
         batch.answered.add(message.ap)
 
 

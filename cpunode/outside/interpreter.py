@@ -11,7 +11,7 @@ from protocol.errors import ProtocolError
 from protocol.payloads import Payloads
 from protocol.samples.tensor import Tensor
 from protocol.topology.graph import CPU
-from radio.interface import AirInterface
+from radio.phy.interface import AirInterface
 
 _ANSWERS = {"uplink": wire.SoftEstimates, "downlink": wire.DownlinkAck}
 

@@ -7,7 +7,6 @@ import numpy as np
 from deploy.analysis.motion import wavelength_m
 from deploy.analysis.network import Network
 from protocol.links.outcomes import LinkReport
-from protocol.links.paths import Paths
 
 LinkReports = Mapping[str, Sequence[LinkReport]]
 """What a run found on its modelled links, by flow. A prediction has none."""
@@ -30,8 +29,7 @@ def ageing_warnings(network: Network, links: LinkReports) -> Iterator[str]:
             f"mobility.speed_mps = {speed_mps:g} a UE moves {wavelengths:.2g} wavelengths in a "
             f"real block of {real_block_s * 1e3:.3g} ms. Lower frame.tau_c to allow for that."
         )
-    waits_for_the_cpu = scheme.carries == "samples" or scheme.sends_covariance
-    if waits_for_the_cpu and "downlink" in network.directions:
+    if scheme.precoders_wait_for_cpu and "downlink" in network.directions:
         round_trip_s = max(2 * _longest_delay_s(network), _median_round_trip_s(links))
         if round_trip_s > network.block_s:
             yield (
@@ -55,4 +53,4 @@ def _longest_delay_s(network: Network) -> float:
     for link in links.ap:
         own = links.model_copy(update=link.model_dump(exclude_unset=True, exclude={"id"}))
         delays_s[link.id] = own.delay_s + own.jitter_s
-    return float(Paths(network.topology.parents).along(delays_s).max())
+    return float(network.topology.along(delays_s).max())

@@ -16,10 +16,10 @@ from deploy.files.positions import read_positions
 from deploy.files.request import Request
 from deploy.scenario.model import Scenario
 from radio.arrays import ComplexArray, RealArray
-from radio.geometry import Layout, uniform_positions
-from radio.propagation import Propagation, TextbookPropagation, thermal_noise_w
-from radio.statistics import LinkStatistics, sample_statistics
-from radio.streams import Purpose
+from radio.channel.geometry import Layout, uniform_positions
+from radio.channel.propagation import Propagation, TextbookPropagation, thermal_noise_w
+from radio.channel.statistics import LinkStatistics, sample_statistics
+from radio.runtime.generators import Purpose
 
 _REMEMBERED_STEPS = 3
 _TEXTBOOK = {

@@ -7,8 +7,7 @@ import numpy as np
 from deploy.analysis.network import Network
 from deploy.analysis.plan import Plan
 from protocol.samples.scaled import DISTORTIONS
-from protocol.samples.tensor import bfp_bits
-from radio.frame import Direction
+from radio.phy.frame import Direction
 
 _COARSE, _VERY_COARSE = DISTORTIONS[5], DISTORTIONS[3]
 _NOTABLE_NOISE = 0.03
@@ -20,14 +19,15 @@ _BITS_THAT_BFP9_KEEPS = 10
 def left_out_of_the_prediction(network: Network, direction: Direction) -> Iterator[str]:
     """Say why a run's SE or power may differ from the prediction, though no block is lost."""
     format = getattr(network.payloads, direction)
+    is_rounded = not network.payloads.codec(direction).is_exact
     if _is_noise_left_out(network, direction):
         yield f"the prediction leaves out the rounding noise of {format}"
-    elif not format.startswith("complex"):
+    elif is_rounded:
         yield (
             f"the prediction takes the rounding errors of {format} as noise that is Gaussian and "
             "independent from link to link"
         )
-    if not format.startswith("complex") and network.interface.modulation != "gaussian":
+    if is_rounded and network.interface.modulation != "gaussian":
         yield (
             "rounding QAM to few bits can act as a decision and hide noise, so the measured SE "
             "may be far above that of Gaussian symbols, and se_constellation too high as well"
@@ -37,9 +37,9 @@ def left_out_of_the_prediction(network: Network, direction: Direction) -> Iterat
 
 
 def _is_noise_left_out(network: Network, direction: Direction) -> bool:
-    """Whether this direction has a block floating point format that the design takes as exact."""
+    """Whether this direction has a format that rounds, and that the design takes as exact."""
     is_counted = getattr(network.designer.settings.quantisation, direction) > 0
-    return bfp_bits(getattr(network.payloads, direction)) is not None and not is_counted
+    return network.payloads.codec(direction).has_unpredicted_noise and not is_counted
 
 
 def prediction_warnings(first: Plan, best_se: dict[Direction, float]) -> list[str]:
@@ -57,7 +57,7 @@ def prediction_warnings(first: Plan, best_se: dict[Direction, float]) -> list[st
 
 def _unmodelled(network: Network, best_downlink_bits: float) -> Iterator[str]:
     scenario, formats = network.scenario, network.scenario.fronthaul
-    has_default = formats.format == "adaptive" and formats.downlink_format is None
+    has_default = network.payloads.codec("uplink").in_the_downlink and not formats.downlink_format
     is_sharp = best_downlink_bits > _BITS_THAT_BFP9_KEEPS
     lacks_noise = any(_is_noise_left_out(network, direction) for direction in network.directions)
     present = {
@@ -76,17 +76,17 @@ def _has_dependent_errors(plan: Plan, direction: Direction, best_sinr: float) ->
     Allocated widths on a star are spared, if the rows that matter can get many bits.
     """
     design, scheme = plan.design, plan.scheme
-    quantisation = design.brief.quantisation
+    quantisation = design.inputs.quantisation
     relays = np.array([bool(children) for children in design.tree.children[:-1]])
     if direction == "downlink":
-        is_mixed = scheme.carries == "samples" or scheme.mixes(at_cpu=not relays.any())
+        is_mixed = scheme.downlink_rows_are_mixed(has_relays=bool(relays.any()))
         rho = quantisation.downlink
-        is_rounded_again = scheme.carries == "streams" and bool(relays.any())
+        is_rounded_again = scheme.relays_round_again and bool(relays.any())
         matters = rho >= _COARSE or (is_rounded_again and rho * best_sinr >= _NOTABLE_NOISE)
         return is_mixed and matters
-    sent, distortions = design.cargo["uplink"].sent, design.distortions["uplink"]
+    sent, distortions = design.link_payload["uplink"].sent, design.distortions["uplink"]
     is_coarse = sent & (distortions >= _COARSE)
     has_fine_rows = quantisation.budget is not None and distortions.min() < _VERY_COARSE
     if not has_fine_rows or plan.network.interface.modulation != "gaussian":
         return bool(is_coarse.any())
-    return scheme.carries == "streams" and bool(is_coarse[relays].any())
+    return scheme.relays_round_again and bool(is_coarse[relays].any())

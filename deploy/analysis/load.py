@@ -2,42 +2,18 @@
 
 import numpy as np
 
-from deploy.analysis.formats import covariance_bytes, row_bytes
 from deploy.analysis.plan import Plan
 from protocol import messages as wire
 from protocol.reports import report_arrays
-from protocol.samples.tensor import payload_bytes
+from protocol.samples.codecs import payload_bytes
 from radio.arrays import IntArray
-from radio.frame import Direction
-from radio.tree import ROOT
+from radio.network.tree import ROOT
+from radio.phy.frame import Direction
 
 
 def block_payloads(plan: Plan, direction: Direction) -> dict[str, IntArray]:
     """Return the payload bytes of one block on each link, shape (all nodes,), by message type."""
-    payloads, scheme, cargo = plan.network.payloads, plan.scheme, plan.design.cargo[direction]
-    rows, widths = cargo.sent.sum(axis=1), cargo.sent if cargo.widths is None else cargo.widths
-
-    def each_link(raw: type[wire.Message]) -> IntArray:
-        sizes: IntArray = np.take(row_bytes(payloads, scheme, raw), widths).sum(axis=1)
-        return sizes
-
-    sizes: dict[type[wire.Message], IntArray]
-    covariances = covariance_bytes(payloads, scheme) * (rows > 0)
-    if scheme.carries == "samples":
-        down = wire.PilotSamples, wire.DownlinkSamples
-        sizes = {
-            raw: each_link(raw) for raw in ([wire.RawSamples] if direction == "uplink" else down)
-        }
-    elif direction == "uplink":
-        sizes = {wire.SoftEstimates: each_link(wire.RawSamples) + covariances}
-    else:
-        from_cpu, from_relay = (
-            payload_bytes(payloads.symbols_format(mixed=scheme.mixes(at_cpu)), (payloads.tau_d,))
-            for at_cpu in (True, False)
-        )
-        sizes = {wire.Covariances: covariances} if scheme.sends_covariance else {}
-        at_the_cpu = plan.design.tree.parents == ROOT
-        sizes[wire.DownlinkSymbols] = rows * np.where(at_the_cpu, from_cpu, from_relay)
+    sizes = plan.network.link_bytes.in_a_block(plan.design, direction)
     return {kind.type: plan.on_all_links(size) for kind, size in sizes.items()}
 
 
@@ -49,7 +25,7 @@ def needed_payloads(plan: Plan, direction: Direction) -> dict[str, IntArray]:
 
 def setup_payloads(plan: Plan) -> dict[str, IntArray]:
     """Return the payload bytes that one epoch's reports and equalizers put on each link."""
-    kind, (aps, ues, antennas) = plan.scheme.report_kind, plan.knowledge.statistics.mean.shape
+    kind, (aps, ues, antennas) = plan.scheme.report_kind, plan.csi.statistics.mean.shape
     design, tree = plan.design, plan.design.tree
     report = sum(payload_bytes(*array[1:]) for array in report_arrays(kind, ues, antennas))
     each_stream, equalizer = np.full(aps, design.precoder_scales.itemsize), design.equalizer

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 
 from deploy.scenario.model import Scenario
-from radio.propagation import SPEED_OF_LIGHT_MPS
+from radio.channel.propagation import SPEED_OF_LIGHT_MPS
 
 _DEFAULT_STEP_WAVELENGTHS = 0.02
 _COARSE_STEP_WAVELENGTHS = 0.05

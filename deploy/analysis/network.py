@@ -9,6 +9,7 @@ import numpy as np
 from deploy.analysis import channels as sources
 from deploy.analysis.cabling import Cabling, lay_cables
 from deploy.analysis.formats import quantisation_of
+from deploy.analysis.link_bytes import LinkBytes
 from deploy.analysis.motion import phase_warnings
 from deploy.analysis.plausibility import position_warnings, serving_warnings, unit_warnings
 from deploy.analysis.resources import keep_freed_memory, require_memory_for_analysis
@@ -19,23 +20,23 @@ from deploy.scenario.combinations import check_ids, check_sources
 from deploy.scenario.model import Scenario, file_warnings
 from protocol.messages import default_downlink_format
 from protocol.payloads import Payloads
-from protocol.topology.graph import CPU, Topology
+from protocol.topology.graph import Topology
 from radio.arrays import ComplexArray, IntArray, RealArray, stacked
-from radio.clusters import ClusterRule
-from radio.estimators import Knowledge
-from radio.frame import DIRECTIONS, Direction, Frame
-from radio.interface import AirInterface
-from radio.learning import ESTIMATORS, Learning
-from radio.moments import Draws
-from radio.pilots import PilotPlan, greedy_pilots, round_robin_pilots
-from radio.pipeline import Designer, DesignSettings
-from radio.plugins import load_plugin
+from radio.channel.statistics import LinkStatistics
+from radio.designer import Designer, DesignSettings
+from radio.network.clusters import ClusterRule
+from radio.phy.estimators import StatisticalCsi
+from radio.phy.frame import DIRECTIONS, Direction, Frame
+from radio.phy.interface import AirInterface
+from radio.phy.learning import ESTIMATORS, Learning
+from radio.phy.pilots import PilotPlan, greedy_pilots, round_robin_pilots
+from radio.phy.symbols import BITS_PER_SYMBOL
 from radio.power.downlink import DownlinkRule
 from radio.power.uplink import UplinkRule
+from radio.prediction.moments import Draws
+from radio.runtime.generators import Purpose
+from radio.runtime.plugins import load_plugin
 from radio.schemes.table import load_scheme
-from radio.statistics import LinkStatistics
-from radio.streams import Purpose
-from radio.symbols import BITS_PER_SYMBOL
 
 
 @dataclass(frozen=True)
@@ -70,15 +71,14 @@ class Network:
         return _welcome(self.scenario, self.interface)
 
     @property
+    def link_bytes(self) -> LinkBytes:
+        """The analytic count of what the scheme puts on the links."""
+        return LinkBytes.of(self.payloads, self.designer.scheme)
+
+    @property
     def rows_in_a_message(self) -> float:
         """The most rows of τ_c samples, or their worth, that one block puts on a link."""
-        size, scheme, topology = self.scenario.network, self.designer.scheme, self.topology
-        aps = 1
-        if scheme.carries == "samples":
-            branches = ([node, *topology.below(node)] for node in topology.children[CPU])
-            aps = max(sum(node < self.aps for node in branch) for branch in branches)
-        covariance = scheme.sends_covariance * size.ues**2 / self.interface.frame.tau_c
-        return max(size.ues + covariance, aps * size.antennas)
+        return self.link_bytes.most_rows(self.topology, self.interface.frame.tau_c)
 
     @property
     def block_s(self) -> float:
@@ -92,9 +92,8 @@ class Network:
 
     @property
     def keeps_pilots(self) -> bool:
-        """Whether the CPU then has them. With `adaptive`, some APs send nothing in the uplink."""
-        has_all = self.designer.scheme.carries == "samples" and self.payloads.uplink != "adaptive"
-        return self.shares_pilots and has_all
+        """Whether the CPU then has them, from the uplink."""
+        return self.shares_pilots and self.link_bytes.cpu_gets_all_pilots
 
     @property
     def evaluation_draws(self) -> Draws:
@@ -123,7 +122,7 @@ class Network:
         """Return the true statistics of all links at this block."""
         return self.channels.statistics(self.step_at(block))
 
-    def knowledge(self, aps: IntArray, block: int) -> Knowledge:
+    def csi(self, aps: IntArray, block: int) -> StatisticalCsi:
         """Return what these APs report at this block."""
         return self.learning.of_many(
             self.truth(block), self.given_estimator, self.interface, aps, self.step_at(block)

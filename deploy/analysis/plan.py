@@ -12,15 +12,14 @@ from numpy.typing import NDArray
 from deploy.analysis.network import Network
 from deploy.errors import InputError, NoBitsError
 from radio.arrays import BoolArray, ComplexArray, RealArray
-from radio.bits.paths import hops_to_cpu
-from radio.design import Control
-from radio.frame import Direction, Frame
-from radio.pipeline import Rehearsal
-from radio.plugins import blamed, is_plugin
+from radio.channel.statistics import LinkStatistics
+from radio.design.result import Control
+from radio.designer import OfflineDesign
+from radio.network.tree import ROOT, Tree
+from radio.phy.frame import Direction, Frame
 from radio.power.uplink import SILENCE
-from radio.prediction import SinrSums
-from radio.statistics import LinkStatistics
-from radio.tree import ROOT, Tree
+from radio.prediction.sinr import SinrSums
+from radio.runtime.plugins import blamed, is_plugin
 
 
 class Forecast(NamedTuple):
@@ -33,7 +32,7 @@ class Forecast(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Plan(Rehearsal):
+class Plan(OfflineDesign):
     """The design of a network's epoch, from what its APs know at `report_block`."""
 
     network: Network
@@ -61,7 +60,7 @@ class Plan(Rehearsal):
             sends = design.data_powers_w > SILENCE * self.network.interface.pilots.powers_w
             return Forecast(found.sinr, found.gain, design.data_powers_w * sends, sums.ergodic_bits)
         # While the CPU's statistics hold, its own figure is as good as a second sample.
-        is_known = design.radiated_w is not None and self.knowledge.is_true_of(truth)
+        is_known = design.radiated_w is not None and self.csi.is_true_of(truth)
         radiated_w = np.zeros(self.network.aps)
         radiated_w[design.aps] = design.radiated_w if is_known else sums.radiated_w.sum(axis=1)
         return Forecast(found.sinr, found.gain, radiated_w)
@@ -69,7 +68,7 @@ class Plan(Rehearsal):
     @cached_property
     def reached(self) -> BoolArray:
         """Whether any AP has a channel to each UE and serves it, shape (K,)."""
-        design, gains = self.design, self.knowledge.statistics.gains
+        design, gains = self.design, self.csi.statistics.gains
         has_combiner = design.precoder_scales != 0
         has_combiner[:, list(design.control.get("downlink", Control()).left_out)] = True
         return np.asarray((design.serving & (gains > 0) & has_combiner).any(axis=0))
@@ -107,8 +106,8 @@ def make_plan(
     tree = Tree.of(network.topology.repaired(set(map(int, nodes))))
     aps = tree.nodes[tree.nodes < network.aps]
     with _explained(network):
-        knowledge = network.knowledge(aps, report_block)
-        rehearsal = network.designer.rehearse(aps, knowledge, tree, data_powers_w)
+        csi = network.csi(aps, report_block)
+        rehearsal = network.designer.design_offline(aps, csi, tree, data_powers_w)
     return Plan(**vars(rehearsal), network=network, report_block=report_block)
 
 
@@ -116,14 +115,14 @@ def first_plan(network: Network) -> Plan:
     """Design for the whole network at block 0. Raises NoBitsError if a budget allows nothing."""
     plan = make_plan(network, range(network.nodes), 0)
     budget, design = network.designer.settings.quantisation.budget, plan.design
-    if budget is not None and design.serving.any() and not design.cargo["uplink"].sent.any():
+    if budget is not None and design.serving.any() and not design.link_payload["uplink"].sent.any():
         least = budget.row_bytes[1] + budget.overhead_bytes
         link_is_too_small = budget.link_bytes is not None and budget.link_bytes < least
         is_link = link_is_too_small or budget.total_bytes is None
         key = "link_budget_bps" if is_link else "total_budget_bps"
-        what = "stream" if plan.scheme.carries == "streams" else "AP's samples"
-        bps, hops = 8 * least / network.block_s, hops_to_cpu(design.tree)[: len(design.aps)]
-        fewest = 1 if is_link else hops[design.brief.busy].min()
+        what = network.link_bytes.row_name
+        bps, hops = 8 * least / network.block_s, design.tree.hops[: len(design.aps)]
+        fewest = 1 if is_link else hops[design.inputs.busy].min()
         in_all = f", or {fewest * bps:.4g} in all" if fewest > 1 else ""
         raise NoBitsError(
             f"fronthaul.{key} = {getattr(network.scenario.fronthaul, key):g} is too small for any "

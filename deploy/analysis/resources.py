@@ -11,6 +11,7 @@ from deploy.analysis import cgroups, process_limits
 from deploy.errors import InputError
 from deploy.scenario.model import Scenario
 from protocol.codec import MAX_MESSAGE_BYTES, most_blocks
+from protocol.samples.codecs import CODECS
 from protocol.topology.graph import Topology
 from radio.power.downlink import DownlinkRule
 from radio.power.uplink import UplinkRule
@@ -27,7 +28,6 @@ CROWD = 100
 _TURNS_FOR_EACH_CORE = 3
 _PROCESS_BYTES = {"forkserver": 8e6, "spawn": 45e6}
 _LIBRARY_BYTES = 170e6  # The address space of Python with NumPy and its BLAS.
-_MODELLED = ("scaled", "adaptive")
 _SMALLER = "Lower network.aps, network.ues or network.antennas"
 
 
@@ -60,8 +60,7 @@ def window_for(scenario: Scenario, local_nodes: int) -> int | None:
 def _adds_in_turns(scenario: Scenario, local_nodes: int) -> bool:
     """Whether, of all the APs' answers to a batch, a parent holds only a few at a time."""
     scheme = load_scheme(scenario.processing.scheme)
-    holds_all = scheme.carries == "samples" or scheme.sends_covariance
-    return window_for(scenario, local_nodes) is not None and not holds_all
+    return window_for(scenario, local_nodes) is not None and not scheme.needs_all_answers_at_once
 
 
 def keep_freed_memory() -> None:
@@ -74,7 +73,9 @@ def analysis_bytes(scenario: Scenario) -> float:
     aps, ues, antennas = scenario.network.aps, scenario.network.ues, scenario.network.antennas
     matrices = 16 * aps * (ues + scenario.frame.tau_p) * (antennas + 1) ** 2
     processing = scenario.processing
-    needs_weights = "lsfd" in processing.fusion or scenario.fronthaul.format.startswith(_MODELLED)
+    needs_weights = (
+        "lsfd" in processing.fusion or CODECS[scenario.fronthaul.format].assumes_gaussian
+    )
     needs_weights |= UplinkRule(scenario.uplink.power).controls
     needs_weights |= DownlinkRule(scenario.downlink.power).takes_weights
     keeps_moments = load_scheme(processing.scheme).keeps_moments or needs_weights

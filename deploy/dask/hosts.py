@@ -13,7 +13,7 @@ from deploy.dask.client import connect
 from deploy.dask.placement import placement
 from deploy.errors import RunError
 from deploy.processes.activity import Activity
-from deploy.processes.launcher import Process
+from deploy.processes.starter import Process
 from protocol.topology.graph import Topology
 from protocol.transport import endpoints
 

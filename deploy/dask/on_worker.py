@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from deploy.processes.activity import Activity, is_overloaded
-from deploy.processes.launcher import Launcher, Process, chosen_start_method, private_folder
+from deploy.processes.starter import Process, ProcessStarter, chosen_start_method, private_folder
 
 LEASE_S = 120.0
 """A testbed that is silent for this long is taken to be dead, whatever the scheduler says."""
@@ -35,7 +35,7 @@ class _Guest:
     """
 
     def __init__(self, token: str, start_method: str, held: Container[str]) -> None:
-        self.launcher = Launcher(private_folder(), chosen_start_method(start_method))
+        self.launcher = ProcessStarter(private_folder(), chosen_start_method(start_method))
         self.processes: dict[int, Process] = {}
         self.silent_s = 0.0
         threading.Thread(target=self._expire, args=[token, held], daemon=True).start()

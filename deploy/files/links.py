@@ -12,7 +12,7 @@ from deploy.files.formats.variable import Cells
 from deploy.files.loading import arrangement, load_arranged, usual_orders
 from deploy.files.source import Source
 from deploy.files.units import EXPONENTS, is_logarithmic
-from radio.covariance import CovarianceError, repair_covariance
+from radio.channel.covariance import CovarianceError, repair_covariance
 
 _PERFECT_KNOWLEDGE = (
     "Each channel is then a mean that the APs know, with R = 0. That is perfect channel knowledge, "

@@ -9,8 +9,8 @@ from typing import Any, Literal
 from deploy.errors import InputError
 from deploy.processes.activity import Activity
 from deploy.processes.environment import with_last_words
-from deploy.processes.launcher import Process
 from deploy.processes.program import Program
+from deploy.processes.starter import Process
 from deploy.scenario.model import Scenario, plain
 
 Role = int | Literal["cpu"]

@@ -5,19 +5,19 @@ import signal
 from dataclasses import asdict, replace
 from typing import Any
 
+from apnode.settings import NodeSettings
 from cpunode.membership import Liveness
 from cpunode.settings import CpuSettings
 from deploy.analysis.network import Network
 from deploy.processes.activity import Activity
 from deploy.processes.addresses import Security
 from deploy.processes.commands import Commands
-from deploy.processes.launcher import NODE_MODULES, Process, Processes
+from deploy.processes.starter import NODE_MODULES, Process, Processes
 from deploy.scenario.model import Scenario
-from protocol.member.settings import MemberSettings
-from radio.plugins import is_plugin
+from radio.runtime.plugins import is_plugin
 
 _AP_MODULE, _HUB_MODULE, _CPU_MODULE = NODE_MODULES
-_WIRETAP_MODULE = "cpunode.outside.wiretap"
+_PROXY_MODULE = "cpunode.outside.proxy"
 KILL = getattr(signal, "SIGKILL", signal.SIGTERM)
 _SILENCE_FOR_EACH_AP_S = 0.025
 _MOST_PROBES_A_SECOND = 50
@@ -82,7 +82,8 @@ class Nodes:
         """Start a CPU process, with these settings changed from the last one's."""
         self.cpu_settings = replace(self.cpu_settings, token=secrets.token_hex(16), **changes)
         is_ours = self.cpu_settings.outside is None
-        name, module = ("cpu", _CPU_MODULE) if is_ours else ("wiretap", _WIRETAP_MODULE)
+        # Released programs find the proxy's log under the name "wiretap".
+        name, module = ("cpu", _CPU_MODULE) if is_ours else ("wiretap", _PROXY_MODULE)
         if self.cpu_program is not None:
             self.commands.send_signal(self.cpu_program, KILL)
         self.cpu = self._local.start(name, module, asdict(self.cpu_settings))
@@ -122,7 +123,7 @@ class Nodes:
         processing = self._scenario.processing
         plugins = tuple(filter(is_plugin, (processing.scheme, processing.estimator)))
         window, is_hub = self.cpu_settings.window, ap >= self._scenario.network.aps
-        settings = MemberSettings(
+        settings = NodeSettings(
             ap,
             self.connect,
             self._security.launched_ap,

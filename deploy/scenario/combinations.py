@@ -7,12 +7,13 @@ from deploy.scenario.sections import ClustersSection, Fault, FronthaulSection, S
 from deploy.scenario.topology import check_topology
 from protocol.extensions import Extensions, Vocabulary
 from protocol.messages import default_downlink_format
+from protocol.samples.codecs import CODECS
 from protocol.samples.tensor import Tensor
 from protocol.transport import endpoints
 from protocol.wording import name_aps
-from radio.errors import choose_from
-from radio.plugins import load_plugin
 from radio.power.uplink import UPLINK_RULES
+from radio.runtime.errors import choose_from
+from radio.runtime.plugins import load_plugin
 from radio.schemes.table import load_scheme
 
 MESSAGE_ACTIONS = ("drop", "duplicate", "reorder", "corrupt")
@@ -105,13 +106,13 @@ def _check_power(scenario: Scenario) -> None:
     if downlink.power != "fractional":
         because = 'unless downlink.power is "fractional"'
         require_unused(downlink, "downlink", ("exponent", "share_exponent"), because)
-    elif load_scheme(scheme).scales_each_ap:
+    elif "downlink.share_exponent" in load_scheme(scheme).idle_keys:
         because = f"with {scheme}, whose APs each share out their own power"
         require_unused(downlink, "downlink", ("share_exponent",), because)
 
 
 def _check_budgets(fronthaul: FronthaulSection) -> None:
-    if fronthaul.format != "adaptive":
+    if not CODECS[fronthaul.format].has_widths:
         budgets = ("link_budget_bps", "total_budget_bps")
         require_unused(fronthaul, "fronthaul", budgets, 'unless fronthaul.format is "adaptive"')
     elif fronthaul.link_budget_bps is None and fronthaul.total_budget_bps is None:
@@ -233,7 +234,7 @@ def _check_message(fault: Fault, scenario: Scenario, key: str) -> None:
         format = scenario.fronthaul.downlink_format or default_downlink_format(format)
     is_integers = "samples" in fields or "symbols" in fields
     is_integers = is_integers and (
-        format.startswith("bfp")
+        not CODECS[format].can_hold_nan
         or (fault.message == "dl_symbols" and scenario.run.modulation != "gaussian")
     )
     lacks = {"epoch": "epoch" not in fields, "shape": not has_array}

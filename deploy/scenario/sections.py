@@ -10,8 +10,8 @@ from deploy.scenario.spelling import as_meant
 from protocol.messages import UplinkFormat
 from protocol.samples.tensor import SampleFormat
 from protocol.topology.graph import OnLoss
-from radio.plugins import is_plugin
 from radio.power.downlink import RuleName
+from radio.runtime.plugins import is_plugin
 from radio.schemes.table import SCHEMES
 
 

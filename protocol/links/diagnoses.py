@@ -3,7 +3,7 @@
 import numpy as np
 
 from protocol.links.outcomes import SENT, TOLERANCE, Counts, Fate, Floats, History, Limits, Mask
-from protocol.links.route import Route
+from protocol.links.path_terms import PathTerms
 from protocol.wording import name_aps
 
 # A node is diagnosed when it misses this share of its blocks, for each cause of the smaller share.
@@ -17,7 +17,7 @@ class Diagnosis:
     def __init__(self, flow: str, aps: int, limits: Limits, history: History) -> None:
         self._flow, self._aps, self._limits, self._history = flow, aps, limits, history
         self._sent = history.fates[SENT].sum(axis=0)
-        self._routes = [Route(*heaviest, limits) for heaviest in history.largest_bytes.items()]
+        self._terms = [PathTerms(*heaviest, limits) for heaviest in history.largest_bytes.items()]
         largest_bytes = np.max([0 * self._sent, *history.largest_bytes.values()], axis=0)
         self._sending_s = 8 * largest_bytes / limits.rate_bps
         self._load_bps = 8 * largest_bytes / limits.period_s
@@ -62,7 +62,7 @@ class Diagnosis:
     def _lateness(self, fate: Fate, victims: Mask) -> str:
         limits, longest = self._limits, self._longest_paths(victims)
         terms = [
-            (r.path_delay_s, r.paths.along(r.sending_s), r.path_jitter_s) for r in self._routes
+            (r.path_delay_s, r.topology.along(r.sending_s), r.path_jitter_s) for r in self._terms
         ]
         delay_s, sending_s, jitter_s = np.max(terms, axis=0)[:, victims]
         summed = "" if longest.max() == 1 else f", summed over up to {longest.max():.0f} links"
@@ -99,10 +99,10 @@ class Diagnosis:
     def _longest_paths(self, victims: Mask) -> Floats:
         """For each link, the most links on the path of a victim that crosses it, or else 0."""
         longest = np.zeros(len(victims))
-        for route in self._routes:
-            busy = 1.0 * ~route.idle
-            lengths = route.paths.along(busy) * busy * victims
-            longest = np.maximum(longest, route.paths.largest_below(lengths) * busy)
+        for terms in self._terms:
+            busy = 1.0 * ~terms.idle
+            lengths = terms.topology.along(busy) * busy * victims
+            longest = np.maximum(longest, terms.topology.largest_below(lengths) * busy)
         return longest
 
     def _slowest(self, terms: Floats, longest: Floats) -> str:

@@ -32,7 +32,7 @@ from protocol.links.outcomes import (
     LinkReport,
     Mask,
 )
-from protocol.links.route import Route
+from protocol.links.path_terms import PathTerms
 from protocol.messages import FLOWS
 from protocol.topology.graph import CPU, Topology
 
@@ -84,8 +84,8 @@ class LinkModel:
         keys = seeds.generate_state(2 * nodes, np.uint64).astype(np.uint64)
         self._jitter_keys, self._loss_keys = keys[0::2], keys[1::2]
 
-        self._star = (CPU,) * nodes
-        self._route: Route | None = None
+        self._star = Topology((CPU,) * nodes, self._aps)
+        self._terms: PathTerms | None = None
         self._next_block = 0
         self._backlog_s = np.zeros(nodes)  # Sending left to do when the next block is ready.
         self._offered_bytes, self._queued_bytes = np.zeros((2, nodes), np.int64)
@@ -112,33 +112,36 @@ class LinkModel:
             raise ValueError(f"payload_bytes must hold {self._nodes} sizes, none of them negative")
         if first_block < self._next_block:
             raise ValueError(f"block {first_block} is past: the links are at {self._next_block}")
-        route = self._route_for(self._star if topology is None else topology.parents, sizes)
-        paths, history = route.paths, self._history
+        topology = topology or self._star
+        terms = self._terms_for(topology, sizes)
+        history = self._history
         idle_s = (first_block - self._next_block) * self._limits.period_s
         self._backlog_s = np.maximum(self._backlog_s - idle_s, 0)
         blocks = np.arange(first_block, first_block + count, dtype=np.uint64)
         self._next_block = first_block + count
 
-        wait_s, overflowed = self._queue(count, route.sending_s)
-        wait_s[:, route.idle] = 0
-        latency_s = steady_s = route.path_unqueued_s + paths.along(wait_s)
-        if route.jitter_s.any():
-            latency_s = steady_s + paths.along(route.jitter_s * _uniform(self._jitter_keys, blocks))
+        wait_s, overflowed = self._queue(count, terms.sending_s)
+        wait_s[:, terms.idle] = 0
+        latency_s = steady_s = terms.path_unqueued_s + topology.along(wait_s)
+        if terms.jitter_s.any():
+            latency_s = steady_s + topology.along(
+                terms.jitter_s * _uniform(self._jitter_keys, blocks)
+            )
 
         # Later lines overrule earlier ones, which leaves the most basic cause.
         limit_s = self._limits.deadline_s * (1 + TOLERANCE)
         fates = np.full((count, self._nodes), Fate.ON_TIME)
         fates[latency_s > limit_s] = Fate.LATE_BY_JITTER
         fates[steady_s > limit_s] = Fate.LATE_BY_QUEUEING
-        fates[:, route.path_unqueued_s > limit_s] = Fate.LATE_BY_SERIALISATION
-        fates[:, route.path_delay_s > limit_s] = Fate.LATE_BY_DELAY
-        if route.loss.any():
-            lost = (_uniform(self._loss_keys, blocks) < route.loss) & ~overflowed
+        fates[:, terms.path_unqueued_s > limit_s] = Fate.LATE_BY_SERIALISATION
+        fates[:, terms.path_delay_s > limit_s] = Fate.LATE_BY_DELAY
+        if terms.loss.any():
+            lost = (_uniform(self._loss_keys, blocks) < terms.loss) & ~overflowed
             history.dropped[Fate.LOST_IN_TRANSIT] += lost.sum(axis=0)
-            fates[paths.along(lost, np.logical_or)] = Fate.LOST_IN_TRANSIT
-        blocked = paths.along(overflowed, np.logical_or)
+            fates[topology.along(lost, np.logical_or)] = Fate.LOST_IN_TRANSIT
+        blocked = topology.along(overflowed, np.logical_or)
         fates[blocked] = Fate.OVERFLOWED
-        fates[:, route.idle] = Fate.NOT_SENT
+        fates[:, terms.idle] = Fate.NOT_SENT
 
         cells = fates * self._nodes + np.arange(self._nodes)
         np.add.at(history.fates.reshape(-1), cells.ravel(), 1)
@@ -146,19 +149,19 @@ class LinkModel:
         self._latencies.add(latency_s, arrived=fates < LOST.start)
         self._offered_bytes += count * sizes
         self._queued_bytes += (count - overflows) * sizes
-        self.chances = np.where(route.idle, 1, route.chances(limit_s - steady_s) * ~blocked)
-        on_time: Mask = (fates == Fate.ON_TIME) | route.idle
+        self.chances = np.where(terms.idle, 1, terms.chances(limit_s - steady_s) * ~blocked)
+        on_time: Mask = (fates == Fate.ON_TIME) | terms.idle
         return on_time
 
-    def _route_for(self, parents: tuple[int, ...], sizes: Counts) -> Route:
-        route = self._route
-        if route is None or route.parents != parents or (route.sizes != sizes).any():
-            if len(parents) != self._nodes:
+    def _terms_for(self, topology: Topology, sizes: Counts) -> PathTerms:
+        terms = self._terms
+        if terms is None or terms.topology != topology or (terms.sizes != sizes).any():
+            if topology.nodes != self._nodes:
                 raise ValueError(f"the topology must have {self._nodes} nodes")
-            route = self._route = Route(parents, sizes, self._limits)
+            terms = self._terms = PathTerms(topology, sizes, self._limits)
             largest = self._history.largest_bytes
-            largest[parents] = np.maximum(largest.get(parents, 0), sizes)
-        return route
+            largest[topology] = np.maximum(largest.get(topology, 0), sizes)
+        return terms
 
     def _queue(self, count: int, sending_s: Floats) -> tuple[Floats, Mask]:
         """Run the queues; return each block's wait, and whether it found its queue full."""

@@ -7,6 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict
 
+from protocol.topology.graph import Topology
+
 Floats = NDArray[np.float64]
 Counts = NDArray[np.int64]
 Mask = NDArray[np.bool_]
@@ -51,7 +53,7 @@ class History:
     def __init__(self, nodes: int) -> None:
         self.fates = np.zeros((len(Fate), nodes), np.int64)
         self.dropped = {fate: np.zeros(nodes, np.int64) for fate in list(Fate)[LOST]}
-        self.largest_bytes: dict[tuple[int, ...], Counts] = {}
+        self.largest_bytes: dict[Topology, Counts] = {}
         """Each link's largest block, under each list of parents that has been in force."""
 
 

@@ -26,8 +26,13 @@ class Peers(Protocol):
     def send(self, ap: int, kind: type[wire.Message], /, **fields: Any) -> object: ...
 
 
-class Exchange:
-    """A batch in flight. Each round of requests is answered or given up before the next."""
+class BatchHandler:
+    """One node's work on one batch, from the first request to its children until the last answer.
+
+    A subclass writes that work as the generator `_rounds`. Each `yield` sends a round of requests,
+    and the generator goes on when all of them have been answered or given up. Meanwhile each
+    answer is passed to `accept`.
+    """
 
     reply: type[wire.BatchMessage]
     """The answer to the current round."""
@@ -53,7 +58,7 @@ class Exchange:
 class Batches:
     """Data messages are never repeated: a batch finishes with the answers that it got.
 
-    With a `window`, only so many requests are unanswered at a time, and the rest wait their turn.
+    With a flow-control `window`, only so many requests are unanswered at a time. The rest wait.
     """
 
     def __init__(
@@ -61,7 +66,7 @@ class Batches:
     ) -> None:
         self._peers, self._on_finished, self._window = peers, on_finished, window or math.inf
         self._unsent: OrderedDict[tuple[int, int], Request] = OrderedDict()
-        self.open: dict[int, Exchange] = {}
+        self.open: dict[int, BatchHandler] = {}
         self._closed: dict[int, set[int]] = {}
 
     def __len__(self) -> int:
@@ -72,65 +77,65 @@ class Batches:
 
     def waiting_for(self) -> set[int]:
         """Return the children that owe an answer."""
-        owed = (item for exchange in self.open.values() for item in exchange.waiting.items())
+        owed = (item for handler in self.open.values() for item in handler.waiting.items())
         return {ap for ap, probe in owed if probe != _UNSENT}
 
-    def start(self, exchange: Exchange) -> None:
+    def start(self, handler: BatchHandler) -> None:
         """Send a batch's first requests."""
-        self._advance(exchange)
+        self._advance(handler)
 
     def accept(self, message: wire.BatchMessage) -> None:
         """Take in an answer, once, if it is exactly the one that was asked for."""
-        exchange, name = self.open.get(message.batch), f"{message.type} of AP {message.ap}"
-        if exchange is None or exchange.waiting.get(message.ap, _UNSENT) == _UNSENT:
-            seen = exchange.reached if exchange else self._closed.get(message.batch, set())
+        handler, name = self.open.get(message.batch), f"{message.type} of AP {message.ap}"
+        if handler is None or handler.waiting.get(message.ap, _UNSENT) == _UNSENT:
+            seen = handler.reached if handler else self._closed.get(message.batch, set())
             detail = f"{name}, batch {message.batch}"
             raise ProtocolError("duplicate" if message.ap in seen else "late", detail)
-        if type(message) is not exchange.reply:
-            raise ProtocolError("unexpected", f"{name} in place of {exchange.reply.type}")
-        if message.block_range != exchange.blocks:
-            got, due = ((r.start, len(r)) for r in (message.block_range, exchange.blocks))
+        if type(message) is not handler.reply:
+            raise ProtocolError("unexpected", f"{name} in place of {handler.reply.type}")
+        if message.block_range != handler.blocks:
+            got, due = ((r.start, len(r)) for r in (message.block_range, handler.blocks))
             raise ProtocolError("bad_value", f"{name}: first_block and blocks are {got}, not {due}")
         if message.ap not in (nodes := message.speaks_for) or len(set(nodes)) < len(nodes):
             raise ProtocolError("bad_value", f"{name}: nodes must list it, and no id twice")
-        exchange.accept(message)
-        exchange.reached[message.ap] = nodes
-        del exchange.waiting[message.ap]
-        self._advance(exchange)
+        handler.accept(message)
+        handler.reached[message.ap] = nodes
+        del handler.waiting[message.ap]
+        self._advance(handler)
 
     def give_up(self, ap: int, before_probe: float = math.inf) -> None:
         """Stop waiting for what the child was asked before that probe."""
-        for exchange in list(self.open.values()):
-            if exchange.waiting.get(ap, before_probe) < before_probe:
-                del exchange.waiting[ap]
-                self._unsent.pop((exchange.batch, ap), None)
-                self._advance(exchange)
+        for handler in list(self.open.values()):
+            if handler.waiting.get(ap, before_probe) < before_probe:
+                del handler.waiting[ap]
+                self._unsent.pop((handler.batch, ap), None)
+                self._advance(handler)
 
-    def _advance(self, exchange: Exchange) -> None:
-        while not exchange.waiting:
-            self.open.pop(exchange.batch, None)
-            requests = next(exchange.rounds, None)
+    def _advance(self, handler: BatchHandler) -> None:
+        while not handler.waiting:
+            self.open.pop(handler.batch, None)
+            requests = next(handler.rounds, None)
             if requests is None:
-                self._finish(exchange)
+                self._finish(handler)
                 break
-            self.open[exchange.batch], exchange.reached = exchange, {}
+            self.open[handler.batch], handler.reached = handler, {}
             for request in requests:
                 if request[0] in self._peers:
-                    exchange.waiting[request[0]] = _UNSENT
-                    self._unsent[exchange.batch, request[0]] = request
+                    handler.waiting[request[0]] = _UNSENT
+                    self._unsent[handler.batch, request[0]] = request
         self._send_what_fits()
 
     def _send_what_fits(self) -> None:
-        owed = sum(len(exchange.waiting) for exchange in self.open.values())
+        owed = sum(len(handler.waiting) for handler in self.open.values())
         while self._unsent and owed - len(self._unsent) < self._window:
             (batch, _), (ap, kind, own) = self._unsent.popitem(last=False)
-            exchange = self.open[batch]
+            handler = self.open[batch]
             if ap in self._peers:  # Otherwise it is being given up, one batch after another.
-                exchange.waiting[ap], fields = self._peers.probe, exchange.batch_fields | own
-                self._peers.send(ap, kind, ask_emulator=exchange.ask_emulator, **fields)
+                handler.waiting[ap], fields = self._peers.probe, handler.batch_fields | own
+                self._peers.send(ap, kind, ask_emulator=handler.ask_emulator, **fields)
 
-    def _finish(self, exchange: Exchange) -> None:
-        self._closed[exchange.batch] = set(exchange.reached)
+    def _finish(self, handler: BatchHandler) -> None:
+        self._closed[handler.batch] = set(handler.reached)
         if len(self._closed) > _REMEMBERED_BATCHES:
             del self._closed[next(iter(self._closed))]
-        self._on_finished(exchange)
+        self._on_finished(handler)

@@ -5,14 +5,16 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from protocol import messages as wire
-from protocol.payloads import Array, Lane, Payloads
+from protocol.payloads import Array, Payloads, StreamAllocation
 from protocol.relay.batches import Request
 from protocol.samples.tensor import Tensor
 
 
-def unpacked(payloads: Payloads, message: wire.BatchMessage, lane: Lane) -> tuple[Lane, Array]:
+def unpacked(
+    payloads: Payloads, message: wire.BatchMessage, allocation: StreamAllocation
+) -> tuple[StreamAllocation, Array]:
     """Return whose samples a message holds, and those (B, APs, N, τ), with any pilots first."""
-    present = lane.only(message.speaks_for)
+    present = allocation.only(message.speaks_for)
     shapes = payloads.sample_shapes(type(message), message.blocks, present)
     parts = [message.unpack(name, *shapes[name]) for name in sorted(shapes)]
     values = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
@@ -21,12 +23,12 @@ def unpacked(payloads: Payloads, message: wire.BatchMessage, lane: Lane) -> tupl
 
 
 def packed(
-    payloads: Payloads, kind: type[wire.Message], values: Array, lane: Lane
+    payloads: Payloads, kind: type[wire.Message], values: Array, allocation: StreamAllocation
 ) -> dict[str, Tensor]:
     """Return the array fields for samples (B, rows, τ), with any pilots first."""
     fields, first = {}, 0
     for name, (format, shape, widths) in sorted(
-        payloads.sample_shapes(kind, len(values), lane).items()
+        payloads.sample_shapes(kind, len(values), allocation).items()
     ):
         fields[name] = Tensor.pack(values[..., first : first + shape[-1]], format, widths)
         first += shape[-1]
@@ -34,13 +36,13 @@ def packed(
 
 
 def handed_down(
-    samples: Tensor, aps: Sequence[int], children: Mapping[int, Lane]
+    samples: Tensor, aps: Sequence[int], children: Mapping[int, StreamAllocation]
 ) -> Iterator[Request]:
     """Yield each child's share of the packed samples of these APs."""
     places = {ap: place for place, ap in enumerate(aps)}
     rows = np.arange(samples.shape[1]).reshape(max(len(aps), 1), -1)
-    for child, lane in children.items():
-        if theirs := tuple(ap for ap in lane.rows if ap in places):
+    for child, allocation in children.items():
+        if theirs := tuple(ap for ap in allocation.rows if ap in places):
             share = samples.select_rows(rows[[places[ap] for ap in theirs]].ravel())
             yield request_for(child, share, theirs)
 

@@ -1,15 +1,15 @@
 """An array in its wire format."""
 
-import math
 from collections.abc import Sequence
-from typing import Annotated, Any, Literal, Self, get_args
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from protocol.errors import ProtocolError
-from protocol.samples import adaptive, bfp, bits, scaled
+from protocol.samples import adaptive, scaled
+from protocol.samples.codecs import CODECS, Widths, payload_bytes
 
 SampleFormat = Literal[
     "complex128", "complex64",
@@ -21,44 +21,7 @@ SampleFormat = Literal[
 Format = (
     SampleFormat | Literal["adaptive", "float64", "hermitian", "uint1", "uint2", "uint4", "uint6"]
 )
-Widths = Sequence[int] | NDArray[np.integer[Any]] | None
-"""The bits of each row of an `adaptive` array. With any other format they are ignored."""
-
-MAX_MAGNITUDE = 1e30
-"""Single-precision samples stay below this, so that a sum over APs cannot overflow."""
-
-_DTYPES = {"complex128": "<c16", "complex64": "<c8", "float64": "<f8", "hermitian": "<f8"}
-_BFP_BITS = {name: int(name[3:]) for name in get_args(SampleFormat) if name.startswith("bfp")}
-_SCALED_BITS = {f"scaled{width}": width for width in range(1, scaled.MAX_BITS + 1)}
-_UINT_BITS = {f"uint{width}": width for width in (1, 2, 4, 6)}
-
-
-def bfp_bits(format: str) -> int | None:
-    """Return the width of `bfp1` to `bfp16`, and None for any other format."""
-    return _BFP_BITS.get(format)
-
-
-def scaled_bits(format: str) -> int | None:
-    """Return the width of `scaled1` to `scaled10`, and None for any other format."""
-    return _SCALED_BITS.get(format)
-
-
-def payload_bytes(format: str, shape: tuple[int, ...], widths: Widths = None) -> int:
-    """Return the size of an array's frame. Packed formats pad each row of the last axis."""
-    if format in _DTYPES:
-        return math.prod(shape) * np.dtype(_DTYPES[format]).itemsize
-    if format in _BFP_BITS:
-        return math.prod(shape[:-1]) * bfp.row_bytes(shape[-1], _BFP_BITS[format])
-    if format in _SCALED_BITS:
-        return math.prod(shape[:-1]) * scaled.row_bytes(shape[-1], _SCALED_BITS[format])
-    if (each_row := _widths_of(format, widths)) is not None:
-        return shape[0] * adaptive.block_bytes(shape[-1], each_row)
-    return math.prod(shape[:-1]) * -(-shape[-1] * _UINT_BITS[format] // 8)
-
-
-def working_dtype(format: str) -> type[np.complexfloating]:
-    """Return the precision in which to compute samples that will travel in this format."""
-    return np.complex128 if format == "complex128" else np.complex64
+"""The names in CODECS, spelled out for the validation of messages and scenarios."""
 
 
 class Tensor(BaseModel):
@@ -83,21 +46,10 @@ class Tensor(BaseModel):
         cls, values: NDArray[Any], format: str, widths: Widths = None, *, unit_gain: bool = False
     ) -> Self:
         """Encode an array. `unit_gain` is for quantised rows that are not Gaussian."""
-        shape, each_row = values.shape, _widths_of(format, widths)
-        _check_widths(format, shape, each_row)
-        if format == "hermitian":
-            values = np.where(_upper(shape[-1]), values.real, values.imag)
-        if format in _DTYPES:
-            data = np.ascontiguousarray(values, _DTYPES[format])
-        elif format in _BFP_BITS:
-            data = bfp.pack(values, _BFP_BITS[format], unit_gain=unit_gain)
-        elif format in _SCALED_BITS:
-            data = scaled.pack(values, _SCALED_BITS[format], unit_gain=unit_gain)
-        elif each_row is not None:
-            data = adaptive.pack(values, each_row)
-        else:
-            data = bits.pack(values.astype(np.uint8, copy=False), _UINT_BITS[format])
-        return cls._of(format, shape, data, each_row)
+        each_row = _widths_of(format, widths)
+        _check_widths(format, values.shape, each_row)
+        data = CODECS[format].encode(values, each_row or (), unit_gain=unit_gain)
+        return cls._of(format, values.shape, data, each_row)
 
     @classmethod
     def join_rows(cls, tensors: Sequence[Self]) -> Self:
@@ -138,22 +90,7 @@ class Tensor(BaseModel):
     def unpack(self, format: str, shape: tuple[int, ...], widths: Widths = None) -> NDArray[Any]:
         """Decode the array, which must be finite and be what `require` is told to expect."""
         self.require(format, shape, widths)
-        if format in _DTYPES:
-            values = np.frombuffer(self.data, _DTYPES[format]).reshape(shape)
-        elif format in _BFP_BITS:
-            values = bfp.unpack(self._rows(), _BFP_BITS[format], shape[-1])
-        elif format in _SCALED_BITS:
-            values = scaled.unpack(self._rows(), _SCALED_BITS[format], shape[-1])
-        elif self.widths is not None:
-            values = adaptive.unpack(self._blocks(), self.widths, shape[-1])
-        else:
-            return bits.unpack(self._rows(), _UINT_BITS[format], shape[-1])
-        _require_finite(values)
-        if format == "hermitian":
-            upper, flipped = _upper(shape[-1]), values.swapaxes(-1, -2)
-            imaginary = np.where(upper, 0, values) - np.where(upper.T, 0, flipped)
-            return np.asarray(np.where(upper, values, flipped) + 1j * imaginary)
-        return values
+        return CODECS[format].decode(self.data, shape, self.widths or ())
 
     @classmethod
     def _of(
@@ -174,7 +111,7 @@ class Tensor(BaseModel):
 
 
 def _widths_of(format: str, widths: Widths) -> tuple[int, ...] | None:
-    if format != "adaptive":
+    if not CODECS[format].has_widths:
         return None
     if widths is None:
         raise ValueError("the adaptive format needs widths")
@@ -182,19 +119,7 @@ def _widths_of(format: str, widths: Widths) -> tuple[int, ...] | None:
 
 
 def _check_widths(format: str, shape: tuple[int, ...], widths: tuple[int, ...] | None) -> None:
-    if (format == "adaptive") != (widths is not None):
+    if CODECS[format].has_widths != (widths is not None):
         raise ValueError("an array has widths if it is adaptive, and only then")
     if widths is not None and (len(shape) != 3 or len(widths) != shape[1]):
         raise ValueError("an adaptive array has three axes, and a width for each row of a block")
-
-
-def _upper(size: int) -> NDArray[np.bool_]:
-    return np.arange(size)[:, None] <= np.arange(size)
-
-
-def _require_finite(values: NDArray[Any]) -> None:
-    # One BLAS pass finds any NaN or infinity. Only an overflow needs the slower look.
-    if math.isfinite(np.vdot(values, values).real):
-        return
-    if not all(np.abs(part).max() < MAX_MAGNITUDE for part in (values.real, values.imag)):
-        raise ProtocolError("not_finite", "an array holds NaN, infinity or an enormous value")

@@ -3,7 +3,12 @@
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+Values = TypeVar("Values", bound=NDArray[Any])
 
 CPU = -1
 OnLoss = Literal["bypass", "cut"]
@@ -11,9 +16,10 @@ OnLoss = Literal["bypass", "cut"]
 
 @dataclass(frozen=True)
 class Topology:
-    """`parents` has one id for each of the `aps` APs, and then for each hub. It has no cycle.
+    """The fronthaul's cabling: a tree of APs and hubs, with the CPU at its root.
 
-    A link has the id of the node at its far end from the CPU.
+    `parents` has one id for each of the `aps` APs, and then for each hub. It has no cycle. A link
+    has the id of the node at its far end from the CPU.
     """
 
     parents: tuple[int, ...]
@@ -46,6 +52,31 @@ class Topology:
         for descendant in found:
             found += self.children.get(descendant, ())
         return found
+
+    def along(self, values: Values, combine: np.ufunc = np.add) -> Values:
+        """Combine, for each node, the values (..., nodes) of the links on its path to the CPU."""
+        for nodes, ancestors in self._ancestor_passes:
+            before = values
+            values = values.copy()
+            values[..., nodes] = combine(before[..., nodes], before[..., ancestors])
+        return values
+
+    def largest_below(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Return, for each link, the largest value of a node whose path crosses it."""
+        values = values.copy()
+        for nodes, ancestors in self._ancestor_passes:
+            np.maximum.at(values, ancestors, values[nodes])
+        return values
+
+    @cached_property
+    def _ancestor_passes(self) -> list[tuple[NDArray[np.intp], NDArray[np.int64]]]:
+        """Pass i pairs each node with its ancestor 2^i links up, so log2(depth) passes will do."""
+        passes = []
+        ancestors = np.array(self.parents, np.int64)
+        while (nodes := np.flatnonzero(ancestors != CPU)).size:
+            passes.append((nodes, ancestors[nodes]))
+            ancestors[nodes] = ancestors[ancestors[nodes]]
+        return passes
 
     def bypassing(self, present: Collection[int]) -> "Topology":
         """Return the topology in which every node hangs on its nearest ancestor that is present."""

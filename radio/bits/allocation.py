@@ -14,8 +14,7 @@ from radio.bits.budget import Budget
 from radio.bits.filling import fill
 from radio.bits.fusion import Streams, link_powers, quantised_weights
 from radio.bits.greedy import greedy_widths
-from radio.bits.paths import hops_to_cpu, path_to_cpu
-from radio.tree import Tree
+from radio.network.tree import Tree
 
 _FALLING_ROUNDS = 8
 _ROUNDS_AT_THE_BUDGET = 6
@@ -133,10 +132,10 @@ def _lifelines(streams: Streams, serving: BoolArray, tree: Tree, budget: Budget)
     aps, ues = np.nonzero(clarity)
     reserved = np.zeros((len(tree), serving.shape[1]), bool)
     payloads, waiting = np.zeros(len(tree), int), set(ues.tolist())
-    ranking = np.lexsort((-clarity[aps, ues], hops_to_cpu(tree)[aps]))
+    ranking = np.lexsort((-clarity[aps, ues], tree.hops[aps]))
     for ap, ue in zip(aps[ranking].tolist(), ues[ranking].tolist(), strict=True):
         if ue in waiting:
-            path = path_to_cpu(tree, ap)
+            path = tree.path_to_cpu(ap)
             if budget.allows(more := payloads + budget.row_bytes[1] * path):
                 reserved[:, ue], payloads = path, more
                 waiting.remove(ue)

@@ -6,10 +6,9 @@ import numpy as np
 
 from radio.arrays import BoolArray, ComplexArray, IntArray, RealArray, power
 from radio.bits.budget import Budget
-from radio.bits.paths import hops_to_cpu, path_to_cpu
-from radio.clusters import shared_clusters
-from radio.estimators import Knowledge
-from radio.tree import Tree
+from radio.network.clusters import shared_clusters
+from radio.network.tree import Tree
+from radio.phy.estimators import StatisticalCsi
 
 _FIRST_PRICE = 1e9
 _PRICE_FALL = 0.7
@@ -17,24 +16,24 @@ _NEGLIGIBLE_GAIN = 1e-7
 _SERVICE_BONUS = 1e3
 
 
-def antenna_grams(knowledge: Knowledge, distortions: Sequence[float]) -> ComplexArray:
+def antenna_grams(csi: StatisticalCsi, distortions: Sequence[float]) -> ComplexArray:
     """Return E{Fᴴ (E + ε D)⁻¹ F} for each AP and each ρ, shape (M, widths, K, K).
 
     F = [√q_l ĝ_l], E = Σ_l q_l C_l + I, ε = ρ / (1 - ρ), and D holds the antennas' mean powers.
     With W the inverse, E{ĝ_kᴴ W ĝ_l} = ḡ_kᴴ W ḡ_l + [l∈P_k] τ_p tr(A_kᴴ W A_l Ψ_k).
     """
-    pilots, statistics, powers_w = knowledge.pilots, knowledge.statistics, knowledge.data_powers_w
+    pilots, statistics, powers_w = csi.pilots, csi.statistics, csi.data_powers_w
     aps, ues, antennas = statistics.mean.shape
     each_ue = power(statistics.mean) + np.einsum("mkii->mki", statistics.covariance).real
     received = (1 + powers_w @ each_ue)[..., None] * np.eye(antennas)
     means = np.sqrt(powers_w)[:, None] * statistics.mean
-    matrices = np.sqrt(powers_w)[:, None, None] * knowledge.estimator
+    matrices = np.sqrt(powers_w)[:, None, None] * csi.estimator
     spread = pilots.length * matrices @ pilots.covariance(statistics)[:, pilots.assignment]
     same_pilot = pilots.assignment[:, None] == pilots.assignment
 
     grams = np.empty((aps, len(distortions), ues, ues), complex)
     for width, rho in enumerate(distortions):
-        inverse = (1 - rho) * np.linalg.inv((1 - rho) * knowledge.error_and_noise + rho * received)
+        inverse = (1 - rho) * np.linalg.inv((1 - rho) * csi.error_and_noise + rho * received)
         left, right = (each.reshape(aps, ues, -1) for each in (matrices, inverse[:, None] @ spread))
         grams[:, width] = means.conj() @ inverse @ means.swapaxes(1, 2)
         grams[:, width] += same_pilot * (left.conj() @ right.swapaxes(1, 2))
@@ -58,7 +57,7 @@ def allocate_antennas(
     if budget.link_bytes is not None:
         tolls.append(np.ones(len(tree), int))
     if budget.total_bytes is not None:
-        tolls.append(hops_to_cpu(tree))
+        tolls.append(tree.hops)
     busy = clusters.busy
     candidates = [_auction(clusters, tree, budget, toll, 0) for toll in tolls]
     candidates.append(busy * budget.equal_width(tree.gathered(busy.astype(int))))
@@ -92,7 +91,7 @@ def _auction(
     that is served at all earns the bonus.
     """
     grams, row_bytes = clusters.grams, np.array(budget.row_bytes)
-    paths = {ap: path_to_cpu(tree, ap) for ap in np.flatnonzero(clusters.busy).tolist()}
+    paths = {ap: tree.path_to_cpu(ap) for ap in np.flatnonzero(clusters.busy).tolist()}
     widths, payloads = np.zeros(len(grams), int), np.zeros(len(tree), int)
     sums, price = np.zeros((len(clusters.aps), *grams.shape[2:]), complex), _FIRST_PRICE
     while price > 0:
@@ -121,7 +120,7 @@ def _with_faint_clusters(
 
     Signals far below the noise earn no bits at any price, but only the budget may silence a UE.
     """
-    widths, hops = widths.copy(), hops_to_cpu(tree)
+    widths, hops = widths.copy(), tree.hops
     for aps in map(np.flatnonzero, clusters.aps):
         if widths[aps].any():
             continue

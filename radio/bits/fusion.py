@@ -11,8 +11,8 @@ from typing import Self
 import numpy as np
 
 from radio.arrays import BoolArray, ComplexArray, RealArray, adjoint, power, ratio, times
-from radio.moments import Moments
-from radio.tree import ROOT, Tree
+from radio.network.tree import ROOT, Tree
+from radio.prediction.moments import Moments
 
 _NUMBERS_IN_A_CHUNK = 2**21
 

@@ -6,12 +6,12 @@ from typing import Literal
 import numpy as np
 
 from radio.arrays import BoolArray, RealArray, ratio
-from radio.couplings import Couplings, dual_factors, max_min_factors
-from radio.design import Brief, Combining, Control, Design
+from radio.design.inputs import DesignInput
+from radio.design.result import Combining, Control, Design
 from radio.power.coverage import covered, ids, raised, worth_equalising
-from radio.prediction import SinrSums
-from radio.reports import Report
-from radio.schemes.families import NetworkScheme
+from radio.power.solvers import dual_factors, max_min_factors
+from radio.prediction.sinr import Couplings, SinrSums
+from radio.schemes.families.network import NetworkScheme
 
 RuleName = Literal["per_ap", "per_ue", "fractional", "duality", "max_min"]
 MOST_ROUNDS = 30
@@ -51,41 +51,49 @@ def shared_by_gain(
     return powers
 
 
-def with_precoders(
-    rule: DownlinkRule, scheme: NetworkScheme, report: Report, brief: Brief, combining: Combining
+def choose_downlink_powers(
+    rule: DownlinkRule,
+    scheme: NetworkScheme,
+    inputs: DesignInput,
+    combining: Combining,
 ) -> Design:
-    """Return the whole design."""
-    gains, serving, pilot_powers_w = report.gains, brief.serving, brief.interface.pilots.powers_w
+    """Scale the combiners into precoders by the rule, and return the whole design."""
+    gains, serving, pilot_powers_w = (
+        inputs.report.gains,
+        inputs.serving,
+        inputs.interface.pilots.powers_w,
+    )
     if not rule.has_limit:
         powers_w = shared_by_gain(rule.name, gains, pilot_powers_w, serving)
-        return _radiating(powers_w, scheme, brief, combining)
+        return _radiating(powers_w, scheme, inputs, combining)
     rule = replace(rule, limit_w=rule.limit_w * _SHORT_OF_ROUNDING)
     ues = covered(gains, serving, pilot_powers_w)
     if rule.name == "fractional" and scheme.scales_each_ap:
         claims = raised(gains, 0.5 if rule.exponent is None else rule.exponent, serving & ues)
-        shares = ratio(claims, claims.sum(axis=1, keepdims=True)) / (1 + brief.symbol_noise)
-        design = _radiating(rule.limit_w * shares, scheme, brief, combining)
+        shares = ratio(claims, claims.sum(axis=1, keepdims=True)) / (1 + inputs.symbol_noise)
+        design = _radiating(rule.limit_w * shares, scheme, inputs, combining)
         return replace(design, control={"downlink": Control(ids(~ues))})
-    return _one_scale_a_ue(rule, scheme, report, brief, combining, ues)
+    return _one_scale_a_ue(rule, scheme, inputs, combining, ues)
 
 
 def _radiating(
-    powers_w: RealArray, scheme: NetworkScheme, brief: Brief, combining: Combining
+    powers_w: RealArray, scheme: NetworkScheme, inputs: DesignInput, combining: Combining
 ) -> Design:
     """η = √(p / E‖v‖²), for each link or with each UE's total, and 0 where v is zero."""
     norms = combining.norms()
     if not scheme.scales_each_ap:
-        return scheme.completed(brief, combining, np.sqrt(ratio(powers_w.sum(axis=0), norms)))
-    design = scheme.completed(brief, combining, np.sqrt(ratio(powers_w, norms)))
-    radiated_w = (powers_w * (norms > 0)).sum(axis=1) * (1 + brief.symbol_noise)
+        return scheme.complete_design(
+            inputs, combining, np.sqrt(ratio(powers_w.sum(axis=0), norms))
+        )
+    design = scheme.complete_design(inputs, combining, np.sqrt(ratio(powers_w, norms)))
+    radiated_w = (powers_w * (norms > 0)).sum(axis=1) * (1 + inputs.symbol_noise)
     return replace(design, radiated_w=radiated_w)
 
 
 def _one_scale_a_ue(
     rule: DownlinkRule,
     scheme: NetworkScheme,
-    report: Report,
-    brief: Brief,
+    inputs: DesignInput,
     combining: Combining,
     ues: BoolArray,
 ) -> Design:
@@ -94,15 +102,15 @@ def _one_scale_a_ue(
     Quantisation noise is only nearly so, and then they are evaluated again until they stay.
     """
     weights = np.ones((1, 1)) if combining.exact_weights is None else combining.exact_weights
-    factors, is_linear = ues.astype(float), not brief.quantisation.downlink
+    factors, is_linear = ues.astype(float), not inputs.quantisation.downlink
     if not is_linear:  # Streams that are mixed must begin with powers alike.
         factors = ratio(factors, (np.abs(weights) ** 2 * combining.norms()).sum(axis=0))
-    gains = (report.gains * brief.serving).sum(axis=0)
+    gains = (inputs.report.gains * inputs.serving).sum(axis=0)
     change: RealArray
     met: list[tuple[float, RealArray, RealArray, SinrSums]] = []
     for _ in range(MOST_ROUNDS):
-        design = scheme.completed(brief, combining, weights * np.sqrt(factors))
-        sums = scheme.expected_sums(report, design, "downlink")
+        design = scheme.complete_design(inputs, combining, weights * np.sqrt(factors))
+        sums = scheme.expected_sums(design, "downlink")
         couplings, loads = sums.couplings("downlink"), sums.radiated_w / rule.limit_w
         ues, change = ues & (couplings.wanted > 0), np.zeros(len(ues))
         if rule.name == "max_min" and not met:
@@ -118,7 +126,7 @@ def _one_scale_a_ue(
         factors = factors * change
     else:
         _, factors, change, sums = max(met, key=lambda point: point[0])
-    design = scheme.completed(brief, combining, weights * np.sqrt(factors * change))
+    design = scheme.complete_design(inputs, combining, weights * np.sqrt(factors * change))
     control = Control(ids(~ues), has_settled)
     return replace(design, radiated_w=sums.radiated_w @ change, control={"downlink": control})
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from radio.arrays import BoolArray, IntArray, RealArray
-from radio.errors import InputError
-from radio.plugins import blamed, load_plugin
+from radio.runtime.errors import InputError
+from radio.runtime.plugins import blamed, load_plugin
 
 KEY = "uplink.power"
 _ROUNDING = 1e-9

@@ -1,4 +1,4 @@
-"""The UEs' data powers q ≤ p, and the combiners that go with them. Pilots keep their power."""
+"""Uplink power control: the UEs' data powers q ≤ p. Pilots keep their power."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -6,13 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from radio.arrays import BoolArray, IntArray, RealArray, ratio
-from radio.clusters import neighbours
-from radio.couplings import Couplings, max_min_factors, sum_rate_factors
-from radio.design import Brief, Combining, Control
+from radio.design.inputs import DesignInput
+from radio.design.result import Control
+from radio.network.clusters import neighbours
 from radio.power.coverage import covered, ids, raised, worth_equalising
 from radio.power.own_rule import Uplink, own_powers
-from radio.reports import Report
-from radio.schemes.families import NetworkScheme
+from radio.power.solvers import max_min_factors, sum_rate_factors
+from radio.prediction.sinr import Couplings
+from radio.schemes.families.network import NetworkScheme
 
 UPLINK_RULES = ("full", "fractional", "max_min", "sum_se")
 SILENCE = 1e-12
@@ -37,75 +38,83 @@ class UplinkRule:
         return self.name != "full"
 
 
-class _Point(NamedTuple):
-    brief: Brief
-    combining: Combining
+def choose_uplink_powers(
+    rule: UplinkRule, scheme: NetworkScheme, inputs: DesignInput, chosen_w: RealArray | None = None
+) -> tuple[DesignInput, Control | None]:
+    """Return the design input with the rule's data powers in it, and how the rule fared.
+
+    `max_min`, `sum_se` and a user's rule judge powers by trial designs. The first two may also
+    settle the widths. `chosen_w` stands in for the rule, if that has been called elsewhere.
+    """
+    if not rule.controls:
+        return inputs, None
+    trials = _Trials(scheme, inputs)
+    if chosen_w is not None:
+        return trials.input_for(chosen_w), Control()
+    gains = inputs.report.gains
+    if rule.name not in UPLINK_RULES:
+        view = Uplink(
+            gains.copy(),
+            inputs.serving.copy(),
+            inputs.interface.pilots.assignment.copy(),
+            trials.most_w.copy(),
+            lambda powers_w: trials.at(powers_w).couplings.sinr(),
+        )
+        return trials.input_for(own_powers(rule.name, view)), Control()
+    ues = covered(gains, inputs.serving, trials.most_w)
+    if rule.name == "fractional":
+        shares = fractional_shares(gains, inputs.serving, ues, rule.exponent)
+        return trials.input_for(trials.most_w * shares), Control(ids(~ues))
+    best, control = _max_min(trials, ues) if rule.name == "max_min" else _sum_se(trials)
+    return best.inputs, control
+
+
+class _Trial(NamedTuple):
+    """A design for some powers: what it was made from, its widths, and the terms of its SINR."""
+
+    inputs: DesignInput
+    widths: IntArray | None
+    couplings: Couplings
 
     @property
     def powers_w(self) -> RealArray:
-        return self.brief.interface.data_powers_w
+        return self.inputs.interface.data_powers_w
 
 
 @dataclass(frozen=True)
-class _Problem:
+class _Trials:
+    """Designs the uplink for whichever powers a rule wants to try."""
+
     scheme: NetworkScheme
-    report: Report
-    brief: Brief
+    inputs: DesignInput
 
     @property
     def most_w(self) -> RealArray:
-        return self.brief.interface.pilots.powers_w
+        return self.inputs.interface.pilots.powers_w
 
     @property
     def tolerance(self) -> float:
         return _EXACT_TOLERANCE if self.scheme.has_closed_form else _SAMPLED_TOLERANCE
 
-    def next_after(self, point: _Point, powers_w: RealArray, rounds: int) -> _Point:
-        return self.at(powers_w, point.combining.widths if rounds >= _ALLOCATING_ROUNDS else None)
-
-    def at(self, powers_w: RealArray, widths: IntArray | None = None) -> _Point:
-        """Design for these powers."""
+    def input_for(self, powers_w: RealArray, widths: IntArray | None = None) -> DesignInput:
         powers_w = powers_w.clip(SILENCE * self.most_w, self.most_w)
-        interface = replace(self.brief.interface, data_powers_w=powers_w)
-        brief = replace(self.brief, interface=interface, widths=widths)
-        return _Point(brief, self.scheme.combining(self.report, brief))
+        interface = replace(self.inputs.interface, data_powers_w=powers_w)
+        return replace(self.inputs, interface=interface, widths=widths)
 
-    def couplings(self, point: _Point) -> Couplings:
-        design = self.scheme.completed(*point, np.zeros((1, len(self.most_w))))
-        return self.scheme.expected_sums(self.report, design, "uplink").couplings("uplink")
-
-
-def controlled(
-    rule: UplinkRule,
-    scheme: NetworkScheme,
-    report: Report,
-    brief: Brief,
-    chosen_w: RealArray | None = None,
-) -> tuple[Brief, Combining, Control | None]:
-    """Return the brief with the rule's powers in it, and the combiners for those.
-
-    `chosen_w` stands in for the rule, if that has been called elsewhere.
-    """
-    if not rule.controls:
-        return brief, scheme.combining(report, brief), None
-    problem, gains = _Problem(scheme, report, brief), report.gains
-    if chosen_w is not None:
-        return *problem.at(chosen_w), Control()
-    if rule.name not in UPLINK_RULES:
-        view = Uplink(
-            gains.copy(),
-            brief.serving.copy(),
-            brief.interface.pilots.assignment.copy(),
-            problem.most_w.copy(),
-            lambda powers_w: problem.couplings(problem.at(powers_w)).sinr(),
+    def at(self, powers_w: RealArray, widths: IntArray | None = None) -> _Trial:
+        scheme = self.scheme
+        inputs = self.input_for(powers_w, widths)
+        combining = scheme.design_combiners(inputs)
+        combining = scheme.design_weights(inputs, combining)
+        combining = scheme.design_widths(inputs, combining)
+        no_downlink = np.zeros((1, len(self.most_w)))
+        sums = scheme.expected_sums(
+            scheme.complete_design(inputs, combining, no_downlink), "uplink"
         )
-        return *problem.at(own_powers(rule.name, view)), Control()
-    ues = covered(gains, brief.serving, problem.most_w)
-    if rule.name == "fractional":
-        shares = fractional_shares(gains, brief.serving, ues, rule.exponent)
-        return *problem.at(problem.most_w * shares), Control(ids(~ues))
-    point, control = _max_min(problem, ues) if rule.name == "max_min" else _sum_se(problem)
-    return *point, control
+        return _Trial(inputs, combining.widths, sums.couplings("uplink"))
+
+    def next_after(self, last: _Trial, powers_w: RealArray, rounds: int) -> _Trial:
+        return self.at(powers_w, last.widths if rounds >= _ALLOCATING_ROUNDS else None)
 
 
 def fractional_shares(
@@ -119,48 +128,48 @@ def fractional_shares(
     return ratio(claims, (neighbours(serving) * claims).max(axis=1))
 
 
-def _max_min(problem: _Problem, ues: BoolArray) -> tuple[_Point, Control]:
+def _max_min(trials: _Trials, ues: BoolArray) -> tuple[_Trial, Control]:
     """Design for the powers, and equalise that design's SINRs, until they are equal as they are."""
-    point = problem.at(problem.most_w * ues)
-    couplings = problem.couplings(point)
+    trial = trials.at(trials.most_w * ues)
+    couplings = trial.couplings
     if (ues != (hopeful := ues & worth_equalising(couplings.alone(ues * 1.0)))).any():
-        return _max_min(problem, hopeful)
-    best, stride, last_step = point, 1.0, np.zeros(len(ues))
+        return _max_min(trials, hopeful)
+    best, stride, last_step = trial, 1.0, np.zeros(len(ues))
     worsts: list[float] = []
     for done in range(1, MOST_ROUNDS + 1):
         if (ues & (couplings.wanted <= 0)).any():  # The budget has starved one.
             ues, worsts = ues & (couplings.wanted > 0), []
         if not ues.any():
-            return point, Control(ids(~ues))
-        among, shares = couplings.among(ues), point.powers_w / problem.most_w
+            return trial, Control(ids(~ues))
+        among, shares = couplings.among(ues), trial.powers_w / trials.most_w
         worsts.append((sinr := among.sinr()).min())
-        best = point if worsts[-1] == max(worsts) else best
-        if sinr.max() <= worsts[-1] * (1 + problem.tolerance):
+        best = trial if worsts[-1] == max(worsts) else best
+        if sinr.max() <= worsts[-1] * (1 + trials.tolerance):
             # Combiners that are not optimal can come to rest below where they began.
             is_better = worsts[-1] >= worsts[0]
-            return point if is_better else best, Control(ids(~ues), is_better)
+            return trial if is_better else best, Control(ids(~ues), is_better)
         step = np.zeros(len(ues))
         step[ues] = np.log(max_min_factors(among, np.diag(shares[ues])))
         if step @ last_step < -_SWING * (last_step @ last_step):
             stride /= 2
         shares, last_step = ues * shares * np.exp(stride * step), step
-        point = problem.next_after(point, problem.most_w * shares / shares.max(), done)
-        couplings = problem.couplings(point)
+        trial = trials.next_after(trial, trials.most_w * shares / shares.max(), done)
+        couplings = trial.couplings
     return best, Control(ids(~ues), has_settled=False)
 
 
-def _sum_se(problem: _Problem) -> tuple[_Point, Control]:
+def _sum_se(trials: _Trials) -> tuple[_Trial, Control]:
     """Design for the powers, and raise that design's sum of SEs, until it no longer grows."""
-    best = point = problem.at(problem.most_w)
+    best = trial = trials.at(trials.most_w)
     record = -np.inf
     for done in range(1, MOST_ROUNDS + 1):
-        couplings = problem.couplings(point)
+        couplings = trial.couplings
         total, ues = np.log1p(couplings.sinr()).sum(), couplings.wanted > 0
-        best = point if total > record else best
-        if total * (1 - problem.tolerance) <= record or not ues.any():
+        best = trial if total > record else best
+        if total * (1 - trials.tolerance) <= record or not ues.any():
             return best, Control()
         record, factors = total, np.zeros(len(ues))
-        room = problem.most_w / point.powers_w
+        room = trials.most_w / trial.powers_w
         factors[ues] = sum_rate_factors(couplings.among(ues, 0), room[ues])
-        point = problem.next_after(point, point.powers_w * factors, done)
+        trial = trials.next_after(trial, trial.powers_w * factors, done)
     return best, Control(has_settled=False)

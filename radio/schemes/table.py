@@ -1,32 +1,37 @@
 """The built-in schemes by name, and users' own by import path."""
 
-from radio.errors import InputError
-from radio.plugins import blamed, load_plugin
-from radio.schemes import (
-    centralized,
-    maximum_ratio,
-    optimal,
-    partial,
-    regularized,
-    sequential,
-    team,
-)
-from radio.schemes.base import Scheme
-from radio.schemes.families import NetworkScheme, in_its_family
+from radio.runtime.errors import InputError
+from radio.runtime.plugins import blamed, load_plugin
+from radio.schemes.affine import Affine
+from radio.schemes.centralized_mmse import CentralizedMmse
+from radio.schemes.families.base import Scheme
+from radio.schemes.families.joint import JointScheme
+from radio.schemes.families.local import LocalScheme
+from radio.schemes.families.network import NetworkScheme
+from radio.schemes.lmmse import LocalMmse
+from radio.schemes.lp_mmse import LocalPartialMmse
+from radio.schemes.lrzf import LocalRzf
+from radio.schemes.mr import MaximumRatio
+from radio.schemes.obe import Obe
+from radio.schemes.obe_local import LocalObe
+from radio.schemes.p_mmse import PartialMmse
+from radio.schemes.p_rzf import PartialRzf
+from radio.schemes.sequential_mmse import SequentialMmse
+from radio.schemes.team_mmse import TeamMmse
 
 SCHEMES: dict[str, type[NetworkScheme]] = {
-    "obe": optimal.Obe,
-    "affine": optimal.Affine,
-    "obe_local": optimal.LocalObe,
-    "mr": maximum_ratio.MaximumRatio,
-    "lmmse": regularized.LocalMmse,
-    "lrzf": regularized.LocalRzf,
-    "centralized_mmse": centralized.CentralizedMmse,
-    "team_mmse": team.TeamMmse,
-    "sequential_mmse": sequential.SequentialMmse,
-    "lp_mmse": regularized.LocalPartialMmse,
-    "p_mmse": partial.PartialMmse,
-    "p_rzf": partial.PartialRzf,
+    "obe": Obe,
+    "affine": Affine,
+    "obe_local": LocalObe,
+    "mr": MaximumRatio,
+    "lmmse": LocalMmse,
+    "lrzf": LocalRzf,
+    "centralized_mmse": CentralizedMmse,
+    "team_mmse": TeamMmse,
+    "sequential_mmse": SequentialMmse,
+    "lp_mmse": LocalPartialMmse,
+    "p_mmse": PartialMmse,
+    "p_rzf": PartialRzf,
 }
 SCHEME_OPTIONS = tuple(scheme.option for scheme in SCHEMES.values() if scheme.option)
 
@@ -40,3 +45,11 @@ def load_scheme(name: str) -> NetworkScheme:
         raise InputError(f"processing.scheme: {name} must be a subclass of cellfree.Scheme.")
     with blamed("processing.scheme", name):
         return in_its_family(plugin())
+
+
+def in_its_family(plugin: Scheme) -> NetworkScheme:
+    """Put a user's steps into a scheme of ours, so that no name of theirs can hide one of ours."""
+    scheme = JointScheme() if plugin.designed_at == "cpu" else LocalScheme()
+    for name in ("design", "combine", "has_closed_form"):
+        setattr(scheme, name, getattr(plugin, name))
+    return scheme

@@ -6,20 +6,20 @@ import pytest
 from scipy.linalg import block_diag
 
 from cellfree import InputError, Scenario, analyze, theory
-from radio.optimal_pair import best_attainable
-from radio.schemes.optimal import optimal_affine
+from radio.schemes.affine import optimal_affine
+from radio.schemes.optimal.with_estimator import best_attainable
 from tests.dense import outer, vec
 from tests.radio import networks
 from tests.radio.networks import assert_mean, gaussian, random_knowledge
 from tests.support import EXAMPLES, ROOT, small
 
 
-def model_of(knowledge):
-    links, pilots = knowledge.statistics, knowledge.pilots
+def model_of(csi):
+    links, pilots = csi.statistics, csi.pilots
     return theory.Model(
         g_los=links.mean,
         R=links.covariance,
-        A=knowledge.estimator,
+        A=csi.estimator,
         p=pilots.powers_w,
         pilot=pilots.assignment,
         tau_p=pilots.length,
@@ -115,17 +115,17 @@ def test_with_the_optimal_estimator_any_w_is_as_good_as_obe():
 @pytest.mark.parametrize("rician", [True, False])
 @pytest.mark.parametrize("antennas", [1, 2, 4])
 def test_the_optimal_pair_reaches_the_affine_bound_with_a_well_conditioned_w(antennas, rician):
-    knowledge = random_knowledge(antennas=antennas, rician=rician)
-    knowledge = replace(knowledge, data_powers_w=knowledge.pilots.powers_w)
-    model, affine = model_of(knowledge), optimal_affine(knowledge, networks.everyone(knowledge))
-    np.testing.assert_allclose(pair_sinr(model), networks.uplink_sinr(knowledge, affine))
+    csi = random_knowledge(antennas=antennas, rician=rician)
+    csi = replace(csi, data_powers_w=csi.pilots.powers_w)
+    model, affine = model_of(csi), optimal_affine(csi, networks.everyone(csi))
+    np.testing.assert_allclose(pair_sinr(model), networks.uplink_sinr(csi, affine))
     np.testing.assert_allclose(np.linalg.cond(theory.optimal_pair(model)[0]), 1)
 
 
 def test_the_pair_is_the_affine_equalizer_when_data_and_pilot_powers_differ():
-    knowledge = random_knowledge()
-    offsets, matrices = best_attainable(knowledge)
-    affine = optimal_affine(knowledge, networks.everyone(knowledge))
+    csi = random_knowledge()
+    offsets, matrices = best_attainable(csi)
+    affine = optimal_affine(csi, networks.everyone(csi))
     np.testing.assert_allclose(offsets, affine.offsets)
     np.testing.assert_allclose(matrices, affine.matrices)
 

@@ -10,21 +10,20 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, precondition, rule
 
 from apnode.emulated_radio import EmulatedRadio
-from apnode.node import ApNode
-from cpunode.hub import HubNode
+from apnode.hub import HubNode
+from apnode.node import ApNode, RefusedError
 from cpunode.node import CpuNode
 from deploy.analysis.network import build_network
 from deploy.analysis.plan import make_plan
-from deploy.lab.air_service import AirService
+from deploy.emulator.air_service import AirService
 from deploy.processes.addresses import Security
 from deploy.processes.nodes import cpu_settings
 from protocol import emulator
 from protocol import messages as wire
 from protocol.codec import encode
-from protocol.member.node import RefusedError
 from protocol.relay.children import UNREACHABLE_AFTER_S
-from radio.air import Air
-from radio.schemes.centralized import centralized_mmse
+from radio.phy.air import Air
+from radio.schemes.centralized_mmse import centralized_mmse
 from radio.schemes.table import load_scheme
 from tests.support import small
 
@@ -61,7 +60,7 @@ def settings_for(case):
     return cpu_settings(network_for(case), bind="", air="", security=Security())
 
 
-class InstantLab:
+class InstantEmulator:
     """The emulator's side of an AP's radio."""
 
     def __init__(self, network, ap, transmissions):
@@ -111,10 +110,10 @@ def expected_sum(case, epoch, answered, blocks):
     truth, interface = network.truth(blocks.start), network.interface
     airs = [Air(interface, truth[m], None, seed=1, ap=m, dtype=np.complex128) for m in epoch["aps"]]
     pilots = np.stack([air.pilot_samples("uplink", blocks) for air in airs], axis=1)
-    estimates = plan.knowledge.estimate(interface.pilots.despread(pilots))
+    estimates = plan.csi.estimate(interface.pilots.despread(pilots))
     heard = np.tile(np.isin(epoch["aps"], answered), (len(blocks), 1))
     if plan.equalizer is None:
-        combiners = centralized_mmse(plan.knowledge, estimates, plan.design.serving, heard)
+        combiners = centralized_mmse(plan.csi, estimates, plan.design.serving, heard)
         if plan.scheme.sends_covariance:
             combiners /= np.sqrt(interface.data_powers_w)[:, None]
     else:
@@ -253,7 +252,7 @@ class Fronthaul(RuleBasedStateMachine):
     @rule(ap=any_node)
     def restart_ap(self, ap):
         self.starts, ap = self.starts + 1, ap % self.network.nodes
-        lab, session = InstantLab(self.network, ap, self.transmissions), 1000 * self.starts
+        lab, session = InstantEmulator(self.network, ap, self.transmissions), 1000 * self.starts
         ports = NoSockets(self.window)
         if ap < APS:
             radio = EmulatedRadio(ap, lab, str)

@@ -11,7 +11,9 @@ import numpy as np
 import pytest
 import zmq
 
-from apnode.node import OPTIONS
+from apnode.downlink import KEPT_STAGES
+from apnode.node import HELLO_INTERVAL_S, OPTIONS
+from apnode.session import REMEMBERED_BATCHES
 from cellfree import Scenario
 from cpunode.loop import GOODBYE_TIMEOUT_S
 from cpunode.membership import MAX_CHALLENGERS, MAX_TRIES
@@ -21,15 +23,12 @@ from deploy.processes.nodes import liveness_of
 from protocol import codec, emulator
 from protocol import messages as wire
 from protocol.errors import DropReason
-from protocol.member.node import HELLO_INTERVAL_S
-from protocol.member.session import REMEMBERED_BATCHES
-from protocol.member.trips import KEPT_JUNCTIONS
 from protocol.relay.children import UNREACHABLE_AFTER_S
 from protocol.samples.tensor import Format, Tensor
 from protocol.transport.sockets import FRONTHAUL_LIMITS, Dealer, Router, new_context
-from radio.moments import closed_form_moments
+from radio.phy.symbols import BITS_PER_SYMBOL, constellation
+from radio.prediction.moments import closed_form_moments
 from radio.schemes.table import SCHEMES
-from radio.symbols import BITS_PER_SYMBOL, constellation
 from tests.support import ROOT, small
 
 PAGE = (ROOT / "docs" / "reference" / "protocol.md").read_text(encoding="utf-8")
@@ -180,7 +179,7 @@ def test_the_limits_are_the_codes():
         "messages in a ZeroMQ queue, for each AP and way": FRONTHAUL_LIMITS.queue_messages,
         "batches in flight": BATCHES_IN_FLIGHT,
         "batches that an AP remembers having served": REMEMBERED_BATCHES,
-        "batches that a node keeps between two downlink rounds": KEPT_JUNCTIONS,
+        "batches that a node keeps between two downlink rounds": KEPT_STAGES,
         "times that a control message is sent": MAX_TRIES,
         "connections at once that claim an id in use": MAX_CHALLENGERS,
     }
@@ -252,9 +251,9 @@ def test_the_constellations_follow_the_stated_rule(bits):
 
 def test_obe_local_has_the_scale_of_least_squared_error():
     network = build_network(small({"processing.scheme": "obe_local"}))
-    knowledge, powers_w = network.knowledge(np.array([0]), 0)[0], network.interface.pilots.powers_w
-    equalizer = network.designer.scheme.design_alone(knowledge)
-    moments = closed_form_moments(knowledge, equalizer, knowledge.statistics)
+    csi, powers_w = network.csi(np.array([0]), 0)[0], network.interface.pilots.powers_w
+    equalizer = network.designer.scheme.design_alone(csi)
+    moments = closed_form_moments(csi, equalizer, csi.statistics)
     # The error is orthogonal to the estimate, so E{ŝ s*} = E{|ŝ|²}.
     power = (abs(moments.mean) ** 2 + moments.variance) @ powers_w + moments.norm
     np.testing.assert_allclose(np.sqrt(powers_w) * moments.mean.diagonal(), power, rtol=1e-6)

@@ -10,9 +10,9 @@ from numpy.linalg import inv
 
 from cellfree.testing.conformance.steps import sequential_step
 from deploy.analysis.network import build_network
-from radio.junction import Post
-from radio.schemes.optimal import optimal_bilinear
-from radio.schemes.sequential import SequentialMmse
+from radio.combining.stage import StageConfig
+from radio.schemes.obe import optimal_bilinear
+from radio.schemes.sequential_mmse import SequentialMmse
 from tests.support import EXAMPLES, ROOT, small
 
 
@@ -28,16 +28,16 @@ def numbers_in(page, sentence):
 def test_the_obe_keeps_a_direction_down_to_the_stated_cutoff(times_the_cutoff, rank):
     [cutoff] = numbers_in("how-to/own-cpu.md", "where σ_i is above {} times the largest")
     network = build_network(small({"frame.tau_p": 2}))
-    knowledge = network.knowledge(np.arange(4), 0)
-    links, pilots = knowledge.statistics, knowledge.pilots
+    csi = network.csi(np.arange(4), 0)
+    links, pilots = csi.statistics, csi.pilots
     psi = pilots.covariance(links)[:, pilots.assignment]
     # With this mean and A, the singular values of F are √2, and that times the wanted ratio.
     links = replace(links, mean=np.zeros_like(links.mean) + np.array([1, 0]))
     spread = np.diag([1, np.sqrt(2) * cutoff * times_the_cutoff])
     estimator = spread @ inv(np.linalg.cholesky(pilots.length * psi))
-    knowledge = replace(knowledge, statistics=links, estimator=estimator)
+    csi = replace(csi, statistics=links, estimator=estimator)
 
-    ours = optimal_bilinear(knowledge, np.ones((4, 3), bool)).matrices
+    ours = optimal_bilinear(csi, np.ones((4, 3), bool)).matrices
     example = runpy.run_path(str(EXAMPLES / "minimal_cpu.py"))["obe"]
     theirs, _ = example(network.welcome, links.mean, links.covariance, estimator)
     assert (np.linalg.matrix_rank(ours) == rank).all()
@@ -64,7 +64,9 @@ def test_a_childs_streams_are_weighted_with_the_stated_loading(strengths, rho):
     covariance = inv(identity + intake @ (identity - child))
 
     distortions = np.array([rho, rho, 1, rho])
-    ours = SequentialMmse().junction(Post(children={7: distortions}), None, {7: child[None]})
+    ours = SequentialMmse().combining_stage(
+        StageConfig(children={7: distortions}), None, {7: child[None]}
+    )
     checked = sequential_step(np.zeros((1, 1, 4)), np.eye(1), {7: (child[None], distortions)})
     for step, route in (ours, ours.routes[0].matrix), (checked, checked.routes[7]):
         np.testing.assert_allclose(route[0], covariance @ intake, atol=1e-8)

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from radio.estimators import Knowledge, gls_matrices, mmse_matrices
-from radio.frame import Frame
-from radio.interface import AirInterface
-from radio.moments import closed_form_moments
-from radio.pilots import PilotPlan
-from radio.prediction import SinrSums
-from radio.statistics import LinkStatistics
+from radio.channel.statistics import LinkStatistics
+from radio.phy.estimators import StatisticalCsi, gls_matrices, mmse_matrices
+from radio.phy.frame import Frame
+from radio.phy.interface import AirInterface
+from radio.phy.pilots import PilotPlan
+from radio.prediction.moments import closed_form_moments
+from radio.prediction.sinr import SinrSums
 from tests.support import SIGMAS
 
 ESTIMATORS = ("mmse", "gls", "random")
@@ -33,22 +33,22 @@ def random_knowledge(
         "gls": gls_matrices(statistics, pilots),
         "random": gaussian(random, aps, ues, antennas, antennas),
     }
-    return Knowledge(statistics, matrices[estimator], pilots, random.uniform(0.1, 1, ues))
+    return StatisticalCsi(statistics, matrices[estimator], pilots, random.uniform(0.1, 1, ues))
 
 
-def interface_of(knowledge, split=False):
-    frame = Frame(knowledge.pilots.length + 4, knowledge.pilots.length, 2, 2, split)
-    return AirInterface(frame, knowledge.pilots, knowledge.data_powers_w, "gaussian")
+def interface_of(csi, split=False):
+    frame = Frame(csi.pilots.length + 4, csi.pilots.length, 2, 2, split)
+    return AirInterface(frame, csi.pilots, csi.data_powers_w, "gaussian")
 
 
-def everyone(knowledge):
-    return np.ones(knowledge.statistics.mean.shape[:2], bool)
+def everyone(csi):
+    return np.ones(csi.statistics.mean.shape[:2], bool)
 
 
-def simulate(knowledge, count, truth=None, seed=0):
+def simulate(csi, count, truth=None, seed=0):
     """Draws of g, of ỹ and of ĝ, each (S, M, K, N), by the paper's Section II."""
-    random, pilots = np.random.default_rng(seed), knowledge.pilots
-    truth, believed = truth or knowledge.statistics, knowledge.statistics
+    random, pilots = np.random.default_rng(seed), csi.pilots
+    truth, believed = truth or csi.statistics, csi.statistics
     aps, ues, antennas = truth.mean.shape
     white = gaussian(random, count, aps, ues, antennas)
     channels = truth.mean + np.einsum(
@@ -60,7 +60,7 @@ def simulate(knowledge, count, truth=None, seed=0):
         if pilots.assignment[k] == pilots.assignment[j]:
             amplitude = np.sqrt(pilots.powers_w[j]) * pilots.length
             centred[:, :, k] += amplitude * (channels[:, :, j] - believed.mean[:, j])
-    estimates = believed.mean + np.einsum("mkij,smkj->smki", knowledge.estimator, centred)
+    estimates = believed.mean + np.einsum("mkij,smkj->smki", csi.estimator, centred)
     return channels, centred, estimates
 
 
@@ -71,9 +71,9 @@ def sinr_of(moments, powers_w, weights=None):
     return sums.prediction("uplink").sinr
 
 
-def uplink_sinr(knowledge, equalizer):
-    moments = closed_form_moments(knowledge, equalizer, knowledge.statistics)
-    return sinr_of(moments, knowledge.data_powers_w)
+def uplink_sinr(csi, equalizer):
+    moments = closed_form_moments(csi, equalizer, csi.statistics)
+    return sinr_of(moments, csi.data_powers_w)
 
 
 def assert_mean(samples, expected):

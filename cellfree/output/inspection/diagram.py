@@ -12,7 +12,7 @@ from cellfree.output.inspection.selection import Selection, kind_of, whole_field
 from protocol.capture import EXTENSION_NOTE, Record
 from protocol.messages import MESSAGE_TYPES, Message
 from protocol.meter import INVALID_TYPE
-from protocol.printable import printable
+from protocol.wording import printable
 
 _MOST_TEXT_LANES, _MOST_SVG_LANES = 6, 16
 _CPU_X, _LANE, _ROW, _HEAD, _CHARACTER = 100, 62, 26, 44, 7.3

@@ -9,7 +9,7 @@ from typing import Any
 from cellfree.output.inspection.selection import KINDS, Selection, blocks_of, kind_of, whole_field
 from cellfree.output.units import si
 from protocol.capture import Record
-from protocol.printable import printable
+from protocol.wording import printable
 
 _ROW = "{:>6} {:>10} {:<9} {:>4} {:>6} {:<16} {:>5} {:<11} {:>9} {:>9}  {}"
 _TOTALS_ROW = "{:<16} {:<9} {:>9} {:>15} {:>15}"

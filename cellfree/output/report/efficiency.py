@@ -9,7 +9,7 @@ from cellfree.output import svg
 from cellfree.output.report.plot import Figure, Plot, index_axis, span_axis, value_axis
 from cellfree.output.svg import Point
 from deploy.result import DirectionResult, Performance, ResultData
-from radio.symbols import BITS_PER_SYMBOL, constellation
+from radio.phy.symbols import BITS_PER_SYMBOL, constellation
 
 CONSTELLATION_NOTE = (
     "Symbols of the first blocks, divided by the mean gain, with I and Q from "

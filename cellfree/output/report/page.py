@@ -18,7 +18,7 @@ from cellfree.output.variables import variables_read
 from deploy.result import ResultData
 from deploy.scenario.model import Scenario
 from deploy.scenario.sections import Fault
-from protocol.printable import printable
+from protocol.wording import printable
 
 
 class Setting(NamedTuple):

@@ -8,9 +8,8 @@ from cellfree.output import svg
 from cellfree.output.event_file import LoggedEvent
 from cellfree.output.report.plot import Axis, Figure, Plot, span_axis
 from cellfree.output.topology import name_end
-from protocol.printable import printable
 from protocol.topology.graph import Topology
-from protocol.wording import listed, name_aps
+from protocol.wording import listed, name_aps, printable
 
 _TROUBLE = {"fault", "ap_lost", "ap_exited", "join_failed", "cpu_lost", "message_dropped"}
 _MOST_LANES = 16

@@ -11,7 +11,7 @@ from cellfree.output.wireshark import pcapng
 from cellfree.output.wireshark.frames import with_frames
 from cellfree.output.wireshark.validity import rejection
 from protocol.capture import Record
-from protocol.printable import printable
+from protocol.wording import printable
 
 SIGNATURE = b"CFP1"  # Change it with `Preamble`, so that no earlier dissector misreads a packet.
 

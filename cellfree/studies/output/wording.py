@@ -6,7 +6,7 @@ from cellfree.output.units import si
 from cellfree.studies.axes import described
 from cellfree.studies.model import Load, Setting, Study
 from cellfree.studies.tradeoff import Candidate, Tradeoff
-from radio.frame import DIRECTIONS
+from radio.phy.frame import DIRECTIONS
 
 LOAD_PLACES: dict[Load, str] = {
     "link": "on the busiest link",

@@ -9,7 +9,7 @@ from cellfree.testing.conformance.epochs import SUBTREES, Epoch
 from cellfree.testing.conformance.reference import Due, require
 from cellfree.testing.stand_in import Asker
 from radio.arrays import ComplexArray
-from radio.frame import Direction
+from radio.phy.frame import Direction
 
 _REPLIES = {
     "ul_grant": "soft_estimates",

@@ -18,7 +18,7 @@ from deploy.analysis.network import Network
 from deploy.errors import InputError
 from deploy.processes.program import Program
 from radio.arrays import ComplexArray, adjoint
-from radio.equalizer import Equalizer
+from radio.combining.equalizer import Equalizer
 
 BLOCKS = 6
 _LEAST_START_S = 10
@@ -148,33 +148,33 @@ class Bench:
         """Make up an epoch. Its matrices are random, so that no mistake hides in a symmetry."""
         if self._reported_block is None:
             self.report()
-        knowledge = self.reference.knowledge(self._reported_block or 0)
-        count, antennas = knowledge.statistics.mean.shape
+        csi = self.reference.csi(self._reported_block or 0)
+        count, antennas = csi.statistics.mean.shape
         ues = list(range(count)) if ues is None else ues
         scheme, equalizer, arrays = self.network.designer.scheme, None, {}
         reals = self._powers(len(ues))
-        powers_w = reals.get("data_powers_w", knowledge.data_powers_w)
-        knowledge = replace(knowledge, data_powers_w=powers_w, serving=np.isin(range(count), ues))
+        powers_w = reals.get("data_powers_w", csi.data_powers_w)
+        csi = replace(csi, data_powers_w=powers_w, serving=np.isin(range(count), ues))
         if scheme.sends_equalizer:
             # Offsets as large as the other term, or their absence could pass for rounding.
-            size = np.sqrt(knowledge.statistics.gains)[:, None]
+            size = np.sqrt(csi.statistics.gains)[:, None]
             offsets = size * self.gaussian(count, antennas) if affine else None
             equalizer = Equalizer(self.gaussian(count, antennas, antennas), offsets)
             arrays = vars(equalizer[np.array(ues, int)])
         elif self.scheme_name == "team_mmse":
             arrays = {"filter": self._filter(2), "downlink_filter": self._filter(2)}
         else:
-            equalizer = scheme.own_equalizer(knowledge)
+            equalizer = scheme.own_equalizer(csi)
         arrays = {"scales": self.random.uniform(0.5, 2, len(ues)), **reals, **arrays}
         link = self._link([self.cpu.ap] * bool(ues) if self.forwards_samples else ues)
-        return Epoch(next(self._epochs), ues, knowledge, equalizer, arrays, link)
+        return Epoch(next(self._epochs), ues, csi, equalizer, arrays, link)
 
     def _powers(self, served: int) -> dict[str, Any]:
         """Make up what power control adds to an epoch, if the scenario has it."""
         designer, most_w, arrays = self.network.designer, self.network.interface.data_powers_w, {}
         if designer.settings.uplink.controls:
             arrays["data_powers_w"] = most_w * self.random.uniform(0.05, 1, len(most_w))
-        if designer.turns_precoders:
+        if designer.precoders_have_phases:
             arrays["phases"] = self.random.uniform(-np.pi, np.pi, served)
         return arrays
 

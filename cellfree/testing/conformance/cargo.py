@@ -13,11 +13,11 @@ from cellfree.testing.conformance.bench import BLOCKS, Bench
 from cellfree.testing.conformance.epochs import NODES, SUBTREES, Epoch, Link
 from cellfree.testing.conformance.reference import Due
 from cellfree.testing.formats import Format
+from protocol.samples.codecs import CODECS
 from protocol.samples.scaled import DISTORTIONS
-from protocol.samples.tensor import scaled_bits
 from radio.arrays import ComplexArray, RealArray, adjoint
-from radio.frame import Direction
-from radio.symbols import BITS_PER_SYMBOL, constellation
+from radio.phy.frame import Direction
+from radio.phy.symbols import BITS_PER_SYMBOL, constellation
 
 Arrays = dict[str, Due]
 
@@ -28,7 +28,7 @@ def fields_of(arrays: Arrays) -> dict[str, Any]:
     return {name: due.values for name, due in arrays.items()} | {"formats": formats}
 
 
-class Cargo(ABC):
+class LinkPayload(ABC):
     """`came` has what the AP has received from each child, and `on_time` the emulator's mask."""
 
     downlink_type: ClassVar[str]
@@ -62,7 +62,7 @@ class Cargo(ABC):
         """Return what the AP's antennas must send, (B, N, τ_d)."""
 
     def _data_samples(self) -> ComplexArray:
-        return self._air.data_samples(self._blocks, self._epoch.knowledge.data_powers_w)
+        return self._air.data_samples(self._blocks, self._epoch.csi.data_powers_w)
 
     def _uplink_format(self, widths: Sequence[int | None]) -> Format:
         return (
@@ -70,7 +70,7 @@ class Cargo(ABC):
         )
 
 
-class Streams(Cargo):
+class Streams(LinkPayload):
     downlink_type = "dl_symbols"
 
     def part(self, child: int) -> Arrays:
@@ -142,7 +142,7 @@ class Streams(Cargo):
             filter = (
                 arrays["filter"] if is_uplink else arrays.get("downlink_filter", arrays["filter"])
             )
-            local = steps.channel_and_noise(epoch.knowledge, estimates.channels)
+            local = steps.channel_and_noise(epoch.csi, estimates.channels)
             return steps.team_step(*local, filter, list(epoch.children))
         if bench.scheme_name == "sequential_mmse":
             children = {
@@ -152,25 +152,23 @@ class Streams(Cargo):
                 )
                 for child, came in self.came.items()
             }
-            local = steps.channel_and_noise(epoch.knowledge, estimates.channels)
+            local = steps.channel_and_noise(epoch.csi, estimates.channels)
             return steps.sequential_step(*local, children)
         gains = np.zeros((len(identity), 1), complex)
         scales = arrays["scales"] * np.exp(1j * arrays.get("phases", 0))
         gains[epoch.ues, 0] = arrays.get("weights", 1) if is_uplink else scales
-        combiners = bench.network.designer.scheme.combine(
-            epoch.knowledge, epoch.equalizer, estimates
-        )
+        combiners = bench.network.designer.scheme.combine(epoch.csi, epoch.equalizer, estimates)
         return steps.Step((gains * combiners).conj(), dict.fromkeys(epoch.children, identity + 0j))
 
     def _distortions(self, child: int) -> RealArray:
         distortions = np.ones(self._bench.network.interface.ues)
-        everywhere = scaled_bits(self._bench.format) if self._direction == "uplink" else None
+        everywhere = CODECS[self._bench.format].distortion if self._direction == "uplink" else 0
         for row, width in self._epoch.children[child].carried(self._direction).items():
-            distortions[row] = DISTORTIONS[bits] if (bits := width or everywhere) else 0
+            distortions[row] = DISTORTIONS[width] if width else everywhere
         return distortions
 
 
-class Samples(Cargo):
+class Samples(LinkPayload):
     downlink_type = "dl_samples"
 
     def part(self, child: int) -> Arrays:
@@ -219,7 +217,7 @@ class Samples(Cargo):
         values = np.concatenate(list(each.values()), axis=1)
         owners = np.repeat(list(each), values.shape[1] // len(each)).tolist()
         passed = [row for row, ap in enumerate(owners) if ap in others]
-        if format != "adaptive" and not scaled_bits(format):
+        if not CODECS[format].assumes_gaussian:
             return {"samples": Due(values, format, passed)}
         pilots = Due(values[..., :tau_p], "complex64", passed)
         if self._direction == "downlink":

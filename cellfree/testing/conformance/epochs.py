@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
-from radio.equalizer import Equalizer
-from radio.estimators import Knowledge
-from radio.frame import Direction
+from radio.combining.equalizer import Equalizer
+from radio.phy.estimators import StatisticalCsi
+from radio.phy.frame import Direction
 
 _WIDTHS, _OTHER_WIDTHS = (6, 9, 0, 4, 10), (5, 2, 0, 7, 3)
 """For each UE, or for raw samples each AP."""
@@ -51,7 +51,7 @@ class Epoch:
 
     number: int
     ues: list[int]
-    knowledge: Knowledge
+    csi: StatisticalCsi
     equalizer: Equalizer | None
     arrays: Mapping[str, Any]
     link: Link

@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 from cellfree.testing.conformance.epochs import Epoch
 from cellfree.testing.formats import Format, packed
 from deploy.analysis.network import Network
-from radio.air import Air
-from radio.estimators import Estimates, Knowledge
-from radio.frame import Direction
+from radio.phy.air import Air
+from radio.phy.estimators import Estimates, StatisticalCsi
+from radio.phy.frame import Direction
 
 ROUNDING = 1e-3
 """Room for single precision anywhere in the AP."""
@@ -27,22 +27,22 @@ class Reference:
     def __init__(self, network: Network, ap: int) -> None:
         self._network, self._ap, self._scheme = network, ap, network.designer.scheme
 
-    def knowledge(self, block: int) -> Knowledge:
+    def csi(self, block: int) -> StatisticalCsi:
         """Return what the emulator tells the AP of its links."""
-        return self._network.knowledge(np.array([self._ap]), block)[0]
+        return self._network.csi(np.array([self._ap]), block)[0]
 
     def report(self, block: int) -> dict[str, tuple[str, NDArray[Any], float]]:
         """Return the format, values and tolerance of each array in a report."""
-        knowledge, scheme = self.knowledge(block), self._scheme
-        links = knowledge.statistics.parts
+        csi, scheme = self.csi(block), self._scheme
+        links = csi.statistics.parts
         if scheme.report_kind == "statistics":
             return {
                 "mean": ("complex128", links.mean, ROUNDING),
                 "covariance": ("hermitian", links.covariance, ROUNDING),
-                "estimator": ("complex128", knowledge.estimator, ROUNDING),
+                "estimator": ("complex128", csi.estimator, ROUNDING),
             }
         draws = self._network.designer.settings.training
-        moments: Any = scheme.report("moments", knowledge, draws, self._ap)[0]
+        moments: Any = scheme.report("moments", csi, draws, self._ap)[0]
         tolerance = ROUNDING if scheme.has_closed_form else _MONTE_CARLO
         return {
             "gains": ("float64", links.gains, ROUNDING),
@@ -66,7 +66,7 @@ class Reference:
     def estimates(self, epoch: Epoch, direction: Direction, blocks: range) -> Estimates:
         """Return what the AP makes of these blocks' pilots."""
         pilots = self.air(blocks.start).pilot_samples(direction, blocks)
-        return epoch.knowledge.estimate(self._network.interface.pilots.despread(pilots))
+        return epoch.csi.estimate(self._network.interface.pilots.despread(pilots))
 
 
 @dataclass(frozen=True)

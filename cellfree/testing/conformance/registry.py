@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Generic, Literal, Protocol, TypeVar
 
 from deploy.processes.program import Program
-from radio.schemes.families import NetworkScheme
+from radio.schemes.families.network import NetworkScheme
 
 
 class _Bench(Protocol):

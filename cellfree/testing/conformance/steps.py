@@ -7,7 +7,7 @@ import numpy as np
 from numpy.linalg import inv
 
 from radio.arrays import ComplexArray, RealArray, adjoint
-from radio.estimators import Knowledge
+from radio.phy.estimators import StatisticalCsi
 
 _LEAST_LOADING, _RELATIVE_LOADING = 1e-14, 1e-12
 
@@ -21,18 +21,18 @@ class Step(NamedTuple):
 
 
 def channel_and_noise(
-    knowledge: Knowledge, estimates: ComplexArray
+    csi: StatisticalCsi, estimates: ComplexArray
 ) -> tuple[ComplexArray, ComplexArray]:
     """Return F (B, N, K) and E (N, N), given ĝ (B, K, N)."""
-    powers, pilots = knowledge.pilots.powers_w, knowledge.pilots.assignment
-    covariances, length = knowledge.statistics.covariance, knowledge.pilots.length
+    powers, pilots = csi.pilots.powers_w, csi.pilots.assignment
+    covariances, length = csi.statistics.covariance, csi.pilots.length
     noise = identity = np.eye(estimates.shape[-1], dtype=complex)
-    each_ue = powers, knowledge.data_powers_w, pilots, covariances, knowledge.estimator
+    each_ue = powers, csi.data_powers_w, pilots, covariances, csi.estimator
     for power, data_power, pilot, r, a in zip(*each_ue, strict=True):
         psi = np.tensordot((pilots == pilot) * powers * length, covariances, 1) + identity
         cross = np.sqrt(power) * length * (a @ r + r @ adjoint(a))
         noise = noise + data_power * (r - cross + length * a @ psi @ adjoint(a))
-    return estimates.swapaxes(1, 2) * np.sqrt(knowledge.data_powers_w), noise
+    return estimates.swapaxes(1, 2) * np.sqrt(csi.data_powers_w), noise
 
 
 def team_step(

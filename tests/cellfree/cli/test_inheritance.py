@@ -14,7 +14,7 @@ from tests.support import CELLFREE, ROOT, as_flags, small
 SMALL = as_flags(SMALL_NETWORK)
 NOISY = """
 import os
-from radio.schemes.optimal import Obe
+from radio.schemes.obe import Obe
 
 class Noisy(Obe):
     def design(self, knowledge, serving):

@@ -8,7 +8,7 @@ import pytest
 
 from cellfree import Result
 from cellfree.output.folder import OUTPUT_FILES, rebuild
-from deploy.lab.events import EVENT_KEYS
+from deploy.emulator.events import EVENT_KEYS
 from protocol.capture import Record
 from tests.support import FORMATS, ROOT
 
@@ -41,7 +41,7 @@ def test_every_file_and_every_column_is_named(saved):
 
 def test_every_event_in_the_source_has_a_row(saved):
     sources = [
-        *(ROOT / "deploy" / "lab").glob("*.py"),
+        *(ROOT / "deploy" / "emulator").glob("*.py"),
         ROOT / "cellfree" / "testbed.py",
         ROOT / "cpunode" / "node.py",
     ]

@@ -6,10 +6,11 @@ import pytest
 from cellfree import analyze
 from cellfree.paper.layout import Case, Comparison, compare
 from cellfree.paper.sampling import Receiver, over_channels, over_pilots
-from radio.moments import Draws
-from radio.schemes.maximum_ratio import MaximumRatio
-from radio.schemes.regularized import LocalMmse, LocalRzf
-from radio.streams import Purpose
+from radio.prediction.moments import Draws
+from radio.runtime.generators import Purpose
+from radio.schemes.lmmse import LocalMmse
+from radio.schemes.lrzf import LocalRzf
+from radio.schemes.mr import MaximumRatio
 from tests.radio.networks import assert_mean, random_knowledge
 from tests.support import small
 
@@ -38,11 +39,9 @@ def test_shared_draws_give_exactly_the_values_of_analyze(direction):
 
 @pytest.mark.parametrize("tau_p", [1, 3])
 def test_drawing_the_pilots_alone_estimates_the_same_uplink_moments(tau_p):
-    knowledge = random_knowledge(tau_p=tau_p)[0]
-    receivers = [
-        Receiver(one, knowledge, None) for one in (MaximumRatio(), LocalMmse(), LocalRzf())
-    ]
-    powers_w = knowledge.data_powers_w
+    csi = random_knowledge(tau_p=tau_p)[0]
+    receivers = [Receiver(one, csi, None) for one in (MaximumRatio(), LocalMmse(), LocalRzf())]
+    powers_w = csi.data_powers_w
 
     def needed(moments):
         received = (moments.variance + np.abs(moments.mean) ** 2) @ powers_w + moments.norm
@@ -50,7 +49,7 @@ def test_drawing_the_pilots_alone_estimates_the_same_uplink_moments(tau_p):
 
     def trials(sampler, purpose):
         draws = (Draws(300, seed, purpose) for seed in range(150))
-        results = (sampler(receivers, knowledge.statistics, one, 0) for one in draws)
+        results = (sampler(receivers, csi.statistics, one, 0) for one in draws)
         return np.array([list(map(needed, each_receiver)) for each_receiver in results])
 
     assert_mean(

@@ -6,7 +6,7 @@ import pytest
 
 from cellfree import RunError
 from cellfree.paper import reproduce as module
-from cellfree.studies.workers import Failure
+from cellfree.studies.pool.worker import Failure
 from tests.support import cellfree
 
 ROWS = {"fig1": 2 * 7, "fig2": 2 * 3 * 3 * 10, "fig3": 3 * 2 * 5, "table1": 4 * 9}

@@ -17,7 +17,7 @@ TINY = as_flags({key: value for key, value in SMALL_NETWORK.items() if key != "n
 """The small network's flags, with the number of UEs left to sweep."""
 
 _PLUGIN = """\
-from radio.schemes.optimal import Obe
+from radio.schemes.obe import Obe
 from tests.cellfree.studies.visitor import wait_at
 
 

@@ -8,8 +8,9 @@ import psutil
 import pytest
 
 from cellfree import InputError
+from cellfree.studies.pool.worker import Failure
 from cellfree.studies.tradeoff import parse_budget
-from cellfree.studies.workers import Failure, run_tasks
+from cellfree.studies.workers import run_tasks
 from tests.cellfree.studies.visitor import wait_at
 
 

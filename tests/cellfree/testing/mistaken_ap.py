@@ -7,13 +7,13 @@ import sys
 
 import numpy as np
 
+from apnode.emulator_link import EmulatorLink
+from apnode.node import Node
+from apnode.ports import LinkPorts
 from apnode.process import ApProcess
-from protocol.member import duty
-from protocol.member.lab_link import LabLink
-from protocol.member.node import MemberNode
-from protocol.member.ports import LinkPorts
-from protocol.member.session import Session
-from protocol.member.settings import MemberSettings
+from apnode.session import Session
+from apnode.settings import NodeSettings
+from protocol.samples.codecs import CODECS
 from protocol.samples.tensor import Tensor
 
 
@@ -31,7 +31,7 @@ def changing(owner, method, type, change):
 
 
 def reads(type, change):
-    return changing(MemberNode, "receive", type, change)
+    return changing(Node, "receive", type, change)
 
 
 def sends(type, change):
@@ -45,6 +45,11 @@ def repacked(tensor, change):
 
 def echo_at_once():
     Session.echo = lambda self, probe: self.outbox.append(probe)
+
+
+def ignore_link_noise():
+    for codec in CODECS.values():
+        codec.row_distortions = lambda widths: 0.0
 
 
 def for_children(change):
@@ -71,15 +76,15 @@ MISTAKES = {
     "prunes all": reads("prune", lambda m: {"lost": (0, 3)}),
     "always on time": lambda: setattr(LinkPorts, "on_time", lambda self, request: None),
     "no headers": changing(
-        LabLink, "send", "link_traffic", lambda m: {"rows": [(*r[:6], r[5]) for r in m.rows]}
+        EmulatorLink, "send", "link_traffic", lambda m: {"rows": [(*r[:6], r[5]) for r in m.rows]}
     ),
     "uplink filter": reads("equalizer", lambda m: {"downlink_filter": None}),
     "full power": reads("equalizer", lambda m: {"data_powers_w": None}),
     "no phases": reads("equalizer", lambda m: {"phases": None}),
     "known phase": reads("welcome", lambda m: {"unknown_phase": None}),
-    "no link noise": lambda: setattr(duty, "DISTORTIONS", np.zeros(11)),
+    "no link noise": ignore_link_noise,
 }
 
 if __name__ == "__main__":
     MISTAKES[sys.argv[1]]()
-    ApProcess(MemberSettings(int(sys.argv[3]), sys.argv[2], by_hand=True)).run()
+    ApProcess(NodeSettings(int(sys.argv[3]), sys.argv[2], by_hand=True)).run()

@@ -20,7 +20,7 @@ class Slow(Scheme):
 # This one moves the clock of whichever process designs, by an hour.
 AT_THE_CPU = """
 import time
-from radio.schemes.optimal import Obe
+from radio.schemes.obe import Obe
 
 class Slow(Obe):
     def design(self, knowledge, serving):

@@ -17,7 +17,7 @@ def test_the_third_ue_shares_the_pilot_of_the_one_that_the_ap_takes_to_be_weaker
         network = build_network(small(keys | ESTIMATED))
         [true], [known] = (
             network.truth(0).gains,
-            network.knowledge(np.arange(1), 0).statistics.gains,
+            network.csi(np.arange(1), 0).statistics.gains,
         )
         assert analyze(small(keys | ESTIMATED)).network.pilots == [0, 1, known[:2].argmin()]
         approximate = keys | {"processing.estimator": "approx_mmse", "processing.observations": 2}

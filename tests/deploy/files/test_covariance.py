@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from deploy.errors import InputError
-from radio.covariance import repair_covariance
+from radio.channel.covariance import repair_covariance
 from tests.deploy.files.support import read_channels
 
 

@@ -9,7 +9,7 @@ import pytest
 
 from cellfree.studies.workers import run_tasks
 from deploy.processes.addresses import choose_addresses
-from deploy.processes.launcher import private_folder
+from deploy.processes.starter import private_folder
 from deploy.scenario.sections import FronthaulSection
 from protocol.transport.endpoints import listener_beside
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from cellfree import InputError, Scenario, analyze
-from radio.clusters import ClusterRule
+from radio.network.clusters import ClusterRule
 from radio.schemes.table import SCHEMES
 from tests.support import assert_agrees, cellfree, small
 

@@ -6,13 +6,13 @@ from hypothesis import strategies as st
 
 from protocol import messages as wire
 from protocol.errors import ProtocolError
-from protocol.relay.batches import Exchange
+from protocol.relay.batches import BatchHandler
 from protocol.relay.children import UNREACHABLE_AFTER_S, Children
 
 RELAY, CHILDREN, EPOCH, BLOCKS = 0, (1, 2, 3), 4, range(10, 15)
 
 
-class Asking(Exchange):
+class Asking(BatchHandler):
     """Asks every child, in so many rounds."""
 
     reply = wire.DownlinkAck

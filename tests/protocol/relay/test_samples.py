@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from protocol import messages as wire
-from protocol.payloads import Lane, Payloads
+from protocol.payloads import Payloads, StreamAllocation
 from protocol.relay.samples import handed_down, packed, unpacked
 from protocol.samples.tensor import Tensor
 
@@ -30,9 +30,9 @@ def as_rows(samples):
 def test_an_answer_has_the_aps_that_it_speaks_for_in_its_order(format, tolerance):
     # Node 9 is a hub, and AP 2 has not answered.
     payloads, sent = replace(PAYLOADS, uplink=format), samples_of((5, 1), PILOTS + USES)
-    fields = packed(payloads, wire.RawSamples, as_rows(sent), Lane((5, 1)))
+    fields = packed(payloads, wire.RawSamples, as_rows(sent), StreamAllocation((5, 1)))
     message = wire.RawSamples(ap=9, nodes=(9, 5, 1), **HEADER, **fields)
-    present, values = unpacked(payloads, message, Lane((1, 2, 5)))
+    present, values = unpacked(payloads, message, StreamAllocation((1, 2, 5)))
     assert present.rows == (5, 1)
     assert_array_equal(values[..., :PILOTS], sent[..., :PILOTS])
     assert_allclose(values, sent, rtol=0, atol=tolerance)
@@ -41,7 +41,11 @@ def test_an_answer_has_the_aps_that_it_speaks_for_in_its_order(format, tolerance
 def test_each_child_gets_the_samples_of_its_subtree():
     aps = 7, 0, 3, 4
     samples = Tensor.pack(as_rows(samples_of(aps, USES)), "complex64")
-    children = {3: Lane((3,)), 8: Lane((4, 6, 7)), 2: Lane((2,))}
+    children = {
+        3: StreamAllocation((3,)),
+        8: StreamAllocation((4, 6, 7)),
+        2: StreamAllocation((2,)),
+    }
     (leaf, _, to_leaf), (hub, _, to_hub) = handed_down(samples, aps, children)
     assert (leaf, to_leaf["nodes"], hub, to_hub["nodes"]) == (3, None, 8, (4, 7))
     for fields, theirs in (to_leaf, [3]), (to_hub, [4, 7]):

@@ -8,16 +8,21 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from protocol import messages as wire
 from protocol.errors import ProtocolError
-from protocol.payloads import Lane, Payloads
-from protocol.relay.streams import Inflow, handed_down, mixed_down
+from protocol.payloads import Payloads, StreamAllocation
+from protocol.relay.streams import ChildAnswers, handed_down, mixed_down
 from protocol.samples.tensor import Tensor
-from radio.junction import Junction, Route
+from radio.combining.stage import CombiningStage, Route
 
 BLOCKS, UES, USES, NODES = 3, 4, 5, 6
 PAYLOADS = Payloads("complex64", "complex64", 0, UES, antennas=2, tau_p=1, tau_u=USES, tau_d=USES)
 HEADER = {"session": 1, "epoch": 1, "batch": 0, "first_block": 0, "blocks": BLOCKS}
 ALL_UES = tuple(range(UES))
-LANES = {1: Lane(ALL_UES), 2: Lane((0, 3)), 4: Lane((1,)), 5: Lane((1, 2, 3))}
+ALLOCATIONS = {
+    1: StreamAllocation(ALL_UES),
+    2: StreamAllocation((0, 3)),
+    4: StreamAllocation((1,)),
+    5: StreamAllocation((1, 2, 3)),
+}
 
 
 def noise(seed, *shape):
@@ -25,7 +30,7 @@ def noise(seed, *shape):
 
 
 def streams_of(child):
-    return noise(child, BLOCKS, len(LANES[child].rows), USES)
+    return noise(child, BLOCKS, len(ALLOCATIONS[child].rows), USES)
 
 
 def answer(child, **fields):
@@ -33,27 +38,32 @@ def answer(child, **fields):
     return wire.SoftEstimates(ap=child, symbols=symbols, **HEADER, **fields)
 
 
+def added(gathered, children):
+    stage = CombiningStage(None, [Route(None, children)])
+    return stage.combine(ALL_UES, None, gathered.streams, gathered.silence)
+
+
 def fused(order, on_time, addends):
-    inflow = Inflow(PAYLOADS, BLOCKS, on_time, addends)
+    gathered = ChildAnswers(PAYLOADS, BLOCKS, on_time, addends)
     for child in order:
-        inflow.add(answer(child), LANES[child], has_covariance=False)
-    return inflow.fused(Junction(None, [Route(None, tuple(LANES))]), ALL_UES, None)
+        gathered.add(answer(child), ALLOCATIONS[child], has_covariance=False)
+    return added(gathered, tuple(ALLOCATIONS))
 
 
 @settings(derandomize=True, deadline=None, max_examples=60)
 @given(
-    order=st.permutations(list(LANES)),
-    answers=st.integers(0, len(LANES)),
+    order=st.permutations(list(ALLOCATIONS)),
+    answers=st.integers(0, len(ALLOCATIONS)),
     seed=st.integers(0, 99),
     adds_as_they_come=st.booleans(),
 )
 def test_the_sum_has_each_timely_block_once_in_any_order(order, answers, seed, adds_as_they_come):
-    order, addends = order[:answers], list(LANES) if adds_as_they_come else []
+    order, addends = order[:answers], list(ALLOCATIONS) if adds_as_they_come else []
     on_time = np.random.default_rng(seed).random((BLOCKS, NODES)) < 0.7
     expected = np.zeros((BLOCKS, UES, USES), complex)
     for child in order:
         for block in np.flatnonzero(on_time[:, child]):
-            for place, ue in enumerate(LANES[child].rows):
+            for place, ue in enumerate(ALLOCATIONS[child].rows):
                 expected[block, ue] += streams_of(child)[block, place]
     assert_allclose(fused(order, on_time, addends), expected, atol=1e-6)
     assert_array_equal(fused(order, on_time, addends), fused(sorted(order), on_time, addends))
@@ -64,24 +74,24 @@ def test_a_late_block_has_the_covariance_of_knowing_nothing(has_streams):
     on_time = np.ones((BLOCKS, NODES), bool)
     on_time[1, 5] = False
     sent = {5: 0.25 * np.eye(UES) + 0.1, 1: 0.5 * np.eye(UES)}
-    inflow = Inflow(PAYLOADS, BLOCKS, on_time)
+    gathered = ChildAnswers(PAYLOADS, BLOCKS, on_time)
     for child, matrix in sent.items():
         covariance = Tensor.pack(np.tile(matrix + 0j, (BLOCKS, 1, 1)), "hermitian")
         alone = wire.Covariances(ap=child, covariance=covariance, **HEADER)
         message = answer(child, covariance=covariance) if has_streams else alone
-        inflow.add(message, LANES[child], has_covariance=True)
-    assert list(inflow.covariances) == [1, 5]
-    assert_array_equal(inflow.covariances[1], [sent[1]] * BLOCKS)
-    assert_array_equal(inflow.covariances[5], [sent[5], np.eye(UES), sent[5]])
+        gathered.add(message, ALLOCATIONS[child], has_covariance=True)
+    assert list(gathered.covariances) == [1, 5]
+    assert_array_equal(gathered.covariances[1], [sent[1]] * BLOCKS)
+    assert_array_equal(gathered.covariances[5], [sent[5], np.eye(UES), sent[5]])
 
 
 def test_an_answer_with_an_impossible_covariance_leaves_nothing_behind():
-    inflow = Inflow(PAYLOADS, BLOCKS, None)
+    gathered = ChildAnswers(PAYLOADS, BLOCKS, None)
     covariance = Tensor.pack(np.tile(2 * np.eye(UES) + 0j, (BLOCKS, 1, 1)), "hermitian")
     with pytest.raises(ProtocolError, match="eigenvalue"):
-        inflow.add(answer(1, covariance=covariance), LANES[1], has_covariance=True)
-    assert inflow.covariances == {}
-    assert not inflow.fused(Junction(None, [Route(None, (1,))]), ALL_UES, None).any()
+        gathered.add(answer(1, covariance=covariance), ALLOCATIONS[1], has_covariance=True)
+    assert gathered.covariances == {}
+    assert not added(gathered, (1,)).any()
 
 
 def received(requests, format):
@@ -94,7 +104,7 @@ def test_each_child_gets_its_own_rows_with_no_second_rounding():
     rows = 1, 2, 3
     packed = Tensor.pack(noise(0, BLOCKS, len(rows), USES), "scaled2")
     rounded = packed.unpack("scaled2", packed.shape)
-    children = {4: Lane((1,)), 2: Lane((2, 3)), 5: Lane(rows)}
+    children = {4: StreamAllocation((1,)), 2: StreamAllocation((2, 3)), 5: StreamAllocation(rows)}
     shares = received(list(handed_down(packed, rows, children)), "scaled2")
     assert list(shares) == [4, 2, 5]
     assert_array_equal(shares[4], rounded[:, :1])
@@ -105,10 +115,10 @@ def test_each_child_gets_its_own_rows_with_no_second_rounding():
 def test_mixed_rows_are_the_adjoint_of_the_childs_route_times_the_streams():
     rows, matrix = (0, 2), noise(7, BLOCKS, UES, UES)
     streams = noise(8, BLOCKS, len(rows), USES)
-    junction = Junction(None, [Route(matrix, (2, 5)), Route(None, (1,)), Route(matrix, ())])
-    requests = list(mixed_down(junction, streams, rows, LANES, "complex64"))
+    stage = CombiningStage(None, [Route(matrix, (2, 5)), Route(None, (1,)), Route(matrix, ())])
+    requests = list(mixed_down(stage.mix_for_children(rows, streams), ALLOCATIONS, "complex64"))
     shares = received(requests, "complex64")
     expected = np.einsum("brk,brt->bkt", matrix[:, rows].conj(), streams)
     assert list(shares) == [2, 5]
     for child, share in shares.items():
-        assert_allclose(share, expected[:, LANES[child].rows], atol=1e-5)
+        assert_allclose(share, expected[:, ALLOCATIONS[child].rows], atol=1e-5)

@@ -4,7 +4,7 @@ import numpy as np
 
 from radio.bits.budget import Budget
 from radio.bits.fusion import Streams
-from radio.tree import ROOT, Tree
+from radio.network.tree import ROOT, Tree
 from tests.radio.networks import gaussian
 
 RHO = np.array(

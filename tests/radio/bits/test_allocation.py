@@ -12,8 +12,8 @@ from deploy.analysis.plan import make_plan
 from radio.bits.allocation import allocate_streams
 from radio.bits.fusion import Streams
 from radio.bits.greedy import greedy_widths
-from radio.moments import closed_form_moments
-from radio.tree import ROOT, Tree
+from radio.network.tree import ROOT, Tree
+from radio.prediction.moments import closed_form_moments
 from tests.radio.bits.fronthaul import (
     RHO,
     ROW_BYTES,
@@ -60,8 +60,8 @@ def equal_widths(serving, tree, budget):
 @cache
 def default_network(seed):
     plan = make_plan(build_network(Scenario(seed=seed)), np.arange(40), 0)
-    moments = closed_form_moments(plan.knowledge, plan.equalizer, plan.knowledge.statistics)
-    return Streams.of(moments, plan.knowledge.data_powers_w), plan.design.serving
+    moments = closed_form_moments(plan.csi, plan.equalizer, plan.csi.statistics)
+    return Streams.of(moments, plan.csi.data_powers_w), plan.design.serving
 
 
 @settings(max_examples=60)

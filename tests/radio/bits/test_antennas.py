@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from radio.bits.antennas import allocate_antennas, antenna_grams
-from radio.tree import Tree
+from radio.network.tree import Tree
 from tests.radio.bits.fronthaul import RHO, ROW_BYTES, budget_of, chain, fits, paths, random_tree
 from tests.radio.networks import ESTIMATORS, assert_mean, random_knowledge, simulate
 
@@ -27,15 +27,15 @@ def allowed(widths, tree, budget):
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_grams_equal_the_mean_over_draws(estimator):
-    knowledge = random_knowledge(aps=2, ues=3, estimator=estimator)
-    powers, statistics = knowledge.data_powers_w, knowledge.statistics
+    csi = random_knowledge(aps=2, ues=3, estimator=estimator)
+    powers, statistics = csi.data_powers_w, csi.statistics
     each_ue = np.abs(statistics.mean) ** 2 + np.diagonal(statistics.covariance, 0, 2, 3).real
     received = np.array([np.diag(1 + powers @ one_ap) for one_ap in each_ue])
-    scaled = simulate(knowledge, 10_000)[2] * np.sqrt(powers)[:, None]
-    grams = antenna_grams(knowledge, RHO[:3])
+    scaled = simulate(csi, 10_000)[2] * np.sqrt(powers)[:, None]
+    grams = antenna_grams(csi, RHO[:3])
     assert not grams[:, 0].any()
     for width, rho in enumerate(RHO[1:3], 1):
-        inverse = np.linalg.inv(knowledge.error_and_noise + rho / (1 - rho) * received)
+        inverse = np.linalg.inv(csi.error_and_noise + rho / (1 - rho) * received)
         assert_mean(scaled.conj() @ inverse @ scaled.swapaxes(2, 3), grams[:, width])
 
 

@@ -5,8 +5,8 @@ from numpy.testing import assert_allclose
 
 from radio.bits import fusion
 from radio.bits.fusion import Streams, quantisation_noise, quantised_weights
-from radio.moments import closed_form_moments
-from radio.weights import lsfd_weights
+from radio.design.weights import lsfd_weights
+from radio.prediction.moments import closed_form_moments
 from tests.radio.bits.fronthaul import (
     RHO,
     dense_covariances,
@@ -40,10 +40,10 @@ def test_weights_and_noise_equal_the_dense_formulas(seed, aps, hubs, ues):
 
 
 def test_without_distortion_the_weights_are_those_of_lsfd():
-    knowledge = random_knowledge(aps=6, ues=3)
-    moments = closed_form_moments(knowledge, None, knowledge.statistics)
+    csi = random_knowledge(aps=6, ues=3)
+    moments = closed_form_moments(csi, None, csi.statistics)
     _, serving, tree, distortions = case(0)
-    powers = knowledge.data_powers_w
+    powers = csi.data_powers_w
     weights = quantised_weights(Streams.of(moments, powers), serving, tree, 0 * distortions)
     assert_allclose(weights, lsfd_weights(moments, powers, serving), atol=1e-12)
 

@@ -7,16 +7,17 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from radio.clusters import ClusterRule
-from radio.couplings import Couplings, dual_factors, max_min_factors, sum_rate_factors
-from radio.design import Quantisation
-from radio.moments import Draws
-from radio.pipeline import Designer, DesignSettings
+from radio.design.inputs import Quantisation
+from radio.designer import Designer, DesignSettings
+from radio.network.clusters import ClusterRule
+from radio.network.tree import Tree
 from radio.power import uplink as uplink_module
 from radio.power.downlink import DownlinkRule
+from radio.power.solvers import dual_factors, max_min_factors, sum_rate_factors
 from radio.power.uplink import UplinkRule
-from radio.streams import Purpose
-from radio.tree import Tree
+from radio.prediction.moments import Draws
+from radio.prediction.sinr import Couplings
+from radio.runtime.generators import Purpose
 from tests.dense import theorem_2
 from tests.radio.networks import interface_of, random_knowledge
 
@@ -40,15 +41,15 @@ FORMATS = st.sampled_from([UNQUANTISED, Quantisation(0.03, 0.03)])
 quickly = settings(max_examples=40)
 
 
-def rehearsed(knowledge, scheme, uplink=FULL, downlink=PER_AP, formats=UNQUANTISED, rad=0.0):
+def rehearsed(csi, scheme, uplink=FULL, downlink=PER_AP, formats=UNQUANTISED, rad=0.0):
     """The design on a chain of APs, and its sums over the draws that the CPU has."""
-    knowledge = replace(knowledge, data_powers_w=knowledge.pilots.powers_w)
+    csi = replace(csi, data_powers_w=csi.pilots.powers_w)
     clusters = ClusterRule(aps_per_ue=None if scheme == "sequential_mmse" else 2)
     choices = DesignSettings(scheme, "auto", downlink, clusters, TRAINING, formats, uplink, rad)
-    aps = np.arange(len(knowledge.estimator))
+    aps = np.arange(len(csi.estimator))
     chain = Tree.of({ap: ap - 1 for ap in aps.tolist()})
-    plan = Designer(choices, interface_of(knowledge)).rehearse(aps, knowledge, chain)
-    return plan.design, plan.sinr_sums(knowledge.statistics, TRAINING)
+    plan = Designer(choices, interface_of(csi)).design_offline(aps, csi, chain)
+    return plan.design, plan.sinr_sums(csi.statistics, TRAINING)
 
 
 def sinr(rehearsal, direction="uplink"):
@@ -61,24 +62,22 @@ def served(design, sums, direction):
 
 @quickly
 @given(NETWORKS, st.sampled_from(EXACT + SAMPLED), FORMATS)
-def test_uplink_max_min_gives_one_sinr_and_none_below_the_worst_at_full_power(
-    knowledge, scheme, formats
-):
-    design, sums = rehearsed(knowledge, scheme, UplinkRule("max_min"), formats=formats)
+def test_uplink_max_min_gives_one_sinr_and_none_below_the_worst_at_full_power(csi, scheme, formats):
+    design, sums = rehearsed(csi, scheme, UplinkRule("max_min"), formats=formats)
     equal = served(design, sums, "uplink")
-    assert equal.min() >= sinr(rehearsed(knowledge, scheme, formats=formats)).min() * (1 - 1e-9)
+    assert equal.min() >= sinr(rehearsed(csi, scheme, formats=formats)).min() * (1 - 1e-9)
     assert design.control["uplink"].has_settled
     np.testing.assert_allclose(equal, equal.min(), rtol=1e-6 if scheme in EXACT else 1e-3)
-    assert (design.data_powers_w / knowledge.pilots.powers_w).max() == pytest.approx(1)
+    assert (design.data_powers_w / csi.pilots.powers_w).max() == pytest.approx(1)
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_uplink_max_min_is_the_fixed_point_of_the_papers_dense_design(seed):
-    knowledge = random_knowledge(seed)
-    design, sums = rehearsed(knowledge, "obe", UplinkRule("max_min"))
-    powers_w = most_w = knowledge.pilots.powers_w
+    csi = random_knowledge(seed)
+    design, sums = rehearsed(csi, "obe", UplinkRule("max_min"))
+    powers_w = most_w = csi.pilots.powers_w
     for _ in range(40):
-        dense = theorem_2(replace(knowledge, data_powers_w=powers_w), design.serving)[1]
+        dense = theorem_2(replace(csi, data_powers_w=powers_w), design.serving)[1]
         powers_w = powers_w / dense / (powers_w / dense / most_w).max()
     np.testing.assert_allclose(design.data_powers_w, powers_w, rtol=1e-5)
     np.testing.assert_allclose(sums.prediction("uplink").sinr, dense, rtol=1e-5)
@@ -86,11 +85,11 @@ def test_uplink_max_min_is_the_fixed_point_of_the_papers_dense_design(seed):
 
 @quickly
 @given(NETWORKS, st.sampled_from(EXACT + SAMPLED))
-def test_sum_se_never_lowers_the_sum(knowledge, scheme):
-    design, sums = rehearsed(knowledge, scheme, UplinkRule("sum_se"))
-    before = np.log1p(sinr(rehearsed(knowledge, scheme))).sum()
+def test_sum_se_never_lowers_the_sum(csi, scheme):
+    design, sums = rehearsed(csi, scheme, UplinkRule("sum_se"))
+    before = np.log1p(sinr(rehearsed(csi, scheme))).sum()
     assert np.log1p(sums.prediction("uplink").sinr).sum() >= before * (1 - 1e-9)
-    assert (design.data_powers_w <= knowledge.pilots.powers_w).all()
+    assert (design.data_powers_w <= csi.pilots.powers_w).all()
 
 
 def random_couplings(seed, ues):
@@ -123,8 +122,8 @@ def test_sum_se_ends_where_no_small_change_of_one_power_helps(seed):
 
 @quickly
 @given(NETWORKS, st.sampled_from(EXACT + SAMPLED), st.sampled_from(["full", "fractional"]))
-def test_duality_gives_the_uplinks_sinrs_at_the_uplinks_total_power(knowledge, scheme, rule):
-    design, sums = rehearsed(knowledge, scheme, UplinkRule(rule), DownlinkRule("duality", LIMIT_W))
+def test_duality_gives_the_uplinks_sinrs_at_the_uplinks_total_power(csi, scheme, rule):
+    design, sums = rehearsed(csi, scheme, UplinkRule(rule), DownlinkRule("duality", LIMIT_W))
     down, powers_w = sums.couplings("downlink"), design.data_powers_w
     unscaled = np.full(len(powers_w), powers_w.sum() / sums.radiated_w.sum())
     np.testing.assert_allclose(down.sinr(unscaled), sums.prediction("uplink").sinr, rtol=1e-7)
@@ -141,8 +140,8 @@ def test_duality_gives_the_uplinks_sinrs_at_the_uplinks_total_power(knowledge, s
     FORMATS,
     st.sampled_from([0, 0.3]),
 )
-def test_no_ap_exceeds_its_limit_and_max_min_gives_one_sinr(knowledge, scheme, rule, formats, rad):
-    design, sums = rehearsed(knowledge, scheme, FULL, DownlinkRule(rule, LIMIT_W), formats, rad)
+def test_no_ap_exceeds_its_limit_and_max_min_gives_one_sinr(csi, scheme, rule, formats, rad):
+    design, sums = rehearsed(csi, scheme, FULL, DownlinkRule(rule, LIMIT_W), formats, rad)
     assert design.control["downlink"].has_settled
     assert 0 < design.radiated_w.max() <= LIMIT_W
     # With noise that is mixed along a chain, the last round may still move it by its tolerance.
@@ -155,26 +154,26 @@ def test_no_ap_exceeds_its_limit_and_max_min_gives_one_sinr(knowledge, scheme, r
 
 @pytest.mark.parametrize("exponent", [-1, -0.5, 0, 0.5])
 def test_uplink_fractional_follows_its_formula(exponent):
-    knowledge = random_knowledge(4, aps=7, ues=5)
-    design, _ = rehearsed(knowledge, "mr", UplinkRule("fractional", exponent))
+    csi = random_knowledge(4, aps=7, ues=5)
+    design, _ = rehearsed(csi, "mr", UplinkRule("fractional", exponent))
     clusters = [set(np.flatnonzero(column)) for column in design.serving.T]
-    beta = [sum(knowledge.statistics.gains[m, k] for m in aps) for k, aps in enumerate(clusters)]
+    beta = [sum(csi.statistics.gains[m, k] for m in aps) for k, aps in enumerate(clusters)]
     assert not all(clusters[0] & other for other in clusters)
     for k, aps in enumerate(clusters):
         most = max(beta[i] ** exponent for i, other in enumerate(clusters) if aps & other)
-        expected = knowledge.pilots.powers_w[k] * beta[k] ** exponent / most
+        expected = csi.pilots.powers_w[k] * beta[k] ** exponent / most
         assert design.data_powers_w[k] == pytest.approx(expected)
 
 
 def test_downlink_fractional_follows_its_formulas():
-    knowledge = random_knowledge(4, aps=4, ues=5)
-    rule, gains = DownlinkRule("fractional", LIMIT_W, 0.3, 0.8), knowledge.statistics.gains
-    design, sums = rehearsed(knowledge, "obe", downlink=rule)
+    csi = random_knowledge(4, aps=4, ues=5)
+    rule, gains = DownlinkRule("fractional", LIMIT_W, 0.3, 0.8), csi.statistics.gains
+    design, sums = rehearsed(csi, "obe", downlink=rule)
     for m in np.flatnonzero(design.serving.any(axis=1)):
         claims = gains[m] ** 0.3 * design.serving[m]
         np.testing.assert_allclose(sums.radiated_w[m], LIMIT_W * claims / claims.sum())
 
-    design, sums = rehearsed(knowledge, "centralized_mmse", downlink=rule)
+    design, sums = rehearsed(csi, "centralized_mmse", downlink=rule)
     rho, beta = sums.radiated_w.sum(axis=0), (gains * design.serving).sum(axis=0)
     omega = (sums.radiated_w / rho).max(axis=0)
     for k, aps in enumerate(design.serving.T):
@@ -183,13 +182,13 @@ def test_downlink_fractional_follows_its_formulas():
 
 
 def test_an_iteration_that_is_cut_short_keeps_its_best_point(monkeypatch):
-    knowledge, worst = random_knowledge(1, estimator="mmse"), []
+    csi, worst = random_knowledge(1, estimator="mmse"), []
     for rounds in (1, 2, 60):
         monkeypatch.setattr(uplink_module, "MOST_ROUNDS", rounds)
-        design, sums = rehearsed(knowledge, "obe", UplinkRule("max_min"))
+        design, sums = rehearsed(csi, "obe", UplinkRule("max_min"))
         assert design.control["uplink"].has_settled == (rounds == 60)
         worst.append(sums.prediction("uplink").sinr.min())
-    assert sinr(rehearsed(knowledge, "obe")).min() == worst[0] < worst[1] < worst[2]
+    assert sinr(rehearsed(csi, "obe")).min() == worst[0] < worst[1] < worst[2]
 
 
 def test_max_min_lowers_a_ue_that_disturbs_nobody():

@@ -4,12 +4,14 @@ import numpy as np
 import pytest
 from scipy.linalg import block_diag
 
-from radio.estimators import Estimates
-from radio.moments import closed_form_moments
-from radio.schemes.centralized import centralized_mmse
-from radio.schemes.optimal import LocalObe
-from radio.schemes.regularized import LocalMmse, LocalRzf, regularized_combiners
-from radio.weights import lsfd_weights
+from radio.combining.regularized import regularized_combiners
+from radio.design.weights import lsfd_weights
+from radio.phy.estimators import Estimates
+from radio.prediction.moments import closed_form_moments
+from radio.schemes.centralized_mmse import centralized_mmse
+from radio.schemes.lmmse import LocalMmse
+from radio.schemes.lrzf import LocalRzf
+from radio.schemes.obe_local import LocalObe
 from tests.dense import theorem_2
 from tests.radio.networks import (
     ESTIMATORS,
@@ -36,21 +38,21 @@ def mmse_formula(estimates, powers_w, error_and_noise):
 @shapes
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_local_mmse(estimator, blocks, antennas):
-    knowledge = random_knowledge(aps=1, ues=5, antennas=antennas, estimator=estimator)
-    _, centred, estimates = (part[:, 0] for part in simulate(knowledge, blocks))
-    combiners = LocalMmse().combine(knowledge[0], None, Estimates(centred, estimates))
-    settings = knowledge.data_powers_w, knowledge.error_and_noise[0]
+    csi = random_knowledge(aps=1, ues=5, antennas=antennas, estimator=estimator)
+    _, centred, estimates = (part[:, 0] for part in simulate(csi, blocks))
+    combiners = LocalMmse().combine(csi[0], None, Estimates(centred, estimates))
+    settings = csi.data_powers_w, csi.error_and_noise[0]
     np.testing.assert_allclose(combiners, [mmse_formula(block, *settings) for block in estimates])
 
 
 @shapes
 def test_local_rzf(blocks, antennas):
-    knowledge = random_knowledge(aps=1, ues=5, antennas=antennas)
-    _, centred, estimates = (part[:, 0] for part in simulate(knowledge, blocks))
-    combiners = LocalRzf().combine(knowledge[0], None, Estimates(centred, estimates))
+    csi = random_knowledge(aps=1, ues=5, antennas=antennas)
+    _, centred, estimates = (part[:, 0] for part in simulate(csi, blocks))
+    combiners = LocalRzf().combine(csi[0], None, Estimates(centred, estimates))
     for block, result in zip(estimates, combiners, strict=True):
         G = block.T
-        expected = G @ np.linalg.inv(G.conj().T @ G + np.diag(1 / knowledge.data_powers_w))
+        expected = G @ np.linalg.inv(G.conj().T @ G + np.diag(1 / csi.data_powers_w))
         np.testing.assert_allclose(result.T, expected)
 
 
@@ -68,26 +70,26 @@ def test_local_combiners_lose_no_more_than_the_condition_number_allows(snr_db, b
 @pytest.mark.parametrize("serving", [np.ones((3, 4), bool), CLUSTERS], ids=["all", "clusters"])
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_centralized_mmse_over_the_aps_that_serve_and_were_heard(estimator, serving):
-    knowledge = random_knowledge(estimator=estimator)
-    _, centred, estimates = simulate(knowledge, 4)
+    csi = random_knowledge(estimator=estimator)
+    _, centred, estimates = simulate(csi, 4)
     heard = np.array([[1, 1, 1], [1, 0, 1], [0, 0, 1], [0, 0, 0]], bool)
     expected = np.zeros_like(estimates)
     for block, ue in np.ndindex(4, 4):
         aps = np.flatnonzero(serving[:, ue] & heard[block])
         if len(aps):
             stacked = np.hstack(estimates[block, aps])
-            regularizer = block_diag(*knowledge.error_and_noise[aps])
-            combiners = mmse_formula(stacked, knowledge.data_powers_w, regularizer)
+            regularizer = block_diag(*csi.error_and_noise[aps])
+            combiners = mmse_formula(stacked, csi.data_powers_w, regularizer)
             expected[block, aps, ue] = combiners[ue].reshape(-1, 2)
-    result = centralized_mmse(knowledge, Estimates(centred, estimates), serving, heard)
+    result = centralized_mmse(csi, Estimates(centred, estimates), serving, heard)
     np.testing.assert_allclose(result, expected, atol=1e-12)
 
 
 @pytest.mark.parametrize("serving", [np.ones((3, 4), bool), CLUSTERS], ids=["all", "clusters"])
 def test_lsfd_maximises_the_rayleigh_quotient_over_the_aps(serving):
-    knowledge = random_knowledge()
-    moments = closed_form_moments(knowledge, None, knowledge.statistics)
-    p = knowledge.data_powers_w
+    csi = random_knowledge()
+    moments = closed_form_moments(csi, None, csi.statistics)
+    p = csi.data_powers_w
     weights = lsfd_weights(moments, p, serving)
     assert not weights[~serving].any()
     for ue in np.flatnonzero(serving.any(axis=0)):
@@ -103,15 +105,15 @@ def test_lsfd_maximises_the_rayleigh_quotient_over_the_aps(serving):
 
 
 def test_lsfd_has_nothing_to_add_to_obe():
-    knowledge = random_knowledge()
-    equalizer = LocalObe().design(knowledge, everyone(knowledge))
-    moments = closed_form_moments(knowledge, equalizer, knowledge.statistics)
-    weights = lsfd_weights(moments, knowledge.data_powers_w, everyone(knowledge))
+    csi = random_knowledge()
+    equalizer = LocalObe().design(csi, everyone(csi))
+    moments = closed_form_moments(csi, equalizer, csi.statistics)
+    weights = lsfd_weights(moments, csi.data_powers_w, everyone(csi))
     np.testing.assert_allclose(weights, 1)
 
 
 def test_local_obe_is_theorem_2_for_one_ap():
-    knowledge = random_knowledge()
-    equalizer = LocalObe().design_alone(knowledge[1])
-    _, sinr = theorem_2(knowledge[1:2])
-    np.testing.assert_allclose(uplink_sinr(knowledge[1:2], equalizer[None]), sinr)
+    csi = random_knowledge()
+    equalizer = LocalObe().design_alone(csi[1])
+    _, sinr = theorem_2(csi[1:2])
+    np.testing.assert_allclose(uplink_sinr(csi[1:2], equalizer[None]), sinr)

@@ -7,16 +7,16 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from radio.clusters import ClusterRule
-from radio.design import Quantisation
-from radio.estimators import Estimates
-from radio.junction import Local
-from radio.moments import Draws
-from radio.pipeline import Designer, DesignSettings
+from radio.combining.stage import LocalCombiners
+from radio.design.inputs import Quantisation
+from radio.designer import Designer, DesignSettings
+from radio.network.clusters import ClusterRule
+from radio.network.tree import ROOT, Tree
+from radio.phy.estimators import Estimates
 from radio.power.downlink import DownlinkRule, shared_by_gain
-from radio.schemes.team import mixings
-from radio.streams import Purpose
-from radio.tree import ROOT, Tree
+from radio.prediction.moments import Draws
+from radio.runtime.generators import Purpose
+from radio.schemes.team_mmse import mixings
 from tests.radio.networks import assert_mean, gaussian, interface_of, random_knowledge, simulate
 from tests.support import SIGMAS
 
@@ -24,59 +24,61 @@ SHAPES = {"star": [-1] * 4, "chain": [-1, 0, 1, 2], "hubs": [4, 4, 5, 2, 5, -1]}
 DRAWS, BATCHES = 500, 16
 
 
-def designed(name, knowledge, parents, draws=DRAWS, clusters=None, **quantisation):
+def designed(name, csi, parents, draws=DRAWS, clusters=None, **quantisation):
     training, rule = Draws(draws, 1, Purpose.TRAINING), ClusterRule(aps_per_ue=clusters)
     settings = DesignSettings(
         name, "auto", DownlinkRule(), rule, training, Quantisation(**quantisation)
     )
-    aps, tree = np.arange(len(knowledge.estimator)), Tree.of(dict(enumerate(parents)))
-    return Designer(settings, interface_of(knowledge)).rehearse(aps, knowledge, tree)
+    aps, tree = np.arange(len(csi.estimator)), Tree.of(dict(enumerate(parents)))
+    return Designer(settings, interface_of(csi)).design_offline(aps, csi, tree)
 
 
-def junctions(plan, direction, centred, estimates):
+def stages(plan, direction, centred, estimates):
     """Each node's step, and under ROOT the CPU's."""
     steps = {}
     for row in (*plan.design.tree.upward, ROOT):
-        post, local = plan.design.post(row, direction), None
+        config, local = plan.design.stage_config(row, direction), None
         if 0 <= row < len(plan.design.aps):
-            local = Local(plan.knowledge[row], None, Estimates(centred[:, row], estimates[:, row]))
+            own = Estimates(centred[:, row], estimates[:, row])
+            local = LocalCombiners(plan.csi[row], own, own.channels)
         covariances = {
-            c: steps[c].covariance for c in post.children if plan.scheme.sends_covariance
+            c: steps[c].covariance for c in config.children if plan.scheme.sends_covariance
         }
-        steps[row] = plan.scheme.junction(post, local, covariances)
+        steps[row] = plan.scheme.combining_stage(config, local, covariances)
     return steps
 
 
 def fused(plan, steps, samples, link=lambda values: values):
     """What the CPU makes of the antennas' samples (B, M, N, τ)."""
-    sent, arrived = plan.design.cargo["uplink"].sent, {}
+    sent, arrived = plan.design.link_payload["uplink"].sent, {}
     silence = np.zeros((len(samples), sent.shape[1], samples.shape[-1]), complex)
     for row in plan.design.tree.upward:
         rows, own = np.flatnonzero(sent[row]), samples[:, row] if row < samples.shape[1] else None
-        arrived[row] = rows, link(steps[row].up(rows, own, arrived, silence))
-    return steps[ROOT].up(range(sent.shape[1]), None, arrived, silence)
+        arrived[row] = rows, link(steps[row].combine(rows, own, arrived, silence))
+    return steps[ROOT].combine(range(sent.shape[1]), None, arrived, silence)
 
 
 def radiated(plan, steps, symbols, link=lambda values: values):
     """What the antennas send, (B, M, N, τ)."""
-    sent, streams, samples = plan.design.cargo["downlink"].sent, {ROOT: symbols}, {}
+    sent, streams, samples = plan.design.link_payload["downlink"].sent, {ROOT: symbols}, {}
     for row in (ROOT, *reversed(plan.design.tree.upward)):
         rows = range(sent.shape[1]) if row == ROOT else np.flatnonzero(sent[row])
         mine = streams.get(row, 0 * symbols)[:, rows]
         if steps[row].own is not None:
-            samples[row] = steps[row].radiated(rows, mine, complex)
-        for matrix, children in steps[row].routes:
-            passed = link(mine if matrix is None else steps[row].passed(matrix, rows, mine))
+            samples[row] = steps[row].precode(rows, mine, complex)
+        mixed = dict(steps[row].mix_for_children(rows, mine))
+        for _, children in steps[row].routes:
+            passed = link(mixed.get(children, mine))
             streams |= dict.fromkeys(children, passed)
     return np.stack([samples[ap] for ap in sorted(samples)], axis=1)
 
 
-def error_and_noise(knowledge):
+def error_and_noise(csi):
     """Σ_l q_l C_l + I of each AP, term by term."""
-    pilots, links = knowledge.pilots, knowledge.statistics
+    pilots, links = csi.pilots, csi.statistics
     total = np.eye(links.mean.shape[-1]) + 0 * links.covariance[:, 0]
-    for k, q in enumerate(knowledge.data_powers_w):
-        a, r = knowledge.estimator[:, k], links.covariance[:, k]
+    for k, q in enumerate(csi.data_powers_w):
+        a, r = csi.estimator[:, k], links.covariance[:, k]
         psi = pilots.covariance(links)[:, pilots.assignment[k]]
         cross = np.sqrt(pilots.powers_w[k]) * pilots.length * a @ r
         spread = pilots.length * a @ psi @ a.conj().swapaxes(1, 2)
@@ -97,32 +99,30 @@ def trees(draw):
 @given(trees(), st.integers(0, 999), st.sampled_from(["mmse", "gls"]), st.integers(1, 5))
 def test_sequential_mmse_is_centralized_mmse_on_any_tree(tree, seed, estimator, ues):
     aps, parents = tree
-    knowledge = random_knowledge(seed, aps, ues, estimator=estimator, spread_db=30)
-    plan = designed("sequential_mmse", knowledge, parents, draws=4)
-    _, centred, estimates = simulate(knowledge, 3, seed=seed)
-    channel = (
-        estimates.transpose(0, 1, 3, 2).reshape(3, 2 * aps, ues) * knowledge.data_powers_w**0.5
-    )
-    noise = np.einsum("mn,mij->minj", np.eye(aps), error_and_noise(knowledge)).reshape(2 * aps, -1)
+    csi = random_knowledge(seed, aps, ues, estimator=estimator, spread_db=30)
+    plan = designed("sequential_mmse", csi, parents, draws=4)
+    _, centred, estimates = simulate(csi, 3, seed=seed)
+    channel = estimates.transpose(0, 1, 3, 2).reshape(3, 2 * aps, ues) * csi.data_powers_w**0.5
+    noise = np.einsum("mn,mij->minj", np.eye(aps), error_and_noise(csi)).reshape(2 * aps, -1)
     dense = np.linalg.solve(channel @ channel.conj().swapaxes(1, 2) + noise, channel)
     each_antenna = np.tile(np.eye(2 * aps, dtype=complex).reshape(aps, 2, -1), (3, 1, 1, 1))
-    uplink = fused(plan, junctions(plan, "uplink", centred, estimates), each_antenna)
+    uplink = fused(plan, stages(plan, "uplink", centred, estimates), each_antenna)
     np.testing.assert_allclose(uplink, dense.conj().swapaxes(1, 2), rtol=1e-7, atol=1e-9)
     each_ue = np.tile(np.eye(ues, dtype=complex), (3, 1, 1))
-    downlink = radiated(plan, junctions(plan, "downlink", centred, estimates), each_ue)
+    downlink = radiated(plan, stages(plan, "downlink", centred, estimates), each_ue)
     precoders = dense * plan.design.precoder_scales.max(axis=0)
     np.testing.assert_allclose(downlink.reshape(dense.shape), precoders, rtol=1e-7, atol=1e-9)
 
 
-def literal_prior(knowledge, parents, draws, node=ROOT):
+def literal_prior(csi, parents, draws, node=ROOT):
     """P of a node, by the recursion as it is written, one draw at a time."""
-    identity, inv = np.eye(len(knowledge.data_powers_w)), np.linalg.inv
+    identity, inv = np.eye(len(csi.data_powers_w)), np.linalg.inv
 
     def covariance(child):
-        prior = literal_prior(knowledge, parents, draws, child)
-        if child >= len(knowledge.estimator):
+        prior = literal_prior(csi, parents, draws, child)
+        if child >= len(csi.estimator):
             return prior
-        known, noise = knowledge[child], error_and_noise(knowledge)[child]
+        known, noise = csi[child], error_and_noise(csi)[child]
         pilots = draws.channels_and_pilots(
             known.statistics, known.pilots, child, range(draws.count)
         )
@@ -135,16 +135,18 @@ def literal_prior(knowledge, parents, draws, node=ROOT):
 
 @pytest.mark.parametrize("parents", SHAPES.values(), ids=SHAPES)
 def test_team_mmse_has_the_sinr_of_its_recursion(parents):
-    knowledge = random_knowledge(3, aps=4, estimator="mmse")
-    plan = designed("team_mmse", knowledge, parents, draws=300)
+    csi = random_knowledge(3, aps=4, estimator="mmse")
+    plan = designed("team_mmse", csi, parents, draws=300)
     for node in set(parents) - {ROOT}:
-        expected = literal_prior(knowledge, parents, plan.design.brief.draws, node)
-        np.testing.assert_allclose(plan.design.post(node, "uplink").filter[0], expected, atol=1e-10)
+        expected = literal_prior(csi, parents, plan.design.inputs.draws, node)
+        np.testing.assert_allclose(
+            plan.design.stage_config(node, "uplink").filter[0], expected, atol=1e-10
+        )
     errors = []
     for seed in range(BATCHES):
         training = Draws(100, seed, Purpose.TRAINING)
-        errors.append(np.log(np.diag(literal_prior(knowledge, parents, training)).real))
-    well_trained = designed("team_mmse", knowledge, parents, draws=20_000)
+        errors.append(np.log(np.diag(literal_prior(csi, parents, training)).real))
+    well_trained = designed("team_mmse", csi, parents, draws=20_000)
     assert_mean(np.array(errors) + np.log1p(predicted(well_trained)[:, 0]), 0)
 
 
@@ -174,7 +176,7 @@ def test_the_rows_of_quantised_links_are_those_of_a_dense_solve(seed, children, 
 def predicted(plan):
     """Each batch's SINR, (batches, directions, K)."""
     each = (Draws(DRAWS, seed, Purpose.EVALUATION) for seed in range(BATCHES))
-    sums = (plan.sinr_sums(plan.knowledge.statistics, draws) for draws in each)
+    sums = (plan.sinr_sums(plan.csi.statistics, draws) for draws in each)
     return np.array([[one.prediction(d).sinr for d in ("uplink", "downlink")] for one in sums])
 
 
@@ -185,10 +187,10 @@ def assert_at_most(lower, higher):
 
 @pytest.mark.parametrize(("estimator", "clusters"), [("mmse", None), ("mmse", 2), ("gls", None)])
 def test_team_mmse_lies_between_lmmse_with_lsfd_and_centralized_mmse(estimator, clusters):
-    knowledge = random_knowledge(5, aps=4, estimator=estimator)
+    csi = random_knowledge(5, aps=4, estimator=estimator)
 
     def uplink(name, shape):
-        return predicted(designed(name, knowledge, SHAPES[shape], 8000, clusters))[:, 0]
+        return predicted(designed(name, csi, SHAPES[shape], 8000, clusters))[:, 0]
 
     local, central = uplink("lmmse", "star"), uplink("centralized_mmse", "star")
     for shape in SHAPES if (estimator, clusters) == ("mmse", None) else ["star"]:
@@ -201,8 +203,8 @@ def test_team_mmse_lies_between_lmmse_with_lsfd_and_centralized_mmse(estimator, 
 
 def simulated(plan, seed, distortion):
     """Both directions' SINR on symbols, with Gaussian noise in the place of each quantiser."""
-    knowledge, random = plan.knowledge, np.random.default_rng(seed)
-    channels, centred, estimates = simulate(knowledge, DRAWS, seed=seed)
+    csi, random = plan.csi, np.random.default_rng(seed)
+    channels, centred, estimates = simulate(csi, DRAWS, seed=seed)
     symbols = gaussian(random, DRAWS, 4, 40)
 
     def link(values):
@@ -211,13 +213,11 @@ def simulated(plan, seed, distortion):
             random, *values.shape
         )
 
-    heard = channels.swapaxes(2, 3) @ (symbols * knowledge.data_powers_w[:, None] ** 0.5)[:, None]
+    heard = channels.swapaxes(2, 3) @ (symbols * csi.data_powers_w[:, None] ** 0.5)[:, None]
     heard += gaussian(random, *heard.shape)
     if plan.scheme.carries == "samples":
-        despread = np.tile(knowledge.pilots.mean(knowledge.statistics), (DRAWS, 1, 1, 1))
-        for pilot, ue in zip(
-            *np.unique(knowledge.pilots.assignment, return_index=True), strict=True
-        ):
+        despread = np.tile(csi.pilots.mean(csi.statistics), (DRAWS, 1, 1, 1))
+        for pilot, ue in zip(*np.unique(csi.pilots.assignment, return_index=True), strict=True):
             despread[:, :, pilot] += centred[:, :, ue]
         everyone = np.ones((DRAWS, 4), bool)
         up, down = (f(despread, everyone) for f in plan.design.combining.from_pilots.values())
@@ -226,8 +226,8 @@ def simulated(plan, seed, distortion):
             (down * plan.design.precoder_scales[..., None]).swapaxes(2, 3) @ symbols[:, None]
         )
     else:
-        uplink = fused(plan, junctions(plan, "uplink", centred, estimates), heard, link)
-        sent = radiated(plan, junctions(plan, "downlink", centred, estimates), symbols, link)
+        uplink = fused(plan, stages(plan, "uplink", centred, estimates), heard, link)
+        sent = radiated(plan, stages(plan, "downlink", centred, estimates), symbols, link)
     downlink = (channels.conj() @ sent).sum(axis=1) + gaussian(random, *symbols.shape)
     received = np.array([uplink, downlink])
     signal = np.abs((received * symbols.conj()).mean((1, 3))) ** 2 / (np.abs(symbols) ** 2).mean(
@@ -246,17 +246,17 @@ def simulated(plan, seed, distortion):
     ],
 )
 def test_predicted_sinr_allows_for_each_links_noise(name, shape, clusters, distortion):
-    knowledge = random_knowledge(2, aps=4, estimator="mmse")
+    csi = random_knowledge(2, aps=4, estimator="mmse")
     noise = {"uplink": distortion, "downlink": distortion}
-    plan = designed(name, knowledge, SHAPES[shape], clusters=clusters, **noise)
+    plan = designed(name, csi, SHAPES[shape], clusters=clusters, **noise)
     measured = [simulated(plan, seed, distortion) for seed in range(BATCHES)]
     assert_mean(np.log(predicted(plan)) - np.log(measured), 0)
 
 
 @pytest.mark.parametrize("name", ["team_mmse", "sequential_mmse", "centralized_mmse"])
 def test_a_design_that_knows_the_links_noise_beats_one_that_does_not(name):
-    knowledge = random_knowledge(2, aps=4, estimator="mmse", spread_db=25)
-    aware, blind = (designed(name, knowledge, SHAPES["hubs"], uplink=rho) for rho in (0.12, 0))
+    csi = random_knowledge(2, aps=4, estimator="mmse", spread_db=25)
+    aware, blind = (designed(name, csi, SHAPES["hubs"], uplink=rho) for rho in (0.12, 0))
     better, worse = (
         np.array([simulated(p, seed, 0.12)[0] for seed in range(4)]) for p in (aware, blind)
     )
@@ -267,14 +267,12 @@ def test_a_design_that_knows_the_links_noise_beats_one_that_does_not(name):
     ("name", "clusters"), [("team_mmse", None), ("team_mmse", 2), ("sequential_mmse", None)]
 )
 def test_each_ue_gets_the_power_of_the_rule(name, clusters):
-    knowledge = random_knowledge(2, aps=4)
-    plan = designed(name, knowledge, SHAPES["hubs"], draws=40_000, clusters=clusters)
-    _, centred, estimates = simulate(knowledge, 2000)
+    csi = random_knowledge(2, aps=4)
+    plan = designed(name, csi, SHAPES["hubs"], draws=40_000, clusters=clusters)
+    _, centred, estimates = simulate(csi, 2000)
     each_ue = np.tile(np.eye(4, dtype=complex), (2000, 1, 1))
-    samples = radiated(plan, junctions(plan, "downlink", centred, estimates), each_ue)
-    gains = knowledge.statistics.gains
-    serving = ClusterRule(aps_per_ue=clusters).serving(
-        gains, np.arange(4), knowledge.pilots.assignment
-    )
-    powers_w = shared_by_gain("per_ap", gains, knowledge.pilots.powers_w, serving).sum(axis=0)
+    samples = radiated(plan, stages(plan, "downlink", centred, estimates), each_ue)
+    gains = csi.statistics.gains
+    serving = ClusterRule(aps_per_ue=clusters).serving(gains, np.arange(4), csi.pilots.assignment)
+    powers_w = shared_by_gain("per_ap", gains, csi.pilots.powers_w, serving).sum(axis=0)
     assert_mean((np.abs(samples) ** 2).sum(axis=(1, 2)), powers_w)

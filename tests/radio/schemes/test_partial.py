@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from scipy.linalg import block_diag
 
-from radio.clusters import ClusterRule
-from radio.estimators import Estimates
-from radio.schemes.central_sums import block_sinr
+from radio.network.clusters import ClusterRule
+from radio.phy.estimators import Estimates
+from radio.schemes.families.centralized_sums import block_sinr
 from radio.schemes.table import load_scheme
 from tests.dense import outer
 from tests.radio.networks import gaussian, random_knowledge, simulate

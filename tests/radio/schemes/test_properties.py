@@ -7,8 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cellfree import analyze
-from radio.equalizer import Equalizer
-from radio.schemes.optimal import optimal_affine, optimal_bilinear
+from radio.combining.equalizer import Equalizer
+from radio.schemes.affine import optimal_affine
+from radio.schemes.obe import optimal_bilinear
 from radio.schemes.table import SCHEMES
 from tests.radio.networks import ESTIMATORS, everyone, gaussian, random_knowledge, uplink_sinr
 from tests.support import small
@@ -31,50 +32,50 @@ def networks(rician=None):
     )
 
 
-def best(design, knowledge):
-    return uplink_sinr(knowledge, design(knowledge, everyone(knowledge)))
+def best(design, csi):
+    return uplink_sinr(csi, design(csi, everyone(csi)))
 
 
 @given(networks(), st.integers(0, 4))
-def test_mr_is_below_obe_is_below_affine_at_any_rank_of_a(knowledge, rank):
-    matrices = knowledge.estimator
+def test_mr_is_below_obe_is_below_affine_at_any_rank_of_a(csi, rank):
+    matrices = csi.estimator
     if rank < matrices.shape[-1]:
-        knowledge = replace(knowledge, estimator=matrices[..., :rank] @ matrices[..., :rank, :])
-    obe = best(optimal_bilinear, knowledge)
-    assert (uplink_sinr(knowledge, None) <= obe * (1 + ROUNDING)).all()
-    assert (obe <= best(optimal_affine, knowledge) * (1 + ROUNDING)).all()
+        csi = replace(csi, estimator=matrices[..., :rank] @ matrices[..., :rank, :])
+    obe = best(optimal_bilinear, csi)
+    assert (uplink_sinr(csi, None) <= obe * (1 + ROUNDING)).all()
+    assert (obe <= best(optimal_affine, csi) * (1 + ROUNDING)).all()
 
 
 @given(networks(), st.sampled_from([optimal_bilinear, optimal_affine]), SEEDS, st.floats(-5, 1))
-def test_no_perturbation_raises_the_sinr(knowledge, design, seed, exponent):
-    optimum, random = design(knowledge, everyone(knowledge)), np.random.default_rng(seed)
+def test_no_perturbation_raises_the_sinr(csi, design, seed, exponent):
+    optimum, random = design(csi, everyone(csi)), np.random.default_rng(seed)
     parts = [part for part in (optimum.matrices, optimum.offsets) if part is not None]
     steps = [10**exponent * np.abs(part) * gaussian(random, *part.shape) for part in parts]
-    highest = uplink_sinr(knowledge, optimum) * (1 + ROUNDING)
+    highest = uplink_sinr(csi, optimum) * (1 + ROUNDING)
     # Any slope would show on one of the two sides.
     for sign in (1, -1):
         moved = Equalizer(*(part + sign * step for part, step in zip(parts, steps, strict=True)))
-        assert (uplink_sinr(knowledge, moved) <= highest).all()
+        assert (uplink_sinr(csi, moved) <= highest).all()
 
 
 @given(networks(rician=False))
-def test_affine_equals_obe_under_rayleigh_fading(knowledge):
-    obe, affine = best(optimal_bilinear, knowledge), best(optimal_affine, knowledge)
+def test_affine_equals_obe_under_rayleigh_fading(csi):
+    obe, affine = best(optimal_bilinear, csi), best(optimal_affine, csi)
     np.testing.assert_allclose(obe, affine, rtol=ROUNDING)
 
 
 @given(networks(rician=False), SEEDS)
-def test_corollary_2_any_invertible_estimator_gives_the_same_sinr(knowledge, seed):
-    matrices = gaussian(np.random.default_rng(seed), *knowledge.estimator.shape)
-    other = best(optimal_bilinear, replace(knowledge, estimator=matrices))
-    np.testing.assert_allclose(other, best(optimal_bilinear, knowledge), rtol=ROUNDING)
+def test_corollary_2_any_invertible_estimator_gives_the_same_sinr(csi, seed):
+    matrices = gaussian(np.random.default_rng(seed), *csi.estimator.shape)
+    other = best(optimal_bilinear, replace(csi, estimator=matrices))
+    np.testing.assert_allclose(other, best(optimal_bilinear, csi), rtol=ROUNDING)
 
 
 @given(networks())
-def test_another_ap_never_lowers_the_sinr(knowledge):
-    fewer = knowledge[: max(1, len(knowledge.estimator) - 1)]
+def test_another_ap_never_lowers_the_sinr(csi):
+    fewer = csi[: max(1, len(csi.estimator) - 1)]
     for design in (optimal_bilinear, optimal_affine):
-        assert (best(design, fewer) <= best(design, knowledge) * (1 + ROUNDING)).all()
+        assert (best(design, fewer) <= best(design, csi) * (1 + ROUNDING)).all()
 
 
 def efficiencies(keys):

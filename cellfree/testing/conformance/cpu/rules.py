@@ -15,9 +15,9 @@ from cellfree.testing.conformance.registry import Rule, register
 from protocol import outside_cpu
 from protocol.codec import MAX_HEADER_BYTES, VERSION
 from radio.arrays import ComplexArray, RealArray, power
-from radio.equalizer import Equalizer
-from radio.moments import Moments, closed_form_moments
-from radio.schemes.optimal import optimal_bilinear
+from radio.combining.equalizer import Equalizer
+from radio.prediction.moments import Moments, closed_form_moments
+from radio.schemes.obe import optimal_bilinear
 
 CPU_RULES: list[Rule[CpuSteps]] = []
 _rule = partial(register, CPU_RULES)
@@ -109,10 +109,10 @@ def epoch(bench: CpuSteps) -> None:
 
 def _moments(bench: CpuSteps, matrices: ComplexArray | None = None) -> Moments:
     """Those of these W, or of the CPU's."""
-    knowledge = bench.knowledge(aps := tuple(sorted(bench.seats)))
+    csi = bench.csi(aps := tuple(sorted(bench.seats)))
     if matrices is None:
         matrices = np.array([bench.equalizers[ap].matrices for ap in aps])
-    return closed_form_moments(knowledge, Equalizer(matrices), knowledge.statistics)
+    return closed_form_moments(csi, Equalizer(matrices), csi.statistics)
 
 
 def _uplink_sinr(moments: Moments, powers_w: RealArray) -> RealArray:
@@ -123,9 +123,9 @@ def _uplink_sinr(moments: Moments, powers_w: RealArray) -> RealArray:
 
 
 def _require_optimal(bench: CpuSteps) -> None:
-    knowledge = bench.knowledge(tuple(sorted(bench.seats)))
-    best = optimal_bilinear(knowledge, np.ones(knowledge.statistics.gains.shape, bool)).matrices
-    got, due = (_uplink_sinr(_moments(bench, W), knowledge.data_powers_w) for W in (None, best))
+    csi = bench.csi(tuple(sorted(bench.seats)))
+    best = optimal_bilinear(csi, np.ones(csi.statistics.gains.shape, bool)).matrices
+    got, due = (_uplink_sinr(_moments(bench, W), csi.data_powers_w) for W in (None, best))
     ue = int(np.argmin(got / due))
     failure = f"its W give UE {ue} an uplink SINR of {got[ue]:.4g}, and the OBE's is {due[ue]:.4g}"
     require(got[ue] >= due[ue] * (1 - ROUNDING), failure)
@@ -140,9 +140,9 @@ def matrices(bench: CpuSteps) -> None:
 @_rule("its scales give each precoder its share of the power", epoch)
 def scales(bench: CpuSteps) -> None:
     bench.serve()
-    knowledge, norms = bench.knowledge(), _moments(bench).norm
-    for ap, gains in enumerate(knowledge.statistics.gains):
-        due = np.sqrt(knowledge.data_powers_w * gains / gains.sum())
+    csi, norms = bench.csi(), _moments(bench).norm
+    for ap, gains in enumerate(csi.statistics.gains):
+        due = np.sqrt(csi.data_powers_w * gains / gains.sum())
         got = bench.equalizers[ap].scales * np.sqrt(norms[ap])
         require_close(f"at AP {ap}, each precoder's amplitude", got / due, due / due, ROUNDING)
 

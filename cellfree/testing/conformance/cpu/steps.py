@@ -16,8 +16,8 @@ from protocol.messages import FIRST_SESSIONS
 from protocol.samples.tensor import Tensor
 from protocol.transport.endpoints import dialled, require_dialable
 from radio.arrays import ComplexArray
-from radio.estimators import Knowledge
-from radio.frame import Direction
+from radio.phy.estimators import StatisticalCsi
+from radio.phy.frame import Direction
 
 APS = (0, 1, 2)
 MIN_APS, FIRST_EPOCH, MOVE_BLOCKS = 2, 7, 100
@@ -77,13 +77,13 @@ class CpuSteps(CpuBench):
             self.expect(self.seats[ap], "welcome", **self.welcome)
         return self.seats[ap]
 
-    def knowledge(self, aps: tuple[int, ...] = APS) -> Knowledge:
-        return self.network.knowledge(np.array(aps), self.block)
+    def csi(self, aps: tuple[int, ...] = APS) -> StatisticalCsi:
+        return self.network.csi(np.array(aps), self.block)
 
     def report(self, seat: Seat) -> None:
-        knowledge = self.knowledge((seat.ap,))[0]
-        links = vars(knowledge.statistics.parts)
-        seat.send("statistics", block=self.block, estimator=knowledge.estimator, **links)
+        csi = self.csi((seat.ap,))[0]
+        links = vars(csi.statistics.parts)
+        seat.send("statistics", block=self.block, estimator=csi.estimator, **links)
         self._reported[seat.ap] = seat.session, self.block
 
     def answer_for_report(self, ap: int) -> None:

@@ -1,0 +1,77 @@
+"""A node's connection to the emulator."""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from protocol import emulator
+from protocol.codec import Encodable, encode
+from protocol.errors import EndpointError, ProtocolError
+from protocol.messages import AIR_TIMEOUT_S, Welcome
+from protocol.transport import endpoints
+from protocol.transport.keys import Credentials
+from protocol.transport.sockets import Dealer
+from protocol.wording import log
+
+WAITING_NOTICE_S = 15
+_LISTEN_S = 0.05
+
+
+class RadioError(Exception):
+    """The emulator does not answer. The node leaves its session and joins again."""
+
+
+class AbandonedError(Exception):
+    """While the node waited for the emulator, the CPU ended its session."""
+
+
+class EmulatorLink:
+    """The emulator is beside the CPU at `cpu`.
+
+    A wait calls `meanwhile` again and again. If it `is_patient`, only that can end it unanswered.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        cpu: str,
+        keys: Credentials | None,
+        context: Any,
+        meanwhile: Callable[[], None],
+        *,
+        is_patient: bool,
+    ) -> None:
+        self._name, self._cpu, self._keys, self._context = name, cpu, keys, context
+        self._meanwhile, self._is_patient = meanwhile, is_patient
+        self._dealer: Dealer | None = None
+
+    def connect(self, welcome: Welcome) -> None:
+        self._timeout_s = math.inf if self._is_patient else welcome.air_timeout_s or AIR_TIMEOUT_S
+        try:
+            endpoint = endpoints.beside(self._cpu, welcome.air)
+        except EndpointError as error:
+            raise ProtocolError("bad_value", f"welcome.air: {error}") from None
+        # A new session gets a new socket: the lab behind the old one may be gone.
+        self.close()
+        self._dealer = Dealer(self._context, endpoint, emulator.EMULATOR_LIMITS, self._keys)
+
+    def send(self, message: Encodable) -> None:
+        if self._dealer is not None:
+            self._dealer.send(encode(message))
+
+    def answers(self) -> Iterator[Encodable]:
+        """Yield what the emulator sends, until the time for an answer is up."""
+        assert self._dealer is not None
+        began, notice_s = time.monotonic(), WAITING_NOTICE_S
+        while (waited_s := time.monotonic() - began) < self._timeout_s:
+            if (frames := self._dealer.receive(_LISTEN_S)) is not None:
+                yield emulator.decode_at_node(frames)
+            self._meanwhile()
+            if waited_s > notice_s:
+                notice_s += WAITING_NOTICE_S
+                log(self._name, f"waiting for the emulator at {self._dealer.endpoint}")
+
+    def close(self) -> None:
+        if self._dealer is not None:
+            self._dealer.close(linger_s=0.2)

@@ -1,0 +1,48 @@
+"""A hub: a node with no antennas, which adds up or passes on what its children send."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+from apnode.loop import NodeLoop
+from apnode.node import Node
+from apnode.session import Ports, Session
+from protocol import messages as wire
+from radio.phy.interface import AirInterface
+from radio.schemes.families.network import NetworkScheme
+from radio.schemes.table import SCHEME_OPTIONS, SCHEMES
+
+
+class HubNode(Node):
+    """`on_welcome` connects it to the emulator, which hears of the traffic on its links."""
+
+    def __init__(
+        self,
+        hub: int,
+        on_welcome: Callable[[wire.Welcome], None],
+        ports: Ports,
+        *,
+        first_session: int,
+        pid: int = 0,
+    ) -> None:
+        super().__init__(hub, (*wire.OPTIONS, *SCHEME_OPTIONS), first_session, pid)
+        self._on_welcome, self._ports = on_welcome, ports
+
+    def _open_session(self, welcome: wire.Welcome) -> Session:
+        self._on_welcome(welcome)
+        # A user's scheme is applied by the APs alone, and a hub only adds its streams.
+        scheme = SCHEMES.get(welcome.scheme, NetworkScheme)()
+        return Session(welcome, AirInterface.from_announced(vars(welcome)), scheme, self._ports)
+
+
+class HubProcess(NodeLoop):
+    role = "hub"
+
+    def _make_node(self, first_session: int) -> HubNode:
+        hub, connect = self._settings.ap, self._emulator.connect
+        return HubNode(hub, connect, self._ports, first_session=first_session, pid=os.getpid())
+
+
+def main(settings: dict[str, Any]) -> None:
+    """The entry point of a launched hub."""
+    HubProcess.launch(settings)

@@ -1,0 +1,228 @@
+"""The socket loop around an AP or a hub."""
+
+import ctypes
+import os
+import sys
+import time
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, ClassVar
+
+from pydantic import TypeAdapter
+
+from apnode.emulator_link import WAITING_NOTICE_S, AbandonedError, EmulatorLink
+from apnode.node import Node, RefusedError
+from apnode.ports import LinkPorts
+from apnode.settings import NodeSettings
+from protocol import emulator
+from protocol import messages as wire
+from protocol.codec import encode, version_refusal
+from protocol.errors import ProtocolError, RunError
+from protocol.transport.beacon import Beacon
+from protocol.transport.sockets import FRONTHAUL_LIMITS, Dealer, Selector, new_context
+from protocol.wording import log
+
+_SILENT_HEARTBEATS = 3
+_LONGEST_REASON = 500
+_MOST_READ_AHEAD = 1024
+_SETTINGS = TypeAdapter(NodeSettings)
+
+
+class NodeLoop:
+    """Runs until the CPU ends the run. Raises RunError if the CPU will never admit it."""
+
+    role: ClassVar[str]
+
+    def __init__(self, settings: NodeSettings) -> None:
+        self._settings, self._name = settings, f"{self.role} {settings.ap}"
+        self._context = new_context()
+        # A full queue opens a new connection, and so ends the session. That must not befall a
+        # launched AP whose CPU only waits for a core, and such an AP never outlives its lab.
+        self._cpu = Dealer(
+            self._context,
+            settings.connect,
+            FRONTHAUL_LIMITS if settings.by_hand else replace(FRONTHAUL_LIMITS, queue_messages=0),
+            settings.keys,
+            watch_handshakes=settings.by_hand,
+        )
+        self._emulator = EmulatorLink(
+            self._name,
+            settings.connect,
+            settings.keys,
+            self._context,
+            self._read_ahead,
+            is_patient=not settings.by_hand,
+        )
+        self._inbox: deque[wire.Message] = deque()
+        self._selector = Selector()
+        self._ports = LinkPorts(
+            settings,
+            self._context,
+            self._emulator,
+            session=lambda: self._node.session_id,
+            is_open=lambda batch: self._node.is_at_work_on(batch),
+            on_drop=lambda error: self._node.drops.add(error),
+        )
+        self._node: Node = self._make_node(first_session=int.from_bytes(os.urandom(4)) >> 1)
+        self._beacon = Beacon(self._beat, lambda: self._node.heartbeat_s)
+        self._sent_at = self._ticked_at = self._next_notice_at = time.monotonic()
+        self._hint = ""
+        self._return_memory = memory_returner() if settings.returns_memory else lambda: None
+
+    def _make_node(self, first_session: int) -> Node:
+        raise NotImplementedError
+
+    @classmethod
+    def launch(cls, settings: dict[str, Any]) -> None:
+        """Run as a process that the lab has started."""
+        run_in_long_slices()
+        cls(_SETTINGS.validate_python(settings)).run()
+
+    def run(self) -> None:
+        reason = None
+        try:
+            self._serve()
+        except RefusedError as error:
+            raise RunError(
+                f"the CPU at {self._cpu.endpoint} refused {self._name}: {error}."
+            ) from None
+        except Exception as error:
+            words = str(error) if isinstance(error, RunError) else repr(error)
+            reason = words.rstrip(".")[:_LONGEST_REASON]
+            raise
+        finally:
+            self._beacon.stop()
+            if self._node.is_welcome and not self._node.finished:
+                self._cpu.send(encode(self._node.goodbye(reason)))
+            self._cpu.close(linger_s=0.2)
+            self._ports.close()
+            self._emulator.close()
+            self._context.term()
+
+    def _serve(self) -> None:
+        self._send(self._node.tick(0))
+        while not self._node.finished:
+            if self._take_a_turn():
+                self._return_memory()
+        log(self._name, "the run is over")
+
+    def _take_a_turn(self) -> bool:
+        """Handle the next message, if one comes soon. Return whether it was a batch's."""
+        node, was_joined = self._node, self._node.joined
+        if not self._inbox:
+            self._read_any(node.heartbeat_s / 2)
+        message = self._inbox.popleft() if self._inbox else None
+        now = time.monotonic()
+        # Time passes even while messages come, or probes would hold back a repeated hello.
+        self._send(node.tick(now - self._ticked_at))
+        replies = [] if message is None else node.receive(message)
+        self._ticked_at = time.monotonic()
+        self._send(replies)
+        self._send(node.work_ahead())
+        if node.joined != was_joined:
+            self._beacon.reschedule()
+            log(self._name, "joined" if node.joined else "the CPU forgot this node; joining again")
+        if message is None:
+            self._say_if_waiting(now)
+        return isinstance(message, wire.BatchMessage)
+
+    def _read_any(self, timeout_s: float) -> None:
+        """Wait for the CPU and, if there are links to other nodes, for those too."""
+        if not (links := self._ports.sockets):
+            self._read(timeout_s)
+            return
+        with self._beacon.lock:
+            ready = self._selector.readable([self._cpu.socket, *links], timeout_s)
+        if self._cpu.socket in ready:
+            self._read(0)
+        self._inbox += self._ports.receive(ready)
+
+    def _read(self, timeout_s: float) -> bool:
+        """Put the CPU's next message in the inbox, if it is valid. Return whether one came."""
+        with self._beacon.lock:
+            frames = self._cpu.receive(timeout_s)
+        if frames is None:
+            return False
+        try:
+            message = wire.decode(frames)
+            if message.link_parent is not None:
+                raise ProtocolError("unexpected", f"{message.type} from the CPU names a parent")
+            self._inbox.append(message)
+        except ProtocolError as error:
+            self._node.drops.add(error)
+            # A launched AP has its CPU's version, so there the message can only be damaged.
+            if self._settings.by_hand and (refusal := version_refusal(frames)):
+                raise RefusedError(f"{refusal}. Install the same release on both hosts") from None
+        return True
+
+    def _read_ahead(self) -> None:
+        """A session's end must not queue behind a wait for an emulator that may be gone."""
+        while len(self._inbox) < _MOST_READ_AHEAD and self._read(0):
+            if self._inbox and self._node.is_ended_by(self._inbox[-1]):
+                self._inbox = deque([self._inbox[-1]])
+                raise AbandonedError
+
+    def _send(self, messages: list[wire.Message]) -> None:
+        for message in messages:
+            if isinstance(message, wire.BatchMessage) and message.is_relayed_by(self._settings.ap):
+                self._ports.tell_traffic(message.batch)
+            if message.link_parent is not None:
+                self._ports.send(message)
+                continue
+            with self._beacon.lock:
+                self._cpu.send(encode(message))
+                self._sent_at = time.monotonic()
+        if self._node.joined and (drops := self._node.drops.take_new()):
+            self._emulator.send(
+                emulator.ApDrops(ap=self._settings.ap, drops=tuple(d[:3] for d in drops))
+            )
+            for drop in drops:
+                log(self._name, f"dropped a message ({drop.reason}): {drop.detail}")
+
+    def _beat(self) -> None:
+        if self._node.joined and time.monotonic() - self._sent_at > self._node.heartbeat_s / 2:
+            self._cpu.send(encode(self._node.sign_of_life()))
+
+    def _say_if_waiting(self, now: float) -> None:
+        node, endpoint = self._node, self._cpu.endpoint
+        with self._beacon.lock:
+            trouble = self._cpu.handshake_trouble()
+        if trouble == "refused":
+            raise RefusedError(
+                "its key is not allowed. Add the AP's .key file to the CPU's --allow"
+            )
+        is_silent = not node.joined or node.cpu_silent_s > _SILENT_HEARTBEATS * node.heartbeat_s
+        hint = ": the handshake fails, so check --key and --cpu-key" if trouble else ""
+        if node.drops.counts and not node.joined:
+            hint = f": its messages are dropped as {', '.join(node.drops.counts)}"
+        if not is_silent:
+            self._next_notice_at = now
+        elif now >= self._next_notice_at or hint not in self._hint:
+            self._next_notice_at, self._hint = now + WAITING_NOTICE_S, hint
+            log(self._name, f"waiting for the CPU at {endpoint}{hint}")
+
+
+_M_MMAP_THRESHOLD = -3
+_LARGE_BYTES = 2**20
+
+
+def run_in_long_slices() -> None:
+    """Tell Linux that this process computes, so that its wake-ups do not cut into others' work."""
+    if sys.platform == "linux":
+        with suppress(OSError):
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+
+
+def memory_returner() -> Callable[[], object]:
+    """Have glibc give back large buffers when they are freed. Return a call for the small ones.
+
+    Other systems' allocators do so unasked.
+    """
+    with suppress(AttributeError, OSError, TypeError):
+        library = ctypes.CDLL(None)
+        trim = library.malloc_trim
+        library.mallopt(_M_MMAP_THRESHOLD, _LARGE_BYTES)
+        return lambda: trim(0)
+    return lambda: None

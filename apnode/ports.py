@@ -1,0 +1,164 @@
+"""A node's sockets to other nodes: one that its parent dials, and one that dials each child."""
+
+import os
+from collections.abc import Callable, Container, Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import zmq
+
+from apnode.emulator_link import EmulatorLink, RadioError
+from apnode.settings import NodeSettings
+from protocol import emulator
+from protocol import messages as wire
+from protocol.codec import Frames, encode
+from protocol.errors import EndpointError, ProtocolError
+from protocol.meter import Way
+from protocol.payloads import Array
+from protocol.shortages import shortage_in
+from protocol.tap import Status, Tap
+from protocol.transport import endpoints
+from protocol.transport.admission import Admission
+from protocol.transport.keys import Credentials
+from protocol.transport.sockets import FRONTHAUL_LIMITS, Dealer, Router, new_context
+
+_LIMITS = replace(FRONTHAUL_LIMITS, queue_messages=0)
+_MOST_CHILDREN = 1024
+
+
+class LinkPorts:
+    """The parent dials, so that it can send at once and a child admits one key alone.
+
+    `session` returns the node's current one, and `is_open` whether it is at work on a batch.
+    """
+
+    def __init__(
+        self,
+        settings: NodeSettings,
+        context: Any,
+        emulator_link: EmulatorLink,
+        *,
+        session: Callable[[], int],
+        is_open: Callable[[int], bool],
+        on_drop: Callable[[ProtocolError], None],
+    ) -> None:
+        self._settings, self._context, self._emulator = settings, context, emulator_link
+        self._session, self._on_drop, self.window = session, on_drop, settings.window
+        self._admission: Admission | None = None
+        self._listener: Router | None = None
+        self._bound = ""
+        self._parents: dict[int, bytes] = {}
+        self._children: dict[int, wire.Child] = {}
+        self._dealers: dict[int, Dealer] = {}
+        self._dealers_context: Any = None
+        curve, is_child = settings.keys is not None, lambda ap: ap in self._children
+        self._tap = Tap(curve, is_child, is_open)
+
+    @property
+    def sockets(self) -> list[zmq.Socket[bytes]]:
+        return [end.socket for end in (self._listener, *self._dealers.values()) if end is not None]
+
+    def listen(self, request: wire.Listen, air: str) -> tuple[str, str | None]:
+        settings, keys = self._settings, self._settings.keys
+        bind = settings.listen or endpoints.listener_beside(
+            settings.connect, air, f"{settings.ap}-{os.getpid()}"
+        )
+        if self._listener is None or bind != self._bound:
+            if self._listener is not None:
+                self._listener.close()
+            if keys is not None and self._admission is None:
+                self._admission = Admission(self._context, ())
+            self._listener = Router(self._context, bind, _LIMITS, keys, self._admission)
+            self._bound = bind
+        self._keeps_payloads = request.capture == "payloads"
+        self._tap.recorder = self._record if request.capture else None
+        own = endpoints.advertised(settings.connect, self._listener.endpoint)
+        return settings.advertise or own, keys.public if keys else None
+
+    def rewire(self, parent_key: str | None, children: Sequence[wire.Child]) -> None:
+        if self._admission is not None:
+            self._admission.keys = () if parent_key is None else (parent_key,)
+        before, self._children = self._children, {child["ap"]: child for child in children}
+        for ap in list(self._dealers):
+            if before[ap]["session"] != self._children.get(ap, {"session": None})["session"]:
+                self._dealers.pop(ap).close()
+
+    def on_time(self, request: wire.BatchMessage) -> Array | None:
+        self._tap.faults.cut.clear()
+        if not request.ask_emulator:
+            return None
+        ap, children = self._settings.ap, tuple(self._children)
+        self._emulator.send(emulator.LinkRequest(ap=ap, batch=request.batch, children=children))
+        for state in self._emulator.answers():
+            if isinstance(state, emulator.LinkState) and state.batch == request.batch:
+                for fault in state.faults or ():
+                    self._tap.faults.add(emulator.WireFault(**fault))
+                return emulator.unpacked_mask(state.on_time)
+        raise RadioError
+
+    def receive(self, ready: Container[zmq.Socket[bytes]]) -> Iterator[wire.Message]:
+        """Yield a message from each socket that has one, if it belongs on that link."""
+        me = self._settings.ap
+        listener = self._listener
+        if listener and listener.socket in ready and (parcel := listener.receive()):
+            try:
+                message = wire.decode(parcel[1])
+                if message.link_parent in (None, me):
+                    raise ProtocolError("unexpected", f"{message.type} on the link to the parent")
+            except ProtocolError as error:
+                self._on_drop(error)
+            else:
+                if message.session == self._session() and message.link_parent is not None:
+                    self._parents[message.link_parent] = parcel[0]
+                yield message
+        for child, dealer in list(self._dealers.items()):
+            if dealer.socket in ready and (frames := dealer.receive()) is not None:
+                for *_, came in self._tap.inbound(b"%d" % child, frames):
+                    if isinstance(came, ProtocolError):
+                        self._on_drop(came)
+                    elif (came.ap, came.link_parent) == (child, me):
+                        yield came
+                    else:
+                        detail = f"{came.type} on the link to node {child}"
+                        self._on_drop(ProtocolError("unexpected", detail))
+
+    def send(self, message: wire.Message) -> None:
+        """Send to the parent or to a child. If either is gone, the CPU will find out."""
+        if message.ap != self._settings.ap:
+            self._tap.outbound(b"%d" % message.ap, message, self._to_child)
+        elif self._listener is not None and message.link_parent in self._parents:
+            self._listener.send(self._parents[message.link_parent], encode(message))
+
+    def _to_child(self, peer: bytes, frames: Frames) -> Status:
+        child, keys = self._children.get(int(peer)), self._settings.keys
+        if child is not None and child["ap"] not in self._dealers:
+            self._dealers_context = self._dealers_context or new_context(_MOST_CHILDREN)
+            try:
+                self._dealers[child["ap"]] = Dealer(
+                    self._dealers_context,
+                    endpoints.reached_from(self._settings.connect, child["endpoint"]),
+                    _LIMITS,
+                    keys and Credentials(keys.secret, (child.get("key", ""),)),
+                )
+            except (EndpointError, zmq.ZMQError) as error:
+                if shortage_in(str(error)):  # Anything else is the child's endpoint or key.
+                    raise
+        dealer = self._dealers.get(int(peer))
+        return "sent" if dealer is not None and dealer.send(frames) else "gone"
+
+    def tell_traffic(self, batch: int) -> None:
+        """Hand the meter to the emulator, before the answer to this batch goes up."""
+        rows, idle = tuple(self._tap.meter.take()), self._tap.faults.idle()
+        ap = self._settings.ap
+        self._emulator.send(emulator.LinkTraffic(ap=ap, batch=batch, rows=rows, idle_faults=idle))
+
+    def _record(self, time_s: float, way: Way, frames: Frames, size: int, note: str) -> None:
+        kept = tuple(map(bytes, frames if self._keeps_payloads else frames[:1]))
+        sizes, ap = tuple(map(len, frames)), self._settings.ap
+        self._emulator.send(emulator.Captured(ap=ap, record=(time_s, way, kept, sizes, size, note)))
+
+    def close(self) -> None:
+        for socket in self.sockets:
+            socket.close(0)
+        if self._dealers_context is not None:
+            self._dealers_context.term()

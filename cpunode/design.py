@@ -1,0 +1,65 @@
+"""The APs' latest reports, and the design that follows from them."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from protocol import messages as wire
+from protocol.errors import ProtocolError
+from protocol.reports import unpack_report
+from radio.arrays import stacked
+from radio.design.reports import REPORTS, Report
+from radio.design.result import Design
+from radio.designer import Designer
+from radio.network.tree import Tree
+
+
+class Reports:
+    """`block` is the one as of which the APs are to report."""
+
+    def __init__(self, designer: Designer, antennas: int, block: int) -> None:
+        self._designer, self._antennas, self.block = designer, antennas, block
+        self.kind = designer.scheme.report_kind
+        self._latest: dict[int, tuple[int, Report]] = {}
+
+    def take(self, message: wire.Statistics | wire.MomentsReport, *, is_awaited: bool) -> None:
+        """Keep a report, or raise ProtocolError."""
+        name = f"{message.type} of AP {message.ap}"
+        if message.type != self.kind:
+            raise ProtocolError("unexpected", f"{name} in place of {self.kind}")
+        if message.block != self.block:
+            raise ProtocolError("late", f"{name} as of block {message.block}, not {self.block}")
+        if not is_awaited:
+            raise ProtocolError("duplicate", name)
+        arrays = unpack_report(message, self._designer.interface.ues, self._antennas)
+        report = REPORTS[message.type](**arrays)
+        try:
+            report.check()
+        except ValueError as error:
+            raise ProtocolError("bad_value", f"{message.type}: {error}") from None
+        self._latest[message.ap] = message.block, report
+
+    def forget(self, ap: int) -> None:
+        self._latest.pop(ap, None)
+
+    @property
+    def are_current(self) -> bool:
+        return all(block == self.block for block, _ in self._latest.values())
+
+    def design(self, parents: Mapping[int, int]) -> Design | None:
+        """Return the design for these nodes, or None if their reports overflow it."""
+        aps = [node for node in sorted(parents) if node in self._latest]
+        reports = stacked([self._latest[ap][1] for ap in aps])
+        try:
+            with np.errstate(over="raise", invalid="raise"):
+                return self._designer.design(np.array(aps), reports, Tree.of(parents))
+        except (np.linalg.LinAlgError, FloatingPointError):
+            return None
+
+    def suspect(self, nodes: Mapping[int, int]) -> int:
+        """Return the AP whose report holds the largest value, and so caused an overflow."""
+        return max(self._latest.keys() & nodes, key=lambda ap: _largest(self._latest[ap][1]))
+
+
+def _largest(report: Report) -> float:
+    return max(float(np.abs(values).max()) for values in (report.gains, *vars(report).values()))

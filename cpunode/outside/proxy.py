@@ -1,0 +1,177 @@
+"""The process between the APs and an outside CPU, so that its traffic is metered as ours is.
+
+Each AP's connection has a twin toward the CPU, which opens and closes with it.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import zmq
+
+from cpunode.loop import MESSAGES_BETWEEN_CHORES, CpuLoop
+from cpunode.outside.drops import DropCounter
+from cpunode.outside.interpreter import Interpreter
+from cpunode.outside.local_users import may_attach
+from cpunode.settings import CpuSettings
+from protocol import emulator, outside_cpu
+from protocol import messages as wire
+from protocol.codec import Encodable, Frames, encode
+from protocol.errors import Drops, EndpointError, ProtocolError, RunError
+from protocol.payloads import Payloads
+from protocol.transport import endpoints
+from protocol.transport.sockets import FRONTHAUL_LIMITS, Dealer, Router, new_context
+
+_TWIN_LIMITS = replace(FRONTHAUL_LIMITS, queue_messages=0)
+_SPARE_TWINS = 32
+"""For peers that are no members. One that has left is noticed only if the CPU sends to it."""
+
+
+class Proxy(CpuLoop):
+    """It serves one CPU. For the next, the lab starts another."""
+
+    name = "wiretap"
+
+    def __init__(self, settings: CpuSettings) -> None:
+        assert settings.outside is not None
+        self._interpreter = interpreter = Interpreter(settings)
+        super().__init__(settings, lambda batch: batch in interpreter.batches, Drops())
+        payloads = Payloads.of(settings.welcome, 0)
+        self._drop_counter = DropCounter(payloads, self._drops, interpreter.is_member)
+        self._most_twins = settings.topology.aps + _SPARE_TWINS
+        self._outer_context = new_context(4 * self._most_twins)
+        endpoints.await_free(settings.outside)
+        self._control = Router(self._outer_context, settings.outside, emulator.EMULATOR_LIMITS)
+        self._poller.register(self._control.socket, zmq.POLLIN)
+        self._twins: dict[bytes, Dealer] = {}
+        self._cpu: bytes | None = None
+        self._cpu_endpoint, self._is_gone, self._since_ping_s = "", False, 0.0
+        ends = {"endpoint": self._router.endpoint, "cpu_endpoint": self._control.endpoint}
+        self._tell(emulator.ProxyReady(token=settings.token, **ends))
+
+    def _serve(self, ready: dict[Any, int]) -> None:
+        for _ in range(MESSAGES_BETWEEN_CHORES):
+            if (parcel := self._router.receive()) is None:
+                break
+            if self._cpu is not None:
+                self._pass_up(*parcel)
+        for peer in [peer for peer, twin in self._twins.items() if twin.socket in ready]:
+            if peer in self._twins and (frames := self._twins[peer].receive()) is not None:
+                if self._stop is None:  # At the end, an AP's last words may be refused.
+                    self._drop_counter.note_from_cpu(peer, self._tap.read(frames))
+                self._pass_down(peer, frames)
+        if self._control.socket in ready:
+            self._hear_an_outsider()
+
+    def _pass_up(self, sender: bytes, sent: Frames) -> None:
+        for peer, frames, message in self._tap.inbound(sender, sent):
+            if isinstance(message, wire.Message):
+                self._interpreter.overhear(peer, message)
+            self._drop_counter.note_from_ap(peer, message)
+            self._twin_of(peer).send(frames)
+
+    def _twin_of(self, peer: bytes) -> Dealer:
+        """The twins stay in the order of their last use, so that the longest idle makes room."""
+        if (twin := self._twins.pop(peer, None)) is None:
+            if len(self._twins) >= self._most_twins:
+                self._hang_up(next(iter(self._twins)))
+            twin = Dealer(self._outer_context, self._cpu_endpoint, _TWIN_LIMITS)
+            self._poller.register(twin.socket, zmq.POLLIN)
+        self._twins[peer] = twin
+        return twin
+
+    def _part_from(self, peers: set[bytes]) -> None:
+        for peer in peers:
+            self._hang_up(peer)
+
+    def _hang_up(self, peer: bytes) -> None:
+        self._interpreter.disconnected(peer)
+        if (twin := self._twins.pop(peer, None)) is not None:
+            self._poller.unregister(twin.socket)
+            twin.close(linger_s=0.2)  # A goodbye may still be on its way up.
+
+    def _hear_an_outsider(self) -> None:
+        # ZeroMQ's own frames are read here, since only they tell which connection they came by.
+        sender, *parts = self._control.socket.recv_multipart(zmq.NOBLOCK, copy=False)
+        frames = [part.buffer for part in parts]
+        if sender.bytes == self._cpu:
+            self._hear_the_cpu(frames)
+        else:
+            self._hear_a_stranger(sender.bytes, frames, parts[0].get(zmq.SRCFD))
+
+    def _hear_a_stranger(self, peer: bytes, frames: Frames, descriptor: int) -> None:
+        try:
+            attach = outside_cpu.decode_from_cpu(frames)
+            if not isinstance(attach, outside_cpu.Attach):
+                raise ProtocolError("not_joined", f"{attach.type} before attach")
+            if self._cpu is not None:
+                # It may be the successor of one whose end the next ping will show.
+                return
+            if not (self._settings.admits_any_user or may_attach(descriptor)):
+                return
+            self._cpu_endpoint = _dialable(attach.endpoint)
+        except ProtocolError as error:
+            self._drops.add(ProtocolError(error.reason, f"from an outside CPU, {error.detail}"))
+            return
+        self._cpu, token = peer, self._settings.token
+        self._tell(emulator.CpuReady(token=token, endpoint=self._router.endpoint, pid=attach.pid))
+        self._tell_the_cpu(self._interpreter.network())
+
+    def _hear_the_cpu(self, frames: Frames) -> None:
+        if self._stop is not None:
+            return
+        try:
+            news = self._interpreter.for_the_lab(outside_cpu.decode_from_cpu(frames))
+        except ProtocolError as error:
+            # Nothing on this connection is repeated, so the run could only stall.
+            raise RunError(
+                f"the outside CPU sent the lab a bad message ({error}). Correct it: "
+                "`cellfree check-cpu` tests it against docs/how-to/own-cpu.md"
+            ) from None
+        for item in news:
+            if isinstance(item, emulator.BatchDone):
+                self._drop_counter.note_outcome(item)
+        self._publish(news)
+
+    def _tell_the_cpu(self, message: Encodable) -> None:
+        if self._cpu is not None and self._control.send(self._cpu, encode(message)) == "gone":
+            if not self._is_gone and self._stop is None:
+                self._tell(emulator.CpuGone())
+            self._is_gone = True
+
+    def _obey(self, order: Encodable) -> None:
+        self._tell_the_cpu(self._interpreter.for_the_cpu(order))
+
+    def _tick(self, elapsed_s: float) -> None:
+        self._since_ping_s += elapsed_s
+        if self._since_ping_s >= self._settings.liveness.heartbeat_s:
+            self._since_ping_s = 0
+            self._tell_the_cpu(outside_cpu.Ping())
+
+    def _waiting_for(self) -> str:
+        if self._cpu is None:
+            return f"an outside CPU to attach at {self._control.endpoint}"
+        if self._is_gone:
+            return "the outside CPU, whose connection to the lab has closed"
+        return self._interpreter.waiting_for()
+
+    def _have_all_left(self) -> bool:
+        return self._interpreter.have_all_left
+
+    def run(self) -> None:
+        super().run()
+        self._outer_context.destroy(linger=200)
+
+
+def _dialable(endpoint: str) -> str:
+    try:
+        endpoints.require_dialable(dialled := endpoints.dialled(endpoint))
+        if not endpoints.is_local(dialled):
+            raise EndpointError(f"{endpoint} is not on this machine. Bind tcp://127.0.0.1:PORT.")
+    except EndpointError as error:
+        raise ProtocolError("bad_value", f"attach.endpoint: {str(error).rstrip('.')}") from None
+    return dialled
+
+
+def main(settings: dict[str, Any]) -> None:
+    """The entry point of the launched process."""
+    Proxy(CpuSettings.of(settings)).run()

@@ -1,0 +1,153 @@
+"""The lab's answers to APs: a share of the scenario for ours, and a whole radio for others'."""
+
+from dataclasses import asdict
+from functools import cache, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from deploy.analysis.network import Network
+from protocol import emulator
+from protocol.codec import Encodable, most_blocks
+from protocol.errors import ProtocolError
+from protocol.reports import pack_report
+from protocol.samples.tensor import Tensor
+from radio.arrays import ComplexArray, RealArray
+from radio.phy.air import Air, radiated_power
+from radio.phy.symbol_buffer import SymbolBufferAddress
+from radio.runtime.generators import BlockGenerator, Purpose
+
+_FOREVER = 2**53 - 1
+
+
+class Radiation(NamedTuple):
+    """The UEs hear `gains` (B, K, R) times `streams` (B, R, τ_d) of an AP with this power (B,)."""
+
+    gains: ComplexArray
+    streams: ComplexArray
+    power_w: RealArray
+
+
+class AirService:
+    """Knows every true link, and tells each AP of its own alone."""
+
+    def __init__(self, network: Network, board: SymbolBufferAddress | None = None) -> None:
+        self._network, self._board, self.furthest_block = network, board, 0
+        self._airs: dict[int, tuple[int, Air]] = {}
+        self._transmitters = cache(partial(BlockGenerator, network.scenario.seed, Purpose.FADING))
+
+    def answer(self, request: Encodable) -> Encodable | None:
+        """Return the reply to a request. Any other message has none."""
+        # The UEs' walk is worked out step by step, so a block far ahead could take forever.
+        field = "block" if hasattr(request, "block") else "first_block"
+        if (block := getattr(request, field, 0)) > self.furthest_block:
+            detail = f"{request.type}.{field} is {block}, which the CPU has not named yet"
+            raise ProtocolError("bad_value", detail)
+        match request:
+            case emulator.ShareRequest():
+                return self._share(request)
+            case emulator.KnowledgeRequest():
+                return self._knowledge(request)
+            case emulator.AirRequest():
+                return self._received(request)
+        return None
+
+    def _share(self, request: emulator.ShareRequest) -> emulator.Share:
+        """Return what one of our APs needs in order to draw its own air."""
+        network, ap = self._network, request.ap
+        step, every = network.step_at(request.block), network.scenario.mobility.every_blocks
+        truth = network.truth(request.block)[ap].parts
+        samples, given = self._samples(ap), network.given_estimator
+        return emulator.Share(
+            step=step,
+            first_block=step * (every or 0),
+            stop_block=min((step + 1) * (every or _FOREVER), _FOREVER),
+            learning=asdict(network.learning),
+            training_draws=network.designer.settings.training.count,
+            mean=_packed(truth.mean),
+            covariance=_packed(truth.covariance),
+            samples=None if samples is None else _packed(samples),
+            estimator=None if given is None else _packed(given[ap]),
+            board=None if self._board is None else (*self._board,),
+        )
+
+    def _knowledge(self, request: emulator.KnowledgeRequest) -> emulator.KnowledgeReply:
+        """Return what the scenario lets an AP know of its links."""
+        csi = self._network.csi(np.array([request.ap]), request.block)[0]
+        arrays = vars(csi.statistics.parts) | {"estimator": csi.estimator}
+        return emulator.KnowledgeReply(block=request.block, **pack_report("statistics", arrays))
+
+    def _received(self, request: emulator.AirRequest) -> emulator.AirSamples:
+        """Return what an AP's antennas receive."""
+        size, frame = self._network.scenario.network, self._network.interface.frame
+        if request.blocks > (most := most_blocks(size.ues, size.antennas, frame.tau_c)):
+            detail = f"air_request.blocks is {request.blocks}, and may be at most {most}"
+            raise ProtocolError("oversized", detail)
+        blocks = range(request.first_block, request.first_block + request.blocks)
+        air, data = self._air(request.ap, blocks.start), None
+        if request.direction == "uplink":
+            data = _packed(air.data_samples(blocks, self._data_powers(request)))
+        return emulator.AirSamples(
+            first_block=blocks.start,
+            pilots=_packed(air.pilot_samples(request.direction, blocks)),
+            data=data,
+        )
+
+    def _data_powers(self, request: emulator.AirRequest) -> RealArray | None:
+        """The UEs follow the CPU, and the AP passes on what that has told them."""
+        network = self._network
+        if request.data_powers_w is not None:
+            return network.payloads.data_powers(request, network.interface.pilots.powers_w)
+        if network.designer.settings.uplink.controls:
+            detail = "air_request.data_powers_w is needed with power control: copy the equalizer's"
+            raise ProtocolError("malformed", detail)
+        return None
+
+    def radiated(self, message: emulator.Heard | emulator.Transmission, blocks: range) -> Radiation:
+        """Return an AP's part of the downlink, with its transmitter's error."""
+        sent = self._as_sent(message, blocks)
+        if not (deviation_rad := self._network.designer.settings.calibration_rad):
+            return sent
+        errors = self._transmitters(message.ap).calibration_errors(blocks, deviation_rad)
+        return sent._replace(gains=sent.gains * errors.astype(sent.gains.dtype)[:, None, None])
+
+    def _as_sent(self, message: emulator.Heard | emulator.Transmission, blocks: range) -> Radiation:
+        size, tau_d = self._network.scenario.network, self._network.interface.frame.tau_d
+        if isinstance(message, emulator.Transmission):
+            samples = message.unpack("samples", "complex128", (len(blocks), size.antennas, tau_d))
+            gains = self._air(message.ap, blocks.start).channels("downlink", blocks).conj()
+            return Radiation(gains, samples, radiated_power(samples))
+        format = self._network.payloads.dtype.__name__
+        rows = min(size.antennas, size.ues)
+        return Radiation(
+            message.unpack("gains", format, (len(blocks), size.ues, rows)),
+            message.unpack("streams", format, (len(blocks), rows, tau_d)),
+            np.full(len(blocks), np.nan)
+            if message.power_w is None
+            else message.unpack("power_w", "float64", (len(blocks),)),
+        )
+
+    def _air(self, ap: int, block: int) -> Air:
+        network, step = self._network, self._network.step_at(block)
+        if self._airs.get(ap, (None,))[0] != step:
+            truth, samples = network.truth(block)[ap], self._samples(ap)
+            seed, board = network.scenario.seed, self._board
+            air = Air(
+                network.interface,
+                truth,
+                samples,
+                seed=seed,
+                ap=ap,
+                dtype=np.complex128,
+                board=board,
+            )
+            self._airs[ap] = step, air
+        return self._airs[ap][1]
+
+    def _samples(self, ap: int) -> ComplexArray | None:
+        samples = self._network.channels.samples
+        return None if samples is None else samples[:, ap]
+
+
+def _packed(values: ComplexArray) -> Tensor:
+    return Tensor.pack(values, "complex128")

@@ -1,0 +1,233 @@
+"""The batches that the lab has ordered. Each is scored exactly once, whatever fails."""
+
+import itertools
+from collections import Counter, defaultdict, deque
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from deploy.analysis.network import Network
+from deploy.emulator.accounts import Accounts
+from deploy.emulator.air_service import Radiation
+from deploy.emulator.links import Links, Passage
+from deploy.emulator.relay_faults import RelayFaults
+from deploy.scoring.scorer import Scorer
+from protocol import emulator
+from protocol.errors import ProtocolError
+from protocol.messages import FLOWS_OF, flow_of
+from protocol.meter import UNKNOWN_LINK, MeterRow, Tally
+from protocol.samples.tensor import Tensor
+from radio.arrays import ComplexArray, RealArray, parts_in_cache
+from radio.phy.frame import Direction
+from radio.phy.symbol_buffer import SymbolBufferWriter
+
+_STREAMS_IN_A_PRODUCT = 16
+
+
+@dataclass
+class _Batch:
+    direction: Direction
+    blocks: range
+    passage: Passage
+    signal: ComplexArray
+    radiated_w: RealArray
+    payloads: list[tuple[str, int, int]] = field(default_factory=list)
+    in_the_air: list[tuple[ComplexArray, ComplexArray]] = field(default_factory=list)
+    heard: set[int] = field(default_factory=set)
+    spoilt: set[int] = field(default_factory=set)
+    done: emulator.BatchDone | None = None
+    awaited: set[int] = field(default_factory=set)
+    unmetered: Counter[int] = field(default_factory=Counter)
+    """For each relay, its `link_traffic` messages that are due less those that have come."""
+
+    def land(self) -> None:
+        """Add several APs' transmissions to the signal, in one product."""
+        if self.in_the_air:
+            gains, streams = zip(*self.in_the_air, strict=True)
+            joined = np.concatenate(gains, axis=2)
+            for part in parts_in_cache(len(joined), self.signal[0].nbytes):
+                self.signal[part] += joined[part] @ np.concatenate([s[part] for s in streams], 1)
+            self.in_the_air.clear()
+
+
+class BatchTracker:
+    """Orders batches, sums the downlink and counts the bytes."""
+
+    def __init__(
+        self, network: Network, scorer: Scorer, faults: RelayFaults, board: SymbolBufferWriter
+    ) -> None:
+        self._board = board
+        self._network, self._scorer, self._faults = network, scorer, faults
+        self._open: dict[int, _Batch] = {}
+        self._unscored: deque[_Batch] = deque()
+        self._numbers = itertools.count()
+        self._dtype = np.dtype(network.payloads.dtype)
+        self.accounts = Accounts(network.topology)
+        self.tallies: dict[str, Tally] = defaultdict(lambda: Tally(network.nodes))
+        self.wall_s = dict.fromkeys(network.directions, 0.0)
+        self.links = Links(scorer.first_plan)
+        self.is_stopped = False
+        """Whether the nodes are shutting down. A batch that closes then is not scored."""
+        self.unmetered: set[int] = set()
+        """The relays that stayed, and did not send a meter that was due."""
+        self.absences: dict[tuple[Direction, int, frozenset[int]], list[range]] = defaultdict(list)
+        """The blocks of each epoch that ran without some APs, the link model's doing apart."""
+
+    @property
+    def done(self) -> list[int]:
+        """The blocks scored in each direction."""
+        return [self.tallies[direction].blocks for direction in self._network.directions]
+
+    @property
+    def position(self) -> int:
+        """The first block that some direction has not scored. Batches can close out of order."""
+        unscored = (*self._open.values(), *self._unscored)
+        return min(self.done + [batch.blocks.start for batch in unscored])
+
+    def __len__(self) -> int:
+        return len(self._open)
+
+    def order(self, direction: Direction, blocks: range, epoch: int) -> emulator.RunBatch:
+        """Open a batch. `epoch` is the current one, whose message sizes the links carry."""
+        if direction == "uplink":
+            self._board.post(blocks)
+        passage = self.links.carry(self._scorer.plan(epoch), direction, blocks)
+        return self._issue(direction, blocks, passage)
+
+    def order_again(self) -> list[emulator.RunBatch]:
+        """Reopen what a dead CPU left, under new numbers so that stragglers count for nothing."""
+        left, self._open = self._open.values(), {}
+        return [self._issue(b.direction, b.blocks, b.passage) for b in left]
+
+    def _issue(self, direction: Direction, blocks: range, passage: Passage) -> emulator.RunBatch:
+        number, interface = next(self._numbers), self._network.interface
+        shape = len(blocks), interface.ues, interface.frame.symbols(direction)
+        silence = np.zeros(shape, self._dtype), np.zeros((len(blocks), self._network.aps))
+        self._open[number] = _Batch(direction, blocks, passage, *silence)
+        on_time = self.on_time(number)
+        concerns_relays = self._faults or (on_time and not self._network.topology.is_star)
+        return emulator.RunBatch(
+            batch=number,
+            direction=direction,
+            first_block=blocks.start,
+            blocks=len(blocks),
+            on_time=on_time,
+            keep_pilots=self.links.keeps_pilots,
+            ask_emulator=bool(concerns_relays) or None,
+        )
+
+    def on_time(self, number: int) -> Tensor | None:
+        """Return whose part of each block of a batch comes up in time, unless everyone's does."""
+        mask = self._open[number].passage.from_the_aps if number in self._open else None
+        return None if mask is None else Tensor.pack(mask, "uint1")
+
+    def count_relayed(self, traffic: emulator.LinkTraffic) -> None:
+        """Take in a relay's meter."""
+        self.count(traffic.rows, at_the_cpu=False)
+        if traffic.batch in self._open:
+            self._open[traffic.batch].unmetered[traffic.ap] -= 1
+            self._close_if_whole(traffic.batch)
+
+    def count(self, rows: Sequence[MeterRow], *, at_the_cpu: bool = True) -> None:
+        """Take in a meter. A batch's payload counts as load once the batch is scored."""
+        self.accounts.add(rows, at_the_cpu=at_the_cpu)
+        for link, kind, _, number, _, payload, _ in rows:
+            if payload and number in self._open and link != UNKNOWN_LINK:
+                self._open[number].payloads.append((flow_of(kind), link, payload))
+
+    def awaited_blocks(self, number: int, ap: int) -> range | None:
+        """Return a downlink batch's blocks, if this AP's transmission would still count."""
+        batch = self._open.get(number)
+        is_awaited = batch is not None and batch.direction == "downlink" and ap not in batch.heard
+        return batch.blocks if batch is not None and is_awaited else None
+
+    def hear(self, number: int, ap: int, radiation: Radiation) -> None:
+        """Add one AP's transmission at the UEs. It is silent in blocks whose data came late."""
+        batch, (gains, streams, power_w) = self._open[number], radiation
+        if batch.passage.on_time is not None:
+            gains = gains * batch.passage.on_time[:, ap, None, None]
+            power_w = power_w * batch.passage.on_time[:, ap]
+        batch.radiated_w[:, ap] = power_w
+        batch.in_the_air.append((gains, streams))
+        if len(batch.in_the_air) * streams.shape[1] >= _STREAMS_IN_A_PRODUCT:
+            batch.land()
+        batch.heard.add(ap)
+        batch.awaited.discard(ap)
+        self._close_if_whole(number)
+
+    def hear_nothing(self, number: int, ap: int) -> None:
+        """Do without an AP's transmission, which came and was invalid."""
+        self._open[number].spoilt.add(ap)
+        self._open[number].awaited.discard(ap)
+        self._close_if_whole(number)
+
+    def finish(self, done: emulator.BatchDone) -> None:
+        """Take the CPU's word that a batch is over. Its downlink may still be in the air."""
+        batch = self._open[done.batch]
+        batch.done = done
+        batch.unmetered.update(done.relays)
+        if done.fused is None:
+            batch.awaited = set(done.answered) - batch.heard - batch.spoilt
+        else:
+            try:
+                batch.signal = done.fused.unpack(self._dtype.name, batch.signal.shape)
+                batch.heard = set(done.answered)
+            except ProtocolError:
+                pass  # The sum overflowed, so its blocks are lost.
+        self._close_if_whole(done.batch)
+
+    def stop_awaiting(self, ap: int, only: int | None = None) -> None:
+        """Give up on what a node owes the lab for the batches that it has answered, or for one."""
+        for number, batch in list(self._open.items()):
+            if only in (None, number):
+                batch.awaited.discard(ap)
+                if batch.unmetered.pop(ap, 0) > 0 and only is not None:
+                    self.unmetered.add(ap)
+                self._close_if_whole(number)
+
+    @property
+    def awaited(self) -> list[tuple[int, int]]:
+        """The node and batch of each transmission or meter that is due, and has not come."""
+        owing = ((n, batch.awaited.union(+batch.unmetered)) for n, batch in self._open.items())
+        return [(node, number) for number, nodes in owing for node in nodes]
+
+    def _close_if_whole(self, number: int) -> None:
+        batch = self._open[number]
+        if batch.done is None or batch.awaited or +batch.unmetered:
+            return
+        del self._open[number]
+        if not self.is_stopped:
+            self._unscored.append(batch)
+
+    def score(self) -> None:
+        """Score the batches that have closed. It waits for this call so that credit goes first."""
+        while self._unscored:
+            self._score(self._unscored.popleft())
+
+    def _score(self, batch: _Batch) -> None:
+        assert batch.done is not None
+        members = self._scorer.epochs[batch.done.epoch].aps
+        absent = {*batch.done.missing, *batch.done.answered} - batch.heard
+        if absent := absent | set(range(self._network.aps)).difference(members):
+            runs = self.absences[batch.direction, batch.done.epoch, frozenset(absent)]
+            goes_on = runs and runs[-1].stop == batch.blocks.start
+            runs.append(range(runs.pop().start, batch.blocks.stop) if goes_on else batch.blocks)
+        (on_time, _, chances), heard = batch.passage, np.zeros(self._network.aps, bool)
+        heard[list(batch.heard)] = True
+        parts = (
+            np.tile(heard, (len(batch.blocks), 1))
+            if on_time is None
+            else on_time[:, : len(heard)] & heard
+        )
+        batch.land()
+        outcome = batch.signal, parts.sum(axis=1), chances * heard
+        self._scorer.score(batch.done.epoch, batch.direction, batch.blocks, *outcome)
+        span = self._scorer.span(batch.done.epoch, batch.direction, batch.blocks[0])
+        if batch.direction == "downlink":
+            span.radiated.add(batch.radiated_w)
+        for flow in FLOWS_OF[batch.direction]:
+            each_link = np.zeros(self._network.nodes)
+            for _, link, size in (row for row in batch.payloads if row[0] == flow):
+                each_link[link] += size
+            self.tallies[flow].add(len(batch.blocks), each_link, span.cpu_links)

@@ -1,0 +1,117 @@
+"""Checking that a testbed can run, and then putting its parts together."""
+
+import shutil
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+
+from deploy.analysis.network import Network
+from deploy.analysis.process_limits import require_open_files, require_threads, spare_address_space
+from deploy.analysis.resources import batch_blocks, require_memory_for_run, window_for
+from deploy.dask.hosts import DaskHosts
+from deploy.emulator.driver import Driver
+from deploy.emulator.emulator_port import EmulatorPort
+from deploy.emulator.events import EventLog
+from deploy.emulator.faults import FaultSchedule, log_fault, require_signals, wire_fault
+from deploy.errors import InputError, as_bad_input
+from deploy.processes import addresses
+from deploy.processes.commands import Commands
+from deploy.processes.nodes import Nodes, cpu_settings
+from deploy.processes.starter import ProcessStarter, chosen_start_method, private_folder
+from deploy.scoring.scorer import Scorer
+from protocol.emulator import EMULATOR_LIMITS
+from protocol.transport.sockets import Router, new_context
+from radio.phy.symbol_buffer import SymbolBufferWriter
+
+
+class Startup:
+    """Making one checks everything that can be checked before a process starts.
+
+    `capture` is a path, or True for a private file.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        security: addresses.Security,
+        scheduler: str | None,
+        capture: Path | bool,
+        capture_payloads: bool,
+        commands: Commands,
+    ) -> None:
+        self._network, self._security, self._scheduler = network, security, scheduler
+        self._captures, self._capture_payloads = bool(capture), capture_payloads
+        self.capture, scenario = capture if isinstance(capture, Path) else None, network.scenario
+        self._start_method = chosen_start_method(scenario.run.start_method)
+        self.commands = commands
+        for index, fault in enumerate(scenario.faults):
+            require_signals(fault, f"faults[{index}]", scenario, commands)
+        if scenario.run.external_cpu and security.server is not None:
+            raise InputError(
+                "run.external_cpu: an outside CPU has no keys yet. Keep the run on loopback and "
+                "without --key, or pass --insecure."
+            )
+        ours = set(range(network.nodes)).difference(scenario.run.external_aps)
+        local = set() if scheduler else ours
+        self._batch_blocks = batch_blocks(scenario, network.rows_in_a_message, len(local))
+        self._window = window_for(scenario, len(local))
+        require_memory_for_run(scenario, network.topology, len(local), self._start_method)
+        require_open_files(scenario)
+        require_threads(scenario, network.topology, local, curve=security.server is not None)
+        with as_bad_input():
+            addresses.check_addresses(scenario.fronthaul)
+        if capture_payloads and not capture:
+            raise InputError("--capture-payloads needs a file to write. Pass --capture FILE too.")
+
+    def build(
+        self, cleanup: ExitStack, scorer: Scorer, schedule: FaultSchedule, log: EventLog
+    ) -> Driver:
+        """Bind the lab's socket and start the supervisor. `cleanup` undoes both."""
+        network, workers, fronthaul = self._network, None, self._network.scenario.fronthaul
+        spare_address_space()
+        if self._scheduler is not None:
+            workers = DaskHosts(
+                self._scheduler, network.scenario.run.start_method, network.topology
+            )
+            cleanup.callback(workers.close)
+            reachable = fronthaul.bind or f"tcp://{workers.own_address()}:0"
+            fronthaul = fronthaul.model_copy(update={"bind": reachable})
+        folder = private_folder()
+        cleanup.callback(shutil.rmtree, folder, ignore_errors=True)
+        if self._captures and self.capture is None:
+            self.capture = folder / "fronthaul.cap"
+        bind, air = addresses.choose_addresses(fronthaul, folder)
+        context = new_context()
+        cleanup.callback(context.term)
+        with as_bad_input("fronthaul.air_port: "):
+            router = Router(context, air, EMULATOR_LIMITS, self._security.server)
+        cleanup.callback(router.close)
+        launcher = ProcessStarter(folder, self._start_method)
+        cleanup.callback(launcher.close)
+        cleanup.callback(self.commands.close)
+        symbols = network.interface.symbol_source(network.scenario.seed, "uplink")
+        board = SymbolBufferWriter(folder / "symbols", symbols, self._batch_blocks)
+        port = EmulatorPort(network, router, scorer, log, board, is_captured=self._captures)
+        at_the_cpu = []
+        for fault in schedule.take_from_the_start():
+            log_fault(fault, log)
+            if not port.relay_faults.keeps(on_the_wire := wire_fault(fault)):
+                at_the_cpu.append(on_the_wire.model_dump())
+        settings = cpu_settings(network, bind=bind, air=router.endpoint, security=self._security)
+        run = network.scenario.run
+        by_hand = {ap for ap in run.external_aps if ap not in self.commands}
+        launched = sorted(set(range(network.nodes)) - by_hand)
+        settings = replace(
+            settings,
+            liveness=replace(settings.liveness, watched=tuple(launched)),
+            faults=tuple(at_the_cpu),
+            capture=str(self.capture) if self.capture else None,
+            capture_payloads=self._capture_payloads,
+            window=self._window,
+            outside=addresses.outside_cpu_endpoint(fronthaul) if run.external_cpu else None,
+            admits_any_user=fronthaul.cpu_port != 0,
+        )
+        nodes = Nodes(
+            network, launcher, workers or launcher, self.commands, self._security, settings
+        )
+        return Driver(network, port, nodes, scorer, log, self._batch_blocks)

@@ -1,0 +1,1 @@
+"""From predictions and received symbols to a result: SE, its error, and its caveats."""

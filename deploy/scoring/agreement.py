@@ -1,0 +1,155 @@
+"""Every run against its prediction: each UE's SE, each AP's power and each link's load."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from deploy.analysis.left_out import left_out_of_the_prediction
+from deploy.analysis.network import Network
+from deploy.result import Performance
+from deploy.scoring.comparison import NOTABLE_GAP, Comparison
+from deploy.scoring.intervals import StationarityInterval
+from deploy.scoring.summary import counted
+from protocol.messages import FLOWS_OF
+from protocol.meter import Tally
+from protocol.wording import name_aps, name_node
+from radio.phy.frame import Direction
+from radio.runtime.plugins import is_plugin
+
+_NEGLIGIBLE_SE = 1e-3
+_NEGLIGIBLE_SHARE_OF_POWER = 1e-6
+_ERRORS_OVER_THE_LIMIT = 2
+
+
+def disagreement(
+    network: Network,
+    part: Performance,
+    spans: list[StationarityInterval],
+    tallies: dict[str, Tally],
+) -> str | None:
+    """Return one warning for a direction, if it differs from its prediction or lost blocks."""
+    direction = spans[0].direction
+    on_the_air = _gaps(_air_comparisons(network, part, spans))
+    on_the_links = _gaps(_load_comparisons(network, direction, spans, tallies))
+    causes = list(_lost_blocks(part))
+    excess = _excess_power(network, part)
+    if not on_the_air and not on_the_links:
+        return f"{direction}: {causes[0]}.{excess}" if causes else None
+    if on_the_air:
+        causes += [*left_out_of_the_prediction(network, direction), *_users_code(network)]
+    if on_the_links:
+        causes += _load_causes(network)
+    known = f"Known cause: {'; '.join(causes)}." if causes else "No cause is known."
+    gaps = "; ".join(on_the_air + on_the_links)
+    return f"the {direction} differs from its prediction: {gaps}. {known}{excess}"
+
+
+def _gaps(comparisons: Iterator[Comparison]) -> list[str]:
+    return [gap for comparison in comparisons if (gap := comparison.worst_gap())]
+
+
+def _air_comparisons(
+    network: Network, part: Performance, spans: list[StationarityInterval]
+) -> Iterator[Comparison]:
+    processing, arrived = network.scenario.processing, part.blocks - part.blocks_lost
+    # Each span has a mean of its own, and a Monte Carlo prediction is like a run of its draws.
+    degrees_of_freedom = max(1, arrived - len(spans))
+    compare = partial(Comparison, degrees_of_freedom=degrees_of_freedom)
+    is_sampled = not network.designer.scheme.has_closed_form
+    if part.se_measured and part.se_error:
+        yield compare(
+            figure="SE",
+            owner="UE {}".format,
+            unit="bit/s/Hz",
+            measured=np.array(part.se_measured),
+            predicted=np.array(part.se_predicted),
+            error=np.array(part.se_error),
+            prediction_error_ratio=is_sampled * np.sqrt(part.blocks / processing.evaluation_draws),
+            negligible=_NEGLIGIBLE_SE,
+            # The spread around those means is too low by this factor, and it does not average out.
+            bias=np.log2(max(1, arrived) / degrees_of_freedom),
+        )
+    if part.ap_power_w and part.ap_power_measured_w and part.ap_power_error_w:
+        draws = min(processing.training_draws, processing.evaluation_draws)
+        yield compare(
+            figure="power",
+            owner="AP {}".format,
+            unit="W",
+            measured=np.array(part.ap_power_measured_w),
+            predicted=np.array(part.ap_power_w),
+            error=np.array(part.ap_power_error_w),
+            prediction_error_ratio=is_sampled * np.sqrt(part.blocks / draws),
+            negligible=_NEGLIGIBLE_SHARE_OF_POWER * max(part.ap_power_w),
+        )
+
+
+def _load_comparisons(
+    network: Network,
+    direction: Direction,
+    spans: list[StationarityInterval],
+    tallies: dict[str, Tally],
+) -> Iterator[Comparison]:
+    analytic, blocks = counted(spans, network.nodes), tallies[direction].blocks
+    for flow in FLOWS_OF[direction]:
+        figure, measured = "load" if flow == direction else "upward load", tallies[flow]
+        compare = partial(
+            Comparison,
+            owner=lambda link: f"the link of {name_node(link, network.aps)}",
+            unit="bytes a block",
+        )
+        mean = compare(
+            figure, measured=measured.total / blocks, predicted=analytic[flow].total / blocks
+        )
+        yield mean
+        if mean.worst_gap() is None:  # Otherwise the peak would only say the same again.
+            yield compare(f"peak {figure}", measured=measured.peak, predicted=analytic[flow].peak)
+
+
+def _excess_power(network: Network, part: Performance) -> str:
+    """A sentence for a warning that is due anyway, so it takes less proof than a gap does."""
+    rule = network.designer.settings.downlink
+    if not (rule.has_limit and part.ap_power_measured_w and part.ap_power_error_w):
+        return ""
+    measured_w = np.array(part.ap_power_measured_w)
+    errors_w = np.array(part.ap_power_error_w)
+    is_over = measured_w - _ERRORS_OVER_THE_LIMIT * errors_w > (1 + NOTABLE_GAP) * rule.limit_w
+    if not is_over.any():
+        return ""
+    ap = (measured_w * is_over).argmax()
+    return (
+        f" The limit of {rule.limit_w:.3g} W is not kept: AP {ap} radiates "
+        f"{measured_w[ap]:.3g} ± {errors_w[ap]:.2g} W."
+    )
+
+
+def _lost_blocks(part: Performance) -> Iterator[str]:
+    if part.blocks_complete < part.blocks:
+        yield (
+            f"of {part.blocks} blocks, {part.blocks_partial} lacked some APs and "
+            f"{part.blocks_lost} were lost, and the prediction assumes that none do"
+        )
+
+
+def _users_code(network: Network) -> Iterator[str]:
+    run, processing = network.scenario.run, network.scenario.processing
+    if run.external_cpu:
+        yield "the outside CPU may design otherwise than the testbed's"
+    if run.external_aps:
+        yield f"the work of {name_aps(run.external_aps, network.aps)} is another program's"
+    for key, name in (("scheme", processing.scheme), ("estimator", processing.estimator)):
+        if is_plugin(name):
+            yield (
+                f"the prediction calls your processing.{key} again, which must give the same for "
+                "the same input, so seed any random draw"
+            )
+
+
+def _load_causes(network: Network) -> Iterator[str]:
+    run = network.scenario.run
+    if relays := [node for node in run.external_aps if node in network.topology.children]:
+        yield f"the load below {name_aps(relays, network.aps)} is as another program reports it"
+    if network.keeps_pilots and run.external_aps:
+        yield "an AP that lacks the option shared_pilots sends its pilots twice"
+    if run.external_cpu:
+        yield "the outside CPU may send other streams than the testbed's"

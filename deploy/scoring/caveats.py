@@ -1,0 +1,153 @@
+"""What a reader must know about the SE and powers of a result, from `run` or from `analyze`."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from deploy.analysis.ageing import LinkReports, ageing_warnings
+from deploy.analysis.network import Network
+from deploy.analysis.plan import Plan
+from deploy.scoring.intervals import EpochRecord, block_shares
+from protocol.wording import listed, name_aps
+from radio.arrays import BoolArray, RealArray
+from radio.design.result import Control
+from radio.network.clusters import ClusterRule
+from radio.phy.frame import Direction
+from radio.power.coverage import FAINT_SNR
+
+_NOTABLE_EXCESS = 1.01
+_LITTLE_SE, _LITTLE_SHARE = 0.05, 0.01
+"""A UE gets next to nothing below both: in bit/s/Hz, and as a share of the best UE's SE."""
+_NO_SE = 1e-4
+"""Below this it does, whatever the others get."""
+
+
+def caveats(first: Plan, epochs: list[EpochRecord], links: LinkReports) -> list[str]:
+    """Return the warnings that `run` and `analyze` share."""
+    return [
+        *_coverage(first),
+        *_starvation(first, epochs),
+        *_control(first, epochs),
+        *_neglect(first, epochs),
+        *_excess(first, epochs),
+        *ageing_warnings(first.network, links),
+    ]
+
+
+def _name(ues: BoolArray) -> str:
+    return f"{'UE' if ues.sum() == 1 else 'each of UEs'} {listed(np.flatnonzero(ues).tolist(), 8)}"
+
+
+def _snr(network: Network) -> RealArray:
+    """Each UE's, summed over all APs."""
+    snr: RealArray = network.truth(0).gains.sum(axis=0) * network.interface.data_powers_w
+    return snr
+
+
+def _coverage(first: Plan) -> list[str]:
+    snr = _snr(first.network)
+    unserved, faint = (snr > 0) & ~first.reached, first.reached & (snr < FAINT_SNR)
+    causes = {
+        "no coverage: every link to it is zero, so its SE is 0": snr == 0,
+        "no AP that serves it, so its SE is 0. Check [clusters] and the estimator": unserved,
+        "almost no coverage: its SNR over all APs is under -30 dB, so its SE is near 0": faint,
+    }
+    return [f"{_name(ues)} has {cause}." for cause, ues in causes.items() if ues.any()]
+
+
+def _starvation(first: Plan, epochs: list[EpochRecord]) -> list[str]:
+    if "uplink" not in first.network.directions:
+        return []
+    each_epoch = [span.starved for epoch in epochs for span in epoch.spans("uplink")[:1]]
+    starved = np.array(each_epoch or [first.starved])
+    if not starved.any():
+        return []
+    ever, times = np.asarray(starved.any(axis=0)), starved.any(axis=1).sum()
+    when = f" in up to {times} of the {len(starved)} epochs" if len(starved) > 1 else ""
+    return [
+        f"{_name(ever)} has no bits within the budget{when}, so its uplink SE is 0"
+        f"{' there' if when else ''}. Raise the budget."
+    ]
+
+
+def _control(first: Plan, epochs: list[EpochRecord]) -> Iterator[str]:
+    network = first.network
+    controls = [s.control for epoch in epochs for s in epoch.spans(network.directions[0])[:1]]
+    for direction in first.design.control:
+        if direction == "downlink" and direction not in network.directions:
+            continue
+        each_epoch = [control[direction] for control in controls or [first.design.control]]
+        rule = f'{direction}.power = "{getattr(network.scenario, direction).power}"'
+        if times := sum(bool(control.left_out) for control in each_epoch):
+            ever = [ue for control in each_epoch for ue in control.left_out]
+            yield (
+                f"{_name(np.isin(range(network.interface.ues), ever))} is left out of {rule}"
+                f"{_when(times, len(each_epoch))} and gets no power, since next to nothing gets "
+                "through to it."
+            )
+        if times := sum(not control.has_settled for control in each_epoch):
+            yield (
+                f"{rule} did not settle{_when(times, len(each_epoch))}. The result has the best "
+                "powers that it met."
+            )
+
+
+def _when(times: int, epochs: int) -> str:
+    return f" in {times} of the {epochs} epochs" if epochs > 1 else ""
+
+
+def _excess(first: Plan, epochs: list[EpochRecord]) -> Iterator[str]:
+    network, rule = first.network, first.network.designer.settings.downlink
+    if not rule.has_limit and network.scenario.downlink.ap_power_w is not None:
+        yield (
+            f'downlink.power = "{rule.name}" takes no notice of downlink.ap_power_w. To keep to '
+            'it, choose "fractional", "duality" or "max_min".'
+        )
+    each_span = [span.sent_w for epoch in epochs for span in epoch.spans("downlink")]
+    if rule.has_limit and each_span:
+        peaks = np.max(each_span, axis=0) / rule.limit_w
+        if over := np.flatnonzero(peaks > _NOTABLE_EXCESS).tolist():
+            yield (
+                f"the power of {name_aps(over, network.aps)} is up to {peaks.max():.3g} times the "
+                "limit, because the CPU set it from statistics that are estimated or out of date."
+            )
+
+
+def _neglect(first: Plan, epochs: list[EpochRecord]) -> Iterator[str]:
+    """Name the UEs that get next to nothing beside the others, unless another warning has."""
+    network = first.network
+    snr = _snr(network)
+    for direction in network.directions:
+        spans = [span for epoch in epochs for span in epoch.spans(direction)]
+        if not spans:
+            continue
+        se = block_shares(spans) @ np.array([span.se_predicted for span in spans])
+        is_told = ~first.reached | (snr < FAINT_SNR)
+        for span in spans:
+            is_told |= span.starved & (direction == "uplink")
+            is_told[list(span.control.get(direction, Control()).left_out)] = True
+        neglected = ~is_told & (se < np.clip(_LITTLE_SHARE * se.max(), _NO_SE, _LITTLE_SE))
+        if neglected.any():
+            worst = f"{se[neglected].min():.2g} bit/s/Hz{' at worst' * int(neglected.sum() > 1)}"
+            snr_db = 10 * np.log10(snr[neglected][se[neglected].argmin()])
+            yield (
+                f"{_name(neglected)} gets next to nothing in the {direction}: a predicted {worst}, "
+                f"at an SNR of {snr_db:.0f} dB over all APs, beside {se.max():.3g} bit/s/Hz for "
+                f"the best UE. {_remedy_for_neglect(network, direction)}"
+            )
+
+
+def _remedy_for_neglect(network: Network, direction: Direction) -> str:
+    settings = network.designer.settings
+    can_be_the_cause = {
+        "the fronthaul's budget": direction == "uplink" and settings.quantisation.budget,
+        "[clusters]": settings.clusters != ClusterRule(),
+        f'uplink.power = "{settings.uplink.name}"': settings.uplink.controls,
+        f'downlink.power = "{settings.downlink.name}"': direction == "downlink",
+    }
+    if suspects := [name for name, can_be in can_be_the_cause.items() if can_be]:
+        return f"The cause is a weak channel, or {', or '.join(suspects)}."
+    return (
+        'The cause is a weak channel, or other UEs that drown it. uplink.power = "max_min" helps '
+        "with the second."
+    )

@@ -1,0 +1,179 @@
+"""Spans, the stretches of blocks with one design and one true channel, and their averages."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from deploy.analysis.load import needed_payloads
+from deploy.analysis.plan import Forecast, Plan, spectral_efficiency
+from deploy.result import EpochResult, Performance
+from deploy.scoring.power_meter import PowerMeter
+from deploy.scoring.score import Score
+from radio.arrays import BoolArray, ComplexArray, IntArray, RealArray
+from radio.design.result import Control
+from radio.phy.frame import DIRECTIONS, Direction
+from radio.phy.symbols import BITS_PER_SYMBOL, mutual_information
+
+
+@dataclass
+class StationarityInterval:
+    """What is predicted for one direction of a span and, in a run, what was measured."""
+
+    direction: Direction
+    se_predicted: RealArray
+    se_ergodic: RealArray | None
+    se_constellation: RealArray | None
+    """At the predicted SINR."""
+    bits_per_symbol: int
+    sent_w: RealArray
+    control: Mapping[Direction, Control]
+    gain: ComplexArray
+    reached: BoolArray
+    starved: BoolArray
+    serving_aps: int
+    payloads: dict[str, IntArray]
+    cpu_links: BoolArray
+    score: Score
+    radiated: PowerMeter = field(default_factory=PowerMeter)
+    complete: int = 0
+    partial: int = 0
+    lost: int = 0
+    assumed: int = 0
+    """Blocks that `analyze` takes to pass."""
+
+    @property
+    def blocks(self) -> int:
+        return self.complete + self.partial + self.lost + self.assumed
+
+
+def open_spans(plan: Plan, block: int) -> dict[Direction, StationarityInterval]:
+    """Return empty spans for the plan on the true channel of this block."""
+    forecasts = plan.predictions(block)
+    return {name: _open_span(plan, name, forecast) for name, forecast in forecasts.items()}
+
+
+def _open_span(plan: Plan, direction: Direction, forecast: Forecast) -> StationarityInterval:
+    interface = plan.network.interface
+    prelog, bits = interface.frame.data_share(direction), BITS_PER_SYMBOL[interface.modulation]
+    moves = plan.network.scenario.mobility.every_blocks is not None
+    return StationarityInterval(
+        direction=direction,
+        se_predicted=spectral_efficiency(forecast.sinr, interface.frame, direction),
+        se_ergodic=None if forecast.ergodic_bits is None else prelog * forecast.ergodic_bits,
+        se_constellation=prelog * mutual_information(forecast.sinr, bits) if bits else None,
+        bits_per_symbol=bits,
+        sent_w=forecast.sent_w,
+        control=plan.design.control,
+        gain=forecast.gain,
+        reached=plan.reached,
+        starved=plan.starved,
+        serving_aps=int(plan.design.link_payload[direction].active.sum()),
+        payloads=needed_payloads(plan, direction),
+        cpu_links=plan.cpu_links,
+        score=Score(plan.csi.statistics.gains, prelog, debias=moves),
+    )
+
+
+@dataclass
+class EpochRecord:
+    """An epoch and its spans, by step of the UEs' walk."""
+
+    epoch: int
+    aps: list[int]
+    parents: list[int | None]
+    report_block: int
+    design_s: float
+    data_powers_w: list[float] | None = None
+    """What the CPU process chose, under power control."""
+    first_block: int | None = None
+    steps: dict[int, dict[Direction, StationarityInterval]] = field(default_factory=dict)
+
+    @property
+    def nodes(self) -> list[int]:
+        """Its APs and hubs."""
+        return [node for node, parent in enumerate(self.parents) if parent is not None]
+
+    def spans(self, direction: Direction) -> list[StationarityInterval]:
+        return [spans[direction] for spans in self.steps.values() if direction in spans]
+
+    def result(self) -> EpochResult:
+        return EpochResult(
+            epoch=self.epoch,
+            aps=self.aps,
+            parents=self.parents,
+            first_block=self.first_block or 0,
+            report_block=self.report_block,
+            design_s=self.design_s,
+            **{d: performance(self.spans(d)) for d in DIRECTIONS if self.spans(d)},
+        )
+
+
+def block_shares(spans: list[StationarityInterval]) -> RealArray:
+    """Return each span's share of the blocks. Before any block, the first span stands for all."""
+    blocks = np.array([span.blocks for span in spans], float)
+    shares: RealArray = blocks / blocks.sum() if blocks.any() else np.eye(len(spans))[0]
+    return shares
+
+
+def _averaged(spans: list[StationarityInterval], name: str) -> list[float] | None:
+    """None, unless every span has a value."""
+    values = [getattr(span, name) for span in spans]
+    if any(value is None for value in values):
+        return None
+    mean: list[float] = (block_shares(spans) @ np.array(values)).tolist()
+    return mean
+
+
+def _measured_power(spans: list[StationarityInterval], has_error: bool) -> dict[str, Any]:
+    meters = [span.radiated for span in spans if span.radiated.blocks]
+    blocks = sum(meter.blocks for meter in meters)
+    totals = np.sum([meter.total for meter in meters], axis=0)
+    errors = np.sqrt(np.sum([meter.variance_of_total for meter in meters], axis=0))
+    if not blocks or not np.isfinite(totals + errors).all():
+        return {}
+    return {
+        "ap_power_measured_w": (totals / blocks).tolist(),
+        "ap_power_error_w": (errors / blocks).tolist() if has_error else None,
+    }
+
+
+def performance(spans: list[StationarityInterval]) -> Performance:
+    """Average spans by their blocks. A lost block, or a UE that no AP reaches, delivers nothing."""
+    forecast: dict[str, Any] = {
+        "se_predicted": _averaged(spans, "se_predicted"),
+        "se_ergodic": _averaged(spans, "se_ergodic"),
+        "power_w" if spans[0].direction == "uplink" else "ap_power_w": _averaged(spans, "sent_w"),
+    }
+    counts = {
+        f"blocks_{kind}": sum(getattr(span, kind) for span in spans)
+        for kind in ("complete", "partial", "lost")
+    }
+    blocks = sum(counts.values())
+    if not blocks:
+        return Performance(**forecast, se_constellation=_averaged(spans, "se_constellation"))
+    measured, variance, carried, errors, bits = np.zeros((5, len(spans[0].gain)))
+    for span in spans:
+        if span.blocks:
+            efficiency, error = span.score.spectral_efficiency()
+            share = span.reached * span.blocks / blocks
+            measured += share * efficiency
+            variance += (share * error) ** 2
+            if span.bits_per_symbol:
+                carried += share * span.score.with_constellation(efficiency, span.bits_per_symbol)
+            errors += span.score.bit_errors * span.reached
+            bits += span.score.bits * span.reached
+    # The spread between blocks is unknown where a span has only one.
+    has_error = sum(span.complete + span.partial == 1 for span in spans) <= blocks // 10
+    ber = [error / sent if sent else None for error, sent in zip(errors, bits, strict=True)]
+    return Performance(
+        **forecast,
+        **_measured_power(spans, has_error),
+        se_measured=measured.clip(0).tolist(),
+        se_error=np.sqrt(variance).tolist() if has_error else None,
+        se_constellation=carried.tolist() if spans[0].bits_per_symbol else None,
+        ber=ber if bits.any() else None,
+        blocks=blocks,
+        **counts,
+    )

@@ -1,0 +1,65 @@
+"""The result of a run that is only worked out: predicted SE and fronthaul payload."""
+
+from typing import Any
+
+from deploy import result as model
+from deploy.analysis.left_out import prediction_warnings
+from deploy.analysis.load import setup_payloads
+from deploy.analysis.network import Network
+from deploy.analysis.plan import Plan, first_plan, make_plan
+from deploy.scoring import summary
+from deploy.scoring.intervals import EpochRecord, open_spans, performance
+from protocol.messages import way_of
+from protocol.meter import NO_BATCH, Meter
+from radio.arrays import IntArray
+
+
+def predicted_result(network: Network) -> model.ResultData:
+    """Work through the epochs that a run without faults would have."""
+    first = plan = first_plan(network)
+    epochs: list[EpochRecord] = []
+    meter, aps = Meter(), list(range(network.aps))
+    block, blocks = 0, network.scenario.run.blocks
+    while block < blocks:
+        if network.report_block_at(block) == block:
+            plan = make_plan(network, range(network.nodes), block) if block else first
+            record = EpochRecord(len(epochs) + 1, aps, first.parents, block, plan.design_s)
+            record.first_block = block
+            epochs.append(record)
+            _add(meter, setup_payloads(plan), 1)
+        stop = network.next_change(block, blocks)
+        spans = epochs[-1].steps[network.step_at(block)] = open_spans(plan, block)
+        for span in spans.values():
+            span.assumed = stop - block
+            _add(meter, span.payloads, span.assumed)
+        block = stop
+    return _result(first, epochs, meter)
+
+
+def _add(meter: Meter, payloads: dict[str, IntArray], times: int) -> None:
+    for kind, each_link in payloads.items():
+        way = way_of(kind)
+        for link, size in enumerate(each_link.tolist()):
+            meter.add(link, kind, way, NO_BATCH, 0, size * times, 0)
+
+
+def _result(first: Plan, epochs: list[EpochRecord], meter: Meter) -> model.ResultData:
+    network = first.network
+    fronthaul = summary.traffic_tables(meter, metered=False)
+    parts: dict[str, Any] = {"timing": {"design_s": first.design_s}, "fronthaul": fronthaul}
+    for direction in network.directions:
+        spans = [span for epoch in epochs for span in epoch.spans(direction)]
+        predicted = performance(spans)
+        parts[direction] = predicted.model_dump()
+        fronthaul[direction] = summary.direction_load(
+            network,
+            direction,
+            spans,
+            summary.counted(spans, network.nodes),
+            meter,
+            efficiency=predicted.se_delivered,
+            epochs=len(epochs),
+        )
+    best_se = {direction: max(parts[direction]["se_predicted"]) for direction in network.directions}
+    warnings = prediction_warnings(first, best_se)
+    return summary.result_of(first, epochs, warnings, command="analyze", **parts)

@@ -1,0 +1,130 @@
+"""Scoring finished batches against the symbols that were sent."""
+
+from collections import defaultdict
+from copy import deepcopy
+from typing import NamedTuple
+
+import numpy as np
+
+from deploy.analysis.network import Network
+from deploy.analysis.plan import Plan, first_plan, make_plan
+from deploy.scoring.intervals import EpochRecord, StationarityInterval, open_spans
+from radio.arrays import ComplexArray, IntArray, RealArray, ratio
+from radio.phy.frame import Direction
+from radio.runtime.generators import BlockGenerator, Purpose
+from radio.runtime.plugins import is_plugin
+
+_CONSTELLATION_UES = 12
+_CONSTELLATION_BLOCKS = 100
+_CONSTELLATION_POINTS_IN_A_BLOCK = 3
+
+
+class Symbols(NamedTuple):
+    """Block numbers (B,), and the symbols sent and received in them, each (B, K, τ)."""
+
+    blocks: IntArray
+    sent: ComplexArray
+    received: ComplexArray
+
+
+class Scorer:
+    """Keeps each epoch's prediction, and beside it what the symbols really did."""
+
+    def __init__(self, network: Network, *, keep_symbols: bool) -> None:
+        self._network, seed = network, network.scenario.seed
+        self.first_plan = self._plan = first_plan(network)
+        self.first_spans = open_spans(self.first_plan, 0)
+        self.epochs: dict[int, EpochRecord] = {}
+        self.constellations: dict[Direction, dict[int, ComplexArray]] = defaultdict(dict)
+        self._sources = {d: network.interface.symbol_source(seed, d) for d in network.directions}
+        self._latest = dict(self.first_spans)
+        self._ue_noise = BlockGenerator(seed, Purpose.UE_NOISE)
+        self._kept: dict[Direction, list[Symbols]] | None = (
+            defaultdict(list) if keep_symbols else None
+        )
+
+    def start_epoch(self, record: EpochRecord) -> EpochRecord:
+        """Note an epoch, whose `design_s` is still the CPU's time alone.
+
+        The APs' part is timed here, one AP at a time: their own processes wait for cores.
+        """
+        self.epochs[record.epoch] = record
+        plan = self.plan(record.epoch)
+        record.design_s += plan.slowest_ap_s
+        is_like_the_first = _is_for(self.first_plan, record) and len(self.epochs) == 1
+        if is_like_the_first and plan is not self.first_plan:  # The powers have come out otherwise.
+            self.first_plan, self.first_spans = plan, open_spans(plan, 0)
+        return record
+
+    def plan(self, epoch: int) -> Plan:
+        """Work an epoch out from the true scenario, independently of the CPU process.
+
+        Only the powers of a user's rule are the CPU's, since a second call may give others.
+        """
+        record, chosen_w = self.epochs[epoch], None
+        if record.data_powers_w and is_plugin(self._network.scenario.uplink.power):
+            chosen_w = np.array(record.data_powers_w)
+        has_powers = chosen_w is None or np.array_equal(chosen_w, self._plan.design.data_powers_w)
+        if not (_is_for(self._plan, record) and has_powers):
+            self._plan = make_plan(self._network, record.nodes, record.report_block, chosen_w)
+        return self._plan
+
+    def span(self, epoch: int, direction: Direction, block: int) -> StationarityInterval:
+        """Return the span that a block of an epoch belongs to."""
+        record, step = self.epochs[epoch], self._network.step_at(block)
+        if step not in record.steps:
+            plan = self.plan(epoch)
+            is_first = plan is self.first_plan and not step
+            record.steps[step] = deepcopy(self.first_spans) if is_first else open_spans(plan, block)
+        return record.steps[step][direction]
+
+    def score(
+        self,
+        epoch: int,
+        direction: Direction,
+        blocks: range,
+        signal: ComplexArray,
+        aps_heard: IntArray,
+        chances: RealArray,
+    ) -> None:
+        """Score a batch. `aps_heard` (B,) counts the APs whose part of each block came through.
+
+        `chances` (B, C, M) are what the parts had of making each of their C crossings of a link.
+        """
+        span, record = self.span(epoch, direction, blocks.start), self.epochs[epoch]
+        if span is not self._latest[direction]:
+            self._latest[direction].score.strata.close()
+            self._latest[direction] = span
+        if record.first_block is None or blocks.start < record.first_block:
+            record.first_block = blocks.start
+        alive = aps_heard > 0
+        complete = int((alive & (aps_heard >= span.serving_aps)).sum())
+        span.complete += complete
+        span.partial += int(alive.sum()) - complete
+        span.lost += int((~alive).sum())
+        if direction == "downlink":
+            signal = signal + self._ue_noise.gaussian(blocks, signal.shape[1:])
+        source = self._sources[direction]
+        sent, kept = source.symbols(blocks), slice(None) if alive.all() else alive
+        if self._kept is not None:
+            self._kept[direction].append(Symbols(np.array(blocks), sent, signal.copy()))
+        span.score.add(sent, signal, alive, chances[..., record.aps])
+        if source.bits and alive.any():
+            # The receiver knows the mean gain, as the bound assumes, and nothing of the block.
+            equalized = signal * ratio(span.gain.conj(), np.abs(span.gain) ** 2)[:, None]
+            span.score.add_decisions(source.labels(blocks)[kept], equalized[kept], source.bits)
+            for row, block in enumerate(
+                range(blocks.start, min(blocks.stop, _CONSTELLATION_BLOCKS))
+            ):
+                points = equalized[row, :_CONSTELLATION_UES, :_CONSTELLATION_POINTS_IN_A_BLOCK]
+                self.constellations[direction][block] = points.copy()
+
+    def symbols(self, direction: Direction) -> Symbols | None:
+        """Return the kept symbols in block order, if there are any."""
+        batches = sorted((self._kept or {}).get(direction, []), key=lambda batch: batch.blocks[0])
+        return Symbols(*map(np.concatenate, zip(*batches, strict=True))) if batches else None
+
+
+def _is_for(plan: Plan, epoch: EpochRecord) -> bool:
+    """Whether a plan has this epoch's nodes and statistics."""
+    return (plan.design.tree.nodes.tolist(), plan.report_block) == (epoch.nodes, epoch.report_block)

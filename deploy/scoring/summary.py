@@ -1,0 +1,185 @@
+"""The parts of a result that `run` and `analyze` put together in the same way."""
+
+import math
+import platform
+from collections import defaultdict
+from functools import cache
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+
+from deploy import result as model
+from deploy.analysis.network import Network
+from deploy.analysis.plan import Plan
+from deploy.scoring.caveats import caveats
+from deploy.scoring.intervals import EpochRecord, StationarityInterval
+from protocol import oran
+from protocol.messages import MESSAGE_TYPES, default_downlink_format, flow_of
+from protocol.meter import INVALID_TYPE, UNKNOWN_LINK, Meter, Tally
+from protocol.samples.codecs import CODECS, payload_bytes
+from radio.arrays import RealArray
+from radio.phy.frame import Direction
+
+_AMORTISED_SHARE = 0.01
+
+
+def counted(spans: list[StationarityInterval], links: int) -> dict[str, Tally]:
+    """Return the analytic count over these spans, by flow."""
+    tallies: dict[str, Tally] = defaultdict(lambda: Tally(links))
+    for span in spans:
+        for name, each_link in span.payloads.items():
+            tallies[flow_of(name)].add(span.blocks, each_link * float(span.blocks), span.cpu_links)
+    return tallies
+
+
+def traffic_tables(meter: Meter, *, metered: bool) -> dict[str, Any]:
+    """Return the `by_ap`, `messages` and `setup` parts. Only a run knows counts and wire bytes."""
+    names = ("count", "payload_bytes", "wire_bytes") if metered else ("payload_bytes",)
+    by_type, by_ap = defaultdict(list), []
+    for link, kind, way, _, count, payload, wire in sorted(meter.rows()):
+        sizes = {"count": count, "payload_bytes": payload, "wire_bytes": wire}
+        by_ap.append({"ap": link, "type": kind, "direction": way} | {n: sizes[n] for n in names})
+        by_type[kind].append(sizes)
+
+    def total(*kinds: str) -> dict[str, int]:
+        return {name: sum(row[name] for kind in kinds for row in by_type[kind]) for name in names}
+
+    phases: dict[str, str] = {kind: message.phase for kind, message in MESSAGE_TYPES.items()}
+    phases[INVALID_TYPE] = "liveness"
+    phases |= dict.fromkeys(sorted(by_type.keys() - phases), "extension")
+    messages = {kind: {"phase": phases[kind], **total(kind)} for kind in phases if kind in by_type}
+    setup = total(*(kind for kind in messages if phases[kind] == "setup"))
+    return {"by_ap": by_ap, "messages": messages, "setup": setup}
+
+
+def _rates(flow: str, tally: Tally, meter: Meter, to_bps: float) -> dict[str, Any]:
+    wire, rows = np.zeros_like(tally.total), meter.rows()
+    for link, kind, *_, wire_bytes in rows:
+        if link != UNKNOWN_LINK and flow_of(kind) == flow:
+            wire[link] += wire_bytes
+    is_metered = any(wire_bytes for *_, wire_bytes in rows)
+
+    def rates(payload: float, peak: float, on_the_wire: float) -> dict[str, float | None]:
+        return {
+            "payload_bps": payload / tally.blocks * to_bps,
+            "peak_payload_bps": peak * to_bps,
+            "wire_bps": on_the_wire / tally.blocks * to_bps if is_metered else None,
+        }
+
+    return rates(tally.total.sum(), tally.peak_of_all, wire.sum()) | {
+        "per_ap": list(map(rates, tally.total, tally.peak, wire)),
+        "cpu_bps": tally.at_cpu / tally.blocks * to_bps,
+        "busiest_link_bps": tally.total.max() / tally.blocks * to_bps,
+    }
+
+
+def direction_load(
+    network: Network,
+    direction: Direction,
+    spans: list[StationarityInterval],
+    tallies: dict[str, Tally],
+    meter: Meter,
+    *,
+    efficiency: list[float],
+    epochs: int,
+) -> model.Load:
+    """Express one direction's bytes as load, with the figures to compare it with."""
+    scenario, frame = network.scenario, network.interface.frame
+    to_bps = 8 * scenario.channel.bandwidth_hz / frame.tau_c
+    own, pilot_flow, pilots = tallies[direction], f"{direction}_pilots", None
+    spent_bytes = float(own.total.sum()) / own.blocks
+    if pilot_flow in tallies and (pilot_bytes := float(tallies[pilot_flow].total.sum())):
+        pilots = model.FlowRates(**_rates(pilot_flow, tallies[pilot_flow], meter, to_bps))
+        spent_bytes += pilot_bytes / own.blocks
+    setup_bytes = sum(size for _, kind, *_, size, _ in meter.rows() if flow_of(kind) == "setup")
+    user_bits = sum(efficiency) * frame.tau_c
+    count = counted(spans, network.nodes)[direction]
+    return model.Load(
+        **_rates(direction, own, meter, to_bps),
+        pilots=pilots,
+        payload_bytes_per_block=own.total.sum() / own.blocks,
+        predicted_payload_bytes_per_block=count.total.sum() / count.blocks,
+        bits_per_user_bit=8 * spent_bytes / user_bits if user_bits > 1e-100 else None,
+        setup_bps=setup_bytes / own.blocks * to_bps,
+        setup_over_blocks=own.blocks,
+        setup_amortised_blocks=(
+            math.floor(setup_bytes / epochs * (1 / _AMORTISED_SHARE - 1) / spent_bytes) + 1
+            if spent_bytes
+            else None
+        ),
+        **_raw_samples(network, direction, to_bps),
+    )
+
+
+def _raw_samples(network: Network, direction: Direction, to_bps: float) -> dict[str, Any]:
+    """The load if every antenna's samples crossed every link between it and the CPU."""
+    payloads, frame = network.payloads, network.interface.frame
+    links = network.topology.along(np.ones(network.nodes))[: network.aps].sum()
+    format = payloads.uplink if direction == "uplink" else payloads.downlink
+    format, antennas = default_downlink_format(format), links * payloads.antennas
+    pilots = frame.tau_p * (direction == "uplink" or not network.shares_pilots)
+    used = frame.symbols(direction) + pilots
+    size = payload_bytes(format, (used,))
+    if CODECS[format].assumes_gaussian:
+        size = payload_bytes(format, (used - pilots,)) + payload_bytes("complex64", (pilots,))
+    bits = CODECS[format].oran_bits or oran.DEFAULT_BITS
+    resource_blocks = oran.resource_blocks(network.scenario.channel.bandwidth_hz)
+    return {
+        "raw_samples_bps": antennas * size * to_bps,
+        "oran_bps": antennas * oran.antenna_bps(resource_blocks, bits) * used / frame.tau_c,
+        "oran_bits": bits,
+        "oran_resource_blocks": resource_blocks,
+    }
+
+
+def result_of(
+    first: Plan, epochs: list[EpochRecord], warnings: list[str], **parts: Any
+) -> model.ResultData:
+    """Complete a result with what follows from the plan for all APs at block 0."""
+    network, channels = first.network, first.network.channels
+    cabling, widths = network.cabling, first.design.combining.widths
+    scenario = network.scenario.model_dump()
+    links = scenario["links"]
+    links["ap"] = [
+        {name: links.get(name) for name in type(link).model_fields}
+        | link.model_dump(exclude_unset=True)
+        for link in network.scenario.links.ap
+    ]
+    link_reports = parts["fronthaul"].get("links", {})
+    return model.ResultData(
+        warnings=[*network.warnings, *caveats(first, epochs, link_reports), *warnings],
+        epochs=[epoch.result() for epoch in epochs],
+        network=model.NetworkResult(
+            ap_positions=_listed(channels.ap_positions),
+            ue_positions=_listed(channels.ue_positions),
+            pilots=network.interface.pilots.assignment.tolist(),
+            serving=[np.flatnonzero(row).tolist() for row in first.design.serving],
+            block_s=network.block_s,
+            replayed_samples=None if channels.samples is None else len(channels.samples),
+            variables=list(network.variables) or None,
+            parents=list(network.topology.parents),
+            cable_m=None if cabling.lengths_m is None else cabling.lengths_m.sum(),
+            cpu_position=_listed(cabling.cpu_position),
+            hub_positions=_listed(cabling.hub_positions),
+            widths=None if widths is None else widths.reshape(len(widths), -1).tolist(),
+        ),
+        scenario=scenario,
+        versions=_versions(),
+        **parts,
+    )
+
+
+def _listed(values: RealArray | None) -> Any:
+    return None if values is None else values.tolist()
+
+
+@cache
+def _versions() -> dict[str, str]:
+    versions = {"python": platform.python_version()}
+    for package in ("cellfree-testbed", "numpy", "pyzmq", "msgpack", "pydantic"):
+        try:
+            versions[package] = metadata.version(package)
+        except metadata.PackageNotFoundError:
+            versions[package] = "not installed"
+    return versions

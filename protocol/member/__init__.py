@@ -1,1 +1,0 @@
-"""What an AP and a hub have in common: joining a CPU, and serving in its epochs."""

@@ -1,0 +1,41 @@
+"""Where the APs and UEs stand, and how the UEs move."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from radio.arrays import RealArray
+from radio.runtime.generators import Purpose, generator
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Positions in metres, (M, 2) and (K, 2). `wrap_m` is the side of a wrapped square."""
+
+    ap_positions: RealArray
+    ue_positions: RealArray
+    height_m: float
+    wrap_m: float | None
+
+    def offsets(self, origins: RealArray, targets: RealArray) -> RealArray:
+        """Return the shortest vector from each origin to each target, shape (O, T, 2)."""
+        offsets = targets[None, :] - origins[:, None]
+        if self.wrap_m is not None:
+            offsets = offsets - self.wrap_m * np.round(offsets / self.wrap_m)
+        return offsets
+
+    def distances_and_angles(self) -> tuple[RealArray, RealArray]:
+        """Return each link's 3-D length in metres and its azimuth at the AP, each (M, K)."""
+        east, north = np.moveaxis(self.offsets(self.ap_positions, self.ue_positions), -1, 0)
+        return np.sqrt(east**2 + north**2 + self.height_m**2), np.arctan2(north, east)
+
+    def walked(self, distance_m: float, seed: int) -> "Layout":
+        """Return the layout after every UE has walked straight on its own random heading."""
+        headings = generator(seed, Purpose.HEADINGS).uniform(0, 2 * np.pi, len(self.ue_positions))
+        steps = np.stack([np.cos(headings), np.sin(headings)], axis=-1)
+        return replace(self, ue_positions=self.ue_positions + distance_m * steps)
+
+
+def uniform_positions(count: int, area_m: float, seed: int, purpose: Purpose) -> RealArray:
+    """Return uniform points in a square, shape (count, 2). A larger count extends the list."""
+    return generator(seed, purpose).uniform(0, area_m, (count, 2))

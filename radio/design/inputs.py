@@ -1,0 +1,96 @@
+"""What an epoch is designed from."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from radio.arrays import BoolArray, IntArray, RealArray
+from radio.bits.budget import Budget
+from radio.design.reports import Report, StatisticsReport
+from radio.network.tree import Tree
+from radio.phy.estimators import StatisticalCsi
+from radio.phy.interface import AirInterface
+from radio.prediction.moments import Draws
+
+
+@dataclass(frozen=True)
+class Quantisation:
+    """The ρ that a link gives a row of samples. With a `budget`, the uplink's follow from widths.
+
+    A format whose noise has no formula counts as exact.
+    """
+
+    uplink: float = 0.0
+    downlink: float = 0.0
+    budget: Budget | None = None
+
+    @property
+    def affects_uplink(self) -> bool:
+        return bool(self.uplink or self.budget)
+
+    @property
+    def downlink_noise(self) -> float:
+        """The noise that the downlink's format adds, as a share of a row's power."""
+        return self.downlink / (1 - self.downlink)
+
+    def distortions(self, sent: BoolArray, widths: IntArray | None) -> RealArray:
+        """Return the ρ of uplink rows, and 1 for those that are not sent."""
+        if self.budget is None or widths is None:
+            return np.where(sent, self.uplink, 1.0)
+        return np.array(self.budget.distortions)[widths]
+
+
+@dataclass(frozen=True)
+class DesignInput:
+    """All that a scheme designs an epoch from. The M APs are the first rows of `tree`."""
+
+    report: Report
+    """The APs' reports, stacked."""
+    interface: AirInterface
+    """The frame, the pilots, and the UEs' data powers."""
+    tree: Tree
+    serving: BoolArray
+    """Whether AP m serves UE k, (M, K)."""
+    draws: Draws
+    """The training draws, for whatever has no closed form."""
+    quantisation: Quantisation
+    fusion: str | None
+    """How soft estimates are fused, or None if the scheme settles that itself."""
+    calibration_rad: float = 0.0
+    """The standard deviation of each AP's downlink phase error."""
+    widths: IntArray | None = None
+    """Widths that are to be kept, in place of a new allocation."""
+
+    @cached_property
+    def csi(self) -> StatisticalCsi:
+        """The APs' statistical CSI, as the CPU has it. The reports must be statistics."""
+        assert isinstance(self.report, StatisticsReport)
+        return self.report.csi(self.interface)
+
+    def allocated(self, allocate: Callable[[Budget], IntArray]) -> IntArray | None:
+        """Return the uplink's widths, if it has a budget: those to be kept, or else new ones."""
+        budget = self.quantisation.budget
+        if budget is None or self.widths is not None:
+            return self.widths
+        return allocate(budget)
+
+    @property
+    def symbol_noise(self) -> float:
+        """The share of noise in downlink symbols that reach the APs unmixed. Labels have none."""
+        return self.quantisation.downlink_noise * (self.interface.modulation == "gaussian")
+
+    @property
+    def aps(self) -> IntArray:
+        return self.tree.nodes[: len(self.serving)]
+
+    @property
+    def busy(self) -> BoolArray:
+        """Whether each AP serves any UE."""
+        return np.asarray(self.serving.any(axis=1))
+
+    @cached_property
+    def streams(self) -> BoolArray:
+        """Whether each link's subtree serves UE k, shape (nodes, K)."""
+        return self.tree.gathered(self.serving)

@@ -1,0 +1,67 @@
+"""Large-scale fading decoding: a weight for each AP's soft estimates."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from radio.arrays import BoolArray, ComplexArray, RealArray, adjoint, ratio
+from radio.bits.allocation import allocate_streams
+from radio.bits.fusion import Streams, quantised_weights
+from radio.design.inputs import DesignInput
+from radio.design.result import Combining
+from radio.network.clusters import neighbours
+from radio.prediction.moments import Moments
+
+
+def with_lsfd_weights(inputs: DesignInput, combining: Combining) -> Combining:
+    """Return the combining with the weights that are best over links that add no noise.
+
+    A plain sum has no weights, and so needs no moments.
+    """
+    if inputs.fusion == "sum" or combining.moments is None:
+        return combining
+    moments = _counted_moments(inputs, combining.moments())
+    weights = lsfd_weights(moments, inputs.interface.data_powers_w, inputs.serving)
+    return replace(combining, weights=weights, exact_weights=weights)
+
+
+def with_stream_widths(inputs: DesignInput, combining: Combining) -> Combining:
+    """Return the combining with widths for any budget, and weights that allow for the rounding."""
+    if combining.weights is None or combining.moments is None:
+        return combining
+    moments = _counted_moments(inputs, combining.moments())
+    streams = Streams.of(moments, inputs.interface.data_powers_w)
+    widths = inputs.allocated(
+        lambda budget: allocate_streams(streams, inputs.serving, inputs.tree, budget)
+    )
+    distortions = inputs.quantisation.distortions(inputs.streams, widths)
+    weights = quantised_weights(streams, inputs.serving, inputs.tree, distortions)
+    return replace(combining, weights=weights, widths=widths)
+
+
+def _counted_moments(inputs: DesignInput, moments: Moments) -> Moments:
+    if inputs.fusion == "partial_lsfd":
+        return among_neighbours(moments, inputs.serving)
+    return moments
+
+
+def lsfd_weights(moments: Moments, powers_w: RealArray, serving: BoolArray) -> ComplexArray:
+    """Return the a (M, K) for which Σ_m a*_mk ŝ_mk has the largest uplink SINR.
+
+    With D = diag(Σ_l p_l var_kl + norm_k) and B = [mean_kl] over APs and l, the weights are
+    D⁻¹ B (Bᴴ D⁻¹ B + P⁻¹)⁻¹ e_k / √p_k: one K × K solve a UE, whatever the number of APs.
+    """
+    inverse_noise = ratio(serving, moments.variance @ powers_w + moments.norm)
+    weights = np.empty(serving.shape, complex)
+    for ue, unit in enumerate(np.eye(len(powers_w))):
+        means = moments.mean[:, ue]
+        scaled = inverse_noise[:, ue, None] * means
+        mixture = np.linalg.solve(adjoint(means) @ scaled + np.diag(1 / powers_w), unit)
+        weights[:, ue] = scaled @ mixture / np.sqrt(powers_w[ue])
+    return weights
+
+
+def among_neighbours(moments: Moments, serving: BoolArray) -> Moments:
+    """Return the moments that partial LSFD counts: those of UEs with an AP in common."""
+    near = neighbours(serving)
+    return Moments(moments.mean * near, moments.variance * near, moments.norm)

@@ -1,0 +1,166 @@
+"""The design of an epoch, step by step. `Designer.design` is the place to start reading."""
+
+import time
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+from radio.arrays import BoolArray, IntArray, RealArray
+from radio.channel.statistics import LinkStatistics
+from radio.combining.equalizer import Equalizer
+from radio.design.inputs import DesignInput, Quantisation
+from radio.design.reports import Report
+from radio.design.result import Design
+from radio.network.clusters import ClusterRule
+from radio.network.tree import Tree
+from radio.phy.estimators import StatisticalCsi
+from radio.phy.frame import DIRECTIONS, Direction
+from radio.phy.interface import AirInterface
+from radio.power.downlink import DownlinkRule, choose_downlink_powers
+from radio.power.uplink import UplinkRule, choose_uplink_powers
+from radio.prediction.moments import Draws
+from radio.prediction.sinr import SinrSums
+from radio.runtime.errors import InputError
+from radio.schemes.families.network import NetworkScheme
+from radio.schemes.table import load_scheme
+
+
+@dataclass(frozen=True)
+class DesignSettings:
+    """A scheme's name and the CPU's choices around it, as plain values."""
+
+    scheme: str
+    fusion: Literal["auto", "sum", "lsfd", "partial_lsfd"]
+    downlink: DownlinkRule
+    clusters: ClusterRule
+    training: Draws
+    quantisation: Quantisation = field(default_factory=Quantisation)
+    uplink: UplinkRule = field(default_factory=UplinkRule)
+    calibration_rad: float = 0.0
+
+
+@dataclass(frozen=True)
+class OfflineDesign:
+    """An epoch worked out in one process: the design, and what the APs know and apply."""
+
+    scheme: NetworkScheme
+    design: Design
+    csi: StatisticalCsi
+    equalizer: Equalizer | None
+    slowest_ap_s: float
+    cpu_s: float
+
+    def sinr_sums(
+        self, truth: LinkStatistics, draws: Draws, directions: Collection[Direction] = DIRECTIONS
+    ) -> SinrSums:
+        """Evaluate it on the true channel of its APs."""
+        parts = self.design, self.csi, self.equalizer
+        return self.scheme.sinr_sums(*parts, truth, draws, directions)
+
+
+class Designer:
+    """Designs every epoch of a run: in the CPU's process, and offline for the prediction.
+
+    Making one loads the scheme, and raises InputError if the settings do not suit it.
+    """
+
+    def __init__(self, settings: DesignSettings, interface: AirInterface) -> None:
+        self.settings = settings
+        self.interface = interface
+        self.scheme = load_scheme(settings.scheme)
+        self._fusion = self._settled_fusion()
+        if settings.uplink.controls:
+            self.scheme.allow_for_power_control()
+        if "clusters" in self.scheme.idle_keys and settings.clusters != ClusterRule():
+            raise InputError(
+                f"[clusters] has no meaning with {settings.scheme}, where every link carries one "
+                'joint estimate of all UEs. Remove it, or use "team_mmse" or "centralized_mmse".'
+            )
+
+    def design(
+        self,
+        aps: IntArray,
+        report: Report,
+        tree: Tree | None = None,
+        data_powers_w: RealArray | None = None,
+    ) -> Design:
+        """Return the design of one epoch, from the stacked reports of these APs.
+
+        No tree means a star. `data_powers_w` stand in for the uplink's power rule.
+        """
+        settings = self.settings
+        scheme = self.scheme
+
+        # 1. Clusters: which AP serves which UE.
+        serving = settings.clusters.serving(report.gains, aps, self.interface.pilots.assignment)
+        inputs = self._design_input(report, tree or Tree.star(aps), serving)
+
+        # 2. Powers: what each UE sends its data with.
+        inputs, control = choose_uplink_powers(settings.uplink, scheme, inputs, data_powers_w)
+
+        # 3. Combiners. For OBE these are the matrices W, from radio/schemes/obe.py.
+        combining = scheme.design_combiners(inputs)
+
+        # 4. Weights: how much each AP's soft estimate counts in the sum.
+        combining = scheme.design_weights(inputs, combining)
+
+        # 5. Widths: the bits of each row on each link.
+        combining = scheme.design_widths(inputs, combining)
+
+        # 6. Precoders: the same combiners, scaled by the downlink's power rule.
+        design = choose_downlink_powers(settings.downlink, scheme, inputs, combining)
+
+        if control is None:
+            return design
+        return replace(design, control={"uplink": control, **design.control})
+
+    def design_offline(
+        self,
+        aps: IntArray,
+        csi: StatisticalCsi,
+        tree: Tree | None = None,
+        data_powers_w: RealArray | None = None,
+    ) -> OfflineDesign:
+        """Work out an epoch in one process, with no messages: the APs' part, and then the CPU's."""
+        report, own, slowest_ap_s = self.scheme.reports(csi, self.settings.training, aps)
+        began = time.perf_counter()
+        design = self.design(aps, report, tree, data_powers_w)
+        cpu_s = time.perf_counter() - began
+        csi = replace(csi, data_powers_w=design.data_powers_w, serving=design.serving)
+        equalizer = own or design.combining.own or design.equalizer
+        return OfflineDesign(self.scheme, design, csi, equalizer, slowest_ap_s, cpu_s)
+
+    @property
+    def precoders_have_phases(self) -> bool:
+        """Whether the precoders take the fusion weights, and so have a phase at each AP."""
+        return self.settings.downlink.takes_weights and self._fusion not in (None, "sum")
+
+    def _design_input(self, report: Report, tree: Tree, serving: BoolArray) -> DesignInput:
+        return DesignInput(
+            report=report,
+            interface=self.interface,
+            tree=tree,
+            serving=serving,
+            draws=self.settings.training,
+            quantisation=self.settings.quantisation,
+            fusion=self._fusion,
+            calibration_rad=self.settings.calibration_rad,
+        )
+
+    def _settled_fusion(self) -> str | None:
+        settings, fusions = self.settings, self.scheme.fusions
+        if settings.fusion not in ("auto", *fusions):
+            raise InputError(
+                f'processing.fusion = "{settings.fusion}" has no meaning with {settings.scheme}, '
+                f"which settles itself how its {self.scheme.carries} are fused. Remove the key."
+            )
+        if settings.fusion == "sum" and settings.quantisation.budget is not None:
+            raise InputError(
+                'processing.fusion = "sum" has no meaning with fronthaul.format = "adaptive", '
+                "whose widths and weights are chosen together. Remove processing.fusion."
+            )
+        if settings.fusion != "auto":
+            return settings.fusion
+        # OBE's weights are 1 only while the links add no noise.
+        allows_for_noise = "lsfd" in fusions and settings.quantisation.affects_uplink
+        return "lsfd" if allows_for_noise else next(iter(fusions), None)

@@ -1,0 +1,94 @@
+"""The fronthaul of one epoch, as the formulas see it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from radio.arrays import BoolArray, IntArray
+
+ROOT = -1
+"""The CPU, in the place of a parent's row."""
+
+
+@dataclass(frozen=True)
+class Tree:
+    """The links of one epoch, numbered like the rows of the design's arrays.
+
+    There is a row for each node that is present, by rising id: the M APs, and then any hubs.
+    `nodes` holds their ids, and `parents` the row of each one's parent. The link from a node to
+    its parent has the node's row.
+
+    `protocol.topology.graph.Topology` is the cabling, by id and with the lost nodes too. They are
+    two classes because `radio` and `protocol` do not import each other.
+    """
+
+    nodes: IntArray
+    parents: IntArray
+
+    @classmethod
+    def of(cls, parents: Mapping[int, int]) -> Self:
+        """Return the tree in which each node, by id, has this parent."""
+        nodes = sorted(parents)
+        rows = {node: row for row, node in enumerate(nodes)} | {ROOT: ROOT}
+        return cls(np.array(nodes, int), np.array([rows[parents[node]] for node in nodes], int))
+
+    @classmethod
+    def star(cls, aps: IntArray) -> Self:
+        return cls(aps, np.full(len(aps), ROOT))
+
+    def __len__(self) -> int:
+        return len(self.nodes)
+
+    @cached_property
+    def children(self) -> list[list[int]]:
+        """The rows of each row's children. The CPU's come last, so ROOT selects them."""
+        children: list[list[int]] = [[] for _ in range(len(self) + 1)]
+        for row, parent in enumerate(self.parents.tolist()):
+            children[parent].append(row)
+        return children
+
+    @cached_property
+    def levels(self) -> list[IntArray]:
+        """The rows at each depth, from the CPU's children down."""
+        levels, level = [], self.children[ROOT]
+        while level:
+            levels.append(np.array(level))
+            level = [child for row in level for child in self.children[row]]
+        return levels
+
+    @cached_property
+    def upward(self) -> list[int]:
+        """All rows, each after its children."""
+        return [row for level in reversed(self.levels) for row in level.tolist()]
+
+    @property
+    def hops(self) -> IntArray:
+        """The number of links between each node and the CPU."""
+        return self.along(np.ones(len(self), int))
+
+    def path_to_cpu(self, row: int) -> BoolArray:
+        """Return whether each link lies between this node and the CPU."""
+        path = np.zeros(len(self), bool)
+        while row != ROOT:
+            path[row] = True
+            row = self.parents[row]
+        return path
+
+    def along(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Sum the links' values over each node's path to the CPU."""
+        totals = values.copy()
+        for level in self.levels[1:]:
+            totals[level] += totals[self.parents[level]]
+        return totals
+
+    def gathered(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Sum values over each link's subtree; booleans give any. Rows left out count as zero."""
+        totals = np.zeros((len(self), *values.shape[1:]), values.dtype)
+        totals[: len(values)] = values
+        for level in reversed(self.levels[1:]):
+            np.add.at(totals, self.parents[level], totals[level])
+        return totals

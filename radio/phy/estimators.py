@@ -1,0 +1,94 @@
+"""Channel estimators ĝ_k = ḡ_k + A_k ỹ_k: their matrices, and their use on received pilots."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from radio.arrays import BoolArray, ComplexArray, RealArray, adjoint, times_each_block
+from radio.channel.statistics import ApIndex, LinkStatistics
+from radio.phy.pilots import PilotPlan
+
+
+def mmse_matrices(statistics: LinkStatistics, pilots: PilotPlan) -> ComplexArray:
+    """Return A_k = √p_k R_k Ψ_k⁻¹ for every UE, shape (..., K, N, N). Paper, Remark 1."""
+    inverse = np.linalg.inv(pilots.covariance(statistics))[..., pilots.assignment, :, :]
+    matrices: ComplexArray = statistics.covariance @ inverse
+    return np.sqrt(pilots.powers_w)[:, None, None] * matrices
+
+
+def gls_matrices(statistics: LinkStatistics, pilots: PilotPlan) -> ComplexArray:
+    """Return A_k = I / (√p_k τ_p) for every UE, shape (..., K, N, N). Paper, Remark 1."""
+    scale = 1 / (np.sqrt(pilots.powers_w) * pilots.length)
+    matrices = scale[:, None, None] * np.eye(statistics.mean.shape[-1], dtype=complex)
+    return np.broadcast_to(matrices, statistics.covariance.shape).copy()
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """For B blocks: the centred despread pilots ỹ_k and the estimates ĝ_k, each (B, ..., K, N)."""
+
+    innovations: ComplexArray
+    channels: ComplexArray
+
+
+@dataclass(frozen=True)
+class StatisticalCsi:
+    """What APs take their links to be: statistics, estimator matrices A, pilots and powers.
+
+    The UEs send their data at `data_powers_w`, q (K,), and their pilots at `pilots.powers_w`, p.
+    `serving` (..., K) is known once an epoch has begun. The leading axis, where there is one,
+    counts APs. Indexing selects along it.
+    """
+
+    statistics: LinkStatistics
+    estimator: ComplexArray
+    pilots: PilotPlan
+    data_powers_w: RealArray
+    serving: BoolArray | None = None
+
+    def __getitem__(self, aps: ApIndex) -> "StatisticalCsi":
+        serving = None if self.serving is None else self.serving[aps]
+        links, estimator = self.statistics[aps], self.estimator[aps]
+        return StatisticalCsi(links, estimator, self.pilots, self.data_powers_w, serving)
+
+    def is_true_of(self, truth: LinkStatistics) -> bool:
+        """Return whether these statistics are neither estimated nor out of date."""
+        believed, true = self.statistics.parts, truth.parts
+        return np.array_equal(believed.mean, true.mean) and np.array_equal(
+            believed.covariance, true.covariance
+        )
+
+    @cached_property
+    def uses_mmse(self) -> bool:
+        """Whether the estimator is the MMSE one for these statistics."""
+        best = mmse_matrices(self.statistics, self.pilots)
+        error = np.abs(self.estimator - best).max(axis=(-2, -1))
+        return bool((error <= 1e-6 * np.abs(best).max(axis=(-2, -1))).all())
+
+    def estimate(self, despread: ComplexArray) -> Estimates:
+        """Estimate the channels of B blocks from their despread pilots (B, ..., τ_p, N)."""
+        innovations = (despread - self._pilot_mean)[..., self.pilots.assignment, :]
+        scattered = times_each_block(self.estimator, innovations)
+        return Estimates(innovations, self.statistics.mean + scattered)
+
+    @cached_property
+    def _pilot_mean(self) -> ComplexArray:
+        return self.pilots.mean(self.statistics)
+
+    @cached_property
+    def error_and_noise(self) -> ComplexArray:
+        """Σ_l q_l C_l + I, shape (..., N, N)."""
+        total: ComplexArray = np.einsum("l,...lij->...ij", self.data_powers_w, self.errors)
+        return total + np.eye(total.shape[-1])
+
+    @cached_property
+    def errors(self) -> ComplexArray:
+        """C_l, the covariance of g_l - ĝ_l, shape (..., K, N, N)."""
+        pilots, covariance = self.pilots, self.statistics.covariance
+        psi = pilots.covariance(self.statistics)[..., pilots.assignment, :, :]
+        amplitudes = (np.sqrt(pilots.powers_w) * pilots.length)[:, None, None]
+        cross = amplitudes * (self.estimator @ covariance)
+        estimated = pilots.length * self.estimator @ psi @ adjoint(self.estimator)
+        errors: ComplexArray = covariance - cross - adjoint(cross) + estimated
+        return errors

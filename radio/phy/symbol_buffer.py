@@ -1,0 +1,89 @@
+"""The uplink's symbols, drawn once and put in a file that the APs of one machine share.
+
+It only saves time. An AP that cannot read it, or finds other blocks there, draws the same itself.
+"""
+
+import mmap
+import os
+import struct
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from radio.arrays import ComplexArray
+from radio.phy.symbols import SymbolSource
+
+T = TypeVar("T")
+SLOTS = 4
+_LABEL = struct.Struct("<16s2q")
+"""The token, and the first and the stop of the blocks in a slot."""
+_FIRST_SLOT = 4096
+
+
+class SymbolBufferAddress(NamedTuple):
+    """The token shows that a file at this path is the board, and not another machine's."""
+
+    path: str
+    token: bytes
+    slot_bytes: int
+
+
+class SymbolBufferWriter:
+    """Posts batches of up to `most_blocks`, each in the place of the oldest."""
+
+    def __init__(self, path: Path, source: SymbolSource, most_blocks: int) -> None:
+        self._source, self._posts = source, 0
+        slot_bytes = most_blocks * source.symbols(range(1)).nbytes
+        self.address = SymbolBufferAddress(str(path), os.urandom(16), slot_bytes)
+        # Not sparse: on a full tmpfs, reading a hole through a mapping ends the AP with SIGBUS.
+        try:
+            with path.open("wb") as file:
+                file.writelines(map(bytes, [_FIRST_SLOT, *SLOTS * [slot_bytes]]))
+        except OSError:
+            with suppress(OSError):
+                path.unlink()
+
+    def post(self, blocks: range) -> None:
+        slot, (path, token, slot_bytes) = self._posts % SLOTS, self.address
+        self._posts += 1
+        # Not through a mapping: on a full disk that would end this process with a signal.
+        with suppress(OSError), Path(path).open("r+b") as file:
+            for offset, content in (
+                (slot * _LABEL.size, bytes(_LABEL.size)),
+                (_FIRST_SLOT + slot * slot_bytes, self._source.symbols(blocks).data),
+                (slot * _LABEL.size, _LABEL.pack(token, blocks.start, blocks.stop)),
+            ):
+                file.seek(offset)
+                file.write(content)
+                file.flush()
+
+
+class SymbolBufferReader:
+    """`shape` is that of one block's symbols."""
+
+    def __init__(self, address: SymbolBufferAddress | None, shape: tuple[int, int]) -> None:
+        self._address, self._shape = address, shape
+        self._map: mmap.mmap | None = None
+        with suppress(OSError, ValueError):
+            if address is not None and (path := Path(address.path)).is_file():
+                with path.open("rb") as file:
+                    size = _FIRST_SLOT + SLOTS * address.slot_bytes
+                    self._map = mmap.mmap(file.fileno(), size, access=mmap.ACCESS_READ)
+
+    def use(self, blocks: range, work: Callable[[ComplexArray], T]) -> T | None:
+        """Return what `work` makes of these blocks' symbols, if they were there all the while."""
+        if self._map is None or self._address is None or (slot := self._slot_of(blocks)) is None:
+            return None
+        offset = _FIRST_SLOT + slot * self._address.slot_bytes
+        with np.errstate(all="ignore"):  # The slot may be written over meanwhile.
+            made = work(np.ndarray((len(blocks), *self._shape), np.complex64, self._map, offset))
+        return made if self._slot_of(blocks) == slot else None
+
+    def _slot_of(self, blocks: range) -> int | None:
+        assert self._map is not None and self._address is not None
+        labels = list(_LABEL.iter_unpack(self._map[: SLOTS * _LABEL.size]))
+        wanted = self._address.token, blocks.start, blocks.stop
+        return labels.index(wanted) if wanted in labels else None

@@ -1,0 +1,1 @@
+"""Predicted SINR: the moments of the combiners, and the bound that follows from them."""

@@ -1,0 +1,185 @@
+"""The moments of a combiner, on which every predicted SE rests."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from radio.arrays import (
+    ComplexArray,
+    IntArray,
+    RealArray,
+    adjoint,
+    outer,
+    power,
+    times,
+    trace,
+)
+from radio.channel.statistics import ApIndex, LinkStatistics, UnknownPhase
+from radio.combining.equalizer import Equalizer
+from radio.phy.estimators import Estimates, StatisticalCsi
+from radio.phy.pilots import PilotPlan
+from radio.runtime.generators import BlockGenerator, Purpose
+
+_PRODUCTS_IN_A_CHUNK = 2**19
+_PRODUCTS_IN_THE_CACHE = 2**15
+
+
+@dataclass(frozen=True)
+class Moments:
+    """E{v_kᴴ g_l} and Var{v_kᴴ g_l}, each (..., K, K) by [k, l], and E{‖v_k‖²}, (..., K)."""
+
+    mean: ComplexArray
+    variance: RealArray
+    norm: RealArray
+
+    def __getitem__(self, aps: ApIndex) -> "Moments":
+        return Moments(self.mean[aps], self.variance[aps], self.norm[aps])
+
+
+def closed_form_moments(
+    csi: StatisticalCsi, equalizer: Equalizer | None, truth: LinkStatistics
+) -> Moments:
+    """Return the moments of v = u + T ỹ over the true channel. With S = τ_p T Ψ_k Tᴴ:
+
+        mean_kl = uᴴ ḡ_l + [l∈P_k] √p_l τ_p tr(Tᴴ R_l)
+        var_kl  = tr((S + u uᴴ) R_l) + ḡ_lᴴ S ḡ_l
+        norm_k  = ‖u‖² + tr S
+
+    No equalizer means v = ĝ. Paper, Theorems 1 and 3. A LoS ḡ_l of unknown phase is part of R_l,
+    but does not fade, which takes [l∈P_k] p_l τ_p² |ḡ_lᴴ T ḡ_l|² off var_kl.
+    """
+    pilots = csi.pilots
+    offsets, matrices, spread = _mean_and_spread(csi, equalizer, truth)
+    contamination = pilots.amplitudes[pilots.assignment] * _inner(matrices, truth.covariance)
+    variance = _inner(spread + outer(offsets), truth.covariance).real
+    variance += _inner(spread, outer(truth.mean)).real
+    if isinstance(truth, UnknownPhase):
+        variance -= power(pilots.amplitudes[pilots.assignment] * _inner(matrices, outer(truth.los)))
+    return Moments(
+        mean=offsets.conj() @ truth.mean.swapaxes(-1, -2) + contamination,
+        variance=variance.clip(0),
+        norm=power(offsets).sum(-1) + trace(spread),
+    )
+
+
+def combiner_norms(csi: StatisticalCsi, equalizer: Equalizer | None) -> RealArray:
+    """Return E{‖v_k‖²} as the APs expect it, shape (..., K), at a cost linear in K."""
+    offsets, _, spread = _mean_and_spread(csi, equalizer, csi.statistics)
+    norms: RealArray = power(offsets).sum(-1) + trace(spread)
+    return norms
+
+
+def _mean_and_spread(
+    csi: StatisticalCsi, equalizer: Equalizer | None, truth: LinkStatistics
+) -> tuple[ComplexArray, ComplexArray, ComplexArray]:
+    """u = E{v}, T and S = Cov{v}."""
+    pilots, believed = csi.pilots, csi.statistics
+    offsets, matrices = equalizer.affine_form(csi) if equalizer else (believed.mean, csi.estimator)
+    if truth is not believed:
+        # An AP that centres its pilots on a wrong mean adds a constant to its combiners.
+        bias = pilots.mean(truth) - pilots.mean(believed)
+        offsets = offsets + times(matrices, bias[..., pilots.assignment, :])
+    psi = pilots.covariance(truth)[..., pilots.assignment, :, :]
+    return offsets, matrices, pilots.length * matrices @ psi @ adjoint(matrices)
+
+
+def _inner(left: ComplexArray, right: ComplexArray) -> ComplexArray:
+    """tr(left_kᴴ right_l) for every pair, shape (..., K, K)."""
+    flat = (*left.shape[:-2], -1)
+    return left.reshape(flat).conj() @ right.reshape(flat).swapaxes(-1, -2)
+
+
+@dataclass(frozen=True)
+class Draws:
+    """A number of Monte Carlo draws. They share no stream with the measured blocks."""
+
+    count: int
+    seed: int
+    purpose: Purpose
+
+    def chunks(self, products_per_draw: int) -> list[range]:
+        """Split the draws so that memory does not grow with their number."""
+        size = max(1, _PRODUCTS_IN_A_CHUNK // products_per_draw)
+        return [range(at, min(at + size, self.count)) for at in range(0, self.count, size)]
+
+    def channels_and_pilots(
+        self, truth: LinkStatistics, pilots: PilotPlan, aps: int | IntArray, chunk: range
+    ) -> tuple[ComplexArray, ComplexArray]:
+        """Return the true channels (D, ..., K, N) and despread pilots (D, ..., τ_p, N) of APs."""
+        ues, antennas = truth.mean.shape[-2:]
+        white = self._each(aps, lambda one: one.gaussian(chunk, (ues + pilots.length, antennas)))
+        fading, noise = np.split(white.astype(complex), [ues], axis=-2)
+        channels = truth.channels(
+            fading, lambda: self._each(aps, lambda one: one.los_phases(chunk, ues))
+        )
+        despread = np.einsum("tk,...kn->...tn", pilots.amplitudes + 0j, channels, optimize=True)
+        return channels, despread + np.sqrt(pilots.length) * noise
+
+    def miscalibrated(
+        self, channels: ComplexArray, aps: int | IntArray, chunk: range, deviation_rad: float
+    ) -> ComplexArray:
+        """Return the channels (D, ..., K, N) as the downlink has them."""
+        if not deviation_rad:
+            return channels
+        errors = self._each(aps, lambda one: one.calibration_errors(chunk, deviation_rad))
+        return channels * errors[..., None, None]
+
+    def _each(
+        self, aps: int | IntArray, draw: Callable[[BlockGenerator], ComplexArray]
+    ) -> ComplexArray:
+        each_ap = [
+            draw(BlockGenerator(self.seed, self.purpose, ap)) for ap in np.ravel(aps).tolist()
+        ]
+        return np.stack(each_ap, axis=1) if np.ndim(aps) else each_ap[0]
+
+    def moments(
+        self,
+        combine: Callable[[Estimates], ComplexArray],
+        csi: StatisticalCsi,
+        truth: LinkStatistics,
+        ap: int,
+    ) -> Moments:
+        """Return the sample moments of the combiners that one AP forms from its estimates."""
+        ues, antennas = truth.mean.shape
+        sums = MomentSums(ues)
+        for chunk in self.chunks(antennas * max(ues, antennas)):
+            channels, despread = self.channels_and_pilots(truth, csi.pilots, ap, chunk)
+            sums.add(combine(csi.estimate(despread)), channels)
+        return sums.moments()
+
+
+class MomentSums:
+    """Running sample moments of the products v_kᴴ g_l."""
+
+    def __init__(self, ues: int) -> None:
+        self._count = 0
+        self._sum = np.zeros((ues, ues), complex)
+        self._square_sum = np.zeros((ues, ues))
+        self._norm_sum = np.zeros(ues)
+
+    def add(self, combiners: ComplexArray, channels: ComplexArray) -> None:
+        """Add draws of combiners and channels, each (D, K, antennas)."""
+        conjugates = np.conjugate(combiners, order="C", dtype=complex)
+        columns = np.ascontiguousarray(channels).swapaxes(1, 2)
+        self._count += len(conjugates)
+        self._norm_sum += _summed_power(conjugates).sum(-1)
+        step = max(1, _PRODUCTS_IN_THE_CACHE // self._sum.size)
+        for first in range(0, len(conjugates), step):
+            products = conjugates[first : first + step] @ columns[first : first + step]
+            self._sum += products.sum(0)
+            self._square_sum += _summed_power(products)
+
+    def moments(self) -> Moments:
+        """Return the sample moments so far."""
+        mean: ComplexArray = np.divide(self._sum, self._count)
+        variance = (self._square_sum / self._count - power(mean)).clip(0)
+        return Moments(mean, variance, self._norm_sum / self._count)
+
+
+def _summed_power(values: ComplexArray) -> RealArray:
+    """Σ |values|² over the first axis of a contiguous (D, R, C), in one pass."""
+    parts = values.view(float)
+    squares = np.einsum("dij,dij->ij", parts, parts)
+    total: RealArray = squares[:, ::2] + squares[:, 1::2]
+    return total

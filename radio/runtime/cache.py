@@ -1,0 +1,69 @@
+"""Monte Carlo averages that many settings of one layout share, worked out once."""
+
+import hashlib
+from collections import OrderedDict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from copy import deepcopy
+from dataclasses import fields, is_dataclass
+from functools import wraps
+from typing import Any, TypeVar, TypeVarTuple
+
+import numpy as np
+
+Arguments = TypeVarTuple("Arguments")
+Value = TypeVar("Value")
+
+_IN_USE: ContextVar["Cache | None"] = ContextVar("cache", default=None)
+
+
+class Cache:
+    """The latest values of `cached` functions, up to a number of bytes."""
+
+    def __init__(self, most_bytes: int) -> None:
+        self._room = most_bytes
+        self._values: OrderedDict[object, Any] = OrderedDict()
+
+    @contextmanager
+    def in_use(self) -> Iterator[None]:
+        """Outside this nothing is remembered, so that a design's measured time is its own."""
+        token = _IN_USE.set(self)
+        try:
+            yield
+        finally:
+            _IN_USE.reset(token)
+
+    def call(self, function: Callable[[*Arguments], Value], *arguments: *Arguments) -> Value:
+        """Return a fresh copy of the function's value."""
+        key = function, hashlib.sha256(_content(arguments)).digest()
+        if key not in self._values:
+            self._values[key] = function(*arguments)
+            self._room -= len(_content(self._values[key]))
+        self._values.move_to_end(key)
+        value: Value = deepcopy(self._values[key])
+        while self._room < 0:
+            self._room += len(_content(self._values.popitem(last=False)[1]))
+        return value
+
+
+def cached(function: Callable[[*Arguments], Value]) -> Callable[[*Arguments], Value]:
+    """Mark a function whose value follows from its arguments: arrays, numbers and dataclasses."""
+
+    @wraps(function)
+    def call(*arguments: *Arguments) -> Value:
+        cache = _IN_USE.get()
+        return function(*arguments) if cache is None else cache.call(function, *arguments)
+
+    return call
+
+
+def _content(value: Any) -> bytes:
+    """All that a value holds, but what a dataclass has cached."""
+    if is_dataclass(value):
+        value = tuple(getattr(value, field.name) for field in fields(value))
+    if isinstance(value, tuple):
+        return b"(%b)" % b",".join(map(_content, value))
+    if isinstance(value, np.ndarray):
+        return f"{value.dtype.str}{value.shape}".encode() + value.tobytes()
+    return repr(value).encode()

@@ -1,0 +1,90 @@
+"""Users' own schemes and estimators, loaded by import path."""
+
+import importlib
+import importlib.util
+import sys
+import traceback
+import zlib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from importlib.machinery import ModuleSpec
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from radio.runtime.errors import InputError, choose_from
+from radio.runtime.own_modules import own_specs
+from radio.runtime.reloading import reload_edited, run_source
+
+
+def is_plugin(name: str) -> bool:
+    """Return whether a name is an import path, `module:name` or `file.py:name`."""
+    return ":" in name
+
+
+def load_plugin(path: str, key: str, built_in: Iterable[str]) -> Any:
+    """Return the object at an import path. Never call this with a name that a peer chose."""
+    if not is_plugin(path):
+        raise InputError(
+            f'{key}: there is no "{path}". {choose_from(built_in)} For your own, write module:name.'
+        )
+    module_name, _, attribute = path.rpartition(":")
+    if module_name == "__main__":
+        raise InputError(
+            f"{key}: the AP processes cannot import {path}. Move {attribute} to its own file, in "
+            f'a notebook with %%writefile mine.py, and give "mine.py:{attribute}".'
+        )
+    with blamed(key, path):
+        if hasattr(sys, "ps1"):  # A prompt or a notebook, where files are edited between calls.
+            reload_edited(plugin_specs(path))
+        is_file = module_name.endswith(".py")
+        module = (
+            _import_file(Path(module_name)) if is_file else importlib.import_module(module_name)
+        )
+        return getattr(module, attribute)
+
+
+def plugin_specs(path: str) -> list[ModuleSpec]:
+    """Return the file that an import path names, or those of its modules that are the user's."""
+    module_name = path.rpartition(":")[0]
+    if module_name.endswith(".py"):
+        return [_file_spec(Path(module_name))]
+    return list(own_specs(module_name))
+
+
+@contextmanager
+def blamed(key: str, path: str) -> Iterator[None]:
+    """Report an exception in the user's code as bad input, with the line that raised it."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (Exception, SystemExit) as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        stem = Path(path.rpartition(":")[0]).name.removesuffix(".py").rpartition(".")[2]
+        theirs = [frame for frame in frames if Path(frame.filename).stem == stem]
+        where = f" at line {theirs[-1].lineno}" if theirs else ""
+        raise InputError(
+            f"{key}: {path} failed{where} with {type(error).__name__}: {error}. "
+            "Check the import path and the code; docs/how-to/extending.md has an example."
+        ) from error
+
+
+def _file_spec(path: Path) -> ModuleSpec:
+    # A name of its own, so that it hides no installed module and an edit is picked up.
+    name = f"_cellfree_plugin_{zlib.crc32(bytes(path) + path.read_bytes()):08x}"
+    spec = importlib.util.spec_from_file_location(name, path)
+    assert spec is not None
+    return spec
+
+
+def _import_file(path: Path) -> ModuleType:
+    spec = _file_spec(path)
+    if spec.name not in sys.modules:
+        module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+        try:
+            run_source(module, spec)
+        except BaseException:
+            del sys.modules[spec.name]
+            raise
+    return sys.modules[spec.name]

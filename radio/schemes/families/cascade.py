@@ -1,0 +1,51 @@
+"""Schemes whose nodes filter the streams that pass them."""
+
+from collections.abc import Collection
+from dataclasses import replace
+
+from radio.channel.statistics import LinkStatistics
+from radio.combining.equalizer import Equalizer
+from radio.design.inputs import DesignInput
+from radio.design.result import Combining, Design
+from radio.phy.estimators import StatisticalCsi
+from radio.phy.frame import DIRECTIONS, Direction
+from radio.prediction.moments import Draws
+from radio.prediction.sinr import SinrSums
+from radio.schemes.families.cascade_sums import cascade_sums
+from radio.schemes.families.network import NetworkScheme, Scales
+
+
+class CascadeScheme(NetworkScheme):
+    """A scheme in which each node multiplies the streams that pass it by K × K matrices.
+
+    A subclass supplies `design_combiners`, `quantised`, `combining_stage` and `mixes`.
+
+    The matrices mix the streams, so an AP's antennas reach every stream on its link. For the same
+    reason the downlink has one scale η for each UE, and not one for each AP and UE.
+    """
+
+    fusions = ()
+    has_closed_form = False
+    scales_each_ap = False
+
+    def complete_design(self, inputs: DesignInput, combining: Combining, scales: Scales) -> Design:
+        widened = replace(inputs, serving=inputs.streams[: len(inputs.aps)])
+        return super().complete_design(widened, combining, scales)
+
+    def sinr_sums(
+        self,
+        design: Design,
+        csi: StatisticalCsi,
+        equalizer: Equalizer | None,
+        truth: LinkStatistics,
+        draws: Draws,
+        directions: Collection[Direction] = DIRECTIONS,
+    ) -> SinrSums:
+        return cascade_sums(self, design, csi, truth, draws, directions, traces_noise=False)
+
+    def expected_sums(self, design: Design, direction: Direction) -> SinrSums:
+        csi = design.inputs.csi
+        draws = design.inputs.draws
+        return cascade_sums(
+            self, design, csi, csi.statistics, draws, [direction], traces_noise=True
+        )

@@ -1,0 +1,246 @@
+"""The SINR of schemes whose nodes filter the streams that pass them, by Monte Carlo."""
+
+from collections.abc import Collection
+from functools import reduce
+from operator import add
+
+import numpy as np
+
+from radio.arrays import ComplexArray, RealArray, adjoint, power, ratio
+from radio.channel.statistics import LinkStatistics
+from radio.combining import refinement
+from radio.combining.stage import CombiningStage, LocalCombiners
+from radio.design.result import Design
+from radio.network.tree import ROOT
+from radio.phy.estimators import StatisticalCsi
+from radio.phy.frame import Direction
+from radio.prediction.moments import Draws
+from radio.prediction.sinr import SinrSums
+from radio.schemes.families.network import NetworkScheme
+
+
+def cascade_sums(
+    scheme: NetworkScheme,
+    design: Design,
+    csi: StatisticalCsi,
+    truth: LinkStatistics,
+    draws: Draws,
+    directions: Collection[Direction],
+    *,
+    traces_noise: bool,
+) -> SinrSums:
+    """Evaluate a design. Only power control needs quantisation noise traced to its causes."""
+    sums, ues = SinrSums(csi.data_powers_w), len(csi.data_powers_w)
+    passes = [_PASSES[direction](scheme, design, traces_noise) for direction in directions]
+    at_each_ap = [(csi[row], truth[row]) for row in range(len(design.aps))]
+    for chunk in draws.chunks(max(1, len(design.tree) // 8) * ues**2):
+        for row in (*design.tree.upward, ROOT):
+            local, seen = None, {}
+            if 0 <= row < len(design.aps):
+                (known, links), ap = at_each_ap[row], int(design.aps[row])
+                channels, despread = draws.channels_and_pilots(links, known.pilots, ap, chunk)
+                estimates = known.estimate(despread)
+                local = LocalCombiners(known, estimates, scheme.combine(known, None, estimates))
+                turned = draws.miscalibrated(channels, ap, chunk, design.inputs.calibration_rad)
+                seen = {
+                    "uplink": channels * np.sqrt(known.data_powers_w)[:, None],
+                    "downlink": turned,
+                }
+            for one in passes:
+                one.add(row, local, seen.get(one.direction))
+        for one in passes:
+            one.finish()
+    for one in passes:
+        one.add_to(sums, draws.count)
+    return sums
+
+
+class _Pass:
+    """One direction's draws, from the leaves up, by the combining stages that the nodes apply.
+
+    For each link it has the gains H (D, K, K) from the UEs. The downlink is the adjoint: what is
+    put on a link reaches the UEs by Hᴴ.
+    """
+
+    direction: Direction
+
+    def __init__(self, scheme: NetworkScheme, design: Design, traces_noise: bool) -> None:
+        self._scheme, self._design, self._traces_noise = scheme, design, traces_noise
+        self._rows = {node: row for row, node in enumerate(design.tree.nodes.tolist())}
+        self._identity = np.eye(ues := design.inputs.interface.ues, dtype=complex)
+        self._gains: dict[int, ComplexArray] = {}
+        self._covariances: dict[int, ComplexArray] = {}
+        self._stages: dict[int, CombiningStage] = {}
+        self._sum, self._noise_sum = np.zeros((ues, ues), complex), np.zeros(ues)
+        self._squares, self._causes = np.zeros((2, ues, ues))
+
+    def add(self, row: int, local: LocalCombiners | None, channels: ComplexArray | None) -> None:
+        """Take one node's step. `channels` (D, K, N) lead from unit symbols to its antennas."""
+        design = self._design
+        sent = design.link_payload[self.direction].sent
+        if not (sent if row == ROOT else sent[row]).any():
+            return
+        config = design.stage_config(row, self.direction)
+        node = ROOT if row == ROOT else int(design.tree.nodes[row])
+        below = {c: self._covariances.pop(c) for c in config.children if c in self._covariances}
+        stage, gains = (
+            self._scheme.combining_stage(config, local, below),
+            np.zeros((1, 1, 1), complex),
+        )
+        if stage.own is not None and channels is not None:
+            gains = stage.own.conj() @ channels.swapaxes(1, 2)
+        for matrix, children in stage.routes:
+            if children:
+                summed = reduce(add, map(self._gains.__getitem__, children))
+                gains = gains + (summed if matrix is None else matrix @ summed)
+        self._gains[node] = self._sent_on(node, stage, gains)
+        if stage.covariance is not None:
+            self._covariances[node] = stage.covariance
+        if not self._keeps_gains:
+            for child in config.children:
+                self._gains.pop(child, None)
+
+    @property
+    def _keeps_gains(self) -> bool:
+        raise NotImplementedError
+
+    def _sent_on(self, node: int, stage: CombiningStage, gains: ComplexArray) -> ComplexArray:
+        raise NotImplementedError
+
+    def _received(self) -> ComplexArray:
+        raise NotImplementedError
+
+    def finish(self) -> None:
+        """Add up these draws, and get ready for the next."""
+        if ROOT in self._gains:
+            gains = self._received()
+            self._sum += gains.sum(axis=0)
+            self._squares += power(gains).sum(axis=0)
+        self._gains, self._covariances, self._stages = {}, {}, {}
+
+    def add_to(self, sums: SinrSums, count: int) -> None:
+        """Hand over the means of so many draws."""
+        mean: ComplexArray = np.divide(self._sum, count)
+        spread = (self._squares / count - power(mean)).clip(0)
+        sums.add_to(self.direction, mean, spread, self._noise_sum / count)
+        sums.attribute(self.direction, self._causes / count)
+
+
+class _Uplink(_Pass):
+    """Each link also has the covariance of its noise."""
+
+    direction = "uplink"
+
+    def __init__(self, scheme: NetworkScheme, design: Design, traces_noise: bool) -> None:
+        super().__init__(scheme, design, traces_noise)
+        self._noise: dict[int, ComplexArray] = {}
+
+    @property
+    def _keeps_gains(self) -> bool:
+        return self._traces_noise and self._design.inputs.quantisation.affects_uplink
+
+    def _sent_on(self, node: int, stage: CombiningStage, gains: ComplexArray) -> ComplexArray:
+        own = stage.own
+        noise = np.zeros((1, 1, 1), complex) if own is None else own.conj() @ own.swapaxes(1, 2)
+        for matrix, children in stage.routes:
+            if children:
+                spread = reduce(add, map(self._noise.pop, children))
+                noise = noise + (spread if matrix is None else matrix @ spread @ adjoint(matrix))
+        if node != ROOT:
+            rho = self._design.distortions["uplink"][self._rows[node]]
+            gains, noise = refinement.after_link(gains, noise, rho)
+        self._noise[node] = noise
+        if self._keeps_gains:
+            self._stages[node] = stage
+        return gains
+
+    def _received(self) -> ComplexArray:
+        self._noise_sum += np.einsum("dkk->k", self._noise.pop(ROOT)).real
+        pending = [(ROOT, self._identity)] if self._keeps_gains else []
+        while pending:  # From the CPU down, with the matrix that takes each link's rows to it.
+            node, onward = pending.pop()
+            for matrix, children in self._stages[node].routes:
+                route = onward if matrix is None or not children else onward @ matrix
+                for child in children:
+                    rho = self._design.distortions["uplink"][self._rows[child]]
+                    added = ratio(rho, 1 - rho)[:, None] * power(self._gains[child])
+                    self._causes += (power(route) @ added).sum(axis=0)
+                    pending.append((child, route * (rho < 1)))
+        return self._gains[ROOT]
+
+
+class _Downlink(_Pass):
+    """It also finds what each AP radiates for each UE."""
+
+    direction = "downlink"
+
+    def __init__(self, scheme: NetworkScheme, design: Design, traces_noise: bool) -> None:
+        super().__init__(scheme, design, traces_noise)
+        self._radiated = np.zeros(design.serving.shape)
+
+    @property
+    def _keeps_gains(self) -> bool:
+        return self._design.inputs.quantisation.downlink > 0
+
+    def _sent_on(self, node: int, stage: CombiningStage, gains: ComplexArray) -> ComplexArray:
+        self._stages[node] = stage
+        return gains if node == ROOT else gains * self._sent(node)[:, None]
+
+    def _sent(self, node: int) -> RealArray:
+        sent: RealArray = 1 - self._design.distortions["downlink"][self._rows[node]]
+        return sent
+
+    def _received(self) -> ComplexArray:
+        """Follow T s + n from the CPU down."""
+        pending = [(ROOT, self._identity, 0 * self._identity)]
+        while pending:
+            node, transfer, errors = pending.pop()
+            stage = self._stages[node]
+            if stage.own is not None:
+                self._radiated[self._rows[node]] += _radiated(stage.own, transfer, errors)
+            for matrix, children in (route for route in stage.routes if route.children):
+                signal = transfer if matrix is None else adjoint(matrix) @ transfer
+                passed = self._quantised(matrix, children, signal, errors)
+                for child in children:
+                    sent = self._sent(child)
+                    kept = signal if sent.all() else signal * sent[:, None]
+                    pending.append((child, kept, passed * np.outer(sent, sent)))
+        return adjoint(self._gains[ROOT])
+
+    def _quantised(
+        self,
+        matrix: ComplexArray | None,
+        children: tuple[int, ...],
+        signal: ComplexArray,
+        errors: ComplexArray,
+    ) -> ComplexArray:
+        """Return Cov n below a route. It is quantised once, so its children share one error."""
+        if not self._keeps_gains:
+            return errors
+        inputs = self._design.inputs
+        share = inputs.symbol_noise if matrix is None else inputs.quantisation.downlink_noise
+        errors = errors if matrix is None else adjoint(matrix) @ errors @ matrix
+        added = share * refinement.row_powers(signal, errors)
+        reach = power(reduce(add, (self._gains[child] for child in children)))
+        self._noise_sum += (added[..., None] * reach).sum(axis=(0, 1))
+        if self._traces_noise:
+            self._causes += share * (reach.swapaxes(1, 2) @ power(signal)).sum(axis=0)
+        return errors + refinement.diagonal(added)
+
+    def add_to(self, sums: SinrSums, count: int) -> None:
+        super().add_to(sums, count)
+        sums.radiated_w = self._radiated / count
+
+
+def _radiated(own: ComplexArray, transfer: ComplexArray, errors: ComplexArray) -> RealArray:
+    """Σ over the draws of ‖Vᵀ (T s + n)‖² by UE, each UE taking its share of the noise."""
+    precoders = own.swapaxes(1, 2)
+    # One product for all draws, where they share their T.
+    rows = precoders.reshape(-1, own.shape[1]) if transfer.ndim == 2 else precoders
+    each_ue: RealArray = power(rows @ transfer).reshape(-1, own.shape[1]).sum(axis=0)
+    if errors.any() and each_ue.any():
+        each_ue *= 1 + np.vdot(precoders, precoders @ errors).real / each_ue.sum()
+    return each_ue
+
+
+_PASSES: dict[Direction, type[_Pass]] = {"uplink": _Uplink, "downlink": _Downlink}

@@ -1,0 +1,225 @@
+"""All that the network asks of a scheme. The answers here suit soft estimates that are added."""
+
+from collections.abc import Collection, Mapping
+from functools import partial
+from typing import ClassVar, Literal, NamedTuple
+
+import numpy as np
+
+from radio.arrays import BoolArray, ComplexArray, IntArray, RealArray, stacked
+from radio.channel.statistics import LinkStatistics
+from radio.combining.equalizer import Equalizer
+from radio.combining.stage import CombiningStage, LocalCombiners, Route, StageConfig
+from radio.design.inputs import DesignInput
+from radio.design.reports import MomentsReport, Report, StatisticsReport
+from radio.design.result import Combining, Design, LinkPayload
+from radio.design.weights import with_lsfd_weights, with_stream_widths
+from radio.phy.estimators import StatisticalCsi
+from radio.phy.frame import DIRECTIONS, Direction
+from radio.prediction.moments import Draws, Moments, closed_form_moments
+from radio.prediction.sinr import SinrSums
+from radio.schemes.families.added_sums import added_sums
+from radio.schemes.families.base import Scheme
+
+Scales = RealArray | ComplexArray
+
+
+class ApReports(NamedTuple):
+    """Several APs' parts of a design, stacked, and the longest time that one of them took."""
+
+    report: Report
+    own_equalizer: Equalizer | None
+    slowest_s: float
+
+
+class NetworkScheme(Scheme):
+    """A scheme as the nodes see it: what APs report, what links carry, and how it is designed.
+
+    A subclass must supply `design_combiners`. It may take every other member as it is, if its
+    APs form soft estimates that are weighted and added. The members stand in the order of an
+    epoch: the APs report, the CPU designs, the nodes combine, and the SINR is predicted.
+    """
+
+    report_kind: Literal["statistics", "moments"] = "statistics"
+    """What the CPU asks each AP for."""
+    carries: ClassVar[Literal["streams", "samples"]] = "streams"
+    """What a link has a row of in each block: each served UE's stream, or each antenna."""
+    fusions: ClassVar[tuple[str, ...]] = ("sum", "lsfd", "partial_lsfd")
+    """The ways to fuse its soft estimates. The first is the default."""
+    sends_covariance: ClassVar[bool] = False
+    """Whether each block's K × K error covariance goes up every link, in both directions."""
+    sends_equalizer: ClassVar[bool] = False
+    """Whether the CPU designs N × N matrices for each AP."""
+    needs_filter: ClassVar[bool] = False
+    """Whether the CPU designs K × K matrices for each node."""
+    scales_each_ap: ClassVar[bool] = True
+    """Whether η may differ between APs. That would undo any nulling that they do together."""
+    takes_clusters: ClassVar[bool] = True
+    """Whether an AP can serve some UEs and not others."""
+    option: ClassVar[str | None] = None
+    """What an AP must list in its `hello` to serve with this scheme."""
+
+    # What follows from those, for the code that checks a scenario or sizes a run.
+
+    @property
+    def idle_keys(self) -> set[str]:
+        """The scenario's keys and tables that have no meaning with this scheme."""
+        has_meaning = {
+            "clusters": self.takes_clusters,
+            "processing.fusion": bool(self.fusions),
+            "downlink.share_exponent": not self.scales_each_ap,
+        }
+        return {key for key, is_used in has_meaning.items() if not is_used}
+
+    @property
+    def needs_all_answers_at_once(self) -> bool:
+        """Whether a parent must hold all its children's answers, and not add each as it comes."""
+        return self.carries == "samples" or self.sends_covariance
+
+    @property
+    def precoders_wait_for_cpu(self) -> bool:
+        """Whether a downlink block cannot be sent until the CPU has heard of its pilots."""
+        return self.carries == "samples" or self.sends_covariance
+
+    @property
+    def relays_round_again(self) -> bool:
+        """Whether a relay decodes and encodes its rows anew, and does not pass their bytes on."""
+        return self.carries == "streams"
+
+    @property
+    def keeps_moments(self) -> bool:
+        """Whether a design holds K² moments for each AP even without LSFD."""
+        return not (self.sends_equalizer and self.has_closed_form)
+
+    def mixes(self, at_cpu: bool) -> bool:
+        """Return whether the CPU, or else a relay, passes down mixtures in place of symbols."""
+        return False
+
+    def downlink_rows_are_mixed(self, *, has_relays: bool) -> bool:
+        """Return whether a downlink row holds several UEs' symbols, on some link of the network."""
+        return self.carries == "samples" or self.mixes(at_cpu=not has_relays)
+
+    # The APs' part of the design.
+
+    def allow_for_power_control(self) -> None:
+        """Get ready for data powers that are only chosen after the reports."""
+
+    def report(
+        self, kind: str, csi: StatisticalCsi, training: Draws, ap: int
+    ) -> tuple[Report, Equalizer | None]:
+        """Do one AP's part of the design. Return its report, and any equalizer of its own."""
+        links = csi.statistics
+        if kind == "statistics":
+            parts = links.parts
+            return StatisticsReport(parts.mean, parts.covariance, csi.estimator), None
+        own = self.design_alone(csi)
+        moments = self.moments(csi[None], own and own[None], links[None], training, [ap])[0]
+        return MomentsReport(**vars(moments), gains=links.gains), own
+
+    def reports(self, csi: StatisticalCsi, training: Draws, aps: IntArray) -> ApReports:
+        """Do several APs' parts in one process, for an offline design."""
+        report, own = self.report("statistics", csi, training, ap=0)
+        return ApReports(report, own, slowest_s=0.0)
+
+    def own_equalizer(self, csi: StatisticalCsi) -> Equalizer | None:
+        """Return what an AP that has reported statistics designs when the epoch begins."""
+        return None
+
+    # The CPU's part, in the order in which `radio.designer.Designer.design` asks for it.
+
+    def design_combiners(self, inputs: DesignInput) -> Combining:
+        """Return the combiners that suit the reports and the powers, over links without noise."""
+        raise NotImplementedError
+
+    def design_weights(self, inputs: DesignInput, combining: Combining) -> Combining:
+        """Add the weights with which the APs' soft estimates are fused."""
+        return with_lsfd_weights(inputs, combining)
+
+    def design_widths(self, inputs: DesignInput, combining: Combining) -> Combining:
+        """Allow for an uplink that is quantised, and choose its widths if it has a budget."""
+        if not inputs.quantisation.affects_uplink:
+            return combining
+        return self.quantised(inputs, combining)
+
+    def quantised(self, inputs: DesignInput, combining: Combining) -> Combining:
+        """Return the combining with any widths, fitted to the noise that the links then add."""
+        return with_stream_widths(inputs, combining)
+
+    def complete_design(self, inputs: DesignInput, combining: Combining, scales: Scales) -> Design:
+        """Return the design whose precoders are the combiners times η, (M, K) or (1, K)."""
+        link_payload: dict[Direction, LinkPayload] = {
+            "uplink": self.link_payload(inputs, combining.widths),
+            "downlink": self.link_payload(inputs, None),
+        }
+        return Design(inputs, scales * inputs.serving, link_payload, combining)
+
+    def link_payload(self, inputs: DesignInput, widths: IntArray | None) -> LinkPayload:
+        """Return what each link carries: the streams that its subtree serves, if they have bits."""
+        sent = inputs.streams if widths is None else widths > 0
+        active = np.asarray((sent[: len(inputs.aps)] & inputs.serving).any(axis=1))
+        return LinkPayload(np.arange(inputs.interface.ues), sent, widths, active)
+
+    def heard(self, design: Design) -> BoolArray:
+        """Return whether any uplink row that reaches the CPU is for UE k, shape (K,)."""
+        return np.asarray(design.link_payload["uplink"].sent.any(axis=0))
+
+    # What a node does in each batch.
+
+    def combining_stage(
+        self,
+        config: StageConfig,
+        local: LocalCombiners | None,
+        covariances: Mapping[int, ComplexArray],
+    ) -> CombiningStage:
+        """Return a node's step for B blocks. Here it adds its weighted estimates to the others.
+
+        `covariances` are those that its children have sent, if the scheme has any.
+        """
+        own = None if local is None else local.combiners
+        if own is not None and config.gains is not None:
+            own = own * config.gains[:, None]
+        return CombiningStage(own, [Route(None, tuple(config.children))])
+
+    # Predicted SINR.
+
+    def moments(
+        self,
+        csi: StatisticalCsi,
+        equalizer: Equalizer | None,
+        truth: LinkStatistics,
+        draws: Draws,
+        aps: IntArray | list[int],
+    ) -> Moments:
+        """Return several APs' moments: in closed form where there is one, else from the draws."""
+        if self.has_closed_form:
+            return closed_form_moments(csi, equalizer, truth)
+        each_ap = []
+        for row, ap in enumerate(aps):
+            own = csi[row]
+            combine = partial(self.combine, own, equalizer and equalizer[row])
+            each_ap.append(draws.moments(combine, own, truth[row], int(ap)))
+        return stacked(each_ap)
+
+    def sinr_sums(
+        self,
+        design: Design,
+        csi: StatisticalCsi,
+        equalizer: Equalizer | None,
+        truth: LinkStatistics,
+        draws: Draws,
+        directions: Collection[Direction] = DIRECTIONS,
+    ) -> SinrSums:
+        """Evaluate a design on the true channel, which may differ from what the APs know."""
+
+        def moments(rows: slice) -> Moments:
+            part = equalizer and equalizer[rows]
+            return self.moments(csi[rows], part, truth[rows], draws, design.aps[rows])
+
+        return added_sums(design, moments, traces_noise=False)
+
+    def expected_sums(self, design: Design, direction: Direction) -> SinrSums:
+        """Evaluate a design as the CPU can: from the reports, with the training draws."""
+        if (moments := design.combining.moments) is not None:
+            return added_sums(design, moments().__getitem__, traces_noise=True)
+        csi = design.inputs.csi
+        return self.sinr_sums(design, csi, None, csi.statistics, design.inputs.draws, [direction])

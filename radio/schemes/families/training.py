@@ -1,0 +1,131 @@
+"""What a node's estimate of the symbols is worth on average, from the CPU's training draws."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from radio.arrays import ComplexArray, IntArray, adjoint
+from radio.bits.allocation import allocate_streams
+from radio.bits.budget import Budget
+from radio.bits.fusion import Streams
+from radio.combining import refinement
+from radio.design.inputs import DesignInput
+from radio.phy.estimators import StatisticalCsi, mmse_matrices
+from radio.prediction.moments import Draws
+from radio.runtime.cache import cached
+
+
+class Estimate(NamedTuple):
+    """A node's ŝ, averaged over the fading: `correction` ŝ has the error covariance Q.
+
+    `white` is the covariance that the antennas' noise alone gives ŝ.
+    """
+
+    covariance: ComplexArray
+    correction: ComplexArray
+    white: ComplexArray
+
+
+@dataclass(frozen=True)
+class Training:
+    """The CPU's draws of the fading at each AP, from the reported statistics."""
+
+    inputs: DesignInput
+
+    @cached_property
+    def alone(self) -> dict[int, Estimate]:
+        """The estimates of APs with no children, by row, as they are worked out."""
+        return {}
+
+    @cached_property
+    def _conditional_mean(self) -> StatisticalCsi | None:
+        """MMSE estimation, unless that is what the APs do."""
+        known = self.inputs.csi
+        if known.uses_mmse:
+            return None
+        return replace(known, estimator=mmse_matrices(known.statistics, known.pilots))
+
+    def of_one(self, row: int) -> Estimate:
+        """Return the estimate that an AP makes from its own antennas."""
+        if row not in self.alone:
+            identity = np.eye(self.inputs.interface.ues, dtype=complex)
+            self.alone[row] = self.refined(row, identity, 0 * identity)
+        return self.alone[row]
+
+    def local_covariances(self) -> ComplexArray:
+        """Return the Q of each AP's estimate from its own antennas, (M, K, K)."""
+        return np.array([self.of_one(row).covariance for row in range(len(self.inputs.aps))])
+
+    def refined(self, row: int, prior: ComplexArray, white: ComplexArray) -> Estimate:
+        """Return a node's estimate, given the P and the `white` of its ŝ⁻."""
+        if row >= len(self.inputs.aps):
+            return Estimate(prior, np.eye(len(prior), dtype=complex), white)
+        best, ap = self._conditional_mean and self._conditional_mean[row], int(self.inputs.aps[row])
+        return _refined(self.inputs.csi[row], best, self.inputs.draws, ap, prior, white)
+
+
+@cached
+def _refined(
+    known: StatisticalCsi,
+    best: StatisticalCsi | None,
+    draws: Draws,
+    ap: int,
+    prior: ComplexArray,
+    white: ComplexArray,
+) -> Estimate:
+    identity, sums = np.eye(len(prior), dtype=complex), np.zeros((4, *prior.shape), complex)
+    for chunk in draws.chunks(prior.size):
+        despread = draws.channels_and_pilots(known.statistics, known.pilots, ap, chunk)[1]
+        channel = refinement.channel_matrix(known, known.estimate(despread))
+        gain = refinement.own_gain(prior, channel, known.error_and_noise)
+        # Σ B F and Σ B Bᴴ + (I - B F) W (I - B F)ᴴ, with no K × K matrix for each draw.
+        wide, tall = _wide(gain), channel.reshape(-1, len(prior))
+        taken, mixed = wide @ tall, wide
+        if white.any():
+            mixed = wide + _wide(gain @ ((tall @ white).reshape(channel.shape) @ adjoint(channel)))
+        sums[0] += len(chunk) * identity - taken
+        sums[1] += (
+            mixed @ adjoint(wide) + len(chunk) * white - 2 * refinement.hermitian(taken @ white)
+        )
+        if best:
+            through = identity - gain @ channel
+            miss = gain @ (channel - refinement.channel_matrix(best, best.estimate(despread)))
+            miss += through @ prior
+            sums[2] += miss.sum(axis=0)
+            sums[3] += _summed_outer(miss) + _summed_outer(gain, best.error_and_noise)
+            sums[3] += _summed_outer(through, prior - prior @ prior)
+    through, white, miss, spread = sums / draws.count
+    if not best:
+        return Estimate(refinement.hermitian(through @ prior), identity, white)
+    # With another estimator (I - B F) P is not the error's covariance, so take the true one.
+    correction, covariance = refinement.best_estimate(
+        identity - miss, spread - miss @ adjoint(miss)
+    )
+    return Estimate(covariance, correction, white)
+
+
+def _wide(matrices: ComplexArray) -> ComplexArray:
+    """Put the draws' matrices side by side."""
+    return matrices.swapaxes(0, 1).reshape(matrices.shape[1], -1)
+
+
+def _summed_outer(matrices: ComplexArray, middle: ComplexArray | None = None) -> ComplexArray:
+    """Σ_d X_d C X_dᴴ, where no C means I."""
+    wide = _wide(matrices)
+    left = wide if middle is None else wide.reshape(-1, len(middle)) @ middle
+    return left.reshape(wide.shape) @ adjoint(wide)
+
+
+def streams_of(covariances: ComplexArray, mixing: ComplexArray) -> Streams:
+    """Return the gains and noise of the rows of M ŝ, for estimates with these Q."""
+    gain, noise = refinement.gain_and_noise(covariances)
+    return Streams(mixing @ gain, np.vecdot(mixing, mixing @ noise).real.clip(0))
+
+
+def local_widths(training: Training, budget: Budget) -> IntArray:
+    """Return the widths that suit the APs' own estimates, if they were weighted and added."""
+    alone, inputs = training.local_covariances(), training.inputs
+    streams = streams_of(alone, np.eye(inputs.interface.ues) + 0 * alone)
+    return allocate_streams(streams, inputs.serving, inputs.tree, budget)

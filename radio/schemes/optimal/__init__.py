@@ -1,0 +1,1 @@
+"""What `obe.py` and `affine.py` share, and the variants of the optimal equalizer."""

@@ -1,0 +1,76 @@
+"""The optimal equalizers when the LoS phase is unknown.
+
+The channels have no mean, so v = T y, and only the UEs on k's pilot add up across APs. With
+F Z Fᴴ = I and C Cᴴ = τ_p Ψ, write T = Fᴴ Y C⁻¹. Then mean_kl = tr(Yᴴ B_l), and all that varies has
+the power ‖Y‖² - Σ_l |tr(Yᴴ E_l)|², where
+
+    B_l = √p_l τ_p F R'_l C⁻ᴴ        E_l = √(q_l p_l) τ_p F ḡ_l ḡ_lᴴ C⁻ᴴ
+
+That form is the identity less a low rank, so Woodbury's identity inverts it at each AP.
+"""
+
+import numpy as np
+
+from radio.arrays import BoolArray, ComplexArray, adjoint, outer, power
+from radio.channel.statistics import UnknownPhase
+from radio.combining.equalizer import Equalizer
+from radio.phy.estimators import StatisticalCsi
+from radio.schemes.optimal.whitening import whitened_estimate
+
+
+def optimal_affine(csi: StatisticalCsi, links: UnknownPhase, serving: BoolArray) -> Equalizer:
+    """Return the best T (M, K, N, N). The best offsets are zero."""
+    identity = np.broadcast_to(np.eye(links.mean.shape[-1], dtype=complex), links.covariance.shape)
+    whitening = np.linalg.inv(_pilot_roots(csi))[:, csi.pilots.assignment]
+    matrices = _best(csi, links, serving, identity) @ whitening
+    return Equalizer(matrices, offsets=np.zeros_like(links.mean))
+
+
+def optimal_bilinear(csi: StatisticalCsi, links: UnknownPhase, serving: BoolArray) -> Equalizer:
+    """Return the best W (M, K, N, N). W A is the best T, wherever A is invertible."""
+    spread = csi.estimator @ _pilot_roots(csi)[:, csi.pilots.assignment]
+    transform, rows = whitened_estimate(spread)
+    return Equalizer(_best(csi, links, serving, rows) @ adjoint(rows) @ transform)
+
+
+def _pilot_roots(csi: StatisticalCsi) -> ComplexArray:
+    pilots = csi.pilots
+    return np.linalg.cholesky(pilots.length * pilots.covariance(csi.statistics))
+
+
+def _best(
+    csi: StatisticalCsi, links: UnknownPhase, serving: BoolArray, rows: ComplexArray
+) -> ComplexArray:
+    """Fᴴ Y (M, K, N, N), with Y's rows confined to the span of orthonormal or zero `rows`."""
+    pilots, powers_w, antennas = csi.pilots, csi.data_powers_w, links.mean.shape[-1]
+    received: ComplexArray = np.einsum("l,mlij->mij", powers_w, links.covariance)
+    left = np.linalg.inv(np.linalg.cholesky(received + np.eye(antennas, dtype=complex)))[:, None]
+    right = adjoint(np.linalg.inv(_pilot_roots(csi)))[:, pilots.assignment]
+    right *= pilots.amplitudes.sum(axis=0)[:, None, None]
+    means = left @ links.covariance @ right
+    steady = np.sqrt(powers_w)[:, None, None] * (left @ outer(links.los) @ right)
+    is_confined = serving & (power(rows).sum(axis=(2, 3)) < antennas - 0.5)
+    best = np.zeros_like(means)
+    for pilot in np.unique(pilots.assignment):
+        senders = np.flatnonzero(pilots.assignment == pilot)
+        shared = means[:, senders], steady[:, senders]
+        free, free_grams = _solved(*shared)
+        for place, ue in enumerate(senders):
+            solutions, grams = free, free_grams
+            if (aps := is_confined[:, ue]).any():
+                projector = (adjoint(rows[aps, ue]) @ rows[aps, ue])[:, None]
+                solutions, grams = free.copy(), free_grams.copy()
+                solutions[aps], grams[aps] = _solved(*(each[aps] @ projector for each in shared))
+            gram = grams[serving[:, ue]].sum(axis=0) + np.diag(1 / powers_w[senders])
+            mixture = np.linalg.solve(gram, np.eye(len(senders))[place] / np.sqrt(powers_w[ue]))
+            best[:, ue] = (mixture @ solutions).reshape(-1, antennas, antennas)
+    return adjoint(left) @ (best * serving[..., None, None])
+
+
+def _solved(means: ComplexArray, steady: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
+    """X_l = (I - E Eᴴ)⁻¹ B_l as rows (M, P, N²), and G_jl = tr(B_jᴴ X_l), (M, P, P)."""
+    means, steady = (each.reshape(*each.shape[:2], -1) for each in (means, steady))
+    slack = np.eye(means.shape[1]) - steady.conj() @ steady.swapaxes(1, 2)
+    shares = np.linalg.solve(slack, steady.conj() @ means.swapaxes(1, 2))
+    solutions = means + shares.swapaxes(1, 2) @ steady
+    return solutions, means.conj() @ solutions.swapaxes(1, 2)

@@ -1,0 +1,64 @@
+"""Centralized combining that allows only for the UEs near the one that is wanted.
+
+Both schemes are as in Demir, Björnson and Sanguinetti, "Foundations of User-Centric Cell-Free
+Massive MIMO".
+"""
+
+from functools import partial
+
+import numpy as np
+
+from radio.arrays import BoolArray, ComplexArray, RealArray, adjoint
+from radio.combining.refinement import diagonal
+from radio.network.clusters import shared_clusters
+from radio.phy.estimators import Estimates, StatisticalCsi
+from radio.schemes.families.centralized import CentralizedScheme
+from radio.schemes.families.centralized_sums import sample_noise
+
+
+def partial_combiners(
+    csi: StatisticalCsi,
+    estimates: Estimates,
+    serving: BoolArray,
+    heard: BoolArray,
+    distortions: RealArray | None = None,
+    *,
+    with_errors: bool,
+) -> ComplexArray:
+    """Return v_k = q_k (Σ_{l∈S_k} q_l (ĝ_l ĝ_lᴴ + C_l) + I)⁻¹ ĝ_k over k's APs, (B, M, K, N).
+
+    S_k holds the UEs that have an AP in common with k. Without the errors C_l it is partial
+    regularized zero-forcing. Quantised samples add their noise to I.
+    """
+    blocks, _, ues, antennas = estimates.channels.shape
+    present = heard if distortions is None else heard & (distortions < 1)
+    channels, powers_w = estimates.channels * present[..., None, None], csi.data_powers_w
+    added = None if distortions is None else sample_noise(csi, channels, distortions)
+    combiners = np.zeros(channels.shape, complex)
+    # With the blocks inside, whitening takes one product an AP, and not one a block.
+    by_antenna = np.ascontiguousarray(channels.transpose(1, 3, 0, 2))
+    for cluster, together in shared_clusters(serving, np.flatnonzero(serving.any(axis=0))):
+        aps, near = np.flatnonzero(cluster), np.flatnonzero(serving[cluster].any(axis=0))
+        noise = np.tile(np.eye(antennas, dtype=complex), (len(aps), 1, 1))
+        if with_errors:
+            noise += np.einsum("l,mlij->mij", powers_w[near], csi.errors[aps[:, None], near])
+        if added is not None:
+            noise = noise + diagonal(added[:, aps])
+        whitening = np.asarray(np.linalg.inv(np.linalg.cholesky(noise)), complex)
+        known = by_antenna[aps] if len(near) == ues else by_antenna[aps].take(near, axis=-1)
+        if added is None:
+            white = whitening @ known.reshape(len(aps), antennas, -1)
+            white = white.reshape(-1, blocks, len(near)).swapaxes(0, 1)
+        else:
+            white = (whitening @ known.transpose(2, 0, 1, 3)).reshape(blocks, -1, len(near))
+        gram = adjoint(white) @ white + np.diag(1 / powers_w[near])
+        mixed = white @ np.linalg.solve(gram, np.eye(ues)[None, near[:, None], together])
+        coloured = adjoint(whitening) @ mixed.reshape(blocks, len(aps), antennas, -1)
+        combiners[:, aps[:, None], together] = coloured.swapaxes(2, 3)
+    return combiners
+
+
+class PartialMmse(CentralizedScheme):
+    """Partial MMSE."""
+
+    combiners = staticmethod(partial(partial_combiners, with_errors=True))

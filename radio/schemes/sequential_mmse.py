@@ -1,0 +1,81 @@
+"""Sequential MMSE, after Shaik, Björnson and Larsson (IEEE Trans. Commun., 2021), on any tree.
+
+Each node sends its estimate of all K symbols with that block's own error covariance, so the CPU
+ends with the centralized MMSE estimate.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from radio.arrays import ComplexArray, adjoint
+from radio.combining import refinement
+from radio.combining.stage import CombiningStage, LocalCombiners, Route, StageConfig
+from radio.design.inputs import DesignInput
+from radio.design.result import Combining, Design
+from radio.schemes.centralized_mmse import centralized_mmse
+from radio.schemes.families.cascade import CascadeScheme
+from radio.schemes.families.centralized import joint_norms
+from radio.schemes.families.network import Scales
+from radio.schemes.families.training import Training, local_widths
+
+
+class SequentialMmse(CascadeScheme):
+    """A parent knows each child's Q and widths, and so allows for the link's noise itself."""
+
+    option = "sequential_mmse"
+    sends_covariance = True
+    takes_clusters = False
+
+    def design_combiners(self, inputs: DesignInput) -> Combining:
+        """The nodes form their combiners in each block, so the CPU needs only their norms."""
+        # Centralized MMSE estimates √q_k s_k, and this scheme the unit symbol.
+        return Combining(
+            cache(lambda: joint_norms(inputs, centralized_mmse) / inputs.csi.data_powers_w)
+        )
+
+    def quantised(self, inputs: DesignInput, combining: Combining) -> Combining:
+        widths = inputs.allocated(lambda budget: local_widths(Training(inputs), budget))
+        return replace(combining, widths=widths)
+
+    def complete_design(self, inputs: DesignInput, combining: Combining, scales: Scales) -> Design:
+        design = super().complete_design(inputs, combining, scales)
+        return replace(design, root_scales=design.ue_scales)
+
+    def mixes(self, at_cpu: bool) -> bool:
+        return True
+
+    def combining_stage(
+        self,
+        config: StageConfig,
+        local: LocalCombiners | None,
+        covariances: Mapping[int, ComplexArray],
+    ) -> CombiningStage:
+        inverses, intakes = [], []
+        for child, covariance in covariances.items():
+            intake = None
+            if config.children[child].any():
+                received = refinement.after_link(
+                    *refinement.gain_and_noise(covariance), config.children[child]
+                )
+                intake, covariance = refinement.best_estimate(*received)
+            inverses.append(np.linalg.inv(covariance))
+            intakes.append(inverses[-1] if intake is None else inverses[-1] @ intake)
+        if local is None and not covariances:
+            return CombiningStage(None, [])
+        ues = len(local.csi.data_powers_w) if local else inverses[0].shape[-1]
+        own, covariance = None, refinement.merged(inverses, ues)
+        if local is not None:
+            channel = refinement.channel_matrix(local.csi, local.estimates)
+            noise = local.csi.error_and_noise
+            gain = refinement.own_gain(covariance, channel, noise)
+            through = np.eye(ues) - gain @ channel
+            # Joseph's form of (I - B F) P, which rounding cannot make indefinite.
+            covariance = through @ covariance @ adjoint(through) + gain @ noise @ adjoint(gain)
+            own, covariance = gain.conj(), refinement.hermitian(covariance)
+        # (I - B F) P is the node's own Q, so child c's estimate goes on times Q Q_c⁻¹.
+        outer = covariance if config.outer is None else config.outer[:, None] * covariance
+        routes = [Route(outer @ x, (c,)) for c, x in zip(covariances, intakes, strict=True)]
+        return CombiningStage(own, routes, covariance)
