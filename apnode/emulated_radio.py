@@ -42,14 +42,18 @@ class EmulatedRadio:
     def __init__(
         self, ap: int, emulator_link: EmulatorLink, own_plugin: Callable[[str], str]
     ) -> None:
-        self._ap, self._emulator, self._own_plugin = ap, emulator_link, own_plugin
+        self._ap = ap
+        self._emulator = emulator_link
+        self._own_plugin = own_plugin
         self._here: _Surroundings | None = None
         self.data_powers_w: RealArray | None = None
         """What the UEs send their data with in this epoch."""
 
     def tune(self, welcome: Welcome, interface: AirInterface) -> None:
         self._emulator.connect(welcome)
-        self._interface, self._antennas, self._here = interface, welcome.antennas, None
+        self._interface = interface
+        self._antennas = welcome.antennas
+        self._here = None
         self._dtype = CODECS[welcome.format].dtype
 
     def csi(self, block: int) -> StatisticalCsi:
@@ -69,7 +73,9 @@ class EmulatedRadio:
         return self._at(blocks.start).air.data_samples(blocks, self.data_powers_w)
 
     def transmit(self, batch: int, blocks: range, samples: ComplexArray) -> None:
-        air, ues, format = self._at(blocks.start).air, self._interface.ues, self._dtype.__name__
+        air = self._at(blocks.start).air
+        ues = self._interface.ues
+        format = self._dtype.__name__
         packed = {"power_w": Tensor.pack(radiated_power(samples), "float64")}
         if self._antennas <= ues:
             gains = air.channels("downlink", blocks).conj()
@@ -109,7 +115,8 @@ class EmulatedRadio:
             raise ProtocolError("malformed", "share.learning is not understood") from None
         if is_plugin(learning.estimator):
             learning = replace(learning, estimator=self._own_plugin(learning.estimator))
-        seed, board = learning.seed, SymbolBufferAddress(*share.board) if share.board else None
+        seed = learning.seed
+        board = SymbolBufferAddress(*share.board) if share.board else None
         air = Air(
             self._interface, truth, samples, seed=seed, ap=self._ap, dtype=self._dtype, board=board
         )

@@ -42,8 +42,12 @@ class EmulatorLink:
         *,
         is_patient: bool,
     ) -> None:
-        self._name, self._cpu, self._keys, self._context = name, cpu, keys, context
-        self._meanwhile, self._is_patient = meanwhile, is_patient
+        self._name = name
+        self._cpu = cpu
+        self._keys = keys
+        self._context = context
+        self._meanwhile = meanwhile
+        self._is_patient = is_patient
         self._dealer: Dealer | None = None
 
     def connect(self, welcome: Welcome) -> None:
@@ -63,7 +67,8 @@ class EmulatorLink:
     def answers(self) -> Iterator[Encodable]:
         """Yield what the emulator sends, until the time for an answer is up."""
         assert self._dealer is not None
-        began, notice_s = time.monotonic(), WAITING_NOTICE_S
+        began = time.monotonic()
+        notice_s = WAITING_NOTICE_S
         while (waited_s := time.monotonic() - began) < self._timeout_s:
             if (frames := self._dealer.receive(_LISTEN_S)) is not None:
                 yield emulator.decode_at_node(frames)

@@ -26,7 +26,8 @@ class HubNode(Node):
         pid: int = 0,
     ) -> None:
         super().__init__(hub, (*wire.OPTIONS, *SCHEME_OPTIONS), first_session, pid)
-        self._on_welcome, self._ports = on_welcome, ports
+        self._on_welcome = on_welcome
+        self._ports = ports
 
     def _open_session(self, welcome: wire.Welcome) -> Session:
         self._on_welcome(welcome)
@@ -39,7 +40,8 @@ class HubProcess(NodeLoop):
     role = "hub"
 
     def _make_node(self, first_session: int) -> HubNode:
-        hub, connect = self._settings.ap, self._emulator.connect
+        hub = self._settings.ap
+        connect = self._emulator.connect
         return HubNode(hub, connect, self._ports, first_session=first_session, pid=os.getpid())
 
 

@@ -36,7 +36,8 @@ class NodeLoop:
     role: ClassVar[str]
 
     def __init__(self, settings: NodeSettings) -> None:
-        self._settings, self._name = settings, f"{self.role} {settings.ap}"
+        self._settings = settings
+        self._name = f"{self.role} {settings.ap}"
         self._context = new_context()
         # A full queue opens a new connection, and so ends the session. That must not befall a
         # launched AP whose CPU only waits for a core, and such an AP never outlives its lab.
@@ -110,7 +111,8 @@ class NodeLoop:
 
     def _take_a_turn(self) -> bool:
         """Handle the next message, if one comes soon. Return whether it was a batch's."""
-        node, was_joined = self._node, self._node.joined
+        node = self._node
+        was_joined = self._node.joined
         if not self._inbox:
             self._read_any(node.heartbeat_s / 2)
         message = self._inbox.popleft() if self._inbox else None
@@ -186,7 +188,8 @@ class NodeLoop:
             self._cpu.send(encode(self._node.sign_of_life()))
 
     def _say_if_waiting(self, now: float) -> None:
-        node, endpoint = self._node, self._cpu.endpoint
+        node = self._node
+        endpoint = self._cpu.endpoint
         with self._beacon.lock:
             trouble = self._cpu.handshake_trouble()
         if trouble == "refused":
@@ -200,7 +203,8 @@ class NodeLoop:
         if not is_silent:
             self._next_notice_at = now
         elif now >= self._next_notice_at or hint not in self._hint:
-            self._next_notice_at, self._hint = now + WAITING_NOTICE_S, hint
+            self._next_notice_at = now + WAITING_NOTICE_S
+            self._hint = hint
             log(self._name, f"waiting for the CPU at {endpoint}{hint}")
 
 

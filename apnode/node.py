@@ -26,7 +26,9 @@ class Node:
     """
 
     def __init__(self, ap: int, options: tuple[str, ...], first_session: int, pid: int) -> None:
-        self.ap, self._options, self._pid = ap, options, pid
+        self.ap = ap
+        self._options = options
+        self._pid = pid
         self.session_id = first_session
         self.heartbeat_s = HELLO_INTERVAL_S
         self.drops = Drops()
@@ -132,7 +134,8 @@ class Node:
             self.heartbeat_s = welcome.heartbeat_s
 
     def _join_again(self) -> wire.Message:
-        self._session, self.is_welcome = None, False
+        self._session = None
+        self.is_welcome = False
         self.session_id += 1
         return self.sign_of_life()
 
@@ -172,9 +175,12 @@ class ApNode(Node):
         pid: int = 0,
     ) -> None:
         super().__init__(ap, OPTIONS, first_session, pid)
-        self._radio, self._find_scheme, self._ports = radio, find_scheme, ports
+        self._radio = radio
+        self._find_scheme = find_scheme
+        self._ports = ports
 
     def _open_session(self, welcome: wire.Welcome) -> Session:
-        interface, scheme = interface_of(welcome), self._find_scheme(welcome.scheme)
+        interface = interface_of(welcome)
+        scheme = self._find_scheme(welcome.scheme)
         self._radio.tune(welcome, interface)
         return ApSession(welcome, interface, scheme, self._radio, self._ports)

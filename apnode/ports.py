@@ -42,8 +42,12 @@ class LinkPorts:
         is_open: Callable[[int], bool],
         on_drop: Callable[[ProtocolError], None],
     ) -> None:
-        self._settings, self._context, self._emulator = settings, context, emulator_link
-        self._session, self._on_drop, self.window = session, on_drop, settings.window
+        self._settings = settings
+        self._context = context
+        self._emulator = emulator_link
+        self._session = session
+        self._on_drop = on_drop
+        self.window = settings.window
         self._admission: Admission | None = None
         self._listener: Router | None = None
         self._bound = ""
@@ -51,15 +55,19 @@ class LinkPorts:
         self._children: dict[int, wire.Child] = {}
         self._dealers: dict[int, Dealer] = {}
         self._dealers_context: Any = None
-        curve, is_child = settings.keys is not None, lambda ap: ap in self._children
-        self._tap = Tap(curve, is_child, is_open)
+        self._tap = Tap(
+            curve=settings.keys is not None,
+            is_link=lambda ap: ap in self._children,
+            is_open=is_open,
+        )
 
     @property
     def sockets(self) -> list[zmq.Socket[bytes]]:
         return [end.socket for end in (self._listener, *self._dealers.values()) if end is not None]
 
     def listen(self, request: wire.Listen, air: str) -> tuple[str, str | None]:
-        settings, keys = self._settings, self._settings.keys
+        settings = self._settings
+        keys = self._settings.keys
         bind = settings.listen or endpoints.listener_beside(
             settings.connect, air, f"{settings.ap}-{os.getpid()}"
         )
@@ -78,7 +86,8 @@ class LinkPorts:
     def rewire(self, parent_key: str | None, children: Sequence[wire.Child]) -> None:
         if self._admission is not None:
             self._admission.keys = () if parent_key is None else (parent_key,)
-        before, self._children = self._children, {child["ap"]: child for child in children}
+        before = self._children
+        self._children = {child["ap"]: child for child in children}
         for ap in list(self._dealers):
             if before[ap]["session"] != self._children.get(ap, {"session": None})["session"]:
                 self._dealers.pop(ap).close()
@@ -87,7 +96,8 @@ class LinkPorts:
         self._tap.faults.cut.clear()
         if not request.ask_emulator:
             return None
-        ap, children = self._settings.ap, tuple(self._children)
+        ap = self._settings.ap
+        children = tuple(self._children)
         self._emulator.send(emulator.LinkRequest(ap=ap, batch=request.batch, children=children))
         for state in self._emulator.answers():
             if isinstance(state, emulator.LinkState) and state.batch == request.batch:
@@ -130,7 +140,8 @@ class LinkPorts:
             self._listener.send(self._parents[message.link_parent], encode(message))
 
     def _to_child(self, peer: bytes, frames: Frames) -> Status:
-        child, keys = self._children.get(int(peer)), self._settings.keys
+        child = self._children.get(int(peer))
+        keys = self._settings.keys
         if child is not None and child["ap"] not in self._dealers:
             self._dealers_context = self._dealers_context or new_context(_MOST_CHILDREN)
             try:
@@ -148,13 +159,15 @@ class LinkPorts:
 
     def tell_traffic(self, batch: int) -> None:
         """Hand the meter to the emulator, before the answer to this batch goes up."""
-        rows, idle = tuple(self._tap.meter.take()), self._tap.faults.idle()
+        rows = tuple(self._tap.meter.take())
+        idle = self._tap.faults.idle()
         ap = self._settings.ap
         self._emulator.send(emulator.LinkTraffic(ap=ap, batch=batch, rows=rows, idle_faults=idle))
 
     def _record(self, time_s: float, way: Way, frames: Frames, size: int, note: str) -> None:
         kept = tuple(map(bytes, frames if self._keeps_payloads else frames[:1]))
-        sizes, ap = tuple(map(len, frames)), self._settings.ap
+        sizes = tuple(map(len, frames))
+        ap = self._settings.ap
         self._emulator.send(emulator.Captured(ap=ap, record=(time_s, way, kept, sizes, size, note)))
 
     def close(self) -> None:

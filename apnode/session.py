@@ -181,7 +181,8 @@ class Session:
 
 def interface_of(welcome: wire.Welcome) -> AirInterface:
     """Return the air interface that a `welcome` describes."""
-    ues, data = len(welcome.pilots), max(welcome.tau_u, welcome.tau_d)
+    ues = len(welcome.pilots)
+    data = max(welcome.tau_u, welcome.tau_d)
     if (
         len(welcome.powers_w) != ues
         or max(welcome.pilots) >= welcome.tau_p
@@ -211,7 +212,8 @@ class ApSession(Session):
 
     def report(self, request: wire.ReportRequest) -> None:
         """Learn the links as of a block, and report them. A repeated request costs nothing."""
-        last, kind = self._report, request.kind
+        last = self._report
+        kind = request.kind
         if last and request.block < last.block:
             raise ProtocolError("late", f"report_request for the past block {request.block}")
         if last is None or (request.block, kind) != (last.block, last.type):

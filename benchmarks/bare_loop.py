@@ -26,12 +26,14 @@ from radio.phy.interface import AirInterface
 from radio.phy.pilots import PilotPlan
 
 _QUEUE = 3
-_ANTENNAS, _SYMBOLS = 4, 199
+_ANTENNAS = 4
+_SYMBOLS = 199
 
 
 def bare_blocks_per_second(scenario: Scenario, direction: Direction, batch: int) -> float:
     """Run the default frame's blocks in one direction, and return their rate."""
-    network, folder = build_network(scenario), private_folder()
+    network = build_network(scenario)
+    folder = private_folder()
     plan = make_plan(network, np.arange(network.aps), 0)
     np.savez(
         folder / "links.npz",
@@ -75,14 +77,16 @@ def bare_blocks_per_second(scenario: Scenario, direction: Direction, batch: int)
 
 def _bound(context: zmq.Context, kind: int, job: dict[str, Any], name: str) -> zmq.Socket:
     socket = context.socket(kind)
-    socket.hwm, socket.rcvtimeo = _QUEUE, 120_000
+    socket.hwm = _QUEUE
+    socket.rcvtimeo = 120_000
     socket.bind(f"ipc://{job['folder']}/{name}")
     return socket
 
 
 def _connected(context: zmq.Context, kind: int, job: dict[str, Any], name: str) -> zmq.Socket:
     socket = context.socket(kind)
-    socket.hwm, socket.reconnect_ivl = _QUEUE, 5
+    socket.hwm = _QUEUE
+    socket.reconnect_ivl = 5
     socket.connect(f"ipc://{job['folder']}/{name}")
     return socket
 
@@ -95,7 +99,8 @@ def _batches(job: dict[str, Any]) -> list[range]:
 def _add_up(source: zmq.Socket, job: dict[str, Any]) -> None:
     sums: dict[bytes, list[Any]] = {}
     for _ in range(job["aps"] * len(_batches(job))):
-        tag, part = source.recv(), np.frombuffer(source.recv(copy=False).buffer, np.complex64)
+        tag = source.recv()
+        part = np.frombuffer(source.recv(copy=False).buffer, np.complex64)
         if tag not in sums:
             sums[tag] = [part.copy(), 1]
         else:
@@ -168,12 +173,14 @@ def _cpu(
 def _ap(
     context: zmq.Context, job: dict[str, Any], interface: AirInterface, await_start: Any
 ) -> None:
-    ap, direction = job["ap"], job["direction"]
+    ap = job["ap"]
+    direction = job["direction"]
     with np.load(Path(job["folder"]) / "links.npz") as file:
         own = {name: values[ap].copy() for name, values in file.items()}
     statistics = LinkStatistics(own["mean"], own["covariance"])
     csi = StatisticalCsi(statistics, own["estimator"], interface.pilots, interface.data_powers_w)
-    air, equalizer = Air(interface, statistics, None, seed=1, ap=ap), Equalizer(own["matrices"])
+    air = Air(interface, statistics, None, seed=1, ap=ap)
+    equalizer = Equalizer(own["matrices"])
     posted = np.asarray(np.load(Path(job["folder"]) / "symbols.npy", mmap_mode="r"))
     air._board.use = lambda blocks, work: work(posted[blocks.start : blocks.stop])
     sink = job["sink"] = _connected(

@@ -12,8 +12,11 @@ def dense_obe(csi: StatisticalCsi) -> ComplexArray:
     The sums over UEs are taken before any Kronecker product, and all the terms between APs are
     one matrix product, so nearly all the time goes to the solve itself.
     """
-    statistics, pilots = csi.statistics, csi.pilots
-    mean, covariance, powers = statistics.mean, statistics.covariance, csi.data_powers_w
+    statistics = csi.statistics
+    pilots = csi.pilots
+    mean = statistics.mean
+    covariance = statistics.covariance
+    powers = csi.data_powers_w
     aps, ues, antennas = mean.shape
     los = (mean.swapaxes(1, 2) * powers) @ mean.conj()
     received = los + np.einsum("l,mlij->mij", powers, covariance) + np.eye(antennas)
@@ -21,7 +24,8 @@ def dense_obe(csi: StatisticalCsi) -> ComplexArray:
     each_ap = np.arange(aps)
     matrices = np.empty_like(covariance)
     for ue, pilot in enumerate(pilots.assignment):
-        estimator, own = csi.estimator[:, ue], mean[:, ue]
+        estimator = csi.estimator[:, ue]
+        own = mean[:, ue]
         own_los = own[:, :, None] * own.conj()[:, None]
         estimate = own_los + pilots.length * estimator @ psi[:, pilot] @ adjoint(estimator)
         cross = mean[..., None] * own.conj()[:, None, None]

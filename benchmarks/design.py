@@ -39,8 +39,10 @@ def _peak_bytes(work: Callable[[], object]) -> int:
 
 def _design_step(aps: int, **tables: dict) -> tuple[partial, StatisticalCsi]:
     """The CPU's whole step, from the reports: clusters, every W, and the downlink's scales."""
-    network, everyone = build_network(Scenario(network={"aps": aps}, **tables)), np.arange(aps)
-    designer, known = network.designer, network.csi(everyone, 0)
+    network = build_network(Scenario(network={"aps": aps}, **tables))
+    everyone = np.arange(aps)
+    designer = network.designer
+    known = network.csi(everyone, 0)
     report, *_ = designer.scheme.reports(known, designer.settings.training, everyone)
     return partial(designer.design, everyone, report), known
 
@@ -50,7 +52,8 @@ def warm_design_s() -> float:
 
 
 def design() -> Iterator[Row]:
-    (default, csi), (large, _) = _design_step(40), _design_step(400)
+    (default, csi) = _design_step(40)
+    (large, _) = _design_step(400)
     measures = {
         "dense": partial(_seconds, partial(dense_obe, csi), 2),
         "default": partial(_seconds, default, 20),
@@ -75,7 +78,8 @@ def power_control() -> Iterator[Row]:
     measures = {name: partial(_seconds, step, 3) for name, step in steps.items()}
     s = Turns(measures | {"design": partial(_seconds, _design_step(40)[0], 20)}, 7)
     for name in cases:
-        most, detail = 40 if "max_min" in name else None, f"{s[name] * 1e3:.0f} ms"
+        most = 40 if "max_min" in name else None
+        detail = f"{s[name] * 1e3:.0f} ms"
         yield Row(f"{name} / OBE design", s.ratio(name, "design"), at_most=most, detail=detail)
 
 
@@ -84,7 +88,8 @@ def _allocation(aps: int, shape: str) -> partial:
     fronthaul = {"format": "adaptive", "total_budget_bps": 16.5e9 * aps / 40}
     scenario = Scenario(network={"aps": aps}, topology={"shape": shape}, fronthaul=fronthaul)
     plan = first_plan(build_network(scenario))
-    known, inputs = plan.csi, plan.design.inputs
+    known = plan.csi
+    inputs = plan.design.inputs
     moments = closed_form_moments(known, plan.equalizer, known.statistics)
     streams = Streams.of(moments, known.data_powers_w)
     return partial(
@@ -96,7 +101,8 @@ def allocation() -> Iterator[Row]:
     for shape in ("star", "tree", "stripes"):
         measures = {aps: partial(_seconds, _allocation(aps, shape), 2) for aps in (40, 400)}
         s = Turns(measures | {"design": partial(_seconds, _design_step(40)[0], 20)}, 5)
-        what, detail = f"allocation, {shape}", f"{s[40] * 1e3:.0f} ms"
+        what = f"allocation, {shape}"
+        detail = f"{s[40] * 1e3:.0f} ms"
         yield Row(f"{what} / OBE design", s.ratio(40, "design"), at_most=50, detail=detail)
         yield Row(f"{what}, 400 APs / 40", s.ratio(400, 40), at_most=15)
 

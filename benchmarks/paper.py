@@ -29,7 +29,8 @@ def fig1_cost() -> dict[str, float]:
     memory.
     """
     dense_timings = _dense_timings_in_a_worker()
-    cpu_before_s, began = _children_cpu_seconds(), time.perf_counter()
+    cpu_before_s = _children_cpu_seconds()
+    began = time.perf_counter()
     with tempfile.TemporaryDirectory() as folder:
         peak_bytes = _peak_bytes(
             [sys.executable, "-m", "cellfree", "reproduce", "fig1", "--out", folder]

@@ -23,10 +23,12 @@ def watch_memory(free: list[int]) -> None:
 
 
 def main(keys: dict, key: str | None = None) -> None:
-    free, own = [psutil.virtual_memory().available], psutil.Process().memory_info().rss
+    free = [psutil.virtual_memory().available]
+    own = psutil.Process().memory_info().rss
     threading.Thread(target=watch_memory, args=[free], daemon=True).start()
     with Testbed(Scenario.load(None, keys), key=key) as testbed:
-        aps, events = testbed.scenario.network.aps, testbed.events
+        aps = testbed.scenario.network.aps
+        events = testbed.events
         nodes = {e["ap"]: psutil.Process(e["pid"]) for e in events if e["event"] == "ap_joined"}
         groups = {
             "ap": [process for node, process in nodes.items() if node < aps],

@@ -47,7 +47,8 @@ def _at_its_best(direction: str) -> partial:
 
 def throughput() -> Iterator[Row]:
     for direction in ("uplink", "downlink"):
-        bare, ours = _at_its_best(direction), partial(_rate, {"run.direction": direction})
+        bare = _at_its_best(direction)
+        ours = partial(_rate, {"run.direction": direction})
         rates = Turns({bare: bare, ours: ours}, 11)
         detail = f"{rates[ours]:.0f}/s against {rates[bare]:.0f}/s at batch {bare.args[-1]}"
         target = 0.9 if direction == "downlink" else None
@@ -85,7 +86,8 @@ def topologies() -> Iterator[Row]:
         others = {name: partial(_rate, keys | more) for name, (more, _) in variants.items()}
         rates = Turns({"star": partial(_rate, keys)} | others, 5)
         for name, (_, target) in variants.items():
-            what, detail = f"{direction}, {name} / OBE on the star", f"{rates[name]:.0f}/s"
+            what = f"{direction}, {name} / OBE on the star"
+            detail = f"{rates[name]:.0f}/s"
             yield Row(what, rates.ratio(name, "star"), at_least=target, detail=detail)
 
 

@@ -24,7 +24,8 @@ from deploy.scenario.combinations import MESSAGE_ACTIONS, UNDO, check_fault
 from deploy.scenario.sections import Corruption, Fault
 from protocol.messages import MESSAGE_TYPES
 
-APS, BLOCKS = 5, 120
+APS = 5
+BLOCKS = 120
 _CROWD = resources.CROWD
 HANG_S = 120
 AT_ONCE = 4
@@ -94,7 +95,8 @@ def random_scenario(rng: random.Random, seed: int) -> Scenario:
 
 def random_fault(rng: random.Random, scenario: Scenario) -> Fault:
     fields: dict[str, Any] = {"block": rng.randrange(BLOCKS), "wait": rng.random() < 0.3}
-    kind, nodes = rng.random(), scenario.topology.nodes(APS)
+    kind = rng.random()
+    nodes = scenario.topology.nodes(APS)
     if kind < 0.15:
         fields |= {"action": rng.choice(["kill", "kill", "freeze"]), "cpu": True}
     elif kind < 0.55:
@@ -124,7 +126,8 @@ def _hang(*_: object) -> None:
 
 def soak_one(seed: int) -> Counter[str]:
     """Run one schedule, and count what happened. Keys in capitals are failures."""
-    counts, children = Counter({"schedules": 1}), set()
+    counts = Counter({"schedules": 1})
+    children = set()
     resources.CROWD = (
         1 if seed % 2 else _CROWD
     )  # Every other network takes turns, as large ones do.
@@ -175,7 +178,8 @@ def _outcome(scenario: Scenario) -> tuple[list[Any], np.ndarray]:
     """What must be equal, and what may differ by the rounding of sums in another order."""
     with Testbed(scenario) as testbed:
         result = testbed.run()
-    parts, fronthaul = result.directions().values(), result.fronthaul
+    parts = result.directions().values()
+    fronthaul = result.fronthaul
     exact = [
         [(epoch.first_block, epoch.aps) for epoch in result.epochs],
         [(part.blocks_complete, part.se_predicted) for part in parts],
@@ -197,7 +201,8 @@ def soak_under_load(seed: int) -> Counter[str]:
         try:
             busy, busy_se = _outcome(scenario)
         except RunError as error:
-            busy, busy_se = [str(error)], idle_se
+            busy = [str(error)]
+            busy_se = idle_se
     if differs := busy != idle or not np.allclose(busy_se, idle_se, rtol=0, atol=1e-4):
         print(f"seed {seed}, beside {others}: {busy[-1]}", flush=True)
     return Counter({"runs under load": 1, "CHANGED BY LOAD": int(differs)})
@@ -220,7 +225,8 @@ def main() -> int:
         "OTHER FAILURES",
         "CHANGED BY LOAD",
     ]
-    began, first = time.monotonic(), options.first_seed
+    began = time.monotonic()
+    first = options.first_seed
     with ProcessPoolExecutor(min(AT_ONCE * (os.cpu_count() or 1) // 2, options.count or 1)) as pool:
         totals = sum(pool.map(soak_one, range(first, first + options.count)), Counter())
     totals = sum(map(soak_under_load, range(first, first + loaded)), totals)

@@ -125,7 +125,8 @@ def _after_a_move(scenario: Scenario) -> list[float]:
     """Those figures fit links whose phases all begin at 0, as with `fixed`, and then turn."""
     start = first_plan(build_network(scenario.updated({"channel.los_phase": "fixed"})))
     turning = build_network(scenario)
-    before, after = turning.truth(0), turning.truth(1)
+    before = turning.truth(0)
+    after = turning.truth(1)
     back = start.csi.statistics.mean / before.mean
     moved = LinkStatistics(after.mean * back, after.covariance)
     sinr = start.sinr_sums(moved, turning.evaluation_draws).prediction("uplink").sinr
@@ -147,7 +148,8 @@ def power_and_phase() -> Iterator[Row]:
     for statistic, theirs in _BY_RULE.items():
         what = f"power rules, {statistic.__name__} of the UEs: standard errors"
         yield _row(what, _POWER_RULES, partial(_over_ues, statistic), 100, theirs, 12)
-    what, theirs = "moving UEs: standard errors", (4.53, 4.48, 4.12, 2.32)
+    what = "moving UEs: standard errors"
+    theirs = (4.53, 4.48, 4.12, 2.32)
     yield _row(what, _MOVED, _after_a_move, 100, theirs, 6)
     unknown = {"unknown": {"channel.los_phase": "unknown"}}
     columns = {"fixed": {}} | unknown

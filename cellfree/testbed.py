@@ -82,7 +82,8 @@ class Testbed:
         self._network = build_network(with_commands(as_scenario(scenario), programs))
         allow = [allow] if isinstance(allow, str | os.PathLike) else allow
         allowed = [given_path(path, "allow") for path in allow]
-        secret, dask = None if key is None else given_path(key, "key"), scheduler is not None
+        secret = None if key is None else given_path(key, "key")
+        dask = scheduler is not None
         security = choose_security(self.scenario, secret, allowed, insecure=insecure, on_dask=dask)
         file = capture if isinstance(capture, bool) else given_path(capture, "capture").absolute()
         self._startup = Startup(
@@ -91,7 +92,8 @@ class Testbed:
         self._capture = None if isinstance(file, bool) else CaptureFile(file, out, overwrite)
         self._scorer = Scorer(self._network, keep_symbols=keep_symbols)
         self._folder = None if out is None else OutputFolder(out, overwrite=overwrite)
-        self._on_event, self._on_progress = on_event, on_progress
+        self._on_event = on_event
+        self._on_progress = on_progress
         self._schedule = faults.FaultSchedule(self.scenario.faults)
         self._cleanup = ExitStack()
         self._log = EventLog(None)
@@ -231,7 +233,8 @@ class Testbed:
         """Return the earliest such event that no earlier call has returned, waiting if need be."""
         declared = self.scenario.fronthaul.extensions
         require_possible(event, fields, self._network.nodes, declared=declared)
-        wanted, events = {"event": event, **fields}, self._log.events
+        wanted = {"event": event, **fields}
+        events = self._log.events
 
         def matches() -> list[int]:
             return [i for i, e in enumerate(events) if i not in self._seen and fits(e, wanted)]
@@ -254,7 +257,8 @@ class Testbed:
     def _result(self) -> Result:
         if self._driver is None:
             raise RunError("the testbed has not started. Use it in a `with` block.")
-        startup_s, reason = self._startup_s, self._stop_reason
+        startup_s = self._startup_s
+        reason = self._stop_reason
         data = run_result(self._scorer, self._driver.port, self._log.events, startup_s, reason)
         return Result(**vars(data))
 

@@ -81,7 +81,8 @@ class Model:
                 'a Model is Gaussian, and channels with channel.los_phase = "unknown" are not. '
                 "Remove that key, or use `analyze`."
             )
-        truth, pilots = network.truth(0), network.interface.pilots
+        truth = network.truth(0)
+        pilots = network.interface.pilots
         return cls(
             g_los=truth.mean,
             R=truth.covariance,
@@ -96,14 +97,16 @@ def sample_draws(model: Model, count: int, seed: int = 1) -> tuple[ComplexArray,
     """Return `count` Gaussian draws of the channels g and their estimates ĝ, each (S, M, K, N)."""
     csi = _knowledge(model)
     draws = Draws(_whole("count", count, 1), _whole("seed", seed, 0), Purpose.TRAINING)
-    links, aps = csi.statistics, np.arange(len(model.g_los))
+    links = csi.statistics
+    aps = np.arange(len(model.g_los))
     channels, despread = draws.channels_and_pilots(links, csi.pilots, aps, range(count))
     return channels, csi.estimate(despread).channels
 
 
 def uplink_sinr(model: Model, W: ArrayLike) -> RealArray:
     """Return the SINR (K,) of the combiners v = W ĝ, summed over the APs. Theorem 1."""
-    csi, ones = _knowledge(model), np.ones(model.g_los.shape[:2])
+    csi = _knowledge(model)
+    ones = np.ones(model.g_los.shape[:2])
     moments = closed_form_moments(csi, Equalizer(_matrices(model, W)), csi.statistics)
     sums = SinrSums(model.p)
     sums.add(moments, ones.astype(complex), ones)
@@ -124,7 +127,8 @@ def obe_from_samples(channels: ArrayLike, estimates: ArrayLike, p: ArrayLike) ->
     """
     true = _array("channels", channels, "SMKN", {})
     sizes = dict(zip("SMKN", true.shape, strict=True))
-    estimated, powers = _array("estimates", estimates, "SMKN", sizes), _powers(p, sizes)
+    estimated = _array("estimates", estimates, "SMKN", sizes)
+    powers = _powers(p, sizes)
     if sizes["S"] < sizes["N"]:
         raise InputError(
             f"channels has shape {true.shape}: fewer samples than antennas. Give more samples, "
@@ -143,7 +147,8 @@ def optimal_estimator(model: Model, W: ArrayLike) -> ComplexArray:
 
     It needs Rayleigh fading and an invertible W. The model's own A plays no part.
     """
-    csi, given = _knowledge(model), _matrices(model, W)
+    csi = _knowledge(model)
+    given = _matrices(model, W)
     if model.g_los.any():
         raise InputError(
             "equation (8) holds for Rayleigh fading, and g_los is not zero. Set it to zero, or use "

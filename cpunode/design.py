@@ -18,7 +18,9 @@ class Reports:
     """`block` is the one as of which the APs are to report."""
 
     def __init__(self, designer: Designer, antennas: int, block: int) -> None:
-        self._designer, self._antennas, self.block = designer, antennas, block
+        self._designer = designer
+        self._antennas = antennas
+        self.block = block
         self.kind = designer.scheme.report_kind
         self._latest: dict[int, tuple[int, Report]] = {}
 

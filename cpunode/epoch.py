@@ -53,7 +53,8 @@ class Epoch:
     @cached_property
     def active(self) -> dict[Direction, set[int]]:
         """The APs whose antennas take part."""
-        aps, link_payload = self.design.aps, self.design.link_payload
+        aps = self.design.aps
+        link_payload = self.design.link_payload
         return {
             direction: set(aps[link_payload[direction].active].tolist()) for direction in DIRECTIONS
         }
@@ -63,8 +64,10 @@ class Epoch:
         return self.parents[node] == CPU and node not in self.relays
 
     def _link(self, node: int) -> dict[str, Any]:
-        row, link_payload = self.rows[node], self.design.link_payload
-        sent, widths = link_payload["downlink"].sent[row], link_payload["uplink"].widths
+        row = self.rows[node]
+        link_payload = self.design.link_payload
+        sent = link_payload["downlink"].sent[row]
+        widths = link_payload["uplink"].widths
         return {
             "rows": tuple(link_payload["downlink"].ids[sent].tolist()),
             "widths": None if widths is None else tuple(widths[row, sent].tolist()),
@@ -87,7 +90,8 @@ class Epoch:
         return {name: value for name, value in fields.items() if value is not None}
 
     def _share(self, node: int) -> dict[str, Any]:
-        design, row = self.design, self.rows[node]
+        design = self.design
+        row = self.rows[node]
         arrays: dict[str, Any] = {}
         reals: dict[str, Any] = {"scales": np.zeros(0)}
         ues = np.zeros(0, int)

@@ -33,7 +33,9 @@ class CpuLoop:
     name: ClassVar[str]
 
     def __init__(self, settings: CpuSettings, is_open: Callable[[int], bool], drops: Drops) -> None:
-        self._settings, self._drops, keys = settings, drops, settings.keys
+        self._settings = settings
+        self._drops = drops
+        keys = settings.keys
         self._context = new_context()
         endpoints.await_free(settings.bind)
         self._router = Router(self._context, settings.bind, FRONTHAUL_LIMITS, keys)
@@ -89,7 +91,8 @@ class CpuLoop:
                 self._obey_the_emulator()
             self._serve(ready)
             if self._gone and not self._router.socket.poll(0):
-                gone, self._gone = self._gone, set()
+                gone = self._gone
+                self._gone = set()
                 self._part_from(gone)
             now = time.monotonic()
             if now - ticked >= chore_s:

@@ -74,8 +74,12 @@ class Membership:
         self.members: dict[int, Member] = {}
         self.outbox: list[tuple[bytes, wire.Message]] = []
         self.probe = 0
-        self._aps, self._welcome, self._liveness, self._on_lost = aps, welcome, liveness, on_lost
-        self._watched, self._since_probe_s = set(liveness.watched), 0.0
+        self._aps = aps
+        self._welcome = welcome
+        self._liveness = liveness
+        self._on_lost = on_lost
+        self._watched = set(liveness.watched)
+        self._since_probe_s = 0.0
         self._needs = needs
 
     def __contains__(self, ap: int) -> bool:
@@ -92,7 +96,8 @@ class Membership:
         """Queue a control message, and repeat it until `Member.request` is cleared."""
         member = self.members[ap]
         member.request = self.send(ap, kind, **fields)
-        member.requested_after, member.tries = self.probe, 1
+        member.requested_after = self.probe
+        member.tries = 1
 
     def admit(self, peer: bytes, hello: wire.Hello) -> bool:
         """Answer a `hello`. Return whether it opened a new session."""
@@ -160,7 +165,8 @@ class Membership:
         if member.tries == MAX_TRIES:
             self.remove(member.ap, f"no valid answer to {member.request.type} in {MAX_TRIES} tries")
         else:
-            member.requested_after, member.tries = self.probe, member.tries + 1
+            member.requested_after = self.probe
+            member.tries = member.tries + 1
             self.outbox.append((member.peer, member.request))
 
     def tick(self, elapsed_s: float) -> None:
@@ -173,7 +179,8 @@ class Membership:
             if member.ap not in self._watched:
                 self.remove_if_silent(member.ap)
         if self._since_probe_s >= self._liveness.heartbeat_s:
-            self._since_probe_s, long_s = 0, _SPARSE_PROBES * self._liveness.heartbeat_s
+            self._since_probe_s = 0
+            long_s = _SPARSE_PROBES * self._liveness.heartbeat_s
             is_for_all = not self.probe % _SPARSE_PROBES
             self._probe([ap for ap, m in self.members.items() if is_for_all or m.silent_s < long_s])
 

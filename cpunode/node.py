@@ -24,7 +24,8 @@ from radio.phy.frame import Direction
 from radio.phy.interface import AirInterface
 
 Event = dict[str, Any]
-CLOSED, SAID_GOODBYE = "its connection closed", "it said goodbye"
+CLOSED = "its connection closed"
+SAID_GOODBYE = "it said goodbye"
 _CONTROL_ANSWERS = (wire.Statistics, wire.MomentsReport, wire.Listening, wire.EqualizerAck)
 
 _HANDLERS: dict[tuple[str, bool], dict[Direction, type[CpuBatchHandler]]] = {
@@ -53,8 +54,10 @@ class CpuNode:
     def __init__(self, settings: CpuSettings) -> None:
         interface = AirInterface.from_announced(settings.welcome)
         data = interface.symbol_source(settings.seed, "downlink")
-        designer, self._settings = Designer(settings.design, interface), settings
-        payloads, self._topology = Payloads.of(settings.welcome, data.bits), settings.topology
+        designer = Designer(settings.design, interface)
+        self._settings = settings
+        payloads = Payloads.of(settings.welcome, data.bits)
+        self._topology = settings.topology
         self._plane = DataPlane(interface, designer.scheme, payloads, data)
         self._handlers = _HANDLERS[designer.scheme.carries, designer.scheme.sends_covariance]
         self._membership = Membership(
@@ -82,19 +85,22 @@ class CpuNode:
 
     def take_messages(self) -> list[tuple[bytes, wire.Message]]:
         """Return the messages to send, each with its peer."""
-        messages, self._membership.outbox = self._membership.outbox, []
+        messages = self._membership.outbox
+        self._membership.outbox = []
         return messages
 
     def take_output(self) -> list[Event | BatchDone]:
         """Return the events and finished batches since the last call, in order."""
-        output, self._output = self._output, []
+        output = self._output
+        self._output = []
         return output
 
     def use_statistics_of(self, block: int) -> None:
         """Design, from now on, for the APs' statistics as of this block."""
         self._started = True
         if block != self._reports.block:
-            self._reports.block, self._outdated = block, True
+            self._reports.block = block
+            self._outdated = True
             self._announcement = None
             self._unacknowledged.clear()
             for member in self._membership.members.values():
@@ -230,7 +236,8 @@ class CpuNode:
             raise ProtocolError("stale_epoch", f"{message.type}.epoch is {epoch}, not {current}")
 
     def _ask_for_report(self, ap: int) -> None:
-        block, kind = self._reports.block, self._reports.kind
+        block = self._reports.block
+        kind = self._reports.kind
         self._membership.request(ap, wire.ReportRequest, block=block, kind=kind)
 
     def _take_endpoint(self, member: Member, message: wire.Listening) -> None:
@@ -242,7 +249,8 @@ class CpuNode:
             raise ProtocolError("bad_value", f"listening.endpoint: {error}") from None
         if self._settings.keys and message.key is None:
             raise ProtocolError("malformed", "listening.key is needed with CURVE")
-        member.endpoint, member.key = message.endpoint, message.key
+        member.endpoint = message.endpoint
+        member.key = message.key
         if member.ap < self._topology.aps:
             self._ask_for_report(member.ap)
         else:
@@ -323,11 +331,13 @@ class CpuNode:
             self.batches.start(kind(self._plane, self._epoch, order))
 
     def _redesign(self, preferred: set[int] | None) -> None:
-        topology, least = self._topology, self._settings.min_aps
+        topology = self._topology
+        least = self._settings.min_aps
         nodes = preferred if preferred and topology.aps_among(preferred) >= least else self._joined
         if topology.aps_among(nodes) < least:
             return
-        began, parents = time.perf_counter(), topology.repaired(nodes)
+        began = time.perf_counter()
+        parents = topology.repaired(nodes)
         if (design := self._reports.design(parents)) is None:
             suspect = self._reports.suspect(parents)
             self._membership.remove(suspect, "no design could be computed with its report")
@@ -335,8 +345,10 @@ class CpuNode:
         members = {node: self._membership.members[node] for node in parents}
         self._epoch = epoch = Epoch(self._next_epoch, design, parents, members)
         self._next_epoch += 1
-        self._outdated, self._newcomers = False, len(nodes) < len(self._joined)
-        self._unacknowledged, self._pruned = set(parents), {}
+        self._outdated = False
+        self._newcomers = len(nodes) < len(self._joined)
+        self._unacknowledged = set(parents)
+        self._pruned = {}
         self._announcement = {
             "event": "epoch_started",
             "epoch": epoch.number,

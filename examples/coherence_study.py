@@ -19,7 +19,9 @@ SCHEMES = {"obe": "OBE", "lmmse": "LMMSE with LSFD", "team_mmse": "team MMSE"}
 PHASES = {"geometric": "phase tracked", "unknown": "no phase assumed"}
 SPEEDS_MPS = (1.5, 15)
 WALKS_MM = (1.5, 4.5, 15, 30, 45, 75, 150)  # between redesigns: up to a wavelength
-LONGEST_STEP_MM, FEWEST_STEPS, BLOCKS_IN_A_MS = 3, 10, 100
+LONGEST_STEP_MM = 3
+FEWEST_STEPS = 10
+BLOCKS_IN_A_MS = 100
 
 
 def one_interval(scheme, phase, speed_mps, walk_mm, seed):
@@ -52,7 +54,8 @@ def intervals():
 
 
 def picture(se, load_bps):
-    figure, intervals_ms = Figure(figsize=(11, 3.7), layout="constrained"), intervals()
+    figure = Figure(figsize=(11, 3.7), layout="constrained")
+    intervals_ms = intervals()
     *panels, load = figure.subplots(1, 3)
     for row, scheme in enumerate(SCHEMES.values()):
         for (column, phase), speed in product(enumerate(PHASES.values()), range(len(panels))):

@@ -35,7 +35,8 @@ def require(condition, reason):
 
 def encode(kind, fields, arrays):
     """Return a message's frames. `arrays` maps a name to (format, values)."""
-    header, frames = {"v": 1, "type": kind, **fields}, []
+    header = {"v": 1, "type": kind, **fields}
+    frames = []
     for name, (format, values) in arrays.items():
         frames.append(np.asarray(values, DTYPES[format]).tobytes())
         header[name] = {"format": format, "shape": values.shape, "frame": len(frames)}
@@ -61,12 +62,15 @@ def array(message, name, format, *shape):
 
 class Ap:
     def __init__(self, endpoint, ap):
-        self.endpoint, self.ap = endpoint, ap
+        self.endpoint = endpoint
+        self.ap = ap
         self.context = zmq.Context()
         self.context.linger = 1000
-        self.cpu, self.radio = self.connect(endpoint), None
+        self.cpu = self.connect(endpoint)
+        self.radio = None
         self.inbox = deque()
-        self.session, self.heartbeat_s = secrets.randbits(31), 0.5
+        self.session = secrets.randbits(31)
+        self.heartbeat_s = 0.5
         self.join()
 
     def connect(self, endpoint):
@@ -172,16 +176,21 @@ class Ap:
         if self.radio is not None:
             self.radio.close(0)
         self.radio = self.connect(air)
-        self.K, self.N = len(welcome["pilots"]), welcome["antennas"]
-        self.cell, self.heartbeat_s = welcome, welcome["heartbeat_s"]
+        self.K = len(welcome["pilots"])
+        self.N = welcome["antennas"]
+        self.cell = welcome
+        self.heartbeat_s = welcome["heartbeat_s"]
 
     def report(self, request):
-        block, K, N = request["block"], self.K, self.N
+        block = request["block"]
+        K = self.K
+        N = self.N
         require(block >= self.reported_block, "late")
         csi = self.ask_radio("knowledge_request", block=block)
         mean = array(csi, "mean", "complex128", K, N)
         estimator = array(csi, "estimator", "complex128", K, N, N)
-        self.reported, self.reported_block = (mean, estimator), block
+        self.reported = (mean, estimator)
+        self.reported_block = block
         self.send(
             "statistics",
             {"block": block},
@@ -194,20 +203,25 @@ class Ap:
         """Keep the equalizer in the form v = u + T ỹ, whichever form it came in."""
         require(message["epoch"] >= max(self.epoch, 1), "stale_epoch")
         if message["epoch"] > self.epoch:
-            (mean, estimator), ues = self.reported, message["ues"]
+            (mean, estimator) = self.reported
+            ues = message["ues"]
             scales = array(message, "scales", "float64", len(ues))
             W = array(message, "matrices", "complex128", len(ues), self.N, self.N)
             if message.get("offsets"):
-                u, T = array(message, "offsets", "complex128", len(ues), self.N), W
+                u = array(message, "offsets", "complex128", len(ues), self.N)
+                T = W
             else:
-                u, T = np.einsum("sij,sj->si", W, mean[ues]), W @ estimator[ues]
-            self.epoch, self.design = message["epoch"], (ues, scales, u, T, mean)
+                u = np.einsum("sij,sj->si", W, mean[ues])
+                T = W @ estimator[ues]
+            self.epoch = message["epoch"]
+            self.design = (ues, scales, u, T, mean)
         self.send("equalizer_ack", {"epoch": self.epoch})
 
     def combiners(self, air, blocks):
         """Return v for the served UEs, shape (B, S, N)."""
         ues, _, u, T, mean = self.design
-        tau_p, pilots = self.cell["tau_p"], np.array(self.cell["pilots"])
+        tau_p = self.cell["tau_p"]
+        pilots = np.array(self.cell["pilots"])
         received = array(air, "pilots", "complex128", blocks, self.N, tau_p)
         sequences = np.exp(2j * np.pi * np.outer(pilots, np.arange(tau_p)) / tau_p)
         despread = np.einsum("bni,ki->bkn", received, sequences.conj())
@@ -217,7 +231,9 @@ class Ap:
     def serve(self, request):
         batch = {name: request[name] for name in ("epoch", "batch", "first_block", "blocks")}
         span = {name: request[name] for name in ("first_block", "blocks")}
-        blocks, cell, key = request["blocks"], self.cell, (request["type"], request["batch"])
+        blocks = request["blocks"]
+        cell = self.cell
+        key = (request["type"], request["batch"])
         require(request["epoch"] == self.epoch > 0, "stale_epoch")
         require(key not in self.served, "duplicate")
         require(blocks * max(self.K, self.N) * cell["tau_c"] <= MAX_SAMPLES_IN_A_BATCH, "oversized")

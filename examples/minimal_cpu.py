@@ -31,7 +31,8 @@ def require(condition, reason):
 
 def encode(kind, fields, arrays):
     """Return a message's frames. `arrays` maps a name to (format, values)."""
-    header, frames = {"v": 1, "type": kind, **fields}, []
+    header = {"v": 1, "type": kind, **fields}
+    frames = []
     for name, (format, values) in arrays.items():
         frames.append(np.asarray(values, DTYPES[format]).tobytes())
         header[name] = {"format": format, "shape": values.shape, "frame": len(frames)}
@@ -50,18 +51,23 @@ def array(message, name, format, *shape):
     values = np.frombuffer(message["frames"][field["frame"]], DTYPES[format]).reshape(shape)
     require(np.isfinite(values).all(), "not_finite")
     if format == "hermitian":
-        real, imaginary = np.triu(values), np.tril(values, -1)
+        real = np.triu(values)
+        imaginary = np.tril(values, -1)
         return real + np.triu(values, 1).mT + 1j * (imaginary - imaginary.mT)
     return values
 
 
 def obe(cell, g, R, A):
     """Return W (M, K, N, N) and η (M, K) from the members' ḡ, R and A."""
-    (M, K, N), tau_p = g.shape, cell["tau_p"]
-    p, pilots = np.array(cell["powers_w"]), np.array(cell["pilots"])
+    (M, K, N) = g.shape
+    tau_p = cell["tau_p"]
+    p = np.array(cell["powers_w"])
+    pilots = np.array(cell["pilots"])
     los = g[..., None] * g[..., None, :].conj()
-    Z, L = np.einsum("l,mlij->mij", p, R) + np.eye(N), np.einsum("l,mlij->mij", p, los)
-    W, norms = np.zeros((M, K, N, N), complex), np.zeros((M, K))
+    Z = np.einsum("l,mlij->mij", p, R) + np.eye(N)
+    L = np.einsum("l,mlij->mij", p, los)
+    W = np.zeros((M, K, N, N), complex)
+    norms = np.zeros((M, K))
     for k in range(K):
         shared = pilots == pilots[k]
         Psi = np.einsum("l,mlij->mij", shared * p * tau_p, R) + np.eye(N)
@@ -69,7 +75,8 @@ def obe(cell, g, R, A):
         U, sigma, _ = np.linalg.svd(F)
         kept = sigma > CUTOFF * sigma[:, :1]
         J = np.divide(1, sigma, np.zeros((M, N)), where=kept)[..., None] * U.conj().mT
-        m, Bh = np.einsum("mij,mj->mi", J, g[:, k]), (J @ A[:, k]).conj().mT
+        m = np.einsum("mij,mj->mi", J, g[:, k])
+        Bh = (J @ A[:, k]).conj().mT
         mm = m[..., None] * m[:, None].conj()
         D = np.einsum("mia,mbj->mijab", Z + L, np.eye(N) - mm) + np.einsum("mia,mbj->mijab", Z, mm)
         b = g[..., None] * m[:, None, None].conj()
@@ -109,8 +116,13 @@ class Cpu:
         self.router.router_mandatory = True  # So that a send tells of a closed connection.
         self.router.bind("tcp://127.0.0.1:*")
         self.lab.connect(endpoint)
-        self.sessions, self.batches, self.orders, self.gone = {}, {}, deque(), set()
-        self.probe, self.designing, self.stop_at = 0, False, None
+        self.sessions = {}
+        self.batches = {}
+        self.orders = deque()
+        self.gone = set()
+        self.probe = 0
+        self.designing = False
+        self.stop_at = None
         self.designed_for = self.announcement = None
 
     def tell(self, kind, fields, **arrays):
@@ -131,7 +143,8 @@ class Cpu:
 
     def ask(self, session, kind, fields, **arrays):
         session.request = self.send(session, kind, fields, **arrays)
-        session.asked, session.tries = self.probe, 1
+        session.asked = self.probe
+        session.tries = 1
 
     def refuse(self, peer, ap, number, reason):
         self.send(Session(ap, number, peer), "refuse", {"reason": reason, "detail": reason})
@@ -157,13 +170,16 @@ class Cpu:
         while not self.lab.poll(200):
             self.tell("attach", where)
         self.network = network = decode(self.lab.recv_multipart())
-        self.cell, self.block = network["welcome"], network["block"]
+        self.cell = network["welcome"]
+        self.block = network["block"]
         self.epoch = network["first_epoch"] - 1
-        self.K, self.N = len(self.cell["pilots"]), self.cell["antennas"]
+        self.K = len(self.cell["pilots"])
+        self.N = self.cell["antennas"]
 
     def run(self):
         self.attach()
-        heartbeat_s, probed = self.cell["heartbeat_s"], time.monotonic()
+        heartbeat_s = self.cell["heartbeat_s"]
+        probed = time.monotonic()
         while self.stop_at is None or (self.sessions and time.monotonic() < self.stop_at):
             ready = zmq.select([self.lab, self.router], [], [], heartbeat_s / 4)[0]
             if self.lab in ready:
@@ -181,7 +197,8 @@ class Cpu:
                 if not ready and (is_silent or session.peer in self.gone):
                     self.lose(session)
             if now - probed >= heartbeat_s:
-                self.probe, probed = self.probe + 1, now
+                self.probe = self.probe + 1
+                probed = now
                 for session in self.sessions.values():
                     self.send(session, "heartbeat", {"probe": self.probe})
             self.finish_batches()
@@ -190,7 +207,8 @@ class Cpu:
 
     def obey(self, message):
         if message["type"] == "design":
-            self.designing, is_new = True, message["block"] != self.block
+            self.designing = True
+            is_new = message["block"] != self.block
             self.block = message["block"]
             for session in self.sessions.values() if is_new else ():
                 self.ask_for_report(session)
@@ -207,7 +225,9 @@ class Cpu:
     def handle(self, peer, message):
         if message["v"] != 1:
             return self.refuse(peer, 0, 0, "wrong_version")
-        kind, ap, number = message["type"], message["ap"], message["session"]
+        kind = message["type"]
+        ap = message["ap"]
+        number = message["session"]
         require(type(ap) is type(number) is int and min(ap, number) >= 0, "malformed")
         if kind == "hello":
             return self.greet(peer, ap, number)
@@ -252,18 +272,22 @@ class Cpu:
             if session.tries == MAX_TRIES:
                 self.lose(session)
             else:
-                session.asked, session.tries = self.probe, session.tries + 1
+                session.asked = self.probe
+                session.tries = session.tries + 1
                 self.transmit(session.peer, session.request)
 
     def take_report(self, session, message):
         require(message["block"] == self.block != session.block, "late")
-        K, N, is_new = self.K, self.N, session.report is None
+        K = self.K
+        N = self.N
+        is_new = session.report is None
         session.report = (
             array(message, "mean", "complex128", K, N),
             array(message, "covariance", "hermitian", K, N, N),
             array(message, "estimator", "complex128", K, N, N),
         )
-        session.block, session.request = self.block, None
+        session.block = self.block
+        session.request = None
         if is_new:
             self.tell_members()
 
@@ -305,7 +329,8 @@ class Cpu:
                 self.start(self.orders.popleft(), members)
 
     def design(self, members):
-        began, self.epoch = time.perf_counter(), self.epoch + 1
+        began = time.perf_counter()
+        self.epoch = self.epoch + 1
         reports = zip(*(member.report for member in members), strict=True)
         W, scales = obe(self.cell, *map(np.array, reports))
         self.announcement = {
@@ -320,15 +345,21 @@ class Cpu:
 
     def start(self, order, members):
         fields = {name: order[name] for name in ("batch", "first_block", "blocks")}
-        fields["epoch"], format, rows = self.epoch, self.cell["format"], (order["blocks"], self.K)
+        fields["epoch"] = self.epoch
+        format = self.cell["format"]
+        rows = (order["blocks"], self.K)
         owing = {member.ap: self.probe for member in members}
         batch = self.batches[order["batch"]] = {"fields": fields, "owing": owing, "answered": set()}
         if order["direction"] == "uplink":
             batch["sum"] = np.zeros((*rows, self.cell["tau_u"]), DTYPES[format])
-            kind, batch["reply"], arrays = "ul_grant", "soft_estimates", {}
+            kind = "ul_grant"
+            batch["reply"] = "soft_estimates"
+            arrays = {}
         else:
             symbols = array(order, "symbols", format, *rows, self.cell["tau_d"])
-            kind, batch["reply"], arrays = "dl_symbols", "dl_ack", {"symbols": (format, symbols)}
+            kind = "dl_symbols"
+            batch["reply"] = "dl_ack"
+            arrays = {"symbols": (format, symbols)}
         for member in members:
             self.send(member, kind, fields, **arrays)
 

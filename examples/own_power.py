@@ -10,7 +10,8 @@ def least_power_for_a_target(uplink):
     powers_w = uplink.max_powers_w
     for _ in range(200):
         wanted_w = powers_w * TARGET_SINR / np.maximum(uplink.sinr(powers_w), 1e-12)
-        before_w, powers_w = powers_w, np.minimum(wanted_w, uplink.max_powers_w)
+        before_w = powers_w
+        powers_w = np.minimum(wanted_w, uplink.max_powers_w)
         if np.allclose(powers_w, before_w, rtol=1e-4, atol=0):
             break
     return powers_w

@@ -17,7 +17,8 @@ class WhitenedMaximumRatio(Scheme):
     """v = Q⁻¹ ĝ, where Q is the covariance of all that the AP receives."""
 
     def design(self, knowledge, serving):
-        mean, covariance = knowledge.statistics.mean, knowledge.statistics.covariance
+        mean = knowledge.statistics.mean
+        covariance = knowledge.statistics.covariance
         second_moments = covariance + mean[..., :, None] * mean[..., None, :].conj()
         received = np.einsum("k,mkij->mij", knowledge.data_powers_w, second_moments)
         whitening = np.linalg.inv(received + np.eye(mean.shape[-1]))

@@ -240,7 +240,9 @@ def _parse_record(index: int, body: bytes, has_payloads: bool) -> Record:
         raise ValueError("the sizes of the parts do not add up to that of the record")
     note, *frames = (body[start:end] for start, end in pairwise(edges))
     header = _parse_header(frames[0]) if frames else {}
-    message_type, ap, parent = header.get("type"), header.get("ap"), header.get("parent")
+    message_type = header.get("type")
+    ap = header.get("ap")
+    parent = header.get("parent")
     return Record(
         index=index,
         time_s=time_s,

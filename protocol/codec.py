@@ -92,13 +92,15 @@ class Decoder(Generic[M]):
                 )
             return self._message(header, frames)
         except ProtocolError as error:
-            ap, name = header.get("ap"), header.get("type")
+            ap = header.get("ap")
+            name = header.get("type")
             is_named = isinstance(name, str) and name.isidentifier()
             error.about(ap if type(ap) is int else None, name[:40] if name and is_named else None)
             raise
 
     def _message(self, header: dict[str, Any], frames: Frames) -> M:
-        version, name = header.get("v"), header.get("type")
+        version = header.get("v")
+        name = header.get("type")
         if type(version) is not int or not isinstance(name, str):
             raise ProtocolError("malformed", "the header lacks an integer v or a string type")
         if version != VERSION:
@@ -159,7 +161,8 @@ def version_refusal(frames: Frames) -> str | None:
 def _check_size(name: str, tensor: Tensor) -> None:
     if not isinstance(tensor.data, memoryview):
         raise ProtocolError("malformed", f"{name} names no frame")
-    size, expected = len(tensor.data), payload_bytes(tensor.format, tensor.shape, tensor.widths)
+    size = len(tensor.data)
+    expected = payload_bytes(tensor.format, tensor.shape, tensor.widths)
     if size != expected:
         raise ProtocolError(
             "truncated" if size < expected else "oversized",

@@ -42,7 +42,8 @@ class ProtocolError(Exception):
 
     def about(self, ap: int | None, type: str | None) -> Self:
         """Note whose message it was, and say so in the detail."""
-        self.ap, self.type = ap, type
+        self.ap = ap
+        self.type = type
         if type is not None and not self.detail.startswith(type):
             self.detail = f"{type}: {self.detail}"
         if ap is not None and f"of AP {ap}" not in self.detail:
@@ -90,5 +91,6 @@ class Drops:
 
     def take_new(self) -> list[Drop]:
         """Return what was dropped since the last call."""
-        new, self._new = self._new, {}
+        new = self._new
+        self._new = {}
         return list(new.values())

@@ -57,7 +57,8 @@ def field_names(kind: type[Message]) -> dict[str, str]:
 def _model(name: str, declared: Mapping[str, str]) -> type[Message]:
     if name == INVALID_TYPE or not re.fullmatch(r"[a-z][a-z0-9_]{0,39}", name):
         raise ValueError(f"{name!r} cannot name a type. Use up to 40 of a-z, 0-9 and _")
-    base, fields = MESSAGE_TYPES.get(name, Extension), dict[str, Any]()
+    base = MESSAGE_TYPES.get(name, Extension)
+    fields = dict[str, Any]()
     for field, text in declared.items():
         if field in (*base.model_fields, *_RESERVED) or not re.fullmatch(r"[a-zA-Z]\w*", field):
             raise ValueError(f"{name}.{field} is taken, or is no name. Choose another")

@@ -49,8 +49,10 @@ class WireFaults:
         """Return what passes in place of one message, and the action that hit it, if any."""
         if message.ap in self.cut:
             return [], "cut_off"
-        fault, link = self._next_fault(message), (message.ap, way)
-        action, passing = fault.action if fault else "", [parcel]
+        fault = self._next_fault(message)
+        link = (message.ap, way)
+        action = fault.action if fault else ""
+        passing = [parcel]
         if action == "drop":
             return [], action
         if action == "reorder":
@@ -79,7 +81,8 @@ def corrupted(frames: Frames, how: str) -> Frames:
     if how == "truncate":
         last = max(index for index, frame in enumerate(frames) if len(frame))
         return [*frames[:last], frames[last][: len(frames[last]) // 2]]
-    header, arrays = msgpack.unpackb(frames[0]), list(frames[1:])
+    header = msgpack.unpackb(frames[0])
+    arrays = list(frames[1:])
     if how == "oversize":
         header["padding"] = bytes(MAX_HEADER_BYTES)
     elif how == "version":

@@ -28,7 +28,8 @@ SHARED_PILOTS = "shared_pilots"
 """The option of an AP that takes `dl_samples` with no `pilot_grant` before it."""
 RELAY = "relay"
 """The option of a node that can have a parent other than the CPU, and children."""
-POWER_CONTROL, UNKNOWN_PHASE = "power_control", "unknown_phase"
+POWER_CONTROL = "power_control"
+UNKNOWN_PHASE = "unknown_phase"
 OPTIONS = (
     SHARED_PILOTS, RELAY, "scaled", "adaptive", "downlink_format", POWER_CONTROL, UNKNOWN_PHASE,
 )  # fmt: skip

@@ -11,7 +11,8 @@ from protocol.samples.bfp import row_bytes
 
 DEFAULT_BITS = 9
 _SYMBOLS_PER_S = 28_000
-_HEADER_BYTES, _PACKET_BYTES = 34, 9000
+_HEADER_BYTES = 34
+_PACKET_BYTES = 9000
 _SUBCARRIERS = 12
 # 3GPP TS 38.101-1, table 5.3.2-1.
 _CARRIERS_MHZ = (0, 5, 10, 15, 20, 25, 30, 40, 50, 60, 80, 90, 100)

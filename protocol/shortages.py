@@ -33,5 +33,6 @@ def shortage_in(failure: str) -> str | None:
 
 def explained(failure: str) -> str:
     """Return a failure as a sentence, and after it any shortage that it tells of."""
-    sentence, advice = f"{failure}.", shortage_in(failure)
+    sentence = f"{failure}."
+    advice = shortage_in(failure)
     return sentence if advice is None or advice in sentence else f"{sentence} {advice}"

@@ -57,7 +57,8 @@ class Tap:
         """Send what passes in place of one message. Return the sends that failed."""
         parcel = peer, encode(message) if isinstance(message, wire.Message) else message
         own = message if isinstance(message, wire.Message) else self.read(message)
-        passing, action = [parcel], ""
+        passing = [parcel]
+        action = ""
         if self.faults.active and isinstance(own, wire.Message):
             passing, action = self.faults.apply(own, "cpu_to_ap", parcel)
         if not passing:
@@ -86,15 +87,18 @@ class Tap:
         """The meter takes the frames that crossed, and the capture those that the receiver gets."""
         size = wire_bytes(frames, curve=self.curve) if crossed else 0
         if crossed:
-            kind, link = INVALID_TYPE, UNKNOWN_LINK
+            kind = INVALID_TYPE
+            link = UNKNOWN_LINK
             if isinstance(message, wire.Message):
-                kind, link = message.type, message.ap if self.is_link(message.ap) else link
+                kind = message.type
+                link = message.ap if self.is_link(message.ap) else link
             batch = getattr(message, "batch", NO_BATCH)
             batch = batch if self.is_open(batch) else NO_BATCH
             self.meter.add(link, kind, way, batch, 1, sum(map(len, frames[1:])), size)
         if self.recorder is not None:
             if damaged is not None:
-                frames, size = damaged, wire_bytes(damaged, curve=self.curve)
+                frames = damaged
+                size = wire_bytes(damaged, curve=self.curve)
             notes = _remark_on(message), fault and f"fault: {fault}"
             self.recorder(time_s or time.time(), way, frames, size, ", ".join(filter(None, notes)))
 

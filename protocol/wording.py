@@ -27,7 +27,8 @@ def name_node(node: int, aps: int) -> str:
 def name_aps(aps: Iterable[int], total: int) -> str:
     """Name a group of nodes in a few words, however many they are. Ids from `total` are hubs."""
     ids = list(aps)
-    own, hubs = [node for node in ids if node < total], [node for node in ids if node >= total]
+    own = [node for node in ids if node < total]
+    hubs = [node for node in ids if node >= total]
     names = [_name_kind(kind, group) for kind, group in (("AP", own), ("hub", hubs)) if group]
     if len(own) == total > 1:
         names[0] = f"all {total} APs"

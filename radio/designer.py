@@ -148,7 +148,8 @@ class Designer:
         )
 
     def _settled_fusion(self) -> str | None:
-        settings, fusions = self.settings, self.scheme.fusions
+        settings = self.settings
+        fusions = self.scheme.fusions
         if settings.fusion not in ("auto", *fusions):
             raise InputError(
                 f'processing.fusion = "{settings.fusion}" has no meaning with {settings.scheme}, '

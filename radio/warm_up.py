@@ -37,8 +37,10 @@ def mock_design(aps: int, ues: int, antennas: int) -> OfflineDesign:
 
 def mock_uplink() -> ComplexArray:
     """Take an AP's steps for a few uplink blocks, and return its soft estimates."""
-    epoch, blocks = mock_design(1, 3, 2), range(4)
-    interface, csi = epoch.design.inputs.interface, epoch.csi[0]
+    epoch = mock_design(1, 3, 2)
+    blocks = range(4)
+    interface = epoch.design.inputs.interface
+    csi = epoch.csi[0]
     air = Air(interface, csi.statistics, None, seed=0, ap=0)
     estimates = csi.estimate(interface.pilots.despread(air.pilot_samples("uplink", blocks)))
     assert epoch.equalizer is not None

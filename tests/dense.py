@@ -19,13 +19,14 @@ def outer(left, right=None):
 
 def theorem_2_system(csi, k, aps):
     """The matrix and the vector r̄_k of UE k's Rayleigh quotient, over the listed APs."""
-    g, R, A = csi.statistics.mean, csi.statistics.covariance, csi.estimator
-    p, tau_p, pilot = (
-        csi.pilots.powers_w,
-        csi.pilots.length,
-        csi.pilots.assignment,
-    )
-    q, (_, ues, antennas) = csi.data_powers_w, g.shape
+    g = csi.statistics.mean
+    R = csi.statistics.covariance
+    A = csi.estimator
+    p = csi.pilots.powers_w
+    tau_p = csi.pilots.length
+    pilot = csi.pilots.assignment
+    q = csi.data_powers_w
+    (_, ues, antennas) = g.shape
     identity = np.eye(antennas)
     sharing = [j for j in range(ues) if pilot[j] == pilot[k]]
     psi = {m: sum(p[j] * tau_p * R[m, j] for j in sharing) + identity for m in aps}
@@ -88,7 +89,8 @@ def theorem_2(csi, serving=None):
 
 def mutual_information(points, sinr):
     """h(y) - h(n) in bits, for y = √SINR x + n, by a sum over a grid on the plane."""
-    centres, step = np.sqrt(sinr) * points.astype(complex), 0.25
+    centres = np.sqrt(sinr) * points.astype(complex)
+    step = 0.25
     axis = np.arange(centres.real.min() - 6, centres.real.max() + 6, step)
     plane = (axis[:, None] + 1j * axis).ravel()
     density = (

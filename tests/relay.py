@@ -14,7 +14,8 @@ class CountingRelay(threading.Thread):
     def __init__(self, target_port):
         super().__init__(daemon=True)
         self.listener = socket.create_server(("127.0.0.1", 0))
-        self.port, self._target_port = self.listener.getsockname()[1], target_port
+        self.port = self.listener.getsockname()[1]
+        self._target_port = target_port
         self.bytes = {"ap_to_cpu": 0, "cpu_to_ap": 0}
         self.finished = threading.Event()
 
@@ -29,10 +30,8 @@ class CountingRelay(threading.Thread):
                         self._forward(selector, key.fileobj, *key.data)
 
     def _connect(self, selector):
-        ap, cpu = (
-            self.listener.accept()[0],
-            socket.create_connection(("127.0.0.1", self._target_port)),
-        )
+        ap = self.listener.accept()[0]
+        cpu = socket.create_connection(("127.0.0.1", self._target_port))
         selector.register(ap, selectors.EVENT_READ, (cpu, "ap_to_cpu"))
         selector.register(cpu, selectors.EVENT_READ, (ap, "cpu_to_ap"))
 

@@ -81,7 +81,8 @@ def closed_form_without(scenario, silent_ap):
     matrices = plan.equalizer.matrices.copy()
     matrices[silent_ap] = 0
     moments = closed_form_moments(plan.csi, Equalizer(matrices), network.truth(0))
-    powers, eta = network.interface.pilots.powers_w, plan.design.precoder_scales
+    powers = network.interface.pilots.powers_w
+    eta = plan.design.precoder_scales
     sinr = {"uplink": [], "downlink": []}
     for k in range(len(powers)):
         up = powers * np.abs(moments.mean[:, k].sum(axis=0)) ** 2

@@ -22,7 +22,8 @@ BUDGET = "fronthaul.total_budget_bps"
 @pytest.fixture(scope="module")
 def shown(tmp_path_factory):
     """What each cell displays, by its id."""
-    notebook, folder = nbformat.read(TUTORIAL, 4), tmp_path_factory.mktemp("notebook")
+    notebook = nbformat.read(TUTORIAL, 4)
+    folder = tmp_path_factory.mktemp("notebook")
     for cell in deepcopy(notebook.cells):
         cell.id += "-again"
         cell.source = cell.source.replace("LOADING = 1.0", "LOADING = 1e9")

@@ -49,7 +49,8 @@ def check_ap(
     from deploy.scenario.reading import parse_settings
 
     optional = set() if strict else {rule.name for rule in ADVICE}
-    keys, rules = parse_settings(settings or []), [*RULES, *RELAYING, *ADVICE]
+    keys = parse_settings(settings or [])
+    rules = [*RULES, *RELAYING, *ADVICE]
     _report(verdicts_on(words, keys, timeout, rules), optional, json)
 
 

@@ -112,7 +112,8 @@ def tradeoff(
     from deploy.scenario.reading import parse_settings
 
     budget_bps = None if budget is None else parse_budget(budget)
-    base, fixed = options.load_scenario(scenario, settings), parse_settings(settings or [])
+    base = options.load_scenario(scenario, settings)
+    fixed = parse_settings(settings or [])
     grid = tradeoff_grid(base, parse_axes(over or [], fixed), fixed, layouts, by.value)
     with _swept(grid, out, overwrite, jobs, scheduler) as (swept, folder):
         result = weigh(swept, budget_bps, load.value if load else default_load(grid))

@@ -42,7 +42,8 @@ class CaptureFile:
             elif self._earlier and fate == "moved":
                 warn_of_kept("capture", self._earlier)
             elif self._earlier:
-                own, more = Path(f"{own}.unscored"), ""
+                own = Path(f"{own}.unscored")
+                more = ""
                 with suppress(FileNotFoundError):  # It may show what went wrong.
                     more = f" This run's is {self.path.replace(own)}."
                 self._earlier.replace(self.path)

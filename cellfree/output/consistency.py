@@ -80,8 +80,10 @@ def _settings(result: ResultData) -> Iterator[str]:
 
 
 def _tree(result: ResultData) -> Iterator[str]:
-    network, topology = result.network, topology_of(result)
-    aps, nodes = topology.aps, topology.nodes
+    network = result.network
+    topology = topology_of(result)
+    aps = topology.aps
+    nodes = topology.nodes
     if network.parents is not None and (
         len(network.parents) < aps or not _is_tree(network.parents)
     ):
@@ -107,8 +109,11 @@ def _is_tree(parents: Sequence[int | None]) -> bool:
 
 
 def _sizes(result: ResultData) -> Iterator[str]:
-    network, fronthaul = result.network, result.fronthaul
-    aps, ues, nodes = len(network.serving), len(network.pilots), topology_of(result).nodes
+    network = result.network
+    fronthaul = result.fronthaul
+    aps = len(network.serving)
+    ues = len(network.pilots)
+    nodes = topology_of(result).nodes
     if not ues:
         yield "network.pilots"
     if not aps or any(not 0 <= ue < ues for served in network.serving for ue in served):

@@ -35,7 +35,8 @@ class OutputFolder:
 
     def begin_run(self) -> Path:
         """Return an empty events file. An earlier result keeps its events until it is replaced."""
-        events, earlier = self.path / EVENTS_FILE, self.path / _EARLIER_EVENTS_FILE
+        events = self.path / EVENTS_FILE
+        earlier = self.path / _EARLIER_EVENTS_FILE
         try:
             if (self.path / RESULT_FILE).exists():
                 if events.exists() and not earlier.exists():
@@ -48,7 +49,8 @@ class OutputFolder:
 
     def end_run(self) -> None:
         """Give an earlier result that stays its events back, and leave no empty file in the way."""
-        events, earlier = self.path / EVENTS_FILE, self.path / _EARLIER_EVENTS_FILE
+        events = self.path / EVENTS_FILE
+        earlier = self.path / _EARLIER_EVENTS_FILE
         with suppress(OSError):  # `rebuild` finds the earlier events under either name.
             if self._holds_earlier or not events.stat().st_size:
                 events.unlink(missing_ok=True)

@@ -17,7 +17,8 @@ def rule_name(result: ResultData, direction: str) -> str:
 
 def ap_limit_w(result: ResultData) -> float | None:
     """Return each AP's limit, if the downlink's rule has one."""
-    downlink, ue_powers_w = result.scenario["downlink"], result.scenario["network"].get("power_w")
+    downlink = result.scenario["downlink"]
+    ue_powers_w = result.scenario["network"].get("power_w")
     if not DownlinkRule(downlink["power"]).has_limit:
         return None
     limit_w: Any = downlink.get("ap_power_w") or ue_powers_w

@@ -61,7 +61,8 @@ def _parts(result: ResultData) -> Iterator[RenderableType]:
 
 
 def _headline(result: ResultData) -> str:
-    network, processing = result.scenario["network"], result.scenario["processing"]
+    network = result.scenario["network"]
+    processing = result.scenario["processing"]
     scheme, estimator = (processing[key].rpartition(":")[2] for key in ("scheme", "estimator"))
     radio = (
         f"{counted(network['aps'], 'AP')} × {counted(network['antennas'], 'antenna')}, "
@@ -95,7 +96,8 @@ def _efficiency_cells(values: list[float], errors: list[float] | None = None) ->
 
 
 def _efficiency_tables(result: ResultData) -> Iterator[RenderableType]:
-    parts, ues = result.directions(), range(len(result.network.pilots))
+    parts = result.directions()
+    ues = range(len(result.network.pilots))
     if not any(part.se_constellation for part in parts.values()):
         yield _efficiency_table(parts, ues)
         return
@@ -175,7 +177,8 @@ def _load_cells(load: Load, links: list[LinkReport], ahead: str) -> dict[str, st
         return "" if value is None else si(value, "bit/s")
 
     carried = [link.carried_bps for link in links if link.carried_bps is not None]
-    offered, cost = " offered" * bool(links), load.bits_per_user_bit
+    offered = " offered" * bool(links)
+    cost = load.bits_per_user_bit
     share = f"{load.both_ways_bps / load.raw_samples_bps:.2f}×" + " both ways" * bool(load.pilots)
     sizes = load.payload_bytes_per_block, load.predicted_payload_bytes_per_block
     return {

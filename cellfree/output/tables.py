@@ -85,7 +85,8 @@ def _summary(result: ResultData) -> bytes:
 
 
 def _efficiency(result: ResultData) -> bytes:
-    names, ues = (*_UE, *_MORE_OF_A_UE), range(len(result.network.pilots))
+    names = (*_UE, *_MORE_OF_A_UE)
+    ues = range(len(result.network.pilots))
     parts = result.directions().items()
     rows = ([name, ue, *_row(part, names, ue)] for name, part in parts for ue in ues)
     return csv_bytes(["direction", "ue", *names], rows)
@@ -114,7 +115,8 @@ def _ap_power(result: ResultData) -> bytes:
 
 
 def _load(result: ResultData) -> bytes:
-    flows, topology = result.fronthaul.flows().items(), topology_of(result)
+    flows = result.fronthaul.flows().items()
+    topology = topology_of(result)
     rows = (
         [name, ap, *_pick(r, _RATES), topology.parents[ap], ap >= topology.aps]
         for name, flow in flows

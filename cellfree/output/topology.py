@@ -37,7 +37,8 @@ def shape_name(result: ResultData) -> str:
     """Return "star", "3 stripes" or "tree with 8 hubs", say."""
     topology = topology_of(result)
     shape = result.scenario.get("topology", {}).get("shape")
-    hubs, branches = topology.nodes - topology.aps, len(topology.children[CPU])
+    hubs = topology.nodes - topology.aps
+    branches = len(topology.children[CPU])
     if topology.children[CPU] == list(range(topology.aps if hubs else 0, topology.nodes)):
         name = "star"
     elif shape == "stripes":
@@ -71,7 +72,8 @@ def flow_name(flow: str, result: ResultData) -> str:
 
 def cable_line(result: ResultData) -> str:
     """Return the number of links, their length if it is known, and the longest path."""
-    topology, cable_m = topology_of(result), result.network.cable_m
+    topology = topology_of(result)
+    cable_m = result.network.cable_m
     length = "" if cable_m is None else f"{si(cable_m, 'm')} in "
     longest = "" if topology.is_star else f", {max(depths(topology).values())} on the longest path"
     return f"Cable: {length}{counted(topology.nodes, 'link')}{longest}."
@@ -81,15 +83,18 @@ def widths_line(result: ResultData) -> str:
     """Return how many streams, or APs' samples, `adaptive` gave bits to."""
     if not (widths := result.network.widths):
         return ""
-    topology, serving = topology_of(result), result.network.serving
+    topology = topology_of(result)
+    serving = result.network.serving
     has_one_for_each_ap = (len(widths), len(widths[0])) == (topology.aps, 1)
     if has_one_for_each_ap and SoftEstimates.type not in result.fronthaul.messages:
-        wanted, what = sum(map(bool, serving)), "APs' samples"
+        wanted = sum(map(bool, serving))
+        what = "APs' samples"
     else:
         streams = [set(ues) for ues in serving] + [set() for _ in widths[topology.aps :]]
         for node in reversed(topology.below(CPU)):
             streams[node].update(*(streams[child] for child in topology.children.get(node, ())))
-        wanted, what = sum(map(len, streams)), "streams on the links"
+        wanted = sum(map(len, streams))
+        what = "streams on the links"
     given = [width for row in widths for width in row if width]
     extent = " to ".join(map(str, sorted({min(given), max(given)}))) if given else "0"
     first = " in the first epoch" * (len(result.epochs) > 1)

@@ -29,5 +29,6 @@ def _named(variable: VariableRead) -> str:
 
 def _layout(variable: VariableRead) -> str:
     sizes = (counted(n, _NOUNS.get(role, role)) for role, n in variable.sizes.items())
-    shape, how = " × ".join(map(str, variable.shape)), "assumed " * variable.axes_assumed
+    shape = " × ".join(map(str, variable.shape))
+    how = "assumed " * variable.axes_assumed
     return f"({shape}), {how}axes {variable.axes}: {', '.join(sizes)}"

@@ -59,8 +59,12 @@ class _Drawn(Draws):
 
 def compare(comparison: Comparison, scenario: Scenario) -> list[Outcome]:
     """Design each case as `analyze` does. Evaluate it by Monte Carlo, and in closed form."""
-    network, cases, direction = build_network(scenario), comparison.cases, comparison.direction
-    aps, truth, interface = np.arange(network.aps), network.truth(0), network.interface
+    network = build_network(scenario)
+    cases = comparison.cases
+    direction = comparison.direction
+    aps = np.arange(network.aps)
+    truth = network.truth(0)
+    interface = network.interface
     csi = {
         name: replace(network.learning, estimator=name).of_many(truth, None, interface, aps, step=0)
         for name in {case.estimator for case in cases}
@@ -81,8 +85,10 @@ def compare(comparison: Comparison, scenario: Scenario) -> list[Outcome]:
     def efficiency(sums: SinrSums) -> RealArray:
         return spectral_efficiency(sums.prediction(direction).sinr, interface.frame, direction)
 
-    settings, rehearsals = network.designer.settings, {}
-    training, evaluation = settings.training, network.evaluation_draws
+    settings = network.designer.settings
+    rehearsals = {}
+    training = settings.training
+    evaluation = network.evaluation_draws
     trained = sample({case: None for case in cases if not schemes[case].has_closed_form}, training)
     for case, rule in product(cases, comparison.power_rules):
         draws = _Drawn(**vars(training), found=trained[case]) if case in trained else training

@@ -97,14 +97,16 @@ def _curves(rows: list[Row]) -> list[list[Row]]:
 
 
 def _style(row: Row) -> dict[str, Any]:
-    scheme, estimator = row["scheme"], row["estimator"]
+    scheme = row["scheme"]
+    estimator = row["estimator"]
     label = "Affine" if scheme == "affine" else f"{estimator}-{scheme}".upper()
     return {"color": _COLOURS[scheme], "linestyle": _LINES[estimator], "label": label}
 
 
 def _mean_curves(axes: Axes, rows: list[Row], column: str) -> None:
     for curve in _curves(rows):
-        across, style = [row[column] for row in curve], _style(curve[0])
+        across = [row[column] for row in curve]
+        style = _style(curve[0])
         axes.plot(across, [row["se_monte_carlo"] for row in curve], **style)
         if curve[0]["se_closed_form"] is not None:
             exact = [row["se_closed_form"] for row in curve]

@@ -54,7 +54,8 @@ def over_pilots(
     LSFD and the uplink SINR use the variances and the norm only in Σ_l q_l var_kl + norm_k. The
     result books that whole sum as var_kk, so it is of no use in the downlink.
     """
-    pilots, (ues, antennas) = receivers[0].csi.pilots, truth.mean.shape
+    pilots = receivers[0].csi.pilots
+    (ues, antennas) = truth.mean.shape
     powers_w = receivers[0].csi.data_powers_w
     ideal = StatisticalCsi(truth, mmse_matrices(truth, pilots), pilots, powers_w)
     regression = _regression(ideal)
@@ -90,7 +91,8 @@ def over_pilots(
 
 def _regression(ideal: StatisticalCsi) -> ComplexArray:
     """The matrix (1 + τ_p N, K N) that takes the row [1, ỹ_1, ỹ_2, ...] to [m_1, m_2, ...]."""
-    sends, mean = ideal.pilots.amplitudes > 0, ideal.statistics.mean
+    sends = ideal.pilots.amplitudes > 0
+    mean = ideal.statistics.mean
     slopes = np.einsum("tl,lij->tjli", sends, ideal.estimator)
     return np.vstack([mean.ravel(), slopes.reshape(-1, mean.size)])
 

@@ -19,7 +19,8 @@ Size = tuple[int, int, int]
 
 SIZES: tuple[Size, ...] = ((40, 4, 10), (80, 4, 10), (40, 8, 10), (40, 4, 20))
 QUICK_SIZES: tuple[Size, ...] = ((5, 2, 4), (10, 2, 4), (5, 4, 4), (5, 2, 8))
-ROUNDS, QUICK_ROUNDS = 8, 2
+ROUNDS = 8
+QUICK_ROUNDS = 2
 STATED_ORDERS = {
     ("obe", "design"): "M³KN⁶ + M²KN⁴⌊K/τ_p⌋",
     ("obe", "block"): "MKN²",
@@ -55,9 +56,11 @@ def timing_rows(scenario: Scenario) -> list[Row]:
 
 def _step_seconds(scenario: Scenario) -> dict[tuple[str, str], float]:
     network = build_network(scenario)
-    aps, training = np.arange(network.aps), network.designer.settings.training
+    aps = np.arange(network.aps)
+    training = network.designer.settings.training
     csi = network.csi(aps, 0)
-    truth, serving = csi.statistics, np.ones(csi.statistics.gains.shape, bool)
+    truth = csi.statistics
+    serving = np.ones(csi.statistics.gains.shape, bool)
     each_ap = [csi[ap] for ap in range(network.aps)]
     estimates = [
         own.estimate(training.channels_and_pilots(truth[ap], own.pilots, ap, range(_BLOCKS))[1])
@@ -83,14 +86,16 @@ def _step_seconds(scenario: Scenario) -> dict[tuple[str, str], float]:
     seconds["lmmse", "design"] = _cpu_seconds(lambda: replace(csi).error_and_noise)
     train = partial(load_scheme("lmmse").moments, csi, None, truth, training, aps)
     seconds["lsfd", "training"] = _cpu_seconds(train)
-    moments, powers_w = train(), csi.data_powers_w
+    moments = train()
+    powers_w = csi.data_powers_w
     seconds["lsfd", "design"] = _cpu_seconds(lambda: lsfd_weights(moments, powers_w, serving))
     return seconds
 
 
 def _cpu_seconds(step: Callable[[], object]) -> float:
     """The time of one call, over enough calls for a coarse clock."""
-    calls, began = 0, time.process_time()
+    calls = 0
+    began = time.process_time()
     while (elapsed := time.process_time() - began) < _SHORTEST_S:
         step()
         calls += 1

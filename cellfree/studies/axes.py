@@ -22,7 +22,8 @@ def parse_axes(options: Iterable[str], fixed: Collection[str] = ()) -> dict[str,
     axes: dict[str, list[Any]] = {}
     for option in options:
         name, _, text = option.partition("=")
-        key, words = lower_dotted(name), [word.strip() for word in _split(text)]
+        key = lower_dotted(name)
+        words = [word.strip() for word in _split(text)]
         if not key or not all(words):
             raise InputError(
                 f"--over {option}: write KEY=VALUE,VALUE with no value left empty, such as "
@@ -81,7 +82,9 @@ def _add_axis(
 
 def _split(text: str) -> list[str]:
     """Split at the commas that are outside lists, tables and strings."""
-    words, start, depth = [], 0, 0
+    words = []
+    start = 0
+    depth = 0
     for token in _TOKEN.finditer(text):
         depth += (token[0] in ("[", "{")) - (token[0] in ("]", "}"))
         if token[0] == "," and depth == 0:

@@ -48,7 +48,8 @@ def sweep(
     if isinstance(scenario, Mapping) and over is None:
         raise InputError("the first argument is the scenario. Pass the values to sweep as `over`.")
     require_among(by, get_args(Method), "`by` cannot be")
-    layouts, jobs = _count("layouts", layouts), None if jobs is None else _count("jobs", jobs)
+    layouts = _count("layouts", layouts)
+    jobs = None if jobs is None else _count("jobs", jobs)
     try:
         folder = None if out is None else given_path(out, "`out`").absolute()
         axes = {} if over is None else given_axes(over)

@@ -32,7 +32,9 @@ def without_idle_keys(variants: list[Variant]) -> list[Variant]:
 
 
 def _idle(scenario: Scenario, scheme: NetworkScheme) -> set[str]:
-    topology, mobility, downlink = scenario.topology, scenario.mobility, scenario.downlink.power
+    topology = scenario.topology
+    mobility = scenario.mobility
+    downlink = scenario.downlink.power
     stands_still = mobility.every_blocks is None and mobility.speed_mps is None
     is_idle = {
         tuple(BUDGET_KEYS.values()): not CODECS[scenario.fronthaul.format].has_widths,

@@ -15,7 +15,8 @@ from radio.runtime.plugins import is_plugin, plugin_specs
 
 def input_files(scenario: Scenario) -> dict[str, str]:
     """Return each file, or plugin module, with the key that names it."""
-    network, processing = scenario.network, scenario.processing
+    network = scenario.network
+    processing = scenario.processing
     named = {
         "channel.file": scenario.channel.file,
         "network.ap_positions": network.ap_positions,

@@ -31,7 +31,9 @@ class Journal:
     """
 
     def __init__(self, path: Path, file: BinaryIO, study: Study, overwrite: bool) -> None:
-        self._path, self._file, self.folder = path, file, path.parent
+        self._path = path
+        self._file = file
+        self.folder = path.parent
         self.points: list[Point] = []
         self.warnings: list[str] = []
         self.same_command = "the same command" + (" without --overwrite" if overwrite else "")
@@ -81,7 +83,8 @@ class Journal:
         try:
             for name in DERIVED_FILES if self.holds_earlier else ():
                 self._path.with_name(name).unlink(missing_ok=True)
-            self.holds_earlier, self._unwritten = False, []
+            self.holds_earlier = False
+            self._unwritten = []
             self._file.truncate(self._end)
             self._end += len(text)
             while text:
@@ -161,7 +164,8 @@ def _lock(file: BinaryIO) -> None:
 
 def _difference(earlier: Study, study: Study, layouts_begun: int) -> str | None:
     """More layouts are the same study, carried further."""
-    before, now = _choices(earlier), _choices(study)
+    before = _choices(earlier)
+    now = _choices(study)
     for name in before | now:
         if before.get(name) != now.get(name):
             return f"{name} was {label(before.get(name))}, and is now {label(now.get(name))}"

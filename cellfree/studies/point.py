@@ -65,7 +65,8 @@ def _rounded(rate_bps: float) -> float:
 
 
 def _figures(result: Result, direction: str) -> Figures:
-    part, is_run = result.directions()[direction], result.command == "run"
+    part = result.directions()[direction]
+    is_run = result.command == "run"
     load: Load | None = getattr(result.fronthaul, direction)
     if load is None:
         raise RunError(f"no {direction} block was carried. Check [links] and [[faults]].")

@@ -14,7 +14,8 @@ _NOT_IN_OLD_JOURNALS = ("se_constellation", "peak_power_w")
 
 def estimate(values: Sequence[float]) -> Estimate:
     """Return the mean of independent values, and Student's interval if there are two or more."""
-    count, half_width = len(values), None
+    count = len(values)
+    half_width = None
     if count > 1:
         quantile = two_sided_quantile(1 - _CONFIDENCE, count - 1)
         half_width = quantile * statistics.stdev(values) / math.sqrt(count)
@@ -24,7 +25,8 @@ def estimate(values: Sequence[float]) -> Estimate:
 def over_ues(figures: Figures) -> dict[str, float | None]:
     """Return the numbers of one point that a Summary averages."""
     rates = [rate for rate in figures.ber or [] if rate is not None]
-    carried, powers_w = figures.se_constellation, figures.power_w or figures.ap_power_w
+    carried = figures.se_constellation
+    powers_w = figures.power_w or figures.ap_power_w
     return {
         "se_predicted": statistics.fmean(figures.se_predicted),
         "se_measured": statistics.fmean(figures.se_measured) if figures.se_measured else None,

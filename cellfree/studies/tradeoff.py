@@ -126,7 +126,9 @@ class Tradeoff(Part):
 
     def topologies(self) -> list[tuple[Setting, list[Candidate]]]:
         """Return the values of the varied [topology] keys with their candidates, in grid order."""
-        keys, groups, settings = self.topology_keys(), defaultdict(list), {}
+        keys = self.topology_keys()
+        groups = defaultdict(list)
+        settings = {}
         for each in self.candidates:
             setting = {key: each.setting[key] for key in keys if key in each.setting}
             groups[identity(setting)].append(each)
@@ -243,7 +245,8 @@ def _lead(own: list[float], others: list[float], rival: Setting) -> Lead:
 
 def _nominal_load(candidate: Candidate, load: Load, study: Study) -> float:
     """Settings that fill one budget cost the same, whatever crumbs each leaves of it."""
-    key, used = BUDGET_KEYS.get(load, ""), candidate.load(load)
+    key = BUDGET_KEYS.get(load, "")
+    used = candidate.load(load)
     fixed = study.scenario.get("fronthaul", {}).get(key.partition(".")[2])
     budget = candidate.setting.get(key, fixed)
     return float(budget) if budget and _FILLED * budget <= used <= budget else used
@@ -251,7 +254,8 @@ def _nominal_load(candidate: Candidate, load: Load, study: Study) -> float:
 
 def _marked(tradeoff: Tradeoff) -> list[Candidate]:
     """Each topology has its own front and winners, since its cable is a cost on neither axis."""
-    marked, budget_bps = {}, tradeoff.budget_bps
+    marked = {}
+    budget_bps = tradeoff.budget_bps
     for _, rivals in tradeoff.topologies():
         highest = -math.inf
         winners = {bps: tradeoff.leaders(rivals, bps)[:1] for bps in tradeoff.budgets()}

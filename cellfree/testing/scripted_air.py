@@ -24,7 +24,8 @@ class ScriptedAir:
 
     def __init__(self, context: zmq.Context[zmq.Socket[bytes]], network: Network, ap: int) -> None:
         self.router = Router(context, LOOPBACK, emulator.EMULATOR_LIMITS)
-        self._ap, self._service = ap, AirService(network)
+        self._ap = ap
+        self._service = AirService(network)
         self._downlink_blocks: dict[int, range] = {}
         self.heard: dict[int, ComplexArray] = {}
         self.dropped: Counter[str] = Counter()

@@ -52,7 +52,8 @@ class ScriptedAp(Answerer):
         A hub makes no report. Return the `welcome`.
         """
         self.send("hello", options=options)
-        welcome, request = self.expect("welcome"), self.expect()
+        welcome = self.expect("welcome")
+        request = self.expect()
         if request.type == "listen":
             self.send("listening", endpoint=self._listen())
             if hub:
@@ -60,7 +61,8 @@ class ScriptedAp(Answerer):
             request = self.expect()
         if request.type != "report_request":
             raise AssertionError(f"expected report_request, and got {request.type}")
-        ues, antennas = len(welcome.pilots), welcome.antennas
+        ues = len(welcome.pilots)
+        antennas = welcome.antennas
         identities = np.tile(np.eye(antennas), (ues, 1, 1))
         reports: dict[str, dict[str, Any]] = {
             "statistics": {

@@ -25,7 +25,9 @@ class ScriptedParent(Asker):
         self, endpoint: str, parent: int, cpu: Asker, air: ScriptedAir, wait: Wait
     ) -> None:
         super().__init__(cpu.ap, cpu.session, cpu.formats)
-        self.parent, self._air, self._wait = parent, air, wait
+        self.parent = parent
+        self._air = air
+        self._wait = wait
         context = new_context()
         self._cleanup.callback(context.term)
         self._dealer = Dealer(context, endpoint, FRONTHAUL_LIMITS)
@@ -54,7 +56,8 @@ class ScriptedChild(Answerer):
 
     def __init__(self, ap: int, parent: int, formats: Formats, wait: Wait) -> None:
         super().__init__(ap, 1, formats)
-        self.parent, self._wait = parent, wait
+        self.parent = parent
+        self._wait = wait
         self.crossed: list[Frames] = []
         self._peer: bytes | None = None
         context = new_context()

@@ -30,7 +30,9 @@ class StandIn(ABC):
     parent: int | None = None
 
     def __init__(self, ap: int, session: int, formats: Formats) -> None:
-        self.ap, self.session, self.formats = ap, session, formats
+        self.ap = ap
+        self.session = session
+        self.formats = formats
         self._cleanup = ExitStack()
 
     def __enter__(self) -> Self:
@@ -48,7 +50,8 @@ class StandIn(ABC):
         """
         sender = {"ap": self.ap, "session": self.session, "parent": self.parent}
         header: dict[str, Any] = {"v": VERSION, "type": type} | sender | fields
-        arrays, at_cpu = [], header["parent"] is None
+        arrays = []
+        at_cpu = header["parent"] is None
         for name, value in header.items():
             if isinstance(value, np.ndarray):
                 usual = self.formats.default(type, name, at_cpu=at_cpu)

@@ -39,7 +39,9 @@ class DropCounter:
     """Adds to `drops` what the protocol has a CPU drop, under the reasons that our CPU gives."""
 
     def __init__(self, payloads: Payloads, drops: Drops, is_member: Callable[[int], bool]) -> None:
-        self._payloads, self._drops, self._is_member = payloads, drops, is_member
+        self._payloads = payloads
+        self._drops = drops
+        self._is_member = is_member
         self._sessions: dict[int, _Session] = {}
         self._batches: dict[int, _Batch] = {}
 
@@ -84,7 +86,8 @@ class DropCounter:
         for ap in sorted(batch.answered.difference(done.answered)):
             detail = f"{batch.reply.type} of AP {ap}, batch {done.batch}"
             self._drops.add(ProtocolError("late", detail).about(ap, batch.reply.type))
-        batch.answered, batch.is_open = set(done.answered), False
+        batch.answered = set(done.answered)
+        batch.is_open = False
 
     def _session_of(self, peer: bytes, message: wire.Message) -> _Session | None:
         session = self._sessions.get(message.ap)

@@ -34,7 +34,8 @@ class Interpreter:
 
     def __init__(self, settings: CpuSettings) -> None:
         interface = AirInterface.from_announced(settings.welcome)
-        self._settings, self._aps = settings, settings.topology.aps
+        self._settings = settings
+        self._aps = settings.topology.aps
         self._payloads = Payloads.of(settings.welcome, 0)
         self._symbols = interface.symbol_source(settings.seed, "downlink")
         self._hellos: dict[bytes, wire.Hello] = {}
@@ -46,7 +47,8 @@ class Interpreter:
 
     def network(self) -> outside_cpu.Network:
         """Return the answer to `attach`."""
-        settings, liveness = self._settings, self._settings.liveness
+        settings = self._settings
+        liveness = self._settings.liveness
         return outside_cpu.Network(
             aps=self._aps,
             min_aps=settings.min_aps,
@@ -106,7 +108,8 @@ class Interpreter:
             return outside_cpu.Design(block=message.block)
         if not isinstance(message, emulator.RunBatch):
             return outside_cpu.Stop()
-        self.batches[message.batch], symbols = _Batch(message), None
+        self.batches[message.batch] = _Batch(message)
+        symbols = None
         if message.direction == "downlink":
             data = self._symbols.symbols(message.block_range)
             symbols = Tensor.pack(data, self._payloads.downlink)
@@ -153,11 +156,14 @@ class Interpreter:
         }
 
     def _finish(self, outcome: outside_cpu.Outcome) -> emulator.BatchDone:
-        number, epoch, answered = outcome.batch, self._epoch, set(outcome.answered)
+        number = outcome.batch
+        epoch = self._epoch
+        answered = set(outcome.answered)
         _require(number in self.batches, f"outcome.batch is {number}, that of no open order")
         if epoch is None or outcome.epoch != epoch.epoch:
             raise ProtocolError("bad_value", "outcome.epoch is not the latest that it announced")
-        batch, payloads = self.batches.pop(number), self._payloads
+        batch = self.batches.pop(number)
+        payloads = self._payloads
         self._require_among(answered, set(epoch.aps), "outcome.answered", "is not in the epoch")
         unheard = "sent no valid answer with the order's first_block and blocks"
         self._require_among(answered, batch.answered, "outcome.answered", unheard)

@@ -44,7 +44,9 @@ class Proxy(CpuLoop):
         self._poller.register(self._control.socket, zmq.POLLIN)
         self._twins: dict[bytes, Dealer] = {}
         self._cpu: bytes | None = None
-        self._cpu_endpoint, self._is_gone, self._since_ping_s = "", False, 0.0
+        self._cpu_endpoint = ""
+        self._is_gone = False
+        self._since_ping_s = 0.0
         ends = {"endpoint": self._router.endpoint, "cpu_endpoint": self._control.endpoint}
         self._tell(emulator.ProxyReady(token=settings.token, **ends))
 
@@ -112,7 +114,8 @@ class Proxy(CpuLoop):
         except ProtocolError as error:
             self._drops.add(ProtocolError(error.reason, f"from an outside CPU, {error.detail}"))
             return
-        self._cpu, token = peer, self._settings.token
+        self._cpu = peer
+        token = self._settings.token
         self._tell(emulator.CpuReady(token=token, endpoint=self._router.endpoint, pid=attach.pid))
         self._tell_the_cpu(self._interpreter.network())
 

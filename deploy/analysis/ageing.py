@@ -19,7 +19,8 @@ _NOTABLE_WAVELENGTHS = 0.05
 
 def ageing_warnings(network: Network, links: LinkReports) -> Iterator[str]:
     """Say where the result is optimistic because the channel stands still after the pilots."""
-    scenario, scheme = network.scenario, network.designer.scheme
+    scenario = network.scenario
+    scheme = network.designer.scheme
     real_block_s = max(scenario.frame.tau_c / _COHERENCE_BANDWIDTH_HZ, network.block_s)
     speed_mps = scenario.mobility.speed_mps or 0
     wavelengths = speed_mps * real_block_s / wavelength_m(scenario)

@@ -15,7 +15,9 @@ from radio.arrays import RealArray
 
 # A relay is told of its subtree in one header, of at most 64 KiB.
 _SUBTREE_BYTES = 60_000
-_CHILD_BYTES, _CHILD_BYTES_A_UE, _DESCENDANT_BYTES = 220, 5, 8
+_CHILD_BYTES = 220
+_CHILD_BYTES_A_UE = 5
+_DESCENDANT_BYTES = 8
 
 
 @dataclass(frozen=True)
@@ -29,15 +31,15 @@ class Cabling:
 
 def lay_cables(scenario: Scenario, ap_positions: RealArray | None) -> tuple[Topology, Cabling]:
     """Return the topology of a scenario that has passed `check_ids`. Raises InputError."""
-    keys, aps = scenario.topology, scenario.network.aps
+    keys = scenario.topology
+    aps = scenario.network.aps
     if ap_positions is None:
         _require_no_geometry(keys)
-        topology, cabling = (
-            Topology(tuple(keys.parents or [CPU] * aps), aps, keys.on_loss),
-            Cabling(),
-        )
+        topology = Topology(tuple(keys.parents or [CPU] * aps), aps, keys.on_loss)
+        cabling = Cabling()
     else:
-        points, cpu = _points(ap_positions), _cpu_position(scenario, ap_positions)
+        points = _points(ap_positions)
+        cpu = _cpu_position(scenario, ap_positions)
         if keys.parents is None:
             parents, hubs = _shaped(keys, points, complex(*cpu))
             topology = Topology(tuple(parents), aps, keys.on_loss)
@@ -103,7 +105,8 @@ def _amid_their_children(topology: Topology, points: shapes.Points) -> shapes.Po
 
 
 def _check_subtrees(topology: Topology, scenario: Scenario) -> None:
-    ues, descendants = scenario.network.ues, [0] * topology.nodes
+    ues = scenario.network.ues
+    descendants = [0] * topology.nodes
     for node in reversed(topology.below(CPU)):
         children = topology.children.get(node, [])
         descendants[node] = sum(1 + descendants[child] for child in children)

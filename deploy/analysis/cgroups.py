@@ -49,7 +49,8 @@ def _memory_limit(group: Path) -> float:
 
 def _memory_in_use(group: Path) -> int:
     held = int(_read(group, "memory.current", "memory.usage_in_bytes") or 0)
-    counts, caches = _statistics(group), ("active_file", "inactive_file", "slab_reclaimable")
+    counts = _statistics(group)
+    caches = ("active_file", "inactive_file", "slab_reclaimable")
     # In v1, only the totals include the groups below.
     return max(0, held - sum(counts.get(f"total_{name}", counts.get(name, 0)) for name in caches))
 
@@ -78,7 +79,8 @@ def _tightest(controller: str, measure: Callable[[Path], float]) -> float:
 
 def _groups(controller: str) -> Iterator[Path]:
     """Yield the folders of this process's group and of the ancestors that are mounted."""
-    memberships, mounts = _read(PROCESS, "cgroup"), _MOUNT.findall(_read(PROCESS, "mountinfo"))
+    memberships = _read(PROCESS, "cgroup")
+    mounts = _MOUNT.findall(_read(PROCESS, "mountinfo"))
     for controllers, own in re.findall(r"(?m)^\d+:([^:]*):(.*)$", memberships):
         for root, folder, kind, options in mounts:
             in_v1 = all(controller in names.split(",") for names in (controllers, options))

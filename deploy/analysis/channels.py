@@ -46,7 +46,9 @@ class GeneratedChannels:
     samples = None
 
     def __init__(self, scenario: Scenario, positions: dict[str, RealArray]) -> None:
-        network, channel, seed = scenario.network, scenario.channel, scenario.seed
+        network = scenario.network
+        channel = scenario.channel
+        seed = scenario.seed
         given = list(positions.values())
         if given and network.wrap_around:
             span_m = np.ptp(np.concatenate(given), axis=0).max()
@@ -75,7 +77,8 @@ class GeneratedChannels:
             channel.noise_power_w or thermal_noise_w(channel.bandwidth_hz, channel.noise_figure_db),
             motion.wavelength_m(scenario) if channel.los_phase == "geometric" else None,
         )
-        self._seed, self._step_m = seed, motion.step_m(scenario)
+        self._seed = seed
+        self._step_m = motion.step_m(scenario)
         self._ap_shadowing = self._model.ap_shadowing(self._layout, seed)
         self._ue_shadowing = [self._model.ue_shadowing(self._layout, seed)]
         self.statistics = lru_cache(_REMEMBERED_STEPS)(self._statistics)
@@ -249,7 +252,8 @@ def file_channels(
     scenario: Scenario, file: ChannelFile, positions: dict[str, RealArray]
 ) -> FileChannels:
     """Scale a file's channels to the noise."""
-    noise_w, samples = scenario.channel.noise_power_w or 1.0, None
+    noise_w = scenario.channel.noise_power_w or 1.0
+    samples = None
     if file.samples is not None:
         for key, value in (("fading", "rayleigh"), ("los_phase", "unknown")):
             if getattr(scenario.channel, key) == value:

@@ -9,7 +9,8 @@ from deploy.analysis.plan import Plan
 from protocol.samples.scaled import DISTORTIONS
 from radio.phy.frame import Direction
 
-_COARSE, _VERY_COARSE = DISTORTIONS[5], DISTORTIONS[3]
+_COARSE = DISTORTIONS[5]
+_VERY_COARSE = DISTORTIONS[3]
 _NOTABLE_NOISE = 0.03
 """One link's rounding noise, as a share of all else that disturbs the best UE."""
 _BITS_THAT_BFP9_KEEPS = 10
@@ -56,7 +57,8 @@ def prediction_warnings(first: Plan, best_se: dict[Direction, float]) -> list[st
 
 
 def _unmodelled(network: Network, best_downlink_bits: float) -> Iterator[str]:
-    scenario, formats = network.scenario, network.scenario.fronthaul
+    scenario = network.scenario
+    formats = network.scenario.fronthaul
     has_default = network.payloads.codec("uplink").in_the_downlink and not formats.downlink_format
     is_sharp = best_downlink_bits > _BITS_THAT_BFP9_KEEPS
     lacks_noise = any(_is_noise_left_out(network, direction) for direction in network.directions)
@@ -75,7 +77,8 @@ def _has_dependent_errors(plan: Plan, direction: Direction, best_sinr: float) ->
 
     Allocated widths on a star are spared, if the rows that matter can get many bits.
     """
-    design, scheme = plan.design, plan.scheme
+    design = plan.design
+    scheme = plan.scheme
     quantisation = design.inputs.quantisation
     relays = np.array([bool(children) for children in design.tree.children[:-1]])
     if direction == "downlink":
@@ -84,7 +87,8 @@ def _has_dependent_errors(plan: Plan, direction: Direction, best_sinr: float) ->
         is_rounded_again = scheme.relays_round_again and bool(relays.any())
         matters = rho >= _COARSE or (is_rounded_again and rho * best_sinr >= _NOTABLE_NOISE)
         return is_mixed and matters
-    sent, distortions = design.link_payload["uplink"].sent, design.distortions["uplink"]
+    sent = design.link_payload["uplink"].sent
+    distortions = design.distortions["uplink"]
     is_coarse = sent & (distortions >= _COARSE)
     has_fine_rows = quantisation.budget is not None and distortions.min() < _VERY_COARSE
     if not has_fine_rows or plan.network.interface.modulation != "gaussian":

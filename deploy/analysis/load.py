@@ -25,10 +25,13 @@ def needed_payloads(plan: Plan, direction: Direction) -> dict[str, IntArray]:
 
 def setup_payloads(plan: Plan) -> dict[str, IntArray]:
     """Return the payload bytes that one epoch's reports and equalizers put on each link."""
-    kind, (aps, ues, antennas) = plan.scheme.report_kind, plan.csi.statistics.mean.shape
-    design, tree = plan.design, plan.design.tree
+    kind = plan.scheme.report_kind
+    (aps, ues, antennas) = plan.csi.statistics.mean.shape
+    design = plan.design
+    tree = plan.design.tree
     report = sum(payload_bytes(*array[1:]) for array in report_arrays(kind, ues, antennas))
-    each_stream, equalizer = np.full(aps, design.precoder_scales.itemsize), design.equalizer
+    each_stream = np.full(aps, design.precoder_scales.itemsize)
+    equalizer = design.equalizer
     if equalizer is not None:
         each_stream += 16 * antennas**2 + (0 if equalizer.offsets is None else 16 * antennas)
     if design.fusion_weights is not None:

@@ -43,11 +43,15 @@ def step_m(scenario: Scenario) -> float:
 
 def phase_warnings(scenario: Scenario) -> Iterator[str]:
     """Say where a design keeps a LoS phase that it would in truth have lost."""
-    channel, mobility, step = scenario.channel, scenario.mobility, step_m(scenario)
-    every, blocks = mobility.every_blocks, scenario.run.blocks
+    channel = scenario.channel
+    mobility = scenario.mobility
+    step = step_m(scenario)
+    every = mobility.every_blocks
+    blocks = scenario.run.blocks
     if every is None or not step or channel.fading == "rayleigh" or channel.los_phase == "unknown":
         return
-    interval, wavelength = mobility.redesign_blocks or every, wavelength_m(scenario)
+    interval = mobility.redesign_blocks or every
+    wavelength = wavelength_m(scenario)
     if channel.los_phase == "fixed" and every < blocks and every % interval:
         moved_m = step * max(1, math.ceil(min(interval, blocks) / every) - 1)
         yield (

@@ -138,7 +138,8 @@ def build_network(scenario: Scenario) -> Network:
     check_ids(scenario)
     require_memory_for_analysis(scenario)
     keep_freed_memory()
-    frame, powers_w = _frame(scenario), _powers(scenario)
+    frame = _frame(scenario)
+    powers_w = _powers(scenario)
     channels = (
         sources.GeneratedChannels(scenario, positions)
         if file is None
@@ -185,7 +186,8 @@ def build_network(scenario: Scenario) -> Network:
 
 
 def _welcome(scenario: Scenario, interface: AirInterface) -> dict[str, Any]:
-    format, downlink = scenario.fronthaul.format, scenario.fronthaul.downlink_format
+    format = scenario.fronthaul.format
+    downlink = scenario.fronthaul.downlink_format
     fields = {"antennas": scenario.network.antennas, "scheme": scenario.processing.scheme}
     fields["format"] = format
     if downlink not in (None, default_downlink_format(format)):
@@ -256,7 +258,8 @@ def _powers(scenario: Scenario) -> RealArray:
 def _pilots(
     scenario: Scenario, learning: Learning, truth: LinkStatistics, powers_w: RealArray
 ) -> PilotPlan:
-    choice, length = scenario.frame.pilots, scenario.frame.tau_p
+    choice = scenario.frame.pilots
+    length = scenario.frame.tau_p
     in_turn = PilotPlan(length, round_robin_pilots(len(powers_w), length), powers_w)
     if choice == "round_robin":
         return in_turn
@@ -277,12 +280,14 @@ def _pilots(
 def _given_estimator(
     scenario: Scenario, file: ChannelFile | None
 ) -> tuple[ComplexArray | None, list[VariableRead]]:
-    processing, network = scenario.processing, scenario.network
+    processing = scenario.processing
+    network = scenario.network
     if processing.estimator != "custom":
         return None, []
     if processing.estimator_file is not None:
         sizes = {"ap": network.aps, "ue": network.ues, "antenna": network.antennas}
-        path, request = Path(processing.estimator_file), sources.request_of(scenario)
+        path = Path(processing.estimator_file)
+        request = sources.request_of(scenario)
         matrices, read = read_estimator(path, request, file.stored_sizes if file else sizes)
         return matrices, [read]
     if file is None or file.estimator is None:

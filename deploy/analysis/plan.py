@@ -55,7 +55,8 @@ class Plan(OfflineDesign):
         return forecasts
 
     def _forecast(self, direction: Direction, sums: SinrSums, truth: LinkStatistics) -> Forecast:
-        design, found = self.design, sums.prediction(direction)
+        design = self.design
+        found = sums.prediction(direction)
         if direction == "uplink":
             sends = design.data_powers_w > SILENCE * self.network.interface.pilots.powers_w
             return Forecast(found.sinr, found.gain, design.data_powers_w * sends, sums.ergodic_bits)
@@ -68,7 +69,8 @@ class Plan(OfflineDesign):
     @cached_property
     def reached(self) -> BoolArray:
         """Whether any AP has a channel to each UE and serves it, shape (K,)."""
-        design, gains = self.design, self.csi.statistics.gains
+        design = self.design
+        gains = self.csi.statistics.gains
         has_combiner = design.precoder_scales != 0
         has_combiner[:, list(design.control.get("downlink", Control()).left_out)] = True
         return np.asarray((design.serving & (gains > 0) & has_combiner).any(axis=0))
@@ -114,14 +116,16 @@ def make_plan(
 def first_plan(network: Network) -> Plan:
     """Design for the whole network at block 0. Raises NoBitsError if a budget allows nothing."""
     plan = make_plan(network, range(network.nodes), 0)
-    budget, design = network.designer.settings.quantisation.budget, plan.design
+    budget = network.designer.settings.quantisation.budget
+    design = plan.design
     if budget is not None and design.serving.any() and not design.link_payload["uplink"].sent.any():
         least = budget.row_bytes[1] + budget.overhead_bytes
         link_is_too_small = budget.link_bytes is not None and budget.link_bytes < least
         is_link = link_is_too_small or budget.total_bytes is None
         key = "link_budget_bps" if is_link else "total_budget_bps"
         what = network.link_bytes.row_name
-        bps, hops = 8 * least / network.block_s, design.tree.hops[: len(design.aps)]
+        bps = 8 * least / network.block_s
+        hops = design.tree.hops[: len(design.aps)]
         fewest = 1 if is_link else hops[design.inputs.busy].min()
         in_all = f", or {fewest * bps:.4g} in all" if fewest > 1 else ""
         raise NoBitsError(

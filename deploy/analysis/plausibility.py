@@ -25,7 +25,8 @@ def unit_warnings(
     scenario: Scenario, file: ChannelFile | None, gains: RealArray, powers_w: RealArray
 ) -> Iterator[str]:
     """Judge the values in force, wherever they came from. Raises InputError for an absurd SNR."""
-    noise_w, most_w = scenario.channel.noise_power_w, powers_w.max()
+    noise_w = scenario.channel.noise_power_w
+    most_w = powers_w.max()
     lowest_db, highest_db = _PLAUSIBLE_SNR_DB
     remedy = "Check channel.noise_power_w, network.power_w and the distances: all are in W and m."
     if file is not None:
@@ -63,7 +64,8 @@ def _outliers(scenario: Scenario, file: ChannelFile, snr: RealArray) -> str | No
     order = np.argsort(-snr, axis=None)[: np.count_nonzero(snr > 0)]
     levels_db = 10 * np.log10(snr.ravel()[order])
     for count in range(1, (len(order) + 1) // 2):
-        weakest_db, rest_db = levels_db[count - 1], levels_db[count]
+        weakest_db = levels_db[count - 1]
+        rest_db = levels_db[count]
         if weakest_db < _OUTLIER_SNR_DB:
             break
         is_rest_plausible = _LOWEST_FILE_SNR_DB <= rest_db <= _PLAUSIBLE_SNR_DB[1]

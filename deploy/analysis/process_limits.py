@@ -62,9 +62,11 @@ def stack_bytes() -> float:
 def threads_in(node: int, scenario: Scenario, topology: Topology, *, curve: bool) -> int:
     """Return the most threads in the process of an AP, a hub or the CPU."""
     if node == CPU:
-        binds, has_second_context = True, scenario.run.external_cpu
+        binds = True
+        has_second_context = scenario.run.external_cpu
     else:
-        binds, has_second_context = topology.relays(node), node in topology.children
+        binds = topology.relays(node)
+        has_second_context = node in topology.children
     checks_keys = curve and binds
     return NODE_THREADS + CONTEXT_THREADS * has_second_context + checks_keys
 

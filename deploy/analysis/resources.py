@@ -52,7 +52,8 @@ def window_for(scenario: Scenario, local_nodes: int) -> int | None:
     aps = scenario.network.aps
     if scenario.run.external_cpu or not CROWD <= local_nodes == scenario.topology.nodes(aps):
         return None
-    turns, hubs = _TURNS_FOR_EACH_CORE * usable_cores(), local_nodes - aps
+    turns = _TURNS_FOR_EACH_CORE * usable_cores()
+    hubs = local_nodes - aps
     # The CPU keeps up to a window of hubs at work, and each of them a window of APs.
     return max(_TURNS_FOR_EACH_CORE, math.ceil(turns / min(hubs or 1, math.sqrt(turns))))
 
@@ -70,7 +71,9 @@ def keep_freed_memory() -> None:
 
 def analysis_bytes(scenario: Scenario) -> float:
     """Estimate the peak memory of building, designing and evaluating the network."""
-    aps, ues, antennas = scenario.network.aps, scenario.network.ues, scenario.network.antennas
+    aps = scenario.network.aps
+    ues = scenario.network.ues
+    antennas = scenario.network.antennas
     matrices = 16 * aps * (ues + scenario.frame.tau_p) * (antennas + 1) ** 2
     processing = scenario.processing
     needs_weights = (
@@ -108,7 +111,8 @@ def _require_address_space(needed: float, room: float, what: str, remedy: str) -
 def require_memory_for_analysis(scenario: Scenario) -> None:
     """Refuse a network whose statistics and design do not fit."""
     fewer_moves = ", or raise mobility.every_blocks" if scenario.mobility.every_blocks else ""
-    needed, remedy = analysis_bytes(scenario), _SMALLER + fewer_moves
+    needed = analysis_bytes(scenario)
+    remedy = _SMALLER + fewer_moves
     _require_memory(needed, "this network", remedy)
     _require_address_space(needed, process_limits.free_address_space(), "this network", remedy)
 
@@ -122,8 +126,10 @@ def batch_blocks(scenario: Scenario, rows: float = 0, local_nodes: int = 0) -> i
 
     `rows` are those of τ_c samples that a block puts on the busiest link, if more than K or N.
     """
-    samples, wanted = _samples_in_a_block(scenario), scenario.run.batch_blocks
-    network, frame = scenario.network, scenario.frame
+    samples = _samples_in_a_block(scenario)
+    wanted = scenario.run.batch_blocks
+    network = scenario.network
+    frame = scenario.frame
     most = most_blocks(max(network.ues, math.ceil(rows)), network.antennas, frame.tau_c)
     has_room = most_blocks(max(network.ues, frame.tau_p), network.antennas, frame.tau_c)
     if not has_room or 24 * network.ues * (network.antennas + 1) ** 2 >= MAX_MESSAGE_BYTES:
@@ -142,7 +148,8 @@ def batch_blocks(scenario: Scenario, rows: float = 0, local_nodes: int = 0) -> i
         in_flight = _total_memory() / _BYTES_FOR_A_SAMPLE_IN_FLIGHT / BATCHES_IN_FLIGHT
         best = _BEST_SAMPLES_IN_A_BATCH
         if _adds_in_turns(scenario, local_nodes):
-            best, in_flight = _BEST_SAMPLES_IN_A_CROWD, in_flight * _SAVED_BY_A_WINDOW
+            best = _BEST_SAMPLES_IN_A_CROWD
+            in_flight = in_flight * _SAVED_BY_A_WINDOW
         budget = min(best, int(in_flight / network.aps))
         return max(1, min(budget // samples, most // _PILES_IN_A_MESSAGE, 256))
     if min(wanted, scenario.run.blocks) > most:
@@ -184,6 +191,7 @@ def require_memory_for_run(
     busiest = any_process + max(map(len, topology.children.values())) * each_link
     if any(map(topology.relays, range(topology.nodes))):
         busiest += process_limits.CONTEXT_THREADS * process_limits.stack_bytes()
-    limit, free = process_limits.address_space(), process_limits.free_address_space()
+    limit = process_limits.address_space()
+    free = process_limits.free_address_space()
     _require_address_space(_LIBRARY_BYTES + busiest, limit, "the busiest node", remedy)
     _require_address_space(any_process, free, "the run in this process", remedy)

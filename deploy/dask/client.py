@@ -81,7 +81,8 @@ def _require_package(client: Any) -> None:
         on_scheduler = client.run_on_scheduler(metadata.version, PACKAGE)
     except ImportError as error:
         on_scheduler = error
-    versions, ours = {}, metadata.version(PACKAGE)
+    versions = {}
+    ours = metadata.version(PACKAGE)
     for worker, probe in probes.items():
         if not probe.done():
             raise InputError(f"--scheduler: the worker at {worker} does not answer. Restart it.")

@@ -18,14 +18,17 @@ from protocol.topology.graph import Topology
 from protocol.transport import endpoints
 
 _POLL_S = 0.25
-_ANSWER_S, _PARTING_S = 60, 5
+_ANSWER_S = 60
+_PARTING_S = 5
 
 
 class _Host:
     """One worker. A thread keeps its lease, so a slow worker or an idle caller harms no other."""
 
     def __init__(self, client: Any, worker: str, start_method: str) -> None:
-        self._client, self.worker, self._token = client, worker, secrets.token_hex(16)
+        self._client = client
+        self.worker = worker
+        self._token = secrets.token_hex(16)
         self.commands: queue.SimpleQueue[on_worker.Command | None] = queue.SimpleQueue()
         self.news = on_worker.News({}, {}, is_overloaded=False)
         self.watched: set[int] = set()
@@ -53,7 +56,8 @@ class _Host:
             self._lease = placed[self._token]
             self.call(on_worker.arrive, start_method)
             while None not in (commands := self._next_commands()):
-                watched, self.watched = self.watched.copy(), set()
+                watched = self.watched.copy()
+                self.watched = set()
                 self.news = self.call(on_worker.exchange, commands, watched)
             self.call(on_worker.leave)
         except Exception as error:
@@ -96,7 +100,8 @@ class DaskHosts:
         if not alive:
             raise RunError(f"no Dask worker is left to run {name}.")
         busy = [host for _, host in self._running.values()]
-        process, host = Process(name, self._starts), self._hosts[self._places[settings["ap"]]]
+        process = Process(name, self._starts)
+        host = self._hosts[self._places[settings["ap"]]]
         host = host if host in alive else min(alive, key=busy.count)
         self._starts += 1
         self._running[process.number] = process, host

@@ -10,7 +10,8 @@ def placement(topology: Topology, workers: int) -> dict[int, int]:
 
     Any other node stays with its parent while there is room, so few links cross between hosts.
     """
-    share, sizes = math.ceil(topology.nodes / workers), [1] * (topology.nodes + 1)
+    share = math.ceil(topology.nodes / workers)
+    sizes = [1] * (topology.nodes + 1)
     for node in reversed(topology.below(CPU)):
         sizes[topology.parents[node]] += sizes[node]
     places: dict[int, int] = {}

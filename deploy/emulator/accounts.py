@@ -14,7 +14,9 @@ class Accounts:
     """A control message takes its node's own socket, but counts on every link of its path."""
 
     def __init__(self, topology: Topology) -> None:
-        self._routes, self._by_link, self._by_node = topology, Meter(), Meter()
+        self._routes = topology
+        self._by_link = Meter()
+        self._by_node = Meter()
 
     def add(self, rows: Iterable[MeterRow], *, at_the_cpu: bool) -> None:
         for link, kind, way, _, *sizes in rows:

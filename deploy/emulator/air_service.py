@@ -32,7 +32,9 @@ class AirService:
     """Knows every true link, and tells each AP of its own alone."""
 
     def __init__(self, network: Network, board: SymbolBufferAddress | None = None) -> None:
-        self._network, self._board, self.furthest_block = network, board, 0
+        self._network = network
+        self._board = board
+        self.furthest_block = 0
         self._airs: dict[int, tuple[int, Air]] = {}
         self._transmitters = cache(partial(BlockGenerator, network.scenario.seed, Purpose.FADING))
 
@@ -54,10 +56,13 @@ class AirService:
 
     def _share(self, request: emulator.ShareRequest) -> emulator.Share:
         """Return what one of our APs needs in order to draw its own air."""
-        network, ap = self._network, request.ap
-        step, every = network.step_at(request.block), network.scenario.mobility.every_blocks
+        network = self._network
+        ap = request.ap
+        step = network.step_at(request.block)
+        every = network.scenario.mobility.every_blocks
         truth = network.truth(request.block)[ap].parts
-        samples, given = self._samples(ap), network.given_estimator
+        samples = self._samples(ap)
+        given = network.given_estimator
         return emulator.Share(
             step=step,
             first_block=step * (every or 0),
@@ -79,12 +84,14 @@ class AirService:
 
     def _received(self, request: emulator.AirRequest) -> emulator.AirSamples:
         """Return what an AP's antennas receive."""
-        size, frame = self._network.scenario.network, self._network.interface.frame
+        size = self._network.scenario.network
+        frame = self._network.interface.frame
         if request.blocks > (most := most_blocks(size.ues, size.antennas, frame.tau_c)):
             detail = f"air_request.blocks is {request.blocks}, and may be at most {most}"
             raise ProtocolError("oversized", detail)
         blocks = range(request.first_block, request.first_block + request.blocks)
-        air, data = self._air(request.ap, blocks.start), None
+        air = self._air(request.ap, blocks.start)
+        data = None
         if request.direction == "uplink":
             data = _packed(air.data_samples(blocks, self._data_powers(request)))
         return emulator.AirSamples(
@@ -112,7 +119,8 @@ class AirService:
         return sent._replace(gains=sent.gains * errors.astype(sent.gains.dtype)[:, None, None])
 
     def _as_sent(self, message: emulator.Heard | emulator.Transmission, blocks: range) -> Radiation:
-        size, tau_d = self._network.scenario.network, self._network.interface.frame.tau_d
+        size = self._network.scenario.network
+        tau_d = self._network.interface.frame.tau_d
         if isinstance(message, emulator.Transmission):
             samples = message.unpack("samples", "complex128", (len(blocks), size.antennas, tau_d))
             gains = self._air(message.ap, blocks.start).channels("downlink", blocks).conj()
@@ -128,10 +136,13 @@ class AirService:
         )
 
     def _air(self, ap: int, block: int) -> Air:
-        network, step = self._network, self._network.step_at(block)
+        network = self._network
+        step = self._network.step_at(block)
         if self._airs.get(ap, (None,))[0] != step:
-            truth, samples = network.truth(block)[ap], self._samples(ap)
-            seed, board = network.scenario.seed, self._board
+            truth = network.truth(block)[ap]
+            samples = self._samples(ap)
+            seed = network.scenario.seed
+            board = self._board
             air = Air(
                 network.interface,
                 truth,

@@ -58,7 +58,9 @@ class BatchTracker:
         self, network: Network, scorer: Scorer, faults: RelayFaults, board: SymbolBufferWriter
     ) -> None:
         self._board = board
-        self._network, self._scorer, self._faults = network, scorer, faults
+        self._network = network
+        self._scorer = scorer
+        self._faults = faults
         self._open: dict[int, _Batch] = {}
         self._unscored: deque[_Batch] = deque()
         self._numbers = itertools.count()
@@ -97,11 +99,13 @@ class BatchTracker:
 
     def order_again(self) -> list[emulator.RunBatch]:
         """Reopen what a dead CPU left, under new numbers so that stragglers count for nothing."""
-        left, self._open = self._open.values(), {}
+        left = self._open.values()
+        self._open = {}
         return [self._issue(b.direction, b.blocks, b.passage) for b in left]
 
     def _issue(self, direction: Direction, blocks: range, passage: Passage) -> emulator.RunBatch:
-        number, interface = next(self._numbers), self._network.interface
+        number = next(self._numbers)
+        interface = self._network.interface
         shape = len(blocks), interface.ues, interface.frame.symbols(direction)
         silence = np.zeros(shape, self._dtype), np.zeros((len(blocks), self._network.aps))
         self._open[number] = _Batch(direction, blocks, passage, *silence)
@@ -144,7 +148,8 @@ class BatchTracker:
 
     def hear(self, number: int, ap: int, radiation: Radiation) -> None:
         """Add one AP's transmission at the UEs. It is silent in blocks whose data came late."""
-        batch, (gains, streams, power_w) = self._open[number], radiation
+        batch = self._open[number]
+        (gains, streams, power_w) = radiation
         if batch.passage.on_time is not None:
             gains = gains * batch.passage.on_time[:, ap, None, None]
             power_w = power_w * batch.passage.on_time[:, ap]
@@ -213,7 +218,8 @@ class BatchTracker:
             runs = self.absences[batch.direction, batch.done.epoch, frozenset(absent)]
             goes_on = runs and runs[-1].stop == batch.blocks.start
             runs.append(range(runs.pop().start, batch.blocks.stop) if goes_on else batch.blocks)
-        (on_time, _, chances), heard = batch.passage, np.zeros(self._network.aps, bool)
+        (on_time, _, chances) = batch.passage
+        heard = np.zeros(self._network.aps, bool)
         heard[list(batch.heard)] = True
         parts = (
             np.tile(heard, (len(batch.blocks), 1))

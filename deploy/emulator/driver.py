@@ -42,11 +42,15 @@ class Driver:
         log: EventLog,
         batch_blocks: int,
     ) -> None:
-        self._network, self._scorer, self._log = network, scorer, log
+        self._network = network
+        self._scorer = scorer
+        self._log = log
         self._run = network.scenario.run
         self._batch_blocks = batch_blocks
-        self.port, self.nodes = port, nodes
-        self.liveness, self._watch = nodes.cpu_settings.liveness, Watch(nodes)
+        self.port = port
+        self.nodes = nodes
+        self.liveness = nodes.cpu_settings.liveness
+        self._watch = Watch(nodes)
         self.join_timeout_s = self._run.join_timeout_s or (600 if nodes.are_any_by_hand else 60)
         self.on_turn: Callable[[], None] = lambda: None
         self.cpu_restarts = self._done_at_restart = 0
@@ -58,8 +62,10 @@ class Driver:
         self._gone_s = 0.0
         self._outside_ending: str | None = None
         """What became of an outside CPU, while the end of its wiretap is awaited."""
-        self._turned_at, self._elapsed_s = time.monotonic(), 0.0
-        self._cpu_silence, self._return = Silence(self._watch), Silence(self._watch)
+        self._turned_at = time.monotonic()
+        self._elapsed_s = 0.0
+        self._cpu_silence = Silence(self._watch)
+        self._return = Silence(self._watch)
         self._ap_silences = ApSilences(self._watch, port)
         self.wait = Waiter(self._turn, self._watch, port, log, self._run.stall_timeout_s)
         self._departures = Departures(nodes, port, log, self.wait)
@@ -147,7 +153,8 @@ class Driver:
         """Run blocks of one span, a few batches in flight, and wait until all are scored."""
         self.settle(blocks.start)
         assert self.port.epoch is not None
-        batches, epoch = self.port.batches, self.port.epoch.epoch
+        batches = self.port.batches
+        epoch = self.port.epoch.epoch
         size = self._batch_blocks
         self._scorer.span(epoch, direction, blocks.start)  # Predict before the clock starts.
         self.port.air.furthest_block, began = blocks.stop, time.perf_counter()
@@ -183,7 +190,8 @@ class Driver:
         )
 
     def _require_enough_aps(self, shortage: Silence) -> None:
-        topology, needed = self._network.topology, self._run.min_aps
+        topology = self._network.topology
+        needed = self._run.min_aps
         present = topology.aps_among(self.port.joined)
         if present >= needed or self._returning is not None:
             shortage.seconds = 0
@@ -239,7 +247,8 @@ class Driver:
         self.port.attend(_TURN_S)
         now = time.monotonic()
         # Time in which the lab itself was busy or suspended counts against nobody.
-        self._elapsed_s, self._turned_at = min(now - self._turned_at, 10 * _TURN_S), now
+        self._elapsed_s = min(now - self._turned_at, 10 * _TURN_S)
+        self._turned_at = now
         for process in self.nodes.ended():
             self._on_ended(process)
         if not self._stopping:
@@ -273,7 +282,8 @@ class Driver:
             if process.status:
                 self.port.expect_cpu("")
             return
-        ending, self._outside_ending = self._outside_ending or process.ending, None
+        ending = self._outside_ending or process.ending
+        self._outside_ending = None
         may_restart = process.was_killed and not shortage_in(process.ending or "")
         if may_restart:
             self._log.add("cpu_lost", reason=ending)
@@ -314,7 +324,8 @@ class Driver:
         if not port.cpu_ready:
             return
         if port.cpu_has_spoken:
-            port.cpu_has_spoken, self._cpu_silence.seconds = False, 0
+            port.cpu_has_spoken = False
+            self._cpu_silence.seconds = 0
         elif self._cpu_silence.grows_too_long(self._elapsed_s):
             self._cpu_silence.seconds = 0
             self.nodes.signal_cpu(KILL)  # It is frozen, and only a new one can take its endpoint.

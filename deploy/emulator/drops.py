@@ -9,7 +9,9 @@ from protocol.errors import Drop
 from protocol.messages import MESSAGE_TYPES
 from protocol.wording import printable
 
-_MOST_EVENTS, _MOST_KINDS, _MOST_CITED = 1000, 100, 3
+_MOST_EVENTS = 1000
+_MOST_KINDS = 100
+_MOST_CITED = 3
 _INVALID = {
     "malformed", "truncated", "oversized", "wrong_version",
     "unknown_type", "wrong_shape", "not_finite", "bad_value", "lacks_option",
@@ -30,7 +32,9 @@ class DropLog:
     def __init__(
         self, log: EventLog, external_aps: list[int], is_member: Callable[[int], bool]
     ) -> None:
-        self._log, self._external_aps, self._is_member = log, external_aps, is_member
+        self._log = log
+        self._external_aps = external_aps
+        self._is_member = is_member
         self.counts: Counter[str] = Counter()
         self.has_refused_a_request = False
         self._events = 0
@@ -38,7 +42,8 @@ class DropLog:
         self._unanswered: dict[int, tuple[str | None, str]] = {}
 
     def add(self, node: str, drop: Drop) -> None:
-        reason, detail = printable(drop.reason, 40), printable(drop.detail, 400)
+        reason = printable(drop.reason, 40)
+        detail = printable(drop.detail, 400)
         self.counts[reason] += drop.messages
         text = sentence(node, reason, detail)
         is_known = drop.type in MESSAGE_TYPES or drop.type in emulator.TYPES_FROM_AN_AP

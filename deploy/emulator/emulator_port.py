@@ -44,7 +44,10 @@ class EmulatorPort:
         *,
         is_captured: bool,
     ) -> None:
-        self._network, self._router, self._scorer, self._log = network, router, scorer, log
+        self._network = network
+        self._router = router
+        self._scorer = scorer
+        self._log = log
         self.air = AirService(network, board.address)
         self.outside_relays = OutsideRelays(network, is_captured=is_captured)
         self.relay_faults = RelayFaults(network.topology, self.outside_relays.aps)
@@ -91,7 +94,8 @@ class EmulatorPort:
             parcel = self._router.receive(timeout_s)
             if parcel is None:
                 return
-            timeout_s, open_batches = 0, len(self.batches)
+            timeout_s = 0
+            open_batches = len(self.batches)
             try:
                 self._handle(*parcel)
             except ProtocolError as error:
@@ -123,10 +127,14 @@ class EmulatorPort:
             if reply is not None:
                 self._router.send(peer, encode(reply))
         elif isinstance(message, emulator.CpuReady) and message.token == self._token:
-            self._cpu, self.endpoint, self.cpu_ready = peer, message.endpoint, True
+            self._cpu = peer
+            self.endpoint = message.endpoint
+            self.cpu_ready = True
             self._log.add("cpu_started", pid=message.pid, endpoint=message.endpoint)
         elif isinstance(message, emulator.ProxyReady) and message.token == self._token:
-            self._cpu, self.endpoint, self.proxy_ready = peer, message.endpoint, True
+            self._cpu = peer
+            self.endpoint = message.endpoint
+            self.proxy_ready = True
             self.cpu_endpoint = message.cpu_endpoint
         elif peer == self._cpu:
             self.cpu_has_spoken = True
@@ -191,7 +199,8 @@ class EmulatorPort:
             self.drops.add("CPU", Drop(*drop))
         self.cpu_waits_for = status.waiting_for
         if status.synced:
-            self.synced, self.idle_faults = status.synced, status.idle_faults
+            self.synced = status.synced
+            self.idle_faults = status.idle_faults
         for event in status.events:
             self._take_event(json.loads(json.dumps(event)))
 

@@ -22,7 +22,10 @@ class Departures:
     """The CPU can find a node gone, and finish the blocks, before the system says why it ended."""
 
     def __init__(self, nodes: Nodes, port: EmulatorPort, log: EventLog, wait: Waiter) -> None:
-        self._nodes, self._port, self._events, self._wait = nodes, port, log.events, wait
+        self._nodes = nodes
+        self._port = port
+        self._events = log.events
+        self._wait = wait
         self._pids: dict[int, int] = {}
         self._events_read = 0
 

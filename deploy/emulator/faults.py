@@ -107,7 +107,8 @@ def carry_out(fault: Fault, driver: Driver, log: EventLog) -> None:
 
 
 def _hit_cpu(fault: Fault, driver: Driver) -> None:
-    nodes, victim = driver.nodes, driver.nodes.cpu
+    nodes = driver.nodes
+    victim = driver.nodes.cpu
     driver.cpu_restarts = 0
     if fault.wait:
         driver.sync()  # So that the meter loses nothing.
@@ -136,7 +137,9 @@ def _hit_ap(fault: Fault, ap: int, driver: Driver) -> None:
 
 
 def _await_membership(ap: int, joins: int, driver: Driver, log: EventLog) -> None:
-    port, nodes, topology = driver.port, driver.nodes, driver.nodes.cpu_settings.topology
+    port = driver.port
+    nodes = driver.nodes
+    topology = driver.nodes.cpu_settings.topology
 
     def has_taken_effect() -> bool:
         if not nodes.is_able(ap):

@@ -19,7 +19,8 @@ def unplanned_loss(
     aps: dict[int, str | None] = {}
     blocks: Counter[Direction] = Counter()
     for (direction, epoch, absent), runs in port.batches.absences.items():
-        end, lost = max(run.stop for run in runs), losses[epoch]
+        end = max(run.stop for run in runs)
+        lost = losses[epoch]
         planned_from = {ap: end if ap in lost else first_faults.get(ap, end) for ap in absent}
         for run in runs:
             unplanned = [ap for ap in absent if run.start < planned_from[ap]]
@@ -50,7 +51,9 @@ def _unplanned(
     is_killed: dict[int, bool] = {}
     closed_in: dict[int, int] = {}  # The CPU can start new epochs before the lab sees an exit.
     for event in events:
-        name, ap, action = event["event"], event.get("ap", -1), event.get("action")
+        name = event["event"]
+        ap = event.get("ap", -1)
+        action = event.get("action")
         if name == "fault" and not event.get("cpu") and action != "duplicate":
             for hit in [ap, *topology.below(ap)]:
                 first_faults.setdefault(hit, event["block"])
@@ -86,7 +89,8 @@ def loss_warnings(events: list[Event], total: int) -> list[str]:
     exits: dict[int, str] = {}
     losses: list[tuple[Event, int]] = []
     for event in events:
-        name, ap = event["event"], event.get("ap", -1)
+        name = event["event"]
+        ap = event.get("ap", -1)
         if name == "ap_joined":
             joins[ap] += 1
             exits.pop(ap, None)
@@ -96,7 +100,8 @@ def loss_warnings(events: list[Event], total: int) -> list[str]:
             losses.append((event, joins[ap]))
     groups: dict[tuple[int, object, bool], list[int]] = {}
     for event, stay in losses:
-        ap, is_back = event["ap"], joins[event["ap"]] > stay
+        ap = event["ap"]
+        is_back = joins[event["ap"]] > stay
         reason = event["reason"] if is_back else exits.get(ap, event["reason"])
         groups.setdefault((event["block"], reason, is_back), []).append(ap)
     warnings = [

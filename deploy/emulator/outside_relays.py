@@ -16,7 +16,8 @@ class OutsideRelays:
     """`aps` are the external APs that are not `cellfree ap`. It is known once they have joined."""
 
     def __init__(self, network: Network, *, is_captured: bool) -> None:
-        self._network, self._is_captured = network, is_captured
+        self._network = network
+        self._is_captured = is_captured
         self.aps = set(network.scenario.run.external_aps)
         self._children: dict[int, set[int]] = defaultdict(set)
         self._impossible_rows: dict[int, MeterRow] = {}

@@ -14,7 +14,8 @@ class RelayFaults:
     """`routes` is the topology in force. The relays among `outside_aps` would ignore a rule."""
 
     def __init__(self, topology: Topology, outside_aps: Container[int]) -> None:
-        self.routes, self._outside_aps = topology, outside_aps
+        self.routes = topology
+        self._outside_aps = outside_aps
         self._pending: list[WireFault] = []
         self._cut: set[int] = set()
         self._idle: dict[int, Idle] = {}

@@ -26,7 +26,8 @@ def run_result(
     stop_reason: str | None,
 ) -> model.ResultData:
     """Return what has been measured so far."""
-    network, batches = scorer.first_plan.network, port.batches
+    network = scorer.first_plan.network
+    batches = port.batches
     batches.score()
     meter = batches.accounts.meter()
     fronthaul: dict[str, Any] = summary.traffic_tables(meter, metered=True) | {

@@ -39,9 +39,13 @@ class Startup:
         capture_payloads: bool,
         commands: Commands,
     ) -> None:
-        self._network, self._security, self._scheduler = network, security, scheduler
-        self._captures, self._capture_payloads = bool(capture), capture_payloads
-        self.capture, scenario = capture if isinstance(capture, Path) else None, network.scenario
+        self._network = network
+        self._security = security
+        self._scheduler = scheduler
+        self._captures = bool(capture)
+        self._capture_payloads = capture_payloads
+        self.capture = capture if isinstance(capture, Path) else None
+        scenario = network.scenario
         self._start_method = chosen_start_method(scenario.run.start_method)
         self.commands = commands
         for index, fault in enumerate(scenario.faults):
@@ -67,7 +71,9 @@ class Startup:
         self, cleanup: ExitStack, scorer: Scorer, schedule: FaultSchedule, log: EventLog
     ) -> Driver:
         """Bind the lab's socket and start the supervisor. `cleanup` undoes both."""
-        network, workers, fronthaul = self._network, None, self._network.scenario.fronthaul
+        network = self._network
+        workers = None
+        fronthaul = self._network.scenario.fronthaul
         spare_address_space()
         if self._scheduler is not None:
             workers = DaskHosts(

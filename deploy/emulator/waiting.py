@@ -11,7 +11,8 @@ HOPE_S = 10.0
 """The time that a stuck AP has to try something else, or to be replaced."""
 IF_ONLY_SLOW = "If it is only slow, raise run.stall_timeout_s"
 _IF_STUCK = "Correct that AP: `cellfree check-ap` tests it against docs/reference/protocol.md"
-_FIRST_NOTICE_S, _NOTICE_INTERVAL_S = 3.0, 15.0
+_FIRST_NOTICE_S = 3.0
+_NOTICE_INTERVAL_S = 15.0
 _WORK_BEFORE_A_NOTICE_S = 30.0
 
 
@@ -29,7 +30,9 @@ class Wait:
         starting: Callable[[], Iterable[int]] | None = None,
         stall_s: float = 0,
     ) -> None:
-        self._watch, self._starting, self._timeout_s = watch, starting, timeout_s
+        self._watch = watch
+        self._starting = starting
+        self._timeout_s = timeout_s
         self._longest_s = max(timeout_s, stall_s) if starting else timeout_s
         self._wall_s = self._unexcused_s = self.seconds = 0.0
         self.idle_s = 0.0
@@ -59,8 +62,12 @@ class Waiter:
         log: EventLog,
         stall_s: float,
     ) -> None:
-        self._turn, self._watch, self._port, self._log = turn, watch, port, log
-        self._stall_s, self._elapsed_s = stall_s, 0.0
+        self._turn = turn
+        self._watch = watch
+        self._port = port
+        self._log = log
+        self._stall_s = stall_s
+        self._elapsed_s = 0.0
 
     def until(
         self,
@@ -105,7 +112,8 @@ class Waiter:
     ) -> float | None:
         """Keep the lab going until something holds. If it does not, return the limit reached."""
         wait = Wait(self._watch, timeout_s, starting, self._stall_s)
-        notice_s, limit_s = _FIRST_NOTICE_S, wait.add(0)
+        notice_s = _FIRST_NOTICE_S
+        limit_s = wait.add(0)
         while not is_done():
             if limit_s is not None:
                 return limit_s

@@ -22,10 +22,12 @@ class Watch:
     """Looks at a process only when asked about it, and so not at all while the run is brisk."""
 
     def __init__(self, nodes: Nodes) -> None:
-        self._nodes, self.liveness = nodes, nodes.cpu_settings.liveness
+        self._nodes = nodes
+        self.liveness = nodes.cpu_settings.liveness
         self._seen: dict[int | None, Activity] = {}
         self._looked_at = self._surveyed_at = 0.0
-        self._sockets_are_busy, self._survey = False, (False, 1.0)
+        self._sockets_are_busy = False
+        self._survey = (False, 1.0)
 
     def _activity(self, ap: int | None) -> Activity:
         if time.monotonic() - self._looked_at > _LOOK_S:
@@ -60,7 +62,9 @@ class Silence:
     """The time for which some APs have owed a word, or with no APs the CPU."""
 
     def __init__(self, watch: Watch, seconds: float = 0) -> None:
-        self._watch, self._liveness, self.seconds = watch, watch.liveness, seconds
+        self._watch = watch
+        self._liveness = watch.liveness
+        self.seconds = seconds
 
     def grows_too_long(self, elapsed_s: float, aps: Iterable[int] = ()) -> bool:
         """Let time pass, unless they are excused."""
@@ -73,12 +77,14 @@ class ApSilences:
     """Gives up on the APs that the CPU finds silent, and on transmissions that do not come."""
 
     def __init__(self, watch: Watch, port: EmulatorPort) -> None:
-        self._watch, self._port = watch, port
+        self._watch = watch
+        self._port = port
         self._quiet: dict[int, Silence] = {}
         self._unheard: dict[tuple[int, int], Silence] = {}
 
     def judge(self, elapsed_s: float) -> None:
-        port, watch = self._port, self._watch
+        port = self._port
+        watch = self._watch
         self._quiet = {
             ap: self._quiet.get(ap) or Silence(watch, watch.liveness.quiet_after_s)
             for ap in port.silences.quiet

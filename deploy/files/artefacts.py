@@ -11,7 +11,8 @@ from deploy.files.ranges import as_ranges
 from deploy.files.source import Source
 from deploy.files.units import decibels_named
 
-_FAR_ABOVE, _FAR_BELOW = 100.0, 0.1
+_FAR_ABOVE = 100.0
+_FAR_BELOW = 0.1
 _FALSE_ALARMS = 1e-4
 _FEWEST_FOR_A_CONSTANT = 4  # Fewer quantised values may be equal by chance.
 _SAME_POWER = 1e-4  # well above the rounding of single precision
@@ -73,7 +74,8 @@ def _odd_samples(samples: NDArray[np.complex128]) -> dict[str, NDArray[np.bool_]
 def varies_little(samples: NDArray[np.complex128]) -> bool:
     """Tell whether every link of (S, M, K, N) has nearly all its power in its mean."""
     with np.errstate(over="ignore", invalid="ignore"):
-        steady, total = _power(samples.mean(axis=0), axis=2), _power(samples, axis=3).mean(axis=0)
+        steady = _power(samples.mean(axis=0), axis=2)
+        total = _power(samples, axis=3).mean(axis=0)
         return bool(total.any() and (steady >= _STEADY_SHARE * total).all())
 
 
@@ -128,7 +130,8 @@ def warn_of_losses(source: Source, gains: NDArray[np.float64]) -> None:
         return  # The unit is given, or the name draws a warning of its own.
     if not live.size:
         return
-    lowest, highest = live.min(), live.max()
+    lowest = live.min()
+    highest = live.max()
     # Linear gains span orders of magnitude.
     by_values = read.unit is None and _LOSSES_DB[0] <= lowest < highest <= _LOSSES_DB[1]
     if by_values or (lowest > _LOSSES_DB[0] and _LOSS_NAME.search(leaf(read.stored_as))):

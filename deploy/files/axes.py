@@ -13,7 +13,9 @@ from numpy.typing import NDArray
 from deploy.files.formats.variable import Part
 
 _WORD = re.compile(r"(\w+)(?:=(\d{1,9}))?", re.ASCII)
-_SINGLE, _PICK, _PARTS = "1", "pick", "re_im"
+_SINGLE = "1"
+_PICK = "pick"
+_PARTS = "re_im"
 _REPEATABLE = ("sample", "ue", _SINGLE, _PICK)
 
 
@@ -83,7 +85,8 @@ class Arrangement:
 
     def apply(self, part: NDArray[Any]) -> NDArray[np.complex128]:
         """Return the loaded part rearranged, in an array that is writable and C-contiguous."""
-        places, axes = (*self.roles, _PARTS, _SINGLE, _PICK), list(chain(*self.groups))
+        places = (*self.roles, _PARTS, _SINGLE, _PICK)
+        axes = list(chain(*self.groups))
         order = sorted(range(len(axes)), key=lambda i: places.index(axes[i].word))
         values = part.reshape([len(axis.kept) for axis in axes]).transpose(order)
         if any(axis.word == _PARTS for axis in axes):
@@ -198,7 +201,8 @@ def _parse_word(text: str, first_index: int) -> _Axis:
     found = _WORD.fullmatch(text)
     if found is None:
         raise AxesError(f"{text!r} is not the name of an axis")
-    word, number = found[1], int(found[2]) if found[2] else None
+    word = found[1]
+    number = int(found[2]) if found[2] else None
     if word == _PICK:
         if number is None or number < first_index:
             raise AxesError(f"{_PICK} needs an index, and the first is {_PICK}={first_index}")

@@ -58,7 +58,8 @@ def read_los(source: Source) -> NDArray[np.complex128]:
     """Return the channel means, shape (M, K, N)."""
     if not source.workspace.is_matlab:
         return _read_finite(source, "g_los", ["ap,ue,antenna"])
-    layouts, sizes = ["antenna,ap,ue", "ap*antenna,ue"], source.sizes
+    layouts = ["antenna,ap,ue", "ap*antenna,ue"]
+    sizes = source.sizes
     if sizes["ue"] == 1 or sizes["ap"] * sizes["antenna"] == 1:
         layouts.append("ue,ap*antenna")  # a vector, which may be a row or a column
     if _is_in_cells(source, "g_los"):
@@ -79,7 +80,8 @@ def read_samples(source: Source) -> NDArray[np.complex128]:
     samples = _without_gaps(source, by_axis.reshape(-1, *by_axis.shape[2:]))
     artefacts.warn_of_unused_samples(source, by_axis)
     artefacts.warn_of_normalised_samples(source, stored)
-    count, antennas = samples.shape[0], samples.shape[3]
+    count = samples.shape[0]
+    antennas = samples.shape[3]
     if samples.any() and (samples == samples[0]).all():
         found = "one sample" if count == 1 else f"{count} samples that are all the same"
         source.warn("H", f"has {found}. {_PERFECT_KNOWLEDGE} For fading, give more samples, or R.")

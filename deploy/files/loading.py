@@ -56,7 +56,8 @@ def usual_orders(array: StoredArray, defaults: Sequence[str]) -> list[str]:
 
 def arrangement(source: Source, name: str, defaults: Sequence[str]) -> Arrangement:
     """Fit the scenario's axes to a variable or, without any, the first default that fits."""
-    array, axes = source.array(name), source.request.axes
+    array = source.array(name)
+    axes = source.request.axes
     reasons = []
     for description in [axes[name]] if name in axes else usual_orders(array, defaults):
         try:

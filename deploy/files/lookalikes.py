@@ -47,7 +47,8 @@ def doubts(source: Source) -> list[str]:
 
 def _passed_over(source: Source) -> Iterator[str]:
     """An absent variable may lie in the file under another name."""
-    workspace, request = source.workspace, source.request
+    workspace = source.workspace
+    request = source.request
     nested = (path for stored in request.mapped for path in workspace.beside(stored))
     taken = {*NAMES, *request.mapped}
     unused = [path for path in dict.fromkeys([*workspace.variables, *nested]) if path not in taken]

@@ -18,7 +18,8 @@ def read_powers_w(source: Source) -> NDArray[np.float64] | None:
     """Return each UE's power, shape (K,). One value stands for all."""
     if not source.uses("p"):
         return None
-    is_scalar, ues = math.prod(source.shape("p")) == 1, len(source.kept("ue"))
+    is_scalar = math.prod(source.shape("p")) == 1
+    ues = len(source.kept("ue"))
     powers_w = np.full(ues, _scalar(source, "p")) if is_scalar else _per_ue(source, "p")
     _require_watts(source, "p", float(powers_w.min()))
     return powers_w
@@ -35,7 +36,8 @@ def read_noise_power_w(source: Source) -> float | None:
 
 def read_block_lengths(source: Source) -> tuple[int | None, int | None]:
     """Return τ_p and τ_c."""
-    tau_p, tau_c = _length(source, "tau_p"), _length(source, "tau_c")
+    tau_p = _length(source, "tau_p")
+    tau_c = _length(source, "tau_c")
     if tau_p is not None and tau_c is not None and tau_p >= tau_c:
         raise source.error(
             "tau_p", f"is {tau_p}, which leaves no data in tau_c = {tau_c}. Make it smaller."
@@ -49,7 +51,8 @@ def read_pilots(source: Source, tau_p: int | None) -> NDArray[np.int64] | None:
     lacks_tau_p = tau_p is None and "tau_p" not in source.request.replaced
     if not (source.has if lacks_tau_p else source.uses)("pilot"):
         return None
-    stored, first = _per_ue(source, "pilot"), source.first_index
+    stored = _per_ue(source, "pilot")
+    first = source.first_index
     last = _LARGEST_COUNT if tau_p is None else tau_p - 1 + first
     wrong = stored[(stored % 1 != 0) | (stored < first) | (stored > last)]
     if wrong.size:
@@ -89,7 +92,8 @@ def read_serving(source: Source) -> NDArray[np.bool_] | None:
 
 def read_stored_positions(source: Source, role: str) -> NDArray[np.float64] | None:
     """Return x and y of the chosen APs or UEs, from x + jy or from rows or columns of x, y, z."""
-    name, count = f"{role}_positions", source.sizes[role]
+    name = f"{role}_positions"
+    count = source.sizes[role]
     if not source.uses(name):
         return None
     stored = load(source, name)

@@ -21,7 +21,8 @@ class Source:
     def __init__(
         self, workspace: PerApWorkspace, request: Request, essential: tuple[str, ...]
     ) -> None:
-        self.workspace, self.request = workspace, request
+        self.workspace = workspace
+        self.request = request
         self.essential = essential  # leaving one of these out is never offered as a remedy
         self.first_index = int(workspace.is_matlab)
         self.sizes: dict[str, int] = {}  # of the file's whole network, as the first array has them

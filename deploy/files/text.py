@@ -39,7 +39,8 @@ def detect_encoding(data: bytes) -> str:
             return encoding
     # In UTF-16, every ASCII character has a zero byte, always on the same side.
     start = data[:4096]
-    even_zeros, odd_zeros = start[0::2].count(0), start[1::2].count(0)
+    even_zeros = start[0::2].count(0)
+    odd_zeros = start[1::2].count(0)
     if odd_zeros > max(4 * even_zeros, len(start) / 8):
         return "utf-16-le"
     if even_zeros > max(4 * odd_zeros, len(start) / 8):

@@ -80,6 +80,7 @@ def _activity_by_cpu_time(pid: int) -> Activity:
     with suppress(psutil.Error):
         process = psutil.Process(pid)
         if process.status() not in (psutil.STATUS_STOPPED, psutil.STATUS_ZOMBIE):
-            before, _cpu_seconds[pid] = _cpu_seconds.get(pid), sum(process.cpu_times()[:2])
+            before = _cpu_seconds.get(pid)
+            _cpu_seconds[pid] = sum(process.cpu_times()[:2])
             return "busy" if _cpu_seconds[pid] != before or is_overloaded() else "asleep"
     return "stopped"

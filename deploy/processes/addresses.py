@@ -25,7 +25,8 @@ def choose_security(
     scenario: Scenario, key: Path | None, allow: list[Path], *, insecure: bool, on_dask: bool
 ) -> Security:
     """Use CURVE if asked to, and wherever another machine could connect. Raises on bad keys."""
-    fronthaul, has_external_aps = scenario.fronthaul, bool(scenario.run.external_aps)
+    fronthaul = scenario.fronthaul
+    has_external_aps = bool(scenario.run.external_aps)
     exposed = [e for e in (fronthaul.bind, fronthaul.connect) if e and not endpoints.is_local(e)]
     if on_dask:
         _require_reachable(fronthaul)
@@ -42,7 +43,8 @@ def choose_security(
             "`cellfree keygen` and pass --key and --allow, or pass --insecure."
         )
     # APs that the testbed launches get a key that lasts for this run alone.
-    secret, launched = keys.read_secret(key) if key else keys.new_secret(), keys.new_secret()
+    secret = keys.read_secret(key) if key else keys.new_secret()
+    launched = keys.new_secret()
     allowed = keys.read_allowed(allow) if allow or has_external_aps else ()
     own = keys.public_of(secret)
     return Security(

@@ -38,7 +38,8 @@ def start_child(module: str, *arguments: str, **options: Any) -> "subprocess.Pop
     python, *rest = child_command(module)
     if sys.platform == "win32" and sys.prefix != sys.base_prefix:
         # A venv's python.exe only starts the real one, under another pid. This is how it does so.
-        variables["__PYVENV_LAUNCHER__"], python = python, sys._base_executable
+        variables["__PYVENV_LAUNCHER__"] = python
+        python = sys._base_executable
     command = [python, *rest, *arguments]
     return subprocess.Popen(command, stdin=subprocess.PIPE, env=variables, **options)
 

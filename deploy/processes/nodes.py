@@ -27,7 +27,8 @@ def liveness_of(scenario: Scenario) -> Liveness:
     """Settle the timeouts. Many processes on few cores each wait longer for their turn."""
     run = scenario.run
     automatic_s = 5 * run.heartbeat_s + _SILENCE_FOR_EACH_AP_S * scenario.network.aps
-    lost_after_s, heartbeat_s = run.lost_after_s or max(automatic_s, 2.0), run.heartbeat_s
+    lost_after_s = run.lost_after_s or max(automatic_s, 2.0)
+    heartbeat_s = run.heartbeat_s
     if "heartbeat_s" not in run.model_fields_set:
         sparser_s = min(scenario.network.aps / _MOST_PROBES_A_SECOND, lost_after_s / 3)
         heartbeat_s = max(heartbeat_s, sparser_s)
@@ -67,8 +68,11 @@ class Nodes:
         security: Security,
         settings: CpuSettings,
     ) -> None:
-        self._local, self._hosts, self._security = local, hosts, security
-        self._scenario, self.commands = network.scenario, commands
+        self._local = local
+        self._hosts = hosts
+        self._security = security
+        self._scenario = network.scenario
+        self.commands = commands
         self.cpu_settings = settings
         self.cpu: Process | None = None
         self.cpu_program: Process | None = None
@@ -122,7 +126,8 @@ class Nodes:
     def _start_ours(self, ap: int) -> Process:
         processing = self._scenario.processing
         plugins = tuple(filter(is_plugin, (processing.scheme, processing.estimator)))
-        window, is_hub = self.cpu_settings.window, ap >= self._scenario.network.aps
+        window = self.cpu_settings.window
+        is_hub = ap >= self._scenario.network.aps
         settings = NodeSettings(
             ap,
             self.connect,

@@ -28,10 +28,12 @@ class Program:
 
     def __init__(self, command: Sequence[Any], endpoint: str, ap: int | None) -> None:
         command = [str(word).replace("{endpoint}", endpoint) for word in command]
-        environment, example = {"CELLFREE_ENDPOINT": endpoint}, "python my_cpu.py {endpoint}"
+        environment = {"CELLFREE_ENDPOINT": endpoint}
+        example = "python my_cpu.py {endpoint}"
         if ap is not None:
             command = [word.replace("{id}", str(ap)) for word in command]
-            environment["CELLFREE_AP_ID"], example = str(ap), "python my_ap.py {endpoint} {id}"
+            environment["CELLFREE_AP_ID"] = str(ap)
+            example = "python my_ap.py {endpoint} {id}"
         # By its path, so that it starts whatever the user's folders hold.
         self._guardian = subprocess.Popen(
             [sys.executable, "-P", _GUARDIAN, *command],
@@ -42,7 +44,8 @@ class Program:
             **away_from_ctrl_c(),
         )
         assert self._guardian.stdout is not None
-        self._news, self._output = self._guardian.stdout, b""
+        self._news = self._guardian.stdout
+        self._output = b""
         self.status: int | None = None
         start = self._news.readline().decode().strip()
         self._watcher = threading.Thread(target=self._watch, daemon=True)

@@ -139,7 +139,8 @@ class _Supervisor:
             if number in self._nodes:
                 self._nodes[number].send_signal(command["signal"])
             return
-        job, log = command["job"] | {"supervisor_pid": os.getpid()}, Path(command["log"])
+        job = command["job"] | {"supervisor_pid": os.getpid()}
+        log = Path(command["log"])
         try:
             node = _Forked(job, log, self._lifeline) if self._lifeline else _spawned(job, log)
         except OSError as error:

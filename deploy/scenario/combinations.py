@@ -29,7 +29,8 @@ def require_unused(section: Section, table: str, names: tuple[str, ...], because
 
 def check_sources(scenario: Scenario) -> None:
     """Check what can be checked before any file is read."""
-    channel, processing = scenario.channel, scenario.processing
+    channel = scenario.channel
+    processing = scenario.processing
     if channel.file is not None:
         because = "on the channels of channel.file"
         require_unused(
@@ -86,7 +87,8 @@ def vocabulary_of(extensions: Extensions, key: str) -> Vocabulary:
 
 
 def _check_motion(scenario: Scenario) -> None:
-    mobility, channel = scenario.mobility, scenario.channel
+    mobility = scenario.mobility
+    channel = scenario.channel
     if mobility.speed_mps is not None:
         require_unused(mobility, "mobility", ("step_m",), "beside mobility.speed_mps")
     elif mobility.every_blocks is None:
@@ -98,7 +100,9 @@ def _check_motion(scenario: Scenario) -> None:
 
 
 def _check_power(scenario: Scenario) -> None:
-    uplink, downlink, scheme = scenario.uplink, scenario.downlink, scenario.processing.scheme
+    uplink = scenario.uplink
+    downlink = scenario.downlink
+    scheme = scenario.processing.scheme
     if uplink.power not in UPLINK_RULES:
         load_plugin(uplink.power, "uplink.power", UPLINK_RULES)
     if uplink.power != "fractional":
@@ -200,7 +204,8 @@ def _require_node(key: str, node: int, scenario: Scenario) -> None:
 
 def check_fault(fault: Fault, scenario: Scenario, key: str) -> None:
     """Check that a fault can happen in this network."""
-    action, because = fault.action, f'on "{fault.action}"'
+    action = fault.action
+    because = f'on "{fault.action}"'
     if fault.ap is not None:
         _require_node(f"{key}.ap", fault.ap, scenario)
     if action != "corrupt":

@@ -47,12 +47,16 @@ def _locate(
     location: tuple[int | str, ...], model: type[BaseModel]
 ) -> tuple[str, type[BaseModel], str]:
     """The dotted key at a location, the model that holds it, and its name there."""
-    key, name, table = "", "", model
+    key = ""
+    name = ""
+    table = model
     for part in location:
         if isinstance(part, int):
             key += f"[{part}]"
             continue
-        key, name, model = f"{key}.{part}", part, table
+        key = f"{key}.{part}"
+        name = part
+        model = table
         inner = table_of(model, name) if name in model.model_fields else None
         if inner is None:
             break

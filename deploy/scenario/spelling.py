@@ -66,7 +66,8 @@ def as_meant(value: Any, annotation: Any) -> Any:
 
 def _forms(annotation: Any) -> Iterator[Any]:
     """Yield the plain types and the literal values within a type."""
-    origin, arguments = get_origin(annotation), get_args(annotation)
+    origin = get_origin(annotation)
+    arguments = get_args(annotation)
     if origin is None or origin is Literal:
         yield from arguments or [annotation]
     else:

@@ -24,7 +24,8 @@ def check_topology(keys: TopologySection, aps: int) -> None:
 
 
 def _check_parents(topology: Topology) -> None:
-    aps, nodes = topology.aps, topology.nodes
+    aps = topology.aps
+    nodes = topology.nodes
     if nodes < aps:
         raise InputError(
             f"topology.parents has {nodes} values for {aps} APs. Give one for each AP, and then "

@@ -52,7 +52,8 @@ def _gaps(comparisons: Iterator[Comparison]) -> list[str]:
 def _air_comparisons(
     network: Network, part: Performance, spans: list[StationarityInterval]
 ) -> Iterator[Comparison]:
-    processing, arrived = network.scenario.processing, part.blocks - part.blocks_lost
+    processing = network.scenario.processing
+    arrived = part.blocks - part.blocks_lost
     # Each span has a mean of its own, and a Monte Carlo prediction is like a run of its draws.
     degrees_of_freedom = max(1, arrived - len(spans))
     compare = partial(Comparison, degrees_of_freedom=degrees_of_freedom)
@@ -90,9 +91,11 @@ def _load_comparisons(
     spans: list[StationarityInterval],
     tallies: dict[str, Tally],
 ) -> Iterator[Comparison]:
-    analytic, blocks = counted(spans, network.nodes), tallies[direction].blocks
+    analytic = counted(spans, network.nodes)
+    blocks = tallies[direction].blocks
     for flow in FLOWS_OF[direction]:
-        figure, measured = "load" if flow == direction else "upward load", tallies[flow]
+        figure = "load" if flow == direction else "upward load"
+        measured = tallies[flow]
         compare = partial(
             Comparison,
             owner=lambda link: f"the link of {name_node(link, network.aps)}",
@@ -132,7 +135,8 @@ def _lost_blocks(part: Performance) -> Iterator[str]:
 
 
 def _users_code(network: Network) -> Iterator[str]:
-    run, processing = network.scenario.run, network.scenario.processing
+    run = network.scenario.run
+    processing = network.scenario.processing
     if run.external_cpu:
         yield "the outside CPU may design otherwise than the testbed's"
     if run.external_aps:

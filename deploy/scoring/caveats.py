@@ -16,7 +16,8 @@ from radio.phy.frame import Direction
 from radio.power.coverage import FAINT_SNR
 
 _NOTABLE_EXCESS = 1.01
-_LITTLE_SE, _LITTLE_SHARE = 0.05, 0.01
+_LITTLE_SE = 0.05
+_LITTLE_SHARE = 0.01
 """A UE gets next to nothing below both: in bit/s/Hz, and as a share of the best UE's SE."""
 _NO_SE = 1e-4
 """Below this it does, whatever the others get."""
@@ -46,7 +47,8 @@ def _snr(network: Network) -> RealArray:
 
 def _coverage(first: Plan) -> list[str]:
     snr = _snr(first.network)
-    unserved, faint = (snr > 0) & ~first.reached, first.reached & (snr < FAINT_SNR)
+    unserved = (snr > 0) & ~first.reached
+    faint = first.reached & (snr < FAINT_SNR)
     causes = {
         "no coverage: every link to it is zero, so its SE is 0": snr == 0,
         "no AP that serves it, so its SE is 0. Check [clusters] and the estimator": unserved,
@@ -62,7 +64,8 @@ def _starvation(first: Plan, epochs: list[EpochRecord]) -> list[str]:
     starved = np.array(each_epoch or [first.starved])
     if not starved.any():
         return []
-    ever, times = np.asarray(starved.any(axis=0)), starved.any(axis=1).sum()
+    ever = np.asarray(starved.any(axis=0))
+    times = starved.any(axis=1).sum()
     when = f" in up to {times} of the {len(starved)} epochs" if len(starved) > 1 else ""
     return [
         f"{_name(ever)} has no bits within the budget{when}, so its uplink SE is 0"
@@ -97,7 +100,8 @@ def _when(times: int, epochs: int) -> str:
 
 
 def _excess(first: Plan, epochs: list[EpochRecord]) -> Iterator[str]:
-    network, rule = first.network, first.network.designer.settings.downlink
+    network = first.network
+    rule = first.network.designer.settings.downlink
     if not rule.has_limit and network.scenario.downlink.ap_power_w is not None:
         yield (
             f'downlink.power = "{rule.name}" takes no notice of downlink.ap_power_w. To keep to '

@@ -56,7 +56,8 @@ def open_spans(plan: Plan, block: int) -> dict[Direction, StationarityInterval]:
 
 def _open_span(plan: Plan, direction: Direction, forecast: Forecast) -> StationarityInterval:
     interface = plan.network.interface
-    prelog, bits = interface.frame.data_share(direction), BITS_PER_SYMBOL[interface.modulation]
+    prelog = interface.frame.data_share(direction)
+    bits = BITS_PER_SYMBOL[interface.modulation]
     moves = plan.network.scenario.mobility.every_blocks is not None
     return StationarityInterval(
         direction=direction,

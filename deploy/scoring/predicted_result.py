@@ -18,8 +18,10 @@ def predicted_result(network: Network) -> model.ResultData:
     """Work through the epochs that a run without faults would have."""
     first = plan = first_plan(network)
     epochs: list[EpochRecord] = []
-    meter, aps = Meter(), list(range(network.aps))
-    block, blocks = 0, network.scenario.run.blocks
+    meter = Meter()
+    aps = list(range(network.aps))
+    block = 0
+    blocks = network.scenario.run.blocks
     while block < blocks:
         if network.report_block_at(block) == block:
             plan = make_plan(network, range(network.nodes), block) if block else first

@@ -20,7 +20,8 @@ class Score:
     """
 
     def __init__(self, gains: RealArray, data_share: float, *, debias: bool = False) -> None:
-        self._data_share, self._debias = data_share, debias
+        self._data_share = data_share
+        self._debias = debias
         self._blocks = self.bits = 0
         self.bit_errors = np.zeros(gains.shape[1])
         self._gain = np.zeros(gains.shape[1], complex)
@@ -33,13 +34,15 @@ class Score:
         """Add blocks of symbols, each (B, K, τ). `chances` are those that `Strata` takes."""
         if not self._sums[:, 4].any() and arrived.any():
             first = arrived.argmax()
-            s, r = sent[first].astype(complex), received[first].astype(complex)
+            s = sent[first].astype(complex)
+            r = received[first].astype(complex)
             self._gain = ratio(np.vecdot(s, r), np.vecdot(s, s).real)
         values = np.ones((*sent.shape[:2], 5))
         for part in parts_in_cache(len(sent), 16 * sent[0].size):
             s = sent[part].astype(complex)
             r = received[part] - self._gain[:, None] * s
-            cross, energies = np.vecdot(s, r), (np.vecdot(r, r).real, np.vecdot(s, s).real)
+            cross = np.vecdot(s, r)
+            energies = (np.vecdot(r, r).real, np.vecdot(s, s).real)
             values[part, :, :4] = np.dstack([cross.real, cross.imag, *energies]) / s.shape[-1]
         values[~arrived] = 0
         self._blocks += len(sent)
@@ -54,12 +57,14 @@ class Score:
 
     def spectral_efficiency(self) -> tuple[RealArray, RealArray]:
         """Return each UE's SE in bit/s/Hz and, by the delta method, its standard error."""
-        mean, arrived = self._sums[:, :4] / self._blocks, self._sums[:, 4] / self._blocks
+        mean = self._sums[:, :4] / self._blocks
+        arrived = self._sums[:, 4] / self._blocks
         real, imaginary, residual, sent = mean.T
         cross = real + 1j * imaginary + self._gain * sent
         signal = cross.real**2 + cross.imag**2
         distortion = np.maximum(sent * residual - real**2 - imaginary**2, 1e-15 * signal)
-        sinr, total = ratio(signal, distortion), signal + distortion
+        sinr = ratio(signal, distortion)
+        total = signal + distortion
         nats = np.log1p(sinr)
         covariance = self.strata.covariance() / self._blocks**2
         # The gradient of arrived × ln(1 + signal / distortion), over `arrived`.
@@ -75,7 +80,8 @@ class Score:
         gain_noise += np.vecdot(gain, gain * covariance[:, 3, 3:4] - 2 * covariance[:, :2, 3])
         variance += ratio(gain_noise, distortion) ** 2
         if self._debias:
-            spread, restore = covariance[:, :4, :4], _adding_gain(self._gain)
+            spread = covariance[:, :4, :4]
+            restore = _adding_gain(self._gain)
             whole_mean = np.einsum("kij,kj->ki", restore, mean)
             whole_spread = restore @ spread @ restore.swapaxes(1, 2)
             nats -= _log_bias(total, whole_mean, whole_spread, 0)

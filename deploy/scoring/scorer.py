@@ -31,7 +31,8 @@ class Scorer:
     """Keeps each epoch's prediction, and beside it what the symbols really did."""
 
     def __init__(self, network: Network, *, keep_symbols: bool) -> None:
-        self._network, seed = network, network.scenario.seed
+        self._network = network
+        seed = network.scenario.seed
         self.first_plan = self._plan = first_plan(network)
         self.first_spans = open_spans(self.first_plan, 0)
         self.epochs: dict[int, EpochRecord] = {}
@@ -61,7 +62,8 @@ class Scorer:
 
         Only the powers of a user's rule are the CPU's, since a second call may give others.
         """
-        record, chosen_w = self.epochs[epoch], None
+        record = self.epochs[epoch]
+        chosen_w = None
         if record.data_powers_w and is_plugin(self._network.scenario.uplink.power):
             chosen_w = np.array(record.data_powers_w)
         has_powers = chosen_w is None or np.array_equal(chosen_w, self._plan.design.data_powers_w)
@@ -71,7 +73,8 @@ class Scorer:
 
     def span(self, epoch: int, direction: Direction, block: int) -> StationarityInterval:
         """Return the span that a block of an epoch belongs to."""
-        record, step = self.epochs[epoch], self._network.step_at(block)
+        record = self.epochs[epoch]
+        step = self._network.step_at(block)
         if step not in record.steps:
             plan = self.plan(epoch)
             is_first = plan is self.first_plan and not step
@@ -91,7 +94,8 @@ class Scorer:
 
         `chances` (B, C, M) are what the parts had of making each of their C crossings of a link.
         """
-        span, record = self.span(epoch, direction, blocks.start), self.epochs[epoch]
+        span = self.span(epoch, direction, blocks.start)
+        record = self.epochs[epoch]
         if span is not self._latest[direction]:
             self._latest[direction].score.strata.close()
             self._latest[direction] = span
@@ -105,7 +109,8 @@ class Scorer:
         if direction == "downlink":
             signal = signal + self._ue_noise.gaussian(blocks, signal.shape[1:])
         source = self._sources[direction]
-        sent, kept = source.symbols(blocks), slice(None) if alive.all() else alive
+        sent = source.symbols(blocks)
+        kept = slice(None) if alive.all() else alive
         if self._kept is not None:
             self._kept[direction].append(Symbols(np.array(blocks), sent, signal.copy()))
         span.score.add(sent, signal, alive, chances[..., record.aps])

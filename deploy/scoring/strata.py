@@ -36,7 +36,8 @@ class Strata:
 
     def close(self) -> None:
         """Keep the covariance so far, and free the groups' memory."""
-        self._closed, self._open = self.covariance(), {}
+        self._closed = self.covariance()
+        self._open = {}
 
     def covariance(self) -> RealArray:
         """Return the covariance of the sum of all values, shape (K, size, size)."""

@@ -11,7 +11,8 @@ _MOST_DEGREES = 10_000
 def two_sided_quantile(chance_beyond: float, degrees_of_freedom: int) -> float:
     """Return the t for which |T| exceeds t with this chance."""
     freedom = min(degrees_of_freedom, _MOST_DEGREES)
-    low, high = 0.0, math.pi / 2
+    low = 0.0
+    high = math.pi / 2
     for _ in range(60):
         middle = (low + high) / 2
         is_short = _probability_within(middle, freedom) < 1 - chance_beyond
@@ -21,8 +22,10 @@ def two_sided_quantile(chance_beyond: float, degrees_of_freedom: int) -> float:
 
 def _probability_within(angle: float, freedom: int) -> float:
     """Return P(|T| ≤ √ν tan θ), a finite series in cos θ for whole ν."""
-    odd, cosine = freedom % 2, math.cos(angle)
-    total, term = 0.0, cosine**odd
+    odd = freedom % 2
+    cosine = math.cos(angle)
+    total = 0.0
+    term = cosine**odd
     for power in range(odd, freedom - 1, 2):
         total += term
         term *= cosine**2 * (power + 1) / (power + 2)

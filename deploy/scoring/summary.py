@@ -36,7 +36,8 @@ def counted(spans: list[StationarityInterval], links: int) -> dict[str, Tally]:
 def traffic_tables(meter: Meter, *, metered: bool) -> dict[str, Any]:
     """Return the `by_ap`, `messages` and `setup` parts. Only a run knows counts and wire bytes."""
     names = ("count", "payload_bytes", "wire_bytes") if metered else ("payload_bytes",)
-    by_type, by_ap = defaultdict(list), []
+    by_type = defaultdict(list)
+    by_ap = []
     for link, kind, way, _, count, payload, wire in sorted(meter.rows()):
         sizes = {"count": count, "payload_bytes": payload, "wire_bytes": wire}
         by_ap.append({"ap": link, "type": kind, "direction": way} | {n: sizes[n] for n in names})
@@ -54,7 +55,8 @@ def traffic_tables(meter: Meter, *, metered: bool) -> dict[str, Any]:
 
 
 def _rates(flow: str, tally: Tally, meter: Meter, to_bps: float) -> dict[str, Any]:
-    wire, rows = np.zeros_like(tally.total), meter.rows()
+    wire = np.zeros_like(tally.total)
+    rows = meter.rows()
     for link, kind, *_, wire_bytes in rows:
         if link != UNKNOWN_LINK and flow_of(kind) == flow:
             wire[link] += wire_bytes
@@ -85,9 +87,12 @@ def direction_load(
     epochs: int,
 ) -> model.Load:
     """Express one direction's bytes as load, with the figures to compare it with."""
-    scenario, frame = network.scenario, network.interface.frame
+    scenario = network.scenario
+    frame = network.interface.frame
     to_bps = 8 * scenario.channel.bandwidth_hz / frame.tau_c
-    own, pilot_flow, pilots = tallies[direction], f"{direction}_pilots", None
+    own = tallies[direction]
+    pilot_flow = f"{direction}_pilots"
+    pilots = None
     spent_bytes = float(own.total.sum()) / own.blocks
     if pilot_flow in tallies and (pilot_bytes := float(tallies[pilot_flow].total.sum())):
         pilots = model.FlowRates(**_rates(pilot_flow, tallies[pilot_flow], meter, to_bps))
@@ -114,10 +119,12 @@ def direction_load(
 
 def _raw_samples(network: Network, direction: Direction, to_bps: float) -> dict[str, Any]:
     """The load if every antenna's samples crossed every link between it and the CPU."""
-    payloads, frame = network.payloads, network.interface.frame
+    payloads = network.payloads
+    frame = network.interface.frame
     links = network.topology.along(np.ones(network.nodes))[: network.aps].sum()
     format = payloads.uplink if direction == "uplink" else payloads.downlink
-    format, antennas = default_downlink_format(format), links * payloads.antennas
+    format = default_downlink_format(format)
+    antennas = links * payloads.antennas
     pilots = frame.tau_p * (direction == "uplink" or not network.shares_pilots)
     used = frame.symbols(direction) + pilots
     size = payload_bytes(format, (used,))
@@ -137,8 +144,10 @@ def result_of(
     first: Plan, epochs: list[EpochRecord], warnings: list[str], **parts: Any
 ) -> model.ResultData:
     """Complete a result with what follows from the plan for all APs at block 0."""
-    network, channels = first.network, first.network.channels
-    cabling, widths = network.cabling, first.design.combining.widths
+    network = first.network
+    channels = first.network.channels
+    cabling = network.cabling
+    widths = first.design.combining.widths
     scenario = network.scenario.model_dump()
     links = scenario["links"]
     links["ap"] = [

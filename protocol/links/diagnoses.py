@@ -15,7 +15,10 @@ class Diagnosis:
     """Of one flow. Where the topology has changed, a sum over a path is the largest that it was."""
 
     def __init__(self, flow: str, aps: int, limits: Limits, history: History) -> None:
-        self._flow, self._aps, self._limits, self._history = flow, aps, limits, history
+        self._flow = flow
+        self._aps = aps
+        self._limits = limits
+        self._history = history
         self._sent = history.fates[SENT].sum(axis=0)
         self._terms = [PathTerms(*heaviest, limits) for heaviest in history.largest_bytes.items()]
         largest_bytes = np.max([0 * self._sent, *history.largest_bytes.values()], axis=0)
@@ -25,7 +28,9 @@ class Diagnosis:
 
     def findings(self) -> list[str]:
         """Name each limit that overloads links or costs many blocks, and its remedy."""
-        found, fates, sent = [], self._history.fates, self._sent
+        found = []
+        fates = self._history.fates
+        sent = self._sent
         if (overloaded := self._overloaded).any():
             found.append(
                 f"The {self._flow} of {self._name(overloaded)} is overloaded: it is offered "
@@ -43,7 +48,8 @@ class Diagnosis:
 
     def _losses(self, fate: Fate, victims: Mask) -> str:
         """Blame the links that lost their part of the share, on the path of a node that did."""
-        dropped, limits = self._history.dropped[fate], self._limits
+        dropped = self._history.dropped[fate]
+        limits = self._limits
         parts = dropped * self._longest_paths(victims) / np.maximum(self._sent, 1)
         # Where a link carried other blocks than the nodes below it, none may reach the share.
         links = parts >= min(_CAUSE_SHARE * (1 - TOLERANCE), parts.max())
@@ -60,7 +66,8 @@ class Diagnosis:
         return self._counted(dropped, links) + cause
 
     def _lateness(self, fate: Fate, victims: Mask) -> str:
-        limits, longest = self._limits, self._longest_paths(victims)
+        limits = self._limits
+        longest = self._longest_paths(victims)
         terms = [
             (r.path_delay_s, r.topology.along(r.sending_s), r.path_jitter_s) for r in self._terms
         ]
@@ -124,5 +131,6 @@ class Diagnosis:
 
 
 def _span(values: Floats) -> str:
-    low, high = f"{values.min():.4g}", f"{values.max():.4g}"
+    low = f"{values.min():.4g}"
+    high = f"{values.max():.4g}"
     return low if low == high else f"{low} to {high}"

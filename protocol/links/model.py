@@ -82,7 +82,8 @@ class LinkModel:
         )
         seeds = np.random.SeedSequence([seed, _STREAM_TAG, list(FLOWS).index(flow)])
         keys = seeds.generate_state(2 * nodes, np.uint64).astype(np.uint64)
-        self._jitter_keys, self._loss_keys = keys[0::2], keys[1::2]
+        self._jitter_keys = keys[0::2]
+        self._loss_keys = keys[1::2]
 
         self._star = Topology((CPU,) * nodes, self._aps)
         self._terms: PathTerms | None = None
@@ -165,7 +166,8 @@ class LinkModel:
 
     def _queue(self, count: int, sending_s: Floats) -> tuple[Floats, Mask]:
         """Run the queues; return each block's wait, and whether it found its queue full."""
-        wait_s, period_s = np.zeros((count, self._nodes)), self._limits.period_s
+        wait_s = np.zeros((count, self._nodes))
+        period_s = self._limits.period_s
         # A link that keeps up and owes nothing never queues. Only others need the recursion.
         if not self._backlog_s.any() and (sending_s <= period_s).all():
             return wait_s, np.zeros(wait_s.shape, np.bool_)
@@ -187,7 +189,8 @@ class LinkModel:
         return [self._report_of(ap) for ap in range(self._nodes)]
 
     def _report_of(self, ap: int) -> LinkReport:
-        fates, rate_bps = self._history.fates[:, ap], float(self._limits.rate_bps[ap])
+        fates = self._history.fates[:, ap]
+        rate_bps = float(self._limits.rate_bps[ap])
         capacity_bits = int(fates[SENT].sum()) * self._limits.period_s * rate_bps
         limited = 0 < capacity_bits < math.inf
         run_s = max(self._next_block, 1) * self._limits.period_s

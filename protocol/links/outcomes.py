@@ -82,7 +82,8 @@ class LinkReport(BaseModel):
 # The top bits of a positive float64 rise with its value, so they serve as a logarithmic bin number.
 # Keeping 7 of the 52 mantissa bits makes 128 bins an octave.
 _DROPPED_BITS = 52 - 7
-_SHORTEST_S, _LONGEST_S = 2.0**-30, 2.0**20
+_SHORTEST_S = 2.0**-30
+_LONGEST_S = 2.0**20
 _FIRST_BIN, _LAST_BIN = np.array([_SHORTEST_S, _LONGEST_S]).view(np.int64) >> _DROPPED_BITS
 
 

@@ -45,7 +45,8 @@ class PathTerms:
         fits = np.divide(slack_s, most_s, out=1.0 * (slack_s >= 0), where=most_s > 0).clip(0, 1)
         if self._summed.size:
             x = fits[:, self._summed]
-            below, above = x**self._steepness, (1 - x) ** self._steepness
+            below = x**self._steepness
+            above = (1 - x) ** self._steepness
             fits[:, self._summed] = np.maximum(below / (below + above), _LEAST_CHANCE * (x > 0))
         chances: Floats = fits * self._survival
         return chances

@@ -38,7 +38,8 @@ class BatchHandler:
     """The answer to the current round."""
 
     def __init__(self, epoch: int, batch: int, blocks: range, ask_emulator: bool | None) -> None:
-        self.batch, self.blocks = batch, blocks
+        self.batch = batch
+        self.blocks = blocks
         self.batch_fields: dict[str, Any] = {"epoch": epoch, "batch": batch}
         self.batch_fields |= {"first_block": blocks.start, "blocks": len(blocks)}
         self.ask_emulator = ask_emulator
@@ -64,7 +65,9 @@ class Batches:
     def __init__(
         self, peers: Peers, on_finished: Callable[[Any], None], window: int | None = None
     ) -> None:
-        self._peers, self._on_finished, self._window = peers, on_finished, window or math.inf
+        self._peers = peers
+        self._on_finished = on_finished
+        self._window = window or math.inf
         self._unsent: OrderedDict[tuple[int, int], Request] = OrderedDict()
         self.open: dict[int, BatchHandler] = {}
         self._closed: dict[int, set[int]] = {}
@@ -86,7 +89,8 @@ class Batches:
 
     def accept(self, message: wire.BatchMessage) -> None:
         """Take in an answer, once, if it is exactly the one that was asked for."""
-        handler, name = self.open.get(message.batch), f"{message.type} of AP {message.ap}"
+        handler = self.open.get(message.batch)
+        name = f"{message.type} of AP {message.ap}"
         if handler is None or handler.waiting.get(message.ap, _UNSENT) == _UNSENT:
             seen = handler.reached if handler else self._closed.get(message.batch, set())
             detail = f"{name}, batch {message.batch}"
@@ -118,7 +122,8 @@ class Batches:
             if requests is None:
                 self._finish(handler)
                 break
-            self.open[handler.batch], handler.reached = handler, {}
+            self.open[handler.batch] = handler
+            handler.reached = {}
             for request in requests:
                 if request[0] in self._peers:
                     handler.waiting[request[0]] = _UNSENT

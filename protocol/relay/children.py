@@ -22,7 +22,8 @@ class Children:
         on_finished: Callable[[Any], None],
         window: int | None = None,
     ) -> None:
-        self._parent, self._outbox = parent, outbox
+        self._parent = parent
+        self._outbox = outbox
         self._sessions = {link["ap"]: link["session"] for link in links}
         self._unheard_s = dict.fromkeys(self._sessions, 0.0)
         self.batches = Batches(self, on_finished, window)

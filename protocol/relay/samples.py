@@ -26,7 +26,8 @@ def packed(
     payloads: Payloads, kind: type[wire.Message], values: Array, allocation: StreamAllocation
 ) -> dict[str, Tensor]:
     """Return the array fields for samples (B, rows, τ), with any pilots first."""
-    fields, first = {}, 0
+    fields = {}
+    first = 0
     for name, (format, shape, widths) in sorted(
         payloads.sample_shapes(kind, len(values), allocation).items()
     ):

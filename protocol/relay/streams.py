@@ -20,7 +20,9 @@ class ChildAnswers:
     def __init__(
         self, payloads: Payloads, blocks: int, on_time: Array | None, addends: Iterable[int] = ()
     ) -> None:
-        self._payloads, self._blocks, self._on_time = payloads, blocks, on_time
+        self._payloads = payloads
+        self._blocks = blocks
+        self._on_time = on_time
         self._addends = list(addends)
         self._sum: Array | None = None
         self.streams: dict[int, tuple[Sequence[int], Array]] = {}
@@ -31,7 +33,8 @@ class ChildAnswers:
         self, message: wire.BatchMessage, allocation: StreamAllocation, *, has_covariance: bool
     ) -> None:
         """Take in a `soft_estimates` or a `covariances`."""
-        payloads, child = self._payloads, message.ap
+        payloads = self._payloads
+        child = message.ap
         covariance = payloads.covariance(message) if has_covariance else None
         if isinstance(message, wire.SoftEstimates):
             self.streams[child] = (
@@ -43,7 +46,8 @@ class ChildAnswers:
             self._covariances[child] = self.timely(child, covariance, np.eye(payloads.ues))
 
     def _add_up(self) -> None:
-        addends, ues = self._addends, self._payloads.ues
+        addends = self._addends
+        ues = self._payloads.ues
         while len(addends) > 1 and addends[0] in self.streams and addends[1] in self.streams:
             parts = [self.streams.pop(addends.pop(1))]
             if self._sum is None:

@@ -203,9 +203,11 @@ def _move_to_unit_gain(
 
 def _cheapest_moves(x: Planes, levels: Mantissas, steps: Planes, bits: int) -> Mantissas:
     """Return the moves that undo each row's gain for the least noise. Rows are the first axis."""
-    shape, rows = x.shape, len(x)
+    shape = x.shape
+    rows = len(x)
     effects = (steps.astype(np.float64) ** 2 * x).reshape(rows, -1)  # Of a level up, on Σ x y.
-    x, levels = x.reshape(rows, -1), levels.reshape(rows, -1)
+    x = x.reshape(rows, -1)
+    levels = levels.reshape(rows, -1)
     errors = levels - x
     excess = np.vecdot(effects, errors)[:, None]
     moves = ((x < 0).view(np.int8) - (x > 0).view(np.int8)) * np.sign(excess).astype("<i2")

@@ -28,7 +28,8 @@ def pack(values: NDArray[np.integer[Any]], width: int) -> NDArray[np.uint8]:
     size = row_bytes(count, width)
     if values.size and not (values.min() >= 0 and int(values.max()) < 1 << width):
         raise ValueError(f"values of {width} bits must lie between 0 and {(1 << width) - 1}")
-    groups, dtype = -(-count // _GROUP_VALUES), value_type(width)
+    groups = -(-count // _GROUP_VALUES)
+    dtype = value_type(width)
     fields = _padded(values, groups * _GROUP_VALUES, dtype).reshape(-1)
     used = width
     while fields.itemsize < 8:
@@ -55,7 +56,8 @@ def unpack(data: NDArray[np.uint8], width: int, count: int) -> NDArray[np.unsign
     expected = row_bytes(count, width)
     if size != expected:
         raise ValueError(f"a row of {count} {width}-bit values has {expected} bytes, not {size}")
-    groups, words = -(-count // _GROUP_VALUES), value_type(width).itemsize
+    groups = -(-count // _GROUP_VALUES)
+    words = value_type(width).itemsize
     used = _GROUP_VALUES * width // words
     # Each word is read whole from where it starts, so the last needs room to overrun.
     padded = _padded(data, groups * width + 8, np.dtype(np.uint8))

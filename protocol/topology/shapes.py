@@ -53,12 +53,16 @@ def shortest_tree(points: Points, cpu: complex, branches: int) -> list[int]:
 
 def _spanning_edges(points: Points) -> list[tuple[float, int, int]]:
     """The length and the ends of each edge of a minimum spanning tree, by Prim's algorithm."""
-    edges, latest, outside = [], 0, np.arange(1, len(points))
-    gaps, nearest = np.full(len(outside), np.inf), np.zeros_like(outside)
+    edges = []
+    latest = 0
+    outside = np.arange(1, len(points))
+    gaps = np.full(len(outside), np.inf)
+    nearest = np.zeros_like(outside)
     while len(outside):
         distances = np.abs(points[outside] - points[latest])
         nearer = distances <= gaps  # Points that coincide form a chain, and crowd no parent.
-        gaps[nearer], nearest[nearer] = distances[nearer], latest
+        gaps[nearer] = distances[nearer]
+        nearest[nearer] = latest
         best = gaps.argmin()
         latest = int(outside[best])
         edges.append((float(gaps[best]), int(nearest[best]), latest))
@@ -82,7 +86,8 @@ def stripes(points: Points, cpu: complex, branches: int) -> list[int]:
 
 def _nearest_first(offsets: Points, ids: Ids) -> Ids:
     """The path from the origin that always goes on to the nearest of the remaining points."""
-    chain, here = ids.copy(), 0j
+    chain = ids.copy()
+    here = 0j
     for step in range(len(chain)):
         nearest = step + np.abs(offsets[chain[step:]] - here).argmin()
         chain[step], chain[nearest] = chain[nearest], chain[step]
@@ -92,8 +97,10 @@ def _nearest_first(offsets: Points, ids: Ids) -> Ids:
 
 def _untangled(offsets: Points, ids: Ids) -> Ids:
     """Reverse stretches of a path from the origin until no reversal shortens it (2-opt)."""
-    chain, stops = ids.copy(), np.append(0, offsets[ids])
-    lengths, least_gain = np.abs(np.diff(stops)), _ROUNDING * np.abs(stops).max(initial=1)
+    chain = ids.copy()
+    stops = np.append(0, offsets[ids])
+    lengths = np.abs(np.diff(stops))
+    least_gain = _ROUNDING * np.abs(stops).max(initial=1)
     improved = True
     while improved:
         improved = False
@@ -105,7 +112,8 @@ def _untangled(offsets: Points, ids: Ids) -> Ids:
                 stretch = slice(first, first + gains.argmax() + 1)
                 chain[stretch] = chain[stretch][::-1]
                 stops[1:][stretch] = offsets[chain[stretch]]
-                lengths, improved = np.abs(np.diff(stops)), True
+                lengths = np.abs(np.diff(stops))
+                improved = True
     return chain
 
 
@@ -114,22 +122,23 @@ def place_hubs(points: Points, count: int) -> tuple[Points, Ids]:
 
     Every hub has a point, and stands at the centroid of its points. No point has a nearer hub.
     """
-    owners, gaps = np.zeros(len(points), np.int64), np.abs(points - points[0])
+    owners = np.zeros(len(points), np.int64)
+    gaps = np.abs(points - points[0])
     least_gain = _ROUNDING * np.abs(points).max(initial=1)
 
     def claim(hub: int, position: complex) -> bool:
         distances = np.abs(points - position)
         nearer = distances < gaps - least_gain
-        owners[nearer], gaps[nearer] = hub, distances[nearer]
+        owners[nearer] = hub
+        gaps[nearer] = distances[nearer]
         return bool(nearer.any())
 
     while True:
         while not (sizes := np.bincount(owners, minlength=count)).all():
-            childless, farthest = (
-                int(sizes.argmin()),
-                np.where(sizes[owners] > 1, gaps, -1).argmax(),
-            )
-            owners[farthest], gaps[farthest] = childless, 0
+            childless = int(sizes.argmin())
+            farthest = np.where(sizes[owners] > 1, gaps, -1).argmax()
+            owners[farthest] = childless
+            gaps[farthest] = 0
             claim(childless, points[farthest])
         hubs = np.zeros(count, np.complex128)
         np.add.at(hubs, owners, points / sizes[owners])

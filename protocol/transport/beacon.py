@@ -13,7 +13,8 @@ class Beacon:
 
     def __init__(self, beat: Callable[[], object], interval_s: Callable[[], float]) -> None:
         self.lock = threading.Lock()
-        self._beat, self._interval_s = beat, interval_s
+        self._beat = beat
+        self._interval_s = interval_s
         self._wake = threading.Event()
         self._stopped = False
         self._thread = threading.Thread(target=self._run, daemon=True)

@@ -68,7 +68,8 @@ def dialled(bound: str) -> str:
 
 def require_dialable(endpoint: str, *, allow_zeros: bool = True) -> None:
     """Raise if only a socket that binds can use the endpoint. Linux dials 0.0.0.0 as itself."""
-    parsed, wildcards = parse(endpoint), WILDCARDS[:1] if allow_zeros else WILDCARDS
+    parsed = parse(endpoint)
+    wildcards = WILDCARDS[:1] if allow_zeros else WILDCARDS
     if isinstance(parsed, TcpEndpoint) and (parsed.host in wildcards or not parsed.port):
         raise EndpointError(
             f"{endpoint} is a bind address, which only the CPU can use. Connect to its host and "
@@ -78,7 +79,8 @@ def require_dialable(endpoint: str, *, allow_zeros: bool = True) -> None:
 
 def beside(known: str, announced: str) -> str:
     """Return the endpoint that a peer announced, taking only its port and never its host."""
-    here, there = parse(known), parse(announced)
+    here = parse(known)
+    there = parse(announced)
     if isinstance(here, TcpEndpoint) and isinstance(there, TcpEndpoint):
         return str(TcpEndpoint(here.host, there.port))
     if isinstance(there, Path) and is_local(known):
@@ -88,7 +90,8 @@ def beside(known: str, announced: str) -> str:
 
 def listener_beside(cpu: str, air: str, name: str) -> str:
     """Return an endpoint for a node to bind, which whoever reaches the CPU can reach too."""
-    here, lab = parse(cpu), parse(air)
+    here = parse(cpu)
+    lab = parse(air)
     if isinstance(here, Path):
         path = lab.with_name(name) if isinstance(lab, Path) else None
         fits = path is not None and len(os.fsencode(path)) <= MAX_IPC_PATH_BYTES
@@ -108,7 +111,8 @@ def _own_host_toward(peer: TcpEndpoint) -> str:
 
 def advertised(cpu: str, bound: str) -> str:
     """Return what a node announces for its socket. Only on the CPU's host may it be a wildcard."""
-    here, own = parse(cpu), parse(bound)
+    here = parse(cpu)
+    own = parse(bound)
     if isinstance(here, Path) or isinstance(own, Path) or own.host not in WILDCARDS:
         return dialled(bound)
     return bound if is_local(cpu) else str(TcpEndpoint(_own_host_toward(here), own.port))

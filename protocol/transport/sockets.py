@@ -75,7 +75,9 @@ class _Socket:
     def __init__(
         self, context: zmq.Context[zmq.Socket[bytes]], limits: Limits, keys: Credentials | None
     ) -> None:
-        self._context, self._limits, self._keys = context, limits, keys
+        self._context = context
+        self._limits = limits
+        self._keys = keys
 
     def _open(self, kind: int, endpoint: str) -> None:
         self.socket = self._context.socket(kind)

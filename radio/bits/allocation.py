@@ -131,12 +131,14 @@ def _lifelines(streams: Streams, serving: BoolArray, tree: Tree, budget: Budget)
     clarity = ratio(wanted, streams.noise + streams.coherent_power).astype(np.float32)
     aps, ues = np.nonzero(clarity)
     reserved = np.zeros((len(tree), serving.shape[1]), bool)
-    payloads, waiting = np.zeros(len(tree), int), set(ues.tolist())
+    payloads = np.zeros(len(tree), int)
+    waiting = set(ues.tolist())
     ranking = np.lexsort((-clarity[aps, ues], tree.hops[aps]))
     for ap, ue in zip(aps[ranking].tolist(), ues[ranking].tolist(), strict=True):
         if ue in waiting:
             path = tree.path_to_cpu(ap)
             if budget.allows(more := payloads + budget.row_bytes[1] * path):
-                reserved[:, ue], payloads = path, more
+                reserved[:, ue] = path
+                payloads = more
                 waiting.remove(ue)
     return reserved

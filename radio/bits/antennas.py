@@ -22,7 +22,9 @@ def antenna_grams(csi: StatisticalCsi, distortions: Sequence[float]) -> ComplexA
     F = [√q_l ĝ_l], E = Σ_l q_l C_l + I, ε = ρ / (1 - ρ), and D holds the antennas' mean powers.
     With W the inverse, E{ĝ_kᴴ W ĝ_l} = ḡ_kᴴ W ḡ_l + [l∈P_k] τ_p tr(A_kᴴ W A_l Ψ_k).
     """
-    pilots, statistics, powers_w = csi.pilots, csi.statistics, csi.data_powers_w
+    pilots = csi.pilots
+    statistics = csi.statistics
+    powers_w = csi.data_powers_w
     aps, ues, antennas = statistics.mean.shape
     each_ue = power(statistics.mean) + np.einsum("mkii->mki", statistics.covariance).real
     received = (1 + powers_w @ each_ue)[..., None] * np.eye(antennas)
@@ -50,7 +52,8 @@ def allocate_antennas(
     more UE comes before the objective.
     """
     useful = budget.useful_widths()
-    grams, budget = grams[:, useful], budget.among(useful)
+    grams = grams[:, useful]
+    budget = budget.among(useful)
     clusters = _Clusters(grams, serving & np.reshape(grams.any(axis=(1, 2, 3)), (-1, 1)))
     # A byte counts once against the limit of the busiest link, and at each hop against the total.
     tolls = []
@@ -70,7 +73,8 @@ class _Clusters:
     """The distinct sets of serving APs, `aps` (clusters, M), and their `ues` (clusters, K)."""
 
     def __init__(self, grams: ComplexArray, serving: BoolArray) -> None:
-        self.grams, ues = grams, range(serving.shape[1])
+        self.grams = grams
+        ues = range(serving.shape[1])
         groups = shared_clusters(serving, ues)
         self.aps = np.array([aps for aps, _ in groups])
         self.busy: BoolArray = np.asarray(serving.any(axis=1))
@@ -90,10 +94,13 @@ def _auction(
     An AP may jump several bits, and gives bits back once others have made them redundant. Each UE
     that is served at all earns the bonus.
     """
-    grams, row_bytes = clusters.grams, np.array(budget.row_bytes)
+    grams = clusters.grams
+    row_bytes = np.array(budget.row_bytes)
     paths = {ap: tree.path_to_cpu(ap) for ap in np.flatnonzero(clusters.busy).tolist()}
-    widths, payloads = np.zeros(len(grams), int), np.zeros(len(tree), int)
-    sums, price = np.zeros((len(clusters.aps), *grams.shape[2:]), complex), _FIRST_PRICE
+    widths = np.zeros(len(grams), int)
+    payloads = np.zeros(len(tree), int)
+    sums = np.zeros((len(clusters.aps), *grams.shape[2:]), complex)
+    price = _FIRST_PRICE
     while price > 0:
         best_unmet = 0.0
         for ap, path in paths.items():
@@ -107,7 +114,8 @@ def _auction(
             width = widths[ap] = int((values - price * costs).argmax())
             payloads += row_bytes[width] * path
             sums[own] += grams[ap, width]
-            gains, extra = values[width + 1 :] - values[width], costs[width + 1 :] - costs[width]
+            gains = values[width + 1 :] - values[width]
+            extra = costs[width + 1 :] - costs[width]
             best_unmet = (gains / extra).max(initial=best_unmet, where=gains > _NEGLIGIBLE_GAIN)
         price = _PRICE_FALL * min(price, best_unmet)
     return widths
@@ -120,7 +128,8 @@ def _with_faint_clusters(
 
     Signals far below the noise earn no bits at any price, but only the budget may silence a UE.
     """
-    widths, hops = widths.copy(), tree.hops
+    widths = widths.copy()
+    hops = tree.hops
     for aps in map(np.flatnonzero, clusters.aps):
         if widths[aps].any():
             continue

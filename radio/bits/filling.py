@@ -19,10 +19,12 @@ def fill(worth: RealArray, reserved: BoolArray, budget: Budget) -> IntArray:
     # Single precision makes ties of rates that differ in their last digits. Position settles them.
     rates = _rates(worth, row_bytes).astype(np.float32)
     rates[reserved, 0] = np.inf
-    rates, step_bytes = rates.reshape(links, -1), np.tile(np.diff(row_bytes), ues)
+    rates = rates.reshape(links, -1)
+    step_bytes = np.tile(np.diff(row_bytes), ues)
 
     steps = np.argsort(-rates, axis=1, kind="stable")
-    rates, loads = np.take_along_axis(rates, steps, 1), budget.loads(step_bytes[steps].cumsum(1))
+    rates = np.take_along_axis(rates, steps, 1)
+    loads = budget.loads(step_bytes[steps].cumsum(1))
     link, place = np.nonzero((loads <= budget.link_limit) & (rates > 0))
 
     ranking = np.argsort(-rates[link, place], kind="stable")

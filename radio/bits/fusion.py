@@ -66,7 +66,8 @@ def quantised_weights(
             known = adjoint(rows) @ (precision[own, chunk].T[..., None] * rows)
             known += received.pop(row, 0)
             if row != ROOT:
-                lost, parent = distortions[row, chunk, None, None], int(tree.parents[row])
+                lost = distortions[row, chunk, None, None]
+                parent = int(tree.parents[row])
                 transfers[row] = np.linalg.inv(unit + lost * known)
                 transfers[row] *= 1 - lost
                 received[parent] = received.get(parent, 0) + transfers[row] @ known
@@ -94,7 +95,8 @@ def coherent_noise(
     streams: Streams, weights: ComplexArray, tree: Tree, distortions: RealArray
 ) -> RealArray:
     """Return the part of that noise which the mean gain of each UE l causes, (K, K) by [k, l]."""
-    ues, excess = weights.shape[1], ratio(distortions, 1 - distortions)
+    ues = weights.shape[1]
+    excess = ratio(distortions, 1 - distortions)
     causes = np.empty((ues, ues))
     for chunk in _chunks(ues, ues * len(tree)):
         sums = tree.gathered(weights[:, chunk, None].conj() * streams.gains[:, chunk])
@@ -111,7 +113,8 @@ def link_powers(
     for chunk in _chunks(ues, ues * len(tree)):
         gains = weights[:, chunk, None].conj() * streams.gains[:, chunk]
         powers[:, chunk] += power(tree.gathered(gains)).sum(-1)
-    excess, from_below = ratio(distortions, 1 - distortions), np.zeros(powers.shape)
+    excess = ratio(distortions, 1 - distortions)
+    from_below = np.zeros(powers.shape)
     for level in reversed(tree.levels[1:]):
         added = excess[level] * (powers[level] + from_below[level])
         np.add.at(from_below, tree.parents[level], from_below[level] + added)

@@ -25,9 +25,13 @@ def greedy_widths(streams: Streams, serving: BoolArray, budget: Budget) -> IntAr
 
     # These are indexed by UE first. For a stream with gains g, they hold g Q and g Q gᴴ.
     gains = np.ascontiguousarray(streams.gains.swapaxes(0, 1))
-    mixed, spreads, errors = gains.copy(), streams.coherent_power.T.copy(), np.ones(ues)
-    widths, rise = np.zeros((ues, aps), int), rises[..., 0].copy()
-    loads, total = [0] * aps, 0
+    mixed = gains.copy()
+    spreads = streams.coherent_power.T.copy()
+    errors = np.ones(ues)
+    widths = np.zeros((ues, aps), int)
+    rise = rises[..., 0].copy()
+    loads = [0] * aps
+    total = 0
 
     # The share of its UE's error that each stream's next bit would remove.
     shares = rise * power(np.einsum("kmk->km", gains)) / (1 + rise * spreads)

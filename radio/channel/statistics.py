@@ -113,7 +113,8 @@ def estimated_statistics(
     its diagonal, (1-α) S + α diag S, and its negative eigenvalues are set to zero. An AP
     cannot tell a LoS of unknown phase from scattering, and takes all of it for that.
     """
-    (ues, antennas), draws = truth.mean.shape, range(observations)
+    (ues, antennas) = truth.mean.shape
+    draws = range(observations)
     fading, noise = stream.gaussian(draws, (2, ues, antennas)).swapaxes(0, 1)
     channels = truth.channels(fading, lambda: stream.los_phases(draws, ues))
     seen = sample_statistics(channels + np.sqrt(noise_variance)[:, None] * noise)

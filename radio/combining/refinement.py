@@ -65,7 +65,8 @@ def best_estimate(gain: ComplexArray, noise: ComplexArray) -> tuple[ComplexArray
     identity = np.eye(gain.shape[-1])
     noise = noise + _FAINT * identity
     scales = row_powers(gain, noise)[..., None] ** -0.5
-    gain, noise = scales * gain, scales * noise * scales.swapaxes(-1, -2) + _ROUNDING * identity
+    gain = scales * gain
+    noise = scales * noise * scales.swapaxes(-1, -2) + _ROUNDING * identity
     estimator = adjoint(np.linalg.solve(gain @ adjoint(gain) + noise, gain))
     miss = identity - estimator @ gain
     covariance = miss @ adjoint(miss) + estimator @ noise @ adjoint(estimator)

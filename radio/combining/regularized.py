@@ -40,7 +40,8 @@ def _positive_definite_inverses(matrices: ComplexArray) -> ComplexArray:
         # Positive pivots need no row exchange. Only a matrix beyond double precision lacks them.
         if not (column[index].real > 0).all():
             return np.linalg.inv(matrices)
-        rows[:, index], row[index] = 0, 1
+        rows[:, index] = 0
+        row[index] = 1
         row *= 1 / column[index]
         column[index] = 0
         rows -= column[:, None] * row

@@ -115,13 +115,15 @@ class Design:
     @cached_property
     def distortions(self) -> Mapping[Direction, RealArray]:
         """The ρ of each row on each link, (nodes, ids), as the design allows for it."""
-        up, down = self.link_payload["uplink"], self.link_payload["downlink"]
+        up = self.link_payload["uplink"]
+        down = self.link_payload["downlink"]
         uplink = self.inputs.quantisation.distortions(up.sent, up.widths)
         return {"uplink": uplink, "downlink": 1.0 - down.sent}
 
     def stage_config(self, row: int, direction: Direction) -> StageConfig:
         """Return the configuration of a node that filters streams. The CPU's row is ROOT."""
-        distortions, filters = self.distortions[direction], self.combining.filters.get(direction)
+        distortions = self.distortions[direction]
+        filters = self.combining.filters.get(direction)
         children = {
             int(self.tree.nodes[child]): distortions[child]
             for child in self.tree.children[row]

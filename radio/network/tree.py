@@ -54,7 +54,8 @@ class Tree:
     @cached_property
     def levels(self) -> list[IntArray]:
         """The rows at each depth, from the CPU's children down."""
-        levels, level = [], self.children[ROOT]
+        levels = []
+        level = self.children[ROOT]
         while level:
             levels.append(np.array(level))
             level = [child for row in level for child in self.children[row]]

@@ -44,8 +44,12 @@ class Air:
         dtype: type[np.complexfloating] = np.complex64,
         board: SymbolBufferAddress | None = None,
     ) -> None:
-        self._interface, self._seed, self._dtype = interface, seed, dtype
-        self._statistics, self._samples, pilots = statistics, samples, interface.pilots
+        self._interface = interface
+        self._seed = seed
+        self._dtype = dtype
+        self._statistics = statistics
+        self._samples = samples
+        pilots = interface.pilots
         keys = {direction: interface.frame.fading_key(direction) for direction in DIRECTIONS}
         self._fading = {d: BlockGenerator(seed, Purpose.FADING, ap, keys[d]) for d in keys}
         self._pilot_noise = {
@@ -63,7 +67,8 @@ class Air:
         if self._latest is None or self._latest[:2] != (direction, blocks):
             channels: ComplexArray
             if self._samples is None:
-                stream, shape = self._fading[direction], self._statistics.mean.shape
+                stream = self._fading[direction]
+                shape = self._statistics.mean.shape
                 channels = self._statistics.channels(
                     stream.gaussian(blocks, shape), lambda: stream.los_phases(blocks, shape[0])
                 )
@@ -88,10 +93,12 @@ class Air:
         """Return the uplink's Σ_k √q_k g_k s_kᵀ + noise, (B, N, τ_u). An epoch may set q."""
         amplitudes = np.sqrt(self._interface.data_powers_w if powers_w is None else powers_w)
         gains = (amplitudes[:, None] * self.channels("uplink", blocks)).swapaxes(1, 2)
-        gains, tau_u = gains.astype(self._dtype, order="C"), self._interface.frame.tau_u
+        gains = gains.astype(self._dtype, order="C")
+        tau_u = self._interface.frame.tau_u
 
         def receive(posted: ComplexArray | None) -> ComplexArray:
-            received, draw = scratch((*gains.shape[:2], tau_u), self._dtype), self._uplink_symbols
+            received = scratch((*gains.shape[:2], tau_u), self._dtype)
+            draw = self._uplink_symbols
             for part in parts_in_cache(len(blocks), 8 * self._interface.ues * tau_u):
                 symbols = draw.symbols(blocks[part]) if posted is None else posted[part]
                 np.matmul(gains[part], symbols, out=received[part])

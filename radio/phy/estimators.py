@@ -49,12 +49,14 @@ class StatisticalCsi:
 
     def __getitem__(self, aps: ApIndex) -> "StatisticalCsi":
         serving = None if self.serving is None else self.serving[aps]
-        links, estimator = self.statistics[aps], self.estimator[aps]
+        links = self.statistics[aps]
+        estimator = self.estimator[aps]
         return StatisticalCsi(links, estimator, self.pilots, self.data_powers_w, serving)
 
     def is_true_of(self, truth: LinkStatistics) -> bool:
         """Return whether these statistics are neither estimated nor out of date."""
-        believed, true = self.statistics.parts, truth.parts
+        believed = self.statistics.parts
+        true = truth.parts
         return np.array_equal(believed.mean, true.mean) and np.array_equal(
             believed.covariance, true.covariance
         )
@@ -85,7 +87,8 @@ class StatisticalCsi:
     @cached_property
     def errors(self) -> ComplexArray:
         """C_l, the covariance of g_l - ĝ_l, shape (..., K, N, N)."""
-        pilots, covariance = self.pilots, self.statistics.covariance
+        pilots = self.pilots
+        covariance = self.statistics.covariance
         psi = pilots.covariance(self.statistics)[..., pilots.assignment, :, :]
         amplitudes = (np.sqrt(pilots.powers_w) * pilots.length)[:, None, None]
         cross = amplitudes * (self.estimator @ covariance)

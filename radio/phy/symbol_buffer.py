@@ -35,7 +35,8 @@ class SymbolBufferWriter:
     """Posts batches of up to `most_blocks`, each in the place of the oldest."""
 
     def __init__(self, path: Path, source: SymbolSource, most_blocks: int) -> None:
-        self._source, self._posts = source, 0
+        self._source = source
+        self._posts = 0
         slot_bytes = most_blocks * source.symbols(range(1)).nbytes
         self.address = SymbolBufferAddress(str(path), os.urandom(16), slot_bytes)
         # Not sparse: on a full tmpfs, reading a hole through a mapping ends the AP with SIGBUS.
@@ -47,7 +48,8 @@ class SymbolBufferWriter:
                 path.unlink()
 
     def post(self, blocks: range) -> None:
-        slot, (path, token, slot_bytes) = self._posts % SLOTS, self.address
+        slot = self._posts % SLOTS
+        (path, token, slot_bytes) = self.address
         self._posts += 1
         # Not through a mapping: on a full disk that would end this process with a signal.
         with suppress(OSError), Path(path).open("r+b") as file:
@@ -65,7 +67,8 @@ class SymbolBufferReader:
     """`shape` is that of one block's symbols."""
 
     def __init__(self, address: SymbolBufferAddress | None, shape: tuple[int, int]) -> None:
-        self._address, self._shape = address, shape
+        self._address = address
+        self._shape = shape
         self._map: mmap.mmap | None = None
         with suppress(OSError, ValueError):
             if address is not None and (path := Path(address.path)).is_file():

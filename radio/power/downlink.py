@@ -58,11 +58,9 @@ def choose_downlink_powers(
     combining: Combining,
 ) -> Design:
     """Scale the combiners into precoders by the rule, and return the whole design."""
-    gains, serving, pilot_powers_w = (
-        inputs.report.gains,
-        inputs.serving,
-        inputs.interface.pilots.powers_w,
-    )
+    gains = inputs.report.gains
+    serving = inputs.serving
+    pilot_powers_w = inputs.interface.pilots.powers_w
     if not rule.has_limit:
         powers_w = shared_by_gain(rule.name, gains, pilot_powers_w, serving)
         return _radiating(powers_w, scheme, inputs, combining)
@@ -102,7 +100,8 @@ def _one_scale_a_ue(
     Quantisation noise is only nearly so, and then they are evaluated again until they stay.
     """
     weights = np.ones((1, 1)) if combining.exact_weights is None else combining.exact_weights
-    factors, is_linear = ues.astype(float), not inputs.quantisation.downlink
+    factors = ues.astype(float)
+    is_linear = not inputs.quantisation.downlink
     if not is_linear:  # Streams that are mixed must begin with powers alike.
         factors = ratio(factors, (np.abs(weights) ** 2 * combining.norms()).sum(axis=0))
     gains = (inputs.report.gains * inputs.serving).sum(axis=0)
@@ -111,7 +110,8 @@ def _one_scale_a_ue(
     for _ in range(MOST_ROUNDS):
         design = scheme.complete_design(inputs, combining, weights * np.sqrt(factors))
         sums = scheme.expected_sums(design, "downlink")
-        couplings, loads = sums.couplings("downlink"), sums.radiated_w / rule.limit_w
+        couplings = sums.couplings("downlink")
+        loads = sums.radiated_w / rule.limit_w
         ues, change = ues & (couplings.wanted > 0), np.zeros(len(ues))
         if rule.name == "max_min" and not met:
             ues &= worth_equalising(couplings.alone(ratio(ues * 1.0, loads.max(axis=0))))
@@ -121,7 +121,8 @@ def _one_scale_a_ue(
             break
         # Scaling all alike is exact, so this is a point that can be fallen back on.
         safe = ues / max(1, (loads @ ues).max())
-        worst, moved = couplings.sinr(safe)[ues].min(), np.abs(change[ues] - 1).max()
+        worst = couplings.sinr(safe)[ues].min()
+        moved = np.abs(change[ues] - 1).max()
         met.append((worst if rule.name == "max_min" else -moved, factors, safe, sums))
         factors = factors * change
     else:
@@ -159,7 +160,8 @@ def fractional_shares(
 
     β (K,) is summed over each UE's APs. `norms` (M, K) sum to 1 over the APs, and ω is the largest.
     """
-    largest, exponent = norms.max(axis=0), -0.5 if rule.exponent is None else rule.exponent
+    largest = norms.max(axis=0)
+    exponent = -0.5 if rule.exponent is None else rule.exponent
     claims = gains**exponent * largest**-rule.share_exponent
     at_each_ap = serving @ (claims * largest)
     shares: RealArray = claims / (serving * at_each_ap[:, None]).max(axis=0)

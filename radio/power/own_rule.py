@@ -27,7 +27,8 @@ class Uplink:
 
 def own_powers(path: str, uplink: Uplink) -> RealArray:
     """Return the powers (K,) that the function at this import path chooses."""
-    rule, most_w = load_plugin(path, KEY, ()), uplink.max_powers_w.copy()
+    rule = load_plugin(path, KEY, ())
+    most_w = uplink.max_powers_w.copy()
 
     def sinr(powers_w: Any) -> RealArray:
         return uplink.sinr(_checked(powers_w, most_w, f"{KEY}: {path} called sinr() with"))

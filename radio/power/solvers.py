@@ -20,7 +20,8 @@ def max_min_factors(couplings: Couplings, loads: RealArray) -> RealArray:
     """
     best = np.full(len(couplings.wanted), 1 / loads.sum(axis=1).max())
     sinr = couplings.sinr(best)
-    low, high = sinr.min() * _JUST_BELOW, sinr.max()
+    low = sinr.min() * _JUST_BELOW
+    high = sinr.max()
     # In units of what each UE would need alone, since those can differ by many orders.
     alone = couplings.noise / couplings.wanted
     interference = couplings.interference * alone / couplings.noise[:, None]
@@ -32,7 +33,8 @@ def max_min_factors(couplings: Couplings, loads: RealArray) -> RealArray:
         if load > 1:
             high = target
             continue
-        low, best = target, factors / load
+        low = target
+        best = factors / load
         if load > _FULL_LOAD:
             break
     return best
@@ -50,14 +52,18 @@ def sum_rate_factors(couplings: Couplings, most: RealArray) -> RealArray:
 
     Each is a step of the weighted MMSE method.
     """
-    wanted, interference = couplings.wanted, couplings.interference
+    wanted = couplings.wanted
+    interference = couplings.interference
     factors = np.ones(len(wanted))
     for _ in range(_ASCENT_STEPS):
-        signal, rest = factors * wanted, interference @ factors + couplings.noise
+        signal = factors * wanted
+        rest = interference @ factors + couplings.noise
         # With u = √signal / (signal + rest) and w = 1 + SINR, these are w u² and w u √b.
-        pressure, pull = signal / (signal + rest) / rest, np.sqrt(factors) * wanted / rest
+        pressure = signal / (signal + rest) / rest
+        pull = np.sqrt(factors) * wanted / rest
         better = np.minimum(most, (pull / (pressure * wanted + pressure @ interference)) ** 2)
-        is_still, factors = np.abs(better - factors).max() < _NEGLIGIBLE_CHANGE, better
+        is_still = np.abs(better - factors).max() < _NEGLIGIBLE_CHANGE
+        factors = better
         if is_still:
             break
     return factors

@@ -23,7 +23,8 @@ _ALLOCATING_ROUNDS = 2
 """Widths are whole numbers, and would keep the powers from settling if they went on changing."""
 _SWING = 0.5
 """A step that undoes this much of the last one shows that the steps are too long."""
-_EXACT_TOLERANCE, _SAMPLED_TOLERANCE = 1e-6, 1e-3
+_EXACT_TOLERANCE = 1e-6
+_SAMPLED_TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -134,14 +135,18 @@ def _max_min(trials: _Trials, ues: BoolArray) -> tuple[_Trial, Control]:
     couplings = trial.couplings
     if (ues != (hopeful := ues & worth_equalising(couplings.alone(ues * 1.0)))).any():
         return _max_min(trials, hopeful)
-    best, stride, last_step = trial, 1.0, np.zeros(len(ues))
+    best = trial
+    stride = 1.0
+    last_step = np.zeros(len(ues))
     worsts: list[float] = []
     for done in range(1, MOST_ROUNDS + 1):
         if (ues & (couplings.wanted <= 0)).any():  # The budget has starved one.
-            ues, worsts = ues & (couplings.wanted > 0), []
+            ues = ues & (couplings.wanted > 0)
+            worsts = []
         if not ues.any():
             return trial, Control(ids(~ues))
-        among, shares = couplings.among(ues), trial.powers_w / trials.most_w
+        among = couplings.among(ues)
+        shares = trial.powers_w / trials.most_w
         worsts.append((sinr := among.sinr()).min())
         best = trial if worsts[-1] == max(worsts) else best
         if sinr.max() <= worsts[-1] * (1 + trials.tolerance):
@@ -152,7 +157,8 @@ def _max_min(trials: _Trials, ues: BoolArray) -> tuple[_Trial, Control]:
         step[ues] = np.log(max_min_factors(among, np.diag(shares[ues])))
         if step @ last_step < -_SWING * (last_step @ last_step):
             stride /= 2
-        shares, last_step = ues * shares * np.exp(stride * step), step
+        shares = ues * shares * np.exp(stride * step)
+        last_step = step
         trial = trials.next_after(trial, trials.most_w * shares / shares.max(), done)
         couplings = trial.couplings
     return best, Control(ids(~ues), has_settled=False)
@@ -164,11 +170,13 @@ def _sum_se(trials: _Trials) -> tuple[_Trial, Control]:
     record = -np.inf
     for done in range(1, MOST_ROUNDS + 1):
         couplings = trial.couplings
-        total, ues = np.log1p(couplings.sinr()).sum(), couplings.wanted > 0
+        total = np.log1p(couplings.sinr()).sum()
+        ues = couplings.wanted > 0
         best = trial if total > record else best
         if total * (1 - trials.tolerance) <= record or not ues.any():
             return best, Control()
-        record, factors = total, np.zeros(len(ues))
+        record = total
+        factors = np.zeros(len(ues))
         room = trials.most_w / trial.powers_w
         factors[ues] = sum_rate_factors(couplings.among(ues, 0), room[ues])
         trial = trials.next_after(trial, trial.powers_w * factors, done)

@@ -74,7 +74,8 @@ def _mean_and_spread(
     csi: StatisticalCsi, equalizer: Equalizer | None, truth: LinkStatistics
 ) -> tuple[ComplexArray, ComplexArray, ComplexArray]:
     """u = E{v}, T and S = Cov{v}."""
-    pilots, believed = csi.pilots, csi.statistics
+    pilots = csi.pilots
+    believed = csi.statistics
     offsets, matrices = equalizer.affine_form(csi) if equalizer else (believed.mean, csi.estimator)
     if truth is not believed:
         # An AP that centres its pilots on a wrong mean adds a constant to its combiners.

@@ -77,7 +77,8 @@ class SinrSums:
             np.einsum("mk,mkl->kl", power(weights), moments.variance) * self._powers_w,
             (power(weights) * moments.norm).sum(axis=0),
         )
-        variance, powers = moments.variance, np.abs(scales) ** 2
+        variance = moments.variance
+        powers = np.abs(scales) ** 2
         if calibration_rad:
             variance = variance - np.expm1(-(calibration_rad**2)) * power(moments.mean)
         coherent = np.einsum("ml,mlk->kl", scales.conj(), moments.mean).conj()

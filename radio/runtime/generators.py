@@ -44,7 +44,8 @@ class BlockGenerator:
 
     def __init__(self, seed: int, purpose: Purpose, *key: int) -> None:
         self._bits = np.random.PCG64DXSM(np.random.SeedSequence(seed, spawn_key=(purpose, *key)))
-        self._position, self._name = 0, (seed, purpose, *key)
+        self._position = 0
+        self._name = (seed, purpose, *key)
         self._branches: dict[Purpose, BlockGenerator] = {}
 
     def branch(self, purpose: Purpose) -> "BlockGenerator":
@@ -81,8 +82,10 @@ class BlockGenerator:
 
 
 def _box_muller(words: NDArray[np.uint64], draws: ComplexArray) -> None:
-    halves, size = words.view(np.int32), words.shape[1]
-    radius, phase = halves[:, :size].astype(np.float32), halves[:, size:].astype(np.float32)
+    halves = words.view(np.int32)
+    size = words.shape[1]
+    radius = halves[:, :size].astype(np.float32)
+    phase = halves[:, size:].astype(np.float32)
     np.abs(radius, out=radius)
     radius *= np.float32(2.0**-31)
     radius += np.float32(2.0**-32)

@@ -18,7 +18,8 @@ def reload_edited(specs: list[ModuleSpec]) -> None:
     """Reload each of these modules and their imports that was edited, or imports one that was."""
     turn = next(_turns)
     for spec, imports in with_imports(specs):
-        name, source = spec.name, source_of(spec)
+        name = spec.name
+        source = source_of(spec)
         is_edited = _sources[name] != source if name in _sources else _is_newer_than_cache(spec)
         if is_edited and spec.cached:
             with suppress(OSError):  # It would hide a quick edit from the APs: see `run_source`.
@@ -26,7 +27,9 @@ def reload_edited(specs: list[ModuleSpec]) -> None:
         own_turn = _reloaded_in.get(name, 0)
         is_behind = any(_reloaded_in.get(each, 0) > own_turn for each in imports)
         if is_edited or is_behind:
-            _reloaded_in[name], _sources[name] = turn, None  # If it fails, the next turn retries.
+            # If it fails, the next turn retries.
+            _reloaded_in[name] = turn
+            _sources[name] = None
             if name in sys.modules:
                 _forget_definitions(sys.modules[name])
                 run_source(sys.modules[name], spec)

@@ -28,7 +28,8 @@ def centralized_mmse(
     Samples quantised with ρ (M,) add ρ / (1 - ρ) times each antenna's power to Z.
     """
     blocks, _, ues, antennas = estimates.channels.shape
-    noise, powers_w = csi.error_and_noise, csi.data_powers_w
+    noise = csi.error_and_noise
+    powers_w = csi.data_powers_w
     if distortions is None:
         channels = estimates.channels * heard[..., None, None]
         whitened = times_each_block(np.linalg.inv(noise)[:, None], channels)

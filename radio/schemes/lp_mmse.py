@@ -19,6 +19,7 @@ class LocalPartialMmse(LocalScheme):
         self, knowledge: StatisticalCsi, equalizer: Equalizer | None, estimates: Estimates
     ) -> ComplexArray:
         served = True if knowledge.serving is None else knowledge.serving
-        powers_w, errors = knowledge.data_powers_w * served, knowledge.errors
+        powers_w = knowledge.data_powers_w * served
+        errors = knowledge.errors
         noise = np.tensordot(powers_w, errors, 1) + np.eye(errors.shape[-1])
         return regularized_combiners(estimates.channels, powers_w, noise)

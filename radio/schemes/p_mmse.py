@@ -32,13 +32,15 @@ def partial_combiners(
     """
     blocks, _, ues, antennas = estimates.channels.shape
     present = heard if distortions is None else heard & (distortions < 1)
-    channels, powers_w = estimates.channels * present[..., None, None], csi.data_powers_w
+    channels = estimates.channels * present[..., None, None]
+    powers_w = csi.data_powers_w
     added = None if distortions is None else sample_noise(csi, channels, distortions)
     combiners = np.zeros(channels.shape, complex)
     # With the blocks inside, whitening takes one product an AP, and not one a block.
     by_antenna = np.ascontiguousarray(channels.transpose(1, 3, 0, 2))
     for cluster, together in shared_clusters(serving, np.flatnonzero(serving.any(axis=0))):
-        aps, near = np.flatnonzero(cluster), np.flatnonzero(serving[cluster].any(axis=0))
+        aps = np.flatnonzero(cluster)
+        near = np.flatnonzero(serving[cluster].any(axis=0))
         noise = np.tile(np.eye(antennas, dtype=complex), (len(aps), 1, 1))
         if with_errors:
             noise += np.einsum("l,mlij->mij", powers_w[near], csi.errors[aps[:, None], near])

@@ -53,7 +53,8 @@ class SequentialMmse(CascadeScheme):
         local: LocalCombiners | None,
         covariances: Mapping[int, ComplexArray],
     ) -> CombiningStage:
-        inverses, intakes = [], []
+        inverses = []
+        intakes = []
         for child, covariance in covariances.items():
             intake = None
             if config.children[child].any():
@@ -66,7 +67,8 @@ class SequentialMmse(CascadeScheme):
         if local is None and not covariances:
             return CombiningStage(None, [])
         ues = len(local.csi.data_powers_w) if local else inverses[0].shape[-1]
-        own, covariance = None, refinement.merged(inverses, ues)
+        own = None
+        covariance = refinement.merged(inverses, ues)
         if local is not None:
             channel = refinement.channel_matrix(local.csi, local.estimates)
             noise = local.csi.error_and_noise
@@ -74,7 +76,8 @@ class SequentialMmse(CascadeScheme):
             through = np.eye(ues) - gain @ channel
             # Joseph's form of (I - B F) P, which rounding cannot make indefinite.
             covariance = through @ covariance @ adjoint(through) + gain @ noise @ adjoint(gain)
-            own, covariance = gain.conj(), refinement.hermitian(covariance)
+            own = gain.conj()
+            covariance = refinement.hermitian(covariance)
         # (I - B F) P is the node's own Q, so child c's estimate goes on times Q Q_c⁻¹.
         outer = covariance if config.outer is None else config.outer[:, None] * covariance
         routes = [Route(outer @ x, (c,)) for c, x in zip(covariances, intakes, strict=True)]

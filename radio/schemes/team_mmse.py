@@ -30,12 +30,14 @@ def mixings(covariances: ComplexArray, distortions: RealArray) -> ComplexArray:
     Row k is that of P (Q_c + ε I)⁻¹, with ε = ρ / (1 - ρ) for that row, and
     P = (I + Σ_c (I - Q_c) (Q_c + ε I)⁻¹)⁻¹ over the siblings that send it.
     """
-    identity, parts = np.eye(distortions.shape[1]), []
+    identity = np.eye(distortions.shape[1])
+    parts = []
     _, firsts, kinds = np.unique(distortions, return_index=True, return_inverse=True, axis=1)
     known = np.tile(identity + 0j, (len(firsts), 1, 1))  # UEs with the same links share their P.
     for rho in np.unique(distortions[distortions < 1]):
         senders = np.flatnonzero((distortions == rho).any(axis=1))
-        rows, own = distortions[senders] == rho, covariances[senders]
+        rows = distortions[senders] == rho
+        own = covariances[senders]
         inverses = np.linalg.inv(own + rho / (1 - rho) * identity)
         known += np.tensordot(rows[:, firsts].T, (identity - own) @ inverses, 1)
         parts.append((senders, rows, inverses))
@@ -48,7 +50,8 @@ def mixings(covariances: ComplexArray, distortions: RealArray) -> ComplexArray:
 
 def _sweep(training: Training, distortions: RealArray) -> tuple[list[ComplexArray], RealArray]:
     """Design from the leaves up, for links with these ρ. Return the filters, and E‖v_k‖²."""
-    tree, ues = training.inputs.tree, training.inputs.interface.ues
+    tree = training.inputs.tree
+    ues = training.inputs.interface.ues
     identity = np.eye(ues, dtype=complex)
     filters = [np.array([identity, 0 * identity]) for _ in range(len(tree))]
     estimates: dict[int, Estimate] = {}
@@ -82,10 +85,12 @@ def _sweep(training: Training, distortions: RealArray) -> tuple[list[ComplexArra
 
 def _widths(training: Training, budget: Budget) -> IntArray:
     """The best rows depend on the widths, and the reverse. On a star a second round pays."""
-    first, inputs = local_widths(training, budget), training.inputs
+    first = local_widths(training, budget)
+    inputs = training.inputs
     if len(inputs.tree.levels) > 1:
         return first
-    alone, rho = training.local_covariances(), np.array(budget.distortions)
+    alone = training.local_covariances()
+    rho = np.array(budget.distortions)
 
     def rows(widths: IntArray) -> Streams:
         return streams_of(alone, mixings(alone, rho[widths]))
@@ -142,9 +147,11 @@ class TeamMmse(CascadeScheme):
         if config.filter is None:
             return CombiningStage(None, [Route(None, children)])
         prior, mixing, *intake = config.filter
-        own, through = None, mixing[None]
+        own = None
+        through = mixing[None]
         if local is not None:
             channel = refinement.channel_matrix(local.csi, local.estimates)
             gain = mixing @ refinement.own_gain(prior, channel, local.csi.error_and_noise)
-            own, through = gain.conj(), mixing - gain @ channel if children else through
+            own = gain.conj()
+            through = mixing - gain @ channel if children else through
         return CombiningStage(own, [Route(through @ intake[0] if intake else through, children)])

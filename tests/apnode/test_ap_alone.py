@@ -167,7 +167,8 @@ def test_a_plugin_that_the_cpu_names_is_never_loaded(newcomer, tmp_path):
 
 
 def test_a_plugin_that_the_emulator_names_is_never_loaded(tmp_path):
-    plugin, loaded = tmp_path / "plugin.py", tmp_path / "loaded"
+    plugin = tmp_path / "plugin.py"
+    loaded = tmp_path / "loaded"
     plugin.write_text(f"open({str(loaded)!r}, 'w')\ndef estimator(links, pilots): ...")
     with ScriptedCpu({"processing.estimator": f"{plugin}:estimator"}) as cpu:
         loaded.unlink()  # The scenario's own author has loaded it, here.

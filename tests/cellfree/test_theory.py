@@ -15,7 +15,8 @@ from tests.support import EXAMPLES, ROOT, small
 
 
 def model_of(csi):
-    links, pilots = csi.statistics, csi.pilots
+    links = csi.statistics
+    pilots = csi.pilots
     return theory.Model(
         g_los=links.mean,
         R=links.covariance,
@@ -49,7 +50,8 @@ def test_draws_have_the_models_moments():
     channels, estimates = theory.sample_draws(RICIAN, 20_000)
     assert_mean(channels, RICIAN.g_los)
     assert_mean(estimates, RICIAN.g_los)
-    left, right = channels - RICIAN.g_los, estimates - RICIAN.g_los
+    left = channels - RICIAN.g_los
+    right = estimates - RICIAN.g_los
     amplitudes = 2 * np.sqrt(RICIAN.p)[:, None, None]
     expected = amplitudes * RICIAN.R @ RICIAN.A.conj().swapaxes(-1, -2)
     assert_mean(left[..., None] * right[..., None, :].conj(), expected)
@@ -57,7 +59,8 @@ def test_draws_have_the_models_moments():
 
 def test_obe_from_samples_is_corollary_1_as_printed():
     channels, estimates = theory.sample_draws(RICIAN, 60)
-    result, p = theory.obe_from_samples(channels, estimates, RICIAN.p), RICIAN.p
+    result = theory.obe_from_samples(channels, estimates, RICIAN.p)
+    p = RICIAN.p
     for k in range(4):
         q = np.einsum("smli,smj->lsmji", channels, estimates[:, :, k].conj()).reshape(4, 60, -1)
         second = np.einsum("smi,smj->mij", estimates[:, :, k], estimates[:, :, k].conj()) / 60
@@ -90,7 +93,8 @@ def test_samples_of_dead_links_give_zero_matrices():
 
 
 def test_optimal_estimator_is_equation_8_as_printed():
-    result, (R, p) = theory.optimal_estimator(RAYLEIGH, W), (RAYLEIGH.R, RAYLEIGH.p)
+    result = theory.optimal_estimator(RAYLEIGH, W)
+    (R, p) = (RAYLEIGH.R, RAYLEIGH.p)
     for k in range(4):
         sharing = RAYLEIGH.pilot == RAYLEIGH.pilot[k]
         pilot = 2 * (np.einsum("l,mlij->mij", 2 * p * sharing, R) + np.eye(2))
@@ -117,7 +121,8 @@ def test_with_the_optimal_estimator_any_w_is_as_good_as_obe():
 def test_the_optimal_pair_reaches_the_affine_bound_with_a_well_conditioned_w(antennas, rician):
     csi = random_knowledge(antennas=antennas, rician=rician)
     csi = replace(csi, data_powers_w=csi.pilots.powers_w)
-    model, affine = model_of(csi), optimal_affine(csi, networks.everyone(csi))
+    model = model_of(csi)
+    affine = optimal_affine(csi, networks.everyone(csi))
     np.testing.assert_allclose(pair_sinr(model), networks.uplink_sinr(csi, affine))
     np.testing.assert_allclose(np.linalg.cond(theory.optimal_pair(model)[0]), 1)
 
@@ -133,7 +138,8 @@ def test_the_pair_is_the_affine_equalizer_when_data_and_pilot_powers_differ():
 def test_the_pair_is_optimal_where_only_some_links_have_a_los():
     random = np.random.default_rng(0)
     model = replace(RICIAN, g_los=RICIAN.g_los * (random.random((3, 4, 1)) < 0.5))
-    best, (_, estimator) = pair_sinr(model), theory.optimal_pair(model)
+    best = pair_sinr(model)
+    (_, estimator) = theory.optimal_pair(model)
     np.testing.assert_allclose(best_sinr(replace(model, A=estimator)), best)
     for size in (1e-3, 1e-1, 10):
         other = estimator + size * gaussian(random, 3, 4, 2, 2)

@@ -25,7 +25,8 @@ class Pair:
     """A CPU in an epoch with two scripted APs."""
 
     def __init__(self, cpu, aps):
-        self.cpu, self.aps = cpu, aps
+        self.cpu = cpu
+        self.aps = aps
         for ap in aps:
             ap.join()
         self.epoch = max(ap.accept_epoch().epoch for ap in aps)
@@ -128,7 +129,8 @@ def test_another_version_session_or_sender_is_refused(pair, changes, reason):
 
 
 def test_a_duplicate_is_fused_once_whether_its_batch_is_open_or_closed(pair):
-    (first, second), grant = pair.aps, pair.grant()
+    (first, second) = pair.aps
+    grant = pair.grant()
     for _ in range(2):
         first.answer(grant, "soft_estimates", symbols=SOFT)
     pair.cpu.wait_for("message_dropped", reason="duplicate")
@@ -152,7 +154,8 @@ def test_reordered_answers_reach_their_own_batches(pair, monkeypatch):
 
 
 def test_an_answer_that_an_echo_overtook_is_late(pair):
-    (slow, prompt), grant = pair.aps, pair.grant()
+    (slow, prompt) = pair.aps
+    grant = pair.grant()
     prompt.answer(grant, "soft_estimates", symbols=SOFT)
     slow.send("heartbeat", probe=slow.expect("heartbeat").probe)
     slow.answer(grant, "soft_estimates", symbols=100 * SOFT)
@@ -164,7 +167,8 @@ def test_an_answer_that_an_echo_overtook_is_late(pair):
 
 
 def test_misplaced_control_messages_are_counted(pair):
-    ap, grant = pair.aps[0], pair.grant()
+    ap = pair.aps[0]
+    grant = pair.grant()
     ap.send("equalizer_ack", epoch=pair.epoch)
     ap.send("equalizer_ack", epoch=pair.epoch + 1)
     ap.send("heartbeat", probe=10**9)
@@ -223,7 +227,8 @@ def test_a_plugin_name_from_an_ap_is_never_loaded(pair, tmp_path):
 
 
 def test_a_frame_beyond_the_limit_costs_only_its_sender_the_connection(pair):
-    (_, other), grant = pair.aps, pair.grant()
+    (_, other) = pair.aps
+    grant = pair.grant()
     other.answer(grant, "soft_estimates", symbols=SOFT)
     pair.aps[0].send_frames([bytes(MAX_MESSAGE_BYTES + 1)])
     pair.cpu.wait_for("ap_lost", ap=0, reason="its connection closed")

@@ -27,7 +27,9 @@ from radio.schemes.centralized_mmse import centralized_mmse
 from radio.schemes.table import load_scheme
 from tests.support import small
 
-APS, HEARTBEAT_S, REPORT_INTERVAL = 3, 0.5, 1000
+APS = 3
+HEARTBEAT_S = 0.5
+REPORT_INTERVAL = 1000
 KEYS = {
     "network.aps": APS,
     "network.ues": 2,
@@ -38,7 +40,8 @@ KEYS = {
     "mobility.every_blocks": REPORT_INTERVAL,
     "mobility.step_m": 30,
 }
-CHAIN, BELOW_A_HUB = {"topology.parents": [-1, 0, 1]}, {"topology.parents": [3, 3, 1, -1]}
+CHAIN = {"topology.parents": [-1, 0, 1]}
+BELOW_A_HUB = {"topology.parents": [3, 3, 1, -1]}
 CASES = {
     "star": {},
     "chain": CHAIN,
@@ -64,7 +67,9 @@ class InstantEmulator:
     """The emulator's side of an AP's radio."""
 
     def __init__(self, network, ap, transmissions):
-        self._network, self._ap, self._transmissions = network, ap, transmissions
+        self._network = network
+        self._ap = ap
+        self._transmissions = transmissions
 
     def connect(self, welcome):
         pass
@@ -103,11 +108,10 @@ def plan_for(case, parents, report_block):
 
 def expected_sum(case, epoch, answered, blocks):
     """Σ_m v_mᴴ y_m over these APs, once each, with the design of this epoch and of no other."""
-    plan, network = (
-        plan_for(case, tuple(epoch["parents"]), epoch["report_block"]),
-        network_for(case),
-    )
-    truth, interface = network.truth(blocks.start), network.interface
+    plan = plan_for(case, tuple(epoch["parents"]), epoch["report_block"])
+    network = network_for(case)
+    truth = network.truth(blocks.start)
+    interface = network.interface
     airs = [Air(interface, truth[m], None, seed=1, ap=m, dtype=np.complex128) for m in epoch["aps"]]
     pilots = np.stack([air.pilot_samples("uplink", blocks) for air in airs], axis=1)
     estimates = plan.csi.estimate(interface.pilots.despread(pilots))
@@ -131,10 +135,14 @@ class Fronthaul(RuleBasedStateMachine):
 
     def start(self, case, window=None):
         self.case, self.network, self.window = case, network_for(case), window
-        self.parcels, self.transmissions = [], []
-        self.open_orders, self.finished, self.epochs = {}, {}, {}
+        self.parcels = []
+        self.transmissions = []
+        self.open_orders = {}
+        self.finished = {}
+        self.epochs = {}
         self.starts = self.next_batch = self.block = self.report_block = 0
-        self.aps, self.peers = {}, {}
+        self.aps = {}
+        self.peers = {}
         self.restart_cpu()
         for node in range(self.network.nodes):
             self.restart_ap(node)
@@ -150,7 +158,8 @@ class Fronthaul(RuleBasedStateMachine):
                 self.epochs[item["epoch"]] = item
 
     def check(self, outcome):
-        (direction, blocks), epoch = self.open_orders.pop(outcome.batch), self.epochs[outcome.epoch]
+        (direction, blocks) = self.open_orders.pop(outcome.batch)
+        epoch = self.epochs[outcome.epoch]
         assert (direction, blocks) not in self.finished
         self.finished[direction, blocks] = outcome
         assert set(outcome.answered) <= set(epoch["aps"])
@@ -251,8 +260,10 @@ class Fronthaul(RuleBasedStateMachine):
 
     @rule(ap=any_node)
     def restart_ap(self, ap):
-        self.starts, ap = self.starts + 1, ap % self.network.nodes
-        lab, session = InstantEmulator(self.network, ap, self.transmissions), 1000 * self.starts
+        self.starts = self.starts + 1
+        ap = ap % self.network.nodes
+        lab = InstantEmulator(self.network, ap, self.transmissions)
+        session = 1000 * self.starts
         ports = NoSockets(self.window)
         if ap < APS:
             radio = EmulatedRadio(ap, lab, str)
@@ -270,7 +281,8 @@ class Fronthaul(RuleBasedStateMachine):
         }
         self.cpu = CpuNode(replace(settings_for(self.case), window=self.window, **changes))
         self.cpu.use_statistics_of(self.report_block)
-        left, self.open_orders = self.open_orders, {}
+        left = self.open_orders
+        self.open_orders = {}
         for direction, blocks in left.values():
             self.issue(direction, blocks)
 
@@ -321,7 +333,8 @@ def test_a_lost_leaf_costs_its_own_part_alone_even_if_the_first_prune_is_lost():
 
 def starve(machine, heartbeats, *, holds_back):
     """Let time pass while some parcels wait. Return those, and the CPU's refusals."""
-    held, refusals = [], []
+    held = []
+    refusals = []
     for _ in range(heartbeats):
         while machine.parcels:
             receiver, _, frames = machine.parcels[0]

@@ -51,7 +51,8 @@ def test_each_value_of_the_workspace(key):
 
 
 def test_dcc_gives_the_books_clusters_and_greedy_its_pilots():
-    keys, saved = {"channel.file": WORKSPACE, "clusters.rule": "dcc"}, loadmat(WORKSPACE)
+    keys = {"channel.file": WORKSPACE, "clusters.rule": "dcc"}
+    saved = loadmat(WORKSPACE)
     network = analyze(Scenario.load(None, keys)).network
     assert network.pilots == (saved["pilotIndex"].ravel() - 1).tolist()
     assert network.serving == [np.flatnonzero(row).tolist() for row in saved["D"]]
@@ -83,7 +84,8 @@ def test_the_generator_has_the_workspaces_correlation_and_path_loss():
         network={"ap_positions": aps, "ue_positions": ues},
         channel={"generator": "textbook", "shadowing_db": 0},
     )
-    ours, theirs = Model.from_scenario(scenario).R, saved["R"].transpose(2, 3, 0, 1)
+    ours = Model.from_scenario(scenario).R
+    theirs = saved["R"].transpose(2, 3, 0, 1)
     # The book's code has the conjugate, which is the same array counted from its other end.
     mirrored = theirs.conj() / theirs[..., :1, :1]
     np.testing.assert_allclose(ours / ours[..., :1, :1], mirrored, atol=1e-6)

@@ -54,14 +54,16 @@ def tiny(tmp_path):
 
 def record_ends(path):
     """Walk a file as the module's docstring describes it."""
-    data, ends = path.read_bytes(), [12]
+    data = path.read_bytes()
+    ends = [12]
     while ends[-1] < len(data):
         ends.append(ends[-1] + 16 + struct.unpack_from("<Q", data, ends[-1])[0])
     return ends[1:]
 
 
 def test_the_version_1_sample_holds_what_the_meter_of_its_run_counted():
-    capture, counted = read_capture(SAMPLE), Counter()
+    capture = read_capture(SAMPLE)
+    counted = Counter()
     # The result was saved before the CPU said farewell.
     for record in takewhile(lambda record: record.type != "shutdown", list(capture)):
         counted[record.type, "count"] += 1
@@ -193,7 +195,9 @@ def test_empty_and_strided_arrays_are_stored(path):
 
 
 def test_a_file_cut_at_any_byte_opens_and_can_be_continued(path, tiny):
-    data, ends, records = tiny.read_bytes(), record_ends(tiny), list(read_capture(tiny))
+    data = tiny.read_bytes()
+    ends = record_ends(tiny)
+    records = list(read_capture(tiny))
     for cut in range(len(data) + 1):
         path.unlink(missing_ok=True)
         path.write_bytes(data[:cut])

@@ -64,7 +64,8 @@ def is_a_batch_message(name):
 
 
 def fields_of(name):
-    fields, owners = table(f"`{name}`", "field"), [f"`{name}`"]
+    fields = table(f"`{name}`", "field")
+    owners = [f"`{name}`"]
     if is_a_batch_message(name):
         fields |= table("Fields of every batch message", "field")
         owners.append("a batch message")
@@ -110,7 +111,8 @@ def require_type(kind, values, is_required):
 
 @pytest.mark.parametrize("name", TYPES)
 def test_every_field_is_described_with_its_type_and_has_an_example(name):
-    described, declared = fields_of(name), TYPES[name].model_fields
+    described = fields_of(name)
+    declared = TYPES[name].model_fields
     assert set(described) == set(declared)
     for field, (kind, _) in described.items():
         is_shared = is_a_batch_message(name) and field in wire.BatchMessage.model_fields
@@ -251,7 +253,8 @@ def test_the_constellations_follow_the_stated_rule(bits):
 
 def test_obe_local_has_the_scale_of_least_squared_error():
     network = build_network(small({"processing.scheme": "obe_local"}))
-    csi, powers_w = network.csi(np.array([0]), 0)[0], network.interface.pilots.powers_w
+    csi = network.csi(np.array([0]), 0)[0]
+    powers_w = network.interface.pilots.powers_w
     equalizer = network.designer.scheme.design_alone(csi)
     moments = closed_form_moments(csi, equalizer, csi.statistics)
     # The error is orthogonal to the estimate, so E{ŝ s*} = E{|ŝ|²}.

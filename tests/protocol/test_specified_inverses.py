@@ -29,7 +29,8 @@ def test_the_obe_keeps_a_direction_down_to_the_stated_cutoff(times_the_cutoff, r
     [cutoff] = numbers_in("how-to/own-cpu.md", "where σ_i is above {} times the largest")
     network = build_network(small({"frame.tau_p": 2}))
     csi = network.csi(np.arange(4), 0)
-    links, pilots = csi.statistics, csi.pilots
+    links = csi.statistics
+    pilots = csi.pilots
     psi = pilots.covariance(links)[:, pilots.assignment]
     # With this mean and A, the singular values of F are √2, and that times the wanted ratio.
     links = replace(links, mean=np.zeros_like(links.mean) + np.array([1, 0]))
@@ -55,7 +56,8 @@ def test_a_childs_streams_are_weighted_with_the_stated_loading(strengths, rho):
     # UEs 0 and 3 are nearly one to this child, and the link has no row for UE 2.
     directions = np.array([[0.6, 0, 0], [0, 1, 0], [0, 0, 1], [0.8j, 0, 0]])
     child = np.eye(4) - directions * strengths @ directions.conj().T
-    rows, identity = np.ix_([0, 1, 3], [0, 1, 3]), np.eye(4)
+    rows = np.ix_([0, 1, 3], [0, 1, 3])
+    identity = np.eye(4)
     powers = 1 - child.diagonal().real
     spread = (identity - child) @ child + np.diag(rho / (1 - rho) * powers)
     inverse = np.zeros((4, 4), complex)

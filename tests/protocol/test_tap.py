@@ -21,7 +21,8 @@ def on_the_wire(frames):
     "how", ["garbage", "truncate", "oversize", "version", "epoch", "shape", "nan"]
 )
 def test_the_capture_has_what_the_parent_reads_and_the_meter_what_the_child_sent(how):
-    records, sent = [], list(map(bytes, encode(ANSWER)))
+    records = []
+    sent = list(map(bytes, encode(ANSWER)))
     tap = Tap(False, lambda _: True, lambda _: True, lambda _, *record: records.append(record))
     tap.faults.add(WireFault(action="corrupt", message="soft_estimates", how=how))
     [(_, read, _)] = tap.inbound(b"peer", sent)

@@ -47,8 +47,10 @@ def everyone(csi):
 
 def simulate(csi, count, truth=None, seed=0):
     """Draws of g, of ỹ and of ĝ, each (S, M, K, N), by the paper's Section II."""
-    random, pilots = np.random.default_rng(seed), csi.pilots
-    truth, believed = truth or csi.statistics, csi.statistics
+    random = np.random.default_rng(seed)
+    pilots = csi.pilots
+    truth = truth or csi.statistics
+    believed = csi.statistics
     aps, ues, antennas = truth.mean.shape
     white = gaussian(random, count, aps, ues, antennas)
     channels = truth.mean + np.einsum(
@@ -66,7 +68,8 @@ def simulate(csi, count, truth=None, seed=0):
 
 def sinr_of(moments, powers_w, weights=None):
     """The uplink SINR when the APs' soft estimates are summed with these weights."""
-    sums, ones = SinrSums(powers_w), np.ones(moments.norm.shape)
+    sums = SinrSums(powers_w)
+    ones = np.ones(moments.norm.shape)
     sums.add(moments, ones + 0j if weights is None else weights, ones)
     return sums.prediction("uplink").sinr
 

@@ -14,8 +14,13 @@ from protocol.messages import MESSAGE_TYPES, Message
 from protocol.meter import INVALID_TYPE
 from protocol.wording import printable
 
-_MOST_TEXT_LANES, _MOST_SVG_LANES = 6, 16
-_CPU_X, _LANE, _ROW, _HEAD, _CHARACTER = 100, 62, 26, 44, 7.3
+_MOST_TEXT_LANES = 6
+_MOST_SVG_LANES = 16
+_CPU_X = 100
+_LANE = 62
+_ROW = 26
+_HEAD = 44
+_CHARACTER = 7.3
 _COLOURS = {"setup": "#1b2430", "uplink": "#1f63b5", "downlink": "#b85c0a", "liveness": "#6f7b8a"}
 _CPU = "CPU"
 _TROUBLE = "#c0292f"
@@ -39,7 +44,9 @@ def arrows_of(selection: Selection) -> tuple[list[Arrow], list[str]]:
     records = list(selection)  # A hub is known for one only when its epoch has been read.
     arrows = []
     for record in records:
-        kind, epoch, blocks = kind_of(record), whole_field(record, "epoch"), block_span(record)
+        kind = kind_of(record)
+        epoch = whole_field(record, "epoch")
+        blocks = block_span(record)
         words = [kind, "" if epoch is None else f"e{epoch}", blocks and f"b{blocks}"]
         is_sound = kind != INVALID_TYPE and record.note in ("", EXTENSION_NOTE)
         phase = MESSAGE_TYPES.get(kind, Message).phase
@@ -80,14 +87,16 @@ def _placed(
     """
     is_shared = not 0 < len(nodes) <= most
     shared = ["parent", "child"] if any(a.parent != _CPU for a in arrows) else ["nodes"]
-    lanes, placed = shared if is_shared else nodes, []
+    lanes = shared if is_shared else nodes
+    placed = []
     for arrow in arrows:
         way = 1 if arrow.to_cpu else -1
         if is_shared:
             ends = [len(lanes), int(arrow.parent != _CPU)]
             who = arrow.ap if arrow.parent == _CPU else " to ".join([arrow.ap, arrow.parent][::way])
         else:
-            ends, who = [[_CPU, *lanes].index(name) for name in (arrow.ap, arrow.parent)], ""
+            ends = [[_CPU, *lanes].index(name) for name in (arrow.ap, arrow.parent)]
+            who = ""
         tail, tip = ends[::way]
         placed.append((arrow, tail, tip, f"{who}  {arrow.remark}".strip()))
     return lanes, placed
@@ -117,7 +126,8 @@ def diagram_svg(arrows: list[Arrow], nodes: list[str]) -> bytes:
     step = max(_LANE, _CHARACTER * max(map(len, lanes)) + 18)
     lane_xs = [_CPU_X, *(first_x + lane * step for lane in range(len(lanes)))]
     notes = _CHARACTER * max((len(note) for *_, note in placed), default=0)
-    width, height = lane_xs[-1] + max(notes + 24, step), _HEAD + _ROW * len(arrows) + 24
+    width = lane_xs[-1] + max(notes + 24, step)
+    height = _HEAD + _ROW * len(arrows) + 24
     marks = [svg.element("rect", width=width, height=height, fill="white")]
     for name, x in zip([_CPU, *lanes], lane_xs, strict=True):
         box = {"x": x - step / 2 + 4, "y": 10, "width": step - 8, "height": 24, "rx": 5}

@@ -32,9 +32,11 @@ def whole_field(record: Record, name: str) -> int | None:
 
 def blocks_of(record: Record) -> range:
     """Return the blocks of a batch, the one block of a report, or none."""
-    first, count = whole_field(record, "first_block"), whole_field(record, "blocks")
+    first = whole_field(record, "first_block")
+    count = whole_field(record, "blocks")
     if first is None or count is None:
-        first, count = whole_field(record, "block"), 1
+        first = whole_field(record, "block")
+        count = 1
     return range(0) if first is None else range(first, first + count)
 
 
@@ -86,7 +88,8 @@ class Selection:
             self.capture = read_capture(path)
         except CaptureError as error:
             raise InputError(f"{error}. Give a file written by `cellfree run --capture`.") from None
-        self._filters, self._limit = filters, limit
+        self._filters = filters
+        self._limit = limit
         self._start_s = 0.0
         self._equipped: set[int | None] = set()
         self._asked: set[int | None] = set()

@@ -58,7 +58,8 @@ def _fields(path: str, schema: dict[str, Any], models: dict[str, Any]) -> Iterat
         yield from _fields(path, inner, models)
     for name, inner in schema.get("properties", {}).items():
         if name == "data" and schema["title"] == "Tensor":  # A header has its frame's number.
-            name, inner = "frame", {"type": "integer"}
+            name = "frame"
+            inner = {"type": "integer"}
         yield from _fields(f"{path}.{name}" if path else name, inner, models)
 
 

@@ -37,7 +37,8 @@ def export(selection: Selection, pcap: Path, overwrite: bool) -> Path:
 
 def _survey(selection: Selection, earlier: dict[str, str]) -> tuple[set[int], dict[str, str]]:
     """Read the capture a first time, for its nodes and its extension fields."""
-    nodes, extensions = set[int](), ExtensionFields(header_fields(), earlier)
+    nodes = set[int]()
+    extensions = ExtensionFields(header_fields(), earlier)
     for record in selection:
         nodes.update(node for node in (record.ap, record.parent) if node is not None)
         extensions.note(record)

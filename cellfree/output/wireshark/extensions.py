@@ -7,7 +7,9 @@ from typing import Any
 from protocol.capture import Record
 
 _MOST_FIELDS = 1000
-_DEEPEST, _LONGEST_NAME = 8, 60  # As in dissector.lua.
+# As in dissector.lua.
+_DEEPEST = 8
+_LONGEST_NAME = 60
 _NAME = re.compile(r"\w+", re.ASCII)
 _NUMBERS = {"int64", "double"}
 

@@ -13,7 +13,8 @@ def with_frames(
     """Yield each record with the frames that the capture stores of it, in any order of records."""
     # Where each record ends is kept on disk, so that memory stays flat.
     with capture.path.open("rb") as file, TemporaryFile() as ends:
-        bodies, located = whole_bodies(file, sys.maxsize), 0
+        bodies = whole_bodies(file, sys.maxsize)
+        located = 0
         for record in records:
             ends.seek(8 * located)
             while located <= record.index:

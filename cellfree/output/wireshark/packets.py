@@ -16,7 +16,9 @@ from protocol.wording import printable
 SIGNATURE = b"CFP1"  # Change it with `Preamble`, so that no earlier dissector misreads a packet.
 
 _CPU, _NO_AP, _NODE_0 = map(IPv6Address, ["fd00::1", "fd00::2", "fd00:1::"])
-_MOST_FRAMES, _LONGEST_TEXT = 64, 400  # The preamble must fit in what is stored of a packet.
+# The preamble must fit in what is stored of a packet.
+_MOST_FRAMES = 64
+_LONGEST_TEXT = 400
 
 
 class Preamble(NamedTuple):
@@ -44,7 +46,8 @@ def pcapng_blocks(selection: Selection, nodes: Collection[int]) -> Iterator[byte
 
 
 def _packet(record: Record, frames: list[bytes], selection: Selection) -> bytes:
-    ap, parent = record.ap, record.parent
+    ap = record.ap
+    parent = record.parent
     ends = [
         (_NO_AP if ap is None else _NODE_0 + ap, selection.name(ap)),
         (_CPU, "CPU") if parent is None else (_NODE_0 + parent, selection.name(parent)),

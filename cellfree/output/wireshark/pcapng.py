@@ -7,9 +7,16 @@ from ipaddress import IPv6Address
 IP_PROTOCOL = 253  # Set aside for experiments.
 MOST_STORED_BYTES = 262_144  # Wireshark refuses a file that stores more of one packet.
 
-_SECTION, _INTERFACE, _NAMES, _PACKET = 0x0A0D0D0A, 1, 4, 6
-_BYTE_ORDER_MARK, _LINK_TYPE_IPV6, _IPV6_NAME = 0x1A2B3C4D, 229, 2
-_HOP_BY_HOP, _JUMBO_OPTION, _HOP_LIMIT = 0, 0xC2, 64
+_SECTION = 0x0A0D0D0A
+_INTERFACE = 1
+_NAMES = 4
+_PACKET = 6
+_BYTE_ORDER_MARK = 0x1A2B3C4D
+_LINK_TYPE_IPV6 = 229
+_IPV6_NAME = 2
+_HOP_BY_HOP = 0
+_JUMBO_OPTION = 0xC2
+_HOP_LIMIT = 64
 _LONGEST_BODY = 2**31 - 64  # Wireshark's lengths are signed.
 
 
@@ -20,7 +27,8 @@ def opening(names: Mapping[IPv6Address, str]) -> bytes:
         _block(_INTERFACE, struct.pack("<HHI", _LINK_TYPE_IPV6, 0, MOST_STORED_BYTES)),
     ]
     for address, name in names.items():
-        entry, last_entry = address.packed + name.encode() + b"\0", bytes(4)
+        entry = address.packed + name.encode() + b"\0"
+        last_entry = bytes(4)
         head = struct.pack("<HH", _IPV6_NAME, len(entry))
         blocks.append(_block(_NAMES, head + _padded(entry) + last_entry))
     return b"".join(blocks)
@@ -31,9 +39,12 @@ def packet(
 ) -> bytes:
     """Return a packet whose body has `size` bytes and begins with `start`."""
     size = min(size, _LONGEST_BODY)
-    length, protocol, jumbo = size, IP_PROTOCOL, b""
+    length = size
+    protocol = IP_PROTOCOL
+    jumbo = b""
     if size >= 2**16:  # A jumbogram, so that one message is still one packet.
-        length, protocol = 0, _HOP_BY_HOP
+        length = 0
+        protocol = _HOP_BY_HOP
         jumbo = struct.pack(">BxBBI", IP_PROTOCOL, _JUMBO_OPTION, 4, 8 + size)
     fixed = struct.pack(">IHBB", 6 << 28, length, protocol, _HOP_LIMIT)
     header = fixed + source.packed + destination.packed + jumbo

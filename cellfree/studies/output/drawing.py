@@ -29,7 +29,8 @@ class Styles:
     """A colour for each value of the first key, and a marker for each combination of the rest."""
 
     def __init__(self, study: Study, keys: list[str], settings: list[Setting]) -> None:
-        self._colour_keys, self._marker_keys = keys[:1], keys[1:]
+        self._colour_keys = keys[:1]
+        self._marker_keys = keys[1:]
         self._values = study.over
         self._labels = {key: labels(study.over[key]) for key in keys}
         styled = ({key: setting[key] for key in keys if key in setting} for setting in settings)

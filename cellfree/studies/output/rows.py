@@ -31,7 +31,9 @@ class SweepRows:
             ]
             for name, (columns, rows) in sweep_tables(sweep).items()
         }
-        self.summary, self.points, self.ues = tables["summary"], tables["points"], tables["ues"]
+        self.summary = tables["summary"]
+        self.points = tables["points"]
+        self.ues = tables["ues"]
         self.warnings = sweep.warnings
         shown = sweep.model_copy(update={"summary": sweep.summary[:_MOST_SHOWN]})
         more = len(sweep.summary) - _MOST_SHOWN

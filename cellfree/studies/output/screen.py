@@ -79,7 +79,8 @@ def _setup_legend(summary: list[Summary]) -> str:
 
 def tradeoff_screen(tradeoff: Tradeoff) -> RenderableType:
     """Return each topology's Pareto front, the winners at each budget, and the best that fits."""
-    study, topologies = tradeoff.study, tradeoff.topologies()
+    study = tradeoff.study
+    topologies = tradeoff.topologies()
     front = "fronts" if len(topologies) > 1 else "front"
     count = _count(len(tradeoff.candidates), study)
     parts: list[RenderableType] = [Text(f"The Pareto {front} of {count}, by {study.by}", "bold")]
@@ -117,14 +118,17 @@ def _cells(each: Candidate, tradeoff: Tradeoff) -> dict[str, str]:
 
 def _winners(tradeoff: Tradeoff, keys: list[str]) -> list[RenderableType]:
     """Return the table, and a line for each winner that has ties."""
-    study, rows = tradeoff.study, []
+    study = tradeoff.study
+    rows = []
     ties: list[str] = []
     schemes = study.over.get(SCHEME_KEY, [None])
     for (topology, rivals), budget in product(tradeoff.topologies(), tradeoff.budgets()):
         leaders = tradeoff.leaders(rivals, budget)
         best = {each.setting.get(SCHEME_KEY): _shown(each.se) for each in leaders}
         cells = {label(scheme) if scheme else "SE": best.get(scheme, "-") for scheme in schemes}
-        winner, within, lead = topology, si(budget, "bit/s"), ""
+        winner = topology
+        within = si(budget, "bit/s")
+        lead = ""
         if contest := tradeoff.contest(rivals, budget):
             winner = contest.winner.setting
             lead = "".join(_shown(each.se, "+") for each in contest.leads()[:1])
@@ -141,7 +145,8 @@ def _ties(contest: Contest, subject: str, keys: list[str]) -> Iterator[str]:
     ties = contest.ties()
     closest = {lead.rival.get(SCHEME_KEY): lead for lead in reversed(ties)}
     shown = [lead for lead in ties if lead in ties[:_MOST_TIES] or lead in closest.values()]
-    own, names = contest.winner.setting, []
+    own = contest.winner.setting
+    names = []
     for lead in shown:
         differing = [key for key in keys if lead.rival.get(key, "-") != own.get(key, "-")]
         has_own_value = any(key in lead.rival for key in differing)
@@ -179,7 +184,8 @@ def _comparison(tradeoff: Tradeoff) -> Iterator[str]:
 def _verdict(tradeoff: Tradeoff) -> Iterable[str]:
     if tradeoff.budget_bps is None or not tradeoff.candidates:
         return
-    load, contest = tradeoff.load, tradeoff.contest(tradeoff.candidates, tradeoff.budget_bps)
+    load = tradeoff.load
+    contest = tradeoff.contest(tradeoff.candidates, tradeoff.budget_bps)
     budget = f"{si(tradeoff.budget_bps, 'bit/s')} {LOAD_PLACES[load]}"
     if contest is None:
         lightest = tradeoff.candidates[0]

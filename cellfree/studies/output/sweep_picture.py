@@ -34,7 +34,8 @@ _BARS: dict[str, Any] = {"capsize": 2, "elinewidth": 0.8}
 
 def sweep_picture(sweep: Sweep) -> bytes:
     """Draw SE against one swept key, with a panel for each direction."""
-    study, png = sweep.study, io.BytesIO()
+    study = sweep.study
+    png = io.BytesIO()
     key = _key_of_the_axis(study)
     values = study.over.get(key, [""])
     others = [other for other in study.varied() if other != key]
@@ -42,13 +43,15 @@ def sweep_picture(sweep: Sweep) -> bytes:
     panels: dict[str, dict[str, list[Summary]]] = defaultdict(lambda: defaultdict(list))
     for row in sweep.summary:
         panels[row.direction][styles.series(row.setting)].append(row)
-    entries, has_curves = styles.legend(), _are_numbers(values)
+    entries = styles.legend()
+    has_curves = _are_numbers(values)
     if study.by == "run":
         entries += [legend_entry("measured", marker="o", ls="-" if has_curves else "")]
         entries += [legend_entry("predicted", marker="+", ls=":" if has_curves else "")]
     if any(row.se_constellation for row in sweep.summary):
         entries += [legend_entry("constellation", marker="x", ls="--" if has_curves else "")]
-    width, height = 4.2 * max(len(panels), 1.4) + legend_width_inches(entries), 4.4
+    width = 4.2 * max(len(panels), 1.4) + legend_width_inches(entries)
+    height = 4.4
     if not has_curves:
         series = max(map(len, panels.values()), default=1)
         width += LETTER_INCHES * max(map(len, labels(values)))
@@ -110,7 +113,8 @@ def _draw_curves(
         axes.xaxis.set_minor_formatter(NullFormatter())
     for rows in lines:
         placed = {values[index]: row for index, row in _by_value(rows, key, values).items()}
-        x, style = sorted(placed), styles.of(rows[0].setting)
+        x = sorted(placed)
+        style = styles.of(rows[0].setting)
         means = [placed[value].se_measured or placed[value].se_predicted for value in x]
         errors = [mean.ci95 or math.nan for mean in means]
         axes.errorbar(x, [mean.mean for mean in means], errors, **_BARS, **style)
@@ -139,7 +143,8 @@ def _draw_rows(
 ) -> None:
     """Words have no order, so no line joins them. Each has a row, with its series side by side."""
     for number, rows in enumerate(lines):
-        style, shift = styles.of(rows[0].setting), 0.8 * ((number + 0.5) / len(lines) - 0.5)
+        style = styles.of(rows[0].setting)
+        shift = 0.8 * ((number + 0.5) / len(lines) - 0.5)
         for index, row in _by_value(rows, key, values).items():
             mean = row.se_measured or row.se_predicted
             axes.errorbar(mean.mean, index + shift, xerr=mean.ci95, ms=5, **_BARS, **style)

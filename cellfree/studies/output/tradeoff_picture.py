@@ -31,7 +31,9 @@ _WIDE_RANGE_RATIO = 30
 
 def tradeoff_picture(tradeoff: Tradeoff) -> bytes:
     """Draw SE against load for each topology. A thin line joins a setting's formats and budgets."""
-    study, png, topologies = tradeoff.study, io.BytesIO(), tradeoff.topologies()[:_MOST_PANELS]
+    study = tradeoff.study
+    png = io.BytesIO()
+    topologies = tradeoff.topologies()[:_MOST_PANELS]
     joined = (FORMAT_KEY, *BUDGET_KEYS.values(), *tradeoff.topology_keys())
     keys = [key for key in study.varied() if key not in joined]
     styles = Styles(study, keys, [each.setting for each in tradeoff.candidates])
@@ -70,7 +72,8 @@ def tradeoff_picture(tradeoff: Tradeoff) -> bytes:
 
 
 def _notes(tradeoff: Tradeoff) -> Iterator[str]:
-    candidates, note = tradeoff.candidates, over_layouts(tradeoff.study).capitalize()
+    candidates = tradeoff.candidates
+    note = over_layouts(tradeoff.study).capitalize()
     if tradeoff.study.layouts == 1:
         note += ", so the order may be chance"
     if tradeoff.study.layouts == 1 and any(map(_error, candidates)):

@@ -71,7 +71,8 @@ class _Census:
     def __init__(self, client: Any) -> None:
         self._client = client
         self._threads = 0
-        self._counted_at, self._staffed_at = -float("inf"), time.monotonic()
+        self._counted_at = -float("inf")
+        self._staffed_at = time.monotonic()
 
     def threads(self) -> int:
         """Return at least 1. Raise RunError if the scheduler is gone, or has long had no worker."""
@@ -97,7 +98,8 @@ def call_in_process(pickled_call: bytes) -> bytes:
 
     dask_worker: Any = get_worker()
     task = dask_worker.state.tasks[dask_worker.get_current_task()]
-    worker, finished = _idle_worker() or Worker(), threading.Event()
+    worker = _idle_worker() or Worker()
+    finished = threading.Event()
 
     def end_if_cancelled() -> None:
         while not finished.wait(_POLL_S):

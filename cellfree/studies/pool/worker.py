@@ -45,7 +45,8 @@ class Worker:
             ) from None
         assert self._process.stdin is not None
         assert self._process.stdout is not None
-        self._calls, self._answers = self._process.stdin, self._process.stdout
+        self._calls = self._process.stdin
+        self._answers = self._process.stdout
 
     @property
     def alive(self) -> bool:
@@ -108,7 +109,8 @@ def main() -> None:
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     repair_streams()
     # Whatever a task prints or reads must stay out of the pipes.
-    requests, answers = take_standard_input(), os.fdopen(os.dup(1), "wb")
+    requests = take_standard_input()
+    answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
     calls: queue.SimpleQueue[bytes] = queue.SimpleQueue()
 

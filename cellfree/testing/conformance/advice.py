@@ -16,7 +16,8 @@ from protocol.messages import FIRST_SESSIONS
 
 ADVICE: list[Rule[Bench]] = []
 _advice = partial(register, ADVICE)
-_AIR_TIMEOUT_S, _LEAST_WAIT_S = 0.5, 2
+_AIR_TIMEOUT_S = 0.5
+_LEAST_WAIT_S = 2
 _ANOTHER_HOST = "127.0.0.2"  # Loopback too, but the emulator does not listen there.
 
 
@@ -24,7 +25,8 @@ def _expect_soon(
     bench: Bench, type: str, failure: str, signs: int = 20, or_sooner: Callable[[], bool] = bool
 ) -> None:
     """Wait for a message, for some of the AP's signs of life: a slow machine must not fail it."""
-    cpu, began = bench.cpu, time.monotonic()
+    cpu = bench.cpu
+    began = time.monotonic()
     last_sign = cpu.signs_of_life + signs
     while not or_sooner():
         with suppress(TimeoutError):
@@ -58,7 +60,8 @@ def session_room(bench: Bench) -> None:
 
 @_advice("takes only the port of the emulator's endpoint", rules.rejoin, rules.idle_heartbeat)
 def air_port(bench: Bench) -> None:
-    cpu, asked = bench.cpu, bench.cpu.radio_messages
+    cpu = bench.cpu
+    asked = bench.cpu.radio_messages
     _new_session(bench, air=cpu.radio_endpoint.replace("127.0.0.1", _ANOTHER_HOST))
     failure = f"welcome.air named the host {_ANOTHER_HOST}, and it did not ask at the CPU's"
     _expect_soon(bench, bench.report_kind, failure, or_sooner=lambda: cpu.radio_messages > asked)

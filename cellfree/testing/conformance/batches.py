@@ -28,7 +28,8 @@ class Batch:
     """
 
     def __init__(self, bench: Bench, epoch: Epoch, direction: Direction) -> None:
-        self._bench, self._epoch = bench, epoch
+        self._bench = bench
+        self._epoch = epoch
         self.fields = bench.new_batch(epoch)
         self._blocks = range(self.fields["first_block"], self.fields["first_block"] + BLOCKS)
         kind = Samples if bench.forwards_samples else Streams
@@ -40,7 +41,8 @@ class Batch:
 
     def ask(self, type: str, **more: Any) -> None:
         """Send a request, which must reach each of the children."""
-        bench, self._reply = self._bench, _REPLIES[type]
+        bench = self._bench
+        self._reply = _REPLIES[type]
         self._requests: dict[int, SimpleNamespace] = {}
         self._nodes = [bench.cpu.ap]
         self.above.send(type, **self.fields, **more)
@@ -70,13 +72,15 @@ class Batch:
 
     def finish(self) -> None:
         """Take the AP's answer."""
-        bench, fields = self._bench, self.fields | {"parent": self._epoch.parent}
+        bench = self._bench
+        fields = self.fields | {"parent": self._epoch.parent}
         if self._epoch.children:  # With no probe, because a relay's echo has its own rule.
             reply = self.above.expect(self._reply, timeout_s=bench.timeout_s)
             require_fields(reply, ap=bench.cpu.ap, session=bench.cpu.session, **fields)
         else:
             reply = bench.reply(self._reply, self.above, **fields)
-        nodes, due = list(reply.nodes or [reply.ap]), sorted(self._nodes)
+        nodes = list(reply.nodes or [reply.ap])
+        due = sorted(self._nodes)
         require(sorted(nodes) == due, f"{reply.type}.nodes is {nodes}, and must hold {due}")
         for child in self._epoch.children:
             for surplus in bench.children[child].unread():

@@ -56,7 +56,10 @@ class Bench:
     def __init__(
         self, network: Network, cpu: CountingCpu, program: Program, timeout_s: float
     ) -> None:
-        self.network, self.cpu, self.program, self.timeout_s = network, cpu, program, timeout_s
+        self.network = network
+        self.cpu = cpu
+        self.program = program
+        self.timeout_s = timeout_s
         self.reference = Reference(network, cpu.ap)
         self.format = network.scenario.fronthaul.format
         self.scheme_name = network.scenario.processing.scheme
@@ -151,7 +154,9 @@ class Bench:
         csi = self.reference.csi(self._reported_block or 0)
         count, antennas = csi.statistics.mean.shape
         ues = list(range(count)) if ues is None else ues
-        scheme, equalizer, arrays = self.network.designer.scheme, None, {}
+        scheme = self.network.designer.scheme
+        equalizer = None
+        arrays = {}
         reals = self._powers(len(ues))
         powers_w = reals.get("data_powers_w", csi.data_powers_w)
         csi = replace(csi, data_powers_w=powers_w, serving=np.isin(range(count), ues))
@@ -171,7 +176,9 @@ class Bench:
 
     def _powers(self, served: int) -> dict[str, Any]:
         """Make up what power control adds to an epoch, if the scenario has it."""
-        designer, most_w, arrays = self.network.designer, self.network.interface.data_powers_w, {}
+        designer = self.network.designer
+        most_w = self.network.interface.data_powers_w
+        arrays = {}
         if designer.settings.uplink.controls:
             arrays["data_powers_w"] = most_w * self.random.uniform(0.05, 1, len(most_w))
         if designer.precoders_have_phases:

@@ -34,8 +34,12 @@ class LinkPayload(ABC):
     downlink_type: ClassVar[str]
 
     def __init__(self, bench: Bench, epoch: Epoch, direction: Direction, blocks: range) -> None:
-        self._bench, self._epoch, self._direction, self._blocks = bench, epoch, direction, blocks
-        self._air, self._frame = bench.reference.air(bench.block), bench.network.interface.frame
+        self._bench = bench
+        self._epoch = epoch
+        self._direction = direction
+        self._blocks = blocks
+        self._air = bench.reference.air(bench.block)
+        self._frame = bench.network.interface.frame
         usual = "bfp9" if bench.format == "adaptive" else bench.format
         self._downlink_format = bench.network.scenario.fronthaul.downlink_format or usual
         self.came: dict[int, dict[str, NDArray[Any]]] = {}
@@ -74,7 +78,8 @@ class Streams(LinkPayload):
     downlink_type = "dl_symbols"
 
     def part(self, child: int) -> Arrays:
-        bench, arrays = self._bench, {}
+        bench = self._bench
+        arrays = {}
         if self._direction == "uplink":
             # As large as the AP's own, or the absence of either could pass for rounding.
             own = self._step().own @ self._data_samples()
@@ -86,7 +91,8 @@ class Streams(LinkPayload):
         return arrays
 
     def whole(self, nodes: Sequence[int]) -> Arrays:
-        step, arrays = self._step(), {}
+        step = self._step()
+        arrays = {}
         if self._direction == "uplink":
             streams = step.own @ self._data_samples()
             for child, came in self.came.items():
@@ -114,7 +120,8 @@ class Streams(LinkPayload):
 
     @cached_property
     def _label_bits(self) -> int:
-        scheme, has_parent = self._bench.scheme_name, self._epoch.parent is not None
+        scheme = self._bench.scheme_name
+        has_parent = self._epoch.parent is not None
         is_mixed = scheme == "sequential_mmse" or (scheme == "team_mmse" and has_parent)
         return 0 if is_mixed else BITS_PER_SYMBOL[self._bench.network.interface.modulation]
 
@@ -126,7 +133,8 @@ class Streams(LinkPayload):
         return Due(self._bench.gaussian(*shape), self._downlink_format)
 
     def _adjoint(self, matrix: ComplexArray) -> ComplexArray:
-        data, bits = self._data.received, self._label_bits
+        data = self._data.received
+        bits = self._label_bits
         streams = constellation(bits).take(data) if bits else data
         return adjoint(matrix[:, self._epoch.link.rows]) @ streams
 
@@ -135,8 +143,11 @@ class Streams(LinkPayload):
         return Due(streams[:, list(rows)], self._uplink_format(list(rows.values())))
 
     def _step(self) -> steps.Step:
-        bench, epoch, arrays = self._bench, self._epoch, self._epoch.arrays
-        is_uplink, identity = self._direction == "uplink", np.eye(bench.network.interface.ues)
+        bench = self._bench
+        epoch = self._epoch
+        arrays = self._epoch.arrays
+        is_uplink = self._direction == "uplink"
+        identity = np.eye(bench.network.interface.ues)
         estimates = bench.reference.estimates(epoch, self._direction, self._blocks)
         if bench.scheme_name == "team_mmse":
             filter = (
@@ -178,7 +189,8 @@ class Samples(LinkPayload):
         return self._arrays({ap: self._antennas(columns) for ap in aps}, ())
 
     def whole(self, nodes: Sequence[int]) -> Arrays:
-        rows, me = self._epoch.link.carried(self._direction), self._bench.cpu.ap
+        rows = self._epoch.link.carried(self._direction)
+        me = self._bench.cpu.ap
         own = [self._air.pilot_samples(self._direction, self._blocks)]
         own += [self._data_samples()] if self._direction == "uplink" else []
         each = {me: np.concatenate(own, axis=-1)}
@@ -205,7 +217,8 @@ class Samples(LinkPayload):
 
     @cached_property
     def _data(self) -> dict[int, Due]:
-        aps, tau_d = self._epoch.link.rows, self._frame.tau_d
+        aps = self._epoch.link.rows
+        tau_d = self._frame.tau_d
         return {ap: Due(self._antennas(tau_d), self._downlink_format) for ap in aps}
 
     def _antennas(self, columns: int) -> ComplexArray:
@@ -213,7 +226,8 @@ class Samples(LinkPayload):
 
     def _arrays(self, each: Mapping[int, ComplexArray], others: Collection[int]) -> Arrays:
         """Pile up these APs' samples, of which the `others` are only passed on."""
-        format, tau_p = self._bench.format, self._frame.tau_p
+        format = self._bench.format
+        tau_p = self._frame.tau_p
         values = np.concatenate(list(each.values()), axis=1)
         owners = np.repeat(list(each), values.shape[1] // len(each)).tolist()
         passed = [row for row, ap in enumerate(owners) if ap in others]

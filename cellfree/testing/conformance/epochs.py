@@ -8,7 +8,8 @@ from radio.combining.equalizer import Equalizer
 from radio.phy.estimators import StatisticalCsi
 from radio.phy.frame import Direction
 
-_WIDTHS, _OTHER_WIDTHS = (6, 9, 0, 4, 10), (5, 2, 0, 7, 3)
+_WIDTHS = (6, 9, 0, 4, 10)
+_OTHER_WIDTHS = (5, 2, 0, 7, 3)
 """For each UE, or for raw samples each AP."""
 
 
@@ -18,7 +19,11 @@ class Subtree(NamedTuple):
 
 
 # The AP is node 1. The ids are out of order and 6 is a hub, so that only `nodes` tells the rows.
-PARENT, LEAF, BRANCH, IDLE, NODES = 5, 0, 3, 4, 7
+PARENT = 5
+LEAF = 0
+BRANCH = 3
+IDLE = 4
+NODES = 7
 SUBTREES = {
     LEAF: Subtree((LEAF,), (LEAF,)),
     BRANCH: Subtree((BRANCH, 6, 2), (BRANCH, 2)),

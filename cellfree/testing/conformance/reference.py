@@ -25,7 +25,9 @@ class Reference:
     """One AP of a network, computed in double precision."""
 
     def __init__(self, network: Network, ap: int) -> None:
-        self._network, self._ap, self._scheme = network, ap, network.designer.scheme
+        self._network = network
+        self._ap = ap
+        self._scheme = network.designer.scheme
 
     def csi(self, block: int) -> StatisticalCsi:
         """Return what the emulator tells the AP of its links."""
@@ -33,7 +35,8 @@ class Reference:
 
     def report(self, block: int) -> dict[str, tuple[str, NDArray[Any], float]]:
         """Return the format, values and tolerance of each array in a report."""
-        csi, scheme = self.csi(block), self._scheme
+        csi = self.csi(block)
+        scheme = self._scheme
         links = csi.statistics.parts
         if scheme.report_kind == "statistics":
             return {
@@ -53,7 +56,8 @@ class Reference:
 
     def air(self, block: int) -> Air:
         """Return the air around the AP at this block."""
-        network, samples = self._network, self._network.channels.samples
+        network = self._network
+        samples = self._network.channels.samples
         return Air(
             network.interface,
             network.truth(block)[self._ap],
@@ -89,7 +93,8 @@ class Due:
             require_array(message, name, self.format, self.values.shape)
             return
         require_array(message, name, "adaptive", self.values.shape)
-        got, due = list(message.widths), list(self.format)
+        got = list(message.widths)
+        due = list(self.format)
         require(got == due, f"{message.type}.{name} has the widths {got}, and must have {due}")
 
     def require_values(self, name: str, got: NDArray[Any]) -> None:

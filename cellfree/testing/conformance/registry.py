@@ -71,7 +71,8 @@ def tried(
                 yield Verdict(rule.name, rule.text, "skipped", skip)
                 continue
             bench = bench or start(running)
-            program, failure = bench.program, None
+            program = bench.program
+            failure = None
             try:
                 rule.trial(bench)
             except NotOfferedError as error:

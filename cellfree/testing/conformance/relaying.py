@@ -35,7 +35,8 @@ def listening(bench: Bench) -> None:
     bench.await_hello()
     if RELAY not in bench.options:
         raise NotOfferedError(f"it does not list {RELAY}")
-    first, second = bench.listen(), bench.listen()
+    first = bench.listen()
+    second = bench.listen()
     require(first == second, f"it listened at {first}, and then at {second}")
     bench.parent.replies(timeout_s=bench.timeout_s)
 
@@ -106,7 +107,8 @@ def deferred_echo(bench: Bench) -> None:
 
 @_rule("probes a child that owes an answer, and does without it after the echo", relayed_uplink)
 def child_echo(bench: Bench) -> None:
-    epoch, child = _as_a_relay(bench), bench.children[BRANCH]
+    epoch = _as_a_relay(bench)
+    child = bench.children[BRANCH]
     batch = _granted(bench, epoch)
     batch.answer(LEAF)
     probe = child.expect("heartbeat", timeout_s=bench.timeout_s, parent=bench.cpu.ap).probe
@@ -122,7 +124,8 @@ def child_echo(bench: Bench) -> None:
 
 @_rule("does without a pruned child for the rest of the epoch", relayed_uplink, deferred_echo)
 def prune(bench: Bench) -> None:
-    old, epoch = _as_a_relay(bench), _as_a_relay(bench)
+    old = _as_a_relay(bench)
+    epoch = _as_a_relay(bench)
     batch = _granted(bench, epoch)
     bench.cpu.send("prune", epoch=old.number, lost=[LEAF])
     bench.cpu.send("prune", epoch=epoch.number, lost=[BRANCH])
@@ -154,7 +157,8 @@ def link_traffic(bench: Bench) -> None:
     epoch = _as_a_relay(bench)
     for run in run_uplink, run_downlink:
         batch = run(bench, epoch)
-        number, told = batch.fields["batch"], Counter[str]()
+        number = batch.fields["batch"]
+        told = Counter[str]()
         for _ in range(batch.rounds):
             for link, type, way, of, *sizes in bench.cpu.traffic(number, timeout_s=bench.timeout_s):
                 if of == number:
@@ -170,7 +174,8 @@ def _crossed(bench: Bench, batch: int) -> Counter[str]:
     total = Counter[str]()
     for link, child in bench.children.items():
         for frames in child.crossed:
-            header, sizes = msgpack.unpackb(frames[0]), list(map(len, frames))
+            header = msgpack.unpackb(frames[0])
+            sizes = list(map(len, frames))
             if header.get("batch") == batch:
                 is_request = header["type"].endswith(("_grant", "dl_symbols", "dl_samples"))
                 on_the_wire = sum(size + (2 if size < 256 else 9) for size in sizes)

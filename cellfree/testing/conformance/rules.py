@@ -33,7 +33,8 @@ def hello_repeated(bench: Bench) -> None:
 @rule("lists the options that the scenario needs", hello)
 def options(bench: Bench) -> None:
     bench.await_hello()
-    network, welcome = bench.network, bench.network.welcome
+    network = bench.network
+    welcome = bench.network.welcome
     formats = format_options(welcome["format"], welcome.get("downlink_format"))
     needs = dict.fromkeys(formats, "the formats in [fronthaul]")
     needs |= radio_options(network.designer)
@@ -190,7 +191,8 @@ def duplicate_batch(bench: Bench) -> None:
 
 @rule("drops what belongs to another epoch", uplink)
 def stale_epoch(bench: Bench) -> None:
-    old, current = bench.install(), bench.install()
+    old = bench.install()
+    current = bench.install()
     for epoch, which in (old, "the previous"), (bench.new_epoch(), "a future"):
         bench.cpu.send(bench.grant_type, **bench.new_batch(epoch))
         bench.require_silence(f"a grant of {which} epoch")
@@ -201,7 +203,8 @@ def stale_epoch(bench: Bench) -> None:
 
 @rule("drops what belongs to another session", uplink)
 def stale_session(bench: Bench) -> None:
-    batch, other = bench.new_batch(bench.install()), bench.cpu.session ^ 1
+    batch = bench.new_batch(bench.install())
+    other = bench.cpu.session ^ 1
     bench.cpu.send(bench.grant_type, **batch, session=other)
     bench.require_silence("a grant of another session")
     bench.cpu.send("refuse", session=other, reason="not_joined", detail="another session")
@@ -216,7 +219,8 @@ def wrong_version(bench: Bench) -> None:
 
 @rule("drops malformed and truncated messages", uplink)
 def malformed(bench: Bench) -> None:
-    cpu, epoch = bench.cpu, bench.install()
+    cpu = bench.cpu
+    epoch = bench.install()
     header, *arrays = cpu.frames("equalizer", **bench.equalizer_fields(bench.new_epoch()))
     for what, frames in {
         "bytes that are not msgpack": [b"\xc1"],
@@ -274,7 +278,8 @@ def cpu_restart(bench: Bench) -> None:
 
 
 def _join_afresh(bench: Bench) -> None:
-    cpu, old = bench.cpu, bench.cpu.session
+    cpu = bench.cpu
+    old = bench.cpu.session
     cpu.send("refuse", reason="not_joined", detail="say hello")
     cpu.expect("hello", timeout_s=bench.timeout_s, ap=cpu.ap)
     require(cpu.session > old, f"its hello has session {cpu.session}, after session {old}")

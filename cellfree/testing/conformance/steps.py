@@ -9,7 +9,8 @@ from numpy.linalg import inv
 from radio.arrays import ComplexArray, RealArray, adjoint
 from radio.phy.estimators import StatisticalCsi
 
-_LEAST_LOADING, _RELATIVE_LOADING = 1e-14, 1e-12
+_LEAST_LOADING = 1e-14
+_RELATIVE_LOADING = 1e-12
 
 
 class Step(NamedTuple):
@@ -24,8 +25,10 @@ def channel_and_noise(
     csi: StatisticalCsi, estimates: ComplexArray
 ) -> tuple[ComplexArray, ComplexArray]:
     """Return F (B, N, K) and E (N, N), given ĝ (B, K, N)."""
-    powers, pilots = csi.pilots.powers_w, csi.pilots.assignment
-    covariances, length = csi.statistics.covariance, csi.pilots.length
+    powers = csi.pilots.powers_w
+    pilots = csi.pilots.assignment
+    covariances = csi.statistics.covariance
+    length = csi.pilots.length
     noise = identity = np.eye(estimates.shape[-1], dtype=complex)
     each_ue = powers, csi.data_powers_w, pilots, covariances, csi.estimator
     for power, data_power, pilot, r, a in zip(*each_ue, strict=True):
@@ -52,10 +55,13 @@ def sequential_step(
     children: Mapping[int, tuple[ComplexArray, RealArray]],
 ) -> Step:
     """Return the step of `sequential_mmse`, given each child's Q and ρ (K,)."""
-    identity, matched = np.eye(channel.shape[-1]), adjoint(channel) @ inv(noise)
-    information, intakes = identity + matched @ channel, {}
+    identity = np.eye(channel.shape[-1])
+    matched = adjoint(channel) @ inv(noise)
+    information = identity + matched @ channel
+    intakes = {}
     for child, (covariance, distortions) in children.items():
-        gain, sent = identity - covariance, distortions < 1
+        gain = identity - covariance
+        sent = distortions < 1
         shares = np.divide(distortions, 1 - distortions, out=0 * distortions, where=sent)
         spread = gain @ covariance + gain * np.diag(shares)
         loading = _LEAST_LOADING * identity + _RELATIVE_LOADING * gain * np.diag(1 + shares)

@@ -31,10 +31,13 @@ from deploy.files.limits import MAX_FILE_BYTES
 HEADER_BYTES = 128
 _TAG_BYTES = 8
 _DESCRIPTION_BYTES = 4096  # more than the flags, dimensions and name of any variable
-_MATRIX, _COMPRESSED = 14, 15
+_MATRIX = 14
+_COMPRESSED = 15
 _COMPLEX_FLAG = 0x800
 _NUMERIC_CLASSES = range(6, 16)
-_CELL_CLASS, _STRUCT_CLASS, _OPAQUE_CLASS = 1, 2, 17
+_CELL_CLASS = 1
+_STRUCT_CLASS = 2
+_OPAQUE_CLASS = 17
 _OTHER_CLASSES = {4: "text", 5: "sparse matrix", 16: "function"}
 _DTYPES = {
     1: "i1",

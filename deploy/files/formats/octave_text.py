@@ -79,7 +79,9 @@ def _entries(text: str) -> list[_Entry]:
     entries = []
     heading = _HEADING.search(text)
     while heading:
-        name, type_name, start = heading[1], heading[2], heading.end()
+        name = heading[1]
+        type_name = heading[2]
+        start = heading.end()
         if type_name.endswith("string"):
             start = _skip_string(text, start)
         heading = _HEADING.search(text, start)
@@ -138,7 +140,8 @@ def _describe_range(entry: _Entry) -> Variable:
 def _load(entry: _Entry) -> NDArray[Any]:
     shape, by_rows, start = _layout(entry)
     listing = _COMMENT.sub("", entry.body[start:]).replace("NA", "NaN")
-    is_complex, is_diagonal = "complex" in entry.type, "diagonal" in entry.type
+    is_complex = "complex" in entry.type
+    is_diagonal = "diagonal" in entry.type
     if is_complex:
         listing = listing.translate(_COMPLEX_PUNCTUATION)
     words = (word for line in listing.split("\n") for word in line.split())

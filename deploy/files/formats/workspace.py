@@ -31,7 +31,8 @@ class Workspace:
     """An open file. Where two names are given, they are a real and an imaginary part."""
 
     def __init__(self, path: Path, variables: Mapping[str, Variable], is_matlab: bool) -> None:
-        self.path, self.variables = path, variables
+        self.path = path
+        self.variables = variables
         self.is_matlab = is_matlab  # if so, it counts from 1 and drops trailing dimensions of 1
         self._follow = cache(partial(follow, Struct(lambda: variables)))
 

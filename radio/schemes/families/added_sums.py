@@ -20,8 +20,12 @@ def added_sums(
 
     Only power control needs quantisation noise traced to its causes.
     """
-    powers_w, inputs, rho = design.data_powers_w, design.inputs, design.distortions["uplink"]
-    sums, weights, streams = SinrSums(powers_w), design.weights, []
+    powers_w = design.data_powers_w
+    inputs = design.inputs
+    rho = design.distortions["uplink"]
+    sums = SinrSums(powers_w)
+    weights = design.weights
+    streams = []
     exposure = power(weights) * design.tree.along(ratio(rho, 1 - rho))[: len(weights)]
     causes = np.zeros((len(powers_w), len(powers_w)))
     step = max(1, _MOMENTS_IN_A_CHUNK // causes.size)

@@ -30,14 +30,17 @@ def cascade_sums(
     traces_noise: bool,
 ) -> SinrSums:
     """Evaluate a design. Only power control needs quantisation noise traced to its causes."""
-    sums, ues = SinrSums(csi.data_powers_w), len(csi.data_powers_w)
+    sums = SinrSums(csi.data_powers_w)
+    ues = len(csi.data_powers_w)
     passes = [_PASSES[direction](scheme, design, traces_noise) for direction in directions]
     at_each_ap = [(csi[row], truth[row]) for row in range(len(design.aps))]
     for chunk in draws.chunks(max(1, len(design.tree) // 8) * ues**2):
         for row in (*design.tree.upward, ROOT):
-            local, seen = None, {}
+            local = None
+            seen = {}
             if 0 <= row < len(design.aps):
-                (known, links), ap = at_each_ap[row], int(design.aps[row])
+                (known, links) = at_each_ap[row]
+                ap = int(design.aps[row])
                 channels, despread = draws.channels_and_pilots(links, known.pilots, ap, chunk)
                 estimates = known.estimate(despread)
                 local = LocalCombiners(known, estimates, scheme.combine(known, None, estimates))
@@ -65,13 +68,16 @@ class _Pass:
     direction: Direction
 
     def __init__(self, scheme: NetworkScheme, design: Design, traces_noise: bool) -> None:
-        self._scheme, self._design, self._traces_noise = scheme, design, traces_noise
+        self._scheme = scheme
+        self._design = design
+        self._traces_noise = traces_noise
         self._rows = {node: row for row, node in enumerate(design.tree.nodes.tolist())}
         self._identity = np.eye(ues := design.inputs.interface.ues, dtype=complex)
         self._gains: dict[int, ComplexArray] = {}
         self._covariances: dict[int, ComplexArray] = {}
         self._stages: dict[int, CombiningStage] = {}
-        self._sum, self._noise_sum = np.zeros((ues, ues), complex), np.zeros(ues)
+        self._sum = np.zeros((ues, ues), complex)
+        self._noise_sum = np.zeros(ues)
         self._squares, self._causes = np.zeros((2, ues, ues))
 
     def add(self, row: int, local: LocalCombiners | None, channels: ComplexArray | None) -> None:
@@ -83,10 +89,8 @@ class _Pass:
         config = design.stage_config(row, self.direction)
         node = ROOT if row == ROOT else int(design.tree.nodes[row])
         below = {c: self._covariances.pop(c) for c in config.children if c in self._covariances}
-        stage, gains = (
-            self._scheme.combining_stage(config, local, below),
-            np.zeros((1, 1, 1), complex),
-        )
+        stage = self._scheme.combining_stage(config, local, below)
+        gains = np.zeros((1, 1, 1), complex)
         if stage.own is not None and channels is not None:
             gains = stage.own.conj() @ channels.swapaxes(1, 2)
         for matrix, children in stage.routes:
@@ -116,7 +120,9 @@ class _Pass:
             gains = self._received()
             self._sum += gains.sum(axis=0)
             self._squares += power(gains).sum(axis=0)
-        self._gains, self._covariances, self._stages = {}, {}, {}
+        self._gains = {}
+        self._covariances = {}
+        self._stages = {}
 
     def add_to(self, sums: SinrSums, count: int) -> None:
         """Hand over the means of so many draws."""

@@ -98,7 +98,8 @@ def joint_norms(inputs: DesignInput, combiners: Combiners) -> RealArray:
     """Return E‖v_k‖² over all APs and the training draws, shape (1, K)."""
     if not (rows := np.flatnonzero(inputs.busy)).size:
         return np.zeros((1, inputs.interface.ues))
-    serving, aps = inputs.serving[rows], inputs.aps[rows]
+    serving = inputs.serving[rows]
+    aps = inputs.aps[rows]
     return _joint_norms(combiners, inputs.csi[rows], serving, aps, inputs.draws)
 
 
@@ -106,7 +107,8 @@ def joint_norms(inputs: DesignInput, combiners: Combiners) -> RealArray:
 def _joint_norms(
     combiners: Combiners, csi: StatisticalCsi, serving: BoolArray, aps: IntArray, draws: Draws
 ) -> RealArray:
-    links, norms = csi.statistics, np.zeros(serving.shape[1])
+    links = csi.statistics
+    norms = np.zeros(serving.shape[1])
     for chunk in draws.chunks(links.mean.size):
         despread = draws.channels_and_pilots(links, csi.pilots, aps, chunk)[1]
         everyone = np.ones(despread.shape[:2], bool)

@@ -35,8 +35,11 @@ def central_sums(
     directions: Collection[Direction],
 ) -> SinrSums:
     """Evaluate a design on the true channel, with all antennas counted as one AP."""
-    powers_w, inputs = csi.data_powers_w, design.inputs
-    ues, quantisation, etas = len(powers_w), inputs.quantisation, design.ue_scales
+    powers_w = csi.data_powers_w
+    inputs = design.inputs
+    ues = len(powers_w)
+    quantisation = inputs.quantisation
+    etas = design.ue_scales
     combiners_of = {direction: design.combining.from_pilots[direction] for direction in directions}
     # The directions share their moments, unless the links or the calibration set them apart.
     errors_rad = {"uplink": 0.0, "downlink": inputs.calibration_rad}
@@ -46,7 +49,8 @@ def central_sums(
     distortion = {direction: np.zeros((ues, ues)) for direction in directions}
     thermal = np.zeros(ues)
     is_bound = "uplink" in directions and _knows_the_law(csi, truth)
-    radiated, bits = np.zeros(design.serving.shape), np.zeros(ues)
+    radiated = np.zeros(design.serving.shape)
+    bits = np.zeros(ues)
     for chunk in draws.chunks(truth.mean.size):
         channels, despread = draws.channels_and_pilots(truth, csi.pilots, design.aps, chunk)
         everyone = np.ones((len(chunk), len(design.aps)), bool)
@@ -73,7 +77,8 @@ def central_sums(
                 distortion["downlink"] += quantisation.downlink_noise * heard
     sums = SinrSums(powers_w)
     for direction, combine in combiners_of.items():
-        is_uplink, found = direction == "uplink", moments[combine, errors_rad[direction]].moments()
+        is_uplink = direction == "uplink"
+        found = moments[combine, errors_rad[direction]].moments()
         sums.add(found[None], np.full((1, ues), is_uplink, complex), etas[None] * (not is_uplink))
         sums.add_to(
             direction, 0, distortion[direction] / draws.count, is_uplink * thermal / draws.count

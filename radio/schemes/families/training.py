@@ -62,7 +62,8 @@ class Training:
         """Return a node's estimate, given the P and the `white` of its ŝ⁻."""
         if row >= len(self.inputs.aps):
             return Estimate(prior, np.eye(len(prior), dtype=complex), white)
-        best, ap = self._conditional_mean and self._conditional_mean[row], int(self.inputs.aps[row])
+        best = self._conditional_mean and self._conditional_mean[row]
+        ap = int(self.inputs.aps[row])
         return _refined(self.inputs.csi[row], best, self.inputs.draws, ap, prior, white)
 
 
@@ -75,14 +76,17 @@ def _refined(
     prior: ComplexArray,
     white: ComplexArray,
 ) -> Estimate:
-    identity, sums = np.eye(len(prior), dtype=complex), np.zeros((4, *prior.shape), complex)
+    identity = np.eye(len(prior), dtype=complex)
+    sums = np.zeros((4, *prior.shape), complex)
     for chunk in draws.chunks(prior.size):
         despread = draws.channels_and_pilots(known.statistics, known.pilots, ap, chunk)[1]
         channel = refinement.channel_matrix(known, known.estimate(despread))
         gain = refinement.own_gain(prior, channel, known.error_and_noise)
         # Σ B F and Σ B Bᴴ + (I - B F) W (I - B F)ᴴ, with no K × K matrix for each draw.
-        wide, tall = _wide(gain), channel.reshape(-1, len(prior))
-        taken, mixed = wide @ tall, wide
+        wide = _wide(gain)
+        tall = channel.reshape(-1, len(prior))
+        taken = wide @ tall
+        mixed = wide
         if white.any():
             mixed = wide + _wide(gain @ ((tall @ white).reshape(channel.shape) @ adjoint(channel)))
         sums[0] += len(chunk) * identity - taken
@@ -126,6 +130,7 @@ def streams_of(covariances: ComplexArray, mixing: ComplexArray) -> Streams:
 
 def local_widths(training: Training, budget: Budget) -> IntArray:
     """Return the widths that suit the APs' own estimates, if they were weighted and added."""
-    alone, inputs = training.local_covariances(), training.inputs
+    alone = training.local_covariances()
+    inputs = training.inputs
     streams = streams_of(alone, np.eye(inputs.interface.ues) + 0 * alone)
     return allocate_streams(streams, inputs.serving, inputs.tree, budget)

@@ -27,7 +27,8 @@ def bilinear_from_samples(
         columns = np.moveaxis(estimates[:, :, ue], 0, -1) / np.sqrt(count)
         transform, unit = whitened_estimate(columns)
         whitened = np.moveaxis(unit, -1, 0) * np.sqrt(count)
-        second, first = np.zeros((unknowns, unknowns), complex), np.zeros(unknowns, complex)
+        second = np.zeros((unknowns, unknowns), complex)
+        first = np.zeros(unknowns, complex)
         for start in range(0, count, step):
             part = slice(start, start + step)
             products = received[part, ..., None] * whitened[part, None, :, None].conj()

@@ -42,7 +42,9 @@ def _best(
     csi: StatisticalCsi, links: UnknownPhase, serving: BoolArray, rows: ComplexArray
 ) -> ComplexArray:
     """Fᴴ Y (M, K, N, N), with Y's rows confined to the span of orthonormal or zero `rows`."""
-    pilots, powers_w, antennas = csi.pilots, csi.data_powers_w, links.mean.shape[-1]
+    pilots = csi.pilots
+    powers_w = csi.data_powers_w
+    antennas = links.mean.shape[-1]
     received: ComplexArray = np.einsum("l,mlij->mij", powers_w, links.covariance)
     left = np.linalg.inv(np.linalg.cholesky(received + np.eye(antennas, dtype=complex)))[:, None]
     right = adjoint(np.linalg.inv(_pilot_roots(csi)))[:, pilots.assignment]
@@ -56,10 +58,12 @@ def _best(
         shared = means[:, senders], steady[:, senders]
         free, free_grams = _solved(*shared)
         for place, ue in enumerate(senders):
-            solutions, grams = free, free_grams
+            solutions = free
+            grams = free_grams
             if (aps := is_confined[:, ue]).any():
                 projector = (adjoint(rows[aps, ue]) @ rows[aps, ue])[:, None]
-                solutions, grams = free.copy(), free_grams.copy()
+                solutions = free.copy()
+                grams = free_grams.copy()
                 solutions[aps], grams[aps] = _solved(*(each[aps] @ projector for each in shared))
             gram = grams[serving[:, ue]].sum(axis=0) + np.diag(1 / powers_w[senders])
             mixture = np.linalg.solve(gram, np.eye(len(senders))[place] / np.sqrt(powers_w[ue]))

@@ -45,7 +45,8 @@ class WhitenedProblem:
     """The problem of M APs in coordinates where Z = I and L = diag(λ) at each."""
 
     def __init__(self, csi: StatisticalCsi) -> None:
-        statistics, self.pilots = csi.statistics, csi.pilots
+        statistics = csi.statistics
+        self.pilots = csi.pilots
         aps, ues, antennas = statistics.mean.shape
         self._powers = powers = csi.data_powers_w
         scattered = (powers @ statistics.covariance.reshape(aps, ues, -1)).reshape(

@@ -13,9 +13,13 @@ def best_attainable(csi: StatisticalCsi) -> tuple[ComplexArray, ComplexArray]:
     a_l = Z⁻¹ ḡ_l, X_l = [l∈P_k] √p_l (Z+L)⁻¹ R_l Ψ⁻¹ and c = (G + P⁻¹)⁻¹ e_k / √q_k, it is
     u = Σ_l c_l a_l and T = Σ_l c_l X_l. docs/explanation/mathematics.md has G.
     """
-    statistics, pilots, powers = csi.statistics, csi.pilots, csi.data_powers_w
-    mean, covariance = statistics.mean, statistics.covariance
-    columns, amplitudes = mean.swapaxes(1, 2), np.sqrt(powers)
+    statistics = csi.statistics
+    pilots = csi.pilots
+    powers = csi.data_powers_w
+    mean = statistics.mean
+    covariance = statistics.covariance
+    columns = mean.swapaxes(1, 2)
+    amplitudes = np.sqrt(powers)
     scattered = np.einsum("l,mlij->mij", powers, covariance) + np.eye(mean.shape[-1])
     received = scattered + (columns * powers) @ mean.conj()
     constants = np.linalg.solve(scattered, columns)
@@ -25,7 +29,8 @@ def best_attainable(csi: StatisticalCsi) -> tuple[ComplexArray, ComplexArray]:
     los_grams = mean.conj() @ constants
     pilot_gram = pilots.length * np.einsum("mjab,mlba->jl", scaled, gains, optimize=True)
     has_los = np.count_nonzero(mean, axis=-1) > 0
-    offsets, matrices = np.empty_like(mean), np.empty_like(covariance)
+    offsets = np.empty_like(mean)
+    matrices = np.empty_like(covariance)
     for ue, sharing in enumerate(pilots.shared):
         gram = los_grams[has_los[:, ue]].sum(axis=0) + pilot_gram * np.outer(sharing, sharing)
         target = np.eye(len(powers))[ue] / amplitudes[ue]
@@ -41,11 +46,13 @@ def jointly_optimal(csi: StatisticalCsi) -> tuple[ComplexArray, ComplexArray]:
     Any invertible W with W ḡ = u will do, with A = W⁻¹ T. This W is a multiple of a Householder
     reflection, so its condition number is 1. Where there is no LoS it is the identity.
     """
-    mean, (offsets, matrices) = csi.statistics.mean, best_attainable(csi)
+    mean = csi.statistics.mean
+    (offsets, matrices) = best_attainable(csi)
     mean_length, offset_length = (
         np.linalg.norm(vectors, axis=-1, keepdims=True) for vectors in (mean, offsets)
     )
-    start, end = ratio(mean, mean_length), ratio(offsets, offset_length)
+    start = ratio(mean, mean_length)
+    end = ratio(offsets, offset_length)
     phase = np.exp(1j * np.angle(np.vecdot(start, end)))[..., None]
     normal = phase * start + end
     normal = ratio(normal, np.linalg.norm(normal, axis=-1, keepdims=True))

@@ -113,7 +113,8 @@ def test_keys_are_private_and_never_replaced(tmp_path):
     assert "chmod 600" in cellfree("cpu", *options).stderr
 
 
-CPU_HOST, AP_HOST = "10.77.0.1", "10.77.0.2"
+CPU_HOST = "10.77.0.1"
+AP_HOST = "10.77.0.2"
 
 
 @pytest.fixture
@@ -159,7 +160,8 @@ def test_across_hosts_keys_are_needed_and_an_unlisted_one_is_refused(hosts, star
     aps = [start_ap(ap, f"allowed/ap{ap}") for ap in (0, 1)]
     status, output, _ = finish(server)
     assert [status, *(finish(ap)[0] for ap in aps)] == [0, 0, 0]
-    result, launched = json.loads(output), make_testbed(TWO_APS).run()
+    result = json.loads(output)
+    launched = make_testbed(TWO_APS).run()
     assert result["fronthaul"]["dropped"]["key_refused"] >= 1
     assert result["downlink"]["se_measured"] == pytest.approx(
         launched.downlink.se_measured, abs=1e-4
@@ -167,14 +169,16 @@ def test_across_hosts_keys_are_needed_and_an_unlisted_one_is_refused(hosts, star
 
 
 def test_insecure_works_across_hosts(hosts, start):
-    endpoint, one_ap = f"tcp://{CPU_HOST}:5555", ["--set", "network.aps=1"]
+    endpoint = f"tcp://{CPU_HOST}:5555"
+    one_ap = ["--set", "network.aps=1"]
     cpu = start("cpu", "--bind", endpoint, *FLAGS, *one_ap, "--insecure", prefix=hosts[0])
     ap = start("ap", "--connect", endpoint, "--id", 0, "--insecure", prefix=hosts[1])
     assert (finish(cpu)[0], finish(ap)[0]) == (0, 0)
 
 
 def test_a_parent_reaches_a_child_that_listens_on_every_interface_of_another_host(hosts, start):
-    endpoint, chain = f"tcp://{CPU_HOST}:5555", ["--set", "topology.parents=[-1,0]", "--json"]
+    endpoint = f"tcp://{CPU_HOST}:5555"
+    chain = ["--set", "topology.parents=[-1,0]", "--json"]
     cpu = start("cpu", "--bind", endpoint, *FLAGS, *chain, "--insecure", prefix=hosts[0])
     flags = ["--connect", endpoint, "--listen", "tcp://*:6001", "--insecure"]
     aps = [start("ap", *flags, "--id", ap, prefix=host) for ap, host in enumerate(hosts)]

@@ -173,7 +173,8 @@ def visit(tmp_path_factory):
     chromium = next(filter(None, map(shutil.which, names)), None)
     if chromium is None:
         (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)("no Chromium on PATH")
-    folder, requests = tmp_path_factory.mktemp("site"), []
+    folder = tmp_path_factory.mktemp("site")
+    requests = []
     file_name = write_reports(folder)
     write_uneven_reports(folder)
     frames = (

@@ -97,11 +97,13 @@ def test_a_run_that_loses_every_block_as_planned_moves_earlier_output_aside(tmp_
         with Testbed(scenario, out=out, capture=capture, overwrite=True) as testbed:
             testbed.run()
 
-    out, capture = tmp_path / "out", tmp_path / "run.cap"
+    out = tmp_path / "out"
+    capture = tmp_path / "run.cap"
     run(loss=0)
     good = contents(out), capture.read_bytes()
     run(loss=1)
-    [folder], [file] = out.glob("earlier-*"), tmp_path.glob("run.cap.earlier-*")
+    [folder] = out.glob("earlier-*")
+    [file] = tmp_path.glob("run.cap.earlier-*")
     assert (contents(folder), file.read_bytes()) == good
     assert f"result in {folder} is kept" in caplog.text
     assert f"capture in {file} is kept" in caplog.text
@@ -111,7 +113,8 @@ def test_a_run_that_loses_every_block_as_planned_moves_earlier_output_aside(tmp_
 
 def test_no_room_for_result_json_leaves_the_earlier_result_whole(saved):
     rebuild(saved)
-    earlier, result = contents(saved), analyze(small())
+    earlier = contents(saved)
+    result = analyze(small())
     with files_limited_to(1000), pytest.raises(RunError, match=r"cannot write .*result\.json"):
         OutputFolder(saved, overwrite=True).save(result)
     assert contents(saved) == earlier

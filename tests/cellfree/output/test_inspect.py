@@ -92,7 +92,8 @@ def test_arrows_run_between_the_right_lifelines(command, tmp_path):
     lanes = {text.text: float(text.get("x")) for text in picture.findall(f"{SVG}text")}
     shafts = picture.findall(f".//{SVG}path[@class='shaft']")
     for message, line, shaft in zip(messages, lines, shafts, strict=True):
-        name, is_hello = f"AP {message['ap']}", message["type"] == "hello"
+        name = f"AP {message['ap']}"
+        is_hello = message["type"] == "hello"
         arrow = re.search(r"\|<- hello -+\|" if is_hello else r"\|-- welcome -+>\|", line)
         assert arrow.span() == (heading.index("CPU") + 1, heading.index(name) + 2)
         ends = [float(x) for x in re.findall(r"[ML](\S+) ", shaft.get("d"))]

@@ -54,7 +54,9 @@ def test_the_charts_show_the_numbers_of_the_result(page, keys, name):
         return pytest.approx(np.asarray(values), abs=0.004 * np.max(values))
 
     keys[name]["se_constellation"] = [se / 2 for se in keys[name]["se_predicted"]]
-    document, part, title = page(), keys[name], name.capitalize()
+    document = page()
+    part = keys[name]
+    title = name.capitalize()
     by_ue = chart(document, f"{title} SE by UE")
     assert heights(by_ue, "bar")[1::2] == close(part["se_predicted"])
     assert heights(by_ue, "other")[1::2] == close(part["se_constellation"])
@@ -64,7 +66,8 @@ def test_the_charts_show_the_numbers_of_the_result(page, keys, name):
     means = [np.mean(epoch[name]["se_measured"]) for epoch in keys["epochs"]]
     assert heights(chart(document, f"{title} SE by epoch"), "dot") == close(means)
 
-    by_ap, unit = chart(document, f"{title} payload by link"), 1e9 if name == "uplink" else 1e6
+    by_ap = chart(document, f"{title} payload by link")
+    unit = 1e9 if name == "uplink" else 1e6
     assert ("Gbit/s" if name == "uplink" else "Mbit/s") in words(by_ap.find("g/g"))
     rates = [ap["payload_bps"] / unit for ap in keys["fronthaul"][name]["per_ap"]]
     assert heights(by_ap, "strong")[1::2] == close(rates)
@@ -137,7 +140,8 @@ def test_positions_anywhere_are_on_the_map_and_to_scale(page, keys, origin, scal
 
 @given(st.lists(st.floats(0, 100), min_size=4, max_size=4))
 def test_a_wrapped_link_stays_in_the_square_and_takes_the_shortest_way(numbers):
-    ue, ap = tuple(numbers[:2]), tuple(numbers[2:])
+    ue = tuple(numbers[:2])
+    ap = tuple(numbers[2:])
     pieces = link_segments(ue, ap, 100)
     images = [np.add(ap, shift) for shift in product([-100, 0, 100], repeat=2)]
     shortest = min(math.dist(ue, image) for image in images)
@@ -155,7 +159,9 @@ def test_many_events_make_a_short_list(keys, parse):
 
 def test_the_worst_ue_and_the_powers_are_shown(parse):
     result = analyze(small({"uplink.power": "fractional", "downlink.power": "duality"}))
-    document, up, down = parse(report_html(result, [])), result.uplink, result.downlink
+    document = parse(report_html(result, []))
+    up = result.uplink
+    down = result.downlink
     for part in (up, down):
         assert f"worst UE: {min(part.se_predicted):.3f}" in words(document)
     for label, powers_w in (

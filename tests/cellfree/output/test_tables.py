@@ -53,7 +53,8 @@ def test_the_tables_hold_the_numbers_of_result_json(saved, keys):
         def column(table, name, direction=direction):
             return [float(row[name]) for row in tables[table] if row["direction"] == direction]
 
-        part, load = keys[direction], fronthaul[direction]
+        part = keys[direction]
+        load = fronthaul[direction]
         for name in ("se_predicted", "se_measured", "se_error", "ber"):
             assert column("se", name) == part[name]
             assert column("epochs", name) == [x for e in keys["epochs"] for x in e[direction][name]]

@@ -23,7 +23,8 @@ CASES = tuple(
 
 @pytest.mark.parametrize("direction", ["uplink", "downlink"])
 def test_shared_draws_give_exactly_the_values_of_analyze(direction):
-    scenario, rules = small({"frame.tau_p": 2}), ("per_ap", "per_ue")
+    scenario = small({"frame.tau_p": 2})
+    rules = ("per_ap", "per_ue")
     outcomes = compare(Comparison(cases=CASES, direction=direction, power_rules=rules), scenario)
     assert len(outcomes) == len(CASES) * len(rules)
     for outcome in outcomes:

@@ -15,7 +15,9 @@ from cellfree.studies.tradeoff import weigh
 from tests.cellfree.studies.test_sweep import table
 from tests.support import FORMATS, as_flags, cellfree, contents
 
-TOTAL, SHAPE, FORMAT = "fronthaul.total_budget_bps", "topology.shape", "fronthaul.format"
+TOTAL = "fronthaul.total_budget_bps"
+SHAPE = "topology.shape"
+FORMAT = "fronthaul.format"
 # Three APs in a row, 100, 200 and 300 m from the CPU.
 KEYS = {"network.aps": 3, "network.antennas": 2, "network.ues": 2, "clusters.aps_per_ue": 3}
 KEYS |= {"network.ap_positions": [[600, 500], [700, 500], [800, 500]]}
@@ -55,7 +57,8 @@ def test_the_cpus_load_and_the_cable_are_the_hand_count(study, shape, links, met
 
 def test_each_topologys_winners_are_those_of_brute_force(study):
     """tradeoff.candidates.{wins_at_bps}"""
-    candidates, screen = study["tradeoff"]["candidates"], study["done"].stdout
+    candidates = study["tradeoff"]["candidates"]
+    screen = study["done"].stdout
     assert study["tradeoff"]["load"] == "total"
     for shape, (budget, shown) in product(("star", "tree"), ((3e8, "300"), (2e9, "2"))):
         rivals = [each for each in candidates if each["setting"][SHAPE] == shape]

@@ -60,7 +60,8 @@ def test_a_killed_sweep_leaves_nothing_running(dask, gate):
 def test_a_killed_worker_loses_no_point(gate):
     with running_dask() as dask:
         sweep = gate.sweep(*FOUR, "--scheduler", dask.address)
-        doomed, spared = gate.next(), gate.next()
+        doomed = gate.next()
+        spared = gate.next()
         [victim] = [worker for worker in dask.workers if worker.pid == doomed.parent]
         victim.kill()
         doomed.await_death()
@@ -87,7 +88,8 @@ def test_a_slow_link_is_only_slow(dask):
 
 
 def test_a_frozen_scheduler_is_named_and_the_sweep_resumes(dask, monkeypatch, tmp_path):
-    grid, counts = make_grid(small(), {}, 3, "analyze"), []
+    grid = make_grid(small(), {}, 3, "analyze")
+    counts = []
 
     def sweep(on_progress):
         with open_journal(tmp_path, grid.study, False) as journal:

@@ -71,7 +71,8 @@ def test_the_command_resumes_it_and_writes_the_same_tables(tmp_path, caplog):
 
 def test_it_resumes_the_stored_sample(tmp_path):
     shutil.copy(FORMATS / "sweep-v1" / "sweep.jsonl", tmp_path)
-    scenario, counts = Scenario(network={"aps": 3, "ues": 2}), []
+    scenario = Scenario(network={"aps": 3, "ues": 2})
+    counts = []
     over = {"frame.tau_p": range(1, 201, 199), "processing.scheme": np.array(["obe", "mr"])}
     rows = sweep(
         scenario, over, layouts=2, out=tmp_path, jobs=1, on_progress=lambda *n: counts.append(n)
@@ -113,7 +114,8 @@ def test_ctrl_c_saves_the_points_of_a_script_that_named_no_folder(gate, tmp_path
 
 
 def test_the_example_of_the_docs():
-    [code], names = fenced(ROOT / "docs" / "how-to" / "sweeps.md", "python"), {}
+    [code] = fenced(ROOT / "docs" / "how-to" / "sweeps.md", "python")
+    names = {}
     exec(code, names)
     assert [row["network.ues"] for row in names["rows"].summary[::4]] == [2, 3, 4]
 

@@ -13,7 +13,8 @@ from cellfree.studies.tradeoff import weigh
 from tests.cellfree.studies.made_up import made_up
 from tests.cellfree.studies.test_sweep import table
 
-SCHEME, TOTAL = "processing.scheme", "fronthaul.total_budget_bps"
+SCHEME = "processing.scheme"
+TOTAL = "fronthaul.total_budget_bps"
 
 
 @settings(max_examples=40)

@@ -17,7 +17,8 @@ PATHS = [f"/some/long/folder/of/plugins/{'a' * 25}{n}{'z' * 25}.py:Mine" for n i
 
 @pytest.fixture
 def drawn(monkeypatch):
-    figures, save = [], Figure.savefig
+    figures = []
+    save = Figure.savefig
 
     def keep(figure, *arguments, **options):
         figures.append(figure)
@@ -49,7 +50,8 @@ def test_each_word_has_its_own_row_and_label_and_no_line_joins_them(drawn, words
 def test_a_few_words_become_curves_over_a_later_keys_numbers(drawn):
     over = {SCHEME: PATHS, "links.loss": [0, 1e-4, 1e-3, 0.01, 0.1, 0.5]}
     sweep_picture(made_up(over, 2, lambda setting, layout: 2 + layout - setting["links.loss"]))
-    [axes], [legend] = drawn[0].axes, drawn[0].legends
+    [axes] = drawn[0].axes
+    [legend] = drawn[0].legends
     assert axes.get_xlabel() == "links.loss"
     assert [label.get_text() for label in axes.get_xticklabels()] == ["0", "0.1", "0.5"]
     assert len({text.get_text() for text in legend.get_texts()}) == len(PATHS)

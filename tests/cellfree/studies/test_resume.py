@@ -67,7 +67,8 @@ def test_ctrl_c_says_what_is_saved(gate, tmp_path):
 
 def test_a_dead_worker_and_an_edited_input_fail_only_their_points(gate, tmp_path):
     flags = [*FOUR, "--json", "--out", tmp_path / "out"]
-    sweep, source = gate.sweep(*flags), gate.plugin.read_text()
+    sweep = gate.sweep(*flags)
+    source = gate.plugin.read_text()
     os.kill(gate.next().pid, signal.SIGKILL)
     gate.next().release()
     gate.next().release()
@@ -133,7 +134,8 @@ def test_another_study_is_refused_unless_told_to_overwrite(tmp_path, change, mes
 
 def test_more_layouts_and_a_damaged_line_cost_only_what_is_missing(tmp_path):
     def sweep(layouts):
-        grid, counts = make_grid(small(), {}, layouts, "analyze"), []
+        grid = make_grid(small(), {}, layouts, "analyze")
+        counts = []
         with open_journal(tmp_path, grid.study, False) as journal:
             result = run_sweep(grid, journal, jobs=1, scheduler=None, on_progress=counts.append)
         return result, counts
@@ -173,7 +175,8 @@ def test_a_torn_first_line_starts_afresh(tmp_path):
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGINT])
 def test_a_sweep_with_no_good_point_replaces_nothing(gate, tmp_path, number):
     shutil.copytree(FORMATS / "sweep-v1", out := tmp_path / "out")
-    before, sweep = contents(out), gate.sweep("--out", out, "--overwrite")
+    before = contents(out)
+    sweep = gate.sweep("--out", out, "--overwrite")
     worker = gate.next().pid
     os.kill(worker if number == signal.SIGKILL else sweep.pid, number)
     output, errors = sweep.communicate()

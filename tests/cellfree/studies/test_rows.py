@@ -22,12 +22,15 @@ KEYS |= {
     "run.modulation": "16qam",
     "run.lost_after_s": 120,
 }
-FORMATS, SEEDS, DIRECTIONS = ("bfp2", "bfp8"), (5, 6), ("uplink", "downlink")
+FORMATS = ("bfp2", "bfp8")
+SEEDS = (5, 6)
+DIRECTIONS = ("uplink", "downlink")
 
 
 @pytest.fixture(scope="module")
 def files(tmp_path_factory):
-    folder, axis = tmp_path_factory.mktemp("study"), "fronthaul.format=" + ",".join(FORMATS)
+    folder = tmp_path_factory.mktemp("study")
+    axis = "fronthaul.format=" + ",".join(FORMATS)
     flags = [*as_flags(KEYS | {"seed": 5}), "--over", axis, "--layouts", 2, "--budget", "1G"]
     assert cellfree("tradeoff", *flags, "--out", folder).returncode == 0
     return {

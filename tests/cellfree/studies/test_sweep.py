@@ -61,8 +61,10 @@ def test_every_setting_meets_the_same_seeds(swept):
 
 def test_summary_takes_a_layout_as_a_sample(swept):
     result, folder = swept
-    mr, obe = uplink_se(3, "mr"), uplink_se(3, "obe")
-    summary, row = result["summary"][-2], table(folder / "sweep-summary.csv")[-2]
+    mr = uplink_se(3, "mr")
+    obe = uplink_se(3, "obe")
+    summary = result["summary"][-2]
+    row = table(folder / "sweep-summary.csv")[-2]
     assert summary["setting"] == {"network.ues": 3, "processing.scheme": "obe"}
     assert summary["se_predicted"] == interval(obe.mean(axis=1))
     assert summary["se_worst_ue"] == interval(obe.min(axis=1))

@@ -9,8 +9,11 @@ from cellfree.studies.tradeoff_grid import default_load, tradeoff_grid
 from deploy.analysis.network import build_network
 from tests.support import REFERENCE, small
 
-TOTAL, LINK = "fronthaul.total_budget_bps", "fronthaul.link_budget_bps"
-CLUSTERS, FORMAT, SCHEME = "clusters.aps_per_ue", "fronthaul.format", "processing.scheme"
+TOTAL = "fronthaul.total_budget_bps"
+LINK = "fronthaul.link_budget_bps"
+CLUSTERS = "clusters.aps_per_ue"
+FORMAT = "fronthaul.format"
+SCHEME = "processing.scheme"
 
 
 def grid_of(*over, by="run", fixed=None):

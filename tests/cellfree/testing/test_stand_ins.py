@@ -66,7 +66,8 @@ def test_misuse_gets_a_remedy(ends):
 
 def test_adaptive_arrays_have_the_widths_of_the_equalizer():
     keys = {"fronthaul.format": "adaptive", "fronthaul.total_budget_bps": 1e9}
-    batch, rows = {"epoch": 1, "batch": 0, "first_block": 0, "blocks": 1}, np.ones((1, 6, 4))
+    batch = {"epoch": 1, "batch": 0, "first_block": 0, "blocks": 1}
+    rows = np.ones((1, 6, 4))
     with ScriptedCpu(keys) as cpu, ScriptedAp(cpu.endpoint) as ap:
         ap.send("hello")
         cpu.expect("hello")

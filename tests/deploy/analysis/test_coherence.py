@@ -69,7 +69,8 @@ def test_a_phase_that_ought_to_turn_draws_a_warning(keys, warning):
 def test_a_calibration_error_has_its_closed_form_on_one_steady_link(tmp_path):
     np.savez(tmp_path / "one.npz", R=np.zeros((1, 1, 1, 1)), g_los=np.full((1, 1, 1), 10.0))
     keys = {"channel.file": tmp_path / "one.npz", "channel.calibration_error_deg": 10}
-    result, kept = analyze(Scenario.load(None, keys)), np.exp(-(np.radians(10) ** 2))
+    result = analyze(Scenario.load(None, keys))
+    kept = np.exp(-(np.radians(10) ** 2))
     assert result.uplink.se_predicted == pytest.approx([0.995 * np.log2(1 + 20)])
     sinr = 20 * kept / (20 * (1 - kept) + 1)
     assert result.downlink.se_predicted == pytest.approx([0.995 * np.log2(1 + sinr)])

@@ -32,7 +32,8 @@ HOUR_S = 3600
 
 @pytest.fixture
 def keys(tmp_path, monkeypatch):
-    real, skips = time.perf_counter, []
+    real = time.perf_counter
+    skips = []
 
     def clock():
         return real() + HOUR_S * sum(skips)

@@ -15,10 +15,8 @@ def test_the_third_ue_shares_the_pilot_of_the_one_that_the_ap_takes_to_be_weaker
     for seed in range(12):
         keys = ONE_AP | {"seed": seed}
         network = build_network(small(keys | ESTIMATED))
-        [true], [known] = (
-            network.truth(0).gains,
-            network.csi(np.arange(1), 0).statistics.gains,
-        )
+        [true] = network.truth(0).gains
+        [known] = network.csi(np.arange(1), 0).statistics.gains
         assert analyze(small(keys | ESTIMATED)).network.pilots == [0, 1, known[:2].argmin()]
         approximate = keys | {"processing.estimator": "approx_mmse", "processing.observations": 2}
         assert analyze(small(approximate)).network.pilots == [0, 1, true[:2].argmin()]

@@ -15,7 +15,8 @@ FEW_DRAWS = {"processing.training_draws": 100, "processing.evaluation_draws": 10
 
 def from_file(path, model, scales, keys):
     """The model's first UEs, with their gains scaled."""
-    ues, scales = slice(len(scales)), np.array(scales)[:, None]
+    ues = slice(len(scales))
+    scales = np.array(scales)[:, None]
     arrays = {"R": model.R[:, ues] * scales[..., None], "g_los": model.g_los[:, ues] * scales**0.5}
     np.savez(path, **arrays)
     return analyze(Scenario.load(None, {"channel.file": path} | keys))
@@ -24,7 +25,8 @@ def from_file(path, model, scales, keys):
 @pytest.mark.parametrize("scale", [0, 1e-12], ids=["dead", "faint"])
 @pytest.mark.parametrize("rule", ["max_min", "fractional"])
 def test_a_ue_with_no_coverage_is_left_out_and_named(tmp_path, scale, rule):
-    model, keys = Model.from_scenario(small()), dict.fromkeys(MAX_MIN, rule)
+    model = Model.from_scenario(small())
+    keys = dict.fromkeys(MAX_MIN, rule)
     result = from_file(tmp_path / "three.npz", model, [1, 1, scale], keys)
     without = from_file(tmp_path / "two.npz", model, [1, 1], keys)
     for name, part in result.directions().items():
@@ -67,7 +69,8 @@ def test_the_rules_settle_where_quantisation_is_all_that_couples_the_ues(scheme)
 
 
 def test_a_downlink_that_is_cut_short_keeps_its_best_point_within_the_limit(monkeypatch):
-    keys, worst = COARSE | {"processing.scheme": "team_mmse", "downlink.power": "max_min"}, []
+    keys = COARSE | {"processing.scheme": "team_mmse", "downlink.power": "max_min"}
+    worst = []
     for rounds in (1, 2):
         monkeypatch.setattr(downlink, "MOST_ROUNDS", rounds)
         result = analyze(small(keys))

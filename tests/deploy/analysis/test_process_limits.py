@@ -29,7 +29,8 @@ def threads_by_node(testbed):
 @pytest.fixture
 def limits(monkeypatch):
     """Limits that the check reads, and that hold nothing back."""
-    pretended, real = {}, resource.getrlimit
+    pretended = {}
+    real = resource.getrlimit
     monkeypatch.setattr(resource, "getrlimit", lambda kind: pretended.get(kind) or real(kind))
     return pretended
 
@@ -39,7 +40,8 @@ def test_the_threads_are_those_of_the_real_processes(make_testbed, tmp_path, mon
     key = write_key_pair(tmp_path / "cpu")[1] if curve else None
     testbed = make_testbed(TREE | LARGE_FRAMES, key=key)
     testbed.run()
-    real, scenario = threads_by_node(testbed), testbed.scenario
+    real = threads_by_node(testbed)
+    scenario = testbed.scenario
     topology = build_network(scenario).topology
     assert real == {n: process_limits.threads_in(n, scenario, topology, curve=curve) for n in real}
     assert real[0] == 9 + curve

@@ -24,7 +24,8 @@ def below(worker):
 def test_results_equal_the_local_ones_and_travel_with_curve(dask, make_testbed):
     finished = cellfree("run", *as_flags(SMALL_NETWORK), "--scheduler", dask.address, "--json")
     assert (finished.returncode, finished.stderr) == (0, "")
-    remote, local = json.loads(finished.stdout), make_testbed().run()
+    remote = json.loads(finished.stdout)
+    local = make_testbed().run()
     for name, part in local.directions().items():
         assert remote[name]["se_measured"] == pytest.approx(part.se_measured, abs=1e-4)
     plain = local.fronthaul.messages["statistics"]
@@ -36,7 +37,8 @@ def test_results_equal_the_local_ones_and_travel_with_curve(dask, make_testbed):
 def test_a_tree_spans_the_workers_and_keeps_its_subtrees_together(dask, make_testbed):
     keys = {"topology.parents": [4, 5, 4, 5, -1, 4], "processing.scheme": "team_mmse"}
     testbed = make_testbed(keys, scheduler=dask.address)
-    remote, local = testbed.run(), make_testbed(keys).run()
+    remote = testbed.run()
+    local = make_testbed(keys).run()
     nodes = {e["pid"]: e["ap"] for e in testbed.events if e["event"] == "ap_joined"}
     groups = [sorted(nodes[p.pid] for p in below(w) if p.pid in nodes) for w in dask.workers]
     assert sorted(groups) == [[0, 2, 4], [1, 3, 5]]

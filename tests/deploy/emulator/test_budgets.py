@@ -13,7 +13,8 @@ from tests.support import SIGMAS, as_flags, cellfree, small
 ADAPTIVE = {"fronthaul.format": "adaptive"}
 TREE = {"topology.parents": [4, 4, -1, 2, -1]}
 SCHEMES = ["obe", "lmmse", "team_mmse", "sequential_mmse", "centralized_mmse"]
-BOTH, TIGHT = ["uplink", "downlink"], ADAPTIVE | {"fronthaul.total_budget_bps": 1e9}
+BOTH = ["uplink", "downlink"]
+TIGHT = ADAPTIVE | {"fronthaul.total_budget_bps": 1e9}
 FEW_DRAWS = {"processing.training_draws": 20, "processing.evaluation_draws": 20}
 
 
@@ -26,7 +27,8 @@ def test_team_mmse_keeps_92_percent_at_16_5_gigabits():
     budget = ADAPTIVE | {"fronthaul.total_budget_bps": 16.5e9}
     with Testbed(Scenario.load(None, keys | budget)) as testbed:
         result = testbed.run()
-    measured, exact = np.mean(result.uplink.se_measured), analyze(Scenario.load(None, keys))
+    measured = np.mean(result.uplink.se_measured)
+    exact = analyze(Scenario.load(None, keys))
     assert measured >= 0.92 * np.mean(exact.uplink.se_predicted)
     assert np.mean(result.uplink.se_predicted) == pytest.approx(measured, rel=0.03)
     assert 0.99 * 16.5e9 < result.fronthaul.uplink.peak_payload_bps <= 16.5e9
@@ -40,7 +42,8 @@ def test_each_epoch_gets_widths_of_its_own_within_both_budgets(make_testbed, sch
     keys = {"processing.scheme": scheme, "run.blocks": 40, "faults": faults}
     testbed = make_testbed(ADAPTIVE | TREE | FEW_DRAWS | budgets | keys)
     result = testbed.run()
-    load, widths = result.fronthaul.uplink, result.network.widths
+    load = result.fronthaul.uplink
+    widths = result.network.widths
     assert (result.uplink.blocks_complete, result.downlink.blocks_complete) == (40, 40)
     assert max(link.peak_payload_bps for link in load.per_ap) <= 6e8
     assert 1.2e9 < load.peak_payload_bps <= 1.8e9
@@ -65,7 +68,8 @@ def test_predicted_se_includes_the_quantisation_of_both_directions(make_testbed,
     result = make_testbed(keys | {"fronthaul.format": "scaled4"}).run()
     assert result.warnings == []
     for name, part in result.directions().items():
-        predicted, measured = np.mean(part.se_predicted), np.mean(part.se_measured)
+        predicted = np.mean(part.se_predicted)
+        measured = np.mean(part.se_measured)
         # The errors of different links are not quite independent, for which the model allows 3%.
         allowed = 0.03 * measured + SIGMAS * np.linalg.norm(part.se_error) / 6
         assert abs(predicted - measured) < allowed

@@ -40,7 +40,8 @@ def test_se_is_the_survivors_while_an_ap_is_away_and_the_original_after(
         (1000, [0, 2, 3]),
         (2000, [0, 1, 2, 3]),
     ]
-    whole, without = analyze(small(LONG)), survivors_alone(LONG, [0, 2, 3], tmp_path)
+    whole = analyze(small(LONG))
+    without = survivors_alone(LONG, [0, 2, 3], tmp_path)
     for epoch, expected in zip(result.epochs, (whole, without, whole), strict=True):
         for name, part in expected.directions().items():
             assert_agrees(getattr(epoch, name), part.se_predicted)
@@ -51,7 +52,8 @@ def test_se_is_the_survivors_while_an_ap_is_away_and_the_original_after(
 
 
 def test_kill_and_freeze_are_real_signals(testbed):
-    frozen, killed = psutil.Process(pid_of(testbed, 0)), psutil.Process(pid_of(testbed, 1))
+    frozen = psutil.Process(pid_of(testbed, 0))
+    killed = psutil.Process(pid_of(testbed, 1))
     testbed.inject("freeze", ap=0)
     assert frozen.status() == psutil.STATUS_STOPPED
     testbed.inject("kill", ap=1)
@@ -128,7 +130,8 @@ def test_a_restarted_cpu_goes_on_without_an_ap_that_died_meanwhile(testbed):
 def test_every_control_message_survives(make_testbed, action):
     control = ["hello", "welcome", "report_request", "statistics", "equalizer", "equalizer_ack"]
     faults = [{"action": action, "message": name, "ap": i % 4} for i, name in enumerate(control)]
-    result, calm = make_testbed({"faults": faults}).run(), make_testbed().run()
+    result = make_testbed({"faults": faults}).run()
+    calm = make_testbed().run()
     assert len(result.epochs) == 1
     assert result.uplink.se_measured == pytest.approx(calm.uplink.se_measured, abs=1e-4)
     assert result.downlink.se_measured == pytest.approx(calm.downlink.se_measured, abs=1e-4)
@@ -165,7 +168,8 @@ def test_a_corrupt_message_is_counted_and_has_the_effect_of_a_lost_one(make_test
 def test_duplicated_data_is_used_once(make_testbed):
     types = ["ul_grant", "soft_estimates", "dl_symbols", "dl_ack"]
     faults = [{"action": "duplicate", "message": name, "count": 3} for name in types]
-    testbed, calm = make_testbed({"faults": faults}), make_testbed().run()
+    testbed = make_testbed({"faults": faults})
+    calm = make_testbed().run()
     result = testbed.run()
     assert result.uplink.se_measured == pytest.approx(calm.uplink.se_measured, abs=1e-4)
     assert result.downlink.se_measured == pytest.approx(calm.downlink.se_measured, abs=1e-4)

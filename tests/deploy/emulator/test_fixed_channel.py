@@ -21,7 +21,8 @@ class Turned(Scheme):
 def textbook_ber(bits, snr):
     """Gray-mapped square QAM: the chance of each level for each, times the bits that differ."""
     levels = np.arange(2 ** (bits // 2))
-    gray, spacing = levels ^ levels >> 1, np.sqrt(12 * snr / (2**bits - 1))
+    gray = levels ^ levels >> 1
+    spacing = np.sqrt(12 * snr / (2**bits - 1))
     edges = np.r_[-np.inf, levels[1:] - 0.5, np.inf]
     chances = np.diff(norm.cdf(spacing * (edges - levels[:, None])))
     return (chances * np.bitwise_count(gray[:, None] ^ gray)).sum(axis=1).mean() / (bits // 2)
@@ -32,7 +33,8 @@ def textbook_ber(bits, snr):
 )
 def test_ber_se_and_constellation_of_two_ues(make_testbed, tmp_path, name, bits, snr):
     """uplink.{ber constellation} epochs.uplink.{ber se_predicted se_measured se_error}"""
-    snrs, channel = np.array([snr, 2 * snr]), tmp_path / "fixed.npz"
+    snrs = np.array([snr, 2 * snr])
+    channel = tmp_path / "fixed.npz"
     np.savez(channel, R=np.zeros((1, 2, 2, 2)), g_los=[np.diag(2 * np.sqrt(snrs))], p=0.25)
     (tmp_path / "turned.py").write_text(PLUGIN)
     keys = {"channel.file": channel, "processing.scheme": f"{tmp_path / 'turned.py'}:Turned"}
@@ -41,11 +43,13 @@ def test_ber_se_and_constellation_of_two_ues(make_testbed, tmp_path, name, bits,
     testbed = make_testbed(Scenario.load(None, keys), keep_symbols=True)
     result = testbed.run()
     gains = {"uplink": (2 - 1j) * 2 * snrs, "downlink": (2 + 1j) / 5**0.5 * np.sqrt(snrs)}
-    ber, se = np.array([textbook_ber(bits, one) for one in snrs]), 0.995 * np.log2(1 + snrs)
+    ber = np.array([textbook_ber(bits, one) for one in snrs])
+    se = 0.995 * np.log2(1 + snrs)
     assert 0.01 < ber[1] < ber[0] < 0.2
     for direction, whole in result.directions().items():
         for part in (whole, getattr(result.epochs[0], direction)):
-            share, symbols = part.blocks_complete / 700, 199 * part.blocks_complete
+            share = part.blocks_complete / 700
+            symbols = 199 * part.blocks_complete
             # I and Q err independently, each by a share of its bits between 0 and 1.
             assert (np.abs(part.ber - ber) < SIGMAS * np.sqrt(ber / (2 * symbols))).all()
             assert part.se_predicted == pytest.approx(se)

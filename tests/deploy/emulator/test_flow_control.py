@@ -27,7 +27,8 @@ def crowd(monkeypatch):
 
 def most_unanswered(testbed):
     """The most batch requests that each parent had open, by its capture."""
-    owed, most = Counter(), Counter()
+    owed = Counter()
+    most = Counter()
     for record in testbed.messages():
         if "batch" in record.header:
             owed[record.parent] += 1 if record.direction == "cpu_to_ap" else -1
@@ -49,7 +50,8 @@ def test_a_window_changes_only_how_many_requests_are_open(make_testbed, crowd, k
     free = make_testbed(NETWORK | keys)
     crowd()
     windowed = make_testbed(NETWORK | keys)
-    expected, result = free.run(), windowed.run()
+    expected = free.run()
+    result = windowed.run()
     assert max(most_unanswered(windowed).values()) == 3 < max(most_unanswered(free).values())
     for direction, part in result.directions().items():
         other = expected.directions()[direction]

@@ -43,7 +43,8 @@ def test_soft_estimates_are_m_k_tau_8_bytes_a_block(testbed):
     assert fronthaul.uplink.payload_bps == pytest.approx(4 * 3 * 199 * 64 * 20e6 / 200)
     assert fronthaul.uplink.per_ap[2].peak_payload_bps == pytest.approx(3 * 199 * 64 * 1e5)
     assert fronthaul.uplink.raw_samples_bps == pytest.approx(4 * 2 * 64 * 20e6)
-    setup, after = fronthaul.setup.payload_bytes, fronthaul.uplink.setup_amortised_blocks
+    setup = fronthaul.setup.payload_bytes
+    after = fronthaul.uplink.setup_amortised_blocks
     assert setup == sum(fronthaul.messages[t].payload_bytes for t in ("statistics", "equalizer"))
     shares = [setup / (setup + blocks * 4 * 3 * 199 * 8) for blocks in (after - 1, after)]
     assert shares[0] >= 0.01 > shares[1]
@@ -70,7 +71,8 @@ def test_soft_estimates_are_m_k_tau_8_bytes_a_block(testbed):
 )
 def test_metered_payload_equals_the_analytic_count(make_testbed, scheme, format, keys):
     keys = keys | {"processing.scheme": scheme, "fronthaul.format": format, "run.blocks": 25}
-    measured, predicted = make_testbed(keys).run().fronthaul, analyze(small(keys)).fronthaul
+    measured = make_testbed(keys).run().fronthaul
+    predicted = analyze(small(keys)).fronthaul
 
     def payloads(fronthaul):
         rows = (row for row in fronthaul.by_ap if row.payload_bytes)
@@ -186,7 +188,8 @@ def test_the_standard_error_under_overflow_is_the_spread_of_the_runs_parts(make_
     keys = keys | {"network.area_m": 100, "run.blocks": 3600, "run.batch_blocks": 200}
     load = analyze(small(keys)).fronthaul.uplink.per_ap[0].payload_bps
     slow = [{"id": ap, "rate_bps": load / (1.5 + ap), "queue_blocks": 0} for ap in (0, 1)]
-    testbed, parts = make_testbed(keys | {"links.ap": slow}, keep_symbols=True), 100
+    testbed = make_testbed(keys | {"links.ap": slow}, keep_symbols=True)
+    parts = 100
     for name, part in testbed.run().directions().items():
         _, sent, received = testbed.symbols(name)
         s, r = (np.stack(np.split(x, parts)).astype(complex) for x in (sent, received))

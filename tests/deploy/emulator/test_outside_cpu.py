@@ -73,7 +73,8 @@ def test_it_gives_our_cpus_se_and_load(make_testbed, keys):
         loads = (getattr(result.fronthaul, direction) for result in (theirs, ours))
         assert len({load.payload_bps for load in loads}) == 1
     for kind in "statistics", "equalizer", "soft_estimates", "dl_symbols":
-        metered, records = theirs.fronthaul.messages[kind], testbed.messages(kind)
+        metered = theirs.fronthaul.messages[kind]
+        records = testbed.messages(kind)
         assert metered.payload_bytes == ours.fronthaul.messages[kind].payload_bytes
         assert (metered.count, metered.wire_bytes) == (
             len(records),
@@ -189,7 +190,7 @@ def test_the_command_line_says_where_to_attach():
     [
         ('sorted(batch["answered"])', "[0, 1, 2, 3, 4]", "answered lists AP 4, which is not in"),
         ('"answered": set()}', '"answered": {0}}; members = []; owing.clear()', "sent no valid"),
-        ('fields["epoch"], format', 'fields["first_block"] += 1; fields["epoch"], format', "first"),
+        ('fields["epoch"] = ', 'fields["first_block"] += 1; fields["epoch"] = ', "first"),
         ('batch["sum"])} if', 'batch["sum"] * np.nan)} if', "outcome.fused: an array holds NaN"),
         ('"block": self.block,\n', '"block": 5,\n', "epoch.block is 5"),
         ('"members", {"aps": [', '"members", {"aps": [9] + [', "AP 9, which sent no valid"),

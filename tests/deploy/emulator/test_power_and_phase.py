@@ -62,7 +62,8 @@ CASES = [
 
 def assert_both_agree(result):
     """A Monte Carlo prediction errs like a measurement over as many blocks, or less."""
-    down, own_share = result.downlink, np.sqrt(result.downlink.blocks / DRAWS)
+    down = result.downlink
+    own_share = np.sqrt(result.downlink.blocks / DRAWS)
     for part in (result.uplink, down):
         assert_agrees(part, expected_error=np.array(part.se_error) * own_share)
         assert max(part.se_error) < 0.1

@@ -85,7 +85,8 @@ def test_a_socket_whose_keys_cannot_be_checked_leaves_nothing_open(monkeypatch):
     def refuse(thread):
         raise RuntimeError("can't start new thread")
 
-    context, credentials = new_context(), keys.Credentials(keys.new_secret(), ())
+    context = new_context()
+    credentials = keys.Credentials(keys.new_secret(), ())
     monkeypatch.setattr(threading.Thread, "start", refuse)
     with pytest.raises(RuntimeError) as failure:
         Router(context, "tcp://127.0.0.1:0", FRONTHAUL_LIMITS, credentials)
@@ -101,7 +102,8 @@ def test_a_log_that_cannot_grow_stops_no_node(make_testbed):
 
 
 def test_a_failure_beside_a_full_folder_names_it(make_testbed, monkeypatch):
-    testbed, usage = make_testbed(), shutil.disk_usage(".")._replace(free=0)
+    testbed = make_testbed()
+    usage = shutil.disk_usage(".")._replace(free=0)
     monkeypatch.setattr(shutil, "disk_usage", lambda _: usage)
     ap = node_of(testbed, 2)
     limit(ap, resource.RLIMIT_FSIZE, 0)
@@ -138,7 +140,8 @@ def test_a_run_that_loses_every_block_unasked_fails_and_is_saved(tmp_path):
     ap = edited_example(
         "minimal_ap.py", tmp_path / "ap.py", '"format"], soft)', '"format"], soft[:1])'
     )
-    scenario, out = small(ONE_BATCH | {"network.aps": 1}), tmp_path / "out"
+    scenario = small(ONE_BATCH | {"network.aps": 1})
+    out = tmp_path / "out"
     testbed = Testbed(scenario, out=out, commands={0: [*ap, "{endpoint}", "{id}"]})
     with testbed, pytest.raises(RunError, match=r"every uplink block was lost.*wrong_shape"):
         testbed.run()

@@ -111,7 +111,8 @@ def test_filtering_schemes_send_covariances_and_mixtures_where_they_must(make_te
         make_testbed(keys | {"processing.scheme": scheme}).run().fronthaul
         for scheme in ("team_mmse", "sequential_mmse")
     )
-    streams, covariance = 3 * STREAM_BYTES, 3 * 3 * 8
+    streams = 3 * STREAM_BYTES
+    covariance = 3 * 3 * 8
     assert link_bytes(team.uplink) == link_bytes(sequential.downlink) == [streams] * 4
     assert link_bytes(team.downlink) == [3 * 50, streams, streams, streams]
     assert link_bytes(sequential.uplink) == [streams + covariance] * 4

@@ -9,7 +9,8 @@ from tests.support import ROOT
 DATA = ROOT / "tests/data/files"
 
 # The formulas of write_octave_files.m.
-APS, UES = (1, 2, 3), (1, 2, 3, 4)
+APS = (1, 2, 3)
+UES = (1, 2, 3, 4)
 R = np.array([[[[m + 1, 1j * k / 8], [-1j * k / 8, k]] for k in UES] for m in APS])
 LOS = np.array([[[n + 10 * m + 1j * k for n in (1, 2)] for k in UES] for m in APS])
 

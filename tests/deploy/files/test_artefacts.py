@@ -20,7 +20,8 @@ def fading(*shape, seed=0):
 def test_subcarriers_that_hold_noise_or_junk_at_every_time(save_npz, factor, kind):
     samples = fading(5, 16, 4, 3, 2)
     samples[:, [0, 8, 9]] *= factor
-    path, axes = save_npz(H=samples), {"H": "sample,sample,ap,ue,antenna"}
+    path = save_npz(H=samples)
+    axes = {"H": "sample,sample,ap,ue,antenna"}
     [warning] = read_channels(path, axes=axes).warnings
     assert f"15 of its 80 samples {kind}" in warning
     assert 'channel.samples = ["1-7", "10-15"]' in warning
@@ -37,7 +38,8 @@ def test_a_lost_time_step_cannot_be_chosen_away(save_npz):
 
 def test_samples_are_named_as_the_file_counts_them_though_gaps_are_dropped(save_npz):
     samples = fading(16, 3, 2, 2)
-    samples[1, 0, 0], samples[5:] = np.nan, 0
+    samples[1, 0, 0] = np.nan
+    samples[5:] = 0
     _, warning = read_channels(save_npz(H=samples), drop_nan_samples=True).warnings
     assert '["5-15"]' in warning
 

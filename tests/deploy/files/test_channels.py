@@ -15,7 +15,8 @@ ROOT = Path(__file__).parents[3]
     "path", sorted(ROOT.glob("tests/data/reference/*.mat")), ids=lambda path: path.stem
 )
 def test_reference_files_agree_with_scipy(path):
-    file, stored = read_channels(path), scipy.io.loadmat(path)
+    file = read_channels(path)
+    stored = scipy.io.loadmat(path)
     for ap, ue in np.ndindex(stored["R"].shape[2:]):
         assert_allclose(file.covariance[ap, ue], stored["R"][:, :, ap, ue], rtol=1e-13)
         assert_array_equal(file.estimator[ap, ue], stored["A"][:, :, ap, ue])
@@ -28,7 +29,8 @@ def test_reference_files_agree_with_scipy(path):
 @pytest.mark.parametrize("name", ["etoile", "munich"])
 def test_ray_traced_files_agree_with_scipy(name):
     path = ROOT / f"examples/data/{name}.mat"
-    file, stored = read_channels(path), scipy.io.loadmat(path)
+    file = read_channels(path)
+    stored = scipy.io.loadmat(path)
     assert_array_equal(file.samples, np.einsum("nmks->smkn", stored["H"]))
     assert_array_equal(file.ap_positions, stored["ap_positions"][:, :2])
     assert file.noise_power_w == stored["noise_power"].item()
@@ -180,7 +182,8 @@ def test_likely_mistakes_are_warned_of(save_npz, matlab):
 def test_an_estimator_file(tmp_path, save_mat, matlab, network):
     np.save(tmp_path / "a.npy", network["A"])
     assert_array_equal(read_estimator(tmp_path / "a.npy", (5, 3, 2)), network["A"])
-    path, names = save_mat(mine=matlab["A"]), {"A": "mine", "R": "R_AP"}
+    path = save_mat(mine=matlab["A"])
+    names = {"A": "mine", "R": "R_AP"}
     assert_array_equal(read_estimator(path, (5, 3, 2), variables=names, axes={}), network["A"])
     with pytest.raises(InputError, match="ue would have length 3, where the network has 4"):
         read_estimator(path, (5, 4, 2), variables=names)

@@ -85,7 +85,8 @@ def test_ranges_also_choose_among_the_positions(save_npz, network):
 
 
 def test_the_choice_applies_to_all_that_is_indexed(tmp_path, network):
-    aps, ues = [4, 0, 2], [2, 0]
+    aps = [4, 0, 2]
+    ues = [2, 0]
     by_link = {name: network[name] for name in ("R", "g_los", "A")}
     by_link["serving"] = np.arange(15).reshape(5, 3) % 4 > 0
     by_ue = {"p": np.array([0.1, np.nan, 0.3]), "pilot": np.array([0, 7, 1])}

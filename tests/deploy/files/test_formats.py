@@ -194,7 +194,8 @@ def test_a_damaged_byte_gives_a_result_or_a_message(tmp_path_factory, name, plac
 @settings(derandomize=True, deadline=None, max_examples=100)
 @given(place=st.integers(0, 10_000), byte=st.integers(0, 255))
 def test_a_damaged_byte_among_cells_gives_a_result_or_a_message(tmp_path_factory, place, byte):
-    path, cells = tmp_path_factory.getbasetemp() / "cells.mat", np.full((1, 2), 2.0, object)
+    path = tmp_path_factory.getbasetemp() / "cells.mat"
+    cells = np.full((1, 2), 2.0, object)
     scipy.io.savemat(path, {"s": {"R": cells}})
     data = bytearray(path.read_bytes())
     data[128 + place % (len(data) - 128)] = byte

@@ -34,7 +34,8 @@ def test_delays_for_each_drop(save_npz, amplitudes, count, samples):
 def test_marks_for_no_path(save_npz, amplitudes, delay, amplitude):
     delays = np.random.default_rng(3).uniform(0, 1e-6, (2, 3, 2, 4))
     expected = read_channels(save_npz(H=amplitudes[..., :3, :], delay=delays[..., :3]), **KEYS)
-    amplitudes[..., 3, :], delays[..., 3] = amplitude, delay
+    amplitudes[..., 3, :] = amplitude
+    delays[..., 3] = delay
     file = read_channels(save_npz(H=amplitudes, delay=delays), **KEYS)
     assert_allclose(file.samples, expected.samples)
     assert file.warnings == ()

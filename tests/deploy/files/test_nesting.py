@@ -76,7 +76,8 @@ def test_netcdf_cut_short(tmp_path, name):
 
 def test_plain_hdf5_by_path(tmp_path, network):
     with h5py.File(tmp_path / "a.h5", "w", userblock_size=512) as file:
-        file["2.4GHz/H"], file["2.4GHz/tau_c"] = network["H"], 50
+        file["2.4GHz/H"] = network["H"]
+        file["2.4GHz/tau_c"] = 50
         file["2.4GHz/circle"], file["far"] = file["/"], h5py.ExternalLink("b.h5", "/")
     file = read_channels(tmp_path / "a.h5", variables={"H": "/2.4GHz/H"})
     assert_array_equal(file.samples, network["H"])

@@ -50,7 +50,8 @@ def test_variables_cells_and_groups(tmp_path, save_npz, save_mat, network):
     cells[:] = each
     with h5py.File(tmp_path / "a.h5", "w") as file:
         for ap, values in enumerate(each):
-            file[f"run7/ap{ap}/re"], file[f"run7/ap{ap}/im"] = values.real, values.imag
+            file[f"run7/ap{ap}/re"] = values.real
+            file[f"run7/ap{ap}/im"] = values.imag
     for path, name in (
         (flat, "H_{ap}"),
         (save_mat(c=cells), "c{{ap}}"),

@@ -18,7 +18,8 @@ SUN_PATH_BYTES_ON_MACOS = 104  # With the final zero byte.
 
 @pytest.mark.usefixtures("own_fork_servers")
 def test_the_threshold_of_dasks_nanny_reaches_no_node_and_no_worker(make_testbed, monkeypatch):
-    name, ours = "MALLOC_TRIM_THRESHOLD_", str(64 * 2**20)
+    name = "MALLOC_TRIM_THRESHOLD_"
+    ours = str(64 * 2**20)
     monkeypatch.setenv(name, "65536")
     assert list(run_tasks(os.getenv, [(0, name)])) == [(0, ours)]
     ap = make_testbed({"network.aps": 1}).wait_for("ap_joined")

@@ -51,7 +51,8 @@ def test_without_the_kernels_help_a_node_watches_its_pipe_under_another_number(t
 def test_curve_admits_and_refuses_with_no_event_loop(monkeypatch):
     monkeypatch.delattr(asyncio, "new_event_loop")
     server, friend, stranger = (keys.new_secret() for _ in range(3))
-    context, allowed = new_context(), keys.Credentials(server, (keys.public_of(friend),))
+    context = new_context()
+    allowed = keys.Credentials(server, (keys.public_of(friend),))
     router = Router(context, "tcp://127.0.0.1:0", FRONTHAUL_LIMITS, allowed)
     dealers = [
         Dealer(context, router.endpoint, FRONTHAUL_LIMITS, keys.Credentials(key, (allowed.public,)))

@@ -58,7 +58,8 @@ def test_a_matrix_that_does_not_fit(serving, message):
 
 
 def test_other_limits_choose_among_the_listed_links():
-    gains, aps = np.array([[9, 1], [5, 2], [4, 9]]), np.array([0, 2, 3])
+    gains = np.array([[9, 1], [5, 2], [4, 9]])
+    aps = np.array([0, 2, 3])
     for limit in ({"aps_per_ue": 1}, {"within_db": 0.5}):
         serving = ClusterRule([[1], [], [0, 1], [0]], **limit).serving(gains, aps, np.arange(2))
         assert serving.tolist() == [[0, 0], [1, 1], [0, 0]]

@@ -27,7 +27,8 @@ def test_a_ue_that_its_cluster_leaves_next_to_nothing_is_named():
         "run.direction": "uplink",
     }
     result = analyze(small(keys))
-    se, (warning,) = result.uplink.se_predicted, result.warnings
+    se = result.uplink.se_predicted
+    (warning,) = result.warnings
     assert 0 < se[2] < 0.01 and min(se[:2]) > 1
     assert warning.startswith(f"UE 2 gets next to nothing in the uplink: a predicted {se[2]:.2g} ")
     assert f"beside {max(se):.3g}" in warning and "[clusters]" in warning

@@ -58,7 +58,8 @@ def test_a_gap_that_all_share_is_found_in_their_mean():
 @pytest.mark.parametrize("blocks", [3, 20, 200])
 def test_fading_powers_raise_alarms_no_more_often_than_stated(blocks):
     """By Student's t alone, several of these runs of 20 blocks would."""
-    runs, alarms = 2000, 0
+    runs = 2000
+    alarms = 0
     for powers in np.random.default_rng(0).exponential(size=(runs, 40, blocks)):
         errors = powers.std(axis=1, ddof=1) / np.sqrt(blocks)
         alarms += bool(gap(powers.mean(axis=1), [1] * 40, errors, degrees_of_freedom=blocks - 1))

@@ -18,7 +18,8 @@ def test_it_follows_from_the_symbols_that_arrived():
     """uplink.{se_constellation} epochs.uplink.{se_constellation}"""
     with Testbed(small(KEYS | {"network.aps": 1, "links.loss": 0.3}), keep_symbols=True) as testbed:
         result = testbed.run()
-    part, (_, sent, received) = result.uplink, testbed.symbols("uplink")
+    part = result.uplink
+    (_, sent, received) = testbed.symbols("uplink")
     arrived = received.any(axis=(1, 2))
     assert 0 < arrived.sum() == part.blocks_complete < 40
     expected = []
@@ -35,7 +36,8 @@ def test_it_follows_from_the_symbols_that_arrived():
 @pytest.mark.parametrize("direction", ["uplink", "downlink"])
 def test_analyze_takes_it_at_the_predicted_sinr_and_shows_it(direction):
     result = analyze(small(KEYS | {"run.modulation": "qpsk"}))
-    part, load = getattr(result, direction), getattr(result.fronthaul, direction)
+    part = getattr(result, direction)
+    load = getattr(result.fronthaul, direction)
     sinrs = 2 ** (np.array(part.se_predicted) / PRELOG) - 1
     expected = [PRELOG * dense.mutual_information(constellation(2), sinr) for sinr in sinrs]
     assert max(part.se_predicted) > 3 and part.se_constellation == approx(expected, abs=1e-4)

@@ -14,7 +14,8 @@ SE = 4 / 5 * np.log2(1 + 9 / 2)
 
 def scored(keys, sizes, aps_heard=4):
     """The uplink of batches of these sizes, with a mean gain of 3, and unit fading and noise."""
-    network, rng = build_network(small({"frame.tau_c": 5} | keys)), np.random.default_rng(1)
+    network = build_network(small({"frame.tau_c": 5} | keys))
+    rng = np.random.default_rng(1)
     scorer = Scorer(network, keep_symbols=False)
     record = scorer.start_epoch(EpochRecord(1, [0, 1, 2, 3], [-1] * 4, 0, 0))
     source = network.interface.symbol_source(network.scenario.seed, "uplink")

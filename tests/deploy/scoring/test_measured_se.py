@@ -46,7 +46,8 @@ def test_each_estimator_reaches_the_reference_values(make_testbed, estimator):
 )
 def test_each_scheme_agrees_with_analyze(make_testbed, scheme, keys):
     scenario = small(LONG | MANY_DRAWS | keys | {"processing.scheme": scheme})
-    result, predicted = make_testbed(scenario).run(), analyze(scenario)
+    result = make_testbed(scenario).run()
+    predicted = analyze(scenario)
     assert result.uplink.se_predicted == predicted.uplink.se_predicted
     assert result.downlink.se_predicted == predicted.downlink.se_predicted
     assert_both_agree(result, draws=20_000)
@@ -128,7 +129,8 @@ def test_measured_se_is_that_of_the_symbols(make_testbed, direction):
     assert blocks.tolist() == list(range(200))
     assert list(result.directions()) == [direction]
     for ue, measured in enumerate(result.directions()[direction].se_measured):
-        s, r = sent[:, ue].ravel().astype(complex), received[:, ue].ravel()
+        s = sent[:, ue].ravel().astype(complex)
+        r = received[:, ue].ravel()
         (gain,), (residual,), *_ = np.linalg.lstsq(s[:, None], r)
         sinr = np.sum(np.abs(gain * s) ** 2) / residual
         assert measured == pytest.approx(199 / 200 * np.log2(1 + sinr), rel=1e-6)
@@ -148,7 +150,8 @@ def test_qpsk_ber_on_a_fixed_channel_is_the_textbook_value(make_testbed, tmp_pat
     np.savez(tmp_path / "awgn.npz", R=np.zeros((1, 1, 1, 1)), g_los=[[[snr**0.5]]], p=1.0)
     scenario = Scenario(channel={"file": tmp_path / "awgn.npz"}, run={"modulation": "qpsk"})
     result = make_testbed(scenario).run()
-    expected, bits = erfc(np.sqrt(snr / 2)) / 2, 2 * 199 * 1000
+    expected = erfc(np.sqrt(snr / 2)) / 2
+    bits = 2 * 199 * 1000
     for part in (result.uplink, result.downlink):
         assert abs(part.ber[0] - expected) < SIGMAS * np.sqrt(expected / bits)
         assert_agrees(part, [199 / 200 * np.log2(1 + snr)])

@@ -11,7 +11,9 @@ from cellfree import Scenario, Testbed, analyze
 from protocol.capture import read_capture
 from tests.support import small
 
-BLOCKS, BLOCK_S, HOUR_S = 60, 40 / 10e6, 3600
+BLOCKS = 60
+BLOCK_S = 40 / 10e6
+HOUR_S = 3600
 EVENTFUL = {
     "network.antennas": 3,
     "network.ues": 5,
@@ -41,7 +43,8 @@ def run(request, tmp_path_factory):
     keys = EVENTFUL | SCHEMES[request.param] | {"processing.scheme": request.param}
     with Testbed(small(keys), capture=path) as testbed:
         testbed.run()
-    result, records = testbed.result(), list(read_capture(path))
+    result = testbed.result()
+    records = list(read_capture(path))
 
     def of(types, ap=None):
         return [r for r in records if r.type in types and ap in (None, r.ap)]
@@ -60,7 +63,8 @@ def rates(records):
     """Mean payload, peak payload and mean on the wire, in bit/s."""
     each_block = np.zeros(BLOCKS)
     for record in records:
-        first, blocks = record.header["first_block"], record.header["blocks"]
+        first = record.header["first_block"]
+        blocks = record.header["blocks"]
         each_block[first : first + blocks] += sum(record.frame_bytes[1:]) / blocks
     sizes = each_block.mean(), each_block.max(), totals(records)[2] / BLOCKS
     return approx([8 * size / BLOCK_S for size in sizes])
@@ -70,7 +74,8 @@ def test_traffic_is_that_of_the_capture(run):
     """fronthaul.messages.{count payload_bytes wire_bytes}
     fronthaul.by_ap.{ap count payload_bytes wire_bytes}
     fronthaul.setup.{count payload_bytes wire_bytes}"""
-    fronthaul, kinds = run.result.fronthaul, SETUP.union(*FLOWS.values())
+    fronthaul = run.result.fronthaul
+    kinds = SETUP.union(*FLOWS.values())
     rows = [(fronthaul.setup, run.of(SETUP))]
     rows += [(fronthaul.messages[r.type], run.of({r.type})) for r in run.of(kinds, ap=0)]
     by_ap = {(row.ap, row.type, row.direction): row for row in fronthaul.by_ap}
@@ -84,7 +89,8 @@ def test_rates_are_those_of_the_capture(run):
     fronthaul.uplink.per_ap.{payload_bps peak_payload_bps wire_bps}
     fronthaul.uplink.pilots.{payload_bps peak_payload_bps wire_bps}
     fronthaul.uplink.pilots.per_ap.{payload_bps peak_payload_bps wire_bps}"""
-    up, down = run.result.fronthaul.uplink, run.result.fronthaul.downlink
+    up = run.result.fronthaul.uplink
+    down = run.result.fronthaul.downlink
     assert (up.pilots, down.pilots is None) == (None, not run.of(FLOWS["pilots"]))
     for flow, types in zip(filter(None, (up, down, down.pilots)), FLOWS.values(), strict=False):
         for ap, row in zip((None, 0, 1, 2, 3), (flow, *flow.per_ap), strict=True):
@@ -95,7 +101,8 @@ def test_rates_are_those_of_the_capture(run):
 def test_costs_follow_from_the_capture(run, name):
     """fronthaul.uplink.{payload_bytes_per_block predicted_payload_bytes_per_block}
     fronthaul.uplink.{bits_per_user_bit setup_bps setup_over_blocks setup_amortised_blocks}"""
-    load, setup = getattr(run.result.fronthaul, name), totals(run.of(SETUP))[1]
+    load = getattr(run.result.fronthaul, name)
+    setup = totals(run.of(SETUP))[1]
     data = totals(run.of(FLOWS[name]))[1]
     spent = data + totals(run.of(FLOWS["pilots"]))[1] * (name == "downlink")
     assert load.payload_bytes_per_block == approx(data / BLOCKS)
@@ -162,7 +169,8 @@ def test_blocks_and_refusals_by_hand(make_testbed):
 
 def test_the_network_is_the_one_given(tmp_path):
     """network.{ap_positions ue_positions pilots serving block_s replayed_samples}"""
-    aps, ues = [(0, 10), (200, 30)], [(190, 20), (5, 0), (210, 50)]
+    aps = [(0, 10), (200, 30)]
+    ues = [(190, 20), (5, 0), (210, 50)]
     keys = {"network.ap_positions": aps, "network.ue_positions": ues, "channel.shadowing_db": 0}
     keys |= {"frame.tau_p": 2, "frame.pilots": [1, 1, 0], "clusters.aps_per_ue": 1}
     network = analyze(Scenario.load(None, keys | {"channel.bandwidth_hz": 5e6})).network
@@ -176,7 +184,8 @@ def test_the_network_is_the_one_given(tmp_path):
 def test_speed_and_start_up_on_a_clock_that_jumps(make_testbed, monkeypatch):
     """uplink.{blocks_per_second} timing.{startup_s}"""
     # The start takes 7 hours. Each direction takes 1 or 2 in each of two steps, 9 hours apart.
-    real, hours = time.perf_counter, {}
+    real = time.perf_counter
+    hours = {}
     monkeypatch.setattr(time, "perf_counter", lambda: real() + HOUR_S * sum(hours.values()))
 
     def on_progress(done, _):

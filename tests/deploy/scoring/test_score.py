@@ -28,7 +28,9 @@ def score_of(sent, received, arrived=None, chances=None, gains=(1,), **options):
 
 @pytest.mark.parametrize(("gain", "fading"), [(0.3, 0), (3, 1), (100, 5), (1e4, 1), (1e6, 1)])
 def test_errors_are_as_large_as_stated(gain, fading):
-    rng, runs, blocks = np.random.default_rng(1), 600, 400
+    rng = np.random.default_rng(1)
+    runs = 600
+    blocks = 400
     sent = gaussian(rng, blocks, runs, 8)
     received = (gain + fading * gaussian(rng, blocks, runs, 1)) * sent + gaussian(rng, *sent.shape)
     measured, error = score_of(sent, received, data_share=0.5)
@@ -50,7 +52,9 @@ def test_silence_scores_zero():
 
 @pytest.mark.parametrize("fading", [0.0, 1.0])
 def test_debiased_short_spans_average_to_the_true_se(fading):
-    rng, spans, blocks = np.random.default_rng(2), 20_000, 20
+    rng = np.random.default_rng(2)
+    spans = 20_000
+    blocks = 20
     sent = gaussian(rng, blocks, spans, 4)
     received = (3 + fading * gaussian(rng, blocks, spans, 1)) * sent + gaussian(rng, *sent.shape)
     deviations = []
@@ -78,10 +82,13 @@ LINKS = {
 
 def error_over_spread(links, runs):
     """Over runs of 300 blocks from four APs, each run with its own fading, losses and jitter."""
-    rng, gains, results = np.random.default_rng(3), np.array([12, 6, 3, 1.5]), []
+    rng = np.random.default_rng(3)
+    gains = np.array([12, 6, 3, 1.5])
+    results = []
     for seed in range(runs):
         model = LinkModel(links, deadline_s=4, block_period_s=1, seed=seed, flow="uplink")
-        on_time, sent = model.carry(0, 300, np.ones(4, int)), gaussian(rng, 300, 1, 24)
+        on_time = model.carry(0, 300, np.ones(4, int))
+        sent = gaussian(rng, 300, 1, 24)
         gain = (on_time * (1 + 0.1 * gaussian(rng, 300, 4))) @ gains
         received = gain[:, None, None] * sent + gaussian(rng, *sent.shape)
         results.append(score_of(sent, received, on_time.any(axis=1), model.chances, gains))
@@ -108,7 +115,9 @@ def test_a_lone_block_is_compared_with_the_group_that_is_nearest_for_its_ue():
 
 
 def test_ever_new_chances_keep_their_variance_in_flat_memory():
-    rng, strata, held = np.random.default_rng(4), Strata(np.ones((1, 1)), size=1), []
+    rng = np.random.default_rng(4)
+    strata = Strata(np.ones((1, 1)), size=1)
+    held = []
     tracemalloc.start()
     try:
         for chances in rng.uniform(size=(6, 1024, 1, 1)):
@@ -122,7 +131,9 @@ def test_ever_new_chances_keep_their_variance_in_flat_memory():
 
 
 def test_a_schedule_is_not_taken_for_the_bias_of_short_spans():
-    rng, spans, gains = np.random.default_rng(6), 20_000, np.tile([3, 1], 10)
+    rng = np.random.default_rng(6)
+    spans = 20_000
+    gains = np.tile([3, 1], 10)
     sent = np.exp(2j * np.pi * rng.uniform(size=(20, spans, 4)))
     received = gains[:, None, None] * sent + gaussian(rng, *sent.shape)
     chances = np.column_stack([np.ones(20), gains == 3])

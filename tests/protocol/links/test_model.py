@@ -39,18 +39,25 @@ def run(links, blocks, **options):
 
 def simulate(blocks, sending_ms, queue_blocks):
     """Return each block's time from ready to sent in ms, or None if it was dropped."""
-    times, waiting = [None] * blocks, deque()
-    on_wire, done_at, arriving = None, math.inf, 0
+    times = [None] * blocks
+    waiting = deque()
+    on_wire = None
+    done_at = math.inf
+    arriving = 0
     while arriving < blocks or on_wire is not None:
         if arriving < blocks and arriving < done_at:
-            now, arriving = arriving, arriving + 1
+            now = arriving
+            arriving = arriving + 1
             if on_wire is None or queue_blocks is None or len(waiting) < queue_blocks:
                 waiting.append(now)
         else:
-            now, times[on_wire] = done_at, done_at - on_wire
-            on_wire, done_at = None, math.inf
+            now = done_at
+            times[on_wire] = done_at - on_wire
+            on_wire = None
+            done_at = math.inf
         if on_wire is None and waiting:
-            on_wire, done_at = waiting.popleft(), now + sending_ms
+            on_wire = waiting.popleft()
+            done_at = now + sending_ms
     return times
 
 
@@ -188,7 +195,8 @@ def test_loss_and_jitter_have_their_distributions_and_are_independent():
 
 
 def test_chances_are_how_often_each_block_is_on_time_over_seeds():
-    links, seeds = [*MIXED, LinkSettings(delay_s=1), LinkSettings(loss=1)], 1000
+    links = [*MIXED, LinkSettings(delay_s=1), LinkSettings(loss=1)]
+    seeds = 1000
     models = [model(links, deadline_s=5.5e-3, seed=seed) for seed in range(seeds)]
     shares = np.mean([each.carry(0, 12, np.array([BYTES] * 4 + [0])) for each in models], axis=0)
     chances = models[0].chances

@@ -39,7 +39,8 @@ def chain(nodes):
 
 @st.composite
 def trees(draw, nodes):
-    order, parents = [CPU, *draw(st.permutations(range(nodes)))], [CPU] * nodes
+    order = [CPU, *draw(st.permutations(range(nodes)))]
+    parents = [CPU] * nodes
     for place in range(1, nodes + 1):
         parents[order[place]] = order[place - 1 - draw(st.integers(0, min(place - 1, 2)))]
     return Topology(tuple(parents), nodes)
@@ -61,10 +62,13 @@ def test_agrees_with_an_event_simulation_while_the_tree_changes(cases, deadline_
         LinkSettings(float(8e6 / sending), delay / 1e3, 0, loss, queue)
         for sending, queue, delay, loss in cases
     ]
-    before, after = data.draw(trees(len(links))), data.draw(trees(len(links)))
-    change, sizes = data.draw(st.integers(1, BLOCKS - 1)), np.full(len(links), BYTES)
+    before = data.draw(trees(len(links)))
+    after = data.draw(trees(len(links)))
+    change = data.draw(st.integers(1, BLOCKS - 1))
+    sizes = np.full(len(links), BYTES)
     on_a_tree = model(links, deadline_s=deadline_ms / 1e3)
-    on_time, chances = [], []
+    on_time = []
+    chances = []
     for first, count, tree in ((0, change, before), (change, BLOCKS - change, after)):
         on_time += on_a_tree.carry(first, count, sizes, tree).tolist()
         chances += on_a_tree.chances.tolist()
@@ -108,7 +112,8 @@ def test_a_star_is_no_topology():
 @pytest.mark.parametrize("jitters_ms", [[1] * 12, [3, 0, 1, 0.3, 2, 5], [4] + [0.2] * 20])
 @pytest.mark.parametrize("share", [0.1, 0.3, 0.45])
 def test_jitters_add_up_and_the_chances_are_near(jitters_ms, share):
-    blocks, deadline_ms = 4000, share * sum(jitters_ms)
+    blocks = 4000
+    deadline_ms = share * sum(jitters_ms)
     links = [LinkSettings(jitter_s=jitter / 1e3) for jitter in jitters_ms]
     links, on_time = run_on(chain(len(links)), links, blocks, deadline_s=deadline_ms / 1e3)
     draws = np.random.default_rng(1).uniform(0, jitters_ms, (blocks, len(jitters_ms)))

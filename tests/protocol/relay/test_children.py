@@ -9,7 +9,10 @@ from protocol.errors import ProtocolError
 from protocol.relay.batches import BatchHandler
 from protocol.relay.children import UNREACHABLE_AFTER_S, Children
 
-RELAY, CHILDREN, EPOCH, BLOCKS = 0, (1, 2, 3), 4, range(10, 15)
+RELAY = 0
+CHILDREN = (1, 2, 3)
+EPOCH = 4
+BLOCKS = range(10, 15)
 
 
 class Asking(BatchHandler):
@@ -28,7 +31,8 @@ class Asking(BatchHandler):
 
 class Relay:
     def __init__(self, batches=1, rounds=1, window=None):
-        self.sent, self.finished = [], []
+        self.sent = []
+        self.finished = []
         links = [{"ap": ap, "session": 100 + ap, "endpoint": "", "rows": ()} for ap in CHILDREN]
         self.children = Children(RELAY, links, self.sent, self.finished.append, window)
         for batch in range(batches):
@@ -115,7 +119,8 @@ def test_a_child_that_owes_answers_and_says_nothing_is_reported():
 @settings(derandomize=True, deadline=None, max_examples=60)
 @given(window=st.integers(1, 10), random=st.randoms(use_true_random=False))
 def test_the_window_is_kept_and_every_batch_ends_once_whoever_is_lost(window, random):
-    relay, lost = Relay(batches=3, rounds=2, window=window), set()
+    relay = Relay(batches=3, rounds=2, window=window)
+    lost = set()
     assert len(relay.sent) == min(window, 9)
     while relay.sent:
         assert len(relay.sent) <= window

@@ -11,7 +11,10 @@ from protocol.payloads import Payloads, StreamAllocation
 from protocol.relay.samples import handed_down, packed, unpacked
 from protocol.samples.tensor import Tensor
 
-BLOCKS, ANTENNAS, PILOTS, USES = 2, 3, 2, 8
+BLOCKS = 2
+ANTENNAS = 3
+PILOTS = 2
+USES = 8
 PAYLOADS = Payloads("complex64", "complex64", 0, 4, ANTENNAS, PILOTS, USES, USES)
 HEADER = {"session": 1, "epoch": 1, "batch": 0, "first_block": 0, "blocks": BLOCKS}
 
@@ -29,7 +32,8 @@ def as_rows(samples):
 @pytest.mark.parametrize(("format", "tolerance"), [("complex64", 0), ("scaled10", 0.02)])
 def test_an_answer_has_the_aps_that_it_speaks_for_in_its_order(format, tolerance):
     # Node 9 is a hub, and AP 2 has not answered.
-    payloads, sent = replace(PAYLOADS, uplink=format), samples_of((5, 1), PILOTS + USES)
+    payloads = replace(PAYLOADS, uplink=format)
+    sent = samples_of((5, 1), PILOTS + USES)
     fields = packed(payloads, wire.RawSamples, as_rows(sent), StreamAllocation((5, 1)))
     message = wire.RawSamples(ap=9, nodes=(9, 5, 1), **HEADER, **fields)
     present, values = unpacked(payloads, message, StreamAllocation((1, 2, 5)))

@@ -13,7 +13,10 @@ from protocol.relay.streams import ChildAnswers, handed_down, mixed_down
 from protocol.samples.tensor import Tensor
 from radio.combining.stage import CombiningStage, Route
 
-BLOCKS, UES, USES, NODES = 3, 4, 5, 6
+BLOCKS = 3
+UES = 4
+USES = 5
+NODES = 6
 PAYLOADS = Payloads("complex64", "complex64", 0, UES, antennas=2, tau_p=1, tau_u=USES, tau_d=USES)
 HEADER = {"session": 1, "epoch": 1, "batch": 0, "first_block": 0, "blocks": BLOCKS}
 ALL_UES = tuple(range(UES))
@@ -58,7 +61,8 @@ def fused(order, on_time, addends):
     adds_as_they_come=st.booleans(),
 )
 def test_the_sum_has_each_timely_block_once_in_any_order(order, answers, seed, adds_as_they_come):
-    order, addends = order[:answers], list(ALLOCATIONS) if adds_as_they_come else []
+    order = order[:answers]
+    addends = list(ALLOCATIONS) if adds_as_they_come else []
     on_time = np.random.default_rng(seed).random((BLOCKS, NODES)) < 0.7
     expected = np.zeros((BLOCKS, UES, USES), complex)
     for child in order:
@@ -113,7 +117,8 @@ def test_each_child_gets_its_own_rows_with_no_second_rounding():
 
 
 def test_mixed_rows_are_the_adjoint_of_the_childs_route_times_the_streams():
-    rows, matrix = (0, 2), noise(7, BLOCKS, UES, UES)
+    rows = (0, 2)
+    matrix = noise(7, BLOCKS, UES, UES)
     streams = noise(8, BLOCKS, len(rows), USES)
     stage = CombiningStage(None, [Route(matrix, (2, 5)), Route(None, (1,)), Route(matrix, ())])
     requests = list(mixed_down(stage.mix_for_children(rows, streams), ALLOCATIONS, "complex64"))

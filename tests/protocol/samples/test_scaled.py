@@ -120,7 +120,8 @@ def test_each_component_goes_to_its_nearest_level(bits):
     st.sampled_from(WIDTHS),
 )
 def test_any_input_gives_finite_rows_that_depend_on_nothing_else(values, bits):
-    before, packed = values.tobytes(), scaled.pack(values, bits)
+    before = values.tobytes()
+    packed = scaled.pack(values, bits)
     assert values.tobytes() == before
     assert packed.shape == (*values.shape[:-1], scaled.row_bytes(values.shape[-1], bits))
     for row in np.ndindex(values.shape[:-1]):
@@ -130,7 +131,8 @@ def test_any_input_gives_finite_rows_that_depend_on_nothing_else(values, bits):
 
 def test_long_rows_are_not_touched_by_their_neighbours_or_their_place_in_memory():
     x = gaussian(20, 199).astype("c8")
-    x[3, 5], x[4] = np.nan, 1e30
+    x[3, 5] = np.nan
+    x[4] = 1e30
     alone = [scaled.pack(row.copy(), 10) for row in x]
     np.testing.assert_array_equal(scaled.pack(x, 10), alone)
     np.testing.assert_array_equal(scaled.pack(np.asfortranarray(x), 10), alone)

@@ -65,10 +65,12 @@ def test_an_adaptive_array_is_its_scaled_rows(blocks, widths, count):
 @quick
 @given(st.data(), st.sampled_from(FORMATS), st.integers(0, 3), row_widths, st.integers(0, 9))
 def test_selecting_and_joining_equal_packing_anew(data, format, blocks, widths, count):
-    values, widths = samples(blocks, len(widths), count), np.array(widths, int)
+    values = samples(blocks, len(widths), count)
+    widths = np.array(widths, int)
     if format == "uint6":
         values = abs(10 * values).astype(int)
-    whole, every = Tensor.pack(values, format, widths), np.arange(len(widths))
+    whole = Tensor.pack(values, format, widths)
+    every = np.arange(len(widths))
     choices = st.slices(len(widths)) | st.permutations(every).map(lambda rows: np.array(rows, int))
     selections = data.draw(st.lists(choices, min_size=1, max_size=3))
     joined = Tensor.join_rows([whole.select_rows(rows) for rows in selections])

@@ -19,7 +19,8 @@ quick = settings(derandomize=True, deadline=None, max_examples=60)
 @st.composite
 def layouts(draw, most):
     """Points, a CPU and a count. A coarse grid makes points coincide and lengths tie."""
-    size, side = draw(st.integers(1, most)), draw(st.sampled_from([1, 2, 4, 1000]))
+    size = draw(st.integers(1, most))
+    side = draw(st.sampled_from([1, 2, 4, 1000]))
     rng = np.random.default_rng(draw(st.integers(0, 2**32)))
     *points, cpu = rng.integers(0, side, (size + 1, 2)) @ [0.1, 0.1j]
     return np.array(points), cpu, draw(st.integers(1, size))

@@ -35,13 +35,15 @@ def paths(tree):
     for node in range(len(tree)):
         link = node
         while link != ROOT:
-            crosses[link, node], link = True, tree.parents[link]
+            crosses[link, node] = True
+            link = tree.parents[link]
     return crosses
 
 
 def dense_covariances(streams, tree, rho, ue):
     """The M × M matrices whose forms in the weights are the clean power and the added noise."""
-    gains, crosses = streams.gains[:, ue], paths(tree)
+    gains = streams.gains[:, ue]
+    crosses = paths(tree)
     clean = gains @ gains.conj().T + np.diag(streams.noise[:, ue])
     added = np.zeros((len(tree), *clean.shape), complex)
     for link in np.argsort(crosses.sum(axis=1)):

@@ -41,14 +41,16 @@ def rates(streams, serving, tree, widths):
 
 
 def literal_greedy(streams, serving, tree, budget):
-    widths, value = np.zeros((len(tree), serving.shape[1]), int), 0
+    widths = np.zeros((len(tree), serving.shape[1]), int)
+    value = 0
     while True:
         trials = [widths + step.reshape(widths.shape) for step in np.eye(widths.size, dtype=int)]
         trials = [t for t in trials if t.max() <= 10 and fits(ROW_BYTES[t].sum(axis=1), budget)]
         values = [rates(streams, serving, tree, trial).sum() for trial in trials]
         if max(values, default=0) <= value + 1e-12:
             return widths
-        widths, value = trials[np.argmax(values)], max(values)
+        widths = trials[np.argmax(values)]
+        value = max(values)
 
 
 def equal_widths(serving, tree, budget):
@@ -70,7 +72,8 @@ def test_widths_fit_the_budget_and_the_tree_and_are_no_worse_than_equal(
     seed, aps, hubs, ues, budget
 ):
     random = np.random.default_rng(seed)
-    streams, tree = random_streams(random, aps, ues), random_tree(random, aps + hubs)
+    streams = random_streams(random, aps, ues)
+    tree = random_tree(random, aps + hubs)
     serving, alive = random.random((2, aps, ues)) < 0.8
     streams = Streams(streams.gains * alive[..., None], streams.noise * alive)
     with np.errstate(over="raise", invalid="raise", divide="raise"):
@@ -94,7 +97,8 @@ def test_widths_fit_the_budget_and_the_tree_and_are_no_worse_than_equal(
 )
 def test_on_a_star_it_is_at_least_as_good_as_the_literal_greedy(budget):
     random = np.random.default_rng(0)
-    streams, serving = random_streams(random, 5, 3), random.random((5, 3)) < 0.8
+    streams = random_streams(random, 5, 3)
+    serving = random.random((5, 3)) < 0.8
     case = streams, serving, Tree.star(np.arange(5))
     expected = literal_greedy(*case, budget)
     assert_array_equal(greedy_widths(streams, serving, budget), expected)
@@ -113,7 +117,8 @@ def test_a_far_ap_gets_its_whole_path_where_the_greedy_stops_short():
 @pytest.mark.parametrize("limits", [(2100, None), (None, 42_000), (1100, 42_000)])
 @pytest.mark.parametrize("tree", [chain(40), random_tree(np.random.default_rng(0), 40)])
 def test_on_trees_of_the_default_network_it_beats_equal_widths(tree, limits):
-    case, budget = (*default_network(1), tree), budget_of(*limits)
+    case = (*default_network(1), tree)
+    budget = budget_of(*limits)
     ours = rates(*case, allocate_streams(*case, budget))
     assert ours.mean() > 1.05 * rates(*case, equal_widths(*case[1:], budget)).mean()
     assert ours.all()
@@ -146,7 +151,8 @@ def test_the_last_digits_do_not_decide_between_identical_aps(tree):
     [((None, 400), 4.35), ((None, 800), 4.59), ((8, None), 4.10), ((16, None), 4.48)],
 )
 def test_three_default_layouts_reach_the_se_of_the_literal_greedy(limits, expected):
-    budget, star = budget_of(*limits, row_bytes=range(11)), Tree.star(np.arange(40))
+    budget = budget_of(*limits, row_bytes=range(11))
+    star = Tree.star(np.arange(40))
     cases = [(*default_network(seed), star) for seed in range(3)]
     se = 199 / 200 * np.mean([rates(*case, allocate_streams(*case, budget)) for case in cases])
     assert expected - 0.005 <= se <= expected + 0.02

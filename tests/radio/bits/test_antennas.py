@@ -14,7 +14,8 @@ from tests.radio.networks import ESTIMATORS, assert_mean, random_knowledge, simu
 
 def objective(grams, widths, serving=None):
     """The number of UEs that are heard, and the sum of their rates, each from its own APs."""
-    ues, rates = grams.shape[-1], []
+    ues = grams.shape[-1]
+    rates = []
     for ue in range(ues):
         own = [grams[ap, w] for ap, w in enumerate(widths) if serving is None or serving[ap, ue]]
         rates.append(-np.log(np.linalg.inv(np.eye(ues) + sum(own))[ue, ue].real))
@@ -28,7 +29,8 @@ def allowed(widths, tree, budget):
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_grams_equal_the_mean_over_draws(estimator):
     csi = random_knowledge(aps=2, ues=3, estimator=estimator)
-    powers, statistics = csi.data_powers_w, csi.statistics
+    powers = csi.data_powers_w
+    statistics = csi.statistics
     each_ue = np.abs(statistics.mean) ** 2 + np.diagonal(statistics.covariance, 0, 2, 3).real
     received = np.array([np.diag(1 + powers @ one_ap) for one_ap in each_ue])
     scaled = simulate(csi, 10_000)[2] * np.sqrt(powers)[:, None]
@@ -49,8 +51,10 @@ def test_grams_equal_the_mean_over_draws(estimator):
     st.sampled_from([0, 30]),
 )
 def test_widths_fit_and_are_no_worse_than_equal(seed, aps, hubs, link, total, overhead):
-    random, budget = np.random.default_rng(seed), budget_of(link, total, overhead)
-    tree, alive = random_tree(random, aps + hubs), random.random(aps) < 0.8
+    random = np.random.default_rng(seed)
+    budget = budget_of(link, total, overhead)
+    tree = random_tree(random, aps + hubs)
+    alive = random.random(aps) < 0.8
     grams = antenna_grams(random_knowledge(seed, aps, estimator="mmse"), RHO)
     grams[~alive] = 0
     serving = random.random((aps, grams.shape[-1])) < random.choice([0.4, 1])
@@ -66,7 +70,8 @@ def test_widths_fit_and_are_no_worse_than_equal(seed, aps, hubs, link, total, ov
 @pytest.mark.parametrize("limits", [(None, 450), (330, None), (330, 600)])
 @pytest.mark.parametrize("tree", [Tree.star(np.arange(3)), chain(3)])
 def test_it_is_close_to_an_exhaustive_search(tree, limits):
-    grams, budget = antenna_grams(random_knowledge(estimator="mmse"), RHO), budget_of(*limits)
+    grams = antenna_grams(random_knowledge(estimator="mmse"), RHO)
+    budget = budget_of(*limits)
     every = [widths for widths in product(range(9), repeat=3) if allowed(widths, tree, budget)]
     widths = allocate_antennas(grams, np.ones((3, grams.shape[-1]), bool), tree, budget)
     assert objective(grams, widths)[1] >= 0.9 * max(objective(grams, each)[1] for each in every)
@@ -82,7 +87,8 @@ def test_the_last_digits_do_not_decide_between_identical_aps():
 
 def lone_antennas(snrs):
     """The grams of APs that each hear their UEs, with these SNRs (M, K), on separate antennas."""
-    snrs, rho = np.array(snrs)[:, None], RHO[:, None]
+    snrs = np.array(snrs)[:, None]
+    rho = RHO[:, None]
     return (snrs * (1 - rho) / (1 + rho * snrs))[..., None] * np.eye(snrs.shape[-1])
 
 

@@ -61,14 +61,16 @@ def test_noise_equals_that_of_sums_relayed_through_noisy_links():
     streams, serving, tree, distortions = case(2)
     distortions = distortions.clip(max=RHO[1])
     weights = quantised_weights(streams, serving, tree, distortions)
-    random, count = np.random.default_rng(0), 20_000
+    random = np.random.default_rng(0)
+    count = 20_000
     soft = np.einsum("mkl,sl->msk", streams.gains, gaussian(random, count, 3))
     soft += np.sqrt(streams.noise)[:, None] * gaussian(random, *soft.shape)
     sums = np.zeros((len(tree) + 1, count, 3), complex)
     sums[:6] = weights.conj()[:, None] * soft
     clean = sums.sum(axis=0)
     for link in np.argsort(paths(tree).sum(axis=1)):
-        rho, carried = distortions[link], (np.abs(sums[link]) ** 2).mean(axis=0)
+        rho = distortions[link]
+        carried = (np.abs(sums[link]) ** 2).mean(axis=0)
         error = np.sqrt(rho / (1 - rho) * carried) * gaussian(random, count, 3)
         sums[tree.parents[link]] += sums[link] + error
     expected = quantisation_noise(streams, weights, tree, distortions)

@@ -15,7 +15,8 @@ LINE = np.array([[0.0, 0], [100, 0], [300, 0]])
 LINE_CORRELATION = 2.0 ** -np.array([[0, 1, 3], [1, 0, 2], [3, 2, 0]])
 ON_A_LINE = Layout(LINE, LINE, 11.0, None)
 ONE_LINK = Layout(np.array([[0.0, 0]]), np.array([[120.0, 160]]), 11.0, None)
-DISTANCE_M, SINE = np.hypot(200, 11), 0.8
+DISTANCE_M = np.hypot(200, 11)
+SINE = 0.8
 NO_SHADOW = np.zeros(1)
 
 
@@ -26,7 +27,8 @@ def test_thermal_noise():
 @pytest.mark.parametrize("spread_deg", [0, 2, 30, 120])
 @pytest.mark.parametrize("antennas", [1, 4, 16, 64])
 def test_local_scattering_equals_quadrature(spread_deg, antennas):
-    angles, spread = np.array([-2.5, 0, 0.7, np.pi / 2]), np.radians(spread_deg)
+    angles = np.array([-2.5, 0, 0.7, np.pi / 2])
+    spread = np.radians(spread_deg)
     steps = np.linspace(-9, 9, 4001)
     density = np.exp(-(steps**2) / 2) / np.exp(-(steps**2) / 2).sum()
     sines = np.sin(angles[:, None] + spread * steps)
@@ -59,7 +61,8 @@ def test_scattering_centres_on_the_los_or_on_its_mirror(generator, sign):
 
 
 def test_shadowing_adds_an_ap_term_and_a_ue_term():
-    of_aps, of_ues = np.array([1.0, 0, -2]), np.array([0.5, 0, 1])
+    of_aps = np.array([1.0, 0, -2])
+    of_ues = np.array([0.5, 0, 1])
     shadowed = MODEL.statistics(ON_A_LINE, of_aps, of_ues).gains
     clear = MODEL.statistics(ON_A_LINE, 0 * of_aps, 0 * of_ues).gains
     expected_db = 8 * np.sqrt(0.5) * (of_aps[:, None] + of_ues)

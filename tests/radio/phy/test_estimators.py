@@ -22,7 +22,8 @@ def outer(left, right):
 
 def test_estimates_follow_equation_1():
     csi = random_knowledge()
-    pilots, mean = csi.pilots, csi.statistics.mean
+    pilots = csi.pilots
+    mean = csi.statistics.mean
     despread = gaussian(np.random.default_rng(0), 5, 3, 2, 2)
     estimates = csi.estimate(despread).channels
     for block, m, k in np.ndindex(5, 3, 4):
@@ -47,11 +48,16 @@ def test_the_gls_error_is_independent_of_the_ues_own_channel():
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_error_covariance_equals_the_papers_formula_and_the_simulation(estimator):
     csi = random_knowledge(estimator=estimator)
-    pilots, R, A = csi.pilots, csi.statistics.covariance, csi.estimator
-    p, expected = pilots.powers_w, np.tile(np.eye(2, dtype=complex), (3, 1, 1))
+    pilots = csi.pilots
+    R = csi.statistics.covariance
+    A = csi.estimator
+    p = pilots.powers_w
+    expected = np.tile(np.eye(2, dtype=complex), (3, 1, 1))
     for m, k in np.ndindex(3, 4):
         psi = np.eye(2) + sum(2 * p[j] * R[m, j] for j in np.flatnonzero(pilots.shared[k]))
-        a, r, amplitude = A[m, k], R[m, k], 2 * np.sqrt(p[k])
+        a = A[m, k]
+        r = R[m, k]
+        amplitude = 2 * np.sqrt(p[k])
         error = r - amplitude * r @ a.conj().T - amplitude * a @ r + 2 * a @ psi @ a.conj().T
         expected[m] += csi.data_powers_w[k] * error
     np.testing.assert_allclose(csi.error_and_noise, expected)
@@ -86,7 +92,9 @@ def test_estimated_statistics_are_unbiased_but_for_the_shrinkage(shrinkage):
 
 def test_observations_have_a_pilots_noise_and_are_new_at_each_ap_and_step():
     csi = random_knowledge(antennas=1, tau_p=3, spread_db=0)
-    truth, pilots, errors = csi.statistics[0], csi.pilots, []
+    truth = csi.statistics[0]
+    pilots = csi.pilots
+    errors = []
     for seed in range(500):
         learning = Learning(seed, "mmse", "estimated", observations=2, shrinkage=0)
         seen = [learning.observed(truth, pilots, *key) for key in ((0, 0), (1, 0), (0, 1))]

@@ -26,7 +26,8 @@ def test_pilots_are_orthogonal_with_energy_tau_p(length):
 
 def test_despread_samples_have_the_stated_mean_and_covariance():
     csi = random_knowledge(ues=5, tau_p=3)
-    pilots, links = csi.pilots, csi.statistics[0]
+    pilots = csi.pilots
+    links = csi.statistics[0]
     despread = pilots.despread(air_of(csi)[1].pilot_samples("uplink", BLOCKS))
     assert_mean(despread, pilots.mean(links))
     assert_mean(outer(despread - pilots.mean(links)), 3 * pilots.covariance(links))
@@ -34,7 +35,8 @@ def test_despread_samples_have_the_stated_mean_and_covariance():
 
 def test_fading_has_the_links_statistics():
     csi = random_knowledge()
-    links, channels = csi.statistics[0], air_of(csi)[1].channels("uplink", BLOCKS)
+    links = csi.statistics[0]
+    channels = air_of(csi)[1].channels("uplink", BLOCKS)
     assert_mean(channels, links.mean)
     assert_mean(outer(channels - links.mean), links.covariance)
 
@@ -78,7 +80,8 @@ def test_round_robin_needs_no_multiple_of_tau_p():
 @pytest.mark.parametrize(("ues", "length"), [(11, 3), (2, 4), (5, 1)])
 def test_greedy_gives_each_ue_the_least_contaminated_pilot(ues, length):
     csi = random_knowledge(aps=6, ues=ues, spread_db=30)
-    gains, powers_w = csi.statistics.gains, csi.pilots.powers_w
+    gains = csi.statistics.gains
+    powers_w = csi.pilots.powers_w
     assignment = greedy_pilots(gains, powers_w, length)
     assert assignment[:length].tolist() == list(range(min(ues, length)))
     for ue in range(length, ues):

@@ -75,7 +75,8 @@ def test_a_board_that_cannot_be_written_is_no_failure(network, tmp_path):
 
 
 def test_a_board_has_no_holes_and_one_that_does_not_fit_is_removed(network, tmp_path):
-    source, path = network.interface.symbol_source(1, "uplink"), tmp_path / "symbols"
+    source = network.interface.symbol_source(1, "uplink")
+    path = tmp_path / "symbols"
     SymbolBufferWriter(path, source, 8)
     with path.open("rb") as file:
         assert file.seek(0, os.SEEK_HOLE) == path.stat().st_size

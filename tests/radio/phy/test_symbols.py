@@ -27,7 +27,8 @@ def test_constellation_is_square_with_unit_power(bits):
 
 @each_order
 def test_neighbours_differ_in_one_bit(bits):
-    points, side = constellation(bits), 2 ** (bits // 2)
+    points = constellation(bits)
+    side = 2 ** (bits // 2)
     distances = np.abs(points[:, None] - points)
     first, second = np.nonzero(np.isclose(distances, distances[distances > 0].min(), rtol=1e-4))
     assert len(first) == 4 * side * (side - 1)

@@ -25,7 +25,9 @@ LIMIT_W = 0.7
 TRAINING = Draws(60, 1, Purpose.TRAINING)
 EXACT = ["obe", "affine", "mr"]
 SAMPLED = ["lmmse", "lp_mmse", "centralized_mmse", "p_rzf", "team_mmse", "sequential_mmse"]
-FULL, PER_AP, UNQUANTISED = UplinkRule(), DownlinkRule(), Quantisation()
+FULL = UplinkRule()
+PER_AP = DownlinkRule()
+UNQUANTISED = Quantisation()
 NETWORKS = st.builds(
     random_knowledge,
     seed=st.integers(0, 2**32),
@@ -102,7 +104,9 @@ def random_couplings(seed, ues):
 def test_max_min_reaches_the_sinr_of_the_eigenvalue_solution(seed, ues, limits):
     couplings, random = random_couplings(seed, ues)
     loads = random.uniform(0.01, 1, (limits, ues))
-    b, B, n = couplings.wanted, couplings.interference, couplings.noise
+    b = couplings.wanted
+    B = couplings.interference
+    n = couplings.noise
     radii = [abs(np.linalg.eigvals((B + np.outer(n, row)) / b[:, None])).max() for row in loads]
     factors = max_min_factors(couplings, loads)
     np.testing.assert_allclose(couplings.sinr(factors), 1 / max(radii), rtol=1e-8)
@@ -124,7 +128,8 @@ def test_sum_se_ends_where_no_small_change_of_one_power_helps(seed):
 @given(NETWORKS, st.sampled_from(EXACT + SAMPLED), st.sampled_from(["full", "fractional"]))
 def test_duality_gives_the_uplinks_sinrs_at_the_uplinks_total_power(csi, scheme, rule):
     design, sums = rehearsed(csi, scheme, UplinkRule(rule), DownlinkRule("duality", LIMIT_W))
-    down, powers_w = sums.couplings("downlink"), design.data_powers_w
+    down = sums.couplings("downlink")
+    powers_w = design.data_powers_w
     unscaled = np.full(len(powers_w), powers_w.sum() / sums.radiated_w.sum())
     np.testing.assert_allclose(down.sinr(unscaled), sums.prediction("uplink").sinr, rtol=1e-7)
     assert sums.radiated_w.sum(axis=1).max() == pytest.approx(LIMIT_W)
@@ -167,14 +172,16 @@ def test_uplink_fractional_follows_its_formula(exponent):
 
 def test_downlink_fractional_follows_its_formulas():
     csi = random_knowledge(4, aps=4, ues=5)
-    rule, gains = DownlinkRule("fractional", LIMIT_W, 0.3, 0.8), csi.statistics.gains
+    rule = DownlinkRule("fractional", LIMIT_W, 0.3, 0.8)
+    gains = csi.statistics.gains
     design, sums = rehearsed(csi, "obe", downlink=rule)
     for m in np.flatnonzero(design.serving.any(axis=1)):
         claims = gains[m] ** 0.3 * design.serving[m]
         np.testing.assert_allclose(sums.radiated_w[m], LIMIT_W * claims / claims.sum())
 
     design, sums = rehearsed(csi, "centralized_mmse", downlink=rule)
-    rho, beta = sums.radiated_w.sum(axis=0), (gains * design.serving).sum(axis=0)
+    rho = sums.radiated_w.sum(axis=0)
+    beta = (gains * design.serving).sum(axis=0)
     omega = (sums.radiated_w / rho).max(axis=0)
     for k, aps in enumerate(design.serving.T):
         most = max((beta**0.3 * omega**0.2)[ues].sum() for ues in design.serving[aps])
@@ -182,7 +189,8 @@ def test_downlink_fractional_follows_its_formulas():
 
 
 def test_an_iteration_that_is_cut_short_keeps_its_best_point(monkeypatch):
-    csi, worst = random_knowledge(1, estimator="mmse"), []
+    csi = random_knowledge(1, estimator="mmse")
+    worst = []
     for rounds in (1, 2, 60):
         monkeypatch.setattr(uplink_module, "MOST_ROUNDS", rounds)
         design, sums = rehearsed(csi, "obe", UplinkRule("max_min"))

@@ -13,7 +13,8 @@ from tests.radio.networks import ESTIMATORS, assert_mean, gaussian, random_knowl
 
 def equalizer_of(kind):
     random = np.random.default_rng(1)
-    matrices, offsets = gaussian(random, 3, 4, 2, 2), gaussian(random, 3, 4, 2)
+    matrices = gaussian(random, 3, 4, 2, 2)
+    offsets = gaussian(random, 3, 4, 2)
     return {"mr": None, "bilinear": Equalizer(matrices), "affine": Equalizer(matrices, offsets)}[
         kind
     ]
@@ -25,7 +26,8 @@ def equalizer_of(kind):
     [("mr", "mmse"), *(("bilinear", name) for name in ESTIMATORS), ("affine", "random")],
 )
 def test_closed_form_agrees_with_simulation(kind, estimator, believes_wrongly):
-    csi, equalizer = random_knowledge(estimator=estimator), equalizer_of(kind)
+    csi = random_knowledge(estimator=estimator)
+    equalizer = equalizer_of(kind)
     truth = random_knowledge(seed=5).statistics if believes_wrongly else csi.statistics
     channels, centred, combiners = simulate(csi, 20_000, truth)
     if kind == "bilinear":
@@ -50,8 +52,10 @@ class Sampled(LocalScheme):
 
 @pytest.mark.parametrize("kind", ["bilinear", "affine"])
 def test_the_products_monte_carlo_agrees_with_the_closed_form(kind):
-    csi, equalizer = random_knowledge()[:1], equalizer_of(kind)[:1]
-    truth, count = random_knowledge(seed=5).statistics[:1], 500
+    csi = random_knowledge()[:1]
+    equalizer = equalizer_of(kind)[:1]
+    truth = random_knowledge(seed=5).statistics[:1]
+    count = 500
     trials = [
         Sampled().moments(csi, equalizer, truth, draws, [0])
         for draws in (Draws(count, seed, Purpose.TRAINING) for seed in range(200))

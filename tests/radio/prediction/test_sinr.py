@@ -13,7 +13,8 @@ from radio.schemes.table import SCHEMES
 from tests.radio.networks import assert_mean, interface_of, random_knowledge, simulate
 
 GAINS = np.array([[100.0, 20, 3], [50, 1, 2], [0.5, 10, 1]])
-BATCHES, DRAWS = 40, 1000
+BATCHES = 40
+DRAWS = 1000
 
 
 @pytest.mark.parametrize(
@@ -32,10 +33,8 @@ def test_clusters(rule, expected):
 
 
 def test_power_rules_share_by_gain_among_the_serving_links():
-    serving, p = (
-        ClusterRule(within_db=4).serving(GAINS, np.arange(3), np.arange(3)),
-        np.array([0.1, 0.2, 0.4]),
-    )
+    serving = ClusterRule(within_db=4).serving(GAINS, np.arange(3), np.arange(3))
+    p = np.array([0.1, 0.2, 0.4])
     per_ap = [[100 / 123, 20 / 123, 3 / 123], [50 / 52, 0, 2 / 52], [0, 1, 0]]
     per_ue = [[100 / 150, 20 / 30, 3 / 5], [50 / 150, 0, 2 / 5], [0, 10 / 30, 0]]
     np.testing.assert_allclose(shared_by_gain("per_ap", GAINS, p, serving), p * per_ap)
@@ -58,7 +57,8 @@ def simulated_sinr(scheme, design, csi, equalizer, seed):
     """The paper's equations (2) and (9), with sample averages for the expectations."""
     channels, centred, estimates = simulate(csi, DRAWS, seed=seed)
     if scheme.carries == "samples":
-        seen, heard = Estimates(centred, estimates), np.ones((DRAWS, 3), bool)
+        seen = Estimates(centred, estimates)
+        heard = np.ones((DRAWS, 3), bool)
         combiners = scheme.combiners(csi, seen, design.serving, heard)
     else:
         each_ap = [
@@ -69,7 +69,8 @@ def simulated_sinr(scheme, design, csi, equalizer, seed):
         ]
         combiners = np.stack(each_ap, axis=1)
     weights = design.serving if design.fusion_weights is None else design.fusion_weights
-    v, f = combiners * weights[..., None], combiners * design.precoder_scales[..., None]
+    v = combiners * weights[..., None]
+    f = combiners * design.precoder_scales[..., None]
     up = np.einsum("smki,smli->skl", v.conj(), channels) * np.sqrt(csi.data_powers_w)
     down = np.einsum("smki,smli->skl", channels.conj(), f)
     results = []
@@ -99,6 +100,7 @@ def test_precoders_radiate_the_allocated_power(name):
     scheme, design, equalizer = designed(name, csi)
     _, centred, estimates = simulate(csi, 20_000)
     combiners = scheme.combine(csi, equalizer, Estimates(centred, estimates))
-    gains, p = csi.statistics.gains, csi.pilots.powers_w
+    gains = csi.statistics.gains
+    p = csi.pilots.powers_w
     radiated = design.precoder_scales**2 * (np.abs(combiners) ** 2).sum(-1)
     assert_mean(radiated, shared_by_gain("per_ap", gains, p, design.serving))

@@ -39,7 +39,8 @@ def test_every_part_of_the_key_gives_an_independent_stream(other):
 
 @given(st.lists(st.tuples(st.integers(0, 30), st.integers(1, 10)), min_size=1, max_size=6))
 def test_a_block_is_the_same_in_any_batch_and_order(batches):
-    whole, stream = draws(blocks=range(40), shape=(3, 5)), BlockGenerator(1, Purpose.FADING, 0)
+    whole = draws(blocks=range(40), shape=(3, 5))
+    stream = BlockGenerator(1, Purpose.FADING, 0)
     for first, size in batches:
         part = stream.gaussian(range(first, first + size), (3, 5))
         np.testing.assert_array_equal(part, whole[first : first + size])

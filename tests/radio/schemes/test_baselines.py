@@ -93,7 +93,8 @@ def test_lsfd_maximises_the_rayleigh_quotient_over_the_aps(serving):
     weights = lsfd_weights(moments, p, serving)
     assert not weights[~serving].any()
     for ue in np.flatnonzero(serving.any(axis=0)):
-        mean, variance = moments.mean[serving[:, ue], ue], moments.variance[serving[:, ue], ue]
+        mean = moments.mean[serving[:, ue], ue]
+        variance = moments.variance[serving[:, ue], ue]
         matrix = np.diag(moments.norm[serving[:, ue], ue]) + sum(
             p[j] * (np.outer(mean[:, j], mean[:, j].conj()) * (j != ue) + np.diag(variance[:, j]))
             for j in range(4)

@@ -21,15 +21,18 @@ from tests.radio.networks import assert_mean, gaussian, interface_of, random_kno
 from tests.support import SIGMAS
 
 SHAPES = {"star": [-1] * 4, "chain": [-1, 0, 1, 2], "hubs": [4, 4, 5, 2, 5, -1]}
-DRAWS, BATCHES = 500, 16
+DRAWS = 500
+BATCHES = 16
 
 
 def designed(name, csi, parents, draws=DRAWS, clusters=None, **quantisation):
-    training, rule = Draws(draws, 1, Purpose.TRAINING), ClusterRule(aps_per_ue=clusters)
+    training = Draws(draws, 1, Purpose.TRAINING)
+    rule = ClusterRule(aps_per_ue=clusters)
     settings = DesignSettings(
         name, "auto", DownlinkRule(), rule, training, Quantisation(**quantisation)
     )
-    aps, tree = np.arange(len(csi.estimator)), Tree.of(dict(enumerate(parents)))
+    aps = np.arange(len(csi.estimator))
+    tree = Tree.of(dict(enumerate(parents)))
     return Designer(settings, interface_of(csi)).design_offline(aps, csi, tree)
 
 
@@ -37,7 +40,8 @@ def stages(plan, direction, centred, estimates):
     """Each node's step, and under ROOT the CPU's."""
     steps = {}
     for row in (*plan.design.tree.upward, ROOT):
-        config, local = plan.design.stage_config(row, direction), None
+        config = plan.design.stage_config(row, direction)
+        local = None
         if 0 <= row < len(plan.design.aps):
             own = Estimates(centred[:, row], estimates[:, row])
             local = LocalCombiners(plan.csi[row], own, own.channels)
@@ -50,17 +54,21 @@ def stages(plan, direction, centred, estimates):
 
 def fused(plan, steps, samples, link=lambda values: values):
     """What the CPU makes of the antennas' samples (B, M, N, τ)."""
-    sent, arrived = plan.design.link_payload["uplink"].sent, {}
+    sent = plan.design.link_payload["uplink"].sent
+    arrived = {}
     silence = np.zeros((len(samples), sent.shape[1], samples.shape[-1]), complex)
     for row in plan.design.tree.upward:
-        rows, own = np.flatnonzero(sent[row]), samples[:, row] if row < samples.shape[1] else None
+        rows = np.flatnonzero(sent[row])
+        own = samples[:, row] if row < samples.shape[1] else None
         arrived[row] = rows, link(steps[row].combine(rows, own, arrived, silence))
     return steps[ROOT].combine(range(sent.shape[1]), None, arrived, silence)
 
 
 def radiated(plan, steps, symbols, link=lambda values: values):
     """What the antennas send, (B, M, N, τ)."""
-    sent, streams, samples = plan.design.link_payload["downlink"].sent, {ROOT: symbols}, {}
+    sent = plan.design.link_payload["downlink"].sent
+    streams = {ROOT: symbols}
+    samples = {}
     for row in (ROOT, *reversed(plan.design.tree.upward)):
         rows = range(sent.shape[1]) if row == ROOT else np.flatnonzero(sent[row])
         mine = streams.get(row, 0 * symbols)[:, rows]
@@ -75,10 +83,12 @@ def radiated(plan, steps, symbols, link=lambda values: values):
 
 def error_and_noise(csi):
     """Σ_l q_l C_l + I of each AP, term by term."""
-    pilots, links = csi.pilots, csi.statistics
+    pilots = csi.pilots
+    links = csi.statistics
     total = np.eye(links.mean.shape[-1]) + 0 * links.covariance[:, 0]
     for k, q in enumerate(csi.data_powers_w):
-        a, r = csi.estimator[:, k], links.covariance[:, k]
+        a = csi.estimator[:, k]
+        r = links.covariance[:, k]
         psi = pilots.covariance(links)[:, pilots.assignment[k]]
         cross = np.sqrt(pilots.powers_w[k]) * pilots.length * a @ r
         spread = pilots.length * a @ psi @ a.conj().swapaxes(1, 2)
@@ -88,8 +98,10 @@ def error_and_noise(csi):
 
 @st.composite
 def trees(draw):
-    aps, hubs = draw(st.integers(1, 6)), draw(st.integers(0, 2))
-    order, parents = draw(st.permutations(range(aps + hubs))), [0] * (aps + hubs)
+    aps = draw(st.integers(1, 6))
+    hubs = draw(st.integers(0, 2))
+    order = draw(st.permutations(range(aps + hubs)))
+    parents = [0] * (aps + hubs)
     for place, node in enumerate(order):
         parents[node] = draw(st.sampled_from([ROOT, *order[:place]]))
     return aps, parents
@@ -116,13 +128,15 @@ def test_sequential_mmse_is_centralized_mmse_on_any_tree(tree, seed, estimator, 
 
 def literal_prior(csi, parents, draws, node=ROOT):
     """P of a node, by the recursion as it is written, one draw at a time."""
-    identity, inv = np.eye(len(csi.data_powers_w)), np.linalg.inv
+    identity = np.eye(len(csi.data_powers_w))
+    inv = np.linalg.inv
 
     def covariance(child):
         prior = literal_prior(csi, parents, draws, child)
         if child >= len(csi.estimator):
             return prior
-        known, noise = csi[child], error_and_noise(csi)[child]
+        known = csi[child]
+        noise = error_and_noise(csi)[child]
         pilots = draws.channels_and_pilots(
             known.statistics, known.pilots, child, range(draws.count)
         )
@@ -157,7 +171,8 @@ def test_the_rows_of_quantised_links_are_those_of_a_dense_solve(seed, children, 
     channels = gaussian(random, children, 2, ues)
     covariances = np.linalg.inv(np.eye(ues) + channels.conj().swapaxes(1, 2) @ channels)
     distortions = random.choice([0, 0.01, 0.36, 1], (children, ues))
-    rows, gains = mixings(covariances, distortions), np.eye(ues) - covariances
+    rows = mixings(covariances, distortions)
+    gains = np.eye(ues) - covariances
     for ue in range(ues):
         # All children's estimates are stacked: A s + n, with each link's noise on its own block.
         sent = distortions[:, ue] < 1
@@ -165,7 +180,8 @@ def test_the_rows_of_quantised_links_are_those_of_a_dense_solve(seed, children, 
             a @ q + rho / (1 - rho) * (a @ a + a @ q)
             for a, q, rho in zip(gains[sent], covariances[sent], distortions[sent, ue], strict=True)
         ]
-        stacked, count = gains[sent].reshape(-1, ues), sent.sum()
+        stacked = gains[sent].reshape(-1, ues)
+        count = sent.sum()
         blocks = np.einsum("mn,mij->minj", np.eye(count), np.reshape(noise, (count, ues, ues)))
         total = stacked @ stacked.conj().T + blocks.reshape(len(stacked), len(stacked))
         row = rows[sent, ue].ravel()
@@ -192,7 +208,8 @@ def test_team_mmse_lies_between_lmmse_with_lsfd_and_centralized_mmse(estimator, 
     def uplink(name, shape):
         return predicted(designed(name, csi, SHAPES[shape], 8000, clusters))[:, 0]
 
-    local, central = uplink("lmmse", "star"), uplink("centralized_mmse", "star")
+    local = uplink("lmmse", "star")
+    central = uplink("centralized_mmse", "star")
     for shape in SHAPES if (estimator, clusters) == ("mmse", None) else ["star"]:
         team = uplink("team_mmse", shape)
         assert_at_most(local, team)
@@ -203,7 +220,8 @@ def test_team_mmse_lies_between_lmmse_with_lsfd_and_centralized_mmse(estimator, 
 
 def simulated(plan, seed, distortion):
     """Both directions' SINR on symbols, with Gaussian noise in the place of each quantiser."""
-    csi, random = plan.csi, np.random.default_rng(seed)
+    csi = plan.csi
+    random = np.random.default_rng(seed)
     channels, centred, estimates = simulate(csi, DRAWS, seed=seed)
     symbols = gaussian(random, DRAWS, 4, 40)
 

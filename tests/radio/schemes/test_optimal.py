@@ -74,7 +74,8 @@ def test_affine_design_for_a_cluster_is_the_design_of_those_aps_alone():
 
 
 def test_the_affine_estimates_error_is_orthogonal_to_all_that_it_could_use():
-    csi, random = random_knowledge(), np.random.default_rng(9)
+    csi = random_knowledge()
+    random = np.random.default_rng(9)
     equalizer = optimal_affine(csi, everyone(csi))
     channels, centred, _ = simulate(csi, 40_000)
     symbols = gaussian(random, 40_000, 4)
@@ -103,7 +104,8 @@ def test_only_the_row_space_of_a_singular_estimator_matters():
 
 def degenerate(kind):
     csi = random_knowledge(antennas=16 if kind == "narrow" else 3)
-    mean, covariance = csi.statistics.mean.copy(), csi.statistics.covariance.copy()
+    mean = csi.statistics.mean.copy()
+    covariance = csi.statistics.covariance.copy()
     if kind == "no_scattering":
         covariance[:] = 0
     elif kind == "rank_one":
@@ -112,7 +114,8 @@ def degenerate(kind):
         covariance = local_scattering(np.angle(mean[..., 0]), np.radians(2), 16)
     else:
         dead = np.s_[:, 1] if kind == "dead_ue" else np.s_[1]
-        mean[dead], covariance[dead] = 0, 0
+        mean[dead] = 0
+        covariance[dead] = 0
     statistics = LinkStatistics(mean, covariance)
     estimator = mmse_matrices(statistics, csi.pilots)
     return replace(csi, statistics=statistics, estimator=estimator)

@@ -17,7 +17,8 @@ SERVING = np.array([[1, 1, 0, 0, 0], [0, 1, 1, 0, 0], [0, 0, 1, 1, 0], [1, 1, 0,
 KNOWLEDGE = random_knowledge(7, aps=4, ues=5, estimator="mmse")
 Q = KNOWLEDGE.data_powers_w
 ESTIMATES = Estimates(*simulate(KNOWLEDGE, 2)[1:])
-LINKS, PILOTS = KNOWLEDGE.statistics, KNOWLEDGE.pilots
+LINKS = KNOWLEDGE.statistics
+PILOTS = KNOWLEDGE.pilots
 ERRORS = LINKS.covariance - (
     np.sqrt(PILOTS.powers_w)[:, None, None] * PILOTS.length * KNOWLEDGE.estimator @ LINKS.covariance
 )

@@ -48,7 +48,8 @@ def test_mr_is_below_obe_is_below_affine_at_any_rank_of_a(csi, rank):
 
 @given(networks(), st.sampled_from([optimal_bilinear, optimal_affine]), SEEDS, st.floats(-5, 1))
 def test_no_perturbation_raises_the_sinr(csi, design, seed, exponent):
-    optimum, random = design(csi, everyone(csi)), np.random.default_rng(seed)
+    optimum = design(csi, everyone(csi))
+    random = np.random.default_rng(seed)
     parts = [part for part in (optimum.matrices, optimum.offsets) if part is not None]
     steps = [10**exponent * np.abs(part) * gaussian(random, *part.shape) for part in parts]
     highest = uplink_sinr(csi, optimum) * (1 + ROUNDING)
@@ -60,7 +61,8 @@ def test_no_perturbation_raises_the_sinr(csi, design, seed, exponent):
 
 @given(networks(rician=False))
 def test_affine_equals_obe_under_rayleigh_fading(csi):
-    obe, affine = best(optimal_bilinear, csi), best(optimal_affine, csi)
+    obe = best(optimal_bilinear, csi)
+    affine = best(optimal_affine, csi)
     np.testing.assert_allclose(obe, affine, rtol=ROUNDING)
 
 
@@ -93,11 +95,13 @@ def efficiencies(keys):
 def test_a_common_scaling_of_gains_and_noise_changes_nothing(
     tmp_path_factory, seed, scheme, estimator, exponent
 ):
-    statistics, path = random_knowledge(seed, 4, 3).statistics, tmp_path_factory.mktemp("scaled")
+    statistics = random_knowledge(seed, 4, 3).statistics
+    path = tmp_path_factory.mktemp("scaled")
     keys = {"processing.scheme": scheme, "processing.estimator": estimator}
     results = []
     for scale in (1.0, 10**exponent):
-        mean, covariance = np.sqrt(scale) * statistics.mean, scale * statistics.covariance
+        mean = np.sqrt(scale) * statistics.mean
+        covariance = scale * statistics.covariance
         np.savez(path / "links.npz", g_los=mean, R=covariance, noise_power=scale)
         file = {"channel.file": path / "links.npz", "network.area_m": 1000}
         results.append(efficiencies(keys | file))

@@ -42,9 +42,12 @@ def networks(**fixed):
 
 def simulated(csi, count):
     """Channels and despread pilots, each (S, M, K, N), drawn without the product's code."""
-    random, links, pilots = np.random.default_rng(1), csi.statistics, csi.pilots
+    random = np.random.default_rng(1)
+    links = csi.statistics
+    pilots = csi.pilots
     aps, ues, antennas = links.los.shape
-    roots, white = np.linalg.cholesky(links.scattering), gaussian(random, count, aps, ues, antennas)
+    roots = np.linalg.cholesky(links.scattering)
+    white = gaussian(random, count, aps, ues, antennas)
     turns = np.exp(2j * np.pi * random.random((count, aps, ues, 1)))
     channels = turns * links.los + np.einsum("mkij,smkj->smki", roots, white)
     noise = np.sqrt(pilots.length) * gaussian(random, count, aps, pilots.length, antennas)
@@ -53,7 +56,8 @@ def simulated(csi, count):
 
 
 def test_the_closed_form_is_the_mean_over_fading_and_phases():
-    csi, random = unphased(random_knowledge(2, aps=2), 3), np.random.default_rng(0)
+    csi = unphased(random_knowledge(2, aps=2), 3)
+    random = np.random.default_rng(0)
     equalizer = Equalizer(gaussian(random, 2, 4, 2, 2), gaussian(random, 2, 4, 2))
     moments = closed_form_moments(csi, equalizer, csi.statistics)
     channels, despread = simulated(csi, 40_000)
@@ -67,7 +71,8 @@ def test_the_closed_form_is_the_mean_over_fading_and_phases():
 def test_the_phase_is_uniform_and_new_for_each_link_and_block():
     csi = random_knowledge(aps=2, ues=2)
     links = LinkStatistics(csi.statistics.mean, 0 * csi.statistics.covariance)
-    draws, unknown = Draws(1, 1, Purpose.TRAINING), links.with_phase(unknown=True)
+    draws = Draws(1, 1, Purpose.TRAINING)
+    unknown = links.with_phase(unknown=True)
     channels = draws.channels_and_pilots(unknown, csi.pilots, np.arange(2), range(5000))[0]
     turns = channels / links.mean
     np.testing.assert_allclose(turns[..., 0], turns[..., 1])
@@ -81,8 +86,12 @@ def test_the_phase_is_uniform_and_new_for_each_link_and_block():
 
 def dense_sinr(csi, k, aps):
     """The best SINR of v = T y over these APs, by Kronecker products and one dense solve."""
-    links, pilots, q = csi.statistics, csi.pilots, csi.data_powers_w
-    p, tau, identity = pilots.powers_w, pilots.length, np.eye(links.los.shape[-1])
+    links = csi.statistics
+    pilots = csi.pilots
+    q = csi.data_powers_w
+    p = pilots.powers_w
+    tau = pilots.length
+    identity = np.eye(links.los.shape[-1])
     sharing = np.flatnonzero(pilots.assignment == pilots.assignment[k])
     total = links.scattering + np.einsum("mki,mkj->mkij", links.los, links.los.conj())
     blocks = []
@@ -109,11 +118,13 @@ def test_both_designs_reach_the_dense_optimum_over_each_cluster(design):
 
 @given(networks(), st.sampled_from([optimal_affine, optimal_bilinear]), st.integers(1, 4), SEEDS)
 def test_no_perturbation_improves_a_design(csi, design, rank, seed):
-    random, matrices = np.random.default_rng(seed), csi.estimator
+    random = np.random.default_rng(seed)
+    matrices = csi.estimator
     estimator = matrices[..., :rank] @ gaussian(random, *matrices.shape)[..., :rank, :]
     csi = unphased(replace(csi, estimator=estimator), 3)
     best = design(csi, everyone(csi))
-    sinr, size = uplink_sinr(csi, best), abs(best.matrices).max(axis=(2, 3), keepdims=True)
+    sinr = uplink_sinr(csi, best)
+    size = abs(best.matrices).max(axis=(2, 3), keepdims=True)
     change = size * gaussian(random, *matrices.shape)
     shift = size[..., 0] * gaussian(random, *matrices.shape[:3])
     for step in (1e-3, -1e-3, 0.3):

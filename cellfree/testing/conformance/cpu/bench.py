@@ -32,7 +32,8 @@ class Seat(ScriptedAp):
     def __init__(self, endpoint: str, ap: int, network: Network) -> None:
         super().__init__(endpoint, ap)
         self.formats = self.formats.after(network.welcome)
-        self.socket, self.is_open = self._dealer.socket, True
+        self.socket = self._dealer.socket
+        self.is_open = True
         self.inbox: deque[SimpleNamespace] = deque()
         self.probes: list[int] = []
 
@@ -56,14 +57,17 @@ class CpuBench:
     def __init__(
         self, network: Network, command: Sequence[str], timeout_s: float, cleanup: ExitStack
     ) -> None:
-        self.network, self.timeout_s, self._cleanup = network, timeout_s, cleanup
+        self.network = network
+        self.timeout_s = timeout_s
+        self._cleanup = cleanup
         context = new_context()
         cleanup.callback(context.term)
         self._lab = Router(context, LOOPBACK, EMULATOR_LIMITS)
         cleanup.callback(self._lab.close)
         self.program = Program(command, self._lab.endpoint, None)
         cleanup.callback(self.program.close)
-        self._peer, self._seats = b"", list[Seat]()
+        self._peer = b""
+        self._seats = list[Seat]()
         self.attaches: list[outside_cpu.Attach] = []
         self.memberships: list[set[int]] = [set()]
         self.epochs: list[outside_cpu.Epoch] = []
@@ -87,7 +91,8 @@ class CpuBench:
         while not (found := find()):
             if left_s <= 0:
                 raise TimeoutError(f"expected {what}, and none came in {limit_s:g} s")
-            began, ending = time.monotonic(), self.program.ending
+            began = time.monotonic()
+            ending = self.program.ending
             has_news = self._take_in(_LAST_WORDS_S if ending else TURN_S)
             require(has_news or not ending, f"the CPU ended: {ending}")
             # Time in which this process waited for a core counts against nobody.

@@ -140,7 +140,8 @@ def matrices(bench: CpuSteps) -> None:
 @_rule("its scales give each precoder its share of the power", epoch)
 def scales(bench: CpuSteps) -> None:
     bench.serve()
-    csi, norms = bench.csi(), _moments(bench).norm
+    csi = bench.csi()
+    norms = _moments(bench).norm
     for ap, gains in enumerate(csi.statistics.gains):
         due = np.sqrt(csi.data_powers_w * gains / gains.sum())
         got = bench.equalizers[ap].scales * np.sqrt(norms[ap])
@@ -344,7 +345,8 @@ def min_aps(bench: CpuSteps) -> None:
 def rejoined(bench: CpuSteps) -> None:
     bench.serve()
     bench.leave(2)
-    before, session = bench.settle().epoch, bench.seats[1].session
+    before = bench.settle().epoch
+    session = bench.seats[1].session
     bench.leave(1)  # Too few are left for an epoch, so the last one had the same APs as the next.
     order = bench.order()
     bench.greeted(1, session)
@@ -360,7 +362,8 @@ def rejoined(bench: CpuSteps) -> None:
 @_rule("takes an AP back in a later session", goodbye)
 def new_session(bench: CpuSteps) -> None:
     bench.serve()
-    seat, known = bench.seats[1], len(bench.memberships)
+    seat = bench.seats[1]
+    known = len(bench.memberships)
     seat.session += 1
     seat.send("hello")
     bench.expect(seat, "welcome")

@@ -20,7 +20,9 @@ from radio.phy.estimators import StatisticalCsi
 from radio.phy.frame import Direction
 
 APS = (0, 1, 2)
-MIN_APS, FIRST_EPOCH, MOVE_BLOCKS = 2, 7, 100
+MIN_APS = 2
+FIRST_EPOCH = 7
+MOVE_BLOCKS = 100
 _BLOCKS = 6
 _LEAST_START_S = 10
 _PATIENT_S = 600.0
@@ -31,11 +33,14 @@ class CpuSteps(CpuBench):
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        self.block, self.is_attached, self.is_designing = MOVE_BLOCKS, False, False
+        self.block = MOVE_BLOCKS
+        self.is_attached = False
+        self.is_designing = False
         self.seats: dict[int, Seat] = {}
         self.equalizers: dict[int, SimpleNamespace] = {}
         self._reported: dict[int, tuple[int, int]] = {}
-        self._batches, self._rng = itertools.count(11), np.random.default_rng(1)
+        self._batches = itertools.count(11)
+        self._rng = np.random.default_rng(1)
         self.welcome = self.network.welcome | {
             "heartbeat_s": self.network.scenario.run.heartbeat_s,
             "air": "tcp://127.0.0.1:1",
@@ -113,7 +118,8 @@ class CpuSteps(CpuBench):
         self.await_members(*self.seats)
 
     def design(self, block: int | None = None) -> None:
-        self.block, self.is_designing = block or self.block, True
+        self.block = block or self.block
+        self.is_designing = True
         self.tell(outside_cpu.Design(block=self.block))
 
     def expect_equalizers(self) -> None:
@@ -193,7 +199,8 @@ class CpuSteps(CpuBench):
 
     def outcome(self, request: SimpleNamespace, answered: set[int]) -> outside_cpu.Outcome:
         outcome = self.until(lambda: self.outcomes.get(request.batch), "outcome")
-        got, due = (outcome.epoch, sorted(outcome.answered)), (request.epoch, sorted(answered))
+        got = (outcome.epoch, sorted(outcome.answered))
+        due = (request.epoch, sorted(answered))
         require(got == due, f"outcome's epoch and answered are {got}, and must be {due}")
         return outcome
 
