@@ -16,12 +16,11 @@ from deploy.emulator.driver import Driver
 from deploy.emulator.events import Event, EventLog, fits, require_possible
 from deploy.emulator.run_result import run_result
 from deploy.emulator.startup import Startup
-from deploy.errors import InputError, Interrupted, RunError, require_among, require_ap
-from deploy.files.paths import given_path
+from deploy.errors import InputError, Interrupted, RunError, given_path, require_among, require_ap
 from deploy.processes.addresses import choose_security
 from deploy.processes.commands import Commands, GivenCommands, checked_commands, with_commands
+from deploy.processes.environment import fill_closed_descriptors
 from deploy.processes.interrupts import deferred_signals
-from deploy.processes.streams import fill_closed_descriptors
 from deploy.scenario.combinations import check_fault
 from deploy.scenario.model import Scenario, as_scenario
 from deploy.scoring.scorer import Scorer, Symbols

@@ -1,15 +1,17 @@
-"""The ways in which a command ends badly."""
+"""The ways in which a command ends badly, and small checks of arguments that raise them."""
 
+import os
 import signal
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 from protocol.errors import EndpointError, RunError
 from radio.runtime.errors import InputError, choose_from
 
 __all__ = [
     "InputError", "Interrupted", "NoBitsError", "RunError",
-    "as_bad_input", "newer_format", "require_among", "require_ap",
+    "as_bad_input", "given_path", "newer_format", "require_among", "require_ap",
 ]  # fmt: skip
 
 
@@ -44,6 +46,17 @@ def require_ap(ap: object, aps: int) -> None:
     """Raise InputError unless a network of this size has the AP."""
     if ap not in range(aps):
         raise InputError(f"there is no AP {ap!r}. Choose an id from 0 to {aps - 1}.")
+
+
+def given_path(path: str | os.PathLike[str], name: str) -> Path:
+    """Return a caller's path as a `Path`.
+
+    An empty one is refused: `Path` takes it for the current folder, and an unset variable often
+    gives it.
+    """
+    if not os.fspath(path):
+        raise InputError(f"{name} is an empty path. Name a file or a folder.")
+    return Path(path)
 
 
 def newer_format(what: object, version: int, newest: int) -> InputError:

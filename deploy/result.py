@@ -6,10 +6,9 @@ from typing import Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
-from deploy.errors import InputError, newer_format
+from deploy.errors import InputError, given_path, newer_format
 from deploy.files.limits import MAX_FILE_BYTES
-from deploy.files.paths import given_path
-from deploy.files.record import VariableRead
+from deploy.files.source import VariableRead
 from deploy.files.text import read_text
 from protocol.links.outcomes import LinkReport
 

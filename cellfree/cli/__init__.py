@@ -11,8 +11,8 @@ import typer
 
 from cellfree.cli import checking, nodes, reproducing, running, studies, viewing
 from deploy.errors import InputError, Interrupted, RunError
+from deploy.processes.environment import discard_output, repair_streams
 from deploy.processes.interrupts import interruptible
-from deploy.processes.streams import discard_output, repair_streams
 from protocol.shortages import explained, shortage_in
 
 app = typer.Typer(

@@ -12,7 +12,7 @@ import typer
 
 from cellfree.cli import options
 from deploy.errors import InputError
-from deploy.processes.streams import discard_output
+from deploy.processes.environment import discard_output
 
 if TYPE_CHECKING:
     from cellfree.output.inspection.selection import Selection

@@ -8,8 +8,7 @@ from typing import Literal
 from cellfree.output.consistency import check_consistent
 from cellfree.output.event_file import read_events
 from cellfree.output.tables import TABLES
-from deploy.errors import InputError, RunError
-from deploy.files.paths import given_path
+from deploy.errors import InputError, RunError, given_path
 from deploy.files.writing import claim_folder, spare_name, warn_of_kept, write_error, write_whole
 from deploy.result import RESULT_FILE, ResultData
 

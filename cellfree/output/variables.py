@@ -1,7 +1,7 @@
 """What was read from a scenario's files, in words."""
 
 from cellfree.output.units import counted
-from deploy.files.record import VariableRead
+from deploy.files.source import VariableRead
 from deploy.result import ResultData
 from protocol.wording import printable
 

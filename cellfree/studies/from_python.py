@@ -15,8 +15,7 @@ from cellfree.studies.model import Method
 from cellfree.studies.output.rows import SweepRows
 from cellfree.studies.output.wording import first_warnings
 from cellfree.studies.sweep import run_sweep
-from deploy.errors import InputError, RunError, require_among
-from deploy.files.paths import given_path
+from deploy.errors import InputError, RunError, given_path, require_among
 from deploy.scenario.model import Scenario, as_scenario
 
 _AS_ARGUMENTS = {

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 from cellfree.studies.model import Estimate, Figures, Point, Setting, Study, Summary, identity
-from deploy.scoring.student import two_sided_quantile
+from deploy.scoring.comparison import two_sided_quantile
 
 _CONFIDENCE = 0.95
 _NOT_IN_OLD_JOURNALS = ("se_constellation", "peak_power_w")

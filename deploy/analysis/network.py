@@ -15,7 +15,7 @@ from deploy.analysis.plausibility import position_warnings, serving_warnings, un
 from deploy.analysis.resources import keep_freed_memory, require_memory_for_analysis
 from deploy.errors import InputError
 from deploy.files.channels import ChannelFile, read_estimator
-from deploy.files.record import VariableRead
+from deploy.files.source import VariableRead
 from deploy.scenario.combinations import check_ids, check_sources
 from deploy.scenario.model import Scenario, file_warnings
 from protocol.messages import default_downlink_format

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from deploy.files.formats.workspace import leaf
 from deploy.files.ranges import as_ranges
+from deploy.files.request import decibels_named
 from deploy.files.source import Source
-from deploy.files.units import decibels_named
 
 _FAR_ABOVE = 100.0
 _FAR_BELOW = 0.1

@@ -11,9 +11,8 @@ from deploy.errors import InputError
 from deploy.files import artefacts, links, lookalikes, multipath, parameters
 from deploy.files.formats.opening import open_per_ap
 from deploy.files.loading import arrangement
-from deploy.files.record import VariableRead
 from deploy.files.request import NAMES, Request
-from deploy.files.source import Source
+from deploy.files.source import Source, VariableRead
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,8 +10,8 @@ from deploy.errors import InputError
 from deploy.files import artefacts, multipath
 from deploy.files.formats.variable import Cells
 from deploy.files.loading import arrangement, load_arranged, usual_orders
+from deploy.files.request import EXPONENTS, is_logarithmic
 from deploy.files.source import Source
-from deploy.files.units import EXPONENTS, is_logarithmic
 from radio.channel.covariance import CovarianceError, repair_covariance
 
 _PERFECT_KNOWLEDGE = (

@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from deploy.files import units
 from deploy.files.axes import Arrangement, AxesError, arrange, without_ap
 from deploy.files.formats.variable import StoredArray
 from deploy.files.limits import MAX_ANTENNAS, MAX_APS, MAX_FILE_BYTES, MAX_UES, describe_bytes
 from deploy.files.ranges import as_ranges
-from deploy.files.record import VariableRead
-from deploy.files.source import Source
+from deploy.files.request import EXPONENTS, is_logarithmic, to_linear
+from deploy.files.source import Source, VariableRead
 
 _LIMITS = {
     "ap": (MAX_APS, "APs", "Choose some with channel.aps"),
@@ -172,10 +171,10 @@ def _converted(
     if unit is None:
         return values
     has_matrices = axes is not None and "row" in axes.roles and axes.sizes["antenna"] > 1
-    if units.is_logarithmic(unit) and (has_matrices or np.nan_to_num(values.imag).any()):
+    if is_logarithmic(unit) and (has_matrices or np.nan_to_num(values.imag).any()):
         raise source.error(
             name,
             f"cannot be in {unit}, which is for real gains and powers, not for matrices or "
             f"complex values. Remove channel.units.{name}.",
         )
-    return units.to_linear(values, unit, units.EXPONENTS[name])
+    return to_linear(values, unit, EXPONENTS[name])

@@ -16,9 +16,8 @@ from deploy.files.formats.variable import StoredArray
 from deploy.files.formats.workspace import leaf
 from deploy.files.loading import fitted, usual_orders
 from deploy.files.parameters import SERVING_LAYOUTS
-from deploy.files.request import NAMES
+from deploy.files.request import EXPONENTS, NAMES, decibels_named
 from deploy.files.source import Source
-from deploy.files.units import EXPONENTS, decibels_named
 
 # Matched against names in lower case, without underscores.
 _SPELLINGS = {

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 from numpy.typing import NDArray
@@ -11,8 +12,21 @@ from deploy.files.formats.nesting import NoArrayError
 from deploy.files.formats.per_ap import PerApWorkspace, common_to_aps
 from deploy.files.formats.variable import Part, StoredArray, whole
 from deploy.files.formats.workspace import leaf, reporting_damage
-from deploy.files.record import VariableRead
 from deploy.files.request import ROLES, Request
+
+
+@dataclass(frozen=True)
+class VariableRead:
+    """What a result records of one variable. docs/reference/results.md describes each field."""
+
+    name: str
+    file: str
+    stored_as: str
+    shape: list[int]
+    unit: str | None
+    axes: str | None
+    axes_assumed: bool
+    sizes: dict[str, int]
 
 
 class Source:

@@ -1,10 +1,15 @@
-"""What every process that the lab starts has in common. It loads nothing heavy."""
+"""What our processes have in common: how they start and end, and their standard streams.
+
+This module loads nothing heavy.
+"""
 
 import ctypes
+import io
 import os
 import signal
 import subprocess
 import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -61,6 +66,32 @@ def take_standard_input() -> IO[bytes]:
     with Path(os.devnull).open("rb") as empty:
         os.dup2(empty.fileno(), 0)
     return taken
+
+
+def fill_closed_descriptors() -> None:
+    """Put the null device in place of each closed standard stream, as under `>&-` or a daemon.
+
+    Otherwise the next file or socket to be opened would get what is printed.
+    """
+    while (descriptor := os.open(os.devnull, os.O_RDWR)) <= 2:
+        os.set_inheritable(descriptor, True)
+    os.close(descriptor)
+
+
+def repair_streams() -> None:
+    """Make printing safe for any text. For our own processes, not for a caller of the library."""
+    fill_closed_descriptors()
+    for name in ("stdout", "stderr"):
+        if getattr(sys, name) is None:
+            setattr(sys, name, os.fdopen(os.open(os.devnull, os.O_WRONLY), "w", closefd=False))
+        if isinstance(stream := getattr(sys, name), io.TextIOWrapper):
+            stream.reconfigure(errors="replace")
+
+
+def discard_output() -> None:
+    """Discard all further output after a failed write, so that the flush at exit cannot fail."""
+    with suppress(AttributeError, io.UnsupportedOperation):  # It is not a file.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def failure_status() -> int:

@@ -8,8 +8,7 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, ValidationError
 
-from deploy.errors import InputError, newer_format
-from deploy.files.paths import given_path
+from deploy.errors import InputError, given_path, newer_format
 from deploy.scenario import sections as tables
 from deploy.scenario.explain import explain
 from deploy.scenario.reading import anchored, nested, read_scenario

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, field_validator
 
 from deploy.files.limits import MAX_ANTENNAS, MAX_APS, MAX_UES
-from deploy.files.units import Unit
+from deploy.files.request import Unit
 from deploy.scenario.spelling import as_meant
 from protocol.messages import UplinkFormat
 from protocol.samples.tensor import SampleFormat

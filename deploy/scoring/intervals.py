@@ -9,8 +9,7 @@ import numpy as np
 from deploy.analysis.load import needed_payloads
 from deploy.analysis.plan import Forecast, Plan, spectral_efficiency
 from deploy.result import EpochResult, Performance
-from deploy.scoring.power_meter import PowerMeter
-from deploy.scoring.score import Score
+from deploy.scoring.score import PowerMeter, Score
 from radio.arrays import BoolArray, ComplexArray, IntArray, RealArray
 from radio.design.result import Control
 from radio.phy.frame import DIRECTIONS, Direction

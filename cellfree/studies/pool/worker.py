@@ -20,10 +20,10 @@ from deploy.processes.environment import (
     away_from_ctrl_c,
     die_with_parent,
     ending_of,
+    repair_streams,
     start_child,
     take_standard_input,
 )
-from deploy.processes.streams import repair_streams
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from collections import Counter
 
 import pytest
 
-from deploy.dask.placement import placement
+from deploy.dask.hosts import placement
 from protocol.topology.graph import Topology
 
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from cellfree import InputError, Scenario, analyze
-from deploy.files.units import decibels_named
+from deploy.files.request import decibels_named
 from tests.deploy.files.support import read_channels
 
 h5py = pytest.importorskip("h5py")
