@@ -15,32 +15,38 @@ Arrays = TypeVar("Arrays")
 
 
 def stacked(each_ap: Sequence[Arrays]) -> Arrays:
-    """Join dataclasses of arrays along a new leading axis. A field that is None stays so."""
+    """Join the APs' dataclasses of arrays into one, whose arrays have a new leading axis M.
+
+    A field that is None stays so.
+    """
     first: Any = each_ap[0]
-    columns = ([getattr(one, field.name) for one in each_ap] for field in fields(first))
-    joined: Arrays = type(first)(*(None if c[0] is None else np.array(c) for c in columns))
+    arrays = []
+    for field in fields(first):
+        values = [getattr(one, field.name) for one in each_ap]
+        arrays.append(None if values[0] is None else np.array(values))
+    joined: Arrays = type(first)(*arrays)
     return joined
 
 
 def adjoint(matrices: ComplexArray) -> ComplexArray:
-    """Return the conjugate transpose of the last two axes."""
+    """Return the conjugate transposes Xᴴ of matrices (..., R, C), shape (..., C, R)."""
     return matrices.conj().swapaxes(-1, -2)
 
 
 def power(values: ComplexArray) -> RealArray:
-    """Return |values|², element by element."""
+    """Return the power |x|² of each element, in the same shape."""
     squared: RealArray = values.real**2 + values.imag**2
     return squared
 
 
 def trace(matrices: ComplexArray) -> RealArray:
-    """Return the traces of Hermitian matrices, shape (...)."""
+    """Return the real traces of Hermitian matrices (..., N, N), shape (...)."""
     traces: RealArray = np.einsum("...ii->...", matrices).real
     return traces
 
 
 def outer(vectors: ComplexArray) -> ComplexArray:
-    """Return x xᴴ for vectors (..., N), shape (..., N, N)."""
+    """Return the outer products x xᴴ of vectors (..., N), shape (..., N, N)."""
     return vectors[..., :, None] * vectors.conj()[..., None, :]
 
 
@@ -51,16 +57,21 @@ def times(matrices: ComplexArray, vectors: ComplexArray) -> ComplexArray:
 
 
 def times_each_block(matrices: ComplexArray, vectors: ComplexArray) -> ComplexArray:
-    """Apply fixed matrices (..., N, N) to the vectors of B blocks, (B, ..., N)."""
+    """Apply fixed matrices (..., N, N) to the vectors of B blocks, (B, ..., N) in and out."""
     # With blocks as the last axis this is one product a matrix, not one a block.
     products = matrices @ vectors.transpose(*range(1, vectors.ndim), 0)
     return products.transpose(-1, *range(products.ndim - 1))
 
 
 def real_form(matrices: ComplexArray) -> RealArray:
-    """Return the (B, 2N, 2N) that multiply rows of interleaved parts as (B, N, N) do complex rows.
+    """Return real matrices (B, 2N, 2N) that do the work of complex matrices A (B, N, N).
 
-    BLAS has faster paths for small real products than for complex ones.
+    BLAS has faster paths for small real products than for complex ones. For complex rows x
+    (B, K, N), whose real and imaginary parts lie interleaved in memory,
+
+        x.view(float) @ real_form(A) = (x @ A).view(float)
+
+    up to rounding.
     """
     blocks, size, _ = matrices.shape
     rows = np.empty((blocks, size, 2, size), complex)
@@ -70,7 +81,9 @@ def real_form(matrices: ComplexArray) -> RealArray:
 
 
 def psd_sqrt(matrices: NDArray[Any]) -> NDArray[Any]:
-    """Return the Hermitian square root, taking negative eigenvalues as zero.
+    """Return the Hermitian square roots of covariance matrices (..., N, N), in the same shape.
+
+        √X = U √max(Λ, 0) Uᴴ,  where X = U Λ Uᴴ
 
     Unlike a Cholesky factor it exists for singular matrices. Unlike the eigenvectors it is
     unique, so a seed gives the same draws under every LAPACK.

@@ -18,15 +18,20 @@ from radio.power.downlink import DownlinkRule
 from radio.prediction.moments import Draws
 from radio.runtime.generators import Purpose, generator
 
-_MOST = 40, 10, 4
-"""APs, UEs and antennas. Beyond these a design takes long enough to hide such costs."""
+# Beyond these sizes a design takes long enough to hide such costs.
+_MOST_APS = 40
+_MOST_UES = 10
+_MOST_ANTENNAS = 4
 
 
 def mock_design(aps: int, ues: int, antennas: int) -> OfflineDesign:
-    """Design an OBE for a network of about this size."""
-    aps, ues, antennas = map(min, (aps, ues, antennas), _MOST)
+    """Warm up the CPU's code, by designing an OBE for a made-up network of about this size."""
+    aps = min(aps, _MOST_APS)
+    ues = min(ues, _MOST_UES)
+    antennas = min(antennas, _MOST_ANTENNAS)
     pilots = PilotPlan(1, np.zeros(ues, int), np.ones(ues))
-    interface = AirInterface(Frame(8, 1, 7, 7, split=False), pilots, pilots.powers_w, "gaussian")
+    frame = Frame(tau_c=8, tau_p=1, tau_u=7, tau_d=7, split=False)
+    interface = AirInterface(frame, pilots, pilots.powers_w, "gaussian")
     means = generator(0, Purpose.TRAINING).normal(size=(aps, ues, antennas)) + 0j
     links = LinkStatistics(means, np.tile(np.eye(antennas, dtype=complex), (aps, ues, 1, 1)))
     csi = StatisticalCsi(links, mmse_matrices(links, pilots), pilots, pilots.powers_w)
@@ -36,8 +41,8 @@ def mock_design(aps: int, ues: int, antennas: int) -> OfflineDesign:
 
 
 def mock_uplink() -> ComplexArray:
-    """Take an AP's steps for a few uplink blocks, and return its soft estimates."""
-    epoch = mock_design(1, 3, 2)
+    """Warm up an AP's code on a few made-up uplink blocks. Return its soft estimates (B, K, τ)."""
+    epoch = mock_design(aps=1, ues=3, antennas=2)
     blocks = range(4)
     interface = epoch.design.inputs.interface
     csi = epoch.csi[0]

@@ -11,7 +11,7 @@ _DOUBLE_ROUNDING = 16 * float(np.finfo(np.float64).eps)
 
 
 class CovarianceError(ValueError):
-    """The matrix of one link is no covariance. The message says how."""
+    """Reports that the matrix of the link between `ap` and `ue` is no covariance, and why."""
 
     def __init__(self, ap: int, ue: int, problem: str) -> None:
         super().__init__(problem)
@@ -20,9 +20,11 @@ class CovarianceError(ValueError):
 
 
 def repair_covariance(covariance: ComplexArray) -> None:
-    """Make each finite matrix of (M, K, N, N) exactly Hermitian and PSD, in place.
+    """Undo the rounding in finite covariance matrices (M, K, N, N), in place.
 
-    A matrix that already is so, to double precision, keeps its values.
+    Each R becomes (R + Rᴴ) / 2, and its negative eigenvalues are set to zero. A matrix that
+    already is Hermitian and PSD, to double precision, keeps its values. One that is further from
+    that than `SINGLE_ROUNDING` explains raises CovarianceError.
     """
     # One AP at a time keeps the temporary arrays small.
     for ap, matrices in enumerate(covariance):
@@ -43,7 +45,8 @@ def repair_covariance(covariance: ComplexArray) -> None:
             ue = int((lowest < -SINGLE_ROUNDING).argmax())
             problem = f"has an eigenvalue of {lowest[ue]:.2g} times its norm"
             raise CovarianceError(ap, ue, f"is not positive semidefinite: it {problem}")
-        if (rounded := lowest < -_DOUBLE_ROUNDING).any():
+        rounded = lowest < -_DOUBLE_ROUNDING
+        if rounded.any():
             matrices[rounded] = _clip_eigenvalues(matrices[rounded])
 
 

@@ -10,7 +10,13 @@ from radio.runtime.generators import Purpose, generator
 
 @dataclass(frozen=True)
 class Layout:
-    """Positions in metres, (M, 2) and (K, 2). `wrap_m` is the side of a wrapped square."""
+    """The places of the APs and UEs, from which the propagation model starts.
+
+    The positions are in metres, (M, 2) and (K, 2), and the APs are `height_m` above the UEs.
+    `wrap_m` is the side of a square that wraps around, or None if the area does not wrap.
+
+    Source: docs/explanation/mathematics.md, "Layout and large-scale fading".
+    """
 
     ap_positions: RealArray
     ue_positions: RealArray
@@ -18,14 +24,22 @@ class Layout:
     wrap_m: float | None
 
     def offsets(self, origins: RealArray, targets: RealArray) -> RealArray:
-        """Return the shortest vector from each origin to each target, shape (O, T, 2)."""
+        """Return the shortest vector from each origin (O, 2) to each target (T, 2), (O, T, 2).
+
+        In a square of side w that wraps around, a difference Δ becomes Δ - w round(Δ / w).
+        """
         offsets = targets[None, :] - origins[:, None]
         if self.wrap_m is not None:
             offsets = offsets - self.wrap_m * np.round(offsets / self.wrap_m)
         return offsets
 
     def distances_and_angles(self) -> tuple[RealArray, RealArray]:
-        """Return each link's 3-D length in metres and its azimuth at the AP, each (M, K)."""
+        """Return each link's 3-D length d in metres and its azimuth θ at the AP, each (M, K).
+
+            d = √(x² + y² + height²),  θ = atan2(y, x)
+
+        Here (x, y) is the offset from the AP to the UE.
+        """
         east, north = np.moveaxis(self.offsets(self.ap_positions, self.ue_positions), -1, 0)
         return np.sqrt(east**2 + north**2 + self.height_m**2), np.arctan2(north, east)
 

@@ -5,27 +5,31 @@ import numpy as np
 from radio.arrays import ComplexArray, RealArray, real_form
 
 _FEW_ANTENNAS = 4
-
-
 _MANY_BLOCKS = 128
 
 
 def regularized_combiners(
     estimates: ComplexArray, powers_w: RealArray, regularizer: ComplexArray
 ) -> ComplexArray:
-    """Return v_k = q_k (Σ_l q_l ĝ_l ĝ_lᴴ + Z)⁻¹ ĝ_k for estimates (B, K, N), in that shape.
+    """Return one AP's local MMSE or regularized zero-forcing combiners, shape (B, K, N).
 
+        v_k = q_k (Σ_l q_l ĝ_l ĝ_lᴴ + Z)⁻¹ ĝ_k
+
+    It takes the estimates ĝ (B, K, N), the powers q (K,) and the regularizer Z (N, N).
     Z = Σ_l q_l C_l + I gives local MMSE. Z = I gives local regularized zero-forcing,
-    Ĝ (Ĝᴴ Ĝ + P⁻¹)⁻¹, by the push-through identity.
+    Ĝ (Ĝᴴ Ĝ + diag(q)⁻¹)⁻¹, by the push-through identity.
+
+    Source: docs/explanation/mathematics.md, "Baselines".
     """
+    # Real and imaginary parts lie side by side, (B, K, 2N), since small real products are faster.
     parts = np.ascontiguousarray(estimates, complex).view(float)
     # Full rows, because NumPy is slow to broadcast along a short last axis.
     weighted = parts * np.outer(powers_w, np.ones(parts.shape[-1]))
     products = (parts.swapaxes(1, 2) @ weighted).view(complex)
+    # The combiners are rows, so the matrix to invert is the transpose of Σ_l q_l ĝ_l ĝ_lᴴ + Z.
     transposed = products[:, ::2] - 1j * products[:, 1::2] + regularizer.T
-    combiners: ComplexArray = (weighted @ real_form(_positive_definite_inverses(transposed))).view(
-        complex
-    )
+    inverses = _positive_definite_inverses(transposed)
+    combiners: ComplexArray = (weighted @ real_form(inverses)).view(complex)
     return combiners
 
 

@@ -11,16 +11,30 @@ from radio.arrays import BoolArray, IntArray, RealArray
 
 @dataclass(frozen=True)
 class ClusterRule:
-    """Limits on serving links. Each that is set narrows the choice, in the order listed."""
+    """The rule that chooses which AP serves which UE, from the links' gains β.
 
-    allowed: list[list[int]] | None = None  # for each AP of the whole network, its UEs
+    With no field set, every AP serves every UE. Each that is set narrows the choice, in this order:
+
+        allowed     the UEs that each AP of the whole network may serve
+        rule        "dcc" is the textbook's dynamic cooperation clustering
+        within_db   keeps the links with β_mk ≥ max_m' β_m'k 10^(-within_db / 10)
+        aps_per_ue  keeps so many of each UE's strongest APs
+        ues_per_ap  keeps so many of the strongest UEs that each AP still serves
+
+    Source: docs/explanation/mathematics.md, "Clusters".
+    """
+
+    allowed: list[list[int]] | None = None
     rule: Literal["dcc"] | None = None
     within_db: float | None = None
     aps_per_ue: int | None = None
     ues_per_ap: int | None = None
 
     def serving(self, gains: RealArray, aps: IntArray, pilots: IntArray) -> BoolArray:
-        """Return whether each of these APs serves UE k, from their gains β, both (M, K)."""
+        """Return whether each of these APs serves each UE, shape (M, K).
+
+        It takes the gains β (M, K), the APs' ids (M,) and each UE's pilot (K,).
+        """
         serving = np.ones(gains.shape, bool)
         if self.allowed is not None:
             serving = np.array([np.isin(range(gains.shape[1]), self.allowed[ap]) for ap in aps])
@@ -38,7 +52,7 @@ class ClusterRule:
 
 
 def _dynamic_cooperation(gains: RealArray, pilots: IntArray) -> BoolArray:
-    """Each UE's strongest AP, and each AP's strongest UE on each pilot. After the textbook."""
+    """Choose each UE's strongest AP, and each AP's strongest UE on each pilot, as the textbook."""
     serving = _rank(gains, axis=0) == 0
     for pilot in np.unique(pilots):
         serving[:, pilots == pilot] |= _rank(gains[:, pilots == pilot], axis=1) == 0
@@ -46,13 +60,19 @@ def _dynamic_cooperation(gains: RealArray, pilots: IntArray) -> BoolArray:
 
 
 def neighbours(serving: BoolArray) -> BoolArray:
-    """Return whether UEs k and l have an AP in common, shape (K, K). Row k is the set S_k."""
+    """Return whether UEs k and l have a serving AP in common, (K, K), from `serving` (M, K).
+
+    Row k is the textbook's set S_k: see docs/explanation/textbook.md, "Schemes".
+    """
     counts = serving.astype(float)
     return np.asarray(counts.T @ counts > 0)
 
 
 def shared_clusters(serving: BoolArray, ues: Iterable[int]) -> list[tuple[BoolArray, IntArray]]:
-    """Group UEs by their serving APs: each cluster (M,), with the UEs that have it."""
+    """Group these UEs by their serving APs, so that work on a cluster is done once.
+
+    From `serving` (M, K), return each cluster as a mask (M,), with the UEs that have it.
+    """
     groups: dict[bytes, list[int]] = {}
     for ue in ues:
         groups.setdefault(serving[:, ue].tobytes(), []).append(ue)

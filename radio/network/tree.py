@@ -38,6 +38,7 @@ class Tree:
 
     @classmethod
     def star(cls, aps: IntArray) -> Self:
+        """Return the tree in which each of these APs, by id (M,), has its own link to the CPU."""
         return cls(aps, np.full(len(aps), ROOT))
 
     def __len__(self) -> int:
@@ -68,11 +69,11 @@ class Tree:
 
     @property
     def hops(self) -> IntArray:
-        """The number of links between each node and the CPU."""
+        """The number of links between each node and the CPU, shape (nodes,)."""
         return self.along(np.ones(len(self), int))
 
     def path_to_cpu(self, row: int) -> BoolArray:
-        """Return whether each link lies between this node and the CPU."""
+        """Return whether each link lies between this node and the CPU, shape (nodes,)."""
         path = np.zeros(len(self), bool)
         while row != ROOT:
             path[row] = True
@@ -80,14 +81,18 @@ class Tree:
         return path
 
     def along(self, values: NDArray[Any]) -> NDArray[Any]:
-        """Sum the links' values over each node's path to the CPU."""
+        """Sum the links' values over each node's path to the CPU, (nodes, ...) in and out."""
         totals = values.copy()
         for level in self.levels[1:]:
             totals[level] += totals[self.parents[level]]
         return totals
 
     def gathered(self, values: NDArray[Any]) -> NDArray[Any]:
-        """Sum values over each link's subtree; booleans give any. Rows left out count as zero."""
+        """Sum the nodes' values over the subtree below each link, shape (nodes, ...).
+
+        `values` is (nodes, ...), or (M, ...), for rows that are left out count as zero. A sum of
+        booleans says whether any is true.
+        """
         totals = np.zeros((len(self), *values.shape[1:]), values.dtype)
         totals[: len(values)] = values
         for level in reversed(self.levels[1:]):

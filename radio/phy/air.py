@@ -12,7 +12,10 @@ from radio.runtime.scratch import scratch
 
 
 def replay_indices(seed: int, key: int, samples: int, blocks: range) -> list[int]:
-    """Return the sample that every AP replays in each block: passes over all, each shuffled."""
+    """Return which of a file's channel samples every AP replays in each of B blocks.
+
+    The blocks pass over all the samples again and again, each time in a new random order.
+    """
     passes = {
         number: generator(seed, Purpose.REPLAY, key, number).permutation(samples)
         for number in range(blocks.start // samples, (blocks.stop - 1) // samples + 1)
@@ -21,16 +24,21 @@ def replay_indices(seed: int, key: int, samples: int, blocks: range) -> list[int
 
 
 def radiated_power(samples: ComplexArray) -> RealArray:
-    """Return the mean of ‖x‖² over each block of antenna samples (B, N, τ_d), shape (B,)."""
+    """Return the power that an AP radiates in each block, shape (B,).
+
+    It is Σ_i ‖x_i‖² / τ_d, over the columns x_i of the antennas' samples (B, N, τ_d).
+    """
     flat = samples.reshape(len(samples), -1)
     powers: RealArray = np.vecdot(flat, flat).real.astype(float) / samples.shape[-1]
     return powers
 
 
 class Air:
-    """The channels of one AP, drawn from `statistics` or replayed from `samples` (S, K, N).
+    """Emulates the radio channel between one AP and all UEs, in both directions.
 
-    Noise has unit power. Data samples are computed in the precision of `dtype`.
+    The channels are drawn from `statistics`, or replayed from `samples` (S, K, N). Noise has unit
+    power. Data samples are computed in the precision of `dtype`. The UEs' symbols are read from
+    the `symbol_buffer` where it has them, and are otherwise drawn here, with the same values.
     """
 
     def __init__(
@@ -42,7 +50,7 @@ class Air:
         seed: int,
         ap: int,
         dtype: type[np.complexfloating] = np.complex64,
-        board: SymbolBufferAddress | None = None,
+        symbol_buffer: SymbolBufferAddress | None = None,
     ) -> None:
         self._interface = interface
         self._seed = seed
@@ -50,27 +58,28 @@ class Air:
         self._statistics = statistics
         self._samples = samples
         pilots = interface.pilots
-        keys = {direction: interface.frame.fading_key(direction) for direction in DIRECTIONS}
-        self._fading = {d: BlockGenerator(seed, Purpose.FADING, ap, keys[d]) for d in keys}
-        self._pilot_noise = {
-            d: BlockGenerator(seed, Purpose.PILOT_NOISE, ap, keys[d]) for d in keys
-        }
+        self._fading: dict[Direction, BlockGenerator] = {}
+        self._pilot_noise: dict[Direction, BlockGenerator] = {}
+        for direction in DIRECTIONS:
+            key = interface.frame.fading_key(direction)
+            self._fading[direction] = BlockGenerator(seed, Purpose.FADING, ap, key)
+            self._pilot_noise[direction] = BlockGenerator(seed, Purpose.PILOT_NOISE, ap, key)
         self._data_noise = BlockGenerator(seed, Purpose.DATA_NOISE, ap)
         self._uplink_symbols = interface.symbol_source(seed, "uplink")
-        self._board = SymbolBufferReader(board, (interface.ues, interface.frame.tau_u))
+        self._board = SymbolBufferReader(symbol_buffer, (interface.ues, interface.frame.tau_u))
         self._sent_pilots = np.sqrt(pilots.powers_w)[:, None] * pilots.sequences[pilots.assignment]
         self._latest: tuple[Direction, range, ComplexArray] | None = None
 
     def channels(self, direction: Direction, blocks: range) -> ComplexArray:
-        """Return g_k in each block, shape (B, K, N)."""
+        """Return the true channel g_k of each UE in each block, shape (B, K, N)."""
         # Pilots and data of a batch come in two calls, and share one draw.
         if self._latest is None or self._latest[:2] != (direction, blocks):
             channels: ComplexArray
             if self._samples is None:
-                stream = self._fading[direction]
+                fading = self._fading[direction]
                 shape = self._statistics.mean.shape
                 channels = self._statistics.channels(
-                    stream.gaussian(blocks, shape), lambda: stream.los_phases(blocks, shape[0])
+                    fading.gaussian(blocks, shape), lambda: fading.los_phases(blocks, shape[0])
                 )
             else:
                 key = self._interface.frame.fading_key(direction)
@@ -81,7 +90,14 @@ class Air:
         return self._latest[2]
 
     def pilot_samples(self, direction: Direction, blocks: range) -> ComplexArray:
-        """Return Σ_k √p_k g_k φ_kᵀ + noise, shape (B, N, τ_p)."""
+        """Return what the antennas receive while the UEs send their pilots, shape (B, N, τ_p).
+
+            Y = Σ_k √p_k g_k φ_kᵀ + noise
+
+        φ_k (τ_p,) is UE k's pilot, and each entry of the noise is CN(0, 1).
+
+        Source: docs/explanation/mathematics.md, "The received pilots".
+        """
         channels = self.channels(direction, blocks).swapaxes(1, 2)
         noise = self._pilot_noise[direction].gaussian(
             blocks, (channels.shape[1], self._interface.frame.tau_p)
@@ -90,17 +106,23 @@ class Air:
         return signal.reshape(noise.shape) + noise
 
     def data_samples(self, blocks: range, powers_w: RealArray | None = None) -> ComplexArray:
-        """Return the uplink's Σ_k √q_k g_k s_kᵀ + noise, (B, N, τ_u). An epoch may set q."""
+        """Return what the antennas receive while the UEs send their data, shape (B, N, τ_u).
+
+            Y = Σ_k √q_k g_k s_kᵀ + noise
+
+        s_k (τ_u,) holds UE k's unit symbols, and each entry of the noise is CN(0, 1). `powers_w`
+        is an epoch's q (K,). Without it, q is that of the air interface.
+        """
         amplitudes = np.sqrt(self._interface.data_powers_w if powers_w is None else powers_w)
         gains = (amplitudes[:, None] * self.channels("uplink", blocks)).swapaxes(1, 2)
         gains = gains.astype(self._dtype, order="C")
         tau_u = self._interface.frame.tau_u
 
-        def receive(posted: ComplexArray | None) -> ComplexArray:
+        def receive(buffered: ComplexArray | None) -> ComplexArray:
             received = scratch((*gains.shape[:2], tau_u), self._dtype)
-            draw = self._uplink_symbols
+            source = self._uplink_symbols
             for part in parts_in_cache(len(blocks), 8 * self._interface.ues * tau_u):
-                symbols = draw.symbols(blocks[part]) if posted is None else posted[part]
+                symbols = source.symbols(blocks[part]) if buffered is None else buffered[part]
                 np.matmul(gains[part], symbols, out=received[part])
                 received[part] += self._data_noise.gaussian(blocks[part], received.shape[1:])
             return received
@@ -109,5 +131,8 @@ class Air:
         return receive(None) if received is None else received
 
     def at_the_ues(self, blocks: range, transmitted: ComplexArray) -> ComplexArray:
-        """Return g_kᴴ x for antenna samples x (B, N, τ_d), shape (B, K, τ_d), without noise."""
+        """Return what each UE receives from this AP, g_kᴴ x without noise, shape (B, K, τ_d).
+
+        `transmitted` holds the antennas' samples x, (B, N, τ_d).
+        """
         return self.channels("downlink", blocks).conj().astype(self._dtype, order="C") @ transmitted

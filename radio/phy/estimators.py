@@ -11,14 +11,24 @@ from radio.phy.pilots import PilotPlan
 
 
 def mmse_matrices(statistics: LinkStatistics, pilots: PilotPlan) -> ComplexArray:
-    """Return A_k = √p_k R_k Ψ_k⁻¹ for every UE, shape (..., K, N, N). Paper, Remark 1."""
+    """Return the matrices of the MMSE estimator for every UE, shape (..., K, N, N).
+
+        A_k = √p_k R_k Ψ_k⁻¹
+
+    Ψ_k is the `PilotPlan.covariance` of UE k's pilot. Source: the paper, Remark 1.
+    """
     inverse = np.linalg.inv(pilots.covariance(statistics))[..., pilots.assignment, :, :]
     matrices: ComplexArray = statistics.covariance @ inverse
     return np.sqrt(pilots.powers_w)[:, None, None] * matrices
 
 
 def gls_matrices(statistics: LinkStatistics, pilots: PilotPlan) -> ComplexArray:
-    """Return A_k = I / (√p_k τ_p) for every UE, shape (..., K, N, N). Paper, Remark 1."""
+    """Return the matrices of the GLS estimator for every UE, shape (..., K, N, N).
+
+        A_k = I / (√p_k τ_p)
+
+    The statistics give only the shape. Source: the paper, Remark 1.
+    """
     scale = 1 / (np.sqrt(pilots.powers_w) * pilots.length)
     matrices = scale[:, None, None] * np.eye(statistics.mean.shape[-1], dtype=complex)
     return np.broadcast_to(matrices, statistics.covariance.shape).copy()
@@ -26,7 +36,11 @@ def gls_matrices(statistics: LinkStatistics, pilots: PilotPlan) -> ComplexArray:
 
 @dataclass(frozen=True)
 class Estimates:
-    """For B blocks: the centred despread pilots ỹ_k and the estimates ĝ_k, each (B, ..., K, N)."""
+    """What APs learn of their channels from the pilots of B blocks.
+
+    `innovations` are the centred despread pilots ỹ_k, and `channels` are the estimates ĝ_k. Each
+    is (B, ..., K, N).
+    """
 
     innovations: ComplexArray
     channels: ComplexArray
@@ -34,11 +48,11 @@ class Estimates:
 
 @dataclass(frozen=True)
 class StatisticalCsi:
-    """What APs take their links to be: statistics, estimator matrices A, pilots and powers.
+    """What APs take their links to be: statistics, estimator matrices, pilots and powers.
 
-    The UEs send their data at `data_powers_w`, q (K,), and their pilots at `pilots.powers_w`, p.
-    `serving` (..., K) is known once an epoch has begun. The leading axis, where there is one,
-    counts APs. Indexing selects along it.
+    `estimator` holds the matrices A (..., K, N, N). The UEs send their data at `data_powers_w`,
+    q (K,), and their pilots at `pilots.powers_w`, p (K,). `serving` (..., K) is known once an
+    epoch has begun. The leading axis, where there is one, counts APs. Indexing selects along it.
     """
 
     statistics: LinkStatistics
@@ -63,13 +77,20 @@ class StatisticalCsi:
 
     @cached_property
     def uses_mmse(self) -> bool:
-        """Whether the estimator is the MMSE one for these statistics."""
+        """Whether every A_k is the MMSE one for these statistics, to 1e-6 of its largest entry."""
         best = mmse_matrices(self.statistics, self.pilots)
         error = np.abs(self.estimator - best).max(axis=(-2, -1))
         return bool((error <= 1e-6 * np.abs(best).max(axis=(-2, -1))).all())
 
     def estimate(self, despread: ComplexArray) -> Estimates:
-        """Estimate the channels of B blocks from their despread pilots (B, ..., τ_p, N)."""
+        """Estimate the channels of B blocks from their despread pilots y_t, (B, ..., τ_p, N).
+
+            ỹ_k = y_t - ȳ_t,  ĝ_k = ḡ_k + A_k ỹ_k
+
+        Here t is UE k's pilot, and ȳ_t its `PilotPlan.mean`. ỹ and ĝ are each (B, ..., K, N).
+
+        Source: docs/explanation/mathematics.md, "The estimators".
+        """
         innovations = (despread - self._pilot_mean)[..., self.pilots.assignment, :]
         scattered = times_each_block(self.estimator, innovations)
         return Estimates(innovations, self.statistics.mean + scattered)
@@ -80,13 +101,23 @@ class StatisticalCsi:
 
     @cached_property
     def error_and_noise(self) -> ComplexArray:
-        """Σ_l q_l C_l + I, shape (..., N, N)."""
+        """The covariance of what the estimation errors and the noise add to an AP's data samples.
+
+            E = Σ_l q_l C_l + I
+
+        E is (..., N, N). Source: docs/explanation/mathematics.md, "Centralized MMSE".
+        """
         total: ComplexArray = np.einsum("l,...lij->...ij", self.data_powers_w, self.errors)
         return total + np.eye(total.shape[-1])
 
     @cached_property
     def errors(self) -> ComplexArray:
-        """C_l, the covariance of g_l - ĝ_l, shape (..., K, N, N)."""
+        """The covariance of each estimation error g_k - ĝ_k, for any A_k, shape (..., K, N, N).
+
+            C_k = R_k - √p_k τ_p (A_k R_k + R_k A_kᴴ) + τ_p A_k Ψ_k A_kᴴ
+
+        Source: docs/explanation/mathematics.md, "The estimators".
+        """
         pilots = self.pilots
         covariance = self.statistics.covariance
         psi = pilots.covariance(self.statistics)[..., pilots.assignment, :, :]

@@ -9,10 +9,11 @@ DIRECTIONS: tuple[Direction, Direction] = ("uplink", "downlink")
 
 @dataclass(frozen=True)
 class Frame:
-    """Channel uses in a block: all, pilots, uplink data and downlink data.
+    """How a coherence block's τ_c channel uses are shared out.
 
-    If `split`, uplink and downlink block b are one coherence block with one channel. If not,
-    they are two, and each gives all that the pilots leave to its own direction.
+    τ_p carry pilots, τ_u uplink data and τ_d downlink data. If `split`, uplink and downlink
+    block b are one coherence block with one channel. If not, they are two, and each gives all
+    that the pilots leave to its own direction.
     """
 
     tau_c: int
@@ -22,13 +23,18 @@ class Frame:
     split: bool
 
     def symbols(self, direction: Direction) -> int:
-        """Return the data symbols that a UE has in one block."""
+        """Return the number of data symbols that a UE has in one block, τ_u or τ_d."""
         return self.tau_u if direction == "uplink" else self.tau_d
 
     def data_share(self, direction: Direction) -> float:
-        """Return the pre-log factor of the SE."""
+        """Return the share of a block that carries data, τ / τ_c, which is the SE's pre-log factor.
+
+            SE = (τ / τ_c) log2(1 + SINR)
+
+        Source: docs/explanation/mathematics.md, "SE from three moments".
+        """
         return self.symbols(direction) / self.tau_c
 
     def fading_key(self, direction: Direction) -> int:
-        """Return a stream key that two directions share only when they share a channel."""
+        """Return the key of the fading's generator. Directions that share a channel share it."""
         return 0 if self.split else DIRECTIONS.index(direction)

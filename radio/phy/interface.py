@@ -14,7 +14,11 @@ from radio.phy.symbols import Modulation, SymbolSource
 
 @dataclass(frozen=True)
 class AirInterface:
-    """The frame, the pilots, and the power q (K,) and the alphabet of the UEs' data."""
+    """What all nodes agree on about the air: the frame, the pilots and the UEs' data.
+
+    The data has the powers `data_powers_w`, q (K,), and the alphabet `modulation`.
+    `unknown_phase` says that the phase of each LoS is new in every block.
+    """
 
     frame: Frame
     pilots: PilotPlan
@@ -24,6 +28,7 @@ class AirInterface:
 
     @property
     def ues(self) -> int:
+        """The number of UEs, K."""
         return len(self.pilots.assignment)
 
     def symbol_source(self, seed: int, direction: Direction) -> SymbolSource:
@@ -31,7 +36,10 @@ class AirInterface:
         return SymbolSource(seed, direction, self.modulation, self.ues, self.frame)
 
     def announced(self) -> dict[str, Any]:
-        """Return plain values, as a `welcome` names them. Data starts at the pilots' power."""
+        """Return the interface as plain values, under the names that a `welcome` message has.
+
+        The data's powers are left out, because data starts at the pilots' power.
+        """
         phase = {"unknown_phase": True} if self.unknown_phase else {}
         return {
             **asdict(self.frame),
@@ -43,7 +51,7 @@ class AirInterface:
 
     @classmethod
     def from_announced(cls, values: Mapping[str, Any]) -> Self:
-        """Undo `announced`."""
+        """Return the interface that these plain values describe. It undoes `announced`."""
         frame = Frame(*(values[field.name] for field in fields(Frame)))
         pilots = PilotPlan(frame.tau_p, np.array(values["pilots"]), np.array(values["powers_w"]))
         unknown_phase = bool(values.get("unknown_phase"))

@@ -25,7 +25,10 @@ ESTIMATORS = (*_FORMULAS, "custom")
 
 @dataclass(frozen=True)
 class Learning:
-    """The scenario's choices of estimator and statistics. `run` and `analyze` share it."""
+    """Gives each AP its statistical CSI, by the scenario's choice of estimator and statistics.
+
+    `run` and `analyze` share it, so that both start from the same CSI.
+    """
 
     seed: int
     estimator: str
@@ -41,7 +44,10 @@ class Learning:
         ap: int,
         step: int,
     ) -> StatisticalCsi:
-        """Return one AP's knowledge after `step` moves of the UEs. `given` is a file's A."""
+        """Return one AP's statistical CSI after `step` moves of the UEs.
+
+        `truth` has that AP's links alone. `given` is a file's A (K, N, N), if there is one.
+        """
         pilots = interface.pilots
         observed = self.observed(truth, pilots, ap, step) if self._observes else truth
         believed = observed if self.statistics == "estimated" else truth
@@ -57,7 +63,10 @@ class Learning:
         aps: IntArray,
         step: int,
     ) -> StatisticalCsi:
-        """Return the knowledge of the chosen APs, from the statistics of all."""
+        """Return the statistical CSI of the chosen `aps`, stacked, after `step` moves of the UEs.
+
+        `truth` has the links of all APs, and `given` is a file's A (M, K, N, N) for all, or None.
+        """
         if self._observes or is_plugin(self.estimator):
             each = [
                 self.of_one(truth[ap], None if given is None else given[ap], interface, ap, step)
@@ -73,7 +82,12 @@ class Learning:
     def observed(
         self, truth: LinkStatistics, pilots: PilotPlan, ap: int, step: int
     ) -> LinkStatistics:
-        """Return what one AP makes of its observations. Who shares a pilot plays no part."""
+        """Return the ḡ (K, N) and R (K, N, N) that one AP estimates by observing its links.
+
+        Each observation of UE k has noise of variance 1 / (p_k τ_p), and no pilot contamination.
+
+        Source: docs/explanation/mathematics.md, "Estimated statistics".
+        """
         return estimated_statistics(
             truth,
             1 / (pilots.powers_w * pilots.length),

@@ -1,4 +1,7 @@
-"""Pilot sequences, who sends which, and what an AP sees after despreading."""
+"""Pilot sequences, who sends which, and what an AP sees after despreading.
+
+The source of every formula here is docs/explanation/mathematics.md, "Pilots and estimators".
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,7 +14,10 @@ from radio.channel.statistics import LinkStatistics
 
 @dataclass(frozen=True)
 class PilotPlan:
-    """τ_p orthogonal pilots (`length`), each UE's pilot (K,) and that pilot's power p (K,)."""
+    """Which of the τ_p orthogonal pilots each UE sends, and at what power.
+
+    `length` is τ_p, `assignment` (K,) holds each UE's pilot t, and `powers_w` (K,) its power p.
+    """
 
     length: int
     assignment: IntArray
@@ -19,35 +25,53 @@ class PilotPlan:
 
     @cached_property
     def sequences(self) -> ComplexArray:
-        """φ_t[i] = exp(j 2π t i / τ_p) in row t, shape (τ_p, τ_p)."""
+        """The pilots, with φ_t[i] = exp(j 2π t i / τ_p) in row t, shape (τ_p, τ_p)."""
         index = np.arange(self.length)
         rows: ComplexArray = np.exp(2j * np.pi * np.outer(index, index) / self.length)
         return rows
 
     @cached_property
     def shared(self) -> BoolArray:
-        """Whether UEs k and l send the same pilot, shape (K, K)."""
+        """Whether UEs k and l send the same pilot, [l∈P_k], shape (K, K)."""
         same: BoolArray = self.assignment[:, None] == self.assignment
         return same
 
     @cached_property
     def amplitudes(self) -> RealArray:
-        """√p_l τ_p where UE l sends pilot t, else 0, shape (τ_p, K)."""
+        """The factor on UE l's channel in the despread pilot t, shape (τ_p, K).
+
+        It is √p_l τ_p if UE l sends pilot t, and otherwise 0.
+        """
         sends = np.arange(self.length)[:, None] == self.assignment
         amplitudes: RealArray = sends * np.sqrt(self.powers_w) * self.length
         return amplitudes
 
     def despread(self, samples: ComplexArray) -> ComplexArray:
-        """Turn received pilot samples (..., N, τ_p) into y_t for each pilot, (..., τ_p, N)."""
+        """Separate the received samples Y (..., N, τ_p) by pilot, into y_t, shape (..., τ_p, N).
+
+            y_t = Y φ_t* = Σ_{l on t} √p_l τ_p g_l + n_t
+
+        The despread noise n_t is CN(0, τ_p I).
+        """
         flat = samples.reshape(-1, self.length) @ self.sequences.conj().T
         return flat.reshape(samples.shape).swapaxes(-1, -2)
 
     def mean(self, statistics: LinkStatistics) -> ComplexArray:
-        """Return ȳ_t = Σ_{l on t} √p_l τ_p ḡ_l, shape (..., τ_p, N)."""
+        """Return the mean of each despread pilot, shape (..., τ_p, N).
+
+            ȳ_t = Σ_{l on t} √p_l τ_p ḡ_l
+
+        An AP subtracts it from y_t before it estimates the channels.
+        """
         return self.amplitudes @ statistics.mean
 
     def covariance(self, statistics: LinkStatistics) -> ComplexArray:
-        """Return Ψ_t = Σ_{l on t} p_l τ_p R_l + I, shape (..., τ_p, N, N)."""
+        """Return the covariance of each despread pilot, divided by τ_p, shape (..., τ_p, N, N).
+
+            Ψ_t = Σ_{l on t} p_l τ_p R_l + I
+
+        So y_t has the covariance τ_p Ψ_t. Elsewhere, Ψ_k is the Ψ_t of UE k's pilot.
+        """
         *aps, ues, antennas = statistics.mean.shape
         flat = self.amplitudes**2 / self.length @ statistics.covariance.reshape(*aps, ues, -1)
         psi: ComplexArray = flat.reshape(*aps, self.length, antennas, antennas) + np.eye(antennas)
@@ -55,12 +79,20 @@ class PilotPlan:
 
 
 def round_robin_pilots(ues: int, length: int) -> IntArray:
-    """Give UE k the pilot k mod τ_p."""
+    """Assign the pilots (K,) in rotation, so that UE k has the pilot k mod τ_p."""
     return np.arange(ues) % length
 
 
 def greedy_pilots(gains: RealArray, powers_w: RealArray, length: int) -> IntArray:
-    """Give each UE in turn the pilot least contaminated at its strongest AP. Gains are (M, K)."""
+    """Assign the pilots (K,) so that each UE in turn meets the least contamination.
+
+    The first τ_p UEs get a pilot each. With the gains β (M, K) and the powers p (K,), every later
+    UE k looks at its strongest AP m, and takes the pilot
+
+        argmin_t Σ_{l < k, l on t} p_l β_ml
+
+    Source: the textbook, as in docs/explanation/mathematics.md, "Pilot assignment".
+    """
     aps, ues = gains.shape
     assignment = round_robin_pilots(ues, length)
     contamination = np.zeros((aps, length))

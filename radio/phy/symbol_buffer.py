@@ -1,6 +1,7 @@
-"""The uplink's symbols, drawn once and put in a file that the APs of one machine share.
+"""The shared symbol buffer: the uplink's symbols, drawn once for all APs of one machine.
 
-It only saves time. An AP that cannot read it, or finds other blocks there, draws the same itself.
+It is a file of labels, and then of slots that each hold one batch. It only saves time: an AP that
+cannot read it, or finds other blocks there, draws the same symbols itself.
 """
 
 import mmap
@@ -24,7 +25,10 @@ _FIRST_SLOT = 4096
 
 
 class SymbolBufferAddress(NamedTuple):
-    """The token shows that a file at this path is the board, and not another machine's."""
+    """Tells an AP where the shared symbol buffer is.
+
+    The token shows that a file at this path is that buffer, and not another machine's.
+    """
 
     path: str
     token: bytes
@@ -32,25 +36,31 @@ class SymbolBufferAddress(NamedTuple):
 
 
 class SymbolBufferWriter:
-    """Posts batches of up to `most_blocks`, each in the place of the oldest."""
+    """Makes the shared symbol buffer, and fills it with batches of up to `most_blocks`."""
 
     def __init__(self, path: Path, source: SymbolSource, most_blocks: int) -> None:
         self._source = source
-        self._posts = 0
+        self._batches_written = 0
         slot_bytes = most_blocks * source.symbols(range(1)).nbytes
         self.address = SymbolBufferAddress(str(path), os.urandom(16), slot_bytes)
         # Not sparse: on a full tmpfs, reading a hole through a mapping ends the AP with SIGBUS.
         try:
             with path.open("wb") as file:
-                file.writelines(map(bytes, [_FIRST_SLOT, *SLOTS * [slot_bytes]]))
+                file.write(bytes(_FIRST_SLOT))
+                for _ in range(SLOTS):
+                    file.write(bytes(slot_bytes))
         except OSError:
             with suppress(OSError):
                 path.unlink()
 
-    def post(self, blocks: range) -> None:
-        slot = self._posts % SLOTS
-        (path, token, slot_bytes) = self.address
-        self._posts += 1
+    def write(self, blocks: range) -> None:
+        """Draw these blocks' symbols, and write them in the place of the oldest batch.
+
+        The slot's label is blank meanwhile, so that a reader can tell. A failed write is ignored.
+        """
+        slot = self._batches_written % SLOTS
+        path, token, slot_bytes = self.address
+        self._batches_written += 1
         # Not through a mapping: on a full disk that would end this process with a signal.
         with suppress(OSError), Path(path).open("r+b") as file:
             for offset, content in (
@@ -64,7 +74,10 @@ class SymbolBufferWriter:
 
 
 class SymbolBufferReader:
-    """`shape` is that of one block's symbols."""
+    """Gives an AP the symbols in the shared symbol buffer, if it can read that.
+
+    `shape` is that of one block's symbols, (K, τ_u).
+    """
 
     def __init__(self, address: SymbolBufferAddress | None, shape: tuple[int, int]) -> None:
         self._address = address
@@ -77,8 +90,14 @@ class SymbolBufferReader:
                     self._map = mmap.mmap(file.fileno(), size, access=mmap.ACCESS_READ)
 
     def use(self, blocks: range, work: Callable[[ComplexArray], T]) -> T | None:
-        """Return what `work` makes of these blocks' symbols, if they were there all the while."""
-        if self._map is None or self._address is None or (slot := self._slot_of(blocks)) is None:
+        """Return what `work` makes of these blocks' symbols (B, K, τ_u), without copying them.
+
+        Return None if they are not in the buffer, or were written over while it worked.
+        """
+        if self._map is None or self._address is None:
+            return None
+        slot = self._slot_of(blocks)
+        if slot is None:
             return None
         offset = _FIRST_SLOT + slot * self._address.slot_bytes
         with np.errstate(all="ignore"):  # The slot may be written over meanwhile.

@@ -27,7 +27,11 @@ def _axis(bits: int) -> tuple[Labels, float]:
 
 @cache
 def constellation(bits: int) -> ComplexArray:
-    """Return the point of each label. Its upper bits choose I, its lower bits Q."""
+    """Return the points of a Gray-mapped square QAM of unit power, by label, shape (2^bits,).
+
+    A label's upper bits choose the real part, and its lower bits the imaginary part. With
+    Q = 2^bits points, the levels on each axis are ±1, ±3, ..., ±(√Q - 1) times √(1.5 / (Q - 1)).
+    """
     gray, unit = _axis(bits)
     amplitudes = (2 * np.argsort(gray) - (len(gray) - 1)) * unit
     points: ComplexArray = (amplitudes[:, None] + 1j * amplitudes).ravel().astype(np.complex64)
@@ -35,7 +39,7 @@ def constellation(bits: int) -> ComplexArray:
 
 
 def nearest_labels(symbols: ComplexArray, bits: int) -> Labels:
-    """Return the label of the constellation point nearest to each symbol."""
+    """Return the label of the constellation point nearest to each symbol, in the same shape."""
     gray, unit = _axis(bits)
     upper, lower = (
         gray[np.floor(part / (2 * unit) + len(gray) / 2).clip(0, len(gray) - 1).astype(np.intp)]
@@ -45,11 +49,19 @@ def nearest_labels(symbols: ComplexArray, bits: int) -> Labels:
 
 
 def mutual_information(sinr: RealArray, bits: int) -> RealArray:
-    """Return the bits that a symbol carries, with all points used alike, in Gaussian noise."""
+    """Return the bits that a QAM symbol carries at each SINR, (K,) in and out.
+
+    The Q = 2^bits points x_i are used equally often, and the noise n is CN(0, 1 / SINR):
+
+        I = log2 Q - Σ_i E{log2 Σ_j exp(-SINR (|x_i - x_j + n|² - |n|²))} / Q
+
+    Source: docs/explanation/mathematics.md, "The SE of a constellation".
+    """
     gray, unit = _axis(bits)
     levels = 2 * unit * np.arange(len(gray))
     noise, weights = _gauss_hermite()
-    # I and Q are independent. The axes are the SINR, the sent level, another level, and the noise.
+    # The real and imaginary parts are independent, so one of them is worked out.
+    # The array's axes are the SINR, the sent level, another level, and the noise.
     gaps = np.sqrt(sinr)[:, None, None, None] * (levels[:, None] - levels)[..., None]
     likelihood_ratios = np.exp(-gaps * (gaps + 2 * noise))
     lost_on_one_axis = np.log2(likelihood_ratios.sum(axis=2)).mean(axis=1) @ weights
@@ -66,24 +78,25 @@ def _gauss_hermite() -> tuple[RealArray, RealArray]:
 
 
 class SymbolSource:
-    """The symbols of all UEs in one direction. Every process with the seed draws the same."""
+    """Draws the symbols of all UEs in one direction. Every process with the seed gets the same."""
 
     def __init__(
         self, seed: int, direction: Direction, modulation: Modulation, ues: int, frame: Frame
     ) -> None:
         self.bits = BITS_PER_SYMBOL[modulation]
         self._shape = (ues, frame.symbols(direction))
-        self._stream = BlockGenerator(seed, Purpose.SYMBOLS, DIRECTIONS.index(direction))
+        self._generator = BlockGenerator(seed, Purpose.SYMBOLS, DIRECTIONS.index(direction))
 
     def labels(self, blocks: range) -> Labels:
-        """Return the QAM labels, shape (B, K, τ)."""
+        """Return the QAM labels that the UEs' symbols carry in these blocks, shape (B, K, τ)."""
         size = self._shape[0] * self._shape[1]
-        octets = self._stream.words(blocks, -(-size // 8)).view(np.uint8)
+        words_per_block = (size + 7) // 8  # Each label takes one of a word's 8 bytes.
+        octets = self._generator.words(blocks, words_per_block).view(np.uint8)
         labels = np.asarray(octets[:, :size] >> (8 - self.bits), np.uint8)
         return labels.reshape(len(blocks), *self._shape)
 
     def symbols(self, blocks: range) -> ComplexArray:
-        """Return the symbols, shape (B, K, τ)."""
+        """Return the unit-power symbols s of these blocks, QAM or CN(0, 1), shape (B, K, τ)."""
         if self.bits:
             return constellation(self.bits).take(self.labels(blocks))
-        return self._stream.gaussian(blocks, self._shape)
+        return self._generator.gaussian(blocks, self._shape)

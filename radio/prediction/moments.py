@@ -27,7 +27,16 @@ _PRODUCTS_IN_THE_CACHE = 2**15
 
 @dataclass(frozen=True)
 class Moments:
-    """E{v_kᴴ g_l} and Var{v_kᴴ g_l}, each (..., K, K) by [k, l], and E{‖v_k‖²}, (..., K)."""
+    """The three moments of the APs' combiners v_k that decide the SINR in both directions.
+
+        mean_kl = E{v_kᴴ g_l}    (..., K, K)
+        var_kl  = Var{v_kᴴ g_l}  (..., K, K)
+        norm_k  = E{‖v_k‖²}      (..., K)
+
+    The leading axis, where there is one, counts APs. Indexing selects along it.
+
+    Source: docs/explanation/mathematics.md, "SE from three moments".
+    """
 
     mean: ComplexArray
     variance: RealArray
@@ -40,14 +49,23 @@ class Moments:
 def closed_form_moments(
     csi: StatisticalCsi, equalizer: Equalizer | None, truth: LinkStatistics
 ) -> Moments:
-    """Return the moments of v = u + T ỹ over the true channel. With S = τ_p T Ψ_k Tᴴ:
+    """Return the exact moments of the combiners v = u + T ỹ over the true channel.
 
-        mean_kl = uᴴ ḡ_l + [l∈P_k] √p_l τ_p tr(Tᴴ R_l)
-        var_kl  = tr((S + u uᴴ) R_l) + ḡ_lᴴ S ḡ_l
-        norm_k  = ‖u‖² + tr S
+    With S = τ_p T Ψ_k Tᴴ, which is the covariance of v_k:
 
-    No equalizer means v = ĝ. Paper, Theorems 1 and 3. A LoS ḡ_l of unknown phase is part of R_l,
-    but does not fade, which takes [l∈P_k] p_l τ_p² |ḡ_lᴴ T ḡ_l|² off var_kl.
+        mean_kl = uᴴ ḡ_l + [l∈P_k] √p_l τ_p tr(Tᴴ R_l)    (..., K, K)
+        var_kl  = tr((S + u uᴴ) R_l) + ḡ_lᴴ S ḡ_l         (..., K, K)
+        norm_k  = ‖u‖² + tr S                             (..., K)
+
+    u (..., K, N) and T (..., K, N, N) are the equalizer's `affine_form`. No equalizer means v = ĝ.
+    ḡ, R and Ψ are those of `truth`. If `csi` has a wrong mean ȳ of the pilot, u gains T times the
+    true ȳ less that one.
+
+    A LoS ḡ_l of unknown phase is part of R_l, but does not fade, which takes
+    [l∈P_k] p_l τ_p² |ḡ_lᴴ T ḡ_l|² off var_kl: see docs/explanation/coherence.md, "The closed form".
+
+    Source: the paper, Theorems 1 and 3, with their misprints corrected as in
+    docs/explanation/mathematics.md, "The moments in closed form".
     """
     pilots = csi.pilots
     offsets, matrices, spread = _mean_and_spread(csi, equalizer, truth)
@@ -64,7 +82,12 @@ def closed_form_moments(
 
 
 def combiner_norms(csi: StatisticalCsi, equalizer: Equalizer | None) -> RealArray:
-    """Return E{‖v_k‖²} as the APs expect it, shape (..., K), at a cost linear in K."""
+    """Return the combiners' mean squared norms as the APs expect them, shape (..., K).
+
+        E{‖v_k‖²} = ‖u‖² + τ_p tr(T Ψ_k Tᴴ)
+
+    This is the norm of `closed_form_moments` alone, at a cost that is linear in K.
+    """
     offsets, _, spread = _mean_and_spread(csi, equalizer, csi.statistics)
     norms: RealArray = power(offsets).sum(-1) + trace(spread)
     return norms
@@ -76,7 +99,11 @@ def _mean_and_spread(
     """u = E{v}, T and S = Cov{v}."""
     pilots = csi.pilots
     believed = csi.statistics
-    offsets, matrices = equalizer.affine_form(csi) if equalizer else (believed.mean, csi.estimator)
+    if equalizer:
+        offsets, matrices = equalizer.affine_form(csi)
+    else:
+        offsets = believed.mean
+        matrices = csi.estimator
     if truth is not believed:
         # An AP that centres its pilots on a wrong mean adds a constant to its combiners.
         bias = pilots.mean(truth) - pilots.mean(believed)
@@ -93,7 +120,12 @@ def _inner(left: ComplexArray, right: ComplexArray) -> ComplexArray:
 
 @dataclass(frozen=True)
 class Draws:
-    """A number of Monte Carlo draws. They share no stream with the measured blocks."""
+    """A set of Monte Carlo draws of the channels and pilots, for schemes with no closed form.
+
+    They share no generator with the measured blocks. In the shapes below, D counts a chunk's draws.
+
+    Source: docs/explanation/mathematics.md, "The moments by Monte Carlo".
+    """
 
     count: int
     seed: int
@@ -107,12 +139,20 @@ class Draws:
     def channels_and_pilots(
         self, truth: LinkStatistics, pilots: PilotPlan, aps: int | IntArray, chunk: range
     ) -> tuple[ComplexArray, ComplexArray]:
-        """Return the true channels (D, ..., K, N) and despread pilots (D, ..., τ_p, N) of APs."""
+        """Draw these APs' true channels g (D, ..., K, N) and despread pilots y (D, ..., τ_p, N).
+
+            y_t = Σ_{l on t} √p_l τ_p g_l + n_t,  n_t ~ CN(0, τ_p I)
+
+        `aps` is one id, or M ids that give the arrays an axis M. `truth` has their links alone.
+
+        Source: docs/explanation/mathematics.md, "The received pilots".
+        """
         ues, antennas = truth.mean.shape[-2:]
-        white = self._each(aps, lambda one: one.gaussian(chunk, (ues + pilots.length, antennas)))
+        shape = (ues + pilots.length, antennas)
+        white = self._at_each_ap(aps, lambda rng: rng.gaussian(chunk, shape))
         fading, noise = np.split(white.astype(complex), [ues], axis=-2)
         channels = truth.channels(
-            fading, lambda: self._each(aps, lambda one: one.los_phases(chunk, ues))
+            fading, lambda: self._at_each_ap(aps, lambda rng: rng.los_phases(chunk, ues))
         )
         despread = np.einsum("tk,...kn->...tn", pilots.amplitudes + 0j, channels, optimize=True)
         return channels, despread + np.sqrt(pilots.length) * noise
@@ -120,13 +160,18 @@ class Draws:
     def miscalibrated(
         self, channels: ComplexArray, aps: int | IntArray, chunk: range, deviation_rad: float
     ) -> ComplexArray:
-        """Return the channels (D, ..., K, N) as the downlink has them."""
+        """Return the channels as the downlink has them, (D, ..., K, N) in and out.
+
+            g ← exp(jφ) g,  φ ~ N(0, deviation²)
+
+        Each AP has one φ in each draw. Source: docs/explanation/coherence.md, "Calibration".
+        """
         if not deviation_rad:
             return channels
-        errors = self._each(aps, lambda one: one.calibration_errors(chunk, deviation_rad))
+        errors = self._at_each_ap(aps, lambda rng: rng.calibration_errors(chunk, deviation_rad))
         return channels * errors[..., None, None]
 
-    def _each(
+    def _at_each_ap(
         self, aps: int | IntArray, draw: Callable[[BlockGenerator], ComplexArray]
     ) -> ComplexArray:
         each_ap = [
@@ -141,7 +186,10 @@ class Draws:
         truth: LinkStatistics,
         ap: int,
     ) -> Moments:
-        """Return the sample moments of the combiners that one AP forms from its estimates."""
+        """Return the sample `Moments` of one AP's combiners, with shapes (K, K), (K, K) and (K,).
+
+        `combine` turns the AP's estimates of D draws into its combiners (D, K, N).
+        """
         ues, antennas = truth.mean.shape
         sums = MomentSums(ues)
         for chunk in self.chunks(antennas * max(ues, antennas)):
@@ -151,7 +199,7 @@ class Draws:
 
 
 class MomentSums:
-    """Running sample moments of the products v_kᴴ g_l."""
+    """Adds up Monte Carlo draws of combiners and channels, a chunk at a time, into `Moments`."""
 
     def __init__(self, ues: int) -> None:
         self._count = 0
@@ -160,7 +208,7 @@ class MomentSums:
         self._norm_sum = np.zeros(ues)
 
     def add(self, combiners: ComplexArray, channels: ComplexArray) -> None:
-        """Add draws of combiners and channels, each (D, K, antennas)."""
+        """Add D draws of the combiners v and the channels g, each (D, K, antennas)."""
         conjugates = np.conjugate(combiners, order="C", dtype=complex)
         columns = np.ascontiguousarray(channels).swapaxes(1, 2)
         self._count += len(conjugates)
@@ -172,7 +220,14 @@ class MomentSums:
             self._square_sum += _summed_power(products)
 
     def moments(self) -> Moments:
-        """Return the sample moments so far."""
+        """Return the sample moments of all D draws so far.
+
+            mean_kl = Σ v_kᴴ g_l / D                  (K, K)
+            var_kl  = Σ |v_kᴴ g_l|² / D - |mean_kl|²  (K, K)
+            norm_k  = Σ ‖v_k‖² / D                    (K,)
+
+        The sums run over the draws.
+        """
         mean: ComplexArray = np.divide(self._sum, self._count)
         variance = (self._square_sum / self._count - power(mean)).clip(0)
         return Moments(mean, variance, self._norm_sum / self._count)

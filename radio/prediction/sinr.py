@@ -20,9 +20,16 @@ class Prediction:
 
 @dataclass(frozen=True)
 class Couplings:
-    """SINR_k = x_k b_k / ((B x)_k + n_k), if each UE's power is multiplied by x_k.
+    """How each UE's SINR depends on the powers of all UEs, while the combiners stay fixed.
 
-    `wanted` is b (K,), `interference` B (K, K) and `noise` n (K,).
+    If each UE's power is multiplied by x_k, then
+
+        SINR_k = x_k b_k / (Σ_l B_kl x_l + n_k)
+
+    `wanted` is b (K,), `interference` B (K, K) and `noise` n (K,). B_kk is the power with which
+    UE k's own gain fluctuates.
+
+    Source: docs/explanation/power.md, "Uplink", which has the powers q in the place of x.
     """
 
     wanted: RealArray
@@ -30,23 +37,41 @@ class Couplings:
     noise: RealArray
 
     def sinr(self, factors: RealArray | None = None) -> RealArray:
-        """Return the SINR (K,). No factors mean the powers as they are."""
+        """Return the SINR (K,) at the factors x (K,). No factors mean the powers as they are."""
         x = np.ones(len(self.wanted)) if factors is None else factors
         return ratio(x * self.wanted, self.interference @ x + self.noise)
 
     def alone(self, factors: RealArray) -> RealArray:
-        """Return the SINR (K,) that each UE would have at its factor, if the others were silent."""
+        """Return the SINR (K,) that each UE would have at its factor x (K,), with the rest silent.
+
+        It is x_k b_k / (B_kk x_k + n_k).
+        """
         return ratio(factors * self.wanted, factors * np.diagonal(self.interference) + self.noise)
 
     def among(self, ues: BoolArray, factor: float = 1) -> Self:
-        """Return those of some UEs. The others count as noise, at this factor."""
+        """Return the couplings among the UEs of a mask (K,), while the others' power stays fixed.
+
+        The others count as noise, at this factor: n_k ← n_k + factor Σ_{l left out} B_kl.
+        """
         rows = self.interference[ues]
         noise = self.noise[ues] + factor * rows[:, ~ues].sum(axis=1)
         return type(self)(self.wanted[ues], rows[:, ues], noise)
 
 
 class SinrSums:
-    """The sums over APs in the SINR of either direction. It takes the UEs' data powers (K,)."""
+    """Adds up the terms of the use-and-then-forget SINR over the APs, for both directions.
+
+    Let c_kl (`coherent`) be the mean gain with which UE l's unit symbol reaches UE k's receiver,
+    d_kl (`spread`) the variance of that gain, and n_k the noise. Then
+
+        SINR_k = |c_kk|² / (Σ_{l≠k} |c_kl|² + Σ_l d_kl + n_k)
+
+    c and d are (K, K), and n is (K,). The downlink's n starts at 1, the UE's own noise.
+    `powers_w` are the UEs' data powers q (K,).
+
+    Source: docs/explanation/mathematics.md, "SE from three moments". With the moments of
+    `closed_form_moments`, these are the paper's Theorems 1 and 3.
+    """
 
     def __init__(self, powers_w: RealArray) -> None:
         ues = len(powers_w)
@@ -67,9 +92,21 @@ class SinrSums:
         scales: ComplexArray | RealArray,
         calibration_rad: float = 0,
     ) -> None:
-        """Add M APs, with their fusion weights a (M, K) and precoder scales η (M, K).
+        """Add M APs, by their moments, fusion weights a (M, K) and precoder scales η (M, K).
 
-        A Gaussian phase error of deviation φ at each leaves exp(-φ²) of its coherent power.
+        The moments are (M, K, K), (M, K, K) and (M, K). The sums grow by
+
+            uplink:    c_kl = √q_l Σ_m a_mk* mean_mkl
+                       d_kl = q_l Σ_m |a_mk|² var_mkl
+                       n_k  = Σ_m |a_mk|² norm_mk
+            downlink:  c_kl = exp(-φ²/2) Σ_m η_ml mean_mlk*
+                       d_kl = Σ_m |η_ml|² (var_mlk + (1 - exp(-φ²)) |mean_mlk|²)
+
+        φ is `calibration_rad`, the deviation of each AP's Gaussian phase error. AP m radiates
+        |η_mk|² norm_mk for UE k.
+
+        Source: docs/explanation/mathematics.md, "Uplink SINR" and "Downlink SINR", and
+        docs/explanation/coherence.md, "Calibration".
         """
         self.add_to(
             "uplink",
@@ -93,29 +130,47 @@ class SinrSums:
         spread: RealArray | float,
         noise: RealArray | float = 0,
     ) -> None:
-        """Add mean gains (K, K), their variances (K, K), and the receivers' noise (K,)."""
+        """Add to one direction's mean gains c (K, K), their variances d (K, K) and noise n (K,)."""
         self._coherent[direction] += coherent
         self._spread[direction] += spread
         self._noise[direction] += noise
 
     def attribute(self, direction: Direction, causes: RealArray) -> None:
-        """Book a part (K, K) of the noise to the UEs whose power it grows with. No SINR changes."""
+        """Book a part of the noise to the UEs whose power it grows with, for power control to see.
+
+            d_kl ← d_kl + causes_kl,  n_k ← max(n_k - Σ_l causes_kl, 0)
+
+        `causes` (K, K) is part of the noise already, so no SINR changes.
+        """
         self.add_to(direction, 0, causes, -np.minimum(causes.sum(axis=1), self._noise[direction]))
 
     def add_symbol_noise(self, share: float) -> None:
-        """Let every downlink symbol carry noise of this power, the same at all APs."""
+        """Let every downlink symbol carry quantisation noise, which is the same at all APs.
+
+            d_kl ← d_kl + share (|c_kl|² + d_kl)
+
+        `share` is the noise's power relative to the symbol's. The APs radiate it on top.
+
+        Source: docs/explanation/mathematics.md, "The downlink".
+        """
         self._spread["downlink"] += share * (
             power(self._coherent["downlink"]) + self._spread["downlink"]
         )
         self.radiated_w *= 1 + share
 
     def couplings(self, direction: Direction) -> Couplings:
-        """Return the SINR's terms, with no subtraction of nearly equal numbers."""
+        """Return the terms of one direction's SINR, in the form that power control needs.
+
+            b_k = |c_kk|²,  B_kl = [l≠k] |c_kl|² + d_kl
+
+        b and n are (K,), and B is (K, K). The signal is never subtracted from a total, so no digits
+        are lost at a high SINR.
+        """
         coherent = self._coherent[direction]
         gain = np.diagonal(coherent)
         interference = power(coherent - np.diag(gain)) + self._spread[direction]
         return Couplings(power(gain), interference, self._noise[direction])
 
     def prediction(self, direction: Direction) -> Prediction:
-        """Return the SINR at the powers that the sums were made with."""
+        """Return each UE's SINR (K,) and mean gain c_kk (K,), at the powers that the sums have."""
         return Prediction(self.couplings(direction).sinr(), np.diagonal(self._coherent[direction]))

@@ -1,4 +1,4 @@
-"""Monte Carlo averages that many settings of one layout share, worked out once."""
+"""A cache, so that Monte Carlo averages that many settings of one layout share are found once."""
 
 import hashlib
 from collections import OrderedDict
@@ -19,15 +19,18 @@ _IN_USE: ContextVar["Cache | None"] = ContextVar("cache", default=None)
 
 
 class Cache:
-    """The latest values of `cached` functions, up to a number of bytes."""
+    """Remembers the latest values of `cached` functions, up to a number of bytes."""
 
     def __init__(self, most_bytes: int) -> None:
-        self._room = most_bytes
+        self._free_bytes = most_bytes
         self._values: OrderedDict[object, Any] = OrderedDict()
 
     @contextmanager
     def in_use(self) -> Iterator[None]:
-        """Outside this nothing is remembered, so that a design's measured time is its own."""
+        """Make `cached` functions use this cache within a `with` block.
+
+        Outside it nothing is remembered, so that a design's measured time is its own.
+        """
         token = _IN_USE.set(self)
         try:
             yield
@@ -35,20 +38,24 @@ class Cache:
             _IN_USE.reset(token)
 
     def call(self, function: Callable[[*Arguments], Value], *arguments: *Arguments) -> Value:
-        """Return a fresh copy of the function's value."""
+        """Return a fresh copy of the function's value, and call it only if that is not stored."""
         key = function, hashlib.sha256(_content(arguments)).digest()
         if key not in self._values:
             self._values[key] = function(*arguments)
-            self._room -= len(_content(self._values[key]))
+            self._free_bytes -= len(_content(self._values[key]))
         self._values.move_to_end(key)
         value: Value = deepcopy(self._values[key])
-        while self._room < 0:
-            self._room += len(_content(self._values.popitem(last=False)[1]))
+        while self._free_bytes < 0:
+            _, oldest = self._values.popitem(last=False)
+            self._free_bytes += len(_content(oldest))
         return value
 
 
 def cached(function: Callable[[*Arguments], Value]) -> Callable[[*Arguments], Value]:
-    """Mark a function whose value follows from its arguments: arrays, numbers and dataclasses."""
+    """Let the `Cache` that is in use remember this function's values.
+
+    The value must follow from the arguments alone, which are arrays, numbers and dataclasses.
+    """
 
     @wraps(function)
     def call(*arguments: *Arguments) -> Value:
@@ -59,7 +66,7 @@ def cached(function: Callable[[*Arguments], Value]) -> Callable[[*Arguments], Va
 
 
 def _content(value: Any) -> bytes:
-    """All that a value holds, but what a dataclass has cached."""
+    """Return a value as bytes, to hash or to measure. Cached properties are left out."""
     if is_dataclass(value):
         value = tuple(getattr(value, field.name) for field in fields(value))
     if isinstance(value, tuple):

@@ -1,12 +1,18 @@
-"""Bad input, and help with a wrong name."""
+"""The error for bad input from the user, and help with wording it."""
 
 from collections.abc import Iterable
 
 
 class InputError(ValueError):
-    """Bad input. The message names the key or file, and the remedy. Exit status 2."""
+    """Reports bad input, on which the command exits with status 2.
+
+    The message names the key or file, and the remedy.
+    """
 
 
 def choose_from(choices: Iterable[str]) -> str:
-    """List them all. The nearest would mislead: p_mmse is no misspelling of lmmse."""
+    """Return the sentence of an error message that lists the valid names.
+
+    It lists them all. The nearest alone would mislead: p_mmse is no misspelling of lmmse.
+    """
     return f"Choose from: {', '.join(choices)}."

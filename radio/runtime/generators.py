@@ -1,6 +1,6 @@
-"""Random streams keyed by seed, purpose, AP and block.
+"""Random generators keyed by seed, purpose, AP and block.
 
-Every block takes a fixed number of words from its stream, so any block can be drawn at any
+Every block takes a fixed number of words from its generator, so any block can be drawn at any
 time and a batch costs one call. Results then depend on no batch size, timing or restart.
 """
 
@@ -14,7 +14,7 @@ from radio.arrays import ComplexArray, parts_in_cache
 
 
 class Purpose(IntEnum):
-    """What a stream is for. Changing a number changes every seeded result."""
+    """What a generator is for. Changing a number changes every seeded result."""
 
     AP_POSITIONS = 1
     UE_POSITIONS = 2
@@ -40,18 +40,22 @@ def generator(seed: int, purpose: Purpose, *key: int) -> np.random.Generator:
 
 
 class BlockGenerator:
-    """Random access to the draws of each block. Use one stream with one shape only."""
+    """Draws the random numbers of any blocks, in any order, with the same values every time.
+
+    Use one generator with one shape only, since the shape decides where each block's words begin.
+    """
 
     def __init__(self, seed: int, purpose: Purpose, *key: int) -> None:
         self._bits = np.random.PCG64DXSM(np.random.SeedSequence(seed, spawn_key=(purpose, *key)))
         self._position = 0
-        self._name = (seed, purpose, *key)
+        self._seed = seed
+        self._key = (purpose, *key)
         self._branches: dict[Purpose, BlockGenerator] = {}
 
     def branch(self, purpose: Purpose) -> "BlockGenerator":
-        """Return a stream for further draws of the same blocks, which leaves this one alone."""
+        """Return a generator for further draws of the same blocks, which leaves this one alone."""
         if purpose not in self._branches:
-            self._branches[purpose] = BlockGenerator(self._name[0], purpose, *self._name[1:])
+            self._branches[purpose] = BlockGenerator(self._seed, purpose, *self._key)
         return self._branches[purpose]
 
     def words(self, blocks: range, per_block: int) -> NDArray[np.uint64]:
@@ -61,19 +65,28 @@ class BlockGenerator:
         return self._bits.random_raw((len(blocks), per_block))
 
     def los_phases(self, blocks: range, links: int) -> ComplexArray:
-        """Return exp(jφ) with φ uniform, shape (B, links)."""
-        turns = self.branch(Purpose.LOS_PHASE).words(blocks, links) * 2.0**-64
-        phases: ComplexArray = np.exp(2j * np.pi * turns)
+        """Draw the unknown LoS phase of each link, as exp(jφ) with φ uniform, shape (B, links).
+
+        Source: docs/explanation/coherence.md, "Unknown phase".
+        """
+        cycles = self.branch(Purpose.LOS_PHASE).words(blocks, links) * 2.0**-64
+        phases: ComplexArray = np.exp(2j * np.pi * cycles)
         return phases
 
     def calibration_errors(self, blocks: range, deviation_rad: float) -> ComplexArray:
-        """Return exp(jφ) with φ Gaussian, shape (B,)."""
-        halves = self.branch(Purpose.CALIBRATION).gaussian(blocks, ()).real.astype(float)
-        errors: ComplexArray = np.exp(1j * deviation_rad * math.sqrt(2) * halves)
+        """Draw a transmitter's phase error, as exp(jφ) with φ ~ N(0, deviation²), shape (B,).
+
+        Source: docs/explanation/coherence.md, "Calibration".
+        """
+        real_parts = self.branch(Purpose.CALIBRATION).gaussian(blocks, ()).real.astype(float)
+        errors: ComplexArray = np.exp(1j * deviation_rad * math.sqrt(2) * real_parts)
         return errors
 
     def gaussian(self, blocks: range, shape: tuple[int, ...]) -> ComplexArray:
-        """Return CN(0, 1) draws in single precision, shape (B, *shape), by Box and Muller."""
+        """Return CN(0, 1) draws in single precision, shape (B, *shape).
+
+        The method is Box and Muller's: √(-ln u) exp(jφ), with u uniform in (0, 1] and φ uniform.
+        """
         size = math.prod(shape)
         draws = np.empty((len(blocks), size), np.complex64)
         for part in parts_in_cache(len(blocks), draws.strides[0] or 1):

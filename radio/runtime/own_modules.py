@@ -20,7 +20,10 @@ def own_specs(dotted: str) -> Iterator[ModuleSpec]:
     spec = None
     with suppress(ImportError, ValueError):
         spec = None if top in _NOT_OWN else find_spec(top)
-    while spec is not None and _INSTALLED.isdisjoint((file := Path(spec.origin or "")).parts):
+    while spec is not None:
+        file = Path(spec.origin or "")
+        if not _INSTALLED.isdisjoint(file.parts):
+            return
         if file.suffix == ".py" and file.is_file():
             yield spec
         folders = list(spec.submodule_search_locations or ())
@@ -28,7 +31,10 @@ def own_specs(dotted: str) -> Iterator[ModuleSpec]:
 
 
 def _submodule(name: str, folders: list[str]) -> ModuleSpec | None:
-    """`find_spec` would import the parent. A folder with no __init__.py only leads further."""
+    """Find a submodule without importing its parent, which `find_spec` would do.
+
+    A folder with no __init__.py gets a spec with no file, which only leads further.
+    """
     paths = [Path(folder, name.rpartition(".")[2]) for folder in folders]
     for path in paths:
         for file in (path / "__init__.py", Path(f"{path}.py")):
@@ -56,6 +62,7 @@ def with_imports(specs: Iterable[ModuleSpec]) -> Iterator[tuple[ModuleSpec, list
 
 
 def source_of(spec: ModuleSpec) -> bytes:
+    """Return the module's source code as it is on disk now."""
     return Path(str(spec.origin)).read_bytes()
 
 

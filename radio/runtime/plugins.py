@@ -37,15 +37,15 @@ def load_plugin(path: str, key: str, built_in: Iterable[str]) -> Any:
     with blamed(key, path):
         if hasattr(sys, "ps1"):  # A prompt or a notebook, where files are edited between calls.
             reload_edited(plugin_specs(path))
-        is_file = module_name.endswith(".py")
-        module = (
-            _import_file(Path(module_name)) if is_file else importlib.import_module(module_name)
-        )
+        if module_name.endswith(".py"):
+            module = _import_file(Path(module_name))
+        else:
+            module = importlib.import_module(module_name)
         return getattr(module, attribute)
 
 
 def plugin_specs(path: str) -> list[ModuleSpec]:
-    """Return the file that an import path names, or those of its modules that are the user's."""
+    """Find a plugin's source: the file that its path names, or the user's own modules along it."""
     module_name = path.rpartition(":")[0]
     if module_name.endswith(".py"):
         return [_file_spec(Path(module_name))]
@@ -61,7 +61,8 @@ def blamed(key: str, path: str) -> Iterator[None]:
         raise
     except (Exception, SystemExit) as error:
         frames = traceback.extract_tb(error.__traceback__)
-        stem = Path(path.rpartition(":")[0]).name.removesuffix(".py").rpartition(".")[2]
+        module_name = path.rpartition(":")[0]
+        stem = Path(module_name).name.removesuffix(".py").rpartition(".")[2]
         theirs = [frame for frame in frames if Path(frame.filename).stem == stem]
         where = f" at line {theirs[-1].lineno}" if theirs else ""
         raise InputError(

@@ -1,4 +1,4 @@
-"""Room for a batch's large arrays, in a process that may be one of hundreds on a machine."""
+"""Memory for a batch's large arrays, in a process that may be one of hundreds on a machine."""
 
 import math
 import mmap
@@ -13,23 +13,27 @@ _borrows = False
 
 
 def borrow_from_now_on() -> None:
-    """Take large arrays from the system, which gets them back as soon as they are freed."""
+    """Make `scratch` borrow large arrays from the system, and give them back when freed."""
     global _borrows
     _borrows = hasattr(mmap, "MADV_HUGEPAGE")
 
 
 def scratch(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
-    """Return an array to write into. A borrowed one has huge pages, for far fewer faults."""
+    """Return an uninitialised array to write into.
+
+    After `borrow_from_now_on`, a large one is mapped in huge pages, for far fewer page faults.
+    """
     size = math.prod(shape) * np.dtype(dtype).itemsize
     if not _borrows or size < _HUGE_PAGE // 4:
         return np.empty(shape, dtype)
-    pages = mmap.mmap(-1, -(-size // _HUGE_PAGE) * _HUGE_PAGE, mmap.MAP_PRIVATE)
+    page_count = (size + _HUGE_PAGE - 1) // _HUGE_PAGE
+    pages = mmap.mmap(-1, page_count * _HUGE_PAGE, mmap.MAP_PRIVATE)
     with suppress(OSError):
         pages.madvise(mmap.MADV_HUGEPAGE)
     return np.ndarray(shape, dtype, pages)
 
 
 def product(matrices: NDArray[Any], rows: NDArray[Any]) -> NDArray[Any]:
-    """Return (B, R, N) @ (B, N, τ) in such an array."""
+    """Multiply matrices (B, R, N) by rows (B, N, τ), into a `scratch` array (B, R, τ)."""
     out = scratch((len(rows), matrices.shape[1], rows.shape[2]), np.result_type(matrices, rows))
     return np.matmul(matrices, rows, out=out)
