@@ -122,7 +122,9 @@ class Ap:
         """Forget the session, and open the next."""
         self.session += 1
         self.cell = self.reported = None
-        self.epoch, self.reported_block, self.served = 0, 0, deque(maxlen=256)
+        self.epoch = 0
+        self.reported_block = 0
+        self.served = deque(maxlen=256)
         self.speak_up()
 
     def run(self):
@@ -203,7 +205,7 @@ class Ap:
         """Keep the equalizer in the form v = u + T ỹ, whichever form it came in."""
         require(message["epoch"] >= max(self.epoch, 1), "stale_epoch")
         if message["epoch"] > self.epoch:
-            (mean, estimator) = self.reported
+            mean, estimator = self.reported
             ues = message["ues"]
             scales = array(message, "scales", "float64", len(ues))
             W = array(message, "matrices", "complex128", len(ues), self.N, self.N)
@@ -230,7 +232,7 @@ class Ap:
 
     def serve(self, request):
         batch = {name: request[name] for name in ("epoch", "batch", "first_block", "blocks")}
-        span = {name: request[name] for name in ("first_block", "blocks")}
+        which_blocks = {name: request[name] for name in ("first_block", "blocks")}
         blocks = request["blocks"]
         cell = self.cell
         key = (request["type"], request["batch"])
@@ -238,14 +240,14 @@ class Ap:
         require(key not in self.served, "duplicate")
         require(blocks * max(self.K, self.N) * cell["tau_c"] <= MAX_SAMPLES_IN_A_BATCH, "oversized")
         if request["type"] == "ul_grant":
-            air = self.ask_radio("air_request", direction="uplink", **span)
+            air = self.ask_radio("air_request", direction="uplink", **which_blocks)
             data = array(air, "data", "complex128", blocks, self.N, cell["tau_u"])
             soft = self.combiners(air, blocks).conj() @ data
             self.send("soft_estimates", batch, symbols=(cell["format"], soft))
         else:
             ues, scales = self.design[:2]
             symbols = array(request, "symbols", cell["format"], blocks, len(ues), cell["tau_d"])
-            air = self.ask_radio("air_request", direction="downlink", **span)
+            air = self.ask_radio("air_request", direction="downlink", **which_blocks)
             samples = np.einsum("s,bsn,bst->bnt", scales, self.combiners(air, blocks), symbols)
             fields = {"ap": self.ap, "batch": request["batch"]}
             arrays = {"samples": ("complex128", samples)}

@@ -5,7 +5,8 @@ It is written from docs/how-to/own-cpu.md and docs/reference/protocol.md.
     python minimal_cpu.py ENDPOINT
     cellfree check-cpu -- python minimal_cpu.py {endpoint}
 
-ENDPOINT is the lab's. It designs the OBE on a star, for samples as complex64 or complex128.
+ENDPOINT is the emulator's. This CPU designs the OBE on a star, for samples as complex64 or
+complex128.
 """
 
 import os
@@ -59,7 +60,7 @@ def array(message, name, format, *shape):
 
 def obe(cell, g, R, A):
     """Return W (M, K, N, N) and η (M, K) from the members' ḡ, R and A."""
-    (M, K, N) = g.shape
+    M, K, N = g.shape
     tau_p = cell["tau_p"]
     p = np.array(cell["powers_w"])
     pilots = np.array(cell["pilots"])
@@ -85,7 +86,8 @@ def obe(cell, g, R, A):
         x = np.linalg.solve(D.reshape(M, N * N, N * N), b)
         c = np.linalg.solve((b.conj().mT @ x).sum(0) + np.diag(1 / p), np.eye(K)[k] / np.sqrt(p))
         Y = (x @ c).reshape(M, N, N)
-        W[:, k], norms[:, k] = Y @ J, (abs(Y) ** 2).sum(axis=(1, 2))
+        W[:, k] = Y @ J
+        norms[:, k] = (abs(Y) ** 2).sum(axis=(1, 2))
     gains = np.einsum("mkii->mk", los + R).real / N
     divisors = gains.sum(axis=1, keepdims=True) * norms
     return W, np.sqrt(np.divide(p * gains, divisors, np.zeros((M, K)), where=divisors > 0))
@@ -112,10 +114,11 @@ class Cpu:
     def __init__(self, endpoint):
         self.context = zmq.Context()
         self.context.linger = 1000
-        self.router, self.lab = self.context.socket(zmq.ROUTER), self.context.socket(zmq.DEALER)
+        self.router = self.context.socket(zmq.ROUTER)
+        self.emulator = self.context.socket(zmq.DEALER)
         self.router.router_mandatory = True  # So that a send tells of a closed connection.
         self.router.bind("tcp://127.0.0.1:*")
-        self.lab.connect(endpoint)
+        self.emulator.connect(endpoint)
         self.sessions = {}
         self.batches = {}
         self.orders = deque()
@@ -126,7 +129,7 @@ class Cpu:
         self.designed_for = self.announcement = None
 
     def tell(self, kind, fields, **arrays):
-        self.lab.send_multipart(encode(kind, fields, arrays))
+        self.emulator.send_multipart(encode(kind, fields, arrays))
 
     def transmit(self, peer, frames):
         try:
@@ -167,9 +170,9 @@ class Cpu:
     def attach(self):
         where = {"endpoint": self.router.last_endpoint.decode(), "pid": os.getpid()}
         self.tell("attach", where)
-        while not self.lab.poll(200):
+        while not self.emulator.poll(200):
             self.tell("attach", where)
-        self.network = network = decode(self.lab.recv_multipart())
+        self.network = network = decode(self.emulator.recv_multipart())
         self.cell = network["welcome"]
         self.block = network["block"]
         self.epoch = network["first_epoch"] - 1
@@ -181,9 +184,9 @@ class Cpu:
         heartbeat_s = self.cell["heartbeat_s"]
         probed = time.monotonic()
         while self.stop_at is None or (self.sessions and time.monotonic() < self.stop_at):
-            ready = zmq.select([self.lab, self.router], [], [], heartbeat_s / 4)[0]
-            if self.lab in ready:
-                self.obey(decode(self.lab.recv_multipart()))
+            ready = zmq.select([self.emulator, self.router], [], [], heartbeat_s / 4)[0]
+            if self.emulator in ready:
+                self.obey(decode(self.emulator.recv_multipart()))
             if self.router in ready:
                 peer, *frames = self.router.recv_multipart()
                 try:
@@ -197,7 +200,7 @@ class Cpu:
                 if not ready and (is_silent or session.peer in self.gone):
                     self.lose(session)
             if now - probed >= heartbeat_s:
-                self.probe = self.probe + 1
+                self.probe += 1
                 probed = now
                 for session in self.sessions.values():
                     self.send(session, "heartbeat", {"probe": self.probe})
@@ -215,7 +218,8 @@ class Cpu:
         elif message["type"] == "order":
             self.orders.append(message)
         elif message["type"] == "stop":
-            self.designing, self.stop_at = False, time.monotonic() + 2
+            self.designing = False
+            self.stop_at = time.monotonic() + 2
             for session in self.sessions.values():
                 self.ask(session, "shutdown", {})
 
@@ -261,7 +265,10 @@ class Cpu:
         return self.ask_for_report(session) if is_new else None
 
     def echo(self, session, message):
-        """What was asked before this probe, and is still unanswered, has gone missing."""
+        """Take an AP's echo of a probe.
+
+        What was asked before this probe, and is still unanswered, has gone missing.
+        """
         probe = message["probe"]
         require(probe <= self.probe, "bad_value")
         session.echoed = max(session.echoed, probe)
@@ -273,7 +280,7 @@ class Cpu:
                 self.lose(session)
             else:
                 session.asked = self.probe
-                session.tries = session.tries + 1
+                session.tries += 1
                 self.transmit(session.peer, session.request)
 
     def take_report(self, session, message):
@@ -330,7 +337,7 @@ class Cpu:
 
     def design(self, members):
         began = time.perf_counter()
-        self.epoch = self.epoch + 1
+        self.epoch += 1
         reports = zip(*(member.report for member in members), strict=True)
         W, scales = obe(self.cell, *map(np.array, reports))
         self.announcement = {

@@ -1,4 +1,4 @@
-"""What the lab and a CPU that is not ours tell each other. docs/how-to/own-cpu.md specifies it."""
+"""What the emulator and an outside CPU tell each other. docs/how-to/own-cpu.md specifies it."""
 
 from typing import Annotated, Any
 
@@ -10,7 +10,7 @@ from protocol.samples.tensor import Tensor
 
 
 class Attach(Encodable):
-    """CPU to lab: where it listens for APs. Repeated until `network` comes."""
+    """CPU to emulator: where it listens for APs. Repeated until `network` comes."""
 
     type = "attach"
 
@@ -19,7 +19,7 @@ class Attach(Encodable):
 
 
 class Network(Encodable):
-    """Lab to CPU: the network that it is to serve."""
+    """Emulator to CPU: the network that it is to serve."""
 
     type = "network"
 
@@ -32,7 +32,7 @@ class Network(Encodable):
 
 
 class Members(Encodable):
-    """CPU to lab: the APs that have reported and are not lost, after each change."""
+    """CPU to emulator: the APs that have reported and are not lost, after each change."""
 
     type = "members"
 
@@ -40,7 +40,7 @@ class Members(Encodable):
 
 
 class Design(Encodable):
-    """Lab to CPU: from now on, keep an epoch designed from the statistics of this block."""
+    """Emulator to CPU: from now on, keep an epoch designed from the statistics of this block."""
 
     type = "design"
 
@@ -48,7 +48,7 @@ class Design(Encodable):
 
 
 class Epoch(Encodable):
-    """CPU to lab: every AP of a new epoch has acknowledged it."""
+    """CPU to emulator: every AP of a new epoch has acknowledged it."""
 
     type = "epoch"
 
@@ -59,7 +59,7 @@ class Epoch(Encodable):
 
 
 class Order(Encodable):
-    """Lab to CPU: run a batch. The downlink's comes with all UEs' symbols, (B, K, τ_d)."""
+    """Emulator to CPU: run a batch. The downlink's comes with all UEs' symbols, (B, K, τ_d)."""
 
     type = "order"
 
@@ -71,7 +71,10 @@ class Order(Encodable):
 
 
 class Outcome(Encodable):
-    """CPU to lab: a batch is over. The uplink's has the sum of the soft estimates, (B, K, τ_u)."""
+    """CPU to emulator: a batch is over.
+
+    In the uplink, `fused` is the sum of the soft estimates, (B, K, τ_u).
+    """
 
     type = "outcome"
 
@@ -82,17 +85,17 @@ class Outcome(Encodable):
 
 
 class Ping(Encodable):
-    """Lab to CPU: nothing. A send is how the lab learns that the connection has closed."""
+    """Emulator to CPU: an empty message, whose sending shows whether the connection has closed."""
 
     type = "ping"
 
 
 class Stop(Encodable):
-    """Lab to CPU: the run is over."""
+    """Emulator to CPU: the run is over."""
 
     type = "stop"
 
 
 FROM_THE_CPU: tuple[type[Encodable], ...] = Attach, Members, Epoch, Outcome
-FROM_THE_LAB: tuple[type[Encodable], ...] = Network, Design, Order, Ping, Stop
+FROM_THE_EMULATOR: tuple[type[Encodable], ...] = Network, Design, Order, Ping, Stop
 decode_from_cpu = Decoder(FROM_THE_CPU, max_message_bytes=2**27).decode

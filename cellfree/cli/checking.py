@@ -57,7 +57,7 @@ def check_ap(
 def check_cpu(command: _Command = None, timeout: _Timeout = 10, json: options.Json = False) -> None:
     """Check a CPU program against each rule for an outside CPU.
 
-    {endpoint} in COMMAND is replaced by the lab's endpoint. It is also in the environment, as
+    {endpoint} in COMMAND is replaced by the emulator's endpoint. It is also in the environment, as
     CELLFREE_ENDPOINT.
     """
     words = _checked(command, timeout, "check-cpu -- python my_cpu.py {endpoint}")

@@ -1,4 +1,4 @@
-"""Our real CPU process with no APs, and a test in the place of the lab."""
+"""Our real CPU process with no APs, and a test in the place of the emulator."""
 
 import itertools
 import time
@@ -24,7 +24,7 @@ from radio.phy.frame import Direction
 
 T = TypeVar("T")
 _EVENTS = ("ap_joined", "ap_lost", "join_failed", "epoch_started", "message_dropped")
-_ADDED_BY_THE_LAB = ("time_s", "block", "node", "first")
+_ADDED_BY_THE_EMULATOR = ("time_s", "block", "node", "first")
 
 
 class CpuUnderTest:
@@ -47,14 +47,14 @@ class CpuUnderTest:
         with ExitStack() as cleanup:
             context = new_context()
             cleanup.callback(context.term)
-            self._lab = Router(context, LOOPBACK, emulator.EMULATOR_LIMITS)
-            cleanup.callback(self._lab.close)
-            self._launcher = ProcessStarter(private_folder(), "spawn")
-            cleanup.callback(self._launcher.close)
+            self._emulator = Router(context, LOOPBACK, emulator.EMULATOR_LIMITS)
+            cleanup.callback(self._emulator.close)
+            self._starter = ProcessStarter(private_folder(), "spawn")
+            cleanup.callback(self._starter.close)
             settings = cpu_settings(
-                self._network, bind=LOOPBACK, air=self._lab.endpoint, security=Security()
+                self._network, bind=LOOPBACK, air=self._emulator.endpoint, security=Security()
             )
-            self._process = self._launcher.start("cpu", cpu_process.__name__, asdict(settings))
+            self._process = self._starter.start("cpu", cpu_process.__name__, asdict(settings))
             self._wait(lambda: self.endpoint or None, "start of the CPU", 2 * TIMEOUT_S)
             self.use_statistics_of(0)
             self._cleanup = cleanup.pop_all()
@@ -63,7 +63,7 @@ class CpuUnderTest:
     def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
         with self._cleanup:
             if error is not None:
-                error.add_note(f"The CPU's log:\n{self._launcher.logs().get('cpu', '')}")
+                error.add_note(f"The CPU's log:\n{self._starter.logs().get('cpu', '')}")
 
     def use_statistics_of(self, block: int) -> None:
         """Have the CPU ask for reports as of this block, and design from them."""
@@ -87,7 +87,7 @@ class CpuUnderTest:
 
     def wait_for(self, event: str, /, *, timeout_s: float = TIMEOUT_S, **fields: Any) -> Event:
         """Return the earliest such event that no earlier call has returned, waiting if need be."""
-        require_possible(event, fields, self._network.nodes, _EVENTS, _ADDED_BY_THE_LAB)
+        require_possible(event, fields, self._network.nodes, _EVENTS, _ADDED_BY_THE_EMULATOR)
         wanted = {"event": event, **fields}.items()
         found = self._wait(
             lambda: next((e for e in self._unseen if wanted <= e.items()), None),
@@ -107,16 +107,16 @@ class CpuUnderTest:
     def _tell(self, message: Encodable) -> None:
         if not self.endpoint:
             raise RunError("the CPU is not running. Use it inside its `with` block.")
-        self._lab.send(self._peer, encode(message))
+        self._emulator.send(self._peer, encode(message))
 
     def _wait(self, find: Callable[[], T | None], what: str, timeout_s: float) -> T:
         deadline = time.monotonic() + timeout_s
         while (found := find()) is None:
-            if self._launcher.ended() or self._process.ending:
+            if self._starter.ended() or self._process.ending:
                 raise AssertionError(f"the CPU ended: {self._process.ending}")
             if time.monotonic() > deadline:
                 raise TimeoutError(f"no {what} in {timeout_s:g} s")
-            if (parcel := self._lab.receive(TURN_S)) is not None:
+            if (parcel := self._emulator.receive(TURN_S)) is not None:
                 self._take(parcel[0], emulator.decode_at_emulator(parcel[1]))
         return found
 

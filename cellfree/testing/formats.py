@@ -22,7 +22,10 @@ _BEFORE_WELCOME = Payloads("complex64", "complex64", 0, 1, 1, 1, 0, 0)
 
 @dataclass(frozen=True)
 class Formats:
-    """Those of a session. `widths` are the stand-in's own, from its latest `equalizer`."""
+    """Chooses the format of each array that a stand-in sends in a session.
+
+    `widths` are the stand-in's own, from its latest `equalizer`.
+    """
 
     vocabulary: Vocabulary
     payloads: Payloads = _BEFORE_WELCOME

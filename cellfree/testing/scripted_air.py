@@ -20,7 +20,10 @@ from radio.arrays import BoolArray, ComplexArray
 
 
 class ScriptedAir:
-    """Answers as the lab does, but raises AssertionError where the lab would drop a message."""
+    """Answers the requests that an AP under test sends to the emulator.
+
+    It raises AssertionError where the real emulator would drop a message.
+    """
 
     def __init__(self, context: zmq.Context[zmq.Socket[bytes]], network: Network, ap: int) -> None:
         self.router = Router(context, LOOPBACK, emulator.EMULATOR_LIMITS)

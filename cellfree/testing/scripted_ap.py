@@ -18,7 +18,7 @@ from protocol.transport.sockets import FRONTHAUL_LIMITS, Dealer, Router, new_con
 
 
 class ScriptedAp(Answerer):
-    """Connects to a CPU on this machine. Use it in a `with` block.
+    """Plays an AP towards a CPU on this machine. Use it in a `with` block.
 
     It has no thread. It echoes the probes that it meets in `expect`, and is otherwise silent.
     Once a parent has spoken on its link, a message with a `parent` goes there.

@@ -29,7 +29,7 @@ _LAST_WORDS_S = 0.5
 
 
 class ScriptedCpu(Asker):
-    """Listens on loopback for one AP. Use it in a `with` block.
+    """Plays the CPU for one AP, and listens for it on loopback. Use it in a `with` block.
 
     It has no thread: the emulator answers the AP while a method of this class waits.
     """

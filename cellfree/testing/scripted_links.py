@@ -49,9 +49,10 @@ class ScriptedParent(Asker):
 
 
 class ScriptedChild(Answerer):
-    """Listens for the AP `parent`. It echoes no probe by itself, so the AP waits for it.
+    """Plays a child of the AP `parent`, and listens for that AP to dial it.
 
-    `crossed` has the frames of every message that it has read or sent.
+    It echoes no probe by itself, so the AP waits for it. `crossed` has the frames of every message
+    that it has read or sent.
     """
 
     def __init__(self, ap: int, parent: int, formats: Formats, wait: Wait) -> None:

@@ -5,9 +5,9 @@ from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
-from cellfree.testing.conformance.bench import Bench, CountingCpu
 from cellfree.testing.conformance.cpu import steps
 from cellfree.testing.conformance.cpu.rules import CPU_RULES
+from cellfree.testing.conformance.harness import ApHarness, CountingCpu
 from cellfree.testing.conformance.registry import Rule, Verdict, tried
 from cellfree.testing.conformance.rules import MOVE_BLOCKS, RULES
 from cellfree.testing.network import network_of
@@ -35,14 +35,14 @@ def verdicts_on(
     command: Sequence[str],
     settings: Mapping[str, Any],
     timeout_s: float,
-    rules: Sequence[Rule[Bench]] = RULES,
+    rules: Sequence[Rule[ApHarness]] = RULES,
 ) -> Generator[Verdict, None, None]:
     """Yield each rule's verdict on an AP."""
     network = _network(settings)
 
-    def start(cleanup: ExitStack) -> Bench:
+    def start(cleanup: ExitStack) -> ApHarness:
         cpu = cleanup.enter_context(CountingCpu(network.scenario, network.aps - 1))
-        return Bench(network, cpu, cpu.start_ap(command), timeout_s)
+        return ApHarness(network, cpu, cpu.start_ap(command), timeout_s)
 
     return tried((rule for rule in rules if rule.suits(network.designer.scheme)), start)
 

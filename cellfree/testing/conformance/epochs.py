@@ -52,7 +52,10 @@ class Link:
 
 @dataclass(frozen=True)
 class Epoch:
-    """`equalizer` has a row for every UE, and `arrays` are those of the message."""
+    """An epoch that the check has made up for the AP.
+
+    `equalizer` has a row for every UE, and `arrays` are those of the message.
+    """
 
     number: int
     ues: list[int]

@@ -75,7 +75,10 @@ class Reference:
 
 @dataclass(frozen=True)
 class Due:
-    """An array (B, rows, ·) and its format. The rows in `passed` were packed by another node."""
+    """An array (B, rows, ·) that is due on a link, and the format that it must have.
+
+    The rows in `passed` were packed by another node.
+    """
 
     values: NDArray[Any]
     format: Format
@@ -83,7 +86,7 @@ class Due:
 
     @property
     def received(self) -> NDArray[Any]:
-        """The values after a trip over the wire."""
+        """The values as their receiver unpacks them."""
         tensor = packed(self.values, self.format)
         return tensor.unpack(tensor.format, tensor.shape, tensor.widths)
 

@@ -9,11 +9,11 @@ from deploy.processes.program import Program
 from radio.schemes.families.network import NetworkScheme
 
 
-class _Bench(Protocol):
+class _Harness(Protocol):
     program: Program
 
 
-B = TypeVar("B", bound=_Bench)
+H = TypeVar("H", bound=_Harness)
 
 
 class NotOfferedError(Exception):
@@ -21,13 +21,16 @@ class NotOfferedError(Exception):
 
 
 @dataclass(frozen=True)
-class Rule(Generic[B]):
-    """A rule is not tried if one that it `needs` has failed, so a mistake is reported once."""
+class Rule(Generic[H]):
+    """One thing that a program must do, and the `trial` that finds out whether it does.
+
+    A rule is not tried if one that it `needs` has failed, so a mistake is reported once.
+    """
 
     name: str
     text: str
     needs: tuple[str, ...]
-    trial: Callable[[B], None]
+    trial: Callable[[H], None]
     suits: Callable[[NetworkScheme], bool]
 
 
@@ -43,14 +46,14 @@ class Verdict:
 
 
 def register(
-    rules: list[Rule[B]],
+    rules: list[Rule[H]],
     text: str,
-    *needs: Callable[[B], None],
+    *needs: Callable[[H], None],
     only: Callable[[NetworkScheme], bool] = lambda _: True,
-) -> Callable[[Callable[[B], None]], Callable[[B], None]]:
+) -> Callable[[Callable[[H], None]], Callable[[H], None]]:
     """Add a trial to the rules, under its function's name, for all schemes or `only` some."""
 
-    def add(trial: Callable[[B], None]) -> Callable[[B], None]:
+    def add(trial: Callable[[H], None]) -> Callable[[H], None]:
         names = tuple(need.__name__ for need in needs)
         rules.append(Rule(trial.__name__, text, names, trial, only))
         return trial
@@ -59,31 +62,32 @@ def register(
 
 
 def tried(
-    rules: Iterable[Rule[B]], start: Callable[[ExitStack], B]
+    rules: Iterable[Rule[H]], start: Callable[[ExitStack], H]
 ) -> Generator[Verdict, None, None]:
     """Yield each rule's verdict. After a failure or an exit, the program is started anew."""
     skips: dict[str, str] = {}
-    bench: B | None = None
+    harness: H | None = None
     with ExitStack() as running:
         for rule in rules:
             if skip := next((skips[need] for need in rule.needs if need in skips), None):
                 skips[rule.name] = skip
                 yield Verdict(rule.name, rule.text, "skipped", skip)
                 continue
-            bench = bench or start(running)
-            program = bench.program
+            harness = harness or start(running)
+            program = harness.program
             failure = None
             try:
-                rule.trial(bench)
+                rule.trial(harness)
             except NotOfferedError as error:
                 skips[rule.name] = str(error)
                 yield Verdict(rule.name, rule.text, "skipped", str(error))
                 continue
             except (AssertionError, TimeoutError) as error:
-                skips[rule.name], failure = f"it needs {rule.name}", str(error)
+                skips[rule.name] = f"it needs {rule.name}"
+                failure = str(error)
             if failure or program.ending:
                 running.close()
-                bench = None
+                harness = None
             if failure:
                 yield Verdict(rule.name, rule.text, "failed", failure, program.output)
             else:

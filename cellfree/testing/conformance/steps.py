@@ -14,7 +14,11 @@ _RELATIVE_LOADING = 1e-12
 
 
 class Step(NamedTuple):
-    """Upward, `own` y plus each child's streams times its route. Downward, the adjoint."""
+    """The linear map that a node applies to a block.
+
+    Upward, the node sends `own` y plus each child's streams times its route. Downward, it applies
+    the adjoint.
+    """
 
     own: ComplexArray
     routes: Mapping[int, ComplexArray]

@@ -45,7 +45,7 @@ ANSWERED = {
     "no scales": ("downlink_values", "relative error", '->bnt", scales', '->bnt", scales**0'),
     "no offsets": ("affine_equalizer", "relative error", 'message.get("offsets")', "False"),
     "first UEs": ("served_ues", "relative error", "[:, ues])", "[:, : len(ues)])"),
-    "old knowledge": (
+    "old statistics": (
         "new_statistics", "relative error", 'request", block=block)', 'request", block=0)'
     ),
     "rising batches only": (
@@ -77,8 +77,8 @@ ANSWERED = {
     "takes NaN": ("not_finite", "nan in its scales", "np.isfinite(values).all()", "True"),
     "any size": ("oversized", "oversized", "= 4_000_000", "= 4e99"),
     "keeps its epoch": (
-        "rejoin", "expected equalizer_ack", "self.served = 0, 0,",
-        "self.served = getattr(self, 'epoch', 0), 0,",
+        "rejoin", "expected equalizer_ack", "self.epoch = 0",
+        "self.epoch = getattr(self, 'epoch', 0)",
     ),
     "bad exit": ("shutdown", "exit status 3", "sys.exit(0)", "sys.exit(3)"),
     "meek": ("final_refusal", "exit status 0", 'exit(f"the CPU r', 'exit(0 and f"the CPU r'),

@@ -110,7 +110,7 @@ def test_a_broken_cpu_passes_each_rule_up_to_the_one_that_it_breaks(first_failur
     assert BROKEN[rule][0] in verdict.reason
 
 
-def test_the_example_passes_every_rule_and_finds_the_lab_in_the_environment():
+def test_the_example_passes_every_rule_and_finds_the_emulator_in_the_environment():
     script = (
         "import os, runpy, sys; sys.argv[1:] = [os.environ['CELLFREE_ENDPOINT']]\n"
         f"runpy.run_path({str(EXAMPLES / 'minimal_cpu.py')!r}, run_name='__main__')"

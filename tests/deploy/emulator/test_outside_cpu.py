@@ -178,11 +178,11 @@ def test_a_command_whose_cpu_has_died_behind_it_is_started_again(make_testbed):
 def test_the_command_line_says_where_to_attach():
     command = [*CELLFREE, "run", *as_flags(SMALL_NETWORK | NETWORK), "--set=run.external_cpu=true"]
     with (
-        running(*command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as lab,
-        running(*MINIMAL, lab.stderr.readline().split()[-1]) as cpu,
+        running(*command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as emulator,
+        running(*MINIMAL, emulator.stderr.readline().split()[-1]) as cpu,
     ):
-        assert "Fronthaul load" in lab.communicate()[0]
-        assert (lab.returncode, cpu.wait(30)) == (0, 0)
+        assert "Fronthaul load" in emulator.communicate()[0]
+        assert (emulator.returncode, cpu.wait(30)) == (0, 0)
 
 
 @pytest.mark.parametrize(
@@ -267,10 +267,11 @@ def test_what_it_cannot_do_is_refused_by_name(keys):
         analyze(small(keys | {"run.external_cpu": True}))
 
 
-@pytest.mark.parametrize("kind", [*outside_cpu.FROM_THE_CPU, *outside_cpu.FROM_THE_LAB])
+@pytest.mark.parametrize("kind", [*outside_cpu.FROM_THE_CPU, *outside_cpu.FROM_THE_EMULATOR])
 def test_the_page_specifies_each_message(kind):
     section = re.search(rf"^### `{kind.type}`\n\n(.*?)^#", PAGE, re.DOTALL | re.MULTILINE)[1]
-    assert section.startswith("CPU to lab" if kind in outside_cpu.FROM_THE_CPU else "Lab to CPU")
+    direction = "CPU to emulator" if kind in outside_cpu.FROM_THE_CPU else "Emulator to CPU"
+    assert section.startswith(direction)
     rows = re.findall(r"^\| `(\w+)` \| (.*?) \|", section, re.MULTILINE)
     assert {name: not form.endswith("optional") for name, form in rows} == {
         name: field.is_required() for name, field in kind.model_fields.items()

@@ -1,1 +1,1 @@
-"""`check-cpu`: the rules for a CPU, and the lab and APs that try them."""
+"""`check-cpu`: the rules for a CPU, and the emulator and APs that try them."""

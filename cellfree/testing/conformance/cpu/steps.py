@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cellfree.testing.conformance.cpu.bench import CpuBench, Seat
+from cellfree.testing.conformance.cpu.harness import CpuHarness, PlayedAp
 from cellfree.testing.conformance.reference import ROUNDING, require, require_close
 from cellfree.testing.network import require_local
 from deploy.errors import InputError
@@ -23,20 +23,25 @@ APS = (0, 1, 2)
 MIN_APS = 2
 FIRST_EPOCH = 7
 MOVE_BLOCKS = 100
+LEAST_WAIT_S = 3
+"""For what the CPU does by its own clock, however short the timeout is."""
 _BLOCKS = 6
 _LEAST_START_S = 10
 _PATIENT_S = 600.0
 
 
-class CpuSteps(CpuBench):
-    """`seats` are the APs that have said hello, and `equalizers` the last that each was sent."""
+class CpuSteps(CpuHarness):
+    """The harness, with the steps from which the rules for a CPU are built.
+
+    `nodes` are the APs that have said hello, and `equalizers` the last that each was sent.
+    """
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self.block = MOVE_BLOCKS
         self.is_attached = False
         self.is_designing = False
-        self.seats: dict[int, Seat] = {}
+        self.nodes: dict[int, PlayedAp] = {}
         self.equalizers: dict[int, SimpleNamespace] = {}
         self._reported: dict[int, tuple[int, int]] = {}
         self._batches = itertools.count(11)
@@ -67,36 +72,36 @@ class CpuSteps(CpuBench):
             self.tell(outside_cpu.Ping())
             self.is_attached = True
 
-    def newcomer(self, ap: int, session: int | None = None) -> Seat:
+    def newcomer(self, ap: int, session: int | None = None) -> PlayedAp:
         """Return a connection that has said nothing yet. Its session is drawn, unless given."""
         self.attach()
-        seat = self.connect(self.endpoint(), ap)
-        seat.session = session or int(self._rng.integers(FIRST_SESSIONS))
-        return seat
+        node = self.connect(self.endpoint(), ap)
+        node.session = session or int(self._rng.integers(FIRST_SESSIONS))
+        return node
 
-    def greeted(self, ap: int, session: int | None = None) -> Seat:
+    def greeted(self, ap: int, session: int | None = None) -> PlayedAp:
         """Return an AP that has been welcomed."""
-        if ap not in self.seats:
-            self.seats[ap] = self.newcomer(ap, session)
-            self.seats[ap].send("hello")
-            self.expect(self.seats[ap], "welcome", **self.welcome)
-        return self.seats[ap]
+        if ap not in self.nodes:
+            self.nodes[ap] = self.newcomer(ap, session)
+            self.nodes[ap].send("hello")
+            self.expect(self.nodes[ap], "welcome", **self.welcome)
+        return self.nodes[ap]
 
     def csi(self, aps: tuple[int, ...] = APS) -> StatisticalCsi:
         return self.network.csi(np.array(aps), self.block)
 
-    def report(self, seat: Seat) -> None:
-        csi = self.csi((seat.ap,))[0]
+    def report(self, node: PlayedAp) -> None:
+        csi = self.csi((node.ap,))[0]
         links = vars(csi.statistics.parts)
-        seat.send("statistics", block=self.block, estimator=csi.estimator, **links)
-        self._reported[seat.ap] = seat.session, self.block
+        node.send("statistics", block=self.block, estimator=csi.estimator, **links)
+        self._reported[node.ap] = node.session, self.block
 
     def answer_for_report(self, ap: int) -> None:
         """Have an AP's statistics of the current block at the CPU."""
-        seat = self.greeted(ap)
-        if self._reported.get(ap) != (seat.session, self.block):
-            self.expect(seat, "report_request", block=self.block, kind="statistics")
-            self.report(seat)
+        node = self.greeted(ap)
+        if self._reported.get(ap) != (node.session, self.block):
+            self.expect(node, "report_request", block=self.block, kind="statistics")
+            self.report(node)
 
     def await_members(self, *aps: int) -> None:
         self.until(lambda: self.memberships[-1] == set(aps), f"members with aps={list(aps)}")
@@ -107,15 +112,15 @@ class CpuSteps(CpuBench):
             self.answer_for_report(ap)
         self.await_members(*APS)
 
-    def forget(self, ap: int) -> Seat:
+    def forget(self, ap: int) -> PlayedAp:
         """Take an AP out. If it comes back, it has made no report and holds no epoch."""
         del self._reported[ap]
         self.equalizers.pop(ap, None)
-        return self.seats.pop(ap)
+        return self.nodes.pop(ap)
 
     def leave(self, ap: int) -> None:
         self.forget(ap).send("goodbye")
-        self.await_members(*self.seats)
+        self.await_members(*self.nodes)
 
     def design(self, block: int | None = None) -> None:
         self.block = block or self.block
@@ -123,29 +128,29 @@ class CpuSteps(CpuBench):
         self.tell(outside_cpu.Design(block=self.block))
 
     def expect_equalizers(self) -> None:
-        for ap, seat in self.seats.items():
-            self.equalizers[ap] = self.expect(seat, "equalizer")
+        for ap, node in self.nodes.items():
+            self.equalizers[ap] = self.expect(node, "equalizer")
 
     def acknowledge(self, *aps: int) -> None:
         for ap in aps:
-            self.seats[ap].send("equalizer_ack", epoch=self.equalizers[ap].epoch)
+            self.nodes[ap].send("equalizer_ack", epoch=self.equalizers[ap].epoch)
 
     def settle(self) -> outside_cpu.Epoch:
         """Acknowledge equalizers until the CPU announces an epoch for the present APs."""
 
         def announced() -> outside_cpu.Epoch | None:
-            for ap, seat in self.seats.items():
-                while seat.inbox and seat.inbox[0].type == "equalizer":
-                    self.equalizers[ap] = self.expect(seat, "equalizer")
+            for ap, node in self.nodes.items():
+                while node.inbox and node.inbox[0].type == "equalizer":
+                    self.equalizers[ap] = self.expect(node, "equalizer")
                     self.acknowledge(ap)
             epoch = self.epochs[-1] if self.epochs else None
             held = {ap: (e.session, e.epoch) for ap, e in self.equalizers.items()}
-            if epoch is None or (set(epoch.aps), epoch.block) != (set(self.seats), self.block):
+            if epoch is None or (set(epoch.aps), epoch.block) != (set(self.nodes), self.block):
                 return None
-            is_held = (held.get(ap) == (s.session, epoch.epoch) for ap, s in self.seats.items())
+            is_held = (held.get(ap) == (n.session, epoch.epoch) for ap, n in self.nodes.items())
             return epoch if all(is_held) else None
 
-        return self.until(announced, f"epoch with aps={sorted(self.seats)}, block={self.block}")
+        return self.until(announced, f"epoch with aps={sorted(self.nodes)}, block={self.block}")
 
     def serve(self) -> outside_cpu.Epoch:
         """Have an epoch running with all APs."""
@@ -156,15 +161,18 @@ class CpuSteps(CpuBench):
             self.acknowledge(*self.equalizers)
         return self.settle()
 
-    def require_quiet(self, seat: Seat, when: str) -> None:
-        """A `welcome` comes after all that the CPU had for this AP, so no timer is needed."""
-        seat.send("hello")
-        message = self.until(lambda: seat.inbox.popleft() if seat.inbox else None, "welcome")
+    def require_quiet(self, node: PlayedAp, when: str) -> None:
+        """Fail the rule if the CPU has sent this AP anything that is still unread.
+
+        A `welcome` comes after all that the CPU had for this AP, so no timer is needed.
+        """
+        node.send("hello")
+        message = self.until(lambda: node.inbox.popleft() if node.inbox else None, "welcome")
         require(message.type == "welcome", f"it sent {message.type} {when}")
 
-    def echo_a_new_probe(self, seat: Seat) -> None:
-        before = len(seat.probes)
-        seat.send("heartbeat", probe=self.until(lambda: seat.probes[before:], "heartbeat")[-1])
+    def echo_a_new_probe(self, node: PlayedAp) -> None:
+        before = len(node.probes)
+        node.send("heartbeat", probe=self.until(lambda: node.probes[before:], "heartbeat")[-1])
 
     def samples(self, direction: Direction) -> ComplexArray:
         shape = _BLOCKS, self.network.interface.ues, self.network.interface.frame.symbols(direction)
@@ -188,13 +196,13 @@ class CpuSteps(CpuBench):
         kind = "ul_grant" if order.direction == "uplink" else "dl_symbols"
         fields = order.model_dump(include={"batch", "first_block", "blocks"})
         fields["epoch"] = self.epochs[-1].epoch
-        return {ap: self.expect(seat, kind, **fields) for ap, seat in self.seats.items()}
+        return {ap: self.expect(node, kind, **fields) for ap, node in self.nodes.items()}
 
     def answer(self, grants: dict[int, SimpleNamespace], *aps: int) -> dict[int, ComplexArray]:
         """Send these APs' soft estimates, and return them."""
         sent = {ap: self.samples("uplink") for ap in aps}
         for ap, symbols in sent.items():
-            self.seats[ap].answer(grants[ap], "soft_estimates", symbols=symbols)
+            self.nodes[ap].answer(grants[ap], "soft_estimates", symbols=symbols)
         return sent
 
     def outcome(self, request: SimpleNamespace, answered: set[int]) -> outside_cpu.Outcome:
@@ -209,7 +217,7 @@ class CpuSteps(CpuBench):
             shape = next(iter(sent.values())).shape
             return self.outcome(grant, set(sent)).unpack("fused", "complex64", shape)
         except ProtocolError as error:
-            raise AssertionError(f"the lab must refuse its message as {error}") from None
+            raise AssertionError(f"the emulator must refuse its message as {error}") from None
 
     def require_sum(self, grant: SimpleNamespace, sent: dict[int, ComplexArray]) -> None:
         wanted = np.sum(list(sent.values()), axis=0)

@@ -1,4 +1,4 @@
-"""The lab and the APs around a CPU under check, all in one thread."""
+"""The test harness around a CPU under check: the emulator and the APs, all in one thread."""
 
 import time
 from collections import deque
@@ -26,8 +26,11 @@ _BUSY_TIME_COUNTS = 0.1
 _LAST_WORDS_S = 0.3
 
 
-class Seat(ScriptedAp):
-    """One AP. It echoes no probe by itself, since an echo tells the CPU that a request was lost."""
+class PlayedAp(ScriptedAp):
+    """An AP that the harness plays towards the CPU.
+
+    It echoes no probe by itself, since an echo tells the CPU that a request was lost.
+    """
 
     def __init__(self, endpoint: str, ap: int, network: Network) -> None:
         super().__init__(endpoint, ap)
@@ -51,8 +54,11 @@ class Seat(ScriptedAp):
         self._cleanup.close()
 
 
-class CpuBench:
-    """What the CPU tells the lab gathers in `attaches`, `memberships`, `epochs` and `outcomes`."""
+class CpuHarness:
+    """Starts the CPU under check, and plays the emulator and the APs around it.
+
+    What the CPU tells the emulator gathers in `attaches`, `memberships`, `epochs` and `outcomes`.
+    """
 
     def __init__(
         self, network: Network, command: Sequence[str], timeout_s: float, cleanup: ExitStack
@@ -62,28 +68,28 @@ class CpuBench:
         self._cleanup = cleanup
         context = new_context()
         cleanup.callback(context.term)
-        self._lab = Router(context, LOOPBACK, EMULATOR_LIMITS)
-        cleanup.callback(self._lab.close)
-        self.program = Program(command, self._lab.endpoint, None)
+        self._emulator = Router(context, LOOPBACK, EMULATOR_LIMITS)
+        cleanup.callback(self._emulator.close)
+        self.program = Program(command, self._emulator.endpoint, None)
         cleanup.callback(self.program.close)
         self._peer = b""
-        self._seats = list[Seat]()
+        self._nodes = list[PlayedAp]()
         self.attaches: list[outside_cpu.Attach] = []
         self.memberships: list[set[int]] = [set()]
         self.epochs: list[outside_cpu.Epoch] = []
         self.outcomes: dict[int, outside_cpu.Outcome] = {}
 
     def tell(self, message: Encodable) -> None:
-        """Send the CPU one of the lab's messages."""
-        self._lab.send(self._peer, encode(message))
+        """Send the CPU one of the emulator's messages."""
+        self._emulator.send(self._peer, encode(message))
 
     def tell_frames(self, frames: list[bytes]) -> None:
-        self._lab.send(self._peer, frames)
+        self._emulator.send(self._peer, frames)
 
-    def connect(self, endpoint: str, ap: int) -> Seat:
+    def connect(self, endpoint: str, ap: int) -> PlayedAp:
         """Return a new connection to the CPU, for an AP with this id."""
-        self._seats.append(self._cleanup.enter_context(Seat(endpoint, ap, self.network)))
-        return self._seats[-1]
+        self._nodes.append(self._cleanup.enter_context(PlayedAp(endpoint, ap, self.network)))
+        return self._nodes[-1]
 
     def until(self, find: Callable[[], T | None], what: str, least_s: float = 0) -> T:
         """Read from the CPU until something is found, or raise TimeoutError."""
@@ -101,27 +107,29 @@ class CpuBench:
             left_s -= elapsed_s * (_BUSY_TIME_COUNTS if is_busy else 1)
         return found
 
-    def expect(self, seat: Seat, type: str, **fields: Any) -> SimpleNamespace:
+    def expect(self, node: PlayedAp, type: str, **fields: Any) -> SimpleNamespace:
         """Return an AP's next message, which must have this type and these values."""
-        wanted = f"{describe(type, fields)} at AP {seat.ap}"
-        message = self.until(lambda: seat.inbox.popleft() if seat.inbox else None, wanted)
+        wanted = f"{describe(type, fields)} at AP {node.ap}"
+        message = self.until(lambda: node.inbox.popleft() if node.inbox else None, wanted)
         why = f" ({message.reason})" if message.type == "refuse" else ""
         require(message.type == type, f"expected {wanted}, and got {message.type}{why}")
-        for name, due in ({"ap": seat.ap, "session": seat.session} | fields).items():
+        for name, due in ({"ap": node.ap, "session": node.session} | fields).items():
             got = getattr(message, name)
             require(got == due, f"{type}.{name} is {got}, and must be {due}")
         return message
 
     def _take_in(self, timeout_s: float) -> bool:
-        seats = [seat for seat in self._seats if seat.is_open]
-        ready = zmq.select([self._lab.socket, *(seat.socket for seat in seats)], [], [], timeout_s)
-        for seat in seats:
-            seat.take_in()
-        while (parcel := self._lab.receive()) is not None:
+        nodes = [node for node in self._nodes if node.is_open]
+        ready = zmq.select(
+            [self._emulator.socket, *(node.socket for node in nodes)], [], [], timeout_s
+        )
+        for node in nodes:
+            node.take_in()
+        while (parcel := self._emulator.receive()) is not None:
             try:
                 self._note(parcel[0], outside_cpu.decode_from_cpu(parcel[1]))
             except ProtocolError as error:
-                raise AssertionError(f"the lab must refuse its message as {error}") from None
+                raise AssertionError(f"the emulator must refuse its message as {error}") from None
         return bool(ready[0])
 
     def _note(self, peer: bytes, message: Encodable) -> None:

@@ -1,4 +1,4 @@
-"""One start of the AP under check, and the steps from which the rules are built."""
+"""The test harness around an AP under check, and the steps from which the rules are built."""
 
 import itertools
 from collections.abc import Mapping
@@ -32,7 +32,7 @@ def require_fields(message: SimpleNamespace, **fields: Any) -> None:
 
 
 class CountingCpu(ScriptedCpu):
-    """Also tells what a scripted CPU does by itself."""
+    """A scripted CPU that also counts the AP's signs of life and its messages to the emulator."""
 
     signs_of_life = 0
 
@@ -46,12 +46,16 @@ class CountingCpu(ScriptedCpu):
 
     def _passes_over(self, message: SimpleNamespace) -> bool:
         is_a_sign = super()._passes_over(message)
-        self.signs_of_life += is_a_sign
+        if is_a_sign:
+            self.signs_of_life += 1
         return is_a_sign
 
 
-class Bench:
-    """Each step first brings the AP into the state that the step needs."""
+class ApHarness:
+    """Drives one start of the AP under check, by playing its CPU, its parent and its children.
+
+    Each step first brings the AP into the state that the step needs.
+    """
 
     def __init__(
         self, network: Network, cpu: CountingCpu, program: Program, timeout_s: float
@@ -171,7 +175,8 @@ class Bench:
         else:
             equalizer = scheme.own_equalizer(csi)
         arrays = {"scales": self.random.uniform(0.5, 2, len(ues)), **reals, **arrays}
-        link = self._link([self.cpu.ap] * bool(ues) if self.forwards_samples else ues)
+        own_samples = [self.cpu.ap] if ues else []
+        link = self._link(own_samples if self.forwards_samples else ues)
         return Epoch(next(self._epochs), ues, csi, equalizer, arrays, link)
 
     def _powers(self, served: int) -> dict[str, Any]:

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cellfree.testing.conformance import steps
-from cellfree.testing.conformance.bench import BLOCKS, Bench
 from cellfree.testing.conformance.epochs import NODES, SUBTREES, Epoch, Link
+from cellfree.testing.conformance.harness import BLOCKS, ApHarness
 from cellfree.testing.conformance.reference import Due
 from cellfree.testing.formats import Format
 from protocol.samples.codecs import CODECS
@@ -28,20 +28,25 @@ def fields_of(arrays: Arrays) -> dict[str, Any]:
     return {name: due.values for name, due in arrays.items()} | {"formats": formats}
 
 
-class LinkPayload(ABC):
-    """`came` has what the AP has received from each child, and `on_time` the emulator's mask."""
+class BatchArrays(ABC):
+    """Makes up the arrays that the AP gets in one batch, and works out those that it must send.
+
+    `came` has what the AP has received from each child, and `on_time` the emulator's mask.
+    """
 
     downlink_type: ClassVar[str]
 
-    def __init__(self, bench: Bench, epoch: Epoch, direction: Direction, blocks: range) -> None:
-        self._bench = bench
+    def __init__(
+        self, harness: ApHarness, epoch: Epoch, direction: Direction, blocks: range
+    ) -> None:
+        self._harness = harness
         self._epoch = epoch
         self._direction = direction
         self._blocks = blocks
-        self._air = bench.reference.air(bench.block)
-        self._frame = bench.network.interface.frame
-        usual = "bfp9" if bench.format == "adaptive" else bench.format
-        self._downlink_format = bench.network.scenario.fronthaul.downlink_format or usual
+        self._air = harness.reference.air(harness.block)
+        self._frame = harness.network.interface.frame
+        usual = "bfp9" if harness.format == "adaptive" else harness.format
+        self._downlink_format = harness.network.scenario.fronthaul.downlink_format or usual
         self.came: dict[int, dict[str, NDArray[Any]]] = {}
         self.on_time = np.ones((BLOCKS, NODES), bool)
 
@@ -70,24 +75,28 @@ class LinkPayload(ABC):
 
     def _uplink_format(self, widths: Sequence[int | None]) -> Format:
         return (
-            list(filter(None, widths)) if self._bench.format == "adaptive" else self._bench.format
+            list(filter(None, widths))
+            if self._harness.format == "adaptive"
+            else self._harness.format
         )
 
 
-class Streams(LinkPayload):
+class StreamArrays(BatchArrays):
+    """The arrays of a scheme whose links carry the UEs' streams."""
+
     downlink_type = "dl_symbols"
 
     def part(self, child: int) -> Arrays:
-        bench = self._bench
+        harness = self._harness
         arrays = {}
         if self._direction == "uplink":
             # As large as the AP's own, or the absence of either could pass for rounding.
             own = self._step().own @ self._data_samples()
             sizes = np.where(own.any(axis=(0, 2)), own.std(axis=(0, 2)), 1)
-            streams = sizes[:, None] * bench.gaussian(*own.shape)
+            streams = sizes[:, None] * harness.gaussian(*own.shape)
             arrays["symbols"] = self._on_link(streams, self._epoch.children[child])
-        if bench.scheme_name == "sequential_mmse":
-            arrays["covariance"] = Due(bench.covariances(BLOCKS), "hermitian")
+        if harness.scheme_name == "sequential_mmse":
+            arrays["covariance"] = Due(harness.covariances(BLOCKS), "hermitian")
         return arrays
 
     def whole(self, nodes: Sequence[int]) -> Arrays:
@@ -109,7 +118,7 @@ class Streams(LinkPayload):
 
     def share(self, child: int, nodes: Sequence[int]) -> Arrays:
         rows = self._epoch.children[child].rows
-        if self._bench.scheme_name in ("team_mmse", "sequential_mmse"):
+        if self._harness.scheme_name in ("team_mmse", "sequential_mmse"):
             mixed = self._adjoint(self._step().routes[child])
             return {"symbols": Due(mixed[:, rows], self._downlink_format)}
         places = [self._epoch.link.rows.index(row) for row in rows]
@@ -120,17 +129,17 @@ class Streams(LinkPayload):
 
     @cached_property
     def _label_bits(self) -> int:
-        scheme = self._bench.scheme_name
+        scheme = self._harness.scheme_name
         has_parent = self._epoch.parent is not None
         is_mixed = scheme == "sequential_mmse" or (scheme == "team_mmse" and has_parent)
-        return 0 if is_mixed else BITS_PER_SYMBOL[self._bench.network.interface.modulation]
+        return 0 if is_mixed else BITS_PER_SYMBOL[self._harness.network.interface.modulation]
 
     @cached_property
     def _data(self) -> Due:
         shape = BLOCKS, len(self._epoch.link.rows), self._frame.tau_d
         if bits := self._label_bits:
-            return Due(self._bench.random.integers(2**bits, size=shape), f"uint{bits}")
-        return Due(self._bench.gaussian(*shape), self._downlink_format)
+            return Due(self._harness.random.integers(2**bits, size=shape), f"uint{bits}")
+        return Due(self._harness.gaussian(*shape), self._downlink_format)
 
     def _adjoint(self, matrix: ComplexArray) -> ComplexArray:
         data = self._data.received
@@ -143,19 +152,19 @@ class Streams(LinkPayload):
         return Due(streams[:, list(rows)], self._uplink_format(list(rows.values())))
 
     def _step(self) -> steps.Step:
-        bench = self._bench
+        harness = self._harness
         epoch = self._epoch
         arrays = self._epoch.arrays
         is_uplink = self._direction == "uplink"
-        identity = np.eye(bench.network.interface.ues)
-        estimates = bench.reference.estimates(epoch, self._direction, self._blocks)
-        if bench.scheme_name == "team_mmse":
+        identity = np.eye(harness.network.interface.ues)
+        estimates = harness.reference.estimates(epoch, self._direction, self._blocks)
+        if harness.scheme_name == "team_mmse":
             filter = (
                 arrays["filter"] if is_uplink else arrays.get("downlink_filter", arrays["filter"])
             )
             local = steps.channel_and_noise(epoch.csi, estimates.channels)
             return steps.team_step(*local, filter, list(epoch.children))
-        if bench.scheme_name == "sequential_mmse":
+        if harness.scheme_name == "sequential_mmse":
             children = {
                 child: (
                     np.where(self.on_time[:, child, None, None], came["covariance"], identity),
@@ -168,31 +177,36 @@ class Streams(LinkPayload):
         gains = np.zeros((len(identity), 1), complex)
         scales = arrays["scales"] * np.exp(1j * arrays.get("phases", 0))
         gains[epoch.ues, 0] = arrays.get("weights", 1) if is_uplink else scales
-        combiners = bench.network.designer.scheme.combine(epoch.csi, epoch.equalizer, estimates)
+        combiners = harness.network.designer.scheme.combine(epoch.csi, epoch.equalizer, estimates)
         return steps.Step((gains * combiners).conj(), dict.fromkeys(epoch.children, identity + 0j))
 
     def _distortions(self, child: int) -> RealArray:
-        distortions = np.ones(self._bench.network.interface.ues)
-        everywhere = CODECS[self._bench.format].distortion if self._direction == "uplink" else 0
+        distortions = np.ones(self._harness.network.interface.ues)
+        everywhere = CODECS[self._harness.format].distortion if self._direction == "uplink" else 0
         for row, width in self._epoch.children[child].carried(self._direction).items():
             distortions[row] = DISTORTIONS[width] if width else everywhere
         return distortions
 
 
-class Samples(LinkPayload):
+class SampleArrays(BatchArrays):
+    """The arrays of a scheme whose links carry the antennas' raw samples."""
+
     downlink_type = "dl_samples"
 
     def part(self, child: int) -> Arrays:
         rows = self._epoch.children[child].carried(self._direction)
         aps = [ap for ap in SUBTREES[child].nodes if ap in rows]
-        columns = self._frame.tau_p + self._frame.tau_u * (self._direction == "uplink")
+        columns = self._frame.tau_p
+        if self._direction == "uplink":
+            columns += self._frame.tau_u
         return self._arrays({ap: self._antennas(columns) for ap in aps}, ())
 
     def whole(self, nodes: Sequence[int]) -> Arrays:
         rows = self._epoch.link.carried(self._direction)
-        me = self._bench.cpu.ap
+        me = self._harness.cpu.ap
         own = [self._air.pilot_samples(self._direction, self._blocks)]
-        own += [self._data_samples()] if self._direction == "uplink" else []
+        if self._direction == "uplink":
+            own.append(self._data_samples())
         each = {me: np.concatenate(own, axis=-1)}
         for child, came in self.came.items():
             aps = [ap for ap in SUBTREES[child].nodes if ap in rows]
@@ -213,7 +227,7 @@ class Samples(LinkPayload):
         return {"samples": Due(samples, self._downlink_format, range(samples.shape[1]))}
 
     def radiated(self) -> ComplexArray:
-        return self._data[self._bench.cpu.ap].received
+        return self._data[self._harness.cpu.ap].received
 
     @cached_property
     def _data(self) -> dict[int, Due]:
@@ -222,11 +236,13 @@ class Samples(LinkPayload):
         return {ap: Due(self._antennas(tau_d), self._downlink_format) for ap in aps}
 
     def _antennas(self, columns: int) -> ComplexArray:
-        return self._bench.gaussian(BLOCKS, self._bench.network.scenario.network.antennas, columns)
+        return self._harness.gaussian(
+            BLOCKS, self._harness.network.scenario.network.antennas, columns
+        )
 
     def _arrays(self, each: Mapping[int, ComplexArray], others: Collection[int]) -> Arrays:
         """Pile up these APs' samples, of which the `others` are only passed on."""
-        format = self._bench.format
+        format = self._harness.format
         tau_p = self._frame.tau_p
         values = np.concatenate(list(each.values()), axis=1)
         owners = np.repeat(list(each), values.shape[1] // len(each)).tolist()
