@@ -4,7 +4,10 @@ from deploy.result import ResultData
 
 
 class Result(ResultData):
-    """Attributes mirror the keys of result.json. It shows as the command's screen."""
+    """The SE and the fronthaul load of a network, as predicted or measured.
+
+    Attributes mirror the keys of result.json. It shows as the command's screen.
+    """
 
     def __str__(self) -> str:
         from cellfree.output.screen import as_text, screen

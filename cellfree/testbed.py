@@ -297,7 +297,7 @@ class Testbed:
 
     @contextmanager
     def _working(self) -> Iterator[Driver]:
-        """Let the lab work. A signal stops it in order, and then takes its usual course."""
+        """Let the emulator work. A signal stops it in order, and then takes its usual course."""
         driver = self._running()
 
         def stop_in_order(interrupt: Interrupted) -> None:
@@ -341,7 +341,8 @@ class Testbed:
     def _save(self, result: Result) -> None:
         state = self.block, sum(part.blocks for part in result.directions().values())
         if state != self._saved_at:
-            self._saved_at, self._fate_of_earlier = state, fate_of_earlier(result)
+            self._fate_of_earlier = fate_of_earlier(result)
+            self._saved_at = state
             self._log.add("run_ended", partial=result.partial, reason=result.stop_reason)
             if self._folder is not None:
                 self._folder.save(result)

@@ -95,7 +95,7 @@ class Model:
 
 def sample_draws(model: Model, count: int, seed: int = 1) -> tuple[ComplexArray, ComplexArray]:
     """Return `count` Gaussian draws of the channels g and their estimates ĝ, each (S, M, K, N)."""
-    csi = _knowledge(model)
+    csi = _statistical_csi(model)
     draws = Draws(_whole("count", count, 1), _whole("seed", seed, 0), Purpose.TRAINING)
     links = csi.statistics
     aps = np.arange(len(model.g_los))
@@ -105,7 +105,7 @@ def sample_draws(model: Model, count: int, seed: int = 1) -> tuple[ComplexArray,
 
 def uplink_sinr(model: Model, W: ArrayLike) -> RealArray:
     """Return the SINR (K,) of the combiners v = W ĝ, summed over the APs. Theorem 1."""
-    csi = _knowledge(model)
+    csi = _statistical_csi(model)
     ones = np.ones(model.g_los.shape[:2])
     moments = closed_form_moments(csi, Equalizer(_matrices(model, W)), csi.statistics)
     sums = SinrSums(model.p)
@@ -115,7 +115,7 @@ def uplink_sinr(model: Model, W: ArrayLike) -> RealArray:
 
 def obe(model: Model) -> ComplexArray:
     """Return the W (M, K, N, N) with the largest uplink SINR for the model's A. Theorem 2."""
-    csi = _knowledge(model)
+    csi = _statistical_csi(model)
     return optimal_bilinear(csi, np.ones(model.g_los.shape[:2], bool)).matrices
 
 
@@ -147,7 +147,7 @@ def optimal_estimator(model: Model, W: ArrayLike) -> ComplexArray:
 
     It needs Rayleigh fading and an invertible W. The model's own A plays no part.
     """
-    csi = _knowledge(model)
+    csi = _statistical_csi(model)
     given = _matrices(model, W)
     if model.g_los.any():
         raise InputError(
@@ -168,10 +168,10 @@ def optimal_pair(model: Model) -> tuple[ComplexArray, ComplexArray]:
 
     It holds under Rician fading too. The model's own A plays no part.
     """
-    return jointly_optimal(_knowledge(model))
+    return jointly_optimal(_statistical_csi(model))
 
 
-def _knowledge(model: Model) -> StatisticalCsi:
+def _statistical_csi(model: Model) -> StatisticalCsi:
     if not isinstance(model, Model):
         raise InputError(
             f"expected a Model, not a {type(model).__name__}. Use Model.from_scenario to make one."

@@ -11,7 +11,10 @@ from protocol.capture import CaptureError, read_capture
 
 
 class CaptureFile:
-    """Making one checks that it would replace only an earlier capture, and only if asked to."""
+    """The file for a run's capture, and any earlier capture that it replaces.
+
+    Making one checks that it would replace only an earlier capture, and only if asked to.
+    """
 
     def __init__(self, path: Path, out: str | os.PathLike[str] | None, overwrite: bool) -> None:
         self.path = path

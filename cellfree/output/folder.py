@@ -58,7 +58,10 @@ class OutputFolder:
             warn_of_kept("result", self.path)
 
     def save(self, result: ResultData) -> None:
-        """Write result.json first, since the tables, result.mat and the report follow from it."""
+        """Write the result's files.
+
+        result.json comes first, since the tables, result.mat and the report follow from it.
+        """
         fate = fate_of_earlier(result) if self._holds_earlier else "replaced"
         if fate == "kept":
             return

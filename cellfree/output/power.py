@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from statistics import fmean
 from typing import Any
 
-from cellfree.output.units import si
+from cellfree.output.wording import si
 from deploy.result import Performance, ResultData
 from radio.power.downlink import DownlinkRule
 

@@ -11,8 +11,7 @@ from rich.text import Text
 
 from cellfree.output import topology as words
 from cellfree.output.power import power_lines
-from cellfree.output.units import counted, si
-from cellfree.output.variables import variables_read
+from cellfree.output.wording import counted, si, variables_read
 from deploy.result import Load, Performance, ResultData
 from protocol.links.outcomes import LinkReport
 

@@ -1,6 +1,6 @@
 """A result's topology, formats and widths in words, for the screen and the report."""
 
-from cellfree.output.units import counted, si
+from cellfree.output.wording import counted, si
 from deploy.result import ResultData
 from protocol.messages import Covariances, SoftEstimates, default_downlink_format
 from protocol.topology.graph import CPU, Topology

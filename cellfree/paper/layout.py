@@ -86,19 +86,19 @@ def compare(comparison: Comparison, scenario: Scenario) -> list[Outcome]:
         return spectral_efficiency(sums.prediction(direction).sinr, interface.frame, direction)
 
     settings = network.designer.settings
-    rehearsals = {}
+    designs = {}
     training = settings.training
     evaluation = network.evaluation_draws
     trained = sample({case: None for case in cases if not schemes[case].has_closed_form}, training)
     for case, rule in product(cases, comparison.power_rules):
         draws = _Drawn(**vars(training), found=trained[case]) if case in trained else training
         own = replace(settings, scheme=case.scheme, downlink=DownlinkRule(rule), training=draws)
-        rehearsals[case, rule] = Designer(own, interface).design_offline(aps, csi[case.estimator])
-    sampled = sample({case: one.equalizer for (case, _), one in rehearsals.items()}, evaluation)
+        designs[case, rule] = Designer(own, interface).design_offline(aps, csi[case.estimator])
+    sampled = sample({case: one.equalizer for (case, _), one in designs.items()}, evaluation)
     outcomes = []
-    for (case, rule), rehearsal in rehearsals.items():
+    for (case, rule), offline in designs.items():
         sums = SinrSums(interface.data_powers_w)
-        sums.add(sampled[case], rehearsal.design.weights, rehearsal.design.precoder_scales)
-        exact = None if case in trained else efficiency(rehearsal.sinr_sums(truth, evaluation))
+        sums.add(sampled[case], offline.design.weights, offline.design.precoder_scales)
+        exact = None if case in trained else efficiency(offline.sinr_sums(truth, evaluation))
         outcomes.append(Outcome(case, rule, efficiency(sums), exact))
     return outcomes

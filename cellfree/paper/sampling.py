@@ -18,7 +18,7 @@ _WORKING_ARRAYS = 6
 
 @dataclass(frozen=True)
 class Receiver:
-    """How combiners are formed. Receivers with one `knowledge` object share their estimates."""
+    """How combiners are formed. Receivers with one `csi` object share their estimates."""
 
     scheme: Scheme
     csi: StatisticalCsi
@@ -55,12 +55,12 @@ def over_pilots(
     result books that whole sum as var_kk, so it is of no use in the downlink.
     """
     pilots = receivers[0].csi.pilots
-    (ues, antennas) = truth.mean.shape
+    ues, antennas = truth.mean.shape
     powers_w = receivers[0].csi.data_powers_w
     ideal = StatisticalCsi(truth, mmse_matrices(truth, pilots), pilots, powers_w)
     regression = _regression(ideal)
     root = np.linalg.cholesky(pilots.length * pilots.covariance(truth))
-    stream = BlockGenerator(draws.seed, draws.purpose, ap)
+    generator = BlockGenerator(draws.seed, draws.purpose, ap)
     crosses = np.zeros((len(receivers), len(regression), ues * antennas), complex)
     received = np.zeros((len(receivers), ues))
     by_ue = (-1, ues, antennas)
@@ -69,7 +69,7 @@ def over_pilots(
     quadratic = np.einsum("l,ali,blj->abij", powers_w, slopes.conj(), slopes)
     quadratic[0, 0] += ideal.error_and_noise.T
     for chunk in draws.chunks(_WORKING_ARRAYS * truth.mean.size):
-        white = stream.gaussian(chunk, (pilots.length, antennas))
+        white = generator.gaussian(chunk, (pilots.length, antennas))
         centred = (white.swapaxes(0, 1) @ root.swapaxes(1, 2)).swapaxes(0, 1)
         regressors = np.column_stack([np.ones(len(chunk)), centred.reshape(len(chunk), -1)])
         conjugates = regressors.conj()

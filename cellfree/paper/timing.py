@@ -82,7 +82,7 @@ def _step_seconds(scenario: Scenario) -> dict[tuple[str, str], float]:
 
     for name in ("obe", "affine", "lmmse", "lrzf"):
         time_scheme(name)
-    # A copy of the knowledge has not cached the matrix yet.
+    # A copy of the statistical CSI has not cached the matrix yet.
     seconds["lmmse", "design"] = _cpu_seconds(lambda: replace(csi).error_and_noise)
     train = partial(load_scheme("lmmse").moments, csi, None, truth, training, aps)
     seconds["lsfd", "training"] = _cpu_seconds(train)

@@ -4,7 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator
 
-from cellfree.output.units import counted
+from cellfree.output.wording import counted
 from cellfree.studies.axes import described
 from cellfree.studies.idle_keys import Variant
 from cellfree.studies.model import Point, Setting, Summary, identity

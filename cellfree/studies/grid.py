@@ -39,9 +39,10 @@ class Grid:
 
 
 def make_grid(scenario: Scenario, over: dict[str, list[Any]], layouts: int, by: Method) -> Grid:
-    """Raise InputError for a wrong key or value, or if no setting at all can work.
+    """Return the checked settings of a study.
 
-    Values that only clash with each other are left to fail as points.
+    Raise InputError for a wrong key or value, or if no setting at all can work. Values that only
+    clash with each other are left to fail as points.
     """
     _check_size(over, layouts)
     variants = without_idle_keys(variants_of(scenario, over))

@@ -25,9 +25,10 @@ _START_AGAIN = "Write elsewhere, or pass --overwrite to start again."
 
 
 class Journal:
-    """`points` and `warnings` are what earlier attempts at the same study have left.
+    """Keeps each finished point on disk, so that an interrupted sweep can go on.
 
-    A new sweep writes nothing until it has a point. To replace an earlier one, it needs some SE.
+    `points` and `warnings` are what earlier attempts at the same study have left. A new sweep
+    writes nothing until it has a point. To replace an earlier one, it needs some SE.
     """
 
     def __init__(self, path: Path, file: BinaryIO, study: Study, overwrite: bool) -> None:
@@ -59,7 +60,10 @@ class Journal:
             self._write()
 
     def finish(self, points: list[Point]) -> None:
-        """After exit status 0, a script must find this sweep, even if every block was lost."""
+        """Replace an earlier sweep that is still in the folder, if no point of this one failed.
+
+        After exit status 0, a script must find this sweep, even if every block was lost.
+        """
         if self.holds_earlier and all(point.error is None for point in points):
             self._move_earlier()
             self._write()

@@ -75,7 +75,7 @@ class Figures(Part):
 
     @property
     def se(self) -> list[float]:
-        """Measured in a run, and otherwise predicted."""
+        """Each UE's SE: measured in a run, and otherwise predicted."""
         return self.se_measured or self.se_predicted
 
 
@@ -128,7 +128,7 @@ class Summary(Part):
 
 
 class Sweep(Part):
-    """Attributes mirror the keys of sweep.json."""
+    """The result of a sweep. Attributes mirror the keys of sweep.json."""
 
     format_version: Literal[1] = 1
     command: Literal["sweep"] = "sweep"

@@ -41,7 +41,10 @@ def over_ues(figures: Figures) -> dict[str, float | None]:
 
 
 def summarise(study: Study, points: list[Point]) -> list[Summary]:
-    """Take each layout as one sample: the UEs of a layout are not independent of each other."""
+    """Return the means over layouts, for each setting and direction.
+
+    Each layout is one sample, because the UEs of a layout are not independent of each other.
+    """
     samples: dict[tuple[str, str], dict[int, Figures]] = defaultdict(dict)
     settings = {}
     for point in points:

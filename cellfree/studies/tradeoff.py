@@ -78,7 +78,7 @@ class Candidate(Part):
 
     @property
     def se_gaussian(self) -> Estimate:
-        """Measured in a run, and otherwise predicted."""
+        """The SE with Gaussian symbols: measured in a run, and otherwise predicted."""
         known = self.se_measured or self.se_predicted
         assert known is not None
         return known
@@ -105,7 +105,10 @@ class Contest:
 
 
 class Tradeoff(Part):
-    """Attributes mirror the keys of tradeoff.json. The candidates are in order of load."""
+    """The result of a trade-off between SE and load.
+
+    Attributes mirror the keys of tradeoff.json. The candidates are in order of load.
+    """
 
     format_version: Literal[1] = 1
     command: Literal["tradeoff"] = "tradeoff"

@@ -94,7 +94,8 @@ def test_samples_of_dead_links_give_zero_matrices():
 
 def test_optimal_estimator_is_equation_8_as_printed():
     result = theory.optimal_estimator(RAYLEIGH, W)
-    (R, p) = (RAYLEIGH.R, RAYLEIGH.p)
+    R = RAYLEIGH.R
+    p = RAYLEIGH.p
     for k in range(4):
         sharing = RAYLEIGH.pilot == RAYLEIGH.pilot[k]
         pilot = 2 * (np.einsum("l,mlij->mij", 2 * p * sharing, R) + np.eye(2))

@@ -14,10 +14,10 @@ from protocol.messages import MESSAGE_TYPES, Message
 from protocol.meter import INVALID_TYPE
 from protocol.wording import printable
 
-_MOST_TEXT_LANES = 6
-_MOST_SVG_LANES = 16
+_MOST_TEXT_LIFELINES = 6
+_MOST_SVG_LIFELINES = 16
 _CPU_X = 100
-_LANE = 62
+_LEAST_SPACING = 62
 _ROW = 26
 _HEAD = 44
 _CHARACTER = 7.3
@@ -81,34 +81,41 @@ def _downward(records: list[Record]) -> list[int | None]:
 def _placed(
     arrows: list[Arrow], nodes: list[str], most: int
 ) -> tuple[list[str], list[tuple[Arrow, int, int, str]]]:
-    """Return the lanes after the CPU's, and each arrow's first lane, last lane and margin note.
+    """Return the lifelines after the CPU's, and each arrow with its tail, tip and margin note.
 
-    The CPU's lane is 0. Too many nodes share one lane, or two if they send to each other.
+    A tail or tip is a lifeline's index, and the CPU's is 0. Too many nodes share one lifeline, or
+    two if they send to each other.
     """
     is_shared = not 0 < len(nodes) <= most
     shared = ["parent", "child"] if any(a.parent != _CPU for a in arrows) else ["nodes"]
-    lanes = shared if is_shared else nodes
+    lifelines = shared if is_shared else nodes
     placed = []
     for arrow in arrows:
-        way = 1 if arrow.to_cpu else -1
-        if is_shared:
-            ends = [len(lanes), int(arrow.parent != _CPU)]
-            who = arrow.ap if arrow.parent == _CPU else " to ".join([arrow.ap, arrow.parent][::way])
-        else:
-            ends = [[_CPU, *lanes].index(name) for name in (arrow.ap, arrow.parent)]
+        if not is_shared:
+            child, parent = ([_CPU, *lifelines].index(name) for name in (arrow.ap, arrow.parent))
             who = ""
-        tail, tip = ends[::way]
+        elif arrow.parent == _CPU:
+            child = len(lifelines)
+            parent = 0
+            who = arrow.ap
+        else:
+            child = len(lifelines)
+            parent = 1
+            names = (arrow.ap, arrow.parent) if arrow.to_cpu else (arrow.parent, arrow.ap)
+            who = " to ".join(names)
+        tail, tip = (child, parent) if arrow.to_cpu else (parent, child)
         placed.append((arrow, tail, tip, f"{who}  {arrow.remark}".strip()))
-    return lanes, placed
+    return lifelines, placed
 
 
 def diagram_lines(arrows: list[Arrow], nodes: list[str]) -> Iterator[str]:
     """Yield the diagram in ASCII, which survives any terminal and any bug report."""
-    lanes, placed = _placed(arrows, nodes, _MOST_TEXT_LANES)
+    lifelines, placed = _placed(arrows, nodes, _MOST_TEXT_LIFELINES)
     gap = max((len(arrow.label) for arrow in arrows), default=0) + 8
-    step = max(map(len, lanes)) + 2
-    columns = [0, *(gap + 1 + lane * step for lane in range(len(lanes)))]
-    yield f"{'time_s':>10} CPU{'':{gap - 2}}{''.join(name.ljust(step) for name in lanes)}".rstrip()
+    step = max(map(len, lifelines)) + 2
+    columns = [0, *(gap + 1 + index * step for index in range(len(lifelines)))]
+    names = "".join(name.ljust(step) for name in lifelines)
+    yield f"{'time_s':>10} CPU{'':{gap - 2}}{names}".rstrip()
     for arrow, tail, tip, note in placed:
         line = ["|" if column in columns else " " for column in range(columns[-1] + 1)]
         left, right = sorted([columns[tail], columns[tip]])
@@ -121,15 +128,15 @@ def diagram_lines(arrows: list[Arrow], nodes: list[str]) -> Iterator[str]:
 
 def diagram_svg(arrows: list[Arrow], nodes: list[str]) -> bytes:
     """Return the diagram as a file that stands alone."""
-    lanes, placed = _placed(arrows, nodes, _MOST_SVG_LANES)
+    lifelines, placed = _placed(arrows, nodes, _MOST_SVG_LIFELINES)
     first_x = _CPU_X + 40 + _CHARACTER * max((len(arrow.label) for arrow in arrows), default=10)
-    step = max(_LANE, _CHARACTER * max(map(len, lanes)) + 18)
-    lane_xs = [_CPU_X, *(first_x + lane * step for lane in range(len(lanes)))]
+    step = max(_LEAST_SPACING, _CHARACTER * max(map(len, lifelines)) + 18)
+    lifeline_xs = [_CPU_X, *(first_x + index * step for index in range(len(lifelines)))]
     notes = _CHARACTER * max((len(note) for *_, note in placed), default=0)
-    width = lane_xs[-1] + max(notes + 24, step)
+    width = lifeline_xs[-1] + max(notes + 24, step)
     height = _HEAD + _ROW * len(arrows) + 24
     marks = [svg.element("rect", width=width, height=height, fill="white")]
-    for name, x in zip([_CPU, *lanes], lane_xs, strict=True):
+    for name, x in zip([_CPU, *lifelines], lifeline_xs, strict=True):
         box = {"x": x - step / 2 + 4, "y": 10, "width": step - 8, "height": 24, "rx": 5}
         marks += [
             svg.lines([((x, 34), (x, height - 10))], "lifeline", stroke="#c9d1dc"),
@@ -138,10 +145,10 @@ def diagram_svg(arrows: list[Arrow], nodes: list[str]) -> bytes:
         ]
     for row, (arrow, tail, tip, note) in enumerate(placed, 1):
         y = _HEAD + _ROW * row
-        margin = svg.text(note, lane_xs[-1] + 10, y + 4, "start")
+        margin = svg.text(note, lifeline_xs[-1] + 10, y + 4, "start")
         marks += [
             svg.element("g", svg.text(arrow.time, _CPU_X - 10, y + 4, "end"), fill="#6f7b8a"),
-            _drawn(arrow, lane_xs[tail], lane_xs[tip], y, margin),
+            _drawn(arrow, lifeline_xs[tail], lifeline_xs[tip], y, margin),
         ]
     return svg.element(
         "svg",
@@ -159,7 +166,7 @@ def diagram_svg(arrows: list[Arrow], nodes: list[str]) -> bytes:
 def _drawn(arrow: Arrow, tail: float, tip: float, y: float, note: Markup) -> Markup:
     back = 8 if tip < tail else -8
     # Dots lead from the label to an arrow between two nodes.
-    leader = [((_CPU_X + 18, y), (min(tail, tip), y))] * (arrow.parent != _CPU)
+    leader = [((_CPU_X + 18, y), (min(tail, tip), y))] if arrow.parent != _CPU else []
     return svg.element(
         "g",
         svg.lines(leader, "leader", stroke="#c9d1dc", stroke_dasharray="1 3"),

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from cellfree.output.inspection.selection import KINDS, Selection, blocks_of, kind_of, whole_field
-from cellfree.output.units import si
+from cellfree.output.wording import si
 from protocol.capture import Record
 from protocol.wording import printable
 

@@ -1,12 +1,12 @@
-"""Opening a capture, and choosing among its records."""
+"""Opening a capture, choosing among its records, and noticing the links that it lacks."""
 
 import heapq
 import sys
+from collections import defaultdict
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from cellfree.output.inspection.missing_links import MissingLinks
 from deploy.errors import InputError
 from deploy.files.limits import read_start
 from protocol.capture import EXTENSION_NOTE, CaptureError, Record, read_capture
@@ -42,7 +42,7 @@ def blocks_of(record: Record) -> range:
 
 @dataclass(frozen=True)
 class Filters:
-    """A record must pass every filter that is set."""
+    """Which records the user has asked for. A record must pass every filter that is set."""
 
     types: Collection[str] = ()
     aps: Collection[int] = ()
@@ -73,6 +73,41 @@ def _in_order_of_time(records: Iterator[Record]) -> Iterator[Record]:
         if len(held) > look_ahead:
             yield heapq.heappop(held)[-1]
     yield from (record for *_, record in sorted(held))
+
+
+class MissingLinks:
+    """Finds the links that carried batches, and of which a capture has no record.
+
+    An `equalizer` names a node's parent, and an answer to the CPU the nodes that took part.
+    """
+
+    def __init__(self) -> None:
+        self._places: dict[int, tuple[object, int]] = {}
+        """For each node below a relay, its latest epoch and its parent in it."""
+        self._used: set[tuple[int, int]] = set()
+        self._recorded: set[tuple[int | None, int | None]] = set()
+
+    def note(self, record: Record) -> None:
+        """Take in the file's next record. Its header may hold anything."""
+        header = record.header
+        if record.parent is not None:
+            self._recorded.add((record.parent, record.ap))
+        elif record.type == EqualizerUpdate.type:
+            if record.ap is not None and type(parent := header.get("parent_id")) is int:
+                self._places[record.ap] = header.get("epoch"), parent
+        elif record.direction == "ap_to_cpu" and isinstance(nodes := header.get("nodes"), list):
+            for node in nodes:
+                if type(node) is int and node in self._places:
+                    epoch, parent = self._places[node]
+                    if epoch == header.get("epoch"):
+                        self._used.add((parent, node))
+
+    def by_parent(self) -> dict[int, list[int]]:
+        """Return the children at the far ends of those links, as far as the file has been read."""
+        children = defaultdict(list)
+        for parent, child in sorted(self._used - self._recorded):
+            children[parent].append(child)
+        return dict(children)
 
 
 class Selection:
@@ -128,7 +163,10 @@ class Selection:
             )
 
     def is_hub(self, node: int | None) -> bool:
-        """No message says so, but only a hub enters an epoch without being asked for a report."""
+        """Tell whether a node is a hub, from the records read so far.
+
+        No message says so, but only a hub enters an epoch without being asked for a report.
+        """
         return node in self._equipped and node not in self._asked
 
     def name(self, node: int | None) -> str:

@@ -1,1 +1,1 @@
-"""The self-contained HTML report: one module for each figure, and `page` to join them."""
+"""The self-contained HTML report: a module for each group of figures, and `page` to join them."""

@@ -9,7 +9,7 @@ from cellfree.output import svg
 from cellfree.output.report.plot import Plot
 from cellfree.output.svg import Point
 from cellfree.output.topology import cable_line, flow_name, name_end, topology_of
-from cellfree.output.units import si
+from cellfree.output.wording import si
 from deploy.result import ResultData
 from protocol.topology.graph import CPU
 
@@ -22,7 +22,10 @@ _MOST_LABELS = 20
 
 
 class Cables:
-    """Marks for a plot. `places` has a point for each node, and last, at index -1, the CPU's."""
+    """Draws the CPU, the hubs and the cables on a plot.
+
+    `places` has a point for each node, and last, at index -1, the CPU's.
+    """
 
     def __init__(self, result: ResultData, plot: Plot, places: Sequence[Point]) -> None:
         self._result = result

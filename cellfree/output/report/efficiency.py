@@ -1,13 +1,17 @@
-"""Spectral efficiency, by UE and by epoch, and the constellations behind it."""
+"""Spectral efficiency, by UE and by epoch, and the powers and constellations behind it."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from itertools import accumulate
 from statistics import fmean
 
+from cellfree.output import power as words
 from cellfree.output import svg
-from cellfree.output.report.plot import Figure, Plot, index_axis, span_axis, value_axis
+from cellfree.output.report.plot import Figure, Plot, index_axis, si_axis, span_axis, value_axis
 from cellfree.output.svg import Point
+from cellfree.output.wording import si
 from deploy.result import DirectionResult, Performance, ResultData
 from radio.phy.symbols import BITS_PER_SYMBOL, constellation
 
@@ -96,6 +100,36 @@ def _draw_measured(plot: Plot, points: list[tuple[float, float, float]], size: f
     plot.dots(((x, se) for x, se, _ in points), "dot", 0.8 * size)
 
 
+def power_charts(result: ResultData) -> list[Callable[[float], Figure]]:
+    """Return a chart for each direction that has powers. Each takes its frame's width."""
+    return [
+        partial(_power_figure, result, name, powers_w)
+        for name, part in result.directions().items()
+        if (powers_w := words.powers_of(part))
+    ]
+
+
+def _power_figure(result: ResultData, name: str, powers_w: list[float], width: float) -> Figure:
+    sender = "UE" if name == "uplink" else "AP"
+    limit_w = None if name == "uplink" else words.ap_limit_w(result)
+    measured = result.directions()[name].ap_power_measured_w or []
+    tops = [*powers_w, *measured, limit_w or 0]
+    plot = Plot(index_axis(sender, len(powers_w)), si_axis("Power", "W", tops), width, height=170)
+    plot.bars(((index, 0, power_w) for index, power_w in enumerate(powers_w)), "bar")
+    legend = {"bar": "data power" if name == "uplink" else "predicted"}
+    if limit_w:
+        plot.rule(limit_w)
+        legend["limit"] = "limit"
+    if measured:
+        plot.dots(enumerate(measured), "dot", 0.8 * plot.dot_size())
+        legend["dot"] = "measured"
+    plot.tooltips([f"{sender} {index}: {si(each, 'W')}" for index, each in enumerate(powers_w)])
+    title = f"{name.capitalize()} power by {sender}"
+    return Figure(
+        title, plot.picture(title), legend, " ".join(words.power_lines(result, name)), name
+    )
+
+
 def constellation_figures(name: str, part: DirectionResult, modulation: str) -> list[Figure]:
     """Return a small panel for each UE whose symbols were kept."""
 
@@ -119,7 +153,9 @@ def constellation_figures(name: str, part: DirectionResult, modulation: str) -> 
             svg.dots((at(*point) for point in points), "symbol", stroke_width=2.2),
             svg.dots(sent, "sent", stroke_width=3.5 - math.sqrt(len(sent)) / 5),
         )
-        caption = "" if ber is None else f"BER {ber:.1e}" if ber else "no bit errors"
+        caption = ""
+        if ber is not None:
+            caption = f"BER {ber:.1e}" if ber else "no bit errors"
         figures.append(Figure(f"UE {ue}", picture, {}, caption, name))
     return figures
 

@@ -3,7 +3,7 @@
 from cellfree.output import svg
 from cellfree.output.report.plot import Axis, Figure, Plot, index_axis, si_axis, value_axis
 from cellfree.output.topology import depths, name_end
-from cellfree.output.units import si
+from cellfree.output.wording import si
 from deploy.result import Load
 from protocol.links.outcomes import LinkReport
 from protocol.topology.graph import Topology

@@ -5,14 +5,17 @@ A result of an earlier release lacks the keys that came later, and behaved as th
 
 from typing import Any, NamedTuple
 
-from cellfree.output.units import si
+from cellfree.output.wording import si
 from deploy.result import ResultData
 
 _EVERY_LINK_SERVES = "every AP serves every UE"
 
 
 class Fact(NamedTuple):
-    """It reads as one phrase, such as "LoS phase", "unknown", "new in each block"."""
+    """One fact about the model, for the report's header.
+
+    It reads as one phrase, such as "LoS phase", "unknown", "new in each block".
+    """
 
     label: str
     value: str

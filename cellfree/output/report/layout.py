@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 from cellfree.output.report import efficiency, fronthaul, network_map
 from cellfree.output.report.plot import CARD_WIDTH, COLUMN_WIDTH, Figure
-from cellfree.output.report.power import power_charts
 from cellfree.output.topology import flow_name, sent_ahead, topology_of
 from deploy.result import ResultData
 
@@ -55,7 +54,7 @@ def efficiency_cells(result: ResultData, lone_constellation: Figure | None) -> l
     a card of its own.
     """
     se_charts = [partial(efficiency.ue_figure, *each) for each in result.directions().items()]
-    charts: list[Chart] = [*se_charts, *power_charts(result)]
+    charts: list[Chart] = [*se_charts, *efficiency.power_charts(result)]
     map_figure = network_map.map_figure(result)
     sketches = [] if map_figure else network_map.sketches(result)
     squares = [[figure] for figure in (map_figure, lone_constellation) if figure]

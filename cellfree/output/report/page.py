@@ -13,8 +13,7 @@ from cellfree.output import topology as words
 from cellfree.output.event_file import LoggedEvent
 from cellfree.output.report import efficiency, layout, timeline
 from cellfree.output.report.header import model_facts
-from cellfree.output.units import si
-from cellfree.output.variables import variables_read
+from cellfree.output.wording import si, variables_read
 from deploy.result import ResultData
 from deploy.scenario.model import Scenario
 from deploy.scenario.sections import Fault

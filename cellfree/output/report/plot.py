@@ -8,7 +8,7 @@ from markupsafe import Markup
 
 from cellfree.output import svg
 from cellfree.output.svg import Point
-from cellfree.output.units import si
+from cellfree.output.wording import si
 
 COLUMN_WIDTH = 460
 CARD_WIDTH = 1030

@@ -12,11 +12,11 @@ from protocol.topology.graph import Topology
 from protocol.wording import listed, name_aps, printable
 
 _TROUBLE = {"fault", "ap_lost", "ap_exited", "join_failed", "cpu_lost", "message_dropped"}
-_MOST_LANES = 16
+_MOST_KINDS = 16
 _MOST_IDS = 12
-_LANE = 22
-_LANE_NAMES = 70
-"""How much more room the lanes' names take than another chart's numbers."""
+_ROW_HEIGHT = 22
+_NAMES_WIDTH = 70
+"""How much more room the rows' names take than another chart's numbers."""
 
 
 @dataclass(frozen=True)
@@ -33,16 +33,16 @@ class EventRow:
 
 
 def timeline_figure(events: list[LoggedEvent], width: float) -> Figure:
-    """Return a lane for each kind of event, in the order in which they first happened."""
-    kinds = list(dict.fromkeys(event.event for event in events))[:_MOST_LANES]
-    names = {float(-lane): printable(kind, 24) for lane, kind in enumerate(kinds)}
+    """Return a row for each kind of event, in the order in which they first happened."""
+    kinds = list(dict.fromkeys(event.event for event in events))[:_MOST_KINDS]
+    names = {float(-row): printable(kind, 24) for row, kind in enumerate(kinds)}
     end_s = max(*(event.time_s for event in events), 1e-3)
     seconds = span_axis("Wall time, s", -0.01 * end_s, 1.01 * end_s)
-    lanes = Axis("", 0.4 - len(kinds), 0.6, names)
-    plot = Plot(seconds, lanes, width - _LANE_NAMES, _LANE * len(kinds))
-    for lane, kind in enumerate(kinds):
+    rows = Axis("", 0.4 - len(kinds), 0.6, names)
+    plot = Plot(seconds, rows, width - _NAMES_WIDTH, _ROW_HEIGHT * len(kinds))
+    for row, kind in enumerate(kinds):
         # Of thousands of events, those on the same pixel need only one dot.
-        pixels = {plot.at(e.time_s, -lane) for e in events if e.event == kind}
+        pixels = {plot.at(e.time_s, -row) for e in events if e.event == kind}
         distinct = sorted({(float(round(x)), y) for x, y in pixels})
         plot.marks.append(svg.dots(distinct, "lost" if kind in _TROUBLE else "dot", stroke_width=9))
     return Figure("Timeline", plot.picture("Timeline"), {})

@@ -15,7 +15,10 @@ _NUMBERS = {"int64", "double"}
 
 
 class ExtensionFields:
-    """`kinds` has each dotted name's type in Wireshark, which holds all values of that name."""
+    """Collects the header fields of a capture that the protocol does not declare.
+
+    `kinds` has each dotted name's type in Wireshark, which holds all values of that name.
+    """
 
     def __init__(self, known: Mapping[str, str], earlier: Mapping[str, str]) -> None:
         self._known = known

@@ -1,16 +1,21 @@
 """Messages as packets: a signature, a preamble in msgpack, and the frames as they were sent."""
 
-from collections.abc import Collection, Iterator
+import sys
+from collections.abc import Collection, Iterable, Iterator
 from ipaddress import IPv6Address
+from tempfile import TemporaryFile
 from typing import NamedTuple
 
 import msgpack
 
 from cellfree.output.inspection.selection import Selection, kind_of
 from cellfree.output.wireshark import pcapng
-from cellfree.output.wireshark.frames import with_frames
-from cellfree.output.wireshark.validity import rejection
-from protocol.capture import Record
+from protocol.capture import Capture, Record, whole_bodies
+from protocol.codec import MAX_MESSAGE_BYTES, Frames
+from protocol.errors import ProtocolError
+from protocol.messages import Message, decode
+from protocol.meter import INVALID_TYPE
+from protocol.samples.tensor import Tensor
 from protocol.wording import printable
 
 SIGNATURE = b"CFP1"  # Change it with `Preamble`, so that no earlier dissector misreads a packet.
@@ -19,6 +24,8 @@ _CPU, _NO_AP, _NODE_0 = map(IPv6Address, ["fd00::1", "fd00::2", "fd00:1::"])
 # The preamble must fit in what is stored of a packet.
 _MOST_FRAMES = 64
 _LONGEST_TEXT = 400
+_BLANK = memoryview(bytes(MAX_MESSAGE_BYTES + 1))
+"""In place of frames that were not stored. Nothing reads it, so it takes no memory."""
 
 
 class Preamble(NamedTuple):
@@ -41,8 +48,31 @@ def pcapng_blocks(selection: Selection, nodes: Collection[int]) -> Iterator[byte
     """Yield the file piece by piece. It begins with the names of these nodes."""
     hosts = {_NODE_0 + node: selection.name(node).replace(" ", "-") for node in sorted(nodes)}
     yield pcapng.opening({_CPU: "CPU", **hosts})
-    for record, frames in with_frames(selection, selection.capture):
+    for record, frames in _with_frames(selection, selection.capture):
         yield _packet(record, frames, selection)
+
+
+def _with_frames(
+    records: Iterable[Record], capture: Capture
+) -> Iterator[tuple[Record, list[bytes]]]:
+    """Yield each record with the frames that the capture stores of it, in any order of records.
+
+    They are read again, because a selection keeps only their sizes and the parsed header.
+    """
+    # Where each record ends is kept on disk, so that memory stays flat.
+    with capture.path.open("rb") as file, TemporaryFile() as ends:
+        bodies = whole_bodies(file, sys.maxsize)
+        located = 0
+        for record in records:
+            ends.seek(8 * located)
+            while located <= record.index:
+                _, end, _ = next(bodies)
+                ends.write(end.to_bytes(8))
+                located += 1
+            ends.seek(8 * record.index)
+            sizes = record.frame_bytes if capture.has_payloads else record.frame_bytes[:1]
+            file.seek(int.from_bytes(ends.read(8)) - sum(sizes))
+            yield record, [file.read(size) for size in sizes]
 
 
 def _packet(record: Record, frames: list[bytes], selection: Selection) -> bytes:
@@ -54,7 +84,7 @@ def _packet(record: Record, frames: list[bytes], selection: Selection) -> bytes:
     ]
     (source, src), (destination, dst) = ends if record.direction == "ap_to_cpu" else ends[::-1]
     kind = kind_of(record)
-    error = rejection(record, kind, frames)
+    error = _rejection(record, kind, frames)
     preamble = Preamble(
         record=record.index,
         type=kind,
@@ -72,3 +102,27 @@ def _packet(record: Record, frames: list[bytes], selection: Selection) -> bytes:
     start = b"".join([prefix, *(frame[: pcapng.MOST_STORED_BYTES] for frame in frames)])
     size = len(prefix) + sum(record.frame_bytes)
     return pcapng.packet(record.time_s, source, destination, start, size)
+
+
+def _rejection(record: Record, kind: str, stored: list[bytes]) -> ProtocolError | None:
+    """Return the error that the receiver's decoder raises, as far as the stored frames can tell."""
+    absent: Frames = [_BLANK[:size] for size in record.frame_bytes[len(stored) :]]
+    if absent and not stored[0]:  # Blame the delimiter, and not the lost header that follows it.
+        absent = [msgpack.packb({})]
+    try:
+        message = decode([*stored, *absent])
+        if not absent:
+            _require_finite(message)
+    except ProtocolError as error:
+        # A type that has a kind but is not the protocol's has no fields to check.
+        is_declared = error.reason == "unknown_type" and kind != INVALID_TYPE
+        return None if is_declared else error
+    return None
+
+
+def _require_finite(message: Message) -> None:
+    for tensor in vars(message).values():
+        if isinstance(tensor, Tensor) and len(tensor.data):
+            # Hermitian matrices unpack only if they are square, which is not the question here.
+            format = "float64" if tensor.format == "hermitian" else tensor.format
+            tensor.model_copy(update={"format": format}).unpack(format, tensor.shape, tensor.widths)

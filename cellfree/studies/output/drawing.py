@@ -91,6 +91,9 @@ def legend_width_inches(entries: list[Line2D]) -> float:
 
 
 def power_note(warnings: list[str]) -> list[str]:
-    """A picture is often shown without the warnings that came with it."""
+    """Return a note for the picture if the study warns of unequal powers.
+
+    A picture is often shown without the warnings that came with it.
+    """
     is_unequal = any(warning.startswith(UNEQUAL_POWER) for warning in warnings)
     return [f"Note: {UNEQUAL_POWER}"] if is_unequal else []

@@ -20,7 +20,10 @@ _WIDTH = 200
 
 
 class SweepRows:
-    """`summary`, `points` and `ues` are the CSV tables, each a list with a dictionary a row."""
+    """The result of `sweep`, as tables for Python.
+
+    `summary`, `points` and `ues` are the CSV tables, each a list with a dictionary a row.
+    """
 
     def __init__(self, sweep: Sweep) -> None:
         tables = {

@@ -9,7 +9,7 @@ from rich.console import Group, RenderableType
 from rich.table import Column, Table
 from rich.text import Text
 
-from cellfree.output.units import counted, si
+from cellfree.output.wording import counted, si
 from cellfree.studies.axes import described, label
 from cellfree.studies.model import (
     BUDGET_KEYS,

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter
 
-from cellfree.output.units import si
+from cellfree.output.wording import si
 from cellfree.studies.axes import label
 from cellfree.studies.model import BUDGET_KEYS, FORMAT_KEY, SCHEME_KEY, Load
 from cellfree.studies.output.drawing import (

@@ -2,7 +2,7 @@
 
 from statistics import fmean
 
-from cellfree.output.units import si
+from cellfree.output.wording import si
 from cellfree.studies.axes import described
 from cellfree.studies.model import Load, Setting, Study
 from cellfree.studies.tradeoff import Candidate, Tradeoff

@@ -34,7 +34,10 @@ class Failure:
 
 
 class Worker:
-    """The parent's end. On Linux the process dies with the thread that made it."""
+    """The parent's handle on one worker process.
+
+    On Linux the process dies with the thread that made it.
+    """
 
     def __init__(self) -> None:
         try:

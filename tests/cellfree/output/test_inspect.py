@@ -89,7 +89,7 @@ def test_arrows_run_between_the_right_lifelines(command, tmp_path):
     drawn = command("inspect", SAMPLE, *flags, "--diagram", "--svg", tmp_path / "a.svg")
     heading, *lines = drawn.stdout.splitlines()
     picture = ElementTree.parse(tmp_path / "a.svg")
-    lanes = {text.text: float(text.get("x")) for text in picture.findall(f"{SVG}text")}
+    lifeline_xs = {text.text: float(text.get("x")) for text in picture.findall(f"{SVG}text")}
     shafts = picture.findall(f".//{SVG}path[@class='shaft']")
     for message, line, shaft in zip(messages, lines, shafts, strict=True):
         name = f"AP {message['ap']}"
@@ -97,7 +97,7 @@ def test_arrows_run_between_the_right_lifelines(command, tmp_path):
         arrow = re.search(r"\|<- hello -+\|" if is_hello else r"\|-- welcome -+>\|", line)
         assert arrow.span() == (heading.index("CPU") + 1, heading.index(name) + 2)
         ends = [float(x) for x in re.findall(r"[ML](\S+) ", shaft.get("d"))]
-        expected = [lanes[name], lanes["CPU"]][:: 1 if is_hello else -1]
+        expected = [lifeline_xs[name], lifeline_xs["CPU"]][:: 1 if is_hello else -1]
         assert ends == pytest.approx(expected, abs=0.1)
 
 

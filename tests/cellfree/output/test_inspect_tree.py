@@ -67,7 +67,7 @@ def test_arrows_run_from_sender_to_receiver(inspect, tmp_path):
     heading, *lines = inspect("--epoch", 1, "--diagram", "--svg", tmp_path / "a.svg").splitlines()
     assert re.findall(r"\w+ \d", heading) == ["AP 3", "hub 4", "AP 0", "AP 1", "AP 2"]
     picture = ElementTree.parse(tmp_path / "a.svg")
-    lanes = {text.text: float(text.get("x")) for text in picture.findall(f"{SVG}text")}
+    lifeline_xs = {text.text: float(text.get("x")) for text in picture.findall(f"{SVG}text")}
     shafts = picture.findall(f".//{SVG}path[@class='shaft']")
     for message, line, shaft in zip(messages, lines, shafts, strict=True):
         names = sender_and_receiver(message)
@@ -75,7 +75,7 @@ def test_arrows_run_from_sender_to_receiver(inspect, tmp_path):
         ends = [arrow.start(), arrow.end() - 1][:: 1 if ">" in line else -1]
         assert ends == [heading.index(name) + 1 for name in names]
         drawn = [float(x) for x in re.findall(r"[ML](\S+) ", shaft.get("d"))]
-        assert drawn == pytest.approx([lanes[name] for name in names], abs=0.1)
+        assert drawn == pytest.approx([lifeline_xs[name] for name in names], abs=0.1)
 
 
 def test_adaptive_arrays_are_described_and_decoded(inspect, relayed):

@@ -12,7 +12,7 @@ from scipy.io import loadmat
 from cellfree import InputError, Result, Scenario, analyze
 from cellfree.output.folder import rebuild
 from cellfree.output.report.page import report_html
-from cellfree.output.units import si
+from cellfree.output.wording import si
 from tests.support import small
 
 # Raw samples pile up: AP 0 hangs on hub 4, 1 on 0, and 2 on the hub, which stands at (200, 50).
