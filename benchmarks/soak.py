@@ -26,7 +26,7 @@ from protocol.messages import MESSAGE_TYPES
 
 APS = 5
 BLOCKS = 120
-_CROWD = resources.CROWD
+_MANY_NODES = resources.MANY_NODES
 HANG_S = 120
 AT_ONCE = 4
 MOST_BUSY = 16
@@ -128,9 +128,8 @@ def soak_one(seed: int) -> Counter[str]:
     """Run one schedule, and count what happened. Keys in capitals are failures."""
     counts = Counter({"schedules": 1})
     children = set()
-    resources.CROWD = (
-        1 if seed % 2 else _CROWD
-    )  # Every other network takes turns, as large ones do.
+    # Every other network has a flow-control window, as large ones do.
+    resources.MANY_NODES = 1 if seed % 2 else _MANY_NODES
     testbed = Testbed(random_scenario(random.Random(seed), seed), keep_symbols=True)
     signal.signal(signal.SIGALRM, _hang)
     signal.alarm(HANG_S)

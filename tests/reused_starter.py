@@ -42,15 +42,15 @@ class ReusedStarter(ProcessStarter):
 
 def borrow(folder, start_method):
     wanted = _inheritance(start_method)
-    for launcher in _idle:
-        if launcher.inheritance == wanted:
-            _idle.remove(launcher)
-            launcher._folder = folder
-            return launcher
+    for starter in _idle:
+        if starter.inheritance == wanted:
+            _idle.remove(starter)
+            starter._folder = folder
+            return starter
     end_idle(keep=2)
-    launcher = ReusedStarter(folder, start_method)
-    launcher.inheritance = wanted
-    return launcher
+    starter = ReusedStarter(folder, start_method)
+    starter.inheritance = wanted
+    return starter
 
 
 def end_idle(keep=0):

@@ -128,7 +128,7 @@ class Hoarder(Scheme):
 
     def design(self, knowledge, serving):
         once = pathlib.Path(__file__).with_suffix(".done")
-        if os.getpid() != {launcher} and not once.exists():
+        if os.getpid() != {emulator_pid} and not once.exists():
             once.touch()
             if {sleeps}:
                 ctypes.PyDLL(None).sleep(4)
@@ -143,7 +143,7 @@ class Hoarder(Scheme):
 def hoarder(folder, site, *, sleeps=False):
     """Keys for a node that keeps the interpreter's lock, and so sends no heartbeat for a while."""
     (folder / "hoarder.py").write_text(
-        HOARDER.format(site=site, launcher=os.getpid(), sleeps=sleeps)
+        HOARDER.format(site=site, emulator_pid=os.getpid(), sleeps=sleeps)
     )
     scheme = f"{folder}/hoarder.py:Hoarder"
     return {"processing.scheme": scheme, "network.aps": 2, "run.lost_after_s": 1}

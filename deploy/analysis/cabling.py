@@ -22,7 +22,10 @@ _DESCENDANT_BYTES = 8
 
 @dataclass(frozen=True)
 class Cabling:
-    """In metres, of shapes (2,), (H, 2) and (M + H,). All are None if the APs have no positions."""
+    """Where the CPU and the hubs stand, and how long each node's cable is.
+
+    All are in metres, of shapes (2,), (H, 2) and (M + H,), or None if the APs have no positions.
+    """
 
     cpu_position: RealArray | None = None
     hub_positions: RealArray | None = None

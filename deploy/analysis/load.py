@@ -18,7 +18,7 @@ def block_payloads(plan: Plan, direction: Direction) -> dict[str, IntArray]:
 
 
 def needed_payloads(plan: Plan, direction: Direction) -> dict[str, IntArray]:
-    """Return the same without the pilots that the CPU already has from the uplink."""
+    """Return `block_payloads` without the pilots that the CPU already has from the uplink."""
     spared = wire.PilotSamples.type if plan.network.keeps_pilots else None
     return {name: size for name, size in block_payloads(plan, direction).items() if name != spared}
 
@@ -26,7 +26,7 @@ def needed_payloads(plan: Plan, direction: Direction) -> dict[str, IntArray]:
 def setup_payloads(plan: Plan) -> dict[str, IntArray]:
     """Return the payload bytes that one epoch's reports and equalizers put on each link."""
     kind = plan.scheme.report_kind
-    (aps, ues, antennas) = plan.csi.statistics.mean.shape
+    aps, ues, antennas = plan.csi.statistics.mean.shape
     design = plan.design
     tree = plan.design.tree
     report = sum(payload_bytes(*array[1:]) for array in report_arrays(kind, ues, antennas))
@@ -37,11 +37,11 @@ def setup_payloads(plan: Plan) -> dict[str, IntArray]:
     if design.fusion_weights is not None:
         is_alone = [tree.parents[row] == ROOT and not tree.children[row] for row in range(aps)]
         each_stream += 16 * ~np.array(is_alone)
-    powers = 8 * ues * ("uplink" in design.control)
+    powers = 8 * ues if "uplink" in design.control else 0
     updates = tree.gathered(design.serving.sum(1) * each_stream + powers)
     if filters := design.combining.filters:
         pairs = zip(filters["uplink"], filters["downlink"], strict=True)
-        sizes = [up.size + down.size * (not np.array_equal(up, down)) for up, down in pairs]
+        sizes = [up.size if np.array_equal(up, down) else up.size + down.size for up, down in pairs]
         updates += tree.gathered(16 * np.array(sizes))
     return {
         kind: plan.on_all_links(tree.gathered(np.full(aps, report))),

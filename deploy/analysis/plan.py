@@ -40,7 +40,7 @@ class Plan(OfflineDesign):
 
     @property
     def design_s(self) -> float:
-        """The APs work side by side, and then the CPU does."""
+        """The time that the design takes: the APs work side by side, and then the CPU does."""
         return self.slowest_ap_s + self.cpu_s
 
     def predictions(self, block: int) -> dict[Direction, Forecast]:
@@ -109,8 +109,8 @@ def make_plan(
     aps = tree.nodes[tree.nodes < network.aps]
     with _explained(network):
         csi = network.csi(aps, report_block)
-        rehearsal = network.designer.design_offline(aps, csi, tree, data_powers_w)
-    return Plan(**vars(rehearsal), network=network, report_block=report_block)
+        offline_design = network.designer.design_offline(aps, csi, tree, data_powers_w)
+    return Plan(**vars(offline_design), network=network, report_block=report_block)
 
 
 def first_plan(network: Network) -> Plan:

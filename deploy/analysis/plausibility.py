@@ -81,7 +81,7 @@ def _outliers(scenario: Scenario, file: ChannelFile, snr: RealArray) -> str | No
 
 
 def position_warnings(file: ChannelFile | None, given: dict[str, RealArray]) -> Iterator[str]:
-    """Degrees or kilometres that are read as metres put everything in one spot."""
+    """Warn of positions that look like degrees or kilometres, but are read as metres."""
     stored = {"aps": file.ap_positions, "ues": file.ue_positions} if file else {}
     tables = {
         f"{name[:2]}_positions": points
@@ -101,7 +101,10 @@ def position_warnings(file: ChannelFile | None, given: dict[str, RealArray]) -> 
 
 
 def serving_warnings(scenario: Scenario) -> Iterator[str]:
-    """With two UEs, a matrix of ones and zeros can also be a valid list of ids."""
+    """Warn of a `clusters.serving` that can be read in two ways.
+
+    With two UEs, a matrix of ones and zeros can also be a valid list of ids.
+    """
     served = scenario.clusters.served_ues or []
     if scenario.network.ues == 2 and [1, 0] in served and all(len(row) == 2 for row in served):
         yield (

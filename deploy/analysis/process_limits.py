@@ -22,7 +22,7 @@ CONTEXT_THREADS = 2  # Each of ZeroMQ's contexts has one for I/O, and one that c
 _LARGE_SEND_THREADS = 1 + CONTEXT_THREADS  # From the first large frame on, pyzmq frees them so.
 NODE_THREADS = 2 + CONTEXT_THREADS + _LARGE_SEND_THREADS
 """The first two are the main thread and the one that sends heartbeats."""
-_LAUNCHER_THREADS = 2 + CONTEXT_THREADS + _LARGE_SEND_THREADS
+_EMULATOR_THREADS = 2 + CONTEXT_THREADS + _LARGE_SEND_THREADS
 """The first two are the supervisor and the thread that reads from it."""
 _STACK_BYTES_IF_UNLIMITED = 2**21
 _M_ARENA_MAX = -8
@@ -75,7 +75,7 @@ def require_threads(
     scenario: Scenario, topology: Topology, local_nodes: Collection[int], *, curve: bool
 ) -> None:
     """Refuse a run whose threads cannot all start. ZeroMQ aborts a process when one cannot."""
-    needed = _LAUNCHER_THREADS + curve
+    needed = _EMULATOR_THREADS + curve
     needed += sum(threads_in(node, scenario, topology, curve=curve) for node in (CPU, *local_nodes))
     limit = _soft_limit("RLIMIT_NPROC")
     # Counting one user's threads takes long on a large host, and is seldom needed.

@@ -1,4 +1,4 @@
-"""Estimates of memory, so that what cannot fit is refused at once."""
+"""Memory and cores: the size of a batch, the flow-control window, and what cannot fit at all."""
 
 import math
 import os
@@ -21,11 +21,11 @@ BATCHES_IN_FLIGHT = 3
 _BEST_SAMPLES_IN_A_BATCH = 384_000
 _BYTES_FOR_A_SAMPLE_IN_FLIGHT = 80  # Its copies then take about a third of the memory.
 _SAVED_BY_A_WINDOW = 5
-_BEST_SAMPLES_IN_A_CROWD = 512_000  # Its buffers are borrowed, and these fill two huge pages.
-_PILES_IN_A_MESSAGE = 4
-CROWD = 100
-"""So many nodes on one machine take turns at its cores, and keep no buffer between them."""
-_TURNS_FOR_EACH_CORE = 3
+_BEST_SAMPLES_WITH_A_WINDOW = 512_000  # Buffers are then borrowed, and these fill two huge pages.
+_BATCHES_IN_THE_LARGEST_MESSAGE = 4
+MANY_NODES = 100
+"""From this many on one machine, nodes use a flow-control window and keep no idle buffers."""
+_REQUESTS_FOR_EACH_CORE = 3
 _PROCESS_BYTES = {"forkserver": 8e6, "spawn": 45e6}
 _LIBRARY_BYTES = 170e6  # The address space of Python with NumPy and its BLAS.
 _SMALLER = "Lower network.aps, network.ues or network.antennas"
@@ -48,17 +48,23 @@ def usable_cores() -> int:
 
 
 def window_for(scenario: Scenario, local_nodes: int) -> int | None:
-    """Return the most requests that a parent leaves unanswered, if a crowd of nodes takes turns."""
+    """Return the flow-control window: the most requests that a parent leaves unanswered.
+
+    There is one only if the network has many nodes, all on this machine, and our own CPU.
+    """
     aps = scenario.network.aps
-    if scenario.run.external_cpu or not CROWD <= local_nodes == scenario.topology.nodes(aps):
+    if scenario.run.external_cpu or local_nodes < MANY_NODES:
         return None
-    turns = _TURNS_FOR_EACH_CORE * usable_cores()
+    if local_nodes != scenario.topology.nodes(aps):
+        return None
+    requests = _REQUESTS_FOR_EACH_CORE * usable_cores()
     hubs = local_nodes - aps
     # The CPU keeps up to a window of hubs at work, and each of them a window of APs.
-    return max(_TURNS_FOR_EACH_CORE, math.ceil(turns / min(hubs or 1, math.sqrt(turns))))
+    hubs_at_work = min(hubs or 1, math.sqrt(requests))
+    return max(_REQUESTS_FOR_EACH_CORE, math.ceil(requests / hubs_at_work))
 
 
-def _adds_in_turns(scenario: Scenario, local_nodes: int) -> bool:
+def _sums_within_a_window(scenario: Scenario, local_nodes: int) -> bool:
     """Whether, of all the APs' answers to a batch, a parent holds only a few at a time."""
     scheme = load_scheme(scenario.processing.scheme)
     return window_for(scenario, local_nodes) is not None and not scheme.needs_all_answers_at_once
@@ -85,7 +91,7 @@ def analysis_bytes(scenario: Scenario) -> float:
     moments = 56 * aps * ues**2 if keeps_moments else 0
     observations = 100 * processing.observations * ues * antennas
     moves = scenario.run.blocks // (scenario.mobility.every_blocks or scenario.run.blocks)
-    shadowing = 8 * aps * ues * (scenario.channel.generator == "textbook")
+    shadowing = 8 * aps * ues if scenario.channel.generator == "textbook" else 0
     scores = moves * (8000 + 1000 * ues + 300 * aps + shadowing)
     solves = 64 * aps**2 + 48 * ues**3 / scenario.frame.tau_p
     return scores + 16 * matrices + moments + observations + solves
@@ -147,11 +153,11 @@ def batch_blocks(scenario: Scenario, rows: float = 0, local_nodes: int = 0) -> i
     if wanted is None:
         in_flight = _total_memory() / _BYTES_FOR_A_SAMPLE_IN_FLIGHT / BATCHES_IN_FLIGHT
         best = _BEST_SAMPLES_IN_A_BATCH
-        if _adds_in_turns(scenario, local_nodes):
-            best = _BEST_SAMPLES_IN_A_CROWD
+        if _sums_within_a_window(scenario, local_nodes):
+            best = _BEST_SAMPLES_WITH_A_WINDOW
             in_flight = in_flight * _SAVED_BY_A_WINDOW
         budget = min(best, int(in_flight / network.aps))
-        return max(1, min(budget // samples, most // _PILES_IN_A_MESSAGE, 256))
+        return max(1, min(budget // samples, most // _BATCHES_IN_THE_LARGEST_MESSAGE, 256))
     if min(wanted, scenario.run.blocks) > most:
         raise InputError(
             f"run.batch_blocks = {wanted} would not fit in a message of "
@@ -164,7 +170,7 @@ def _batch_bytes(scenario: Scenario, local_aps: int) -> int:
     """What a batch holds at a time, on average, for each link."""
     blocks = min(batch_blocks(scenario, local_nodes=local_aps), scenario.run.blocks)
     batch_bytes = 8 * _samples_in_a_block(scenario) * blocks
-    return batch_bytes // (_SAVED_BY_A_WINDOW if _adds_in_turns(scenario, local_aps) else 1)
+    return batch_bytes // (_SAVED_BY_A_WINDOW if _sums_within_a_window(scenario, local_aps) else 1)
 
 
 def run_bytes(scenario: Scenario, local_aps: int, start_method: str) -> float:

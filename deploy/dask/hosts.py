@@ -58,7 +58,7 @@ class _Host:
             while None not in (commands := self._next_commands()):
                 watched = self.watched.copy()
                 self.watched = set()
-                self.news = self.call(on_worker.exchange, commands, watched)
+                self.news = self.call(on_worker.poll, commands, watched)
             self.call(on_worker.leave)
         except Exception as error:
             self.failure = str(error).rstrip(".") or "it does not answer"

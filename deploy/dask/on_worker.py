@@ -1,4 +1,4 @@
-"""What runs inside a Dask worker: a launcher for its host's share of the AP processes."""
+"""What runs inside a Dask worker, to start and watch its host's share of the AP processes."""
 
 import threading
 import time
@@ -35,7 +35,7 @@ class _Guest:
     """
 
     def __init__(self, token: str, start_method: str, held: Container[str]) -> None:
-        self.launcher = ProcessStarter(private_folder(), chosen_start_method(start_method))
+        self.starter = ProcessStarter(private_folder(), chosen_start_method(start_method))
         self.processes: dict[int, Process] = {}
         self.silent_s = 0.0
         threading.Thread(target=self._expire, args=[token, held], daemon=True).start()
@@ -53,26 +53,26 @@ def arrive(token: str, start_method: str, dask_worker: Any) -> None:
     _guests[token] = _Guest(token, start_method, dask_worker.data)
 
 
-def exchange(token: str, commands: list[Command], watched: set[int]) -> News:
+def poll(token: str, commands: list[Command], watched: set[int]) -> News:
     """Renew the lease, carry out commands, and look at the processes with these numbers."""
     guest = _guests[token]
     guest.silent_s = 0
     for verb, number, argument in commands:
         if verb == "start":
-            guest.processes[number] = guest.launcher.start(*argument)
+            guest.processes[number] = guest.starter.start(*argument)
         else:
-            guest.launcher.send_signal(guest.processes[number], argument)
-    guest.launcher.ended()
-    activities = {n: guest.launcher.activity(p) for n, p in guest.processes.items() if n in watched}
+            guest.starter.send_signal(guest.processes[number], argument)
+    guest.starter.ended()
+    activities = {n: guest.starter.activity(p) for n, p in guest.processes.items() if n in watched}
     return News(deepcopy(guest.processes), activities, is_overloaded())
 
 
 def logs(token: str) -> dict[str, str]:
     """Return the end of each AP's log."""
-    return _guests[token].launcher.logs()
+    return _guests[token].starter.logs()
 
 
 def leave(token: str) -> None:
     """End a testbed's APs."""
     if (guest := _guests.pop(token, None)) is not None:
-        guest.launcher.close()
+        guest.starter.close()

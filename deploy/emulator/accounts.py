@@ -1,4 +1,4 @@
-"""The lab's account of bytes, by link, from the meters of the CPU and the relays."""
+"""The bytes that crossed each link, added up from the meters of the CPU and the relays."""
 
 from collections import defaultdict
 from collections.abc import Iterable
@@ -11,7 +11,11 @@ from protocol.topology.graph import CPU, Topology
 
 
 class Accounts:
-    """A control message takes its node's own socket, but counts on every link of its path."""
+    """Adds up the nodes' meters, link by link.
+
+    A control message goes straight over its node's own socket. In a real network it would be
+    relayed, so it counts on every link between that node and the CPU.
+    """
 
     def __init__(self, topology: Topology) -> None:
         self._routes = topology
@@ -21,7 +25,8 @@ class Accounts:
     def add(self, rows: Iterable[MeterRow], *, at_the_cpu: bool) -> None:
         for link, kind, way, _, *sizes in rows:
             is_control = at_the_cpu and link != UNKNOWN_LINK and not is_data(kind)
-            (self._by_node if is_control else self._by_link).add(link, kind, way, NO_BATCH, *sizes)
+            meter = self._by_node if is_control else self._by_link
+            meter.add(link, kind, way, NO_BATCH, *sizes)
 
     def reroute(self, routes: Topology) -> None:
         """Let control messages take these paths from now on."""

@@ -1,4 +1,8 @@
-"""The lab's answers to APs: a share of the scenario for ours, and a whole radio for others'."""
+"""The emulator's answers to the APs' questions about the air.
+
+Our own APs get their share of the scenario, and draw their received samples themselves. For anyone
+else's AP the emulator acts as the radio, and sends the samples.
+"""
 
 from dataclasses import asdict
 from functools import cache, partial
@@ -21,7 +25,10 @@ _FOREVER = 2**53 - 1
 
 
 class Radiation(NamedTuple):
-    """The UEs hear `gains` (B, K, R) times `streams` (B, R, τ_d) of an AP with this power (B,)."""
+    """One AP's part of the downlink, over a batch of B blocks.
+
+    The UEs hear `gains` (B, K, R) times `streams` (B, R, τ_d), and the AP radiates `power_w` (B,).
+    """
 
     gains: ComplexArray
     streams: ComplexArray
@@ -29,11 +36,11 @@ class Radiation(NamedTuple):
 
 
 class AirService:
-    """Knows every true link, and tells each AP of its own alone."""
+    """Serves the APs from the true channels, and tells each AP only of its own links."""
 
-    def __init__(self, network: Network, board: SymbolBufferAddress | None = None) -> None:
+    def __init__(self, network: Network, symbol_buffer: SymbolBufferAddress | None = None) -> None:
         self._network = network
-        self._board = board
+        self._symbol_buffer = symbol_buffer
         self.furthest_block = 0
         self._airs: dict[int, tuple[int, Air]] = {}
         self._transmitters = cache(partial(BlockGenerator, network.scenario.seed, Purpose.FADING))
@@ -42,14 +49,15 @@ class AirService:
         """Return the reply to a request. Any other message has none."""
         # The UEs' walk is worked out step by step, so a block far ahead could take forever.
         field = "block" if hasattr(request, "block") else "first_block"
-        if (block := getattr(request, field, 0)) > self.furthest_block:
+        block = getattr(request, field, 0)
+        if block > self.furthest_block:
             detail = f"{request.type}.{field} is {block}, which the CPU has not named yet"
             raise ProtocolError("bad_value", detail)
         match request:
             case emulator.ShareRequest():
                 return self._share(request)
             case emulator.KnowledgeRequest():
-                return self._knowledge(request)
+                return self._statistical_csi(request)
             case emulator.AirRequest():
                 return self._received(request)
         return None
@@ -73,11 +81,11 @@ class AirService:
             covariance=_packed(truth.covariance),
             samples=None if samples is None else _packed(samples),
             estimator=None if given is None else _packed(given[ap]),
-            board=None if self._board is None else (*self._board,),
+            board=None if self._symbol_buffer is None else (*self._symbol_buffer,),
         )
 
-    def _knowledge(self, request: emulator.KnowledgeRequest) -> emulator.KnowledgeReply:
-        """Return what the scenario lets an AP know of its links."""
+    def _statistical_csi(self, request: emulator.KnowledgeRequest) -> emulator.KnowledgeReply:
+        """Return the statistical CSI that the scenario lets an AP have of its links."""
         csi = self._network.csi(np.array([request.ap]), request.block)[0]
         arrays = vars(csi.statistics.parts) | {"estimator": csi.estimator}
         return emulator.KnowledgeReply(block=request.block, **pack_report("statistics", arrays))
@@ -86,7 +94,8 @@ class AirService:
         """Return what an AP's antennas receive."""
         size = self._network.scenario.network
         frame = self._network.interface.frame
-        if request.blocks > (most := most_blocks(size.ues, size.antennas, frame.tau_c)):
+        most = most_blocks(size.ues, size.antennas, frame.tau_c)
+        if request.blocks > most:
             detail = f"air_request.blocks is {request.blocks}, and may be at most {most}"
             raise ProtocolError("oversized", detail)
         blocks = range(request.first_block, request.first_block + request.blocks)
@@ -101,7 +110,7 @@ class AirService:
         )
 
     def _data_powers(self, request: emulator.AirRequest) -> RealArray | None:
-        """The UEs follow the CPU, and the AP passes on what that has told them."""
+        """Return the UEs' data powers, which the CPU chose and the AP's request passes on."""
         network = self._network
         if request.data_powers_w is not None:
             return network.payloads.data_powers(request, network.interface.pilots.powers_w)
@@ -138,11 +147,10 @@ class AirService:
     def _air(self, ap: int, block: int) -> Air:
         network = self._network
         step = self._network.step_at(block)
-        if self._airs.get(ap, (None,))[0] != step:
+        if ap not in self._airs or self._airs[ap][0] != step:
             truth = network.truth(block)[ap]
             samples = self._samples(ap)
             seed = network.scenario.seed
-            board = self._board
             air = Air(
                 network.interface,
                 truth,
@@ -150,7 +158,7 @@ class AirService:
                 seed=seed,
                 ap=ap,
                 dtype=np.complex128,
-                board=board,
+                symbol_buffer=self._symbol_buffer,
             )
             self._airs[ap] = step, air
         return self._airs[ap][1]

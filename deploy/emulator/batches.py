@@ -1,4 +1,8 @@
-"""The batches that the lab has ordered. Each is scored exactly once, whatever fails."""
+"""The batches of blocks that the emulator has ordered, from the order to the score.
+
+A batch is open until the CPU has reported it done, and every transmission and meter that is due has
+come. It is then scored exactly once, whatever has failed.
+"""
 
 import itertools
 from collections import Counter, defaultdict, deque
@@ -27,13 +31,19 @@ _STREAMS_IN_A_PRODUCT = 16
 
 @dataclass
 class _Batch:
+    """What has come in so far for one batch.
+
+    `signal` (B, K, τ) holds the CPU's fused estimates in the uplink, and the sum of the APs'
+    transmissions at the UEs in the downlink.
+    """
+
     direction: Direction
     blocks: range
     passage: Passage
     signal: ComplexArray
     radiated_w: RealArray
     payloads: list[tuple[str, int, int]] = field(default_factory=list)
-    in_the_air: list[tuple[ComplexArray, ComplexArray]] = field(default_factory=list)
+    unsummed: list[tuple[ComplexArray, ComplexArray]] = field(default_factory=list)
     heard: set[int] = field(default_factory=set)
     spoilt: set[int] = field(default_factory=set)
     done: emulator.BatchDone | None = None
@@ -41,23 +51,32 @@ class _Batch:
     unmetered: Counter[int] = field(default_factory=Counter)
     """For each relay, its `link_traffic` messages that are due less those that have come."""
 
-    def land(self) -> None:
+    @property
+    def owed_meters(self) -> Counter[int]:
+        """The relays that still owe a `link_traffic`, and how many."""
+        return +self.unmetered  # Unary plus keeps the positive counts.
+
+    def sum_transmissions(self) -> None:
         """Add several APs' transmissions to the signal, in one product."""
-        if self.in_the_air:
-            gains, streams = zip(*self.in_the_air, strict=True)
+        if self.unsummed:
+            gains, streams = zip(*self.unsummed, strict=True)
             joined = np.concatenate(gains, axis=2)
             for part in parts_in_cache(len(joined), self.signal[0].nbytes):
                 self.signal[part] += joined[part] @ np.concatenate([s[part] for s in streams], 1)
-            self.in_the_air.clear()
+            self.unsummed.clear()
 
 
 class BatchTracker:
-    """Orders batches, sums the downlink and counts the bytes."""
+    """Opens batches, collects their signals and byte counts, and hands them to the scorer."""
 
     def __init__(
-        self, network: Network, scorer: Scorer, faults: RelayFaults, board: SymbolBufferWriter
+        self,
+        network: Network,
+        scorer: Scorer,
+        faults: RelayFaults,
+        symbol_buffer: SymbolBufferWriter,
     ) -> None:
-        self._board = board
+        self._symbol_buffer = symbol_buffer
         self._network = network
         self._scorer = scorer
         self._faults = faults
@@ -91,9 +110,12 @@ class BatchTracker:
         return len(self._open)
 
     def order(self, direction: Direction, blocks: range, epoch: int) -> emulator.RunBatch:
-        """Open a batch. `epoch` is the current one, whose message sizes the links carry."""
+        """Open a batch, and return the order that tells the CPU to run it.
+
+        `epoch` is the current one, whose message sizes the modelled links carry.
+        """
         if direction == "uplink":
-            self._board.post(blocks)
+            self._symbol_buffer.write(blocks)
         passage = self.links.carry(self._scorer.plan(epoch), direction, blocks)
         return self._issue(direction, blocks, passage)
 
@@ -107,8 +129,9 @@ class BatchTracker:
         number = next(self._numbers)
         interface = self._network.interface
         shape = len(blocks), interface.ues, interface.frame.symbols(direction)
-        silence = np.zeros(shape, self._dtype), np.zeros((len(blocks), self._network.aps))
-        self._open[number] = _Batch(direction, blocks, passage, *silence)
+        signal = np.zeros(shape, self._dtype)
+        radiated_w = np.zeros((len(blocks), self._network.aps))
+        self._open[number] = _Batch(direction, blocks, passage, signal, radiated_w)
         on_time = self.on_time(number)
         concerns_relays = self._faults or (on_time and not self._network.topology.is_star)
         return emulator.RunBatch(
@@ -143,20 +166,21 @@ class BatchTracker:
     def awaited_blocks(self, number: int, ap: int) -> range | None:
         """Return a downlink batch's blocks, if this AP's transmission would still count."""
         batch = self._open.get(number)
-        is_awaited = batch is not None and batch.direction == "downlink" and ap not in batch.heard
-        return batch.blocks if batch is not None and is_awaited else None
+        if batch is None or batch.direction != "downlink" or ap in batch.heard:
+            return None
+        return batch.blocks
 
     def hear(self, number: int, ap: int, radiation: Radiation) -> None:
         """Add one AP's transmission at the UEs. It is silent in blocks whose data came late."""
         batch = self._open[number]
-        (gains, streams, power_w) = radiation
+        gains, streams, power_w = radiation
         if batch.passage.on_time is not None:
             gains = gains * batch.passage.on_time[:, ap, None, None]
             power_w = power_w * batch.passage.on_time[:, ap]
         batch.radiated_w[:, ap] = power_w
-        batch.in_the_air.append((gains, streams))
-        if len(batch.in_the_air) * streams.shape[1] >= _STREAMS_IN_A_PRODUCT:
-            batch.land()
+        batch.unsummed.append((gains, streams))
+        if len(batch.unsummed) * streams.shape[1] >= _STREAMS_IN_A_PRODUCT:
+            batch.sum_transmissions()
         batch.heard.add(ap)
         batch.awaited.discard(ap)
         self._close_if_whole(number)
@@ -168,7 +192,11 @@ class BatchTracker:
         self._close_if_whole(number)
 
     def finish(self, done: emulator.BatchDone) -> None:
-        """Take the CPU's word that a batch is over. Its downlink may still be in the air."""
+        """Take the CPU's report that a batch is done.
+
+        In the uplink it brings the fused estimates. In the downlink, the APs' transmissions may
+        still be on their way.
+        """
         batch = self._open[done.batch]
         batch.done = done
         batch.unmetered.update(done.relays)
@@ -183,7 +211,7 @@ class BatchTracker:
         self._close_if_whole(done.batch)
 
     def stop_awaiting(self, ap: int, only: int | None = None) -> None:
-        """Give up on what a node owes the lab for the batches that it has answered, or for one."""
+        """Give up on a node's transmissions and meters, for all open batches or `only` one."""
         for number, batch in list(self._open.items()):
             if only in (None, number):
                 batch.awaited.discard(ap)
@@ -194,19 +222,22 @@ class BatchTracker:
     @property
     def awaited(self) -> list[tuple[int, int]]:
         """The node and batch of each transmission or meter that is due, and has not come."""
-        owing = ((n, batch.awaited.union(+batch.unmetered)) for n, batch in self._open.items())
+        owing = ((n, batch.awaited.union(batch.owed_meters)) for n, batch in self._open.items())
         return [(node, number) for number, nodes in owing for node in nodes]
 
     def _close_if_whole(self, number: int) -> None:
         batch = self._open[number]
-        if batch.done is None or batch.awaited or +batch.unmetered:
+        if batch.done is None or batch.awaited or batch.owed_meters:
             return
         del self._open[number]
         if not self.is_stopped:
             self._unscored.append(batch)
 
     def score(self) -> None:
-        """Score the batches that have closed. It waits for this call so that credit goes first."""
+        """Score the batches that have closed.
+
+        Scoring is put off until this call, so that the nodes get their next orders first.
+        """
         while self._unscored:
             self._score(self._unscored.popleft())
 
@@ -214,11 +245,14 @@ class BatchTracker:
         assert batch.done is not None
         members = self._scorer.epochs[batch.done.epoch].aps
         absent = {*batch.done.missing, *batch.done.answered} - batch.heard
-        if absent := absent | set(range(self._network.aps)).difference(members):
+        absent |= set(range(self._network.aps)).difference(members)
+        if absent:
             runs = self.absences[batch.direction, batch.done.epoch, frozenset(absent)]
-            goes_on = runs and runs[-1].stop == batch.blocks.start
-            runs.append(range(runs.pop().start, batch.blocks.stop) if goes_on else batch.blocks)
-        (on_time, _, chances) = batch.passage
+            if runs and runs[-1].stop == batch.blocks.start:
+                runs[-1] = range(runs[-1].start, batch.blocks.stop)
+            else:
+                runs.append(batch.blocks)
+        on_time, _, chances = batch.passage
         heard = np.zeros(self._network.aps, bool)
         heard[list(batch.heard)] = True
         parts = (
@@ -226,14 +260,20 @@ class BatchTracker:
             if on_time is None
             else on_time[:, : len(heard)] & heard
         )
-        batch.land()
-        outcome = batch.signal, parts.sum(axis=1), chances * heard
-        self._scorer.score(batch.done.epoch, batch.direction, batch.blocks, *outcome)
-        span = self._scorer.span(batch.done.epoch, batch.direction, batch.blocks[0])
+        batch.sum_transmissions()
+        self._scorer.score(
+            batch.done.epoch,
+            batch.direction,
+            batch.blocks,
+            batch.signal,
+            aps_heard=parts.sum(axis=1),
+            chances=chances * heard,
+        )
+        interval = self._scorer.interval(batch.done.epoch, batch.direction, batch.blocks[0])
         if batch.direction == "downlink":
-            span.radiated.add(batch.radiated_w)
+            interval.radiated.add(batch.radiated_w)
         for flow in FLOWS_OF[batch.direction]:
             each_link = np.zeros(self._network.nodes)
             for _, link, size in (row for row in batch.payloads if row[0] == flow):
                 each_link[link] += size
-            self.tallies[flow].add(len(batch.blocks), each_link, span.cpu_links)
+            self.tallies[flow].add(len(batch.blocks), each_link, interval.cpu_links)

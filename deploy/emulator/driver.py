@@ -25,13 +25,17 @@ from radio.phy.frame import Direction
 MAX_CPU_RESTARTS = 3
 """In a row, with no block finished between them."""
 _BATCHES_IN_A_STRIDE = 24
-_TURN_S = 0.02
-_LAST_WORDS_S = 2.0
-_MOST_TURNS_TO_CATCH_UP = 1000
+_POLL_S = 0.02
+_GRACE_S = 2.0
+_MOST_POLLS_TO_CATCH_UP = 1000
 
 
 class Driver:
-    """Everything happens inside a wait, in the caller's thread."""
+    """Starts the nodes, orders batches from the CPU, and restarts a CPU that is lost.
+
+    It has no thread of its own. Messages are handled and processes watched only while the caller
+    waits for something, by repeated calls of `_poll`.
+    """
 
     def __init__(
         self,
@@ -53,21 +57,23 @@ class Driver:
         self._watch = Watch(nodes)
         self.join_timeout_s = self._run.join_timeout_s or (600 if nodes.are_any_by_hand else 60)
         self.on_turn: Callable[[], None] = lambda: None
-        self.cpu_restarts = self._done_at_restart = 0
+        self.cpu_restarts = 0
+        self._done_at_restart = 0
         self._report_block = 0
-        self._started = self._stopping = False
+        self._started = False
+        self._stopping = False
         self._returning: set[int] | None = None
         """After a restart of the CPU, the APs that it had."""
         self._syncs = 0
         self._gone_s = 0.0
         self._outside_ending: str | None = None
-        """What became of an outside CPU, while the end of its wiretap is awaited."""
-        self._turned_at = time.monotonic()
+        """What became of an outside CPU, while the end of its proxy is awaited."""
+        self._polled_at = time.monotonic()
         self._elapsed_s = 0.0
         self._cpu_silence = Silence(self._watch)
         self._return = Silence(self._watch)
         self._ap_silences = ApSilences(self._watch, port)
-        self.wait = Waiter(self._turn, self._watch, port, log, self._run.stall_timeout_s)
+        self.wait = Waiter(self._poll, self._watch, port, log, self._run.stall_timeout_s)
         self._departures = Departures(nodes, port, log, self.wait)
 
     def start_nodes(self) -> None:
@@ -131,15 +137,17 @@ class Driver:
     def settle(self, block: int) -> None:
         """Wait for an epoch with the statistics that this block calls for, and no lost member."""
         self.port.air.furthest_block = max(self.port.air.furthest_block, block)
-        if (report_block := self._network.report_block_at(block)) != self._report_block:
+        report_block = self._network.report_block_at(block)
+        if report_block != self._report_block:
             self._report_block = report_block
             if self._returning is None:
                 self.port.tell_cpu(emulator.UseStatistics(block=report_block))
 
         def is_settled() -> bool:
             epoch = self.port.epoch
-            is_current = epoch is not None and epoch.report_block == report_block
-            return epoch is not None and is_current and self.port.joined.keys() >= set(epoch.nodes)
+            if epoch is None or epoch.report_block != report_block:
+                return False
+            return self.port.joined.keys() >= set(epoch.nodes)
 
         self.wait_for_the_cpu(is_settled)
 
@@ -150,14 +158,19 @@ class Driver:
         return batches * self._batch_blocks
 
     def run_blocks(self, direction: Direction, blocks: range) -> None:
-        """Run blocks of one span, a few batches in flight, and wait until all are scored."""
+        """Run blocks of one stationarity interval, and wait until all are scored.
+
+        They go in batches, of which up to `BATCHES_IN_FLIGHT` are open at a time.
+        """
         self.settle(blocks.start)
         assert self.port.epoch is not None
         batches = self.port.batches
         epoch = self.port.epoch.epoch
         size = self._batch_blocks
-        self._scorer.span(epoch, direction, blocks.start)  # Predict before the clock starts.
-        self.port.air.furthest_block, began = blocks.stop, time.perf_counter()
+        # This works out the prediction, which must not count as run time.
+        self._scorer.interval(epoch, direction, blocks.start)
+        self.port.air.furthest_block = blocks.stop
+        began = time.perf_counter()
         try:
             for first in range(0, len(blocks), size):
                 self.wait_for_the_cpu(
@@ -226,29 +239,30 @@ class Driver:
         """The shutdown would cut them short, and they would count as lacking some APs."""
         batches = self.port.batches
         try:
-            self.wait.times_out(lambda: not (batches and self.port.cpu_ready), _LAST_WORDS_S)
+            self.wait.times_out(lambda: not (batches and self.port.cpu_ready), _GRACE_S)
         finally:
             batches.is_stopped = True
 
     def catch_up(self) -> None:
-        """Take in what happened while nobody drove the lab, so that no order goes to the lost."""
-        self._turned_at = time.monotonic()
-        for _ in range(_MOST_TURNS_TO_CATCH_UP):
+        """Handle what came while nobody waited, so that no order goes to a lost node."""
+        self._polled_at = time.monotonic()
+        for _ in range(_MOST_POLLS_TO_CATCH_UP):
             if not self.port.has_backlog:
                 return
-            self._turn()
+            self._poll()
 
     def _score(self) -> None:
         self.port.batches.score()
         self._log.block = self.port.batches.position
 
-    def _turn(self) -> float:
+    def _poll(self) -> float:
+        """Score, handle messages and watch the processes once. Return the seconds that count."""
         self._score()
-        self.port.attend(_TURN_S)
+        self.port.attend(_POLL_S)
         now = time.monotonic()
-        # Time in which the lab itself was busy or suspended counts against nobody.
-        self._elapsed_s = min(now - self._turned_at, 10 * _TURN_S)
-        self._turned_at = now
+        # Time in which the emulator itself was busy or suspended counts against nobody.
+        self._elapsed_s = min(now - self._polled_at, 10 * _POLL_S)
+        self._polled_at = now
         for process in self.nodes.ended():
             self._on_ended(process)
         if not self._stopping:
@@ -273,7 +287,7 @@ class Driver:
                 raise RunError(f"{self._name(ap)} ended before the run began: {process.ending}.")
 
     def _lose_outside_cpu(self, ending: str | None) -> None:
-        """A wiretap serves one CPU, so that no word for the last one can reach the next."""
+        """End the proxy too, so that no message for the lost CPU can reach its successor."""
         self._outside_ending = self._outside_ending or ending
         self.nodes.signal_cpu(KILL)
 
@@ -293,7 +307,7 @@ class Driver:
         if not may_restart or self.cpu_restarts > MAX_CPU_RESTARTS:
             self.port.expect_cpu("")
             has_failed = self._run.external_cpu and not may_restart
-            name = "wiretap" if has_failed else "CPU process"
+            name = "proxy" if has_failed else "CPU process"
             raise RunError(explained(f"the {name} ended: {ending}"))
         if self._started:
             self._returning = (self._returning or set()) | set(self.port.joined)
@@ -310,7 +324,9 @@ class Driver:
             faults=cuts if self.nodes.cpu else settings.faults,
         )
         self.port.expect_cpu(self.nodes.cpu_settings.token)
-        self._cpu_silence.seconds = self._return.seconds = self._gone_s = 0
+        self._cpu_silence.seconds = 0
+        self._return.seconds = 0
+        self._gone_s = 0
 
     def _watch_cpu(self) -> None:
         port = self.port
@@ -318,8 +334,9 @@ class Driver:
             self.nodes.offer_cpu_endpoint(port.cpu_endpoint)
         if port.cpu_is_gone:
             # A program that is on its way out can still say why.
-            self._gone_s += self._elapsed_s * (self.nodes.activity(None) != "busy")
-            if self.nodes.is_cpu_by_hand or self._gone_s > _LAST_WORDS_S:
+            if self.nodes.activity(None) != "busy":
+                self._gone_s += self._elapsed_s
+            if self.nodes.is_cpu_by_hand or self._gone_s > _GRACE_S:
                 self._lose_outside_cpu(CLOSED)
         if not port.cpu_ready:
             return

@@ -27,7 +27,10 @@ def sentence(node: str, reason: str, detail: str) -> str:
 
 
 class DropLog:
-    """Counts all drops. Only the first many become events, and the first of each kind."""
+    """Counts the dropped messages, and notes which external APs are stuck because of one.
+
+    Only the first `_MOST_EVENTS` drops become events, and after those the first of each kind.
+    """
 
     def __init__(
         self, log: EventLog, external_aps: list[int], is_member: Callable[[int], bool]
@@ -50,7 +53,8 @@ class DropLog:
         # A forgotten session has messages of every type refused, all for one cause.
         type = drop.type if is_known and reason in _INVALID else None
         kind = node.startswith(_NUMBERED), reason, type
-        if is_first := kind not in self._firsts and len(self._firsts) < _MOST_KINDS:
+        is_first = kind not in self._firsts and len(self._firsts) < _MOST_KINDS
+        if is_first:
             self._firsts[kind] = text
         self.has_refused_a_request |= node == "emulator" and reason in _INVALID
         ap = drop.ap
@@ -66,7 +70,10 @@ class DropLog:
             self._log.add("message_dropped", node=node, **facts)
 
     def _holds_up(self, ap: int, type: str | None) -> bool:
-        """The CPU can do without a member that fails it, and a fault's damage passes."""
+        """Whether an AP cannot go on after a message of this type was dropped.
+
+        The CPU can do without a member that fails it, and a fault's damage passes.
+        """
         if type not in ("hello", "listening", *_REPORTS) or self._is_member(ap):
             return type in _REQUESTS
         return all(event.get("action") != "corrupt" for event in self._log.events)

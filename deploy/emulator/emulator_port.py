@@ -1,4 +1,4 @@
-"""The lab's socket: what the nodes tell it, and what it knows as a result."""
+"""The emulator's socket, on which the APs ask about the air and the CPU reports its work."""
 
 import json
 from collections import Counter
@@ -32,7 +32,7 @@ _OVERLOADED = (
 
 
 class EmulatorPort:
-    """Answers the APs, and keeps the lab's picture of the CPU up to date."""
+    """Answers the APs, and keeps the emulator's picture of the CPU up to date."""
 
     def __init__(
         self,
@@ -40,7 +40,7 @@ class EmulatorPort:
         router: Router,
         scorer: Scorer,
         log: EventLog,
-        board: SymbolBufferWriter,
+        symbol_buffer: SymbolBufferWriter,
         *,
         is_captured: bool,
     ) -> None:
@@ -48,22 +48,26 @@ class EmulatorPort:
         self._router = router
         self._scorer = scorer
         self._log = log
-        self.air = AirService(network, board.address)
+        self.air = AirService(network, symbol_buffer.address)
         self.outside_relays = OutsideRelays(network, is_captured=is_captured)
         self.relay_faults = RelayFaults(network.topology, self.outside_relays.aps)
-        self.batches = BatchTracker(network, scorer, self.relay_faults, board)
+        self.batches = BatchTracker(network, scorer, self.relay_faults, symbol_buffer)
         self.drops = DropLog(log, network.scenario.run.external_aps, lambda ap: ap in self.joined)
         self.idle_faults: tuple[tuple[str, str | None], ...] = ()
         self.joins: Counter[int] = Counter()
-        self.endpoint = self.cpu_endpoint = ""
-        """Where the APs connect, and where an outside CPU does."""
+        self.endpoint = ""
+        """Where the APs connect."""
+        self.cpu_endpoint = ""
+        """Where an outside CPU connects."""
         self.expect_cpu("")
 
     def expect_cpu(self, token: str) -> None:
         """Forget the CPU, and listen only to the one that brings this token."""
         self._token = token
         self._cpu: bytes | None = None
-        self.cpu_ready = self.proxy_ready = self.cpu_is_gone = False
+        self.cpu_ready = False
+        self.proxy_ready = False
+        self.cpu_is_gone = False
         self.joined: dict[int, int] = {}
         """The pid of each member."""
         self.epoch: EpochRecord | None = None
@@ -103,7 +107,7 @@ class EmulatorPort:
                     self._turn_away(*parcel, error)
                 self.drops.add("emulator", Drop.of(error))
             if len(self.batches) < open_batches:
-                return  # There is credit to hand out.
+                return  # A batch has closed, so the driver can order the next.
 
     def _turn_away(self, peer: bytes, frames: Frames, error: ProtocolError) -> None:
         """Tell an AP that it has dialled the wrong port, in words that every AP obeys."""
@@ -150,20 +154,25 @@ class EmulatorPort:
 
     def _serve_ap(self, message: emulator.FromAp) -> Encodable | None:
         is_of_a_relay = isinstance(message, _FROM_ANY_NODE)
-        if message.ap >= (ids := self._network.nodes if is_of_a_relay else self._network.aps):
+        ids = self._network.nodes if is_of_a_relay else self._network.aps
+        if message.ap >= ids:
             raise ProtocolError("unknown_ap", f"the ids run from 0 to {ids - 1}")
         self.outside_relays.note_message(message)
         if is_of_a_relay:
             return self._serve_node(message)
-        if isinstance(message, emulator.Heard | emulator.Transmission) and (
-            blocks := self.batches.awaited_blocks(message.batch, message.ap)
-        ):
-            try:
-                self.batches.hear(message.batch, message.ap, self.air.radiated(message, blocks))
-            except ProtocolError:
-                self.batches.hear_nothing(message.batch, message.ap)
-                raise
+        if isinstance(message, emulator.Heard | emulator.Transmission):
+            self._take_transmission(message)
         return self.air.answer(message)
+
+    def _take_transmission(self, message: emulator.Heard | emulator.Transmission) -> None:
+        blocks = self.batches.awaited_blocks(message.batch, message.ap)
+        if not blocks:
+            return
+        try:
+            self.batches.hear(message.batch, message.ap, self.air.radiated(message, blocks))
+        except ProtocolError:
+            self.batches.hear_nothing(message.batch, message.ap)
+            raise
 
     def _serve_node(self, message: emulator.FromAp) -> Encodable | None:
         match message:

@@ -1,4 +1,4 @@
-"""Nodes that end for want of threads, descriptors, memory or disk, which no run goes on without."""
+"""Stopping a run when a node has ended for want of threads, descriptors, memory or disk."""
 
 from cpunode.node import CLOSED, SAID_GOODBYE
 from deploy.emulator.emulator_port import EmulatorPort
@@ -19,7 +19,10 @@ def require_no_shortage(name: str, process: Process) -> None:
 
 
 class Departures:
-    """The CPU can find a node gone, and finish the blocks, before the system says why it ended."""
+    """Waits for the processes of lost nodes to end, so that the cause of each loss is known.
+
+    The CPU can find a node gone, and finish the blocks, before the system says why it ended.
+    """
 
     def __init__(self, nodes: Nodes, port: EmulatorPort, log: EventLog, wait: Waiter) -> None:
         self._nodes = nodes

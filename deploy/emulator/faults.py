@@ -100,7 +100,9 @@ def carry_out(fault: Fault, driver: Driver, log: EventLog) -> None:
     elif fault.ap is None:
         _hit_cpu(fault, driver)
     else:
-        joins = driver.port.joins[fault.ap] + (fault.action == "restart")
+        joins = driver.port.joins[fault.ap]
+        if fault.action == "restart":
+            joins += 1
         _hit_ap(fault, fault.ap, driver)
         if fault.wait:
             _await_membership(fault.ap, joins, driver, log)
@@ -132,7 +134,10 @@ def _hit_ap(fault: Fault, ap: int, driver: Driver) -> None:
             nodes.frozen.discard(ap)
             nodes.signal_ap(ap, signal.SIGCONT)
         case _:
-            (nodes.cut_off.add if fault.action == "cut_off" else nodes.cut_off.discard)(ap)
+            if fault.action == "cut_off":
+                nodes.cut_off.add(ap)
+            else:
+                nodes.cut_off.discard(ap)
             driver.port.apply(wire_fault(fault))
 
 

@@ -26,7 +26,11 @@ class Passage(NamedTuple):
 
 
 class Links:
-    """`repeats_pilots` marks the APs that send a shared block's pilots again, lacking an option."""
+    """Decides, by the link model, which APs' parts of each block arrive in time.
+
+    `repeats_pilots` marks the APs that lack the option `shared_pilots`, and so send a shared
+    block's pilots twice.
+    """
 
     def __init__(self, first: Plan) -> None:
         network = first.network
@@ -38,7 +42,7 @@ class Links:
         self._pilots: dict[range, tuple[BoolArray, RealArray]] = {}
 
     def carry(self, plan: Plan, direction: Direction, blocks: range) -> Passage:
-        """Put blocks on the links."""
+        """Put blocks on the modelled links, and return who is on time in each."""
         if not self.models:
             return Passage(None, None, np.ones((len(blocks), 1, plan.network.aps)))
         sizes = {flow_of(name): size for name, size in needed_payloads(plan, direction).items()}

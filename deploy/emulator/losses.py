@@ -49,7 +49,7 @@ def _unplanned(
     lost: dict[int, str] = {}
     first_faults: dict[int, int] = {}
     is_killed: dict[int, bool] = {}
-    closed_in: dict[int, int] = {}  # The CPU can start new epochs before the lab sees an exit.
+    closed_in: dict[int, int] = {}  # The CPU can start new epochs before an exit is seen.
     for event in events:
         name = event["event"]
         ap = event.get("ap", -1)

@@ -13,7 +13,10 @@ _MOST_BYTES_BESIDE_PAYLOAD = MAX_HEADER_BYTES + 1024  # The rest is ample for th
 
 
 class OutsideRelays:
-    """`aps` are the external APs that are not `cellfree ap`. It is known once they have joined."""
+    """Tracks the relays that are not ours, to warn of what a result or a capture then lacks.
+
+    `aps` are the external APs that are not `cellfree ap`. That is known once they have joined.
+    """
 
     def __init__(self, network: Network, *, is_captured: bool) -> None:
         self._network = network
@@ -23,7 +26,10 @@ class OutsideRelays:
         self._impossible_rows: dict[int, MeterRow] = {}
 
     def note_message(self, message: emulator.FromAp) -> None:
-        """Before it reports, our AP of any release asks for its share, which no other does."""
+        """Learn from a message whether an external AP is ours, and note impossible meter rows.
+
+        Before it reports, our AP of any release asks for its share, which no other does.
+        """
         if message.ap not in self._network.scenario.run.external_aps:
             return
         if isinstance(message, emulator.ShareRequest):

@@ -11,7 +11,10 @@ Idle = tuple[tuple[str, str | None], ...]
 
 
 class RelayFaults:
-    """`routes` is the topology in force. The relays among `outside_aps` would ignore a rule."""
+    """Holds the faults on links below a relay, until that relay fetches them.
+
+    `routes` is the topology in force. The relays among `outside_aps` would ignore a rule.
+    """
 
     def __init__(self, topology: Topology, outside_aps: Container[int]) -> None:
         self.routes = topology
@@ -23,7 +26,10 @@ class RelayFaults:
     def keeps(self, fault: WireFault) -> bool:
         """Take note of a fault. Return whether it is for a relay alone, and not for the CPU."""
         if fault.message is None and fault.ap is not None:
-            (self._cut.add if fault.action == "cut_off" else self._cut.discard)(fault.ap)
+            if fault.action == "cut_off":
+                self._cut.add(fault.ap)
+            else:
+                self._cut.discard(fault.ap)
         elif is_data(fault.message or "") and self._has_a_relay(fault.ap):
             self._pending.append(fault)
             return True

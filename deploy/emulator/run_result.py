@@ -1,4 +1,4 @@
-"""A run's result, from what the lab has scored and metered."""
+"""A run's result, from what the emulator has scored and metered."""
 
 from typing import Any
 
@@ -15,7 +15,7 @@ from deploy.scoring.scorer import Scorer
 from protocol.wording import name_node
 from radio.phy.frame import Direction
 
-_SHORTEST_SPAN = 20
+_SHORTEST_INTERVAL = 20
 
 
 def run_result(
@@ -38,8 +38,13 @@ def run_result(
     directions: dict[str, Any] = {}
     disagreements = []
     for direction, done in zip(network.directions, batches.done, strict=True):
-        spans = [span for epoch in epochs for span in epoch.spans(direction) if span.blocks]
-        measured = performance(spans or [scorer.first_spans[direction]])
+        intervals = [
+            interval
+            for epoch in epochs
+            for interval in epoch.intervals(direction)
+            if interval.blocks
+        ]
+        measured = performance(intervals or [scorer.first_intervals[direction]])
         directions[direction] = measured.model_dump() | {
             "blocks_per_second": done / batches.wall_s[direction] if done else None,
             "constellation": _constellation(scorer, direction),
@@ -48,13 +53,13 @@ def run_result(
             fronthaul[direction] = summary.direction_load(
                 network,
                 direction,
-                spans,
+                intervals,
                 batches.tallies,
                 meter,
                 efficiency=measured.se_delivered,
                 epochs=len(scorer.epochs),
             )
-            if warning := disagreement(network, measured, spans, batches.tallies):
+            if warning := disagreement(network, measured, intervals, batches.tallies):
                 disagreements.append(warning)
     partial = stop_reason is not None or min(batches.done) < network.scenario.run.blocks
     first = next(iter(scorer.epochs.values()), scorer.first_plan)
@@ -93,14 +98,14 @@ def _warnings(
             "the testbed's own design for the same APs."
         )
     scored = [
-        span.blocks
+        interval.blocks
         for epoch in scorer.epochs.values()
-        for span in epoch.spans(network.directions[0])
+        for interval in epoch.intervals(network.directions[0])
     ]
-    if 0 < sum(scored) < _SHORTEST_SPAN * np.count_nonzero(scored):
+    if 0 < sum(scored) < _SHORTEST_INTERVAL * np.count_nonzero(scored):
         warnings.append(
-            f"SE was measured over stretches of fewer than {_SHORTEST_SPAN} blocks, so it tends to "
-            "be too high. Raise run.blocks or mobility.every_blocks."
+            f"SE was measured over stretches of fewer than {_SHORTEST_INTERVAL} blocks, so it "
+            "tends to be too high. Raise run.blocks or mobility.every_blocks."
         )
     warnings += [
         f'the fault "{action}" hit no {message} message, so it had no effect.'

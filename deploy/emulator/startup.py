@@ -25,9 +25,10 @@ from radio.phy.symbol_buffer import SymbolBufferWriter
 
 
 class Startup:
-    """Making one checks everything that can be checked before a process starts.
+    """Checks that a scenario can run on this machine, and then builds its `Driver`.
 
-    `capture` is a path, or True for a private file.
+    The constructor makes every check that needs no process. `capture` is a path, or True for a
+    private file.
     """
 
     def __init__(
@@ -70,7 +71,7 @@ class Startup:
     def build(
         self, cleanup: ExitStack, scorer: Scorer, schedule: FaultSchedule, log: EventLog
     ) -> Driver:
-        """Bind the lab's socket and start the supervisor. `cleanup` undoes both."""
+        """Bind the emulator's socket and start the supervisor. `cleanup` undoes both."""
         network = self._network
         workers = None
         fronthaul = self._network.scenario.fronthaul
@@ -92,16 +93,17 @@ class Startup:
         with as_bad_input("fronthaul.air_port: "):
             router = Router(context, air, EMULATOR_LIMITS, self._security.server)
         cleanup.callback(router.close)
-        launcher = ProcessStarter(folder, self._start_method)
-        cleanup.callback(launcher.close)
+        starter = ProcessStarter(folder, self._start_method)
+        cleanup.callback(starter.close)
         cleanup.callback(self.commands.close)
         symbols = network.interface.symbol_source(network.scenario.seed, "uplink")
-        board = SymbolBufferWriter(folder / "symbols", symbols, self._batch_blocks)
-        port = EmulatorPort(network, router, scorer, log, board, is_captured=self._captures)
+        symbol_buffer = SymbolBufferWriter(folder / "symbols", symbols, self._batch_blocks)
+        port = EmulatorPort(network, router, scorer, log, symbol_buffer, is_captured=self._captures)
         at_the_cpu = []
         for fault in schedule.take_from_the_start():
             log_fault(fault, log)
-            if not port.relay_faults.keeps(on_the_wire := wire_fault(fault)):
+            on_the_wire = wire_fault(fault)
+            if not port.relay_faults.keeps(on_the_wire):
                 at_the_cpu.append(on_the_wire.model_dump())
         settings = cpu_settings(network, bind=bind, air=router.endpoint, security=self._security)
         run = network.scenario.run
@@ -117,7 +119,5 @@ class Startup:
             outside=addresses.outside_cpu_endpoint(fronthaul) if run.external_cpu else None,
             admits_any_user=fronthaul.cpu_port != 0,
         )
-        nodes = Nodes(
-            network, launcher, workers or launcher, self.commands, self._security, settings
-        )
+        nodes = Nodes(network, starter, workers or starter, self.commands, self._security, settings)
         return Driver(network, port, nodes, scorer, log, self._batch_blocks)

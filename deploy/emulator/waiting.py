@@ -1,4 +1,4 @@
-"""The lab's waits: their time limits, their notices, and what is said when one fails."""
+"""The emulator's waits: their time limits, their notices, and what is said when one fails."""
 
 from collections.abc import Callable, Iterable
 
@@ -7,7 +7,7 @@ from deploy.emulator.events import EventLog
 from deploy.emulator.watch import SURVEY_S, Watch
 from deploy.errors import RunError
 
-HOPE_S = 10.0
+STUCK_AP_GRACE_S = 10.0
 """The time that a stuck AP has to try something else, or to be replaced."""
 IF_ONLY_SLOW = "If it is only slow, raise run.stall_timeout_s"
 _IF_STUCK = "Correct that AP: `cellfree check-ap` tests it against docs/reference/protocol.md"
@@ -17,7 +17,7 @@ _WORK_BEFORE_A_NOTICE_S = 30.0
 
 
 class Wait:
-    """One wait of the lab. Time lost to other programs does not count towards its limit.
+    """Times one wait of the emulator. Time lost to other programs does not count.
 
     A wait for the nodes in `starting` has `timeout_s` while they do nothing, and otherwise
     `stall_s`, as for any node that is alive but stuck.
@@ -34,7 +34,9 @@ class Wait:
         self._starting = starting
         self._timeout_s = timeout_s
         self._longest_s = max(timeout_s, stall_s) if starting else timeout_s
-        self._wall_s = self._unexcused_s = self.seconds = 0.0
+        self._wall_s = 0.0
+        self._unexcused_s = 0.0
+        self.seconds = 0.0
         self.idle_s = 0.0
         """The time in which no node of ours was busy."""
 
@@ -52,17 +54,20 @@ class Wait:
 
 
 class Waiter:
-    """Waits by calling `turn`, which keeps the lab going for a moment and returns its length."""
+    """Keeps the emulator going until a condition holds, or a time limit runs out.
+
+    `poll` does the emulator's work for a moment, and returns the seconds that it took.
+    """
 
     def __init__(
         self,
-        turn: Callable[[], float],
+        poll: Callable[[], float],
         watch: Watch,
         port: EmulatorPort,
         log: EventLog,
         stall_s: float,
     ) -> None:
-        self._turn = turn
+        self._poll = poll
         self._watch = watch
         self._port = port
         self._log = log
@@ -77,26 +82,27 @@ class Waiter:
         remedy: str = "",
         starting: Callable[[], Iterable[int]] | None = None,
     ) -> None:
-        """Keep the lab going until something holds, or raise RunError.
+        """Keep the emulator going until something holds, or raise RunError.
 
         It needs the APs in `starting`, or else the members. If one is stuck, it stops early.
         """
-        hope: Wait | None = None
+        grace: Wait | None = None
 
         def check() -> bool:
-            nonlocal hope
+            nonlocal grace
             if is_done():
                 return True
             stuck = self._port.drops.stuck
             needed = stuck and stuck.keys() & (starting() if starting else self._port.joined)
-            hope = (hope or Wait(self._watch, HOPE_S)) if needed else None
-            if hope is not None and hope.add(self._elapsed_s) is not None:
+            grace = (grace or Wait(self._watch, STUCK_AP_GRACE_S)) if needed else None
+            if grace is not None and grace.add(self._elapsed_s) is not None:
                 ap = min(needed)
                 raise RunError(f"AP {ap} cannot go on, because {stuck[ap]}. {_IF_STUCK}.")
             return False
 
-        if (limit_s := self.times_out(check, timeout_s, what, starting)) is not None:
-            if hope or self._port.drops.has_refused_a_request:
+        limit_s = self.times_out(check, timeout_s, what, starting)
+        if limit_s is not None:
+            if grace or self._port.drops.has_refused_a_request:
                 remedy = _IF_STUCK
             elif limit_s != timeout_s:
                 remedy = IF_ONLY_SLOW
@@ -110,7 +116,7 @@ class Waiter:
         what: Callable[[], str] | None = None,
         starting: Callable[[], Iterable[int]] | None = None,
     ) -> float | None:
-        """Keep the lab going until something holds. If it does not, return the limit reached."""
+        """Wait until something holds. Return None if it does, or else the limit that ran out."""
         wait = Wait(self._watch, timeout_s, starting, self._stall_s)
         notice_s = _FIRST_NOTICE_S
         limit_s = wait.add(0)
@@ -120,6 +126,6 @@ class Waiter:
             if what and max(wait.idle_s, wait.seconds - _WORK_BEFORE_A_NOTICE_S) >= notice_s:
                 notice_s += _NOTICE_INTERVAL_S
                 self._log.add("waiting", what=what())
-            self._elapsed_s = self._turn()
+            self._elapsed_s = self._poll()
             limit_s = wait.add(self._elapsed_s)
         return None

@@ -12,33 +12,39 @@ from deploy.processes.activity import Activity, demand_for_cores, own_sockets_ar
 from deploy.processes.nodes import Nodes
 from protocol.emulator import GiveUp
 
-_LOOK_S = 0.07  # Out of step with the heartbeats, which wake the lab just when a node is awake.
+# Out of step with the heartbeats, which wake the emulator just when a node is awake.
+_LOOK_S = 0.07
 SURVEY_S = 1.0
 _NODES_IN_A_SURVEY = 50
 """Looking at more nodes than this takes long, and so is done less often."""
 
 
 class Watch:
-    """Looks at a process only when asked about it, and so not at all while the run is brisk."""
+    """Tells whether a silent node is at work, from what the system shows of its process.
+
+    It looks at a process only when asked about it, and so not at all while the run is brisk.
+    """
 
     def __init__(self, nodes: Nodes) -> None:
         self._nodes = nodes
         self.liveness = nodes.cpu_settings.liveness
         self._seen: dict[int | None, Activity] = {}
-        self._looked_at = self._surveyed_at = 0.0
+        self._looked_at = 0.0
+        self._surveyed_at = 0.0
         self._sockets_are_busy = False
         self._survey = (False, 1.0)
 
     def _activity(self, ap: int | None) -> Activity:
         if time.monotonic() - self._looked_at > _LOOK_S:
-            self._seen, self._sockets_are_busy = {}, own_sockets_are_busy()
+            self._seen = {}
+            self._sockets_are_busy = own_sockets_are_busy()
             self._looked_at = time.monotonic()
         if ap not in self._seen:
             self._seen[ap] = self._nodes.activity(ap)
         return self._seen[ap]
 
     def excuses(self, aps: Iterable[int]) -> bool:
-        """Return whether word from these APs, or with none from the CPU, may be on its way."""
+        """Return whether a message from these APs may be on its way. No APs means the CPU."""
         activities = [self._activity(ap) for ap in aps] or [self._activity(None)]
         if set(activities) == {"stopped"}:
             return False
@@ -59,7 +65,7 @@ class Watch:
 
 
 class Silence:
-    """The time for which some APs have owed a word, or with no APs the CPU."""
+    """Times how long some APs, or the CPU, have been silent without an excuse."""
 
     def __init__(self, watch: Watch, seconds: float = 0) -> None:
         self._watch = watch
@@ -67,7 +73,7 @@ class Silence:
         self.seconds = seconds
 
     def grows_too_long(self, elapsed_s: float, aps: Iterable[int] = ()) -> bool:
-        """Let time pass, unless they are excused."""
+        """Add time unless they are excused, and return whether they now count as lost."""
         if self.seconds < self._liveness.quiet_after_s or not self._watch.excuses(aps):
             self.seconds += elapsed_s
         return self.seconds > self._liveness.lost_after_s

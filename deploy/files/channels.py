@@ -47,7 +47,9 @@ def read_channels(path: Path, request: Request) -> ChannelFile:
     with open_per_ap(path, "channel", bare_name="R" if is_bare_r else "H") as workspace:
         source = Source(workspace, request, essential=("R", "g_los", "H", "delay"))
         _check_requests(source)
-        covariance = los = samples = None
+        covariance = None
+        los = None
+        samples = None
         if _holds_samples(source):
             samples = links.read_samples(source)
             if source.has("g_los"):

@@ -34,14 +34,14 @@ def run_node(entry: str, settings: dict[str, Any], supervisor_pid: int) -> NoRet
 
 def _die_with(supervisor_pid: int) -> None:
     if not die_with_parent():
-        lifeline = take_standard_input()
-        threading.Thread(target=_exit_at_end_of, args=[lifeline], daemon=True).start()
+        parent_pipe = take_standard_input()
+        threading.Thread(target=_exit_at_end_of, args=[parent_pipe], daemon=True).start()
     elif os.getppid() != supervisor_pid:
         os._exit(1)
 
 
-def _exit_at_end_of(lifeline: IO[bytes]) -> None:
-    lifeline.read(1)
+def _exit_at_end_of(parent_pipe: IO[bytes]) -> None:
+    parent_pipe.read(1)
     os._exit(1)
 
 

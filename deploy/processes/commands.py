@@ -25,7 +25,8 @@ def checked_commands(commands: GivenCommands | None) -> dict[Role, list[str]]:
         raise InputError(f"commands must map nodes to their commands, {example}.")
     checked: dict[Role, list[str]] = {}
     for given, words in (commands or {}).items():
-        if (role := plain(given)) != "cpu" and (type(role) is not int or role < 0):
+        role = plain(given)
+        if role != "cpu" and (type(role) is not int or role < 0):
             raise InputError(f'commands has the key {given!r}. Use an AP\'s id, or "cpu".')
         if isinstance(words, str | bytes | os.PathLike) or not isinstance(words, Sequence):
             raise InputError(f"commands[{given!r}] must be a list of words, {example}.")
@@ -45,7 +46,7 @@ def with_commands(scenario: Scenario, commands: Mapping[Role, object]) -> Scenar
 
 
 class Commands:
-    """Like `Processes`, for the nodes that have a command."""
+    """Starts, signals and ends the nodes that have a command, as `Processes` does for ours."""
 
     def __init__(self, commands: Mapping[Role, list[str]]) -> None:
         self._commands = commands

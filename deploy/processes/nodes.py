@@ -56,7 +56,7 @@ def cpu_settings(network: Network, *, bind: str, air: str, security: Security) -
 class Nodes:
     """Starts and signals the nodes. The CPU runs on `local`, and our other nodes on `hosts`.
 
-    With an outside CPU, `cpu` is the wiretap, and `cpu_program` that CPU if it has a command.
+    With an outside CPU, `cpu` is the proxy, and `cpu_program` that CPU if it has a command.
     """
 
     def __init__(
@@ -94,7 +94,7 @@ class Nodes:
         self.cpu_program = None
 
     def offer_cpu_endpoint(self, endpoint: str) -> None:
-        """Start the outside CPU's program for the current wiretap, if that is still to be done."""
+        """Start the outside CPU's program for the current proxy, if that is still to be done."""
         if "cpu" in self.commands and self.cpu_program is None:
             self.cpu_program = self.commands.start("cpu", endpoint)
 
@@ -146,7 +146,7 @@ class Nodes:
         self._place_of(ap).send_signal(self.aps[ap], number)
 
     def is_able(self, ap: int) -> bool:
-        """Whether nothing known to the lab keeps this AP from serving."""
+        """Whether nothing known to the emulator keeps this AP from serving."""
         has_ended = ap in self.aps and self.aps[ap].ending is not None
         return not (has_ended or ap in self.killed or ap in self.frozen or ap in self.cut_off)
 

@@ -21,9 +21,10 @@ _CLOSING_S = 10
 
 
 class Program:
-    """A running AP, or without an id a CPU. Raises InputError if it cannot be started.
+    """Runs a user's program as an AP or, without an id, as a CPU.
 
-    `{endpoint}` and `{id}` in the command are replaced, and are also in the environment.
+    `{endpoint}` and `{id}` in the command are replaced, and are also in the environment. Raises
+    InputError if the program cannot be started.
     """
 
     def __init__(self, command: Sequence[Any], endpoint: str, ap: int | None) -> None:
@@ -104,7 +105,9 @@ class Program:
     def activity(self) -> Activity:
         """Return what the liveliest of its processes is doing."""
         seen = {activity_of(process.pid) for process in self._family()}
-        return "busy" if "busy" in seen else "asleep" if "asleep" in seen else "stopped"
+        if "busy" in seen:
+            return "busy"
+        return "asleep" if "asleep" in seen else "stopped"
 
     def close(self) -> None:
         """End the program and its descendants, and wait until they are gone."""

@@ -48,7 +48,7 @@ class Process:
 
 
 class Processes(Protocol):
-    """Somewhere to run nodes."""
+    """The interface of a place where nodes run: this machine, or the hosts of Dask's workers."""
 
     def start(self, name: str, entry: str, settings: dict[str, Any]) -> Process:
         """Start `main(settings)` of the module `entry` in a new process."""
@@ -73,8 +73,10 @@ def chosen_start_method(wanted: str) -> str:
     """Settle `run.start_method`. On macOS, system libraries do not survive a fork."""
     if wanted == "forkserver" and not hasattr(os, "fork"):
         raise InputError('run.start_method: this system cannot fork. Use "spawn" or "auto".')
+    if wanted != "auto":
+        return wanted
     can_fork = hasattr(os, "fork") and sys.platform != "darwin"
-    return wanted if wanted != "auto" else "forkserver" if can_fork else "spawn"
+    return "forkserver" if can_fork else "spawn"
 
 
 def private_folder() -> Path:
@@ -85,7 +87,10 @@ def private_folder() -> Path:
 
 
 class ProcessStarter:
-    """The `Processes` of this machine. It owns `folder`, which goes when it does."""
+    """Starts node processes on this machine, through a supervisor process.
+
+    It implements `Processes`. It owns `folder`, and removes it on `close`.
+    """
 
     def __init__(
         self, folder: Path, start_method: str, preload: tuple[str, ...] = NODE_MODULES
@@ -101,7 +106,7 @@ class ProcessStarter:
                 *(start_method, str(folder), str(os.getpid()), *preload),
                 stdout=subprocess.PIPE,
                 stderr=log,
-                **away_from_ctrl_c(),  # The launcher stops the nodes, in order.
+                **away_from_ctrl_c(),  # The emulator stops the nodes, in order.
             )
         self._reader = threading.Thread(target=self._read_news, daemon=True)
         self._reader.start()

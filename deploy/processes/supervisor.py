@@ -1,4 +1,4 @@
-"""The process that starts a testbed's nodes, and outlives the launcher only to end them.
+"""The process that starts a testbed's nodes, and outlives the emulator only to end them.
 
 It takes one JSON command a line on standard input, and reports starts and exits on standard
 output. As a fork server it imports the nodes' code once, so that they start fast and share its
@@ -30,15 +30,15 @@ _IDLE_POLL_S = 0.5
 class _Forked:
     """The part of `Popen` that the supervisor uses, for a forked node."""
 
-    def __init__(self, job: dict[str, Any], log: Path, lifeline: tuple[int, int]) -> None:
+    def __init__(self, job: dict[str, Any], log: Path, parent_pipe: tuple[int, int]) -> None:
         self.returncode: int | None = None
         with log.open("ab") as file:
             self.pid = os.fork()
             if not self.pid:
-                os.dup2(lifeline[0], 0)
+                os.dup2(parent_pipe[0], 0)
                 os.dup2(file.fileno(), 1)
                 os.dup2(file.fileno(), 2)
-                os.close(lifeline[1])
+                os.close(parent_pipe[1])
                 signal.signal(signal.SIGTERM, signal.SIG_DFL)
                 signal.signal(signal.SIGCHLD, signal.SIG_DFL)
                 run_node(**job)
@@ -97,10 +97,11 @@ class _Input:
 
 
 class _Supervisor:
-    def __init__(self, forks: bool, launcher_pid: int) -> None:
-        self._lifeline = os.pipe() if forks else None
-        self._launcher_pid = launcher_pid
-        self._dismissed = self._one_has_ended = False
+    def __init__(self, forks: bool, emulator_pid: int) -> None:
+        self._parent_pipe = os.pipe() if forks else None
+        self._emulator_pid = emulator_pid
+        self._dismissed = False
+        self._one_has_ended = False
         self._nodes: dict[int, _Forked | subprocess.Popen[bytes]] = {}
 
     def serve(self) -> None:
@@ -123,15 +124,15 @@ class _Supervisor:
                 _report(number=number, status=status)
 
     def note_an_end(self, *_: object) -> None:
-        """Asking the system at every turn would take long with a thousand nodes."""
+        """Note that a node has ended. Asking at every poll would be slow with a thousand nodes."""
         self._one_has_ended = True
 
     def dismiss(self, *_: object) -> None:
         self._dismissed = True
 
     def _orphaned(self) -> bool:
-        # End of input is not enough: a process that the launcher forked may hold the pipe open.
-        return self._dismissed or (sys.platform != "win32" and os.getppid() != self._launcher_pid)
+        # End of input is not enough: a process that the emulator forked may hold the pipe open.
+        return self._dismissed or (sys.platform != "win32" and os.getppid() != self._emulator_pid)
 
     def _obey(self, command: dict[str, Any]) -> None:
         number = command["number"]
@@ -142,7 +143,7 @@ class _Supervisor:
         job = command["job"] | {"supervisor_pid": os.getpid()}
         log = Path(command["log"])
         try:
-            node = _Forked(job, log, self._lifeline) if self._lifeline else _spawned(job, log)
+            node = _Forked(job, log, self._parent_pipe) if self._parent_pipe else _spawned(job, log)
         except OSError as error:
             reason = f"it could not be started: {error}"
             _report(number=number, status=failure_status(), error=reason)
@@ -162,9 +163,9 @@ def _report(**fields: Any) -> None:
 
 
 def main() -> None:
-    """Serve until the launcher closes its pipe or dies. Then end the nodes and remove `folder`."""
-    start_method, folder, launcher_pid, *preload = sys.argv[1:]
-    supervisor = _Supervisor(start_method == "forkserver", int(launcher_pid))
+    """Serve until the emulator closes its pipe or dies. Then end the nodes and remove `folder`."""
+    start_method, folder, emulator_pid, *preload = sys.argv[1:]
+    supervisor = _Supervisor(start_method == "forkserver", int(emulator_pid))
     signal.signal(signal.SIGTERM, supervisor.dismiss)
     if sys.platform != "win32":
         signal.signal(signal.SIGCHLD, supervisor.note_an_end)

@@ -1,5 +1,6 @@
-"""Every run against its prediction: each UE's SE, each AP's power and each link's load."""
+"""Checking a run against its prediction: each UE's SE, each AP's power and each link's load."""
 
+import math
 from collections.abc import Iterator
 from functools import partial
 
@@ -25,13 +26,13 @@ _ERRORS_OVER_THE_LIMIT = 2
 def disagreement(
     network: Network,
     part: Performance,
-    spans: list[StationarityInterval],
+    intervals: list[StationarityInterval],
     tallies: dict[str, Tally],
 ) -> str | None:
     """Return one warning for a direction, if it differs from its prediction or lost blocks."""
-    direction = spans[0].direction
-    on_the_air = _gaps(_air_comparisons(network, part, spans))
-    on_the_links = _gaps(_load_comparisons(network, direction, spans, tallies))
+    direction = intervals[0].direction
+    on_the_air = _gaps(_air_comparisons(network, part, intervals))
+    on_the_links = _gaps(_load_comparisons(network, direction, intervals, tallies))
     causes = list(_lost_blocks(part))
     excess = _excess_power(network, part)
     if not on_the_air and not on_the_links:
@@ -50,14 +51,18 @@ def _gaps(comparisons: Iterator[Comparison]) -> list[str]:
 
 
 def _air_comparisons(
-    network: Network, part: Performance, spans: list[StationarityInterval]
+    network: Network, part: Performance, intervals: list[StationarityInterval]
 ) -> Iterator[Comparison]:
     processing = network.scenario.processing
     arrived = part.blocks - part.blocks_lost
-    # Each span has a mean of its own, and a Monte Carlo prediction is like a run of its draws.
-    degrees_of_freedom = max(1, arrived - len(spans))
+    # Each interval has its own mean, and a Monte Carlo prediction is like a run of its draws.
+    degrees_of_freedom = max(1, arrived - len(intervals))
     compare = partial(Comparison, degrees_of_freedom=degrees_of_freedom)
     is_sampled = not network.designer.scheme.has_closed_form
+
+    def prediction_error_ratio(draws: int) -> float:
+        return math.sqrt(part.blocks / draws) if is_sampled else 0.0
+
     if part.se_measured and part.se_error:
         yield compare(
             figure="SE",
@@ -66,7 +71,7 @@ def _air_comparisons(
             measured=np.array(part.se_measured),
             predicted=np.array(part.se_predicted),
             error=np.array(part.se_error),
-            prediction_error_ratio=is_sampled * np.sqrt(part.blocks / processing.evaluation_draws),
+            prediction_error_ratio=prediction_error_ratio(processing.evaluation_draws),
             negligible=_NEGLIGIBLE_SE,
             # The spread around those means is too low by this factor, and it does not average out.
             bias=np.log2(max(1, arrived) / degrees_of_freedom),
@@ -80,7 +85,7 @@ def _air_comparisons(
             measured=np.array(part.ap_power_measured_w),
             predicted=np.array(part.ap_power_w),
             error=np.array(part.ap_power_error_w),
-            prediction_error_ratio=is_sampled * np.sqrt(part.blocks / draws),
+            prediction_error_ratio=prediction_error_ratio(draws),
             negligible=_NEGLIGIBLE_SHARE_OF_POWER * max(part.ap_power_w),
         )
 
@@ -88,10 +93,10 @@ def _air_comparisons(
 def _load_comparisons(
     network: Network,
     direction: Direction,
-    spans: list[StationarityInterval],
+    intervals: list[StationarityInterval],
     tallies: dict[str, Tally],
 ) -> Iterator[Comparison]:
-    analytic = counted(spans, network.nodes)
+    analytic = counted(intervals, network.nodes)
     blocks = tallies[direction].blocks
     for flow in FLOWS_OF[direction]:
         figure = "load" if flow == direction else "upward load"
@@ -110,7 +115,10 @@ def _load_comparisons(
 
 
 def _excess_power(network: Network, part: Performance) -> str:
-    """A sentence for a warning that is due anyway, so it takes less proof than a gap does."""
+    """Return a sentence on an AP that exceeds its power limit, or nothing.
+
+    It is only added to a warning that is due anyway, so it takes less proof than a gap does.
+    """
     rule = network.designer.settings.downlink
     if not (rule.has_limit and part.ap_power_measured_w and part.ap_power_error_w):
         return ""

@@ -40,7 +40,7 @@ def _name(ues: BoolArray) -> str:
 
 
 def _snr(network: Network) -> RealArray:
-    """Each UE's, summed over all APs."""
+    """Return each UE's SNR, summed over all APs."""
     snr: RealArray = network.truth(0).gains.sum(axis=0) * network.interface.data_powers_w
     return snr
 
@@ -60,7 +60,9 @@ def _coverage(first: Plan) -> list[str]:
 def _starvation(first: Plan, epochs: list[EpochRecord]) -> list[str]:
     if "uplink" not in first.network.directions:
         return []
-    each_epoch = [span.starved for epoch in epochs for span in epoch.spans("uplink")[:1]]
+    each_epoch = [
+        interval.starved for epoch in epochs for interval in epoch.intervals("uplink")[:1]
+    ]
     starved = np.array(each_epoch or [first.starved])
     if not starved.any():
         return []
@@ -75,7 +77,7 @@ def _starvation(first: Plan, epochs: list[EpochRecord]) -> list[str]:
 
 def _control(first: Plan, epochs: list[EpochRecord]) -> Iterator[str]:
     network = first.network
-    controls = [s.control for epoch in epochs for s in epoch.spans(network.directions[0])[:1]]
+    controls = [s.control for epoch in epochs for s in epoch.intervals(network.directions[0])[:1]]
     for direction in first.design.control:
         if direction == "downlink" and direction not in network.directions:
             continue
@@ -107,9 +109,11 @@ def _excess(first: Plan, epochs: list[EpochRecord]) -> Iterator[str]:
             f'downlink.power = "{rule.name}" takes no notice of downlink.ap_power_w. To keep to '
             'it, choose "fractional", "duality" or "max_min".'
         )
-    each_span = [span.sent_w for epoch in epochs for span in epoch.spans("downlink")]
-    if rule.has_limit and each_span:
-        peaks = np.max(each_span, axis=0) / rule.limit_w
+    each_interval = [
+        interval.sent_w for epoch in epochs for interval in epoch.intervals("downlink")
+    ]
+    if rule.has_limit and each_interval:
+        peaks = np.max(each_interval, axis=0) / rule.limit_w
         if over := np.flatnonzero(peaks > _NOTABLE_EXCESS).tolist():
             yield (
                 f"the power of {name_aps(over, network.aps)} is up to {peaks.max():.3g} times the "
@@ -122,17 +126,20 @@ def _neglect(first: Plan, epochs: list[EpochRecord]) -> Iterator[str]:
     network = first.network
     snr = _snr(network)
     for direction in network.directions:
-        spans = [span for epoch in epochs for span in epoch.spans(direction)]
-        if not spans:
+        intervals = [interval for epoch in epochs for interval in epoch.intervals(direction)]
+        if not intervals:
             continue
-        se = block_shares(spans) @ np.array([span.se_predicted for span in spans])
+        se = block_shares(intervals) @ np.array([interval.se_predicted for interval in intervals])
         is_told = ~first.reached | (snr < FAINT_SNR)
-        for span in spans:
-            is_told |= span.starved & (direction == "uplink")
-            is_told[list(span.control.get(direction, Control()).left_out)] = True
+        for interval in intervals:
+            if direction == "uplink":
+                is_told |= interval.starved
+            is_told[list(interval.control.get(direction, Control()).left_out)] = True
         neglected = ~is_told & (se < np.clip(_LITTLE_SHARE * se.max(), _NO_SE, _LITTLE_SE))
         if neglected.any():
-            worst = f"{se[neglected].min():.2g} bit/s/Hz{' at worst' * int(neglected.sum() > 1)}"
+            worst = f"{se[neglected].min():.2g} bit/s/Hz"
+            if neglected.sum() > 1:
+                worst += " at worst"
             snr_db = 10 * np.log10(snr[neglected][se[neglected].argmin()])
             yield (
                 f"{_name(neglected)} gets next to nothing in the {direction}: a predicted {worst}, "

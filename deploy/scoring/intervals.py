@@ -1,4 +1,8 @@
-"""Spans, the stretches of blocks with one design and one true channel, and their averages."""
+"""Stationarity intervals, and the averages over them that a result reports.
+
+A stationarity interval is a stretch of blocks with one design and one set of true channel
+statistics. A new one begins with each epoch, and whenever the UEs move.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -18,7 +22,7 @@ from radio.phy.symbols import BITS_PER_SYMBOL, mutual_information
 
 @dataclass
 class StationarityInterval:
-    """What is predicted for one direction of a span and, in a run, what was measured."""
+    """What is predicted for one direction of an interval and, in a run, what was measured."""
 
     direction: Direction
     se_predicted: RealArray
@@ -47,13 +51,13 @@ class StationarityInterval:
         return self.complete + self.partial + self.lost + self.assumed
 
 
-def open_spans(plan: Plan, block: int) -> dict[Direction, StationarityInterval]:
-    """Return empty spans for the plan on the true channel of this block."""
+def open_intervals(plan: Plan, block: int) -> dict[Direction, StationarityInterval]:
+    """Return a new interval for each direction, predicted on the true channel of this block."""
     forecasts = plan.predictions(block)
-    return {name: _open_span(plan, name, forecast) for name, forecast in forecasts.items()}
+    return {name: _open_interval(plan, name, forecast) for name, forecast in forecasts.items()}
 
 
-def _open_span(plan: Plan, direction: Direction, forecast: Forecast) -> StationarityInterval:
+def _open_interval(plan: Plan, direction: Direction, forecast: Forecast) -> StationarityInterval:
     interface = plan.network.interface
     prelog = interface.frame.data_share(direction)
     bits = BITS_PER_SYMBOL[interface.modulation]
@@ -78,7 +82,7 @@ def _open_span(plan: Plan, direction: Direction, forecast: Forecast) -> Stationa
 
 @dataclass
 class EpochRecord:
-    """An epoch and its spans, by step of the UEs' walk."""
+    """An epoch and its intervals, by step of the UEs' walk."""
 
     epoch: int
     aps: list[int]
@@ -95,8 +99,8 @@ class EpochRecord:
         """Its APs and hubs."""
         return [node for node, parent in enumerate(self.parents) if parent is not None]
 
-    def spans(self, direction: Direction) -> list[StationarityInterval]:
-        return [spans[direction] for spans in self.steps.values() if direction in spans]
+    def intervals(self, direction: Direction) -> list[StationarityInterval]:
+        return [step[direction] for step in self.steps.values() if direction in step]
 
     def result(self) -> EpochResult:
         return EpochResult(
@@ -106,28 +110,28 @@ class EpochRecord:
             first_block=self.first_block or 0,
             report_block=self.report_block,
             design_s=self.design_s,
-            **{d: performance(self.spans(d)) for d in DIRECTIONS if self.spans(d)},
+            **{d: performance(self.intervals(d)) for d in DIRECTIONS if self.intervals(d)},
         )
 
 
-def block_shares(spans: list[StationarityInterval]) -> RealArray:
-    """Return each span's share of the blocks. Before any block, the first span stands for all."""
-    blocks = np.array([span.blocks for span in spans], float)
-    shares: RealArray = blocks / blocks.sum() if blocks.any() else np.eye(len(spans))[0]
+def block_shares(intervals: list[StationarityInterval]) -> RealArray:
+    """Return each interval's share of the blocks. Before any block, the first stands for all."""
+    blocks = np.array([interval.blocks for interval in intervals], float)
+    shares: RealArray = blocks / blocks.sum() if blocks.any() else np.eye(len(intervals))[0]
     return shares
 
 
-def _averaged(spans: list[StationarityInterval], name: str) -> list[float] | None:
-    """None, unless every span has a value."""
-    values = [getattr(span, name) for span in spans]
+def _averaged(intervals: list[StationarityInterval], name: str) -> list[float] | None:
+    """Return an attribute's mean, weighted by blocks, or None if some interval has no value."""
+    values = [getattr(interval, name) for interval in intervals]
     if any(value is None for value in values):
         return None
-    mean: list[float] = (block_shares(spans) @ np.array(values)).tolist()
+    mean: list[float] = (block_shares(intervals) @ np.array(values)).tolist()
     return mean
 
 
-def _measured_power(spans: list[StationarityInterval], has_error: bool) -> dict[str, Any]:
-    meters = [span.radiated for span in spans if span.radiated.blocks]
+def _measured_power(intervals: list[StationarityInterval], has_error: bool) -> dict[str, Any]:
+    meters = [interval.radiated for interval in intervals if interval.radiated.blocks]
     blocks = sum(meter.blocks for meter in meters)
     totals = np.sum([meter.total for meter in meters], axis=0)
     errors = np.sqrt(np.sum([meter.variance_of_total for meter in meters], axis=0))
@@ -139,40 +143,46 @@ def _measured_power(spans: list[StationarityInterval], has_error: bool) -> dict[
     }
 
 
-def performance(spans: list[StationarityInterval]) -> Performance:
-    """Average spans by their blocks. A lost block, or a UE that no AP reaches, delivers nothing."""
+def performance(intervals: list[StationarityInterval]) -> Performance:
+    """Return one direction's figures, averaged over intervals by their numbers of blocks.
+
+    A lost block, or a UE that no AP reaches, delivers nothing.
+    """
+    power_key = "power_w" if intervals[0].direction == "uplink" else "ap_power_w"
     forecast: dict[str, Any] = {
-        "se_predicted": _averaged(spans, "se_predicted"),
-        "se_ergodic": _averaged(spans, "se_ergodic"),
-        "power_w" if spans[0].direction == "uplink" else "ap_power_w": _averaged(spans, "sent_w"),
+        "se_predicted": _averaged(intervals, "se_predicted"),
+        "se_ergodic": _averaged(intervals, "se_ergodic"),
+        power_key: _averaged(intervals, "sent_w"),
     }
     counts = {
-        f"blocks_{kind}": sum(getattr(span, kind) for span in spans)
+        f"blocks_{kind}": sum(getattr(interval, kind) for interval in intervals)
         for kind in ("complete", "partial", "lost")
     }
     blocks = sum(counts.values())
     if not blocks:
-        return Performance(**forecast, se_constellation=_averaged(spans, "se_constellation"))
-    measured, variance, carried, errors, bits = np.zeros((5, len(spans[0].gain)))
-    for span in spans:
-        if span.blocks:
-            efficiency, error = span.score.spectral_efficiency()
-            share = span.reached * span.blocks / blocks
+        return Performance(**forecast, se_constellation=_averaged(intervals, "se_constellation"))
+    measured, variance, carried, errors, bits = np.zeros((5, len(intervals[0].gain)))
+    for interval in intervals:
+        if interval.blocks:
+            score = interval.score
+            efficiency, error = score.spectral_efficiency()
+            share = interval.reached * interval.blocks / blocks
             measured += share * efficiency
             variance += (share * error) ** 2
-            if span.bits_per_symbol:
-                carried += share * span.score.with_constellation(efficiency, span.bits_per_symbol)
-            errors += span.score.bit_errors * span.reached
-            bits += span.score.bits * span.reached
-    # The spread between blocks is unknown where a span has only one.
-    has_error = sum(span.complete + span.partial == 1 for span in spans) <= blocks // 10
+            if interval.bits_per_symbol:
+                carried += share * score.with_constellation(efficiency, interval.bits_per_symbol)
+            errors += score.bit_errors * interval.reached
+            bits += score.bits * interval.reached
+    # The spread between blocks is unknown where an interval has only one.
+    with_one_block = sum(interval.complete + interval.partial == 1 for interval in intervals)
+    has_error = with_one_block <= blocks // 10
     ber = [error / sent if sent else None for error, sent in zip(errors, bits, strict=True)]
     return Performance(
         **forecast,
-        **_measured_power(spans, has_error),
+        **_measured_power(intervals, has_error),
         se_measured=measured.clip(0).tolist(),
         se_error=np.sqrt(variance).tolist() if has_error else None,
-        se_constellation=carried.tolist() if spans[0].bits_per_symbol else None,
+        se_constellation=carried.tolist() if intervals[0].bits_per_symbol else None,
         ber=ber if bits.any() else None,
         blocks=blocks,
         **counts,

@@ -8,7 +8,7 @@ from deploy.analysis.load import setup_payloads
 from deploy.analysis.network import Network
 from deploy.analysis.plan import Plan, first_plan, make_plan
 from deploy.scoring import summary
-from deploy.scoring.intervals import EpochRecord, open_spans, performance
+from deploy.scoring.intervals import EpochRecord, open_intervals, performance
 from protocol.messages import way_of
 from protocol.meter import NO_BATCH, Meter
 from radio.arrays import IntArray
@@ -16,7 +16,8 @@ from radio.arrays import IntArray
 
 def predicted_result(network: Network) -> model.ResultData:
     """Work through the epochs that a run without faults would have."""
-    first = plan = first_plan(network)
+    first = first_plan(network)
+    plan = first
     epochs: list[EpochRecord] = []
     meter = Meter()
     aps = list(range(network.aps))
@@ -30,10 +31,11 @@ def predicted_result(network: Network) -> model.ResultData:
             epochs.append(record)
             _add(meter, setup_payloads(plan), 1)
         stop = network.next_change(block, blocks)
-        spans = epochs[-1].steps[network.step_at(block)] = open_spans(plan, block)
-        for span in spans.values():
-            span.assumed = stop - block
-            _add(meter, span.payloads, span.assumed)
+        intervals = open_intervals(plan, block)
+        epochs[-1].steps[network.step_at(block)] = intervals
+        for interval in intervals.values():
+            interval.assumed = stop - block
+            _add(meter, interval.payloads, interval.assumed)
         block = stop
     return _result(first, epochs, meter)
 
@@ -50,14 +52,14 @@ def _result(first: Plan, epochs: list[EpochRecord], meter: Meter) -> model.Resul
     fronthaul = summary.traffic_tables(meter, metered=False)
     parts: dict[str, Any] = {"timing": {"design_s": first.design_s}, "fronthaul": fronthaul}
     for direction in network.directions:
-        spans = [span for epoch in epochs for span in epoch.spans(direction)]
-        predicted = performance(spans)
+        intervals = [interval for epoch in epochs for interval in epoch.intervals(direction)]
+        predicted = performance(intervals)
         parts[direction] = predicted.model_dump()
         fronthaul[direction] = summary.direction_load(
             network,
             direction,
-            spans,
-            summary.counted(spans, network.nodes),
+            intervals,
+            summary.counted(intervals, network.nodes),
             meter,
             efficiency=predicted.se_delivered,
             epochs=len(epochs),

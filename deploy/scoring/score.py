@@ -8,21 +8,22 @@ from radio.phy.symbols import Labels, mutual_information, nearest_labels
 
 
 class Score:
-    """Running sums from which each UE's use-and-then-forget SINR follows, in flat memory.
+    """Measures each UE's use-and-then-forget SINR, from running sums that do not grow with a run.
 
     With c = E{r s*}, e = E{|r|²} and q = E{|s|²}, SINR = |c|² / (q e - |c|²). At a high SINR that
     difference is lost to rounding. So the sums are those of r - g s, which has the same difference,
     for a gain g that the first block gives. Each block gives (Re c, Im c, e, q, 1) of that
     residual, or zeros if it is lost, and their spread gives the standard error.
 
-    The estimate is too high by a term in 1 / blocks. In one long span that is far below the
+    The estimate is too high by a term in 1 / blocks. In one long interval that is far below the
     standard error, but it adds up over many short ones, so `debias` takes it off.
     """
 
     def __init__(self, gains: RealArray, data_share: float, *, debias: bool = False) -> None:
         self._data_share = data_share
         self._debias = debias
-        self._blocks = self.bits = 0
+        self._blocks = 0
+        self.bits = 0
         self.bit_errors = np.zeros(gains.shape[1])
         self._gain = np.zeros(gains.shape[1], complex)
         self._sums = np.zeros((gains.shape[1], 5))
@@ -118,7 +119,7 @@ def _log_bias(value: RealArray, mean: RealArray, covariance: RealArray, weight: 
 
 
 class PowerMeter:
-    """Running sums over the blocks of one span, for each AP."""
+    """Measures each AP's radiated power, from running sums over the blocks of one interval."""
 
     def __init__(self) -> None:
         self.blocks = 0
@@ -134,7 +135,7 @@ class PowerMeter:
 
     @property
     def variance_of_total(self) -> RealArray:
-        """From the spread between the blocks, which are independent."""
+        """The variance of `total`, from the spread between the blocks, which are independent."""
         with np.errstate(over="ignore", invalid="ignore"):
             spread = (self._squares - self.total**2 / self.blocks).clip(0)
         variance: RealArray = spread * self.blocks / max(1, self.blocks - 1)

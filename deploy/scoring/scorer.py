@@ -8,7 +8,7 @@ import numpy as np
 
 from deploy.analysis.network import Network
 from deploy.analysis.plan import Plan, first_plan, make_plan
-from deploy.scoring.intervals import EpochRecord, StationarityInterval, open_spans
+from deploy.scoring.intervals import EpochRecord, StationarityInterval, open_intervals
 from radio.arrays import ComplexArray, IntArray, RealArray, ratio
 from radio.phy.frame import Direction
 from radio.runtime.generators import BlockGenerator, Purpose
@@ -28,24 +28,25 @@ class Symbols(NamedTuple):
 
 
 class Scorer:
-    """Keeps each epoch's prediction, and beside it what the symbols really did."""
+    """Keeps each epoch's prediction, and beside it what is measured on the received symbols."""
 
     def __init__(self, network: Network, *, keep_symbols: bool) -> None:
         self._network = network
         seed = network.scenario.seed
-        self.first_plan = self._plan = first_plan(network)
-        self.first_spans = open_spans(self.first_plan, 0)
+        self.first_plan = first_plan(network)
+        self._plan = self.first_plan
+        self.first_intervals = open_intervals(self.first_plan, 0)
         self.epochs: dict[int, EpochRecord] = {}
         self.constellations: dict[Direction, dict[int, ComplexArray]] = defaultdict(dict)
         self._sources = {d: network.interface.symbol_source(seed, d) for d in network.directions}
-        self._latest = dict(self.first_spans)
+        self._latest = dict(self.first_intervals)
         self._ue_noise = BlockGenerator(seed, Purpose.UE_NOISE)
         self._kept: dict[Direction, list[Symbols]] | None = (
             defaultdict(list) if keep_symbols else None
         )
 
     def start_epoch(self, record: EpochRecord) -> EpochRecord:
-        """Note an epoch, whose `design_s` is still the CPU's time alone.
+        """Record a new epoch, and add the APs' design time to the CPU's in its `design_s`.
 
         The APs' part is timed here, one AP at a time: their own processes wait for cores.
         """
@@ -54,7 +55,8 @@ class Scorer:
         record.design_s += plan.slowest_ap_s
         is_like_the_first = _is_for(self.first_plan, record) and len(self.epochs) == 1
         if is_like_the_first and plan is not self.first_plan:  # The powers have come out otherwise.
-            self.first_plan, self.first_spans = plan, open_spans(plan, 0)
+            self.first_plan = plan
+            self.first_intervals = open_intervals(plan, 0)
         return record
 
     def plan(self, epoch: int) -> Plan:
@@ -71,14 +73,16 @@ class Scorer:
             self._plan = make_plan(self._network, record.nodes, record.report_block, chosen_w)
         return self._plan
 
-    def span(self, epoch: int, direction: Direction, block: int) -> StationarityInterval:
-        """Return the span that a block of an epoch belongs to."""
+    def interval(self, epoch: int, direction: Direction, block: int) -> StationarityInterval:
+        """Return the stationarity interval of an epoch's block, and open it if it is new."""
         record = self.epochs[epoch]
         step = self._network.step_at(block)
         if step not in record.steps:
             plan = self.plan(epoch)
             is_first = plan is self.first_plan and not step
-            record.steps[step] = deepcopy(self.first_spans) if is_first else open_spans(plan, block)
+            record.steps[step] = (
+                deepcopy(self.first_intervals) if is_first else open_intervals(plan, block)
+            )
         return record.steps[step][direction]
 
     def score(
@@ -90,22 +94,25 @@ class Scorer:
         aps_heard: IntArray,
         chances: RealArray,
     ) -> None:
-        """Score a batch. `aps_heard` (B,) counts the APs whose part of each block came through.
+        """Compare a batch's received symbols with those sent, and add them to their interval.
 
-        `chances` (B, C, M) are what the parts had of making each of their C crossings of a link.
+        `signal` (B, K, τ) is the CPU's fused estimates in the uplink, and what reaches the UEs
+        before their noise in the downlink. `aps_heard` (B,) counts the APs whose part of each block
+        came through. `chances` (B, C, M) are the probabilities that the parts had of making each of
+        their C crossings of a link.
         """
-        span = self.span(epoch, direction, blocks.start)
+        interval = self.interval(epoch, direction, blocks.start)
         record = self.epochs[epoch]
-        if span is not self._latest[direction]:
+        if interval is not self._latest[direction]:
             self._latest[direction].score.strata.close()
-            self._latest[direction] = span
+            self._latest[direction] = interval
         if record.first_block is None or blocks.start < record.first_block:
             record.first_block = blocks.start
         alive = aps_heard > 0
-        complete = int((alive & (aps_heard >= span.serving_aps)).sum())
-        span.complete += complete
-        span.partial += int(alive.sum()) - complete
-        span.lost += int((~alive).sum())
+        complete = int((alive & (aps_heard >= interval.serving_aps)).sum())
+        interval.complete += complete
+        interval.partial += int(alive.sum()) - complete
+        interval.lost += int((~alive).sum())
         if direction == "downlink":
             signal = signal + self._ue_noise.gaussian(blocks, signal.shape[1:])
         source = self._sources[direction]
@@ -113,21 +120,26 @@ class Scorer:
         kept = slice(None) if alive.all() else alive
         if self._kept is not None:
             self._kept[direction].append(Symbols(np.array(blocks), sent, signal.copy()))
-        span.score.add(sent, signal, alive, chances[..., record.aps])
+        interval.score.add(sent, signal, alive, chances[..., record.aps])
         if source.bits and alive.any():
             # The receiver knows the mean gain, as the bound assumes, and nothing of the block.
-            equalized = signal * ratio(span.gain.conj(), np.abs(span.gain) ** 2)[:, None]
-            span.score.add_decisions(source.labels(blocks)[kept], equalized[kept], source.bits)
-            for row, block in enumerate(
-                range(blocks.start, min(blocks.stop, _CONSTELLATION_BLOCKS))
-            ):
+            equalized = signal * ratio(interval.gain.conj(), np.abs(interval.gain) ** 2)[:, None]
+            interval.score.add_decisions(source.labels(blocks)[kept], equalized[kept], source.bits)
+            plotted = range(blocks.start, min(blocks.stop, _CONSTELLATION_BLOCKS))
+            for row, block in enumerate(plotted):
                 points = equalized[row, :_CONSTELLATION_UES, :_CONSTELLATION_POINTS_IN_A_BLOCK]
                 self.constellations[direction][block] = points.copy()
 
     def symbols(self, direction: Direction) -> Symbols | None:
         """Return the kept symbols in block order, if there are any."""
         batches = sorted((self._kept or {}).get(direction, []), key=lambda batch: batch.blocks[0])
-        return Symbols(*map(np.concatenate, zip(*batches, strict=True))) if batches else None
+        if not batches:
+            return None
+        return Symbols(
+            blocks=np.concatenate([batch.blocks for batch in batches]),
+            sent=np.concatenate([batch.sent for batch in batches]),
+            received=np.concatenate([batch.received for batch in batches]),
+        )
 
 
 def _is_for(plan: Plan, epoch: EpochRecord) -> bool:

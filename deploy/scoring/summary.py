@@ -24,12 +24,14 @@ from radio.phy.frame import Direction
 _AMORTISED_SHARE = 0.01
 
 
-def counted(spans: list[StationarityInterval], links: int) -> dict[str, Tally]:
-    """Return the analytic count over these spans, by flow."""
+def counted(intervals: list[StationarityInterval], links: int) -> dict[str, Tally]:
+    """Return the analytic count over these intervals, by flow."""
     tallies: dict[str, Tally] = defaultdict(lambda: Tally(links))
-    for span in spans:
-        for name, each_link in span.payloads.items():
-            tallies[flow_of(name)].add(span.blocks, each_link * float(span.blocks), span.cpu_links)
+    for interval in intervals:
+        for name, each_link in interval.payloads.items():
+            tallies[flow_of(name)].add(
+                interval.blocks, each_link * float(interval.blocks), interval.cpu_links
+            )
     return tallies
 
 
@@ -79,7 +81,7 @@ def _rates(flow: str, tally: Tally, meter: Meter, to_bps: float) -> dict[str, An
 def direction_load(
     network: Network,
     direction: Direction,
-    spans: list[StationarityInterval],
+    intervals: list[StationarityInterval],
     tallies: dict[str, Tally],
     meter: Meter,
     *,
@@ -94,12 +96,13 @@ def direction_load(
     pilot_flow = f"{direction}_pilots"
     pilots = None
     spent_bytes = float(own.total.sum()) / own.blocks
-    if pilot_flow in tallies and (pilot_bytes := float(tallies[pilot_flow].total.sum())):
+    pilot_bytes = float(tallies[pilot_flow].total.sum()) if pilot_flow in tallies else 0
+    if pilot_bytes:
         pilots = model.FlowRates(**_rates(pilot_flow, tallies[pilot_flow], meter, to_bps))
         spent_bytes += pilot_bytes / own.blocks
     setup_bytes = sum(size for _, kind, *_, size, _ in meter.rows() if flow_of(kind) == "setup")
     user_bits = sum(efficiency) * frame.tau_c
-    count = counted(spans, network.nodes)[direction]
+    count = counted(intervals, network.nodes)[direction]
     return model.Load(
         **_rates(direction, own, meter, to_bps),
         pilots=pilots,
@@ -125,7 +128,8 @@ def _raw_samples(network: Network, direction: Direction, to_bps: float) -> dict[
     format = payloads.uplink if direction == "uplink" else payloads.downlink
     format = default_downlink_format(format)
     antennas = links * payloads.antennas
-    pilots = frame.tau_p * (direction == "uplink" or not network.shares_pilots)
+    has_own_pilots = direction == "uplink" or not network.shares_pilots
+    pilots = frame.tau_p if has_own_pilots else 0
     used = frame.symbols(direction) + pilots
     size = payload_bytes(format, (used,))
     if CODECS[format].assumes_gaussian:

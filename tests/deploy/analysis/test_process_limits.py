@@ -50,7 +50,7 @@ def test_the_threads_are_those_of_the_real_processes(make_testbed, tmp_path, mon
         Testbed(scenario, key=key)
 
 
-def test_the_threads_of_the_wiretap(make_testbed):
+def test_the_threads_of_the_proxy(make_testbed):
     cpu = [sys.executable, EXAMPLES / "minimal_cpu.py", "{endpoint}"]
     testbed = make_testbed(LARGE_FRAMES, commands={"cpu": cpu})
     testbed.run()

@@ -46,13 +46,13 @@ def test_a_tree_spans_the_workers_and_keeps_its_subtrees_together(dask, make_tes
         assert getattr(remote, name).se_measured == pytest.approx(part.se_measured, abs=1e-4)
 
 
-def test_a_killed_launcher_leaves_nothing_on_the_workers(dask):
+def test_a_killed_emulator_leaves_nothing_on_the_workers(dask):
     keys = {"run.blocks": 10**9, "faults": '[{action="kill",ap=0,block=10}]'}
     command = [*CELLFREE, "run", *as_flags(SMALL_NETWORK | keys), "--scheduler", dask.address]
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as launcher:
-        assert any("AP 0 is lost" in line for line in launcher.stderr)
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as emulator:
+        assert any("AP 0 is lost" in line for line in emulator.stderr)
         guests = [process for worker in dask.workers for process in below(worker)]
-        launcher.kill()
+        emulator.kill()
     assert len(guests) >= 2 + 3
     assert still_running(guests) == []
 

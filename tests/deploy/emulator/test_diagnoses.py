@@ -45,7 +45,7 @@ STUCK = {
 def test_a_wait_that_cannot_help_ends_early_with_the_cause(
     make_testbed, tmp_path, monkeypatch, name
 ):
-    monkeypatch.setattr(waiting, "HOPE_S", 0.3)
+    monkeypatch.setattr(waiting, "STUCK_AP_GRACE_S", 0.3)
     right, wrong, cause = STUCK[name]
     testbed = make_testbed(ONE_IS_EXTERNAL)
     command = edited_example("minimal_ap.py", tmp_path / "ap.py", right, wrong)
@@ -56,7 +56,7 @@ def test_a_wait_that_cannot_help_ends_early_with_the_cause(
 
 
 def test_a_timeout_cites_the_drop_and_a_right_ap_may_still_come(make_testbed, monkeypatch):
-    monkeypatch.setattr(waiting, "HOPE_S", 100)
+    monkeypatch.setattr(waiting, "STUCK_AP_GRACE_S", 100)
     testbed = make_testbed(ONE_IS_EXTERNAL)
     with ScriptedAp(testbed.endpoint, 1) as stranger:
         stranger.send("hello", pid="12")
@@ -65,7 +65,7 @@ def test_a_timeout_cites_the_drop_and_a_right_ap_may_still_come(make_testbed, mo
         testbed.wait_for("ap_joined", ap=1, timeout_s=0.01)
     with running(sys.executable, EXAMPLES / "minimal_ap.py", testbed.endpoint, 1):
         testbed.wait_for("ap_joined", ap=1)
-        monkeypatch.setattr(waiting, "HOPE_S", 0)
+        monkeypatch.setattr(waiting, "STUCK_AP_GRACE_S", 0)
         with ScriptedAp(testbed.endpoint, 1) as stranger:
             stranger.send("hello", v=2)
             testbed.wait_for("message_dropped", reason="wrong_version")

@@ -29,12 +29,12 @@ def endless_run(out, **keys):
         stderr=subprocess.PIPE,
         text=True,
         start_new_session=True,
-    ) as launcher:
+    ) as emulator:
         try:
-            assert any("AP 3 is lost" in line for line in launcher.stderr)
-            yield launcher, psutil.Process(launcher.pid).children(recursive=True)
+            assert any("AP 3 is lost" in line for line in emulator.stderr)
+            yield emulator, psutil.Process(emulator.pid).children(recursive=True)
         finally:
-            launcher.kill()
+            emulator.kill()
 
 
 def private_folder(out):
@@ -45,12 +45,12 @@ def private_folder(out):
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
 def test_a_signal_saves_the_partial_result(tmp_path, number):
-    with endless_run(tmp_path) as (launcher, children):
+    with endless_run(tmp_path) as (emulator, children):
         assert private_folder(tmp_path).stat().st_mode & 0o777 == 0o700
-        os.killpg(launcher.pid, number)
-        output, errors = launcher.communicate(timeout=60)
+        os.killpg(emulator.pid, number)
+        output, errors = emulator.communicate(timeout=60)
     saved = Result.load(tmp_path)
-    assert launcher.returncode == 1
+    assert emulator.returncode == 1
     assert "Traceback" not in errors
     assert saved.partial
     assert saved.stop_reason == f"interrupted by {number.name}"
@@ -61,20 +61,20 @@ def test_a_signal_saves_the_partial_result(tmp_path, number):
 
 
 @pytest.mark.parametrize("start_method", ["forkserver", "spawn"])
-def test_a_killed_launcher_takes_even_frozen_children_along(tmp_path, start_method):
-    with endless_run(tmp_path, **{"run.start_method": start_method}) as (launcher, children):
+def test_a_killed_emulator_takes_even_frozen_children_along(tmp_path, start_method):
+    with endless_run(tmp_path, **{"run.start_method": start_method}) as (emulator, children):
         assert len(children) == 1 + 1 + 4
         children[-1].suspend()
-        launcher.kill()
+        emulator.kill()
         assert still_running(children) == []
     assert not private_folder(tmp_path).exists()
 
 
 def test_a_killed_supervisor_takes_the_nodes_along_and_ends_the_run(tmp_path):
-    with endless_run(tmp_path) as (launcher, children):
-        psutil.Process(launcher.pid).children()[0].kill()
-        _, errors = launcher.communicate(timeout=60)
-    assert launcher.returncode == 1
+    with endless_run(tmp_path) as (emulator, children):
+        psutil.Process(emulator.pid).children()[0].kill()
+        _, errors = emulator.communicate(timeout=60)
+    assert emulator.returncode == 1
     assert "supervises the nodes has ended: killed by SIGKILL" in errors
     assert still_running(children) == []
     assert Result.load(tmp_path).partial
@@ -88,7 +88,7 @@ class Crashing(Scheme):
     designed_at = {site!r}
 
     def design(self, knowledge, serving):
-        if os.getpid() != {launcher}:
+        if os.getpid() != {emulator_pid}:
             raise ZeroDivisionError("on purpose")
 """
 
@@ -96,7 +96,7 @@ class Crashing(Scheme):
 @pytest.mark.parametrize(("site", "name"), [("ap", r"AP \d"), ("cpu", "the CPU process")])
 @pytest.mark.usefixtures("own_fork_servers")
 def test_a_node_that_crashes_ends_the_run_with_its_name_and_reason(tmp_path, site, name):
-    (tmp_path / "crash.py").write_text(CRASHING_SCHEME.format(site=site, launcher=os.getpid()))
+    (tmp_path / "crash.py").write_text(CRASHING_SCHEME.format(site=site, emulator_pid=os.getpid()))
     before = psutil.Process().children(recursive=True)
     testbed = Testbed(small({"processing.scheme": f"{tmp_path}/crash.py:Crashing"}))
     with pytest.raises(RunError, match=f"{name} ended.*ZeroDivisionError: on purpose"), testbed:

@@ -201,14 +201,14 @@ class Slow(Scheme):
     designed_at = {site!r}
 
     def design(self, knowledge, serving):
-        until = time.monotonic() + (os.getpid() != {launcher}) * {seconds}
+        until = time.monotonic() + (os.getpid() != {emulator_pid}) * {seconds}
         while time.monotonic() < until:
             pass
 """
 
 
 def slow_scheme(folder, site, seconds):
-    text = SLOW_SCHEME.format(site=site, launcher=os.getpid(), seconds=seconds)
+    text = SLOW_SCHEME.format(site=site, emulator_pid=os.getpid(), seconds=seconds)
     (folder / "slow.py").write_text(text)
     return {"processing.scheme": f"{folder}/slow.py:Slow", "network.aps": 2}
 

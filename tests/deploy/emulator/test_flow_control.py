@@ -1,4 +1,4 @@
-"""Nodes that take turns, as a hundred on one machine do, give the result of those that do not."""
+"""A flow-control window, as many nodes on one machine have, leaves the result as it is."""
 
 import itertools
 from collections import Counter
@@ -15,11 +15,11 @@ NETWORK = {"network.aps": 7, "network.ues": 6, "run.batch_blocks": 64, "run.bloc
 
 
 @pytest.fixture
-def crowd(monkeypatch):
-    """A function that makes every network a crowd, with a window of three."""
+def use_a_window(monkeypatch):
+    """A function that gives every later network a flow-control window of three."""
 
     def begin():
-        monkeypatch.setattr(resources, "CROWD", 1)
+        monkeypatch.setattr(resources, "MANY_NODES", 1)
         monkeypatch.setattr(resources, "usable_cores", lambda: 1)
 
     return begin
@@ -46,9 +46,9 @@ def most_unanswered(testbed):
     ],
     ids=["star", "hub", "two rounds", "raw samples"],
 )
-def test_a_window_changes_only_how_many_requests_are_open(make_testbed, crowd, keys):
+def test_a_window_changes_only_how_many_requests_are_open(make_testbed, use_a_window, keys):
     free = make_testbed(NETWORK | keys)
-    crowd()
+    use_a_window()
     windowed = make_testbed(NETWORK | keys)
     expected = free.run()
     result = windowed.run()
@@ -60,9 +60,11 @@ def test_a_window_changes_only_how_many_requests_are_open(make_testbed, crowd, k
 
 
 @pytest.mark.parametrize("hubs", [0, 1])
-def test_a_request_that_waits_its_turn_is_not_taken_for_lost(make_testbed, crowd, hubs):
+def test_a_request_that_waits_for_the_window_is_not_taken_for_lost(
+    make_testbed, use_a_window, hubs
+):
     """Three frozen APs fill the window, while two others echo probes."""
-    crowd()
+    use_a_window()
     keys = {"network.aps": 6, "topology.hubs": hubs, "run.direction": "uplink"}
     testbed = make_testbed(keys | {"run.lost_after_s": 1})
     for ap in 0, 1, 2, 5:
@@ -86,14 +88,14 @@ def test_probes_thin_out_in_a_large_network_unless_they_are_set(aps, run, heartb
 @pytest.mark.parametrize(
     ("cores", "hubs", "window"), [(2, 0, 6), (2, 10, 3), (64, 0, 192), (64, 4, 48), (64, 100, 14)]
 )
-def test_hubs_share_the_turns_and_still_keep_every_core_busy(monkeypatch, cores, hubs, window):
+def test_hubs_share_the_window_and_still_keep_every_core_busy(monkeypatch, cores, hubs, window):
     monkeypatch.setattr(resources, "usable_cores", lambda: cores)
     scenario = Scenario.load(None, {"network.aps": 400} | ({"topology.hubs": hubs} if hubs else {}))
     assert resources.window_for(scenario, 400 + hubs) == window
     assert window * (min(window, hubs) or 1) >= 3 * cores
 
 
-def test_only_a_crowd_gets_larger_batches(monkeypatch):
+def test_only_many_nodes_get_larger_batches(monkeypatch):
     monkeypatch.setattr(resources, "_total_memory", lambda: 24 * 2**30)
     sizes = [
         resources.batch_blocks(Scenario(network={"aps": aps}), local_nodes=aps)

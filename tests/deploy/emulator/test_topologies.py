@@ -198,7 +198,7 @@ def test_an_ap_that_cannot_relay_serves_as_a_childless_child_of_the_cpu(make_tes
     ],
 )
 def test_anywhere_else_it_is_refused_by_name(make_testbed, monkeypatch, ap, keys, words):
-    monkeypatch.setattr("deploy.emulator.waiting.HOPE_S", 0.1)
+    monkeypatch.setattr("deploy.emulator.waiting.STUCK_AP_GRACE_S", 0.1)
     testbed = make_testbed(keys | {"run.external_aps": [ap]})
     with minimal_ap(testbed, ap, stderr=subprocess.PIPE, text=True) as process:
         with pytest.raises(RunError, match=f"AP {ap} lacks the option {words}"):

@@ -87,7 +87,7 @@ def test_a_join_that_crosses_a_kill_does_not_make_it_unplanned():
 
 
 @pytest.mark.parametrize("place", [0, 1, 2])
-def test_a_crash_costs_the_same_whenever_the_lab_sees_the_exit(place):
+def test_a_crash_costs_the_same_whenever_the_emulator_sees_the_exit(place):
     restarted = [
         {"event": "fault", "action": "restart", "ap": 1, "block": 0},
         {"event": "ap_joined", "ap": 1},

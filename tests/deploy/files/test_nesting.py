@@ -78,7 +78,8 @@ def test_plain_hdf5_by_path(tmp_path, network):
     with h5py.File(tmp_path / "a.h5", "w", userblock_size=512) as file:
         file["2.4GHz/H"] = network["H"]
         file["2.4GHz/tau_c"] = 50
-        file["2.4GHz/circle"], file["far"] = file["/"], h5py.ExternalLink("b.h5", "/")
+        file["2.4GHz/circle"] = file["/"]
+        file["far"] = h5py.ExternalLink("b.h5", "/")
     file = read_channels(tmp_path / "a.h5", variables={"H": "/2.4GHz/H"})
     assert_array_equal(file.samples, network["H"])
     assert 'channel.variables.tau_c = "/2.4GHz/tau_c"' in file.warnings[0]

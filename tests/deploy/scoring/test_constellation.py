@@ -19,7 +19,7 @@ def test_it_follows_from_the_symbols_that_arrived():
     with Testbed(small(KEYS | {"network.aps": 1, "links.loss": 0.3}), keep_symbols=True) as testbed:
         result = testbed.run()
     part = result.uplink
-    (_, sent, received) = testbed.symbols("uplink")
+    _, sent, received = testbed.symbols("uplink")
     arrived = received.any(axis=(1, 2))
     assert 0 < arrived.sum() == part.blocks_complete < 40
     expected = []

@@ -1,4 +1,4 @@
-"""How spans are scored and averaged, on symbols whose SINR is known."""
+"""How intervals are scored and averaged, on symbols whose SINR is known."""
 
 import numpy as np
 import pytest
@@ -26,7 +26,7 @@ def scored(keys, sizes, aps_heard=4):
     return record.result().uplink
 
 
-def test_the_bias_of_short_spans_does_not_add_up_when_ues_move():
+def test_the_bias_of_short_intervals_does_not_add_up_when_ues_move():
     part = scored({"network.ues": 60, "mobility.every_blocks": 20}, [20] * 60)
     assert_mean(np.array(part.se_measured), SE)
 

@@ -51,16 +51,18 @@ def test_silence_scores_zero():
 
 
 @pytest.mark.parametrize("fading", [0.0, 1.0])
-def test_debiased_short_spans_average_to_the_true_se(fading):
+def test_debiased_short_intervals_average_to_the_true_se(fading):
     rng = np.random.default_rng(2)
-    spans = 20_000
+    intervals = 20_000
     blocks = 20
-    sent = gaussian(rng, blocks, spans, 4)
-    received = (3 + fading * gaussian(rng, blocks, spans, 1)) * sent + gaussian(rng, *sent.shape)
+    sent = gaussian(rng, blocks, intervals, 4)
+    received = (3 + fading * gaussian(rng, blocks, intervals, 1)) * sent + gaussian(
+        rng, *sent.shape
+    )
     deviations = []
     for debias in (False, True):
         errors = score_of(sent, received, debias=debias)[0] - np.log2(1 + 9 / (fading**2 + 1))
-        deviations.append(abs(errors.mean()) / (errors.std() / np.sqrt(spans)))
+        deviations.append(abs(errors.mean()) / (errors.std() / np.sqrt(intervals)))
     assert deviations[1] < SIGMAS < deviations[0]
 
 
@@ -130,13 +132,13 @@ def test_ever_new_chances_keep_their_variance_in_flat_memory():
     assert strata.covariance().item() / 6144 == pytest.approx(1, abs=SIGMAS * np.sqrt(4 / 6144))
 
 
-def test_a_schedule_is_not_taken_for_the_bias_of_short_spans():
+def test_a_schedule_is_not_taken_for_the_bias_of_short_intervals():
     rng = np.random.default_rng(6)
-    spans = 20_000
+    intervals = 20_000
     gains = np.tile([3, 1], 10)
-    sent = np.exp(2j * np.pi * rng.uniform(size=(20, spans, 4)))
+    sent = np.exp(2j * np.pi * rng.uniform(size=(20, intervals, 4)))
     received = gains[:, None, None] * sent + gaussian(rng, *sent.shape)
     chances = np.column_stack([np.ones(20), gains == 3])
     measured = score_of(sent, received, chances=chances, gains=(1, 2), debias=True)[0]
     errors = measured - np.log2(1 + gains.mean() ** 2 / (gains.var() + 1))
-    assert abs(errors.mean()) < SIGMAS * errors.std() / np.sqrt(spans)
+    assert abs(errors.mean()) < SIGMAS * errors.std() / np.sqrt(intervals)
