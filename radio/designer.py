@@ -53,9 +53,10 @@ class OfflineDesign:
     def sinr_sums(
         self, truth: LinkStatistics, draws: Draws, directions: Collection[Direction] = DIRECTIONS
     ) -> SinrSums:
-        """Evaluate it on the true channel of its APs."""
-        parts = self.design, self.csi, self.equalizer
-        return self.scheme.sinr_sums(*parts, truth, draws, directions)
+        """Return the terms of this design's SINR on `truth`, the true channel of its APs."""
+        return self.scheme.sinr_sums(
+            self.design, self.csi, self.equalizer, truth, draws, directions
+        )
 
 
 class Designer:
@@ -86,7 +87,8 @@ class Designer:
     ) -> Design:
         """Return the design of one epoch, from the stacked reports of these APs.
 
-        No tree means a star. `data_powers_w` stand in for the uplink's power rule.
+        `aps` (M,) are their ids. No tree means a star. `data_powers_w` (K,) stand in for the
+        uplink's power rule.
         """
         settings = self.settings
         scheme = self.scheme

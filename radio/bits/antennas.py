@@ -17,10 +17,15 @@ _SERVICE_BONUS = 1e3
 
 
 def antenna_grams(csi: StatisticalCsi, distortions: Sequence[float]) -> ComplexArray:
-    """Return E{Fᴴ (E + ε D)⁻¹ F} for each AP and each ρ, shape (M, widths, K, K).
+    """Return how much each AP's samples tell of the symbols at each width, (M, widths, K, K).
 
-    F = [√q_l ĝ_l], E = Σ_l q_l C_l + I, ε = ρ / (1 - ρ), and D holds the antennas' mean powers.
-    With W the inverse, E{ĝ_kᴴ W ĝ_l} = ḡ_kᴴ W ḡ_l + [l∈P_k] τ_p tr(A_kᴴ W A_l Ψ_k).
+    For each of the `distortions` ρ, with ε = ρ / (1 - ρ), that is the mean over the fading of
+
+        G = Fᴴ (E + ε D)⁻¹ F
+
+    F = [√q_l ĝ_l], E = Σ_l q_l C_l + I, and the diagonal D holds the antennas' mean powers. With W
+    the inverse, the mean of ĝ_kᴴ W ĝ_l is ḡ_kᴴ W ḡ_l + [l∈P_k] τ_p tr(A_kᴴ W A_l Ψ_k). See
+    "Allocation of bits" in docs/explanation/mathematics.md.
     """
     pilots = csi.pilots
     statistics = csi.statistics
@@ -36,7 +41,8 @@ def antenna_grams(csi: StatisticalCsi, distortions: Sequence[float]) -> ComplexA
     grams = np.empty((aps, len(distortions), ues, ues), complex)
     for width, rho in enumerate(distortions):
         inverse = (1 - rho) * np.linalg.inv((1 - rho) * csi.error_and_noise + rho * received)
-        left, right = (each.reshape(aps, ues, -1) for each in (matrices, inverse[:, None] @ spread))
+        left = matrices.reshape(aps, ues, -1)
+        right = (inverse[:, None] @ spread).reshape(aps, ues, -1)
         grams[:, width] = means.conj() @ inverse @ means.swapaxes(1, 2)
         grams[:, width] += same_pilot * (left.conj() @ right.swapaxes(1, 2))
     return grams
@@ -45,28 +51,41 @@ def antenna_grams(csi: StatisticalCsi, distortions: Sequence[float]) -> ComplexA
 def allocate_antennas(
     grams: ComplexArray, serving: BoolArray, tree: Tree, budget: Budget
 ) -> IntArray:
-    """Return widths (M,) for the largest Σ_k -log [(I + Σ_m G_m)⁻¹]_kk, 0 for a silent AP.
+    """Return widths (M,) that seek the largest Σ_k log(1 + SINR_k), with 0 for a silent AP.
 
-    The sum over m is over UE k's APs. `budget.row_bytes` is what a whole AP sends, and it loads
-    every link from there to the CPU. The widths are never worse than equal ones, and serving one
-    more UE comes before the objective.
+        1 + SINR_k = 1 / [(I + Σ_m G_m)⁻¹]_kk
+
+    G_m is AP m's entry of `grams` (M, widths, K, K) at its width, and the sum is over UE k's APs in
+    `serving` (M, K). `budget.row_bytes` is what a whole AP sends, and it loads every link from
+    there to the CPU. The widths are never worse than equal ones, and serving one more UE comes
+    before the objective. See "Allocation of bits" in docs/explanation/mathematics.md.
     """
     useful = budget.useful_widths()
     grams = grams[:, useful]
     budget = budget.among(useful)
-    clusters = _Clusters(grams, serving & np.reshape(grams.any(axis=(1, 2, 3)), (-1, 1)))
+    has_signal = np.reshape(grams.any(axis=(1, 2, 3)), (-1, 1))
+    clusters = _Clusters(grams, serving & has_signal)
     # A byte counts once against the limit of the busiest link, and at each hop against the total.
-    tolls = []
+    byte_costs = []
     if budget.link_bytes is not None:
-        tolls.append(np.ones(len(tree), int))
+        byte_costs.append(np.ones(len(tree), int))
     if budget.total_bytes is not None:
-        tolls.append(tree.hops)
-    busy = clusters.busy
-    candidates = [_auction(clusters, tree, budget, toll, 0) for toll in tolls]
-    candidates.append(busy * budget.equal_width(tree.gathered(busy.astype(int))))
-    if clusters.merit(max(candidates, key=clusters.merit))[0] < clusters.merit(busy * 1)[0]:
-        candidates += [_auction(clusters, tree, budget, toll, _SERVICE_BONUS) for toll in tolls]
-    return useful[_with_faint_clusters(max(candidates, key=clusters.merit), clusters, tree, budget)]
+        byte_costs.append(tree.hops)
+
+    def by_price(bonus: float) -> list[IntArray]:
+        return [
+            _widths_by_falling_price(clusters, tree, budget, cost, bonus) for cost in byte_costs
+        ]
+
+    busy = clusters.busy.astype(int)
+    candidates = by_price(bonus=0)
+    candidates.append(busy * budget.equal_width(tree.gathered(busy)))
+    best = max(candidates, key=clusters.served_and_sum_rate)
+    served, _ = clusters.served_and_sum_rate(best)
+    servable, _ = clusters.served_and_sum_rate(busy)  # With the least width at every busy AP.
+    if served < servable:
+        best = max([best, *by_price(_SERVICE_BONUS)], key=clusters.served_and_sum_rate)
+    return useful[_with_faint_clusters(best, clusters, tree, budget)]
 
 
 class _Clusters:
@@ -80,19 +99,20 @@ class _Clusters:
         self.busy: BoolArray = np.asarray(serving.any(axis=1))
         self.ues = np.array([np.isin(ues, together) for _, together in groups])
 
-    def merit(self, widths: IntArray) -> tuple[int, float]:
+    def served_and_sum_rate(self, widths: IntArray) -> tuple[int, float]:
+        """Return what widths (M,) are ranked by: the UEs served, then Σ_k log(1 + SINR_k)."""
         sums = np.tensordot(self.aps, self.grams[np.arange(len(widths)), widths], 1)
         rates = _rates(sums, self.ues)
         return (rates > _NEGLIGIBLE_GAIN).sum(), rates.sum().round(7)
 
 
-def _auction(
-    clusters: _Clusters, tree: Tree, budget: Budget, tolls: IntArray, bonus: float
+def _widths_by_falling_price(
+    clusters: _Clusters, tree: Tree, budget: Budget, byte_cost: IntArray, bonus: float
 ) -> IntArray:
     """Lower the price of a byte until nothing more fits, each AP in turn taking its best width.
 
-    An AP may jump several bits, and gives bits back once others have made them redundant. Each UE
-    that is served at all earns the bonus.
+    `byte_cost` says how many times each AP pays that price. An AP may jump several bits, and gives
+    bits back once others have made them redundant. Each UE that is served at all earns the bonus.
     """
     grams = clusters.grams
     row_bytes = np.array(budget.row_bytes)
@@ -110,10 +130,12 @@ def _auction(
             fitting = row_bytes[row_bytes <= _room(payloads, path, budget)]
             rates = _rates(sums[own] + grams[ap, : len(fitting), None], clusters.ues[own])
             values = (rates + bonus * (rates > _NEGLIGIBLE_GAIN)).sum(axis=-1)
-            costs = tolls[ap] * fitting
-            width = widths[ap] = int((values - price * costs).argmax())
+            costs = byte_cost[ap] * fitting
+            width = int((values - price * costs).argmax())
+            widths[ap] = width
             payloads += row_bytes[width] * path
             sums[own] += grams[ap, width]
+            # The highest price at which any AP would take more bits.
             gains = values[width + 1 :] - values[width]
             extra = costs[width + 1 :] - costs[width]
             best_unmet = (gains / extra).max(initial=best_unmet, where=gains > _NEGLIGIBLE_GAIN)

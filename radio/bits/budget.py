@@ -11,10 +11,11 @@ from radio.arrays import IntArray
 
 @dataclass(frozen=True)
 class Budget:
-    """Bytes a block. The tuples are indexed by width from 0, which is a row that is not sent.
+    """The bytes that the uplink may carry in a block, and what a row of each width takes.
 
-    `link_bytes` limits each link, and `total_bytes` the sum over links. A link that carries any
-    row pays `overhead_bytes` once. `distortions` holds ρ, the share of a row's power in error.
+    `row_bytes` and `distortions` are indexed by width from 0, which is a row that is not sent. A
+    distortion ρ is the share of a row's power in error. `link_bytes` limits each link, and
+    `total_bytes` the sum over links. A link that carries any row pays `overhead_bytes` once.
     """
 
     row_bytes: tuple[int, ...]
@@ -25,14 +26,16 @@ class Budget:
 
     @property
     def link_limit(self) -> float:
+        """The most bytes that one link may carry, or infinity if there is no such limit."""
         return math.inf if self.link_bytes is None else self.link_bytes
 
     @property
     def total_limit(self) -> float:
+        """The most bytes that all links together may carry, or infinity if there is no limit."""
         return math.inf if self.total_bytes is None else self.total_bytes
 
     def loads(self, payloads: IntArray) -> IntArray:
-        """Return the bytes on links whose rows take this many."""
+        """Return the bytes on each link, overhead included, if its rows take `payloads` bytes."""
         loads: IntArray = payloads + self.overhead_bytes * np.sign(payloads)
         return loads
 
@@ -42,11 +45,14 @@ class Budget:
         return bool(loads.max(initial=0) <= self.link_limit and loads.sum() <= self.total_limit)
 
     def equal_width(self, rows: IntArray) -> int:
-        """Return the largest width that fits, when links carry these numbers of rows."""
+        """Return the largest width that fits all rows, if the links carry `rows` (links,) each."""
         return sum(self.allows(rows * size) for size in self.row_bytes[1:])
 
     def useful_widths(self) -> IntArray:
-        """Return the widest of each size. Padding gives a short row one size at several widths."""
+        """Return the widths that are worth choosing: the widest of those that take the same bytes.
+
+        Padding gives a short row one size at several widths.
+        """
         return np.flatnonzero(np.diff(self.row_bytes, append=math.inf))
 
     def among(self, widths: IntArray) -> Self:

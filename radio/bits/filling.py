@@ -10,9 +10,11 @@ NEGLIGIBLE_GAIN = 1e-12
 
 
 def fill(worth: RealArray, reserved: BoolArray, budget: Budget) -> IntArray:
-    """Return widths (links, K) within the budget, buying bits by falling worth for a byte.
+    """Return widths (links, K) within the budget, buying first the bits that gain most per byte.
 
-    `worth` is (links, K, widths). The first bits of the `reserved` streams come before all others.
+    `worth` (links, K, widths) is how far each width of each stream would raise the objective. The
+    first bits of the `reserved` (links, K) streams come before all others. This is the
+    water-filling of "Allocation of bits" in docs/explanation/mathematics.md.
     """
     links, ues = reserved.shape
     row_bytes = np.array(budget.row_bytes)
@@ -22,16 +24,19 @@ def fill(worth: RealArray, reserved: BoolArray, budget: Budget) -> IntArray:
     rates = rates.reshape(links, -1)
     step_bytes = np.tile(np.diff(row_bytes), ues)
 
+    # Each link takes its best steps of one bit, as far as its own limit.
     steps = np.argsort(-rates, axis=1, kind="stable")
     rates = np.take_along_axis(rates, steps, 1)
     loads = budget.loads(step_bytes[steps].cumsum(1))
     link, place = np.nonzero((loads <= budget.link_limit) & (rates > 0))
 
+    # Of those steps, the best are bought as far as the total limit.
     ranking = np.argsort(-rates[link, place], kind="stable")
     spent = np.diff(loads, prepend=0)[link, place][ranking].cumsum()
     bought = ranking[spent <= budget.total_limit]
     widths = np.zeros(reserved.shape, int)
-    np.add.at(widths, (link[bought], steps[link, place][bought] // (len(row_bytes) - 1)), 1)
+    bought_for_ue = steps[link, place][bought] // (len(row_bytes) - 1)
+    np.add.at(widths, (link[bought], bought_for_ue), 1)
     return widths
 
 

@@ -1,7 +1,9 @@
 """Fusion of soft estimates when every link quantises the partial sum that it carries.
 
-A link with distortion ρ adds noise of ρ / (1 - ρ) times the power of its sum, independent of all
-else. Distortions are (links, K), and ρ = 1 is a stream that is not sent.
+A link with distortion ρ adds noise of ε = ρ / (1 - ρ) times the power of its sum, independent of
+all else. Throughout, `distortions` are (links, K), and ρ = 1 is a stream that is not sent.
+`weights` a and `serving` are (M, K). docs/explanation/mathematics.md derives the formulas under
+"Streams on a star" and "Streams on a tree".
 """
 
 from dataclasses import dataclass
@@ -19,18 +21,26 @@ _NUMBERS_IN_A_CHUNK = 2**21
 
 @dataclass(frozen=True)
 class Streams:
-    """AP m's soft estimate for UE k is Σ_l gains[m, k, l] s_l, plus noise of power noise[m, k]."""
+    """The APs' soft estimates, each as a linear function of the unit symbols s plus noise.
+
+    AP m's estimate for UE k is Σ_l h_mkl s_l, plus noise of the power d_mk. `gains` is h,
+    (M, K, K), and `noise` is d, (M, K).
+    """
 
     gains: ComplexArray
     noise: RealArray
 
     @classmethod
     def of(cls, moments: Moments, powers_w: RealArray) -> Self:
+        """Return the soft estimates of M APs with these moments, at the data powers q (K,).
+
+        h_mkl = √q_l mean_mkl, and d_mk = Σ_l q_l var_mkl + norm_mk.
+        """
         return cls(moments.mean * np.sqrt(powers_w), moments.variance @ powers_w + moments.norm)
 
     @cached_property
     def coherent_power(self) -> RealArray:
-        """Σ_l |gains|², shape (M, K)."""
+        """The power that the symbols give each soft estimate, Σ_l |h_mkl|², shape (M, K)."""
         total: RealArray = power(self.gains).sum(-1)
         return total
 
@@ -40,15 +50,20 @@ def quantised_weights(
 ) -> ComplexArray:
     """Return the a (M, K) for which Σ_m a*_mk ŝ_mk has the largest SINR, scaled for least MSE.
 
-    A node knows G = gᴴ g / d + Σ G' about the symbols, the sum being over its children, and its
-    link leaves G' = T G of that, with T = (1 - ρ)(I + ρ G)⁻¹. The CPU starts from
-    c = (I + G)⁻¹ e_k, each link on the way down applies its T, and a = g c / d.
+    Each UE k takes one pass up the tree. A node's G (K, K) says how much it knows of the symbols,
+    from its own row h and its children i, and its link lets only T G of that through:
+
+        G = hᴴ h / d + Σ_i T_i G_i        T = (1 - ρ) (I + ρ G)⁻¹
+
+    The pass down starts at the CPU from c = (I + G)⁻¹ e_k. Each link multiplies c by its T, and an
+    AP's weight is a = h c / d.
     """
     aps, ues = serving.shape
     # A leaf's G has rank one, so its link only adds to d, and it joins its parent's own term.
     leaves = np.array([not below for below in tree.children[:aps]], bool)
     rho = distortions[:aps] * leaves[:, None]
     precision = ratio(serving * (1 - rho), streams.noise + rho * streams.coherent_power)
+    # The node whose G holds each AP's term, and the APs that each such node holds.
     homes = np.where(leaves, tree.parents[:aps], np.arange(aps))
     members: dict[int, list[int]] = {row: [] for row in tree.upward if tree.children[row]}
     members[ROOT] = []
@@ -61,7 +76,7 @@ def quantised_weights(
         gains = streams.gains[:, chunk]
         received: dict[int, ComplexArray] = {}
         transfers: dict[int, ComplexArray] = {}
-        for row, own in members.items():
+        for row, own in members.items():  # Up the tree. The CPU is last, so `known` ends as its G.
             rows = gains[own].swapaxes(0, 1)
             known = adjoint(rows) @ (precision[own, chunk].T[..., None] * rows)
             known += received.pop(row, 0)
@@ -73,7 +88,7 @@ def quantised_weights(
                 received[parent] = received.get(parent, 0) + transfers[row] @ known
         mixtures = np.empty((len(tree) + 1, *gains.shape[1:]), complex)
         mixtures[ROOT] = np.linalg.solve(unit + known, unit[chunk, :, None])[..., 0]
-        for row in reversed(transfers):
+        for row in reversed(transfers):  # Down the tree.
             mixtures[row] = times(transfers[row], mixtures[tree.parents[row]])
         weights[:, chunk] = precision[:, chunk] * np.einsum("mkl,mkl->mk", gains, mixtures[homes])
     return weights
@@ -84,7 +99,7 @@ def quantisation_noise(
 ) -> RealArray:
     """Return the noise power that the links add to each fused stream, shape (K,).
 
-    The weights must be zero below a link that does not send.
+    That is Σ_links ε times `link_powers`. The weights must be zero below a link that does not send.
     """
     added = ratio(distortions, 1 - distortions) * link_powers(streams, weights, tree, distortions)
     noise: RealArray = added.sum(axis=0)
@@ -94,7 +109,10 @@ def quantisation_noise(
 def coherent_noise(
     streams: Streams, weights: ComplexArray, tree: Tree, distortions: RealArray
 ) -> RealArray:
-    """Return the part of that noise which the mean gain of each UE l causes, (K, K) by [k, l]."""
+    """Return the part of UE k's quantisation noise that UE l's mean gain causes, (K, K) by [k, l].
+
+    That is Σ_links ε |Σ_m a*_mk h_mkl|², where m runs over the APs below the link.
+    """
     ues = weights.shape[1]
     excess = ratio(distortions, 1 - distortions)
     causes = np.empty((ues, ues))
@@ -107,7 +125,12 @@ def coherent_noise(
 def link_powers(
     streams: Streams, weights: ComplexArray, tree: Tree, distortions: RealArray
 ) -> RealArray:
-    """Return the power of the sum that each link quantises, noise from below included."""
+    """Return the power (links, K) of the sum that each link quantises.
+
+    With m running over the APs below the link, it is
+
+        Σ_l |Σ_m a*_mk h_mkl|² + Σ_m |a_mk|² d_mk + the noise that the links below have added
+    """
     ues = weights.shape[1]
     powers = tree.gathered(power(weights) * streams.noise)
     for chunk in _chunks(ues, ues * len(tree)):

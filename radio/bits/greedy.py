@@ -1,4 +1,4 @@
-"""Widths on a star, one bit at a time."""
+"""The widths of streams on a star, given out one bit at a time."""
 
 import numpy as np
 
@@ -13,7 +13,12 @@ _TIE = 1 - 1e-9
 def greedy_widths(streams: Streams, serving: BoolArray, budget: Budget) -> IntArray:
     """Return widths (M, K), each bit going where it fits and raises Σ_k log(1 + SINR_k) most.
 
-    A bit is a rank-one change of one UE's error covariance Q, and 1 + SINR_k = 1 / Q_kk.
+    Over UE k's APs in `serving` (M, K), with the gains h and the noise d of their `streams`:
+
+        1 + SINR_k = 1 / Q_kk        Q = (I + Σ_m (1 - ρ) hᴴ h / (d + ρ ‖h‖²))⁻¹
+
+    A bit lowers one stream's ρ, which is a rank-one change of one UE's error covariance Q. See
+    "Allocation of bits" in docs/explanation/mathematics.md.
     """
     aps, ues = serving.shape
     rho = np.array(budget.distortions)
@@ -23,7 +28,7 @@ def greedy_widths(streams: Streams, serving: BoolArray, budget: Budget) -> IntAr
     rises = np.diff(precisions, append=precisions[..., -1:])
     step_bytes = np.diff(budget.row_bytes, append=0).tolist()
 
-    # These are indexed by UE first. For a stream with gains g, they hold g Q and g Q gᴴ.
+    # These are indexed by UE first. For a stream with gains h, they hold h, h Q and h Q hᴴ.
     gains = np.ascontiguousarray(streams.gains.swapaxes(0, 1))
     mixed = gains.copy()
     spreads = streams.coherent_power.T.copy()
@@ -36,8 +41,11 @@ def greedy_widths(streams: Streams, serving: BoolArray, budget: Budget) -> IntAr
     # The share of its UE's error that each stream's next bit would remove.
     shares = rise * power(np.einsum("kmk->km", gains)) / (1 + rise * spreads)
     while (best := shares.max(initial=0)) > NEGLIGIBLE_GAIN:
-        ue, ap = divmod(int((shares >= _TIE * best).argmax()), aps)
-        extra = step_bytes[widths[ue, ap]] + budget.overhead_bytes * (not loads[ap])
+        first_of_the_best = int((shares >= _TIE * best).argmax())
+        ue, ap = divmod(first_of_the_best, aps)
+        extra = step_bytes[widths[ue, ap]]
+        if not loads[ap]:
+            extra += budget.overhead_bytes
         if loads[ap] + extra > budget.link_limit or total + extra > budget.total_limit:
             rise[ue, ap] = shares[ue, ap] = 0
             continue

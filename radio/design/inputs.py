@@ -17,9 +17,11 @@ from radio.prediction.moments import Draws
 
 @dataclass(frozen=True)
 class Quantisation:
-    """The ρ that a link gives a row of samples. With a `budget`, the uplink's follow from widths.
+    """How much the fronthaul's formats distort the rows that the links carry.
 
-    A format whose noise has no formula counts as exact.
+    `uplink` and `downlink` are each a distortion ρ, the quantiser's mean squared error for a row of
+    unit power. With a `budget`, the uplink's ρ follow from the widths instead. A format whose noise
+    has no formula counts as exact. See "Quantisation" in docs/explanation/mathematics.md.
     """
 
     uplink: float = 0.0
@@ -28,15 +30,19 @@ class Quantisation:
 
     @property
     def affects_uplink(self) -> bool:
+        """Whether the design must allow for quantisation noise in the uplink."""
         return bool(self.uplink or self.budget)
 
     @property
     def downlink_noise(self) -> float:
-        """The noise that the downlink's format adds, as a share of a row's power."""
+        """The noise that the downlink's format adds, as a share of a row's power: ρ / (1 - ρ)."""
         return self.downlink / (1 - self.downlink)
 
     def distortions(self, sent: BoolArray, widths: IntArray | None) -> RealArray:
-        """Return the ρ of uplink rows, and 1 for those that are not sent."""
+        """Return the ρ of each uplink row, and 1 for a row that is not sent.
+
+        `sent`, `widths` and the result have one shape: (nodes, K) for streams, or (M,) for samples.
+        """
         if self.budget is None or widths is None:
             return np.where(sent, self.uplink, 1.0)
         return np.array(self.budget.distortions)[widths]
@@ -78,16 +84,20 @@ class DesignInput:
 
     @property
     def symbol_noise(self) -> float:
-        """The share of noise in downlink symbols that reach the APs unmixed. Labels have none."""
-        return self.quantisation.downlink_noise * (self.interface.modulation == "gaussian")
+        """The share of quantisation noise in downlink symbols that reach the APs unmixed.
+
+        Only Gaussian symbols have any. Those of a constellation travel as exact labels.
+        """
+        return self.quantisation.downlink_noise if self.interface.modulation == "gaussian" else 0.0
 
     @property
     def aps(self) -> IntArray:
+        """The APs' ids, shape (M,)."""
         return self.tree.nodes[: len(self.serving)]
 
     @property
     def busy(self) -> BoolArray:
-        """Whether each AP serves any UE."""
+        """Whether each AP serves any UE, shape (M,)."""
         return np.asarray(self.serving.any(axis=1))
 
     @cached_property

@@ -12,12 +12,16 @@ from radio.prediction.moments import Moments
 
 @dataclass(frozen=True)
 class StatisticsReport(LinkStatistics):
-    """The AP's ḡ and R and its estimator's A, from which the CPU designs the combiners."""
+    """An AP's statistical CSI, from which the CPU designs the combiners.
+
+    It has the means ḡ (K, N), the covariances R (K, N, N) and the estimator's A (K, N, N). Stacked
+    reports have a first axis of M APs.
+    """
 
     estimator: ComplexArray
 
     def csi(self, interface: AirInterface) -> StatisticalCsi:
-        """Return what the APs know, as the CPU has it."""
+        """Return the APs' statistical CSI: this report, with the interface's pilots and powers."""
         parts = LinkStatistics(self.mean, self.covariance)
         links = parts.with_phase(unknown=interface.unknown_phase)
         return StatisticalCsi(links, self.estimator, interface.pilots, interface.data_powers_w)
@@ -32,7 +36,7 @@ class StatisticsReport(LinkStatistics):
 
 @dataclass(frozen=True)
 class MomentsReport(Moments):
-    """The moments of combiners that the AP forms on its own, and its links' gains β."""
+    """The moments of combiners that the AP forms on its own, and its links' gains β (K,)."""
 
     gains: RealArray
 

@@ -20,23 +20,29 @@ JointCombiner = Callable[[ComplexArray, BoolArray], ComplexArray]
 
 @dataclass(frozen=True)
 class Combining:
-    """A scheme's combiners v. `norms` gives E‖v‖² for each AP and UE, or one row for all APs.
+    """A scheme's combiners v for one epoch, with the weights and widths that go with them.
 
-    `equalizer` is sent for the APs to apply, `own` is what they will design themselves, and
-    `from_pilots` is for the CPU. `exact_weights` are the fusion weights for links without noise.
-    `widths` are the uplink's under a budget: (nodes, K) for streams, and (M,) for samples.
-    `filters` has an entry a node. `moments` gives each AP's, where its streams are only added.
+    Each step of the design fills in more of it, and a scheme leaves out what it does not use.
     """
 
     norms: Callable[[], RealArray]
+    """Gives E{‖v‖²} for each AP and UE, (M, K), or over all APs together, (1, K)."""
     equalizer: Equalizer | None = None
+    """What the CPU sends for the APs to apply."""
     weights: ComplexArray | None = None
+    """The fusion weights a, (M, K). None means a plain sum."""
     widths: IntArray | None = None
+    """The uplink's widths under a budget: (nodes, K) for streams, and (M,) for samples."""
     from_pilots: Mapping[Direction, JointCombiner] = field(default_factory=dict)
+    """How the CPU forms each block's combiners, if the APs send it raw samples."""
     filters: Mapping[Direction, list[ComplexArray]] = field(default_factory=dict)
+    """Each node's K × K matrices, by its row in the tree."""
     own: Equalizer | None = None
+    """What the APs will design themselves."""
     exact_weights: ComplexArray | None = None
+    """The fusion weights (M, K) for links without noise."""
     moments: Callable[[], Moments] | None = None
+    """Gives each AP's moments, if its soft estimates are only weighted and added."""
 
 
 @dataclass(frozen=True)
@@ -62,8 +68,9 @@ class Control:
 
 @dataclass(frozen=True)
 class Design:
-    """Arrays have a row for each of `aps`, the members' ids. No weights mean a plain sum.
+    """All that the CPU has decided for one epoch. Arrays have a row for each of `aps`.
 
+    `precoder_scales` η (M, K) turn the combiners into the downlink's precoders.
     `root_scales` (K,) multiply the downlink's symbols at the CPU, if no other node applies η.
     `radiated_w` (M,) is what the CPU expects of each AP, if its rule has worked that out.
     `control` has the directions whose powers are controlled.
@@ -79,37 +86,43 @@ class Design:
 
     @property
     def data_powers_w(self) -> RealArray:
+        """The power q at which each UE sends its data, shape (K,)."""
         return self.inputs.interface.data_powers_w
 
     @property
     def ue_scales(self) -> RealArray:
-        """η (K,) of a scheme whose APs all have the same."""
+        """Each UE's scale η (K,), for a scheme in which it is the same at all APs."""
         scales: RealArray = np.abs(self.precoder_scales).max(axis=0)
         return scales
 
     @property
     def aps(self) -> IntArray:
+        """The ids of the APs that take part, shape (M,)."""
         return self.inputs.aps
 
     @property
     def serving(self) -> BoolArray:
+        """Whether AP m serves UE k, shape (M, K)."""
         return self.inputs.serving
 
     @property
     def tree(self) -> Tree:
+        """The fronthaul's tree, whose first M rows are the APs."""
         return self.inputs.tree
 
     @property
     def equalizer(self) -> Equalizer | None:
+        """The equalizer that the CPU sends to the APs, if the scheme has one."""
         return self.combining.equalizer
 
     @property
     def fusion_weights(self) -> ComplexArray | None:
+        """The fusion weights a (M, K), or None for a plain sum."""
         return self.combining.weights
 
     @property
     def weights(self) -> ComplexArray:
-        """The weight of each soft estimate in the sum, shape (M, K)."""
+        """The weight (M, K) of each soft estimate. In a plain sum it is 1 at each serving AP."""
         return self.serving + 0j if self.fusion_weights is None else self.fusion_weights
 
     @cached_property

@@ -1,4 +1,8 @@
-"""Large-scale fading decoding: a weight for each AP's soft estimates."""
+"""The design's steps for soft estimates that are added: their weights, and then their widths.
+
+`lsfd_weights` is large-scale fading decoding (LSFD), which is best over links that add no noise.
+Quantised links take their widths and their weights from radio/bits.
+"""
 
 from dataclasses import replace
 
@@ -46,10 +50,15 @@ def _counted_moments(inputs: DesignInput, moments: Moments) -> Moments:
 
 
 def lsfd_weights(moments: Moments, powers_w: RealArray, serving: BoolArray) -> ComplexArray:
-    """Return the a (M, K) for which Σ_m a*_mk ŝ_mk has the largest uplink SINR.
+    """Return the weights a (M, K) for which Σ_m a*_mk ŝ_mk has the largest uplink SINR.
 
-    With D = diag(Σ_l p_l var_kl + norm_k) and B = [mean_kl] over APs and l, the weights are
-    D⁻¹ B (Bᴴ D⁻¹ B + P⁻¹)⁻¹ e_k / √p_k: one K × K solve a UE, whatever the number of APs.
+    `moments` are those of M APs, `powers_w` (K,) are the data powers q, and a is 0 outside
+    `serving` (M, K). UE k's weights take one K × K solve, whatever the number of APs:
+
+        a_k = D⁻¹ B (Bᴴ D⁻¹ B + P⁻¹)⁻¹ e_k / √q_k
+
+    Here P = diag(q), B_ml = mean_mkl, and D is diagonal, with D_mm = Σ_l q_l var_mkl + norm_mk.
+    See "Large-scale fading decoding" in docs/explanation/mathematics.md.
     """
     inverse_noise = ratio(serving, moments.variance @ powers_w + moments.norm)
     weights = np.empty(serving.shape, complex)
@@ -62,6 +71,9 @@ def lsfd_weights(moments: Moments, powers_w: RealArray, serving: BoolArray) -> C
 
 
 def among_neighbours(moments: Moments, serving: BoolArray) -> Moments:
-    """Return the moments that partial LSFD counts: those of UEs with an AP in common."""
+    """Return the moments that partial LSFD counts, which is the textbook's n-opt LSFD.
+
+    mean_kl and var_kl, (M, K, K), become 0 unless UEs k and l share an AP in `serving` (M, K).
+    """
     near = neighbours(serving)
     return Moments(moments.mean * near, moments.variance * near, moments.norm)

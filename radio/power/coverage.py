@@ -1,4 +1,7 @@
-"""Which UEs a power rule takes care of."""
+"""Which UEs a power rule takes care of, and which it leaves out.
+
+docs/explanation/power.md gives the thresholds under "A UE with no coverage".
+"""
 
 import numpy as np
 
@@ -10,15 +13,21 @@ _HOPELESS_SINR = 1e-2
 
 
 def covered(gains: RealArray, serving: BoolArray, powers_w: RealArray) -> BoolArray:
-    """Return the UEs (K,) that are worth others' power. If all are faint, none is the worse."""
+    """Return whether each UE (K,) is heard well enough to be given power.
+
+    That is p_k Σ_m β_mk ≥ FAINT_SNR over its serving APs, for `gains` β and `serving` (M, K), and
+    `powers_w` p (K,). If no UE reaches that, every UE with any signal counts.
+    """
     snr = (gains * serving).sum(axis=0) * powers_w
     return np.asarray(snr >= FAINT_SNR if snr.max() >= FAINT_SNR else snr > 0)
 
 
 def worth_equalising(alone: RealArray) -> BoolArray:
-    """Return the UEs (K,) that would not pull a common SINR to nothing, from their SINRs alone.
+    """Return whether each UE (K,) can share a common SINR without pulling it to nothing.
 
-    A fair SNR does not ensure that: a stronger UE on the same pilot can spoil the estimate.
+    `alone` (K,) is its SINR with all others silent, which must exceed -20 dB, or else be within
+    20 dB of the best. A fair SNR does not ensure that: a stronger UE on the same pilot can spoil
+    the estimate.
     """
     return np.asarray(alone > _HOPELESS_SINR * min(1, alone.max()))
 

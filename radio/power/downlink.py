@@ -21,7 +21,10 @@ _SHORT_OF_ROUNDING = 1 - 1e-13
 
 @dataclass(frozen=True)
 class DownlinkRule:
-    """`limit_w` is each AP's. The exponents are the υ and κ of `fractional`."""
+    """The scenario's choice of how the downlink's power is shared: `downlink.power`.
+
+    `limit_w` is the most that each AP may radiate. The exponents are the υ and κ of `fractional`.
+    """
 
     name: RuleName = "per_ap"
     limit_w: float = 0.0
@@ -30,6 +33,7 @@ class DownlinkRule:
 
     @property
     def has_limit(self) -> bool:
+        """Whether the rule keeps each AP's power within `limit_w`."""
         return self.name not in ("per_ap", "per_ue")
 
     @property
@@ -41,9 +45,12 @@ class DownlinkRule:
 def shared_by_gain(
     name: RuleName, gains: RealArray, powers_w: RealArray, serving: BoolArray
 ) -> RealArray:
-    """Return p_mk = p_k β_mk / Σ β in watts, shape (M, K).
+    """Return the watts (M, K) that AP m spends on UE k under the rule `per_ap` or `per_ue`.
 
-    The sum runs over the UEs that the AP serves (`per_ap`) or the UE's serving APs (`per_ue`).
+        per_ap:  p_mk = p_k β_mk / Σ_l β_ml        per_ue:  p_mk = p_k β_mk / Σ_n β_nk
+
+    `gains` β and `serving` are (M, K), `powers_w` p is (K,), and only serving links count. `per_ue`
+    is the rule in the paper's text, and `per_ap` that in its authors' code.
     """
     served = gains * serving
     totals = served.sum(axis=1 if name == "per_ap" else 0, keepdims=True)
@@ -57,7 +64,11 @@ def choose_downlink_powers(
     inputs: DesignInput,
     combining: Combining,
 ) -> Design:
-    """Scale the combiners into precoders by the rule, and return the whole design."""
+    """Scale the combiners into precoders by the rule, and return the whole design.
+
+    AP m precodes UE k's symbol with η_mk v_mk, and so radiates Σ_k |η_mk|² E{‖v_mk‖²}.
+    docs/explanation/power.md says under "Downlink" how each rule chooses η (M, K).
+    """
     gains = inputs.report.gains
     serving = inputs.serving
     pilot_powers_w = inputs.interface.pilots.powers_w
@@ -77,7 +88,10 @@ def choose_downlink_powers(
 def _radiating(
     powers_w: RealArray, scheme: NetworkScheme, inputs: DesignInput, combining: Combining
 ) -> Design:
-    """η = √(p / E‖v‖²), for each link or with each UE's total, and 0 where v is zero."""
+    """Return the design whose precoders have the powers p (M, K), by η = √(p / E{‖v‖²}).
+
+    A scheme with one scale for each UE takes each UE's total. η is 0 where v is zero.
+    """
     norms = combining.norms()
     if not scheme.scales_each_ap:
         return scheme.complete_design(
@@ -95,9 +109,10 @@ def _one_scale_a_ue(
     combining: Combining,
     ues: BoolArray,
 ) -> Design:
-    """The SINR and each AP's power are linear in the UEs' powers, so one evaluation settles them.
+    """Return the design that scales each UE's whole combiner by one factor, within the limit.
 
-    Quantisation noise is only nearly so, and then they are evaluated again until they stay.
+    The SINR's terms and each AP's power are linear in the UEs' powers, so one evaluation settles
+    them. Quantisation noise is only nearly so, and then they are evaluated again until they stay.
     """
     weights = np.ones((1, 1)) if combining.exact_weights is None else combining.exact_weights
     factors = ues.astype(float)
@@ -106,24 +121,28 @@ def _one_scale_a_ue(
         factors = ratio(factors, (np.abs(weights) ** 2 * combining.norms()).sum(axis=0))
     gains = (inputs.report.gains * inputs.serving).sum(axis=0)
     change: RealArray
+    # For each unsettled round: its score, its factors, a change that keeps the limit, and its sums.
     met: list[tuple[float, RealArray, RealArray, SinrSums]] = []
     for _ in range(MOST_ROUNDS):
         design = scheme.complete_design(inputs, combining, weights * np.sqrt(factors))
         sums = scheme.expected_sums(design, "downlink")
         couplings = sums.couplings("downlink")
         loads = sums.radiated_w / rule.limit_w
-        ues, change = ues & (couplings.wanted > 0), np.zeros(len(ues))
+        ues = ues & (couplings.wanted > 0)
+        change = np.zeros(len(ues))
         if rule.name == "max_min" and not met:
             ues &= worth_equalising(couplings.alone(ratio(ues * 1.0, loads.max(axis=0))))
         if ues.any():
             change[ues] = _change(rule, design, couplings.among(ues, 0), loads[:, ues], gains, ues)
-        if has_settled := is_linear or np.allclose(change[ues], 1, _TOLERANCE):
+        has_settled = is_linear or np.allclose(change[ues], 1, _TOLERANCE)
+        if has_settled:
             break
         # Scaling all alike is exact, so this is a point that can be fallen back on.
         safe = ues / max(1, (loads @ ues).max())
         worst = couplings.sinr(safe)[ues].min()
         moved = np.abs(change[ues] - 1).max()
-        met.append((worst if rule.name == "max_min" else -moved, factors, safe, sums))
+        score = worst if rule.name == "max_min" else -moved
+        met.append((score, factors, safe, sums))
         factors = factors * change
     else:
         _, factors, change, sums = max(met, key=lambda point: point[0])
@@ -156,9 +175,13 @@ def _change(
 def fractional_shares(
     rule: DownlinkRule, gains: RealArray, norms: RealArray, serving: BoolArray
 ) -> RealArray:
-    """Return ρ_k / limit = β_k^υ ω_k^-κ / max over k's APs of Σ_l β_l^υ ω_l^(1-κ), as the textbook.
+    """Return each UE's total power under `fractional`, as a share (K,) of one AP's limit.
 
-    β (K,) is summed over each UE's APs. `norms` (M, K) sum to 1 over the APs, and ω is the largest.
+        β_k^υ ω_k^-κ / max over k's APs of Σ_l β_l^υ ω_l^(1-κ)
+
+    The sum is over the UEs that the AP serves, by `serving` (M, K). `gains` β (K,) are summed over
+    each UE's APs. `norms` (M, K) are each AP's share of a UE's power, and ω_k is the largest. This
+    is the textbook's rule: see "Schemes with one scale for each UE" in docs/explanation/power.md.
     """
     largest = norms.max(axis=0)
     exponent = -0.5 if rule.exponent is None else rule.exponent

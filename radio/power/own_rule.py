@@ -16,13 +16,18 @@ _ROUNDING = 1e-9
 
 @dataclass(frozen=True)
 class Uplink:
-    """What the CPU knows. `sinr` designs for some powers (K,), and predicts the SINR (K,)."""
+    """The argument of a user's power rule: what the CPU knows of the uplink."""
 
     gains: RealArray
+    """The links' gains β, (M, K), for the APs that are present."""
     serving: BoolArray
+    """Whether AP m serves UE k, (M, K)."""
     pilots: IntArray
+    """Each UE's pilot, (K,)."""
     max_powers_w: RealArray
+    """The most that each UE may send, (K,)."""
     sinr: Callable[[Any], RealArray]
+    """Designs the scheme anew for some powers (K,), and returns the predicted SINR (K,)."""
 
 
 def own_powers(path: str, uplink: Uplink) -> RealArray:

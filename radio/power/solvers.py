@@ -1,4 +1,12 @@
-"""The best powers for combiners or precoders that are held fixed."""
+"""The best powers for combiners or precoders that are held fixed: max-min, sum rate and duality.
+
+Each solver returns factors x (K,) on the UEs' present powers. Its `Couplings` give the wanted
+powers b (K,), the interference B (K, K) and the noise n (K,) in
+
+    SINR_k = x_k b_k / ((B x)_k + n_k)
+
+docs/explanation/power.md describes the rules that call them, which are the textbook's.
+"""
 
 import numpy as np
 
@@ -13,10 +21,15 @@ _NEGLIGIBLE_CHANGE = 1e-6
 
 
 def max_min_factors(couplings: Couplings, loads: RealArray) -> RealArray:
-    """Return the x (K,) with the largest least SINR for which A x ≤ 1, with A = `loads` (J, K).
+    """Return the factors x (K,) that make the worst UE's SINR as large as J limits allow.
 
-    The least powers that give every UE the SINR γ solve (diag(b) / γ - B) x = n, and grow with γ.
-    So γ is found by bisection, between the least and the largest SINR of any full load.
+    The limits are A x ≤ 1, with A = `loads` (J, K). The least powers that give every UE the SINR γ
+    solve
+
+        (diag(b) / γ - B) x = n
+
+    They grow with γ. So γ is found by bisection, between the least and the largest SINR of any full
+    load.
     """
     best = np.full(len(couplings.wanted), 1 / loads.sum(axis=1).max())
     sinr = couplings.sinr(best)
@@ -26,7 +39,8 @@ def max_min_factors(couplings: Couplings, loads: RealArray) -> RealArray:
     alone = couplings.noise / couplings.wanted
     interference = couplings.interference * alone / couplings.noise[:, None]
     for _ in range(_BISECTIONS):
-        if not low < (target := np.sqrt(low * high)) < high:
+        target = np.sqrt(low * high)
+        if not low < target < high:
             break
         factors = alone * _solution(np.eye(len(best)) / target - interference, np.ones(len(best)))
         load = (loads @ factors).max() if factors.min() > 0 else np.inf
@@ -48,9 +62,12 @@ def _solution(matrix: RealArray, vector: RealArray) -> RealArray:
 
 
 def sum_rate_factors(couplings: Couplings, most: RealArray) -> RealArray:
-    """Return x ≤ `most`, by steps from x = 1 of which none lowers Σ_k log(1 + SINR_k).
+    """Return factors x (K,), at most `most` (K,), that climb to a local optimum of the sum rate.
 
-    Each is a step of the weighted MMSE method.
+    It starts from x = 1, and takes steps of the weighted MMSE method, of which none lowers
+    Σ_k log(1 + SINR_k). With u_k = √(x_k b_k) / (x_k b_k + (B x)_k + n_k) and w_k = 1 + SINR_k:
+
+        x_k ← min(most_k, (w_k u_k √b_k / (w_k u_k² b_k + Σ_l w_l u_l² B_lk))²)
     """
     wanted = couplings.wanted
     interference = couplings.interference
@@ -58,9 +75,8 @@ def sum_rate_factors(couplings: Couplings, most: RealArray) -> RealArray:
     for _ in range(_ASCENT_STEPS):
         signal = factors * wanted
         rest = interference @ factors + couplings.noise
-        # With u = √signal / (signal + rest) and w = 1 + SINR, these are w u² and w u √b.
-        pressure = signal / (signal + rest) / rest
-        pull = np.sqrt(factors) * wanted / rest
+        pressure = signal / (signal + rest) / rest  # w u²
+        pull = np.sqrt(factors) * wanted / rest  # w u √b
         better = np.minimum(most, (pull / (pressure * wanted + pressure @ interference)) ** 2)
         is_still = np.abs(better - factors).max() < _NEGLIGIBLE_CHANGE
         factors = better
@@ -70,10 +86,14 @@ def sum_rate_factors(couplings: Couplings, most: RealArray) -> RealArray:
 
 
 def dual_factors(downlink: Couplings, norms: RealArray, powers_w: RealArray) -> RealArray:
-    """Return the x (K,) that gives the downlink the SINRs of its dual uplink at the powers q.
+    """Return the factors x (K,) that give the downlink the SINRs of its dual uplink.
 
-    That uplink combines with the precoders, so it has Bᵀ, and their `norms` E‖w‖² as its noise.
-    The two use the same power in all: Σ_k x_k E‖w_k‖² = Σ_k q_k.
+    That uplink sends at `powers_w` q (K,) and combines with the precoders w. So it has Bᵀ, and
+    their `norms` E{‖w_k‖²} (K,) as its noise. Equal SINRs are K linear equations in y = x / q:
+
+        y_k (Σ_{l≠k} B_lk q_l + E{‖w_k‖²}) - Σ_{l≠k} B_kl q_l y_l = n_k
+
+    With n = 1, the two directions use the same power in all: Σ_k x_k E{‖w_k‖²} = Σ_k q_k.
     """
     others = downlink.interference * (1 - np.eye(len(norms)))
     matrix = np.diag(powers_w @ others + norms) - others * powers_w

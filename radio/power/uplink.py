@@ -29,13 +29,17 @@ _SAMPLED_TOLERANCE = 1e-3
 
 @dataclass(frozen=True)
 class UplinkRule:
-    """One of UPLINK_RULES or an import path, and the exponent of `fractional`."""
+    """The scenario's choice of how the UEs' data powers are set: `uplink.power`.
+
+    `name` is one of UPLINK_RULES or an import path, and `exponent` is the ν of `fractional`.
+    """
 
     name: str = "full"
     exponent: float = -0.5
 
     @property
     def controls(self) -> bool:
+        """Whether the rule may have a UE send its data at less than full power."""
         return self.name != "full"
 
 
@@ -45,7 +49,8 @@ def choose_uplink_powers(
     """Return the design input with the rule's data powers in it, and how the rule fared.
 
     `max_min`, `sum_se` and a user's rule judge powers by trial designs. The first two may also
-    settle the widths. `chosen_w` stands in for the rule, if that has been called elsewhere.
+    settle the widths. `chosen_w` (K,) stands in for the rule, if that has been called elsewhere.
+    docs/explanation/power.md defines the rules under "Uplink".
     """
     if not rule.controls:
         return inputs, None
@@ -115,25 +120,31 @@ class _Trials:
         return _Trial(inputs, combining.widths, sums.couplings("uplink"))
 
     def next_after(self, last: _Trial, powers_w: RealArray, rounds: int) -> _Trial:
+        """Return the next round's trial. After the first rounds it keeps the last widths."""
         return self.at(powers_w, last.widths if rounds >= _ALLOCATING_ROUNDS else None)
 
 
 def fractional_shares(
     gains: RealArray, serving: BoolArray, ues: BoolArray, exponent: float
 ) -> RealArray:
-    """Return q_k / p_k = β_k^ν / max_{i∈S_k} β_i^ν, with β_k summed over k's APs.
+    """Return the share (K,) of its full power at which each UE sends under `fractional`.
 
-    After Nikbakht and Lozano, in the textbook's form. Only `ues` get any power.
+        q_k / p_k = β_k^ν / max_{i∈S_k} β_i^ν
+
+    β_k sums `gains` (M, K) over UE k's APs in `serving` (M, K), and S_k holds the UEs that have an
+    AP in common with it. Only `ues` (K,) get any power. The rule is Nikbakht and Lozano's, in the
+    textbook's form: see "Fractional uplink power" in docs/explanation/power.md.
     """
     claims = raised((gains * serving).sum(axis=0), exponent, ues)
     return ratio(claims, (neighbours(serving) * claims).max(axis=1))
 
 
 def _max_min(trials: _Trials, ues: BoolArray) -> tuple[_Trial, Control]:
-    """Design for the powers, and equalise that design's SINRs, until they are equal as they are."""
+    """Design for the powers, and equalise that design's SINRs, until they stay equal."""
     trial = trials.at(trials.most_w * ues)
     couplings = trial.couplings
-    if (ues != (hopeful := ues & worth_equalising(couplings.alone(ues * 1.0)))).any():
+    hopeful = ues & worth_equalising(couplings.alone(ues.astype(float)))
+    if (ues != hopeful).any():
         return _max_min(trials, hopeful)
     best = trial
     stride = 1.0
@@ -147,12 +158,13 @@ def _max_min(trials: _Trials, ues: BoolArray) -> tuple[_Trial, Control]:
             return trial, Control(ids(~ues))
         among = couplings.among(ues)
         shares = trial.powers_w / trials.most_w
-        worsts.append((sinr := among.sinr()).min())
+        sinr = among.sinr()
+        worsts.append(sinr.min())
         best = trial if worsts[-1] == max(worsts) else best
         if sinr.max() <= worsts[-1] * (1 + trials.tolerance):
             # Combiners that are not optimal can come to rest below where they began.
             is_better = worsts[-1] >= worsts[0]
-            return trial if is_better else best, Control(ids(~ues), is_better)
+            return (trial if is_better else best), Control(ids(~ues), is_better)
         step = np.zeros(len(ues))
         step[ues] = np.log(max_min_factors(among, np.diag(shares[ues])))
         if step @ last_step < -_SWING * (last_step @ last_step):

@@ -1,4 +1,12 @@
-"""Centralized MMSE combining."""
+"""Centralized MMSE combining: `processing.scheme = "centralized_mmse"`.
+
+The APs forward their raw samples. In each block the CPU forms, over all antennas of UE k's APs,
+
+    v_k = q_k (Σ_l q_l (ĝ_l ĝ_lᴴ + C_l) + I)⁻¹ ĝ_k
+
+This is the MMSE scheme of the textbook (docs/explanation/textbook.md). Under an estimator other
+than `mmse` it is a heuristic. See "Centralized MMSE" in docs/explanation/mathematics.md.
+"""
 
 import numpy as np
 
@@ -22,10 +30,14 @@ def centralized_mmse(
     heard: BoolArray,
     distortions: RealArray | None = None,
 ) -> ComplexArray:
-    """Return v_k = q_k (Σ_l q_l (ĝ_l ĝ_lᴴ + C_l) + I)⁻¹ ĝ_k over k's APs, shape (B, M, K, N).
+    """Return the module's combiners v (B, M, K, N), from the estimates ĝ (B, M, K, N).
 
-    With Z = Σ_l q_l C_l + I block-diagonal, V = Z⁻¹ Ĝ (P⁻¹ + Ĝᴴ Z⁻¹ Ĝ)⁻¹, a K × K solve.
-    Samples quantised with ρ (M,) add ρ / (1 - ρ) times each antenna's power to Z.
+    E = Σ_l q_l C_l + I is block-diagonal over the APs, so a K × K solve is enough:
+
+        V = E⁻¹ Ĝ (P⁻¹ + Ĝᴴ E⁻¹ Ĝ)⁻¹
+
+    `serving` (M, K) gives each UE's APs, and `heard` (B, M) those whose samples have arrived.
+    Samples quantised with the `distortions` ρ (M,) add ρ / (1 - ρ) times each antenna's power to E.
     """
     blocks, _, ues, antennas = estimates.channels.shape
     noise = csi.error_and_noise
@@ -39,7 +51,8 @@ def centralized_mmse(
         whitened = channels @ np.linalg.inv(noise).swapaxes(2, 3)
     combiners = np.zeros(channels.shape, complex)
     for cluster, together in shared_clusters(serving, range(ues)):
-        left, right = (side_by_side(part[:, cluster]) for part in (channels, whitened))
+        left = side_by_side(channels[:, cluster])  # The columns of Ĝ, as rows.
+        right = side_by_side(whitened[:, cluster])  # Those of E⁻¹ Ĝ.
         gram = left.conj() @ right.swapaxes(1, 2) + np.diag(1 / powers_w)
         mixtures = np.linalg.solve(gram, np.eye(ues)[None, :, together])
         stacked = (mixtures.swapaxes(1, 2) @ right).reshape(blocks, len(together), -1, antennas)

@@ -1,10 +1,14 @@
-"""Maximum-ratio combining."""
+"""Maximum-ratio combining: `processing.scheme = "mr"`.
+
+Each AP combines with its channel estimate, v_k = ĝ_k. See "Baselines" in
+docs/explanation/mathematics.md.
+"""
 
 from radio.schemes.families.local import LocalScheme
 
 
 class MaximumRatio(LocalScheme):
-    """v = ĝ, which is what the two steps give by default."""
+    """Maximum-ratio combining, v = ĝ, which the inherited `design` and `combine` already give."""
 
     def allow_for_power_control(self) -> None:
-        """The data powers play no part in it, so its moments still serve."""
+        """Go on reporting moments, since these combiners do not depend on the data powers."""

@@ -1,14 +1,24 @@
-"""The optimal bilinear and affine equalizers, without the MN² × MN² solve.
+"""The optimal bilinear equalizer (OBE): `processing.scheme = "obe"`.
 
-Both maximise the uplink SINR over v = Y x, where x = [1; w] and w = C⁻¹ ỹ is the whitened
-pilot. The affine equalizer leaves Y free. The bilinear one confines its rows to the row space
-of F = [ḡ, A C], since ĝ = F x. The quadratic form is block-diagonal over APs plus rank K, so
-Woodbury's identity leaves one K × K solve a UE. docs/explanation/mathematics.md has the derivation.
+Each AP combines with v_k = W_k ĝ_k. The CPU designs the N × N matrices W from the channels'
+statistics, for the largest uplink SINR of all APs together. This is Theorem 2 of the paper
+(arXiv:2503.00763), which solves an MN² × MN² system for each UE.
+
+Here the same optimum takes one K × K solve for each UE, by Woodbury's identity, because only the
+K mean gains couple the APs. docs/explanation/mathematics.md derives it under "The optimal
+equalizers", with the same letters and the same three steps. At one AP, and for UE k:
+
+    x = [1; C⁻¹ ỹ_k]          the whitened pilot under a constant 1, where C Cᴴ = τ_p Ψ_k
+    B_l = E{g_l xᴴ}           its correlation with UE l's channel
+    Z = Σ_l q_l R_l + I       the scattered power and the noise
+    L = Σ_l q_l ḡ_l ḡ_lᴴ      the LoS power
+
+The UEs send their data at the powers q, and P = diag(q).
 """
 
 import numpy as np
 
-from radio.arrays import BoolArray, ComplexArray, adjoint, power
+from radio.arrays import BoolArray, ComplexArray, IntArray, RealArray, adjoint, power
 from radio.channel.statistics import UnknownPhase
 from radio.combining.equalizer import Equalizer
 from radio.phy.estimators import StatisticalCsi
@@ -25,52 +35,86 @@ _ELEMENTS_IN_A_CHUNK = 2**14
 
 
 def optimal_bilinear(csi: StatisticalCsi, serving: BoolArray) -> Equalizer:
-    """Return the W (M, K, N, N) of the paper's Theorem 2, optimal over each UE's serving APs.
+    """Return the matrices W (M, K, N, N) that give each UE its largest uplink SINR.
 
-    W is scaled so that the sum over the APs is the linear MMSE estimate of the unit symbol.
+    `csi` is that of M APs, and `serving` (M, K) says which of them serve each UE. W is 0 at the
+    others. It is the W of the paper's Theorem 2 times √q_k / (1 + SINR_k), so that the plain sum
+    over the APs is the linear MMSE estimate of the unit symbol.
     """
     if isinstance(links := csi.statistics, UnknownPhase):
         return unknown_phase.optimal_bilinear(csi, links, serving)
     problem = WhitenedProblem(csi)
-    aps, ues, antennas = csi.statistics.mean.shape
+    antennas = csi.statistics.mean.shape[-1]
     assignment = csi.pilots.assignment
-    spread = csi.estimator @ problem.pilot_root[:, assignment]
-    factors = np.concatenate([csi.statistics.mean[..., None], spread], axis=-1)
-    transform, rows = whitened_estimate(factors)
-    rows *= serving[..., None, None]
 
-    # Each row's metric is the identity less a rank-one term along the mean μ of z = J ĝ.
-    mean = rows[..., 0]
-    slack = (1 - power(mean).sum(-1, keepdims=True)).clip(0)
-    boost = problem.los_power[:, None] / (1 + slack * problem.los_power[:, None])
+    # Step 1: whiten the estimate. It is ĝ = F x with F = [ḡ, A C]. Find J such that Q = J F has
+    # orthonormal rows. Then z = J ĝ is white, and its mean μ is the first column of Q.
+    spread = csi.estimator @ problem.pilot_root[:, assignment]  # A C, (M, K, N, N)
+    factors = np.concatenate([csi.statistics.mean[..., None], spread], axis=-1)  # F, (M, K, N, N+1)
+    transform, rows = whitened_estimate(factors)  # J, (M, K, N, N), and Q, (M, K, N, N+1)
+    rows *= serving[..., None, None]  # An AP that does not serve a UE drops out of its sums.
+    mean = rows[..., 0]  # μ, (M, K, N)
+
+    # Step 2: solve for the whitened estimate, v = Y z. In the basis of `problem`, Z + L = I, so
+    #
+    #     X_l = B_l Qᴴ + diag(boost) B_l Qᴴ μ μᴴ
+    #
+    # One product of B_l with [Qᴴ, Qᴴ μ] gives what both terms need.
+    boost = _boost_along_mean(problem.los_power, mean)  # (M, K, N)
     columns = adjoint(rows)
     along_mean = (columns * mean[..., None, :]).sum(-1, keepdims=True)
-    extended = np.concatenate([columns, along_mean], axis=-1)
+    extended = np.concatenate([columns, along_mean], axis=-1)  # [Qᴴ, Qᴴ μ], (M, K, N+1, N+1)
 
-    mixed = np.empty_like(factors)
+    # Step 2a: join the APs, by G_jl = Σ_m tr((B_j Qᴴ)ᴴ X_l) and c = (G + P⁻¹)⁻¹ e_k / √q_k.
+    # The U UEs that send one pilot have the same B_l, and so are solved together.
+    mixed = np.empty_like(factors)  # Σ_l c_l B_l, (M, K, N, N+1)
     for pilot in sorted(set(assignment.tolist())):
-        correlations = problem.correlations(pilot)
         senders = np.flatnonzero(assignment == pilot)
-        grams = np.zeros((len(senders), ues, ues), complex)
-        step = max(1, _ELEMENTS_IN_A_CHUNK // (len(senders) * correlations[0].size))
-        for first in range(0, aps, step):
-            part = slice(first, first + step)
-            grams += _projected_grams(
-                correlations[part], extended[part, senders], boost[part, senders]
-            )
-        mixed[:, senders] = mixed_correlations(problem.weights(grams, senders), correlations)
+        correlations = problem.correlations(pilot)  # B_l, (M, K, N, N+1)
+        grams = _grams_over_all_aps(correlations, extended, boost, senders)  # G, (U, K, K)
+        coefficients = problem.coefficients(grams, senders)  # c, (U, K)
+        mixed[:, senders] = mixed_correlations(coefficients, correlations)
 
+    # Step 2b: Y = Σ_l c_l X_l. X_l is linear in B_l, so its formula is applied once, to their sum.
     projected = mixed @ extended
     boosted = boost[..., None] * projected[..., antennas:] * mean.conj()[..., None, :]
-    return Equalizer(
-        adjoint(problem.basis)[:, None] @ (projected[..., :antennas] + boosted) @ transform
-    )
+    solution = projected[..., :antennas] + boosted  # Y, (M, K, N, N)
+
+    # Step 3: undo the whitening. W = Y J, once Y is back in the basis of the antennas.
+    return Equalizer(adjoint(problem.basis)[:, None] @ solution @ transform)
+
+
+def _boost_along_mean(los_power: RealArray, mean: ComplexArray) -> RealArray:
+    """Return the diagonal (M, K, N) of (Z + (1 - ‖μ‖²) L)⁻¹ L, from λ (M, N) and μ (M, K, N).
+
+    In the basis of `WhitenedProblem` that matrix is diagonal, with λ / (1 + (1 - ‖μ‖²) λ).
+    """
+    slack = (1 - power(mean).sum(-1, keepdims=True)).clip(0)
+    boost: RealArray = los_power[:, None] / (1 + slack * los_power[:, None])
+    return boost
+
+
+def _grams_over_all_aps(
+    correlations: ComplexArray, extended: ComplexArray, boost: RealArray, senders: IntArray
+) -> ComplexArray:
+    """Return G (U, K, K) for the U `senders` of one pilot, adding a few APs at a time."""
+    aps, ues = correlations.shape[:2]
+    grams = np.zeros((len(senders), ues, ues), complex)
+    step = max(1, _ELEMENTS_IN_A_CHUNK // (len(senders) * correlations[0].size))
+    for first in range(0, aps, step):
+        part = slice(first, first + step)
+        grams += _projected_grams(correlations[part], extended[part, senders], boost[part, senders])
+    return grams
 
 
 def _projected_grams(
-    correlations: ComplexArray, extended: ComplexArray, boost: ComplexArray
+    correlations: ComplexArray, extended: ComplexArray, boost: RealArray
 ) -> ComplexArray:
-    """G_jl = Σ_m tr(B_jᴴ X_l) for each of U UEs, shape (U, K, K)."""
+    """Return M APs' part of G for each of U UEs, shape (U, K, K).
+
+    G_jl is the inner product of the matrices [B_l Qᴴ, diag(√boost) B_l Qᴴ μ] of UEs j and l.
+    `correlations` is (M, K, N, N+1), `extended` (M, U, N+1, N+1), and `boost` (M, U, N).
+    """
     aps, ues, antennas, width = correlations.shape
     stacked = correlations.transpose(0, 3, 2, 1).reshape(aps, 1, width, antennas * ues)
     projected = np.empty((extended.shape[1], aps, width, antennas * ues), complex)
@@ -81,7 +125,8 @@ def _projected_grams(
 
 
 class Obe(JointScheme):
-    """The optimal bilinear equalizer of all APs together."""
+    """The optimal bilinear equalizer, which the CPU designs for all APs together."""
 
     def design(self, knowledge: StatisticalCsi, serving: BoolArray) -> Equalizer:
+        """Return the W (M, K, N, N) of `optimal_bilinear`, for `serving` (M, K)."""
         return optimal_bilinear(knowledge, serving)

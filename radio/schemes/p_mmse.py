@@ -1,7 +1,12 @@
-"""Centralized combining that allows only for the UEs near the one that is wanted.
+"""Partial MMSE combining: `processing.scheme = "p_mmse"`.
 
-Both schemes are as in Demir, Björnson and Sanguinetti, "Foundations of User-Centric Cell-Free
-Massive MIMO".
+This is `centralized_mmse` with a sum over only S_k, the UEs that have an AP in common with UE k.
+Over all antennas of UE k's APs,
+
+    v_k = q_k (Σ_{l∈S_k} q_l (ĝ_l ĝ_lᴴ + C_l) + I)⁻¹ ĝ_k
+
+It is the P-MMSE of Demir, Björnson and Sanguinetti, "Foundations of User-Centric Cell-Free Massive
+MIMO". See docs/explanation/textbook.md.
 """
 
 from functools import partial
@@ -25,10 +30,15 @@ def partial_combiners(
     *,
     with_errors: bool,
 ) -> ComplexArray:
-    """Return v_k = q_k (Σ_{l∈S_k} q_l (ĝ_l ĝ_lᴴ + C_l) + I)⁻¹ ĝ_k over k's APs, (B, M, K, N).
+    """Return the module's combiners v (B, M, K, N), from the estimates ĝ (B, M, K, N).
 
-    S_k holds the UEs that have an AP in common with k. Without the errors C_l it is partial
-    regularized zero-forcing. Quantised samples add their noise to I.
+    With the estimates of S_k in Ĝ, and E = Σ_{l∈S_k} q_l C_l + I, v_k is UE k's column of
+
+        E⁻¹ Ĝ (P⁻¹ + Ĝᴴ E⁻¹ Ĝ)⁻¹
+
+    If not `with_errors`, E = I, which gives partial regularized zero-forcing. `serving` (M, K)
+    gives each UE's APs, and `heard` (B, M) those whose samples have arrived. Samples quantised with
+    the `distortions` ρ (M,) add their noise to E.
     """
     blocks, _, ues, antennas = estimates.channels.shape
     present = heard if distortions is None else heard & (distortions < 1)
@@ -61,6 +71,6 @@ def partial_combiners(
 
 
 class PartialMmse(CentralizedScheme):
-    """Partial MMSE."""
+    """MMSE combining at the CPU, against only the UEs that share an AP with the wanted one."""
 
     combiners = staticmethod(partial(partial_combiners, with_errors=True))

@@ -1,7 +1,14 @@
-"""Sequential MMSE, after Shaik, Björnson and Larsson (IEEE Trans. Commun., 2021), on any tree.
+"""Sequential MMSE on any tree: `processing.scheme = "sequential_mmse"`.
 
-Each node sends its estimate of all K symbols with that block's own error covariance, so the CPU
-ends with the centralized MMSE estimate.
+Each node sends its parent an estimate ŝ of all K unit symbols, with that block's own error
+covariance Q. It merges those of its children c, and refines the result with its own samples y:
+
+    Π = (I + Σ_c (Q_c⁻¹ - I))⁻¹        ŝ⁻ = Σ_c Π Q_c⁻¹ ŝ_c
+    B = Π Fᴴ (F Π Fᴴ + E)⁻¹            ŝ = ŝ⁻ + B (y - F ŝ⁻)        Q = (I - B F) Π
+
+Here F = [√q_l ĝ_l] and E = Σ_l q_l C_l + I. The CPU ends with the centralized MMSE estimate. The
+scheme is from Shaik, Björnson and Larsson (IEEE Trans. Commun., 2021; arXiv:2012.13928). See "Team
+and sequential MMSE" in docs/explanation/mathematics.md.
 """
 
 from collections.abc import Mapping
@@ -23,28 +30,34 @@ from radio.schemes.families.training import Training, local_widths
 
 
 class SequentialMmse(CascadeScheme):
-    """A parent knows each child's Q and widths, and so allows for the link's noise itself."""
+    """Centralized MMSE, worked out node by node on the way to the CPU.
+
+    A parent knows each child's Q and widths, and so allows for the link's noise itself.
+    """
 
     option = "sequential_mmse"
     sends_covariance = True
     takes_clusters = False
 
     def design_combiners(self, inputs: DesignInput) -> Combining:
-        """The nodes form their combiners in each block, so the CPU needs only their norms."""
+        """Return only the combiners' norms (1, K), since the nodes form them in each block."""
         # Centralized MMSE estimates √q_k s_k, and this scheme the unit symbol.
         return Combining(
             cache(lambda: joint_norms(inputs, centralized_mmse) / inputs.csi.data_powers_w)
         )
 
     def quantised(self, inputs: DesignInput, combining: Combining) -> Combining:
+        """Add the widths (nodes, K), if there is a budget. The nodes allow for their noise."""
         widths = inputs.allocated(lambda budget: local_widths(Training(inputs), budget))
         return replace(combining, widths=widths)
 
     def complete_design(self, inputs: DesignInput, combining: Combining, scales: Scales) -> Design:
+        """Return a design in which the CPU applies the downlink's scales η (K,)."""
         design = super().complete_design(inputs, combining, scales)
         return replace(design, root_scales=design.ue_scales)
 
     def mixes(self, at_cpu: bool) -> bool:
+        """Return True, since the CPU and the relays all pass down mixtures of the symbols."""
         return True
 
     def combining_stage(
@@ -53,6 +66,12 @@ class SequentialMmse(CascadeScheme):
         local: LocalCombiners | None,
         covariances: Mapping[int, ComplexArray],
     ) -> CombiningStage:
+        """Return one node's step of the module's recursion, for each block of a batch.
+
+        `covariances` has each child's Q_c, (blocks, K, K). The stage has the node's combiners
+        (blocks, K, N), a matrix (blocks, K, K) for each child's ŝ_c, and the node's own Q.
+        """
+        # A quantised ŝ_c is first made an MMSE estimate again, which has a larger Q_c.
         inverses = []
         intakes = []
         for child, covariance in covariances.items():
@@ -74,11 +93,14 @@ class SequentialMmse(CascadeScheme):
             noise = local.csi.error_and_noise
             gain = refinement.own_gain(covariance, channel, noise)
             through = np.eye(ues) - gain @ channel
-            # Joseph's form of (I - B F) P, which rounding cannot make indefinite.
+            # Joseph's form of (I - B F) Π, which rounding cannot make indefinite.
             covariance = through @ covariance @ adjoint(through) + gain @ noise @ adjoint(gain)
             own = gain.conj()
             covariance = refinement.hermitian(covariance)
-        # (I - B F) P is the node's own Q, so child c's estimate goes on times Q Q_c⁻¹.
+        # (I - B F) Π is the node's own Q, so child c's estimate goes on times Q Q_c⁻¹.
         outer = covariance if config.outer is None else config.outer[:, None] * covariance
-        routes = [Route(outer @ x, (c,)) for c, x in zip(covariances, intakes, strict=True)]
+        routes = [
+            Route(outer @ intake, (child,))
+            for child, intake in zip(covariances, intakes, strict=True)
+        ]
         return CombiningStage(own, routes, covariance)

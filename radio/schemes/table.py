@@ -1,4 +1,8 @@
-"""The built-in schemes by name, and users' own by import path."""
+"""The table of built-in schemes, and the loading of the one that `processing.scheme` names.
+
+A new built-in scheme needs an entry in SCHEMES. A user's own is named by its import path, and is
+fitted into the family that its `designed_at` asks for.
+"""
 
 from radio.runtime.errors import InputError
 from radio.runtime.plugins import blamed, load_plugin
@@ -34,6 +38,7 @@ SCHEMES: dict[str, type[NetworkScheme]] = {
     "p_rzf": PartialRzf,
 }
 SCHEME_OPTIONS = tuple(scheme.option for scheme in SCHEMES.values() if scheme.option)
+"""The protocol options that stand for schemes, which an AP lists in its `hello`."""
 
 
 def load_scheme(name: str) -> NetworkScheme:
@@ -48,7 +53,10 @@ def load_scheme(name: str) -> NetworkScheme:
 
 
 def in_its_family(plugin: Scheme) -> NetworkScheme:
-    """Put a user's steps into a scheme of ours, so that no name of theirs can hide one of ours."""
+    """Return a joint or a local scheme that runs a user's `design` and `combine`.
+
+    Only those steps are copied, so that no other name of the user's can hide one of ours.
+    """
     scheme = JointScheme() if plugin.designed_at == "cpu" else LocalScheme()
     for name in ("design", "combine", "has_closed_form"):
         setattr(scheme, name, getattr(plugin, name))

@@ -1,8 +1,17 @@
-"""Team MMSE on any tree, after Miretti, Björnson and Gesbert (IEEE Trans. Wireless Commun., 2022).
+"""Team MMSE on any tree: `processing.scheme = "team_mmse"`.
 
-Each node refines what its children send with its own antennas, knowing only the mean of their
-error covariances. Its filter is [P, M] or [P, M, L]: it takes L times the children's sum as ŝ⁻,
-whose error covariance is P, and sends M ŝ, so that its parent only adds.
+Each node refines its children's estimate ŝ⁻ of all K unit symbols with its own samples y:
+
+    ŝ = ŝ⁻ + B (y - F ŝ⁻)        B = Π Fᴴ (F Π Fᴴ + E)⁻¹
+
+Here F = [√q_l ĝ_l], E = Σ_l q_l C_l + I, and Π is the error covariance of ŝ⁻. Unlike
+`sequential_mmse`, it knows only the mean of Π over the fading, which the CPU works out each epoch.
+
+A node's filter is the K × K matrices [Π, M] or [Π, M, L]. It takes the children's sum as ŝ⁻, times
+L if there is one, and sends M ŝ, so that its parent only adds.
+
+The scheme is from Miretti, Björnson and Gesbert (IEEE Trans. Wireless Commun., 2022). See "Team and
+sequential MMSE" in docs/explanation/mathematics.md.
 """
 
 from dataclasses import dataclass, replace
@@ -10,7 +19,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from radio.arrays import ComplexArray, IntArray, RealArray, adjoint
-from radio.bits.allocation import allocate_streams, merit
+from radio.bits.allocation import allocate_streams, served_and_sum_rate
 from radio.bits.budget import Budget
 from radio.bits.fusion import Streams
 from radio.combining import refinement
@@ -25,15 +34,20 @@ from radio.schemes.families.training import Estimate, Training, local_widths, st
 
 
 def mixings(covariances: ComplexArray, distortions: RealArray) -> ComplexArray:
-    """Return the M_c (C, K, K) for which Σ_c M_c ŝ_c has the least error, over links with these ρ.
+    """Return the matrices M_c (C, K, K) for which Σ_c M_c ŝ_c over C children has the least error.
 
-    Row k is that of P (Q_c + ε I)⁻¹, with ε = ρ / (1 - ρ) for that row, and
-    P = (I + Σ_c (I - Q_c) (Q_c + ε I)⁻¹)⁻¹ over the siblings that send it.
+    `covariances` (C, K, K) are the errors Q_c of their estimates, and `distortions` (C, K) the ρ of
+    each row on their links. Row k of M_c is that of
+
+        Π (Q_c + ε I)⁻¹        with Π = (I + Σ_c (I - Q_c) (Q_c + ε I)⁻¹)⁻¹
+
+    Each child has the ε = ρ / (1 - ρ) of its row k, and the sum is over those that send that row.
+    See "Team and sequential MMSE over quantised links" in docs/explanation/mathematics.md.
     """
     identity = np.eye(distortions.shape[1])
     parts = []
     _, firsts, kinds = np.unique(distortions, return_index=True, return_inverse=True, axis=1)
-    known = np.tile(identity + 0j, (len(firsts), 1, 1))  # UEs with the same links share their P.
+    known = np.tile(identity + 0j, (len(firsts), 1, 1))  # UEs with the same links share their Π.
     for rho in np.unique(distortions[distortions < 1]):
         senders = np.flatnonzero((distortions == rho).any(axis=1))
         rows = distortions[senders] == rho
@@ -49,7 +63,7 @@ def mixings(covariances: ComplexArray, distortions: RealArray) -> ComplexArray:
 
 
 def _sweep(training: Training, distortions: RealArray) -> tuple[list[ComplexArray], RealArray]:
-    """Design from the leaves up, for links with these ρ. Return the filters, and E‖v_k‖²."""
+    """Return each node's filter and E{‖v_k‖²} (K,), from the leaves up, for ρ (nodes, K)."""
     tree = training.inputs.tree
     ues = training.inputs.interface.ues
     identity = np.eye(ues, dtype=complex)
@@ -61,8 +75,12 @@ def _sweep(training: Training, distortions: RealArray) -> tuple[list[ComplexArra
         if not children:
             estimates[row] = training.of_one(row) if row != ROOT else Estimate(*[identity] * 3)
             continue
-        covariances, corrections, whites = map(np.array, zip(*map(estimates.pop, children)))  # noqa: B905
-        mixing = mixings(covariances, losses := distortions[children])
+        below = [estimates.pop(child) for child in children]
+        covariances = np.array([estimate.covariance for estimate in below])
+        corrections = np.array([estimate.correction for estimate in below])
+        whites = np.array([estimate.white for estimate in below])
+        losses = distortions[children]
+        mixing = mixings(covariances, losses)
         applied = mixing @ corrections
         for child, matrix in zip(children, applied, strict=True):
             filters[child][1] = matrix
@@ -70,21 +88,26 @@ def _sweep(training: Training, distortions: RealArray) -> tuple[list[ComplexArra
         if row == ROOT:
             break
         if losses.any():
+            # The children's sum is then A s + n and no MMSE estimate, so L makes it one.
             gain, noise = refinement.gain_and_noise(covariances)
-            each = map(
-                refinement.after_link, mixing @ gain, mixing @ noise @ adjoint(mixing), losses
-            )
-            intake, prior = refinement.best_estimate(*np.sum(list(each), axis=0))
+            sent = zip(mixing @ gain, mixing @ noise @ adjoint(mixing), losses, strict=True)
+            arrived = [refinement.after_link(*link) for link in sent]
+            summed_gain, summed_noise = np.sum(arrived, axis=0)
+            intake, prior = refinement.best_estimate(summed_gain, summed_noise)
             filters[row] = np.array([prior, 0 * identity, intake])
             white = intake @ white @ adjoint(intake)
         else:
-            filters[row][0] = prior = refinement.merged(list(np.linalg.inv(covariances)), ues)
+            prior = refinement.merged(list(np.linalg.inv(covariances)), ues)
+            filters[row][0] = prior
         estimates[row] = training.refined(row, prior, white)
     return filters, np.diagonal(white).real.clip(0)
 
 
 def _widths(training: Training, budget: Budget) -> IntArray:
-    """The best rows depend on the widths, and the reverse. On a star a second round pays."""
+    """Return the widths (nodes, K) within the budget.
+
+    The best rows depend on the widths, and the reverse. On a star a second round pays.
+    """
     first = local_widths(training, budget)
     inputs = training.inputs
     if len(inputs.tree.levels) > 1:
@@ -95,25 +118,32 @@ def _widths(training: Training, budget: Budget) -> IntArray:
     def rows(widths: IntArray) -> Streams:
         return streams_of(alone, mixings(alone, rho[widths]))
 
+    def objective(widths: IntArray) -> tuple[int, float]:
+        return served_and_sum_rate(rows(widths), inputs.serving, inputs.tree, rho[widths])
+
     all_in_play = rows(first.clip(1) * inputs.serving)
     second = allocate_streams(all_in_play, inputs.serving, inputs.tree, budget)
-    return max(first, second, key=lambda w: merit(rows(w), inputs.serving, inputs.tree, rho[w]))
+    return max(first, second, key=objective)
 
 
 @dataclass(frozen=True, kw_only=True)
 class _TrainedCombining(Combining):
-    """It keeps the Monte Carlo averages, which the choice of widths would otherwise repeat."""
+    """A combining that keeps its Monte Carlo averages, for the choice of widths to reuse."""
 
     training: Training
 
 
 class TeamMmse(CascadeScheme):
-    """On a star this is local MMSE, and then a K × K matrix in place of each LSFD weight."""
+    """MMSE combining in which each node knows its own channels, and only statistics of the rest.
+
+    On a star this is local MMSE, and then a K × K matrix in place of each LSFD weight.
+    """
 
     option = "team_mmse"
     needs_filter = True
 
     def design_combiners(self, inputs: DesignInput) -> Combining:
+        """Return each node's filter, (2 or 3, K, K), from the means over the training draws."""
         training = Training(inputs)
         exact, norms = _sweep(training, 1.0 - inputs.streams)
         filters: dict[Direction, list[ComplexArray]] = {"uplink": exact, "downlink": exact}
@@ -128,7 +158,7 @@ class TeamMmse(CascadeScheme):
         return replace(combining, widths=widths, filters={**combining.filters, "uplink": uplink})
 
     def complete_design(self, inputs: DesignInput, combining: Combining, scales: Scales) -> Design:
-        """The CPU's children apply η, so that their links carry plain symbols."""
+        """Have the CPU's children apply η, so that their links carry plain symbols."""
         design = super().complete_design(inputs, combining, scales)
         downlink = list(combining.filters["downlink"])
         for row in inputs.tree.children[ROOT]:
@@ -138,11 +168,17 @@ class TeamMmse(CascadeScheme):
         return replace(design, combining=replace(combining, filters=filters))
 
     def mixes(self, at_cpu: bool) -> bool:
+        """Return whether the node is a relay, since the CPU passes down plain symbols."""
         return not at_cpu
 
     def combining_stage(
         self, config: StageConfig, local: LocalCombiners | None, covariances: object
     ) -> CombiningStage:
+        """Return one node's step, in which it sends M ŝ = M B y + M (I - B F) L Σ_c ŝ_c.
+
+        The stage has the node's combiners (blocks, K, N), and one matrix (blocks or 1, K, K) for
+        the sum of what its children send. The CPU has no filter, and only adds.
+        """
         children = tuple(config.children)
         if config.filter is None:
             return CombiningStage(None, [Route(None, children)])
@@ -153,5 +189,8 @@ class TeamMmse(CascadeScheme):
             channel = refinement.channel_matrix(local.csi, local.estimates)
             gain = mixing @ refinement.own_gain(prior, channel, local.csi.error_and_noise)
             own = gain.conj()
-            through = mixing - gain @ channel if children else through
-        return CombiningStage(own, [Route(through @ intake[0] if intake else through, children)])
+            if children:
+                through = mixing - gain @ channel
+        if intake:
+            through = through @ intake[0]
+        return CombiningStage(own, [Route(through, children)])

@@ -1,4 +1,4 @@
-"""The SINR of soft estimates that are weighted and added."""
+"""The predicted SINR of schemes whose soft estimates are weighted and added."""
 
 from collections.abc import Callable
 
@@ -16,30 +16,41 @@ _MOMENTS_IN_A_CHUNK = 2**20
 def added_sums(
     design: Design, moments_of: Callable[[slice], Moments], *, traces_noise: bool
 ) -> SinrSums:
-    """Evaluate a design from its APs' moments, which are asked for a few rows at a time.
+    """Return the terms of a design's SINR in both directions, from its APs' moments.
 
-    Only power control needs quantisation noise traced to its causes.
+    With the weights a (M, K), the uplink's mean gain from UE l to UE k's sum, and the noise, are
+
+        √q_l Σ_m a*_mk mean_mkl        Σ_m |a_mk|² (Σ_l q_l var_mkl + norm_mk)
+
+    The links' quantisation adds to that noise. docs/explanation/mathematics.md has both directions
+    under "SE from three moments". `moments_of` is asked for a few APs' rows at a time, to bound the
+    memory. `traces_noise` also finds which UE causes the quantisation noise, for power control.
     """
     powers_w = design.data_powers_w
     inputs = design.inputs
     rho = design.distortions["uplink"]
     sums = SinrSums(powers_w)
     weights = design.weights
-    streams = []
+    parts: list[Streams] = []
+    # The share of an AP's variance that the links on its path add again as noise, (M, K).
     exposure = power(weights) * design.tree.along(ratio(rho, 1 - rho))[: len(weights)]
     causes = np.zeros((len(powers_w), len(powers_w)))
     step = max(1, _MOMENTS_IN_A_CHUNK // causes.size)
     for first in range(0, len(weights), step):
-        moments = moments_of(rows := slice(first, first + step))
+        rows = slice(first, first + step)
+        moments = moments_of(rows)
         sums.add(moments, weights[rows], design.precoder_scales[rows], inputs.calibration_rad)
         if inputs.quantisation.affects_uplink:
-            streams.append(vars(Streams.of(moments, powers_w)).values())
+            parts.append(Streams.of(moments, powers_w))
             if traces_noise:
                 causes += np.einsum("mk,mkl->kl", exposure[rows], moments.variance) * powers_w
-    if streams:
-        links = Streams(*map(np.concatenate, zip(*streams, strict=True))), weights, design.tree, rho
-        sums.add_to("uplink", 0, 0, quantisation_noise(*links))
+    if parts:
+        streams = Streams(
+            gains=np.concatenate([part.gains for part in parts]),
+            noise=np.concatenate([part.noise for part in parts]),
+        )
+        sums.add_to("uplink", 0, 0, quantisation_noise(streams, weights, design.tree, rho))
         if traces_noise:
-            sums.attribute("uplink", causes + coherent_noise(*links))
+            sums.attribute("uplink", causes + coherent_noise(streams, weights, design.tree, rho))
     sums.add_symbol_noise(inputs.symbol_noise)
     return sums

@@ -11,7 +11,11 @@ from radio.phy.estimators import Estimates, StatisticalCsi
 
 
 class Scheme:
-    """A design step, once an epoch, and an apply step, once a block. Override either or both."""
+    """The base class of a beamforming scheme. Override `design`, `combine` or both.
+
+    `design` runs once an epoch, on the statistical CSI, and `combine` runs on each block's channel
+    estimates. With neither overridden, the scheme is maximum-ratio combining.
+    """
 
     designed_at: ClassVar[Literal["ap", "cpu"]] = "ap"
     """Where `design` runs: at each AP on its own links, or at the CPU on everyone's."""
@@ -19,14 +23,19 @@ class Scheme:
     def design(self, knowledge: StatisticalCsi, serving: BoolArray) -> Equalizer | None:
         """Return the equalizer of M APs, or None if `combine` needs none.
 
-        `serving` (M, K) says which AP serves which UE. At an AP, M is 1.
+        `knowledge` is their statistical CSI, and `serving` (M, K) says which AP serves which UE.
+        At an AP, M is 1. The equalizer has matrices (M, K, N, N), and may have offsets (M, K, N).
         """
         return None
 
     def combine(
         self, knowledge: StatisticalCsi, equalizer: Equalizer | None, estimates: Estimates
     ) -> ComplexArray:
-        """Return one AP's combiners v for B blocks, shape (B, K, N)."""
+        """Return one AP's combiners v (B, K, N) for B blocks, from its estimates ĝ (B, K, N).
+
+        The AP's soft estimate of UE k's symbol is then v_kᴴ y. By default v is the equalizer's
+        W ĝ or u + T ỹ, and with no equalizer it is ĝ.
+        """
         return estimates.channels if equalizer is None else equalizer.apply(estimates)
 
     @cached_property
@@ -35,7 +44,7 @@ class Scheme:
         return type(self).combine is Scheme.combine
 
     def design_alone(self, knowledge: StatisticalCsi) -> Equalizer | None:
-        """Return the equalizer that one AP designs from its own links."""
+        """Return any equalizer, with matrices (K, N, N), that one AP designs from its own links."""
         everyone = np.ones((1, len(knowledge.pilots.assignment)), bool)
         equalizer = self.design(knowledge[None], everyone)
         return None if equalizer is None else equalizer[0]

@@ -29,6 +29,7 @@ class CascadeScheme(NetworkScheme):
     scales_each_ap = False
 
     def complete_design(self, inputs: DesignInput, combining: Combining, scales: Scales) -> Design:
+        """Return a design in which each AP serves every UE whose stream is on its link."""
         widened = replace(inputs, serving=inputs.streams[: len(inputs.aps)])
         return super().complete_design(widened, combining, scales)
 
@@ -41,9 +42,11 @@ class CascadeScheme(NetworkScheme):
         draws: Draws,
         directions: Collection[Direction] = DIRECTIONS,
     ) -> SinrSums:
+        """Evaluate a design by Monte Carlo, through the nodes' own combining stages."""
         return cascade_sums(self, design, csi, truth, draws, directions, traces_noise=False)
 
     def expected_sums(self, design: Design, direction: Direction) -> SinrSums:
+        """Evaluate a design likewise on the reported statistics, with the training draws."""
         csi = design.inputs.csi
         draws = design.inputs.draws
         return cascade_sums(

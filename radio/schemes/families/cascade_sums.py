@@ -29,7 +29,14 @@ def cascade_sums(
     *,
     traces_noise: bool,
 ) -> SinrSums:
-    """Evaluate a design. Only power control needs quantisation noise traced to its causes."""
+    """Return the terms of a design's SINR on the true channel, by Monte Carlo.
+
+    Each draw goes through the stages that the nodes apply, which gives the gains H (K, K) from the
+    symbols to the CPU's ŝ = H s + n. The SINR takes the mean and the variance of H, and the power
+    of n. The downlink is the adjoint: see "The recursion" in docs/explanation/mathematics.md.
+
+    `traces_noise` also finds which UE causes the quantisation noise, for power control.
+    """
     sums = SinrSums(csi.data_powers_w)
     ues = len(csi.data_powers_w)
     passes = [_PASSES[direction](scheme, design, traces_noise) for direction in directions]
@@ -39,7 +46,7 @@ def cascade_sums(
             local = None
             seen = {}
             if 0 <= row < len(design.aps):
-                (known, links) = at_each_ap[row]
+                known, links = at_each_ap[row]
                 ap = int(design.aps[row])
                 channels, despread = draws.channels_and_pilots(links, known.pilots, ap, chunk)
                 estimates = known.estimate(despread)
@@ -72,13 +79,15 @@ class _Pass:
         self._design = design
         self._traces_noise = traces_noise
         self._rows = {node: row for row, node in enumerate(design.tree.nodes.tolist())}
-        self._identity = np.eye(ues := design.inputs.interface.ues, dtype=complex)
+        ues = design.inputs.interface.ues
+        self._identity = np.eye(ues, dtype=complex)
         self._gains: dict[int, ComplexArray] = {}
         self._covariances: dict[int, ComplexArray] = {}
         self._stages: dict[int, CombiningStage] = {}
         self._sum = np.zeros((ues, ues), complex)
         self._noise_sum = np.zeros(ues)
-        self._squares, self._causes = np.zeros((2, ues, ues))
+        self._squares = np.zeros((ues, ues))
+        self._causes = np.zeros((ues, ues))
 
     def add(self, row: int, local: LocalCombiners | None, channels: ComplexArray | None) -> None:
         """Take one node's step. `channels` (D, K, N) lead from unit symbols to its antennas."""
@@ -95,7 +104,7 @@ class _Pass:
             gains = stage.own.conj() @ channels.swapaxes(1, 2)
         for matrix, children in stage.routes:
             if children:
-                summed = reduce(add, map(self._gains.__getitem__, children))
+                summed = reduce(add, (self._gains[child] for child in children))
                 gains = gains + (summed if matrix is None else matrix @ summed)
         self._gains[node] = self._sent_on(node, stage, gains)
         if stage.covariance is not None:
@@ -106,12 +115,15 @@ class _Pass:
 
     @property
     def _keeps_gains(self) -> bool:
+        """Whether `_received` needs the gains of every link, and not only the CPU's."""
         raise NotImplementedError
 
     def _sent_on(self, node: int, stage: CombiningStage, gains: ComplexArray) -> ComplexArray:
+        """Return the gains (D, K, K) that are left after a node's link to its parent."""
         raise NotImplementedError
 
     def _received(self) -> ComplexArray:
+        """Return the gains (D, K, K) from the symbols to their receivers, and add up the noise."""
         raise NotImplementedError
 
     def finish(self) -> None:
@@ -133,7 +145,7 @@ class _Pass:
 
 
 class _Uplink(_Pass):
-    """Each link also has the covariance of its noise."""
+    """The uplink's pass, which also follows the covariance of the noise on each link."""
 
     direction = "uplink"
 
@@ -150,7 +162,7 @@ class _Uplink(_Pass):
         noise = np.zeros((1, 1, 1), complex) if own is None else own.conj() @ own.swapaxes(1, 2)
         for matrix, children in stage.routes:
             if children:
-                spread = reduce(add, map(self._noise.pop, children))
+                spread = reduce(add, (self._noise.pop(child) for child in children))
                 noise = noise + (spread if matrix is None else matrix @ spread @ adjoint(matrix))
         if node != ROOT:
             rho = self._design.distortions["uplink"][self._rows[node]]
@@ -176,7 +188,7 @@ class _Uplink(_Pass):
 
 
 class _Downlink(_Pass):
-    """It also finds what each AP radiates for each UE."""
+    """The downlink's pass, which also finds what each AP radiates for each UE."""
 
     direction = "downlink"
 

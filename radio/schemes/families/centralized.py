@@ -29,6 +29,11 @@ from radio.schemes.families.network import NetworkScheme
 Combiners = Callable[
     [StatisticalCsi, Estimates, BoolArray, BoolArray, RealArray | None], ComplexArray
 ]
+"""A function that forms the combiners v (B, M, K, N), as `centralized_mmse` does.
+
+It takes the CSI, the estimates (B, M, K, N), which AP serves which UE (M, K), whose samples have
+arrived (B, M), and any distortions ρ (M,) of those samples.
+"""
 
 
 class CentralizedScheme(NetworkScheme):
@@ -44,6 +49,7 @@ class CentralizedScheme(NetworkScheme):
     combiners: Combiners
 
     def design_combiners(self, inputs: DesignInput) -> Combining:
+        """Return the function with which the CPU forms each block's combiners from the pilots."""
         exact = partial(_from_pilots, self.combiners, inputs.csi, inputs.serving, None)
         from_pilots: dict[Direction, JointCombiner] = {"uplink": exact, "downlink": exact}
         norms = cache(lambda: joint_norms(inputs, self.combiners))
@@ -63,12 +69,13 @@ class CentralizedScheme(NetworkScheme):
         return replace(combining, widths=widths, from_pilots=from_pilots)
 
     def link_payload(self, inputs: DesignInput, widths: IntArray | None) -> LinkPayload:
-        """Samples cannot be added, so a link carries those of every AP in its subtree."""
+        """Return what each link carries: the samples of every active AP in its subtree."""
         active = inputs.busy if widths is None else widths > 0
         sent = inputs.tree.gathered(np.diag(active))
         return LinkPayload(inputs.aps, sent, None if widths is None else sent * widths, active)
 
     def heard(self, design: Design) -> BoolArray:
+        """Return whether any AP that serves UE k sends its samples, shape (K,)."""
         return np.asarray(design.serving[design.link_payload["uplink"].active].any(axis=0))
 
     def sinr_sums(
@@ -80,6 +87,7 @@ class CentralizedScheme(NetworkScheme):
         draws: Draws,
         directions: Collection[Direction] = DIRECTIONS,
     ) -> SinrSums:
+        """Evaluate a design by Monte Carlo, with all antennas counted as one AP."""
         return central_sums(design, csi, truth, draws, directions)
 
 
@@ -95,7 +103,10 @@ def _from_pilots(
 
 
 def joint_norms(inputs: DesignInput, combiners: Combiners) -> RealArray:
-    """Return E‖v_k‖² over all APs and the training draws, shape (1, K)."""
+    """Return the combiners' mean squared norms, which the downlink's scales need, shape (1, K).
+
+    That is Σ_m E{‖v_mk‖²}, with the mean taken over the training draws.
+    """
     if not (rows := np.flatnonzero(inputs.busy)).size:
         return np.zeros((1, inputs.interface.ues))
     serving = inputs.serving[rows]

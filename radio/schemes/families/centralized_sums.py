@@ -20,7 +20,14 @@ def side_by_side(vectors: ComplexArray) -> ComplexArray:
 
 
 def sample_noise(csi: StatisticalCsi, estimates: ComplexArray, distortions: RealArray) -> RealArray:
-    """Return the quantisation noise (B, M, N) that the CPU expects at each antenna, from ρ (M,)."""
+    """Return the quantisation noise (B, M, N) that the CPU expects at each antenna.
+
+    From the `estimates` ĝ (B, M, K, N) and the `distortions` ρ (M,), antenna n has
+
+        ρ / (1 - ρ) (Σ_l q_l |ĝ_l[n]|² + E[n, n])        with E = Σ_l q_l C_l + I
+
+    See "Raw samples" in docs/explanation/mathematics.md.
+    """
     unexplained = np.einsum("mii->mi", csi.error_and_noise).real
     received = csi.data_powers_w @ power(estimates) + unexplained
     noise: RealArray = ratio(distortions, 1 - distortions)[:, None] * received
@@ -34,7 +41,12 @@ def central_sums(
     draws: Draws,
     directions: Collection[Direction],
 ) -> SinrSums:
-    """Evaluate a design on the true channel, with all antennas counted as one AP."""
+    """Return the terms of a design's SINR on the true channel, by Monte Carlo.
+
+    They are the sample mean and variance of v_kᴴ g_l, and the mean of ‖v_k‖², with all antennas
+    counted as one AP. See "Centralized MMSE" in docs/explanation/mathematics.md. Where it is a
+    bound, the uplink also gets the mean of log2(1 + `block_sinr`).
+    """
     powers_w = csi.data_powers_w
     inputs = design.inputs
     ues = len(powers_w)
@@ -77,12 +89,15 @@ def central_sums(
                 distortion["downlink"] += quantisation.downlink_noise * heard
     sums = SinrSums(powers_w)
     for direction, combine in combiners_of.items():
-        is_uplink = direction == "uplink"
         found = moments[combine, errors_rad[direction]].moments()
-        sums.add(found[None], np.full((1, ues), is_uplink, complex), etas[None] * (not is_uplink))
-        sums.add_to(
-            direction, 0, distortion[direction] / draws.count, is_uplink * thermal / draws.count
-        )
+        # `add` adds to both directions, so the other one gets weights or scales of zero.
+        if direction == "uplink":
+            sums.add(found[None], np.ones((1, ues), complex), np.zeros((1, ues)))
+            noise = thermal / draws.count
+        else:
+            sums.add(found[None], np.zeros((1, ues), complex), etas[None])
+            noise = np.zeros(ues)
+        sums.add_to(direction, 0, distortion[direction] / draws.count, noise)
     sums.radiated_w = radiated * etas**2 * (1 + quantisation.downlink_noise) / draws.count
     sums.ergodic_bits = bits / draws.count if is_bound else None
     return sums
@@ -102,15 +117,18 @@ def _knows_the_law(csi: StatisticalCsi, truth: LinkStatistics) -> bool:
 def block_sinr(
     csi: StatisticalCsi, estimates: ComplexArray, combiners: ComplexArray, distortions: RealArray
 ) -> RealArray:
-    """Return q_k |vᴴ ĝ_k|² / (Σ_{l≠k} q_l |vᴴ ĝ_l|² + vᴴ E v), (B, K), from ĝ and v (B, M, K, N).
+    """Return each block's uplink SINR (B, K), for a decoder that knows the channel estimates.
 
-    E = Σ_l q_l C_l + I, plus the noise of samples quantised with ρ (M,).
+        SINR_k = q_k |v_kᴴ ĝ_k|² / (Σ_{l≠k} q_l |v_kᴴ ĝ_l|² + v_kᴴ E v_k)
+
+    The `estimates` ĝ and `combiners` v are (B, M, K, N). E = Σ_l q_l C_l + I, plus the noise of
+    samples quantised with ρ (M,). It gives the textbook's bound: see docs/explanation/textbook.md.
     """
     products = side_by_side(combiners).conj() @ side_by_side(estimates).swapaxes(1, 2)
     received = power(products) * csi.data_powers_w
     coloured = times_each_block(csi.error_and_noise[:, None], combiners)
     noise = np.einsum("bmkn,bmkn->bk", combiners.conj(), coloured).real
-    if (distortions % 1).any():
+    if (distortions % 1).any():  # Some AP is neither exact (ρ = 0) nor silent (ρ = 1).
         added = sample_noise(csi, estimates, distortions)
         noise += np.einsum("bmkn,bmn->bk", power(combiners), added)
     others = (received * (1 - np.eye(received.shape[-1]))).sum(axis=-1)

@@ -19,6 +19,7 @@ class JointScheme(NetworkScheme):
     sends_equalizer = True
 
     def design_combiners(self, inputs: DesignInput) -> Combining:
+        """Run `design` on all APs' statistics. Moments and norms are worked out on demand."""
         csi = inputs.csi
         equalizer = self.design(csi, inputs.serving)
 

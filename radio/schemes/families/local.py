@@ -30,17 +30,21 @@ class LocalScheme(NetworkScheme):
     fusions = ("lsfd", "sum", "partial_lsfd")
 
     def allow_for_power_control(self) -> None:
+        """Have the APs report statistics, since their moments depend on the data powers."""
         self.report_kind = "statistics"
 
     def reports(self, csi: StatisticalCsi, training: Draws, aps: IntArray) -> ApReports:
+        """Return the APs' stacked reports, of whichever kind the CPU asks for."""
         if self.report_kind == "statistics":
             return super().reports(csi, training, aps)
         return self._moments_reports(csi, training, aps)
 
     def own_equalizer(self, csi: StatisticalCsi) -> Equalizer | None:
+        """Return what `design` makes of this AP's own links."""
         return self.design_alone(csi)
 
     def design_combiners(self, inputs: DesignInput) -> Combining:
+        """Take the APs' moments from their reports, or work them out from their statistics."""
         report = inputs.report
         own = None
         if isinstance(report, StatisticsReport):
@@ -56,7 +60,9 @@ class LocalScheme(NetworkScheme):
             each_ap.append(self.report("moments", csi[row], training, ap))
             times.append(time.perf_counter())
         reports, own = zip(*each_ap, strict=True)
-        if len({one and one.offsets is None for one in own}) > 1:
+        forms_given = {one and one.offsets is None for one in own}  # None, bilinear or affine
+        if len(forms_given) > 1:
             forms = "None, Equalizer(W) or Equalizer(T, u)"
             raise InputError(f"processing.scheme: design() must give one form at all APs: {forms}.")
-        return ApReports(stacked(reports), own[0] and stacked(own), float(np.diff(times).max()))
+        slowest_s = float(np.diff(times).max())
+        return ApReports(stacked(reports), stacked(own) if own[0] else None, slowest_s)

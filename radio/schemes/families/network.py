@@ -1,4 +1,7 @@
-"""All that the network asks of a scheme. The answers here suit soft estimates that are added."""
+"""The interface between a scheme and the network: all that the nodes ask of a scheme.
+
+Its default methods suit soft estimates that are weighted and added.
+"""
 
 from collections.abc import Collection, Mapping
 from functools import partial
@@ -22,6 +25,7 @@ from radio.schemes.families.added_sums import added_sums
 from radio.schemes.families.base import Scheme
 
 Scales = RealArray | ComplexArray
+"""The factors η that turn combiners into precoders, (M, K) or (1, K)."""
 
 
 class ApReports(NamedTuple):
@@ -132,7 +136,7 @@ class NetworkScheme(Scheme):
         raise NotImplementedError
 
     def design_weights(self, inputs: DesignInput, combining: Combining) -> Combining:
-        """Add the weights with which the APs' soft estimates are fused."""
+        """Add the weights a (M, K) with which the soft estimates are fused, as Σ_m a*_mk ŝ_mk."""
         return with_lsfd_weights(inputs, combining)
 
     def design_widths(self, inputs: DesignInput, combining: Combining) -> Combining:
@@ -190,7 +194,11 @@ class NetworkScheme(Scheme):
         draws: Draws,
         aps: IntArray | list[int],
     ) -> Moments:
-        """Return several APs' moments: in closed form where there is one, else from the draws."""
+        """Return the moments of M APs' combiners over the true channel.
+
+        They are E{v_kᴴ g_l} and Var{v_kᴴ g_l}, each (M, K, K), and E{‖v_k‖²}, (M, K). They come in
+        closed form where there is one (the paper's Theorems 1 and 3), and else from the draws.
+        """
         if self.has_closed_form:
             return closed_form_moments(csi, equalizer, truth)
         each_ap = []
@@ -220,6 +228,7 @@ class NetworkScheme(Scheme):
     def expected_sums(self, design: Design, direction: Direction) -> SinrSums:
         """Evaluate a design as the CPU can: from the reports, with the training draws."""
         if (moments := design.combining.moments) is not None:
-            return added_sums(design, moments().__getitem__, traces_noise=True)
+            all_aps = moments()
+            return added_sums(design, lambda rows: all_aps[rows], traces_noise=True)
         csi = design.inputs.csi
         return self.sinr_sums(design, csi, None, csi.statistics, design.inputs.draws, [direction])

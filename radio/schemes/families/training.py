@@ -1,4 +1,8 @@
-"""What a node's estimate of the symbols is worth on average, from the CPU's training draws."""
+"""The Monte Carlo averages from which the CPU designs team MMSE, and a cascade's widths.
+
+They say how good each node's estimate ŝ of the K unit symbols is, on average over the fading. The
+letters are those of "Team and sequential MMSE" in docs/explanation/mathematics.md.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -18,8 +22,9 @@ from radio.runtime.cache import cached
 
 
 class Estimate(NamedTuple):
-    """A node's ŝ, averaged over the fading: `correction` ŝ has the error covariance Q.
+    """How good a node's estimate ŝ is, on average over the fading. Each matrix is (K, K).
 
+    `correction` times ŝ has the error `covariance` Q. The correction is I under the MMSE estimator.
     `white` is the covariance that the antennas' noise alone gives ŝ.
     """
 
@@ -30,7 +35,7 @@ class Estimate(NamedTuple):
 
 @dataclass(frozen=True)
 class Training:
-    """The CPU's draws of the fading at each AP, from the reported statistics."""
+    """Averages each node's estimate over draws of the fading, from the reported statistics."""
 
     inputs: DesignInput
 
@@ -59,10 +64,19 @@ class Training:
         return np.array([self.of_one(row).covariance for row in range(len(self.inputs.aps))])
 
     def refined(self, row: int, prior: ComplexArray, white: ComplexArray) -> Estimate:
-        """Return a node's estimate, given the P and the `white` of its ŝ⁻."""
+        """Return a node's estimate, once it has refined its children's ŝ⁻ with its own antennas.
+
+        `prior` (K, K) is the error covariance Π of ŝ⁻, and `white` (K, K) the covariance W that the
+        antennas' noise gives it. With B = Π Fᴴ (F Π Fᴴ + E)⁻¹, and means over the draws:
+
+            Q = E{I - B F} Π        white = E{B Bᴴ + (I - B F) W (I - B F)ᴴ}
+
+        Under another estimator than MMSE, Q is found from the true gain and noise of ŝ instead. A
+        hub has no antennas, and keeps Π and W.
+        """
         if row >= len(self.inputs.aps):
             return Estimate(prior, np.eye(len(prior), dtype=complex), white)
-        best = self._conditional_mean and self._conditional_mean[row]
+        best = None if self._conditional_mean is None else self._conditional_mean[row]
         ap = int(self.inputs.aps[row])
         return _refined(self.inputs.csi[row], best, self.inputs.draws, ap, prior, white)
 
@@ -76,6 +90,7 @@ def _refined(
     prior: ComplexArray,
     white: ComplexArray,
 ) -> Estimate:
+    """Average one AP's step. `best` is its CSI with the MMSE estimator, if it uses another."""
     identity = np.eye(len(prior), dtype=complex)
     sums = np.zeros((4, *prior.shape), complex)
     for chunk in draws.chunks(prior.size):
@@ -103,7 +118,7 @@ def _refined(
     through, white, miss, spread = sums / draws.count
     if not best:
         return Estimate(refinement.hermitian(through @ prior), identity, white)
-    # With another estimator (I - B F) P is not the error's covariance, so take the true one.
+    # With another estimator (I - B F) Π is not the error's covariance, so take the true one.
     correction, covariance = refinement.best_estimate(
         identity - miss, spread - miss @ adjoint(miss)
     )
@@ -123,13 +138,17 @@ def _summed_outer(matrices: ComplexArray, middle: ComplexArray | None = None) ->
 
 
 def streams_of(covariances: ComplexArray, mixing: ComplexArray) -> Streams:
-    """Return the gains and noise of the rows of M ŝ, for estimates with these Q."""
+    """Return the gains (M, K, K) and noise (M, K) of the rows that APs send, `mixing` times ŝ.
+
+    `covariances` Q and `mixing` are (M, K, K). A linear MMSE estimate with the error covariance Q
+    is ŝ = (I - Q) s + n, with Cov n = Q - Q².
+    """
     gain, noise = refinement.gain_and_noise(covariances)
     return Streams(mixing @ gain, np.vecdot(mixing, mixing @ noise).real.clip(0))
 
 
 def local_widths(training: Training, budget: Budget) -> IntArray:
-    """Return the widths that suit the APs' own estimates, if they were weighted and added."""
+    """Return the widths (nodes, K) that would suit a weighted sum of the APs' own estimates."""
     alone = training.local_covariances()
     inputs = training.inputs
     streams = streams_of(alone, np.eye(inputs.interface.ues) + 0 * alone)

@@ -1,1 +1,7 @@
-"""What `obe.py` and `affine.py` share, and the variants of the optimal equalizer."""
+"""What `obe.py` and `affine.py` share, and the variants of the optimal equalizer.
+
+whitening.py        the whitening and the K × K solve of both schemes
+unknown_phase.py    both schemes, when the LoS phase is unknown
+from_samples.py     OBE from samples of any channel: the paper's Corollary 1
+with_estimator.py   the equalizer and the estimator, chosen together
+"""

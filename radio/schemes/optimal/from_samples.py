@@ -1,4 +1,4 @@
-"""The optimal bilinear equalizer from sample averages. Paper, Corollary 1."""
+"""The optimal bilinear equalizer from sample averages: the paper's Corollary 1."""
 
 import numpy as np
 
@@ -11,10 +11,15 @@ _ELEMENTS_IN_A_CHUNK = 2**20
 def bilinear_from_samples(
     channels: ComplexArray, estimates: ComplexArray, powers_w: RealArray
 ) -> ComplexArray:
-    """Return the W (M, K, N, N) with the largest uplink SINR over samples (S, M, K, N).
+    """Return the W (M, K, N, N) with the largest uplink SINR over S samples of the channel.
 
-    With q_kl = [vec(g_ml ĝ_mkᴴ)] over the APs, w_k = √p_k (Σ_l p_l E{q_kl q_klᴴ} + Ξ_k)⁻¹ E{q_kk}.
-    The paper also subtracts UE k's own mean term, which changes only the length of w_k. Nothing is
+    `channels` g and their `estimates` ĝ are (S, M, K, N), and `powers_w` p is (K,). Let w_k stack
+    vec(W_mk) over the APs, and q_kl stack vec(g_ml ĝ_mkᴴ). By the paper's Corollary 1,
+
+        w_k = √p_k (Σ_l p_l E{q_kl q_klᴴ} + Ξ_k)⁻¹ E{q_kk}
+
+    where w_kᴴ Ξ_k w_k = Σ_m E{‖W_mk ĝ_mk‖²} is the noise, and E is the mean over the samples. The
+    paper also subtracts UE k's own mean term, which changes only the length of w_k. Nothing is
     assumed of the samples, not even that the APs are independent, so the solve is MN² × MN².
     """
     count, aps, ues, antennas = channels.shape

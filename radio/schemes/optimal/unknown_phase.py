@@ -1,12 +1,17 @@
-"""The optimal equalizers when the LoS phase is unknown.
+"""The optimal equalizers when the LoS phase is unknown: `channel.los_phase = "unknown"`.
 
-The channels have no mean, so v = T y, and only the UEs on k's pilot add up across APs. With
-F Z Fᴴ = I and C Cᴴ = τ_p Ψ, write T = Fᴴ Y C⁻¹. Then mean_kl = tr(Yᴴ B_l), and all that varies has
-the power ‖Y‖² - Σ_l |tr(Yᴴ E_l)|², where
+The channels have the mean 0 and the covariance R' = R + ḡ ḡᴴ. So v = T y, and only the UEs on k's
+pilot add up across APs. With F Z Fᴴ = I and C Cᴴ = τ_p Ψ, write T = Fᴴ Y C⁻¹. Then
+mean_kl = tr(Yᴴ B_l), and the variances and the noise add up to ‖Y‖² - Σ_l |tr(Yᴴ E_l)|², where
 
     B_l = √p_l τ_p F R'_l C⁻ᴴ        E_l = √(q_l p_l) τ_p F ḡ_l ḡ_lᴴ C⁻ᴴ
 
-That form is the identity less a low rank, so Woodbury's identity inverts it at each AP.
+That form is the identity less a low rank, so Woodbury's identity inverts it at each AP, which turns
+B_l into X_l. The APs are then joined as with a known phase, over the UEs on k's pilot:
+
+    G_jl = Σ_m tr(B_jᴴ X_l)        c = (G + P⁻¹)⁻¹ e_k / √q_k        Y = Σ_l c_l X_l
+
+docs/explanation/coherence.md has the model and the form, under "Unknown phase".
 """
 
 import numpy as np
@@ -19,7 +24,10 @@ from radio.schemes.optimal.whitening import whitened_estimate
 
 
 def optimal_affine(csi: StatisticalCsi, links: UnknownPhase, serving: BoolArray) -> Equalizer:
-    """Return the best T (M, K, N, N). The best offsets are zero."""
+    """Return the affine equalizer with the largest uplink SINR, for `serving` (M, K).
+
+    Its matrices (M, K, N, N) are the module's T = Fᴴ Y C⁻¹, and its offsets (M, K, N) are zero.
+    """
     identity = np.broadcast_to(np.eye(links.mean.shape[-1], dtype=complex), links.covariance.shape)
     whitening = np.linalg.inv(_pilot_roots(csi))[:, csi.pilots.assignment]
     matrices = _best(csi, links, serving, identity) @ whitening
@@ -27,13 +35,18 @@ def optimal_affine(csi: StatisticalCsi, links: UnknownPhase, serving: BoolArray)
 
 
 def optimal_bilinear(csi: StatisticalCsi, links: UnknownPhase, serving: BoolArray) -> Equalizer:
-    """Return the best W (M, K, N, N). W A is the best T, wherever A is invertible."""
+    """Return the W (M, K, N, N) with the largest uplink SINR, for `serving` (M, K).
+
+    Let J whiten the estimate, so that Q = J A C has orthonormal rows. The module's Y is confined
+    to their span, and W = Fᴴ Y Qᴴ J. Wherever A is invertible, W A is the best T.
+    """
     spread = csi.estimator @ _pilot_roots(csi)[:, csi.pilots.assignment]
     transform, rows = whitened_estimate(spread)
     return Equalizer(_best(csi, links, serving, rows) @ adjoint(rows) @ transform)
 
 
 def _pilot_roots(csi: StatisticalCsi) -> ComplexArray:
+    """Return each pilot's C, with C Cᴴ = τ_p Ψ, shape (M, τ_p, N, N)."""
     pilots = csi.pilots
     return np.linalg.cholesky(pilots.length * pilots.covariance(csi.statistics))
 
@@ -49,8 +62,9 @@ def _best(
     left = np.linalg.inv(np.linalg.cholesky(received + np.eye(antennas, dtype=complex)))[:, None]
     right = adjoint(np.linalg.inv(_pilot_roots(csi)))[:, pilots.assignment]
     right *= pilots.amplitudes.sum(axis=0)[:, None, None]
-    means = left @ links.covariance @ right
-    steady = np.sqrt(powers_w)[:, None, None] * (left @ outer(links.los) @ right)
+    means = left @ links.covariance @ right  # B_l
+    steady = np.sqrt(powers_w)[:, None, None] * (left @ outer(links.los) @ right)  # E_l
+    # Where `rows` have full rank they confine nothing, so the UEs on a pilot share one solution.
     is_confined = serving & (power(rows).sum(axis=(2, 3)) < antennas - 0.5)
     best = np.zeros_like(means)
     for pilot in np.unique(pilots.assignment):
@@ -72,7 +86,7 @@ def _best(
 
 
 def _solved(means: ComplexArray, steady: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
-    """X_l = (I - E Eᴴ)⁻¹ B_l as rows (M, P, N²), and G_jl = tr(B_jᴴ X_l), (M, P, P)."""
+    """Return X_l = (I - E Eᴴ)⁻¹ B_l as rows (M, U, N²), and tr(B_jᴴ X_l), (M, U, U), of U UEs."""
     means, steady = (each.reshape(*each.shape[:2], -1) for each in (means, steady))
     slack = np.eye(means.shape[1]) - steady.conj() @ steady.swapaxes(1, 2)
     shares = np.linalg.solve(slack, steady.conj() @ means.swapaxes(1, 2))

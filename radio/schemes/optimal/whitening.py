@@ -1,4 +1,9 @@
-"""Estimates made white, whatever their rank."""
+"""The whitening and the K × K solve that the optimal equalizers share.
+
+`whitened_estimate` whitens a channel estimate of any rank. `WhitenedProblem` whitens the pilots
+and the received signal, and gives the correlations B_l and the coefficients c. The letters are
+those of docs/explanation/mathematics.md, "The optimal equalizers", which derives it all.
+"""
 
 import numpy as np
 
@@ -9,7 +14,10 @@ SINGULAR_VALUE_CUTOFF = 1e-7
 
 
 def whitened_estimate(factors: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
-    """Return (J, Q) with J F = Q, for F (..., N, C). Q's rows are orthonormal or zero.
+    """Return the J that whitens an estimate ĝ = F x, where x is white, and also Q = J F.
+
+    F and Q are (..., N, columns), and J is (..., N, N). Q's rows are orthonormal or zero. This is
+    step 1 of "The bilinear equalizer" in docs/explanation/mathematics.md.
 
     Directions whose singular value is under the cutoff are dropped, which is what makes a
     singular A, a zero R or a dead link harmless. Gram-Schmidt across all links at once is much
@@ -17,6 +25,7 @@ def whitened_estimate(factors: ComplexArray) -> tuple[ComplexArray, ComplexArray
     """
     *links, antennas, columns = factors.shape
     flat = factors.reshape(-1, antennas, columns)
+    # The row operations that turn F into Q turn [F, I] into [Q, J]. The links are the last axis.
     rows = np.zeros((antennas, columns + antennas, len(flat)), complex)
     rows[:, :columns] = flat.transpose(1, 2, 0)
     rows[:, columns:] = np.eye(antennas)[..., None]
@@ -42,13 +51,24 @@ def whitened_estimate(factors: ComplexArray) -> tuple[ComplexArray, ComplexArray
 
 
 class WhitenedProblem:
-    """The problem of M APs in coordinates where Z = I and L = diag(λ) at each."""
+    """The design problem of M APs, each in a basis in which Z + L = I and L is diagonal.
+
+    Z = Σ_l q_l R_l + I is the scattered power and the noise, and L = Σ_l q_l ḡ_l ḡ_lᴴ the LoS
+    power. With λ the eigenvalues of Z⁻¹ L, they become diag(1 / (1 + λ)) and diag(λ / (1 + λ)), so
+    no matrix has to be inverted anew for each UE.
+
+        los_power         λ, (M, N)
+        basis             takes a channel into the basis, and its adjoint a combiner back, (M, N, N)
+        pilot_root        each pilot's C, with C Cᴴ = τ_p Ψ, (M, τ_p, N, N)
+        pilot_whitening   C⁻¹, (M, τ_p, N, N)
+    """
 
     def __init__(self, csi: StatisticalCsi) -> None:
         statistics = csi.statistics
         self.pilots = csi.pilots
         aps, ues, antennas = statistics.mean.shape
-        self._powers = powers = csi.data_powers_w
+        powers = csi.data_powers_w
+        self._powers = powers
         scattered = (powers @ statistics.covariance.reshape(aps, ues, -1)).reshape(
             aps, antennas, antennas
         )
@@ -66,7 +86,14 @@ class WhitenedProblem:
         self._covariances = self.basis[:, None] @ statistics.covariance
 
     def correlations(self, pilot: int) -> ComplexArray:
-        """B_l = E{g_l xᴴ} for the x of one pilot, shape (M, K, N, N+1)."""
+        """Return how each UE's channel correlates with one whitened pilot, shape (M, K, N, N+1).
+
+        With x = [1; C⁻¹ ỹ], and the channels in this problem's basis:
+
+            B_l = E{g_l xᴴ} = [ḡ_l, [l sends the pilot] √p_l τ_p R_l C⁻ᴴ]
+
+        docs/explanation/mathematics.md derives it under "The problem at one AP".
+        """
         aps, ues, antennas = self._means.shape
         result = np.zeros((aps, ues, antennas, antennas + 1), complex)
         result[..., 0] = self._means
@@ -76,8 +103,14 @@ class WhitenedProblem:
         result[:, senders, :, 1:] = whitened.reshape(scaled.shape)
         return result
 
-    def weights(self, grams: ComplexArray, ues: IntArray) -> ComplexArray:
-        """c = (G + P⁻¹)⁻¹ e_k for each UE k, scaled so that the sum estimates a unit symbol."""
+    def coefficients(self, grams: ComplexArray, ues: IntArray) -> ComplexArray:
+        """Return the coefficients (U, K) that all APs share, for each of the U UEs k in `ues`.
+
+            c = (G + P⁻¹)⁻¹ e_k / √q_k
+
+        `grams` is each UE's G, (U, K, K), or one G (K, K) for them all. At this scale the sum over
+        the APs estimates the unit symbol. See "Joining the APs" in docs/explanation/mathematics.md.
+        """
         powers = self._powers
         targets = np.eye(len(powers))[ues] / np.sqrt(powers[ues, None])
         matrices = grams + np.diag(1 / powers)
@@ -86,11 +119,12 @@ class WhitenedProblem:
         return np.linalg.solve(matrices, targets[..., None] + 0j)[..., 0]
 
 
-def mixed_correlations(weights: ComplexArray, correlations: ComplexArray) -> ComplexArray:
-    """Σ_l c_l B_l for each row of weights (U, K), shape (M, U, N, N+1)."""
+def mixed_correlations(coefficients: ComplexArray, correlations: ComplexArray) -> ComplexArray:
+    """Return Σ_l c_l B_l for U UEs, (M, U, N, N+1), from c (U, K) and B (M, K, N, N+1)."""
     aps, ues, *matrix = correlations.shape
-    return (weights @ correlations.reshape(aps, ues, -1)).reshape(aps, -1, *matrix)
+    return (coefficients @ correlations.reshape(aps, ues, -1)).reshape(aps, -1, *matrix)
 
 
 def gram_of(rows: ComplexArray) -> ComplexArray:
+    """Return the inner products G_jl = r_jᴴ r_l, (..., K, K), of the rows r (..., K, length)."""
     return rows.conj() @ rows.swapaxes(-1, -2)

@@ -1,4 +1,8 @@
-"""The equalizer W and the estimator A chosen together."""
+"""The equalizer W and the estimator A chosen together, for `cellfree.theory`.
+
+The paper leaves open which estimator is best under Rician fading. docs/explanation/mathematics.md
+derives the answer under "The optimal pair".
+"""
 
 import numpy as np
 
@@ -9,9 +13,12 @@ from radio.phy.estimators import StatisticalCsi
 def best_attainable(csi: StatisticalCsi) -> tuple[ComplexArray, ComplexArray]:
     """Return the best u (M, K, N) and T (M, K, N, N) that some W and A give as W ḡ and W A.
 
-    This is the optimal affine equalizer, except that u must be zero wherever ḡ is. With
-    a_l = Z⁻¹ ḡ_l, X_l = [l∈P_k] √p_l (Z+L)⁻¹ R_l Ψ⁻¹ and c = (G + P⁻¹)⁻¹ e_k / √q_k, it is
-    u = Σ_l c_l a_l and T = Σ_l c_l X_l. docs/explanation/mathematics.md has G.
+    This is the optimal affine equalizer, except that u must be zero wherever ḡ is:
+
+        u = Σ_l c_l Z⁻¹ ḡ_l        T = Σ_l c_l [l∈P_k] √p_l (Z + L)⁻¹ R_l Ψ_k⁻¹
+
+    with c = (G + P⁻¹)⁻¹ e_k / √q_k. docs/explanation/mathematics.md has G under "The affine
+    equalizer". An AP that has no LoS to UE k leaves its term ḡ_jᴴ Z⁻¹ ḡ_l out of that UE's G.
     """
     statistics = csi.statistics
     pilots = csi.pilots
@@ -43,14 +50,18 @@ def best_attainable(csi: StatisticalCsi) -> tuple[ComplexArray, ComplexArray]:
 def jointly_optimal(csi: StatisticalCsi) -> tuple[ComplexArray, ComplexArray]:
     """Return a pair (W, A), each (M, K, N, N), whose uplink SINR no other pair exceeds.
 
-    Any invertible W with W ḡ = u will do, with A = W⁻¹ T. This W is a multiple of a Householder
-    reflection, so its condition number is 1. Where there is no LoS it is the identity.
+    With the u and T of `best_attainable`, any invertible W with W ḡ = u will do, with A = W⁻¹ T.
+    This W is a multiple of a Householder reflection, so its condition number is 1:
+
+        W = (‖u‖ / ‖ḡ‖) exp(jφ) (2 n nᴴ - I)
+
+    Here φ = arg(ḡᴴ u), and n is the unit vector along exp(jφ) ḡ / ‖ḡ‖ + u / ‖u‖. Where there is no
+    LoS, W is the identity. See "The optimal pair" in docs/explanation/mathematics.md.
     """
     mean = csi.statistics.mean
-    (offsets, matrices) = best_attainable(csi)
-    mean_length, offset_length = (
-        np.linalg.norm(vectors, axis=-1, keepdims=True) for vectors in (mean, offsets)
-    )
+    offsets, matrices = best_attainable(csi)
+    mean_length = np.linalg.norm(mean, axis=-1, keepdims=True)
+    offset_length = np.linalg.norm(offsets, axis=-1, keepdims=True)
     start = ratio(mean, mean_length)
     end = ratio(offsets, offset_length)
     phase = np.exp(1j * np.angle(np.vecdot(start, end)))[..., None]
@@ -58,7 +69,7 @@ def jointly_optimal(csi: StatisticalCsi) -> tuple[ComplexArray, ComplexArray]:
     normal = ratio(normal, np.linalg.norm(normal, axis=-1, keepdims=True))
     identity = np.eye(normal.shape[-1])
     reflection = 2 * normal[..., :, None] * normal.conj()[..., None, :] - identity
-    turns = (offset_length > 0)[..., None]
-    unitary = np.where(turns, phase[..., None] * reflection, identity)
-    scale = np.where(turns, ratio(offset_length, mean_length)[..., None], 1)
+    has_offset = (offset_length > 0)[..., None]
+    unitary = np.where(has_offset, phase[..., None] * reflection, identity)
+    scale = np.where(has_offset, ratio(offset_length, mean_length)[..., None], 1)
     return scale * unitary, adjoint(unitary) @ matrices / scale
