@@ -1,4 +1,4 @@
-"""An AP's radio: it draws the air itself, from its share of the scenario."""
+"""An AP's radio. It draws the air itself, from its share of the scenario."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -37,7 +37,11 @@ class _Surroundings:
 
 
 class EmulatedRadio:
-    """An AP's antennas, and what it can learn. `own_plugin` finds its own copy of a plugin."""
+    """Stands in for an AP's antennas, and for all that it could learn of its links.
+
+    It fetches this AP's true links from the emulator whenever the UEs have moved. `own_plugin`
+    finds this host's copy of a plugin that the emulator names.
+    """
 
     def __init__(
         self, ap: int, emulator_link: EmulatorLink, own_plugin: Callable[[str], str]
@@ -50,6 +54,7 @@ class EmulatedRadio:
         """What the UEs send their data with in this epoch."""
 
     def tune(self, welcome: Welcome, interface: AirInterface) -> None:
+        """Get ready for a new session, with the emulator and the air interface of its `welcome`."""
         self._emulator.connect(welcome)
         self._interface = interface
         self._antennas = welcome.antennas
@@ -57,22 +62,30 @@ class EmulatedRadio:
         self._dtype = CODECS[welcome.format].dtype
 
     def csi(self, block: int) -> StatisticalCsi:
+        """Return the statistical CSI that this AP has as of a block."""
         here = self._at(block)
         return here.learning.of_one(
             here.truth, here.given_estimator, self._interface, self._ap, here.share.step
         )
 
     def training(self) -> Draws:
+        """Return the Monte Carlo draws with which this AP estimates its combiners' moments."""
         here = self._here or self._at(0)
         return Draws(here.share.training_draws, here.learning.seed, Purpose.TRAINING)
 
     def pilot_samples(self, direction: Direction, blocks: range) -> ComplexArray:
+        """Return the pilots that the antennas receive in these blocks, (B, N, τ_p)."""
         return self._at(blocks.start).air.pilot_samples(direction, blocks)
 
     def data_samples(self, blocks: range) -> ComplexArray:
+        """Return the uplink data y that the antennas receive in these blocks, (B, N, τ_u)."""
         return self._at(blocks.start).air.data_samples(blocks, self.data_powers_w)
 
     def transmit(self, batch: int, blocks: range, samples: ComplexArray) -> None:
+        """Radiate samples x (B, N, τ_d): tell the emulator what the UEs hear of them, g_kᴴ x.
+
+        That product is sent as its two factors, unless it is the smaller itself.
+        """
         air = self._at(blocks.start).air
         ues = self._interface.ues
         format = self._dtype.__name__
@@ -116,9 +129,15 @@ class EmulatedRadio:
         if is_plugin(learning.estimator):
             learning = replace(learning, estimator=self._own_plugin(learning.estimator))
         seed = learning.seed
-        board = SymbolBufferAddress(*share.board) if share.board else None
+        symbol_buffer = SymbolBufferAddress(*share.board) if share.board else None
         air = Air(
-            self._interface, truth, samples, seed=seed, ap=self._ap, dtype=self._dtype, board=board
+            self._interface,
+            truth,
+            samples,
+            seed=seed,
+            ap=self._ap,
+            dtype=self._dtype,
+            symbol_buffer=symbol_buffer,
         )
         return _Surroundings(share, learning, truth, estimator, air)
 

@@ -1,4 +1,4 @@
-"""A node's connection to the emulator."""
+"""A node's connection to the emulator, which is not part of the fronthaul."""
 
 import math
 import time
@@ -27,9 +27,10 @@ class AbandonedError(Exception):
 
 
 class EmulatorLink:
-    """The emulator is beside the CPU at `cpu`.
+    """Lets a node ask the emulator for its channels, and tell it what it has sent or dropped.
 
-    A wait calls `meanwhile` again and again. If it `is_patient`, only that can end it unanswered.
+    The emulator is beside the CPU, whose endpoint is `cpu`. A wait calls `meanwhile` again and
+    again. If the link `is_patient`, only that call can end a wait that has no answer.
     """
 
     def __init__(
@@ -51,16 +52,18 @@ class EmulatorLink:
         self._dealer: Dealer | None = None
 
     def connect(self, welcome: Welcome) -> None:
+        """Connect to the emulator that a `welcome` names."""
         self._timeout_s = math.inf if self._is_patient else welcome.air_timeout_s or AIR_TIMEOUT_S
         try:
             endpoint = endpoints.beside(self._cpu, welcome.air)
         except EndpointError as error:
             raise ProtocolError("bad_value", f"welcome.air: {error}") from None
-        # A new session gets a new socket: the lab behind the old one may be gone.
+        # A new session gets a new socket: the emulator behind the old one may be gone.
         self.close()
         self._dealer = Dealer(self._context, endpoint, emulator.EMULATOR_LIMITS, self._keys)
 
     def send(self, message: Encodable) -> None:
+        """Send a message, if there is a connection."""
         if self._dealer is not None:
             self._dealer.send(encode(message))
 
@@ -78,5 +81,6 @@ class EmulatorLink:
                 log(self._name, f"waiting for the emulator at {self._dealer.endpoint}")
 
     def close(self) -> None:
+        """Close the connection, after a short wait for what is still queued."""
         if self._dealer is not None:
             self._dealer.close(linger_s=0.2)

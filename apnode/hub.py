@@ -14,7 +14,10 @@ from radio.schemes.table import SCHEME_OPTIONS, SCHEMES
 
 
 class HubNode(Node):
-    """`on_welcome` connects it to the emulator, which hears of the traffic on its links."""
+    """A hub as a state machine.
+
+    `on_welcome` connects it to the emulator, which hears of the traffic on its links.
+    """
 
     def __init__(
         self,
@@ -37,6 +40,8 @@ class HubNode(Node):
 
 
 class HubProcess(NodeLoop):
+    """A hub's process: the socket loop around a `HubNode`."""
+
     role = "hub"
 
     def _make_node(self, first_session: int) -> HubNode:

@@ -1,4 +1,4 @@
-"""The socket loop around an AP or a hub."""
+"""The socket loop around an AP or a hub, and what its process asks of the system."""
 
 import ctypes
 import os
@@ -31,7 +31,10 @@ _SETTINGS = TypeAdapter(NodeSettings)
 
 
 class NodeLoop:
-    """Runs until the CPU ends the run. Raises RunError if the CPU will never admit it."""
+    """Moves messages between a node's sockets and its state machine, and lets time pass.
+
+    A subclass makes the node, in `_make_node`.
+    """
 
     role: ClassVar[str]
 
@@ -40,7 +43,7 @@ class NodeLoop:
         self._name = f"{self.role} {settings.ap}"
         self._context = new_context()
         # A full queue opens a new connection, and so ends the session. That must not befall a
-        # launched AP whose CPU only waits for a core, and such an AP never outlives its lab.
+        # launched AP whose CPU only waits for a core, and such an AP never outlives its emulator.
         self._cpu = Dealer(
             self._context,
             settings.connect,
@@ -77,11 +80,12 @@ class NodeLoop:
 
     @classmethod
     def launch(cls, settings: dict[str, Any]) -> None:
-        """Run as a process that the lab has started."""
+        """Run as a process that the emulator has started."""
         run_in_long_slices()
         cls(_SETTINGS.validate_python(settings)).run()
 
     def run(self) -> None:
+        """Serve until the CPU ends the run. Raise RunError if it will never admit this node."""
         reason = None
         try:
             self._serve()
@@ -105,11 +109,11 @@ class NodeLoop:
     def _serve(self) -> None:
         self._send(self._node.tick(0))
         while not self._node.finished:
-            if self._take_a_turn():
+            if self._handle_next():
                 self._return_memory()
         log(self._name, "the run is over")
 
-    def _take_a_turn(self) -> bool:
+    def _handle_next(self) -> bool:
         """Handle the next message, if one comes soon. Return whether it was a batch's."""
         node = self._node
         was_joined = self._node.joined

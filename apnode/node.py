@@ -19,10 +19,11 @@ class RefusedError(Exception):
 
 
 class Node:
-    """Joins, serves, and joins again whenever the CPU has forgotten it.
+    """What an AP and a hub share: joining a CPU, serving it, and joining again if it forgets them.
 
-    `first_session` must differ from one start of the node to the next. A message with a `parent`
-    travels on the link between that node and its `ap`, and any other to or from the CPU.
+    It has no socket and no clock. `receive` and `tick` return the messages to send. One that has a
+    `parent` travels on the link between that node and its `ap`, and any other to or from the CPU.
+    `first_session` must differ from one start of the node to the next.
     """
 
     def __init__(self, ap: int, options: tuple[str, ...], first_session: int, pid: int) -> None:
@@ -39,6 +40,7 @@ class Node:
 
     @property
     def joined(self) -> bool:
+        """Whether a CPU has welcomed this node, and has not forgotten it since."""
         return self._session is not None
 
     def sign_of_life(self) -> wire.Message:
@@ -162,7 +164,10 @@ OPTIONS = (*wire.OPTIONS, *SCHEME_OPTIONS)
 
 
 class ApNode(Node):
-    """`find_scheme` maps the name in a `welcome` to a scheme that this AP already has."""
+    """An AP as a state machine: a node with a radio.
+
+    `find_scheme` maps the name in a `welcome` to a scheme that this AP already has.
+    """
 
     def __init__(
         self,

@@ -27,9 +27,10 @@ _MOST_CHILDREN = 1024
 
 
 class LinkPorts:
-    """The parent dials, so that it can send at once and a child admits one key alone.
+    """Carries a node's messages to and from its parent and its children, on a tree.
 
-    `session` returns the node's current one, and `is_open` whether it is at work on a batch.
+    The parent dials, so that it can send at once and a child admits one key alone. `session`
+    returns the node's current session, and `is_open` whether it is at work on a batch.
     """
 
     def __init__(
@@ -63,9 +64,11 @@ class LinkPorts:
 
     @property
     def sockets(self) -> list[zmq.Socket[bytes]]:
+        """The sockets to wait on. An AP on a star has none."""
         return [end.socket for end in (self._listener, *self._dealers.values()) if end is not None]
 
     def listen(self, request: wire.Listen, air: str) -> tuple[str, str | None]:
+        """Open the socket that a parent dials. Return its endpoint and any public key."""
         settings = self._settings
         keys = self._settings.keys
         bind = settings.listen or endpoints.listener_beside(
@@ -84,6 +87,7 @@ class LinkPorts:
         return settings.advertise or own, keys.public if keys else None
 
     def rewire(self, parent_key: str | None, children: Sequence[wire.Child]) -> None:
+        """Admit this parent, and keep links to these children alone."""
         if self._admission is not None:
             self._admission.keys = () if parent_key is None else (parent_key,)
         before = self._children
@@ -93,6 +97,10 @@ class LinkPorts:
                 self._dealers.pop(ap).close()
 
     def on_time(self, request: wire.BatchMessage) -> Array | None:
+        """Ask the emulator which nodes' blocks the modelled links let through, (B, nodes).
+
+        None means all. The answer also brings any faults that are due on the children's links.
+        """
         self._tap.faults.cut.clear()
         if not request.ask_emulator:
             return None
@@ -171,6 +179,7 @@ class LinkPorts:
         self._emulator.send(emulator.Captured(ap=ap, record=(time_s, way, kept, sizes, size, note)))
 
     def close(self) -> None:
+        """Close all these sockets at once."""
         for socket in self.sockets:
             socket.close(0)
         if self._dealers_context is not None:

@@ -1,4 +1,4 @@
-"""An AP's process."""
+"""An AP's process, and the plugins that it may load."""
 
 import os
 from typing import Any
@@ -21,6 +21,8 @@ from radio.warm_up import mock_uplink
 
 
 class ApProcess(NodeLoop):
+    """An AP's process: the socket loop around an `ApNode` and its emulated radio."""
+
     role = "AP"
 
     def _make_node(self, first_session: int) -> ApNode:

@@ -38,7 +38,7 @@ _HANDLERS: dict[type[wire.Message], type[NodeBatchHandler]] = {
 
 
 class Ports(Protocol):
-    """A node's links to other nodes."""
+    """What a session needs of a node's links to other nodes. `LinkPorts` has the real sockets."""
 
     window: int | None
 
@@ -180,7 +180,7 @@ class Session:
 
 
 def interface_of(welcome: wire.Welcome) -> AirInterface:
-    """Return the air interface that a `welcome` describes."""
+    """Return the air interface that a `welcome` describes, or raise ProtocolError."""
     ues = len(welcome.pilots)
     data = max(welcome.tau_u, welcome.tau_d)
     if (
@@ -226,6 +226,7 @@ class ApSession(Session):
         self.outbox.append(last)
 
     def install(self, update: wire.EqualizerUpdate) -> None:
+        """Enter the epoch, and keep its matrices W. The AP must have reported first."""
         if self._learned is None and update.epoch:
             raise ProtocolError("unexpected", "equalizer before any report")
         super().install(update)

@@ -7,19 +7,22 @@ from protocol.transport.keys import Credentials
 
 @dataclass(frozen=True)
 class NodeSettings:
-    """`plugins` are the import paths that it may load. A peer's message only picks one.
-
-    `listen` is the endpoint to bind for a parent, and `advertise` what the parent is to dial.
-    `window` limits a relay's unanswered requests. With `returns_memory`, the node keeps no buffer
-    from one batch to the next.
-    """
+    """All that a node needs in order to reach its CPU. The rest comes in the CPU's `welcome`."""
 
     ap: int
+    """The node's id."""
     connect: str
+    """The CPU's endpoint."""
     keys: Credentials | None = None
     plugins: tuple[str, ...] = ()
+    """The import paths that it may load. A peer's message only picks one of them."""
     by_hand: bool = False
+    """Whether a user has started it, and not the emulator."""
     listen: str | None = None
+    """The endpoint to bind for a parent."""
     advertise: str | None = None
+    """The endpoint that the parent is to dial."""
     window: int | None = None
+    """The flow-control window: the most requests to its children that may be unanswered."""
     returns_memory: bool = False
+    """Whether it keeps no buffer from one batch to the next."""

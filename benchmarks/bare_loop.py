@@ -53,14 +53,14 @@ def bare_blocks_per_second(scenario: Scenario, direction: Direction, batch: int)
         "batch": batch,
         "blocks": scenario.run.blocks,
     }
-    launcher = ProcessStarter(folder, "forkserver", preload=(__name__,))
+    starter = ProcessStarter(folder, "forkserver", preload=(__name__,))
     try:
         with zmq.Context() as context, context.socket(zmq.ROUTER) as control:
             control.rcvtimeo = 120_000
             control.bind(f"ipc://{folder}/control")
             air = _bound(context, zmq.PULL, job, "air")
             for ap in (None, *range(network.aps)):
-                launcher.start(f"bare-{ap}", __name__, job | {"ap": ap})
+                starter.start(f"bare-{ap}", __name__, job | {"ap": ap})
             peers = [control.recv_multipart()[0] for _ in range(network.aps + 1)]
             began = time.perf_counter()
             for peer in peers:
@@ -72,7 +72,7 @@ def bare_blocks_per_second(scenario: Scenario, direction: Direction, batch: int)
             air.close(0)
             return scenario.run.blocks / (time.perf_counter() - began)
     finally:
-        launcher.close()
+        starter.close()
 
 
 def _bound(context: zmq.Context, kind: int, job: dict[str, Any], name: str) -> zmq.Socket:
@@ -150,7 +150,7 @@ def main(job: dict[str, Any]) -> None:
     (_cpu if job["ap"] is None else _ap)(context, job, interface, await_start)
     if job["ap"] is None:
         control.send(b"")
-    control.recv()  # Stay until the launcher ends this process, so that the queues drain.
+    control.recv()  # Stay until the starter ends this process, so that the queues drain.
 
 
 def _cpu(
@@ -181,8 +181,8 @@ def _ap(
     csi = StatisticalCsi(statistics, own["estimator"], interface.pilots, interface.data_powers_w)
     air = Air(interface, statistics, None, seed=1, ap=ap)
     equalizer = Equalizer(own["matrices"])
-    posted = np.asarray(np.load(Path(job["folder"]) / "symbols.npy", mmap_mode="r"))
-    air._board.use = lambda blocks, work: work(posted[blocks.start : blocks.stop])
+    symbols = np.asarray(np.load(Path(job["folder"]) / "symbols.npy", mmap_mode="r"))
+    air._symbol_buffer.use = lambda blocks, work: work(symbols[blocks.start : blocks.stop])
     sink = job["sink"] = _connected(
         context, zmq.PUSH, job, "cpu" if direction == "uplink" else "air"
     )

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from benchmarks.dense import dense_obe
-from benchmarks.rows import Row, Turns
+from benchmarks.rows import Alternating, Row
 from cellfree import Scenario
 from deploy.analysis.network import build_network
 from deploy.analysis.plan import first_plan
@@ -59,7 +59,7 @@ def design() -> Iterator[Row]:
         "default": partial(_seconds, default, 20),
         "large": partial(_seconds, large, 5),
     }
-    s = Turns(measures, 9)
+    s = Alternating(measures, 9)
     detail = f"{s['dense'] * 1e3:.0f} ms against {s['default'] * 1e3:.2f} ms"
     yield Row("dense solve / OBE design", s.ratio("dense", "default"), at_least=50, detail=detail)
     yield Row("design time, 400 APs / 40", s.ratio("large", "default"), at_most=12)
@@ -76,7 +76,7 @@ def power_control() -> Iterator[Row]:
     }
     steps = {name: _design_step(40, **tables)[0] for name, tables in cases.items()}
     measures = {name: partial(_seconds, step, 3) for name, step in steps.items()}
-    s = Turns(measures | {"design": partial(_seconds, _design_step(40)[0], 20)}, 7)
+    s = Alternating(measures | {"design": partial(_seconds, _design_step(40)[0], 20)}, 7)
     for name in cases:
         most = 40 if "max_min" in name else None
         detail = f"{s[name] * 1e3:.0f} ms"
@@ -100,7 +100,7 @@ def _allocation(aps: int, shape: str) -> partial:
 def allocation() -> Iterator[Row]:
     for shape in ("star", "tree", "stripes"):
         measures = {aps: partial(_seconds, _allocation(aps, shape), 2) for aps in (40, 400)}
-        s = Turns(measures | {"design": partial(_seconds, _design_step(40)[0], 20)}, 5)
+        s = Alternating(measures | {"design": partial(_seconds, _design_step(40)[0], 20)}, 5)
         what = f"allocation, {shape}"
         detail = f"{s[40] * 1e3:.0f} ms"
         yield Row(f"{what} / OBE design", s.ratio(40, "design"), at_most=50, detail=detail)

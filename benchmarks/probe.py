@@ -34,7 +34,7 @@ def main(keys: dict, key: str | None = None) -> None:
             "ap": [process for node, process in nodes.items() if node < aps],
             "hub": [process for node, process in nodes.items() if node >= aps],
             "cpu": [psutil.Process(e["pid"]) for e in events if e["event"] == "cpu_started"],
-            "launcher": [psutil.Process()],
+            "emulator": [psutil.Process()],
         }
         before = {name: cpu_seconds(group) for name, group in groups.items()}
         result = testbed.run()

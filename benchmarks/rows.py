@@ -27,7 +27,7 @@ class Row:
         return f"{self.what:<56}{self.value:>9.3g}  {target:<9}{verdict:<8}{self.detail}"
 
 
-class Turns:
+class Alternating:
     """Measurements taken in turn, several times over, so that a machine's drift favours none."""
 
     def __init__(self, measures: dict[object, Callable[[], float]], rounds: int) -> None:

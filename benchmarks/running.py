@@ -10,7 +10,7 @@ from typing import Any
 import psutil
 
 from benchmarks.bare_loop import bare_blocks_per_second
-from benchmarks.rows import Row, Turns
+from benchmarks.rows import Alternating, Row
 from cellfree import Result, Scenario, Testbed
 
 BARE_BATCHES = (32, 64, 128, 256)
@@ -41,7 +41,7 @@ def _rate(keys: dict[str, Any]) -> float:
 
 def _at_its_best(direction: str) -> partial:
     bare = partial(bare_blocks_per_second, _scenario({}), direction)
-    trial = Turns({batch: partial(bare, batch) for batch in BARE_BATCHES}, 3)
+    trial = Alternating({batch: partial(bare, batch) for batch in BARE_BATCHES}, 3)
     return partial(bare, max(BARE_BATCHES, key=lambda size: trial.ratio(size, BARE_BATCHES[0])))
 
 
@@ -49,7 +49,7 @@ def throughput() -> Iterator[Row]:
     for direction in ("uplink", "downlink"):
         bare = _at_its_best(direction)
         ours = partial(_rate, {"run.direction": direction})
-        rates = Turns({bare: bare, ours: ours}, 11)
+        rates = Alternating({bare: bare, ours: ours}, 11)
         detail = f"{rates[ours]:.0f}/s against {rates[bare]:.0f}/s at batch {bare.args[-1]}"
         target = 0.9 if direction == "downlink" else None
         yield Row(f"{direction} / bare loop", rates.ratio(ours, bare), target, detail=detail)
@@ -65,7 +65,9 @@ def fronthaul() -> Iterator[Row]:
     }
     for direction in ("uplink", "downlink"):
         keys = {"run.direction": direction}
-        rates = Turns({name: partial(_rate, keys | more) for name, more in variants.items()}, 11)
+        rates = Alternating(
+            {name: partial(_rate, keys | more) for name, more in variants.items()}, 11
+        )
         yield Row(f"{direction}, bfp9 / complex64", rates.ratio("bfp9", "plain"), at_least=0.6)
         ratio = rates.ratio("links", "plain")
         yield Row(f"{direction}, modelled ideal links / none", ratio, at_least=0.95)
@@ -84,7 +86,7 @@ def topologies() -> Iterator[Row]:
     for direction in ("uplink", "downlink"):
         keys = {"run.direction": direction}
         others = {name: partial(_rate, keys | more) for name, (more, _) in variants.items()}
-        rates = Turns({"star": partial(_rate, keys)} | others, 5)
+        rates = Alternating({"star": partial(_rate, keys)} | others, 5)
         for name, (_, target) in variants.items():
             what = f"{direction}, {name} / OBE on the star"
             detail = f"{rates[name]:.0f}/s"
@@ -112,7 +114,9 @@ def startup() -> Iterator[Row]:
         subprocess.run([sys.executable, "-c", "import numpy, zmq, pydantic"], check=True)
         return time.perf_counter() - began
 
-    s = Turns({"import": importing, "ready": lambda: _run({"run.blocks": 1}).timing.startup_s}, 7)
+    s = Alternating(
+        {"import": importing, "ready": lambda: _run({"run.blocks": 1}).timing.startup_s}, 7
+    )
     detail = f"{s['ready']:.2f} s against {s['import']:.2f} s"
     yield Row("40 APs ready / one import", s.ratio("ready", "import"), at_most=5, detail=detail)
 

@@ -70,8 +70,8 @@ def _middle(costs: list[Cost], name: str) -> float:
 
 def _described(what: str, costs: list[Cost]) -> Row:
     detail = (
-        "µs an AP-block: AP {ap_us:.1f}, hubs {hub_us:.1f}, CPU {cpu_us:.2f}, launcher "
-        "{launcher_us:.1f}; start-up {startup_s:.1f} s, {gb:.2f} GB, peak {peak_gb:.2f} GB"
+        "µs an AP-block: AP {ap_us:.1f}, hubs {hub_us:.1f}, CPU {cpu_us:.2f}, emulator "
+        "{emulator_us:.1f}; start-up {startup_s:.1f} s, {gb:.2f} GB, peak {peak_gb:.2f} GB"
     )
     figures = {name: _middle(costs, name) for name in costs[0] if name != "se"}
     return Row(f"{what}: AP-blocks a second", figures["rate"], detail=detail.format(**figures))

@@ -303,14 +303,14 @@ class Testbed:
         def stop_in_order(interrupt: Interrupted) -> None:
             self.__exit__(None, interrupt, None)
 
-        def on_turn() -> None:
+        def on_poll() -> None:
             check_for_a_signal()
             if self._on_progress is not None:
                 done = driver.port.batches.done
                 self._on_progress(sum(done), len(done) * self.scenario.run.blocks)
 
         with deferred_signals(stop_in_order) as check_for_a_signal:
-            driver.on_turn = on_turn
+            driver.on_poll = on_poll
             try:
                 driver.catch_up()
                 yield driver

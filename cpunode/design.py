@@ -1,4 +1,7 @@
-"""The APs' latest reports, and the design that follows from them."""
+"""The CPU's side of a design: it keeps the APs' reports, and has an epoch designed from them.
+
+The steps of the design are in `radio/designer.py`, which `analyze` runs too.
+"""
 
 from collections.abc import Mapping
 
@@ -14,8 +17,11 @@ from radio.designer import Designer
 from radio.network.tree import Tree
 
 
-class Reports:
-    """`block` is the one as of which the APs are to report."""
+class ReportStore:
+    """Checks and keeps each AP's latest report, until an epoch is designed from them.
+
+    `block` is the one as of which the APs are to report, and `kind` what they are to send.
+    """
 
     def __init__(self, designer: Designer, antennas: int, block: int) -> None:
         self._designer = designer
@@ -42,10 +48,12 @@ class Reports:
         self._latest[message.ap] = message.block, report
 
     def forget(self, ap: int) -> None:
+        """Drop the report of an AP that is lost."""
         self._latest.pop(ap, None)
 
     @property
     def are_current(self) -> bool:
+        """Whether every report is as of `block`, so that a design can begin."""
         return all(block == self.block for block, _ in self._latest.values())
 
     def design(self, parents: Mapping[int, int]) -> Design | None:

@@ -17,7 +17,10 @@ from radio.phy.frame import DIRECTIONS, Direction
 
 @dataclass(frozen=True)
 class Epoch:
-    """A design with its number, each of its nodes' parent, and those nodes as they joined."""
+    """One design, as the CPU installs and uses it.
+
+    It has its number, the parent of each of its nodes, and those nodes as they joined.
+    """
 
     number: int
     design: Design
@@ -44,7 +47,7 @@ class Epoch:
 
     @cached_property
     def branches(self) -> dict[Direction, dict[int, StreamAllocation]]:
-        """What the CPU's own links carry. One with no row exchanges no data."""
+        """What the link to each of the CPU's children carries. One with no rows is left out."""
         each = {
             n: allocations(**self._link(n)) for n, parent in self.parents.items() if parent == CPU
         }

@@ -25,9 +25,10 @@ _BRISK_NODES = 100
 
 
 class CpuLoop:
-    """Serves the APs on one socket, and takes orders from the lab on another.
+    """Serves the APs on one socket, and takes the emulator's orders on another.
 
-    `is_open` tells the batches in flight, and `drops` is where dropped messages are counted.
+    Our CPU and the proxy for an outside one both run in it. `is_open` tells the batches in flight,
+    and `drops` is where dropped messages are counted.
     """
 
     name: ClassVar[str]
@@ -59,11 +60,11 @@ class CpuLoop:
         """The peers whose connection a send has found closed. Their last words may lie unread."""
 
     def _serve(self, ready: dict[Any, int]) -> None:
-        """Take in some of what has come on the sockets other than the lab's."""
+        """Take in some of what has come on the sockets other than the emulator's."""
         raise NotImplementedError
 
     def _obey(self, order: Encodable) -> None:
-        """Do the node's own part of what the lab says."""
+        """Do the node's own part of what the emulator says."""
         raise NotImplementedError
 
     def _part_from(self, peers: set[bytes]) -> None:
@@ -80,6 +81,7 @@ class CpuLoop:
         raise NotImplementedError
 
     def run(self) -> None:
+        """Serve until the emulator says stop, and the APs have left or their time is up."""
         log(self.name, f"listening on {self._router.endpoint}")
         heartbeat_s = self._settings.liveness.heartbeat_s
         chore_s = min(heartbeat_s / 4, 0.1 * max(1, self._settings.topology.nodes / _BRISK_NODES))

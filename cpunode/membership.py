@@ -18,7 +18,7 @@ _SPARSE_PROBES = 16
 class Liveness:
     """Wall-clock settings: the time between probes, and the silence after which an AP is lost.
 
-    The lab can see the processes of the `watched` APs, so their silence is for it to judge.
+    The emulator can see the processes of the `watched` APs, so their silence is for it to judge.
     """
 
     heartbeat_s: float

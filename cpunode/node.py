@@ -6,7 +6,7 @@ from typing import Any
 
 from cpunode import downlink, uplink
 from cpunode.batch_handler import CpuBatchHandler, DataPlane
-from cpunode.design import Reports
+from cpunode.design import ReportStore
 from cpunode.epoch import Epoch
 from cpunode.membership import Member, Membership
 from cpunode.settings import CpuSettings
@@ -70,7 +70,7 @@ class CpuNode:
         self.batches = Batches(
             self._membership, lambda done: self._output.append(done.outcome()), settings.window
         )
-        self._reports = Reports(designer, payloads.antennas, settings.report_block)
+        self._reports = ReportStore(designer, payloads.antennas, settings.report_block)
         self._joined: set[int] = set()
         self._orders: deque[RunBatch] = deque()
         self._epoch: Epoch | None = None
@@ -123,6 +123,7 @@ class CpuNode:
 
     @property
     def closed(self) -> bool:
+        """Whether the run is over and every node has left."""
         return self._closing and not self._membership.members
 
     def tick(self, elapsed_s: float) -> None:
@@ -135,11 +136,11 @@ class CpuNode:
         self._proceed()
 
     def silences(self) -> Silences:
-        """Return the silences that the lab is to judge."""
+        """Return the silences that the emulator is to judge."""
         return self._membership.silences()
 
     def give_up_on(self, ap: int) -> None:
-        """Take the lab's word that an AP's silence has no excuse."""
+        """Take the emulator's word that an AP's silence has no excuse."""
         self._membership.remove_if_silent(ap)
         self._proceed()
 

@@ -13,6 +13,8 @@ from radio.warm_up import mock_design
 
 
 class CpuProcess(CpuLoop):
+    """The CPU's process: the socket loop around a `CpuNode`."""
+
     name = "CPU"
 
     def __init__(self, settings: CpuSettings) -> None:

@@ -15,7 +15,7 @@ from protocol.tap import Tap
 
 
 class Recording:
-    """Whatever passes `tap` is metered, and captured if the settings name a file."""
+    """Meters whatever passes its `tap`, and also captures it if the settings name a file."""
 
     def __init__(self, settings: CpuSettings, is_open: Callable[[int], bool]) -> None:
         self.tap = Tap(

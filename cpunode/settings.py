@@ -26,11 +26,11 @@ def radio_options(designer: Designer) -> dict[str, str]:
 
 @dataclass(frozen=True)
 class CpuSettings:
-    """It holds no channel: those come over the fronthaul.
+    """All that the CPU starts from. It holds no channel: those come over the fronthaul.
 
     `welcome` has the fields that describe the air interface and the formats. `outside` is the
-    endpoint at which a wiretap awaits an outside CPU, which with `admits_any_user` may be another
-    user's.
+    endpoint at which a proxy awaits an outside CPU, which with `admits_any_user` may be another
+    user's. `window` is the flow-control window: the most requests that may be unanswered.
     """
 
     bind: str
@@ -55,7 +55,7 @@ class CpuSettings:
 
     @staticmethod
     def of(values: dict[str, Any]) -> "CpuSettings":
-        """Undo `asdict`."""
+        """Return the settings from the plain values that `asdict` made of them."""
         return _FROM_VALUES.validate_python(values)
 
     def needs(self, node: int, designer: Designer) -> dict[str, str]:

@@ -1,4 +1,4 @@
-"""The emulator's own traffic between the nodes and the lab. None of it is fronthaul load."""
+"""The emulator's own traffic between the nodes and the emulator. None of it is fronthaul load."""
 
 from typing import Any, Literal
 
@@ -120,7 +120,7 @@ class Share(Encodable):
     samples: Tensor | None = None
     estimator: Tensor | None = None
     board: tuple[str, bytes, Index] | None = None
-    """Where the uplink's symbols are posted, as a `BoardAddress`."""
+    """The shared buffer of the uplink's symbols, as a `SymbolBufferAddress`."""
 
 
 class Heard(FromAp):
@@ -143,11 +143,11 @@ class ApDrops(FromAp):
     drops: tuple[tuple[str, Index, str], ...]
 
 
-# The CPU process and the lab.
+# The CPU process and the emulator.
 
 
 class CpuReady(Encodable):
-    """`token` shows that this is the process which the lab has just started."""
+    """`token` shows that this is the process which the emulator has just started."""
 
     type = "cpu_ready"
 
@@ -186,7 +186,7 @@ class CpuStatus(Encodable):
 
 
 class Silences(Encodable):
-    """Which APs that the lab watches are silent. It is sent whenever that changes."""
+    """Which APs that the emulator watches are silent. It is sent whenever that changes."""
 
     type = "silences"
 
@@ -195,7 +195,7 @@ class Silences(Encodable):
 
 
 class GiveUp(Encodable):
-    """The lab's verdict on an overdue AP."""
+    """The emulator's verdict on an overdue AP."""
 
     type = "give_up"
 

@@ -8,7 +8,7 @@ from typing import Any
 
 
 def log(node: str, text: str) -> None:
-    """Write a line on standard error, which the launcher sends to the node's file."""
+    """Write a line on standard error, which the emulator sends to the node's file."""
     with suppress(OSError):  # A full disk is no reason to stop serving.
         print(f"{time.strftime('%H:%M:%S')} {node}: {text}", file=sys.stderr, flush=True)
 

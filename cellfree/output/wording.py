@@ -9,7 +9,6 @@ from protocol.wording import printable
 
 if TYPE_CHECKING:  # `cellfree inspect` formats numbers too, and need not load the result's model.
     from deploy.files.source import VariableRead
-
     from deploy.result import ResultData
 
 _NOUNS = {"ap": "AP", "ue": "UE"}

@@ -1,4 +1,4 @@
-"""Counting what an outside CPU has to drop. It does not tell the lab, so the wire is judged."""
+"""Counting what an outside CPU has to drop. It does not say, so the wire is judged."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field

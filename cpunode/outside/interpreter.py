@@ -1,4 +1,4 @@
-"""Between the lab and an outside CPU: it translates, and believes only what the wire bears out."""
+"""Translation between the emulator and an outside CPU, checked against the wire."""
 
 from dataclasses import dataclass, field
 
@@ -30,7 +30,11 @@ class _Session:
 
 
 class Interpreter:
-    """Methods that take the CPU's word raise ProtocolError if it cannot be true."""
+    """Turns the emulator's orders into an outside CPU's terms, and its answers into ours.
+
+    It believes only what the fronthaul's traffic bears out. A method that takes the CPU's word
+    raises ProtocolError if that cannot be true.
+    """
 
     def __init__(self, settings: CpuSettings) -> None:
         interface = AirInterface.from_announced(settings.welcome)
@@ -84,14 +88,16 @@ class Interpreter:
                 session.ending = session.ending or ending
 
     def is_member(self, ap: int) -> bool:
+        """Return whether the CPU counts this AP among its members."""
         return ap in self._members
 
     @property
     def have_all_left(self) -> bool:
+        """Whether no AP is in a session any longer."""
         return all(session.ending for session in self._members.values())
 
     def waiting_for(self) -> str:
-        """Say what the CPU owes the lab, as far as can be told from outside."""
+        """Say what the CPU owes the emulator, as far as can be told from outside."""
         if self._blocks and (self._epoch is None or self._is_outdated(self._epoch)):
             return "the outside CPU to announce an epoch for its members"
         if self.batches:
@@ -102,7 +108,7 @@ class Interpreter:
         return epoch.block != self._blocks[-1] or set(epoch.aps) != set(self._members)
 
     def for_the_cpu(self, message: Encodable) -> Encodable:
-        """Return one of the lab's orders in the CPU's terms."""
+        """Return one of the emulator's orders in the CPU's terms."""
         if isinstance(message, emulator.UseStatistics):
             self._blocks.append(message.block)
             return outside_cpu.Design(block=message.block)
@@ -145,7 +151,8 @@ class Interpreter:
         _require(epoch.block in self._blocks, f"epoch.block is {epoch.block}, that of no design")
         self._require_among(aps := set(epoch.aps), set(self._members), "epoch.aps", "is no member")
         _require(len(aps) >= self._settings.min_aps, "epoch.aps has fewer APs than network.min_aps")
-        self._epoch, self._blocks = epoch, self._blocks[self._blocks.index(epoch.block) :]
+        self._epoch = epoch
+        self._blocks = self._blocks[self._blocks.index(epoch.block) :]
         return {
             "event": "epoch_started",
             "epoch": epoch.epoch,

@@ -27,9 +27,12 @@ _SPARE_TWINS = 32
 
 
 class Proxy(CpuLoop):
-    """It serves one CPU. For the next, the lab starts another."""
+    """Passes messages between the APs and an outside CPU, through the meter and the faults.
 
-    name = "wiretap"
+    It serves one CPU. For the next, the emulator starts another proxy.
+    """
+
+    name = "proxy"
 
     def __init__(self, settings: CpuSettings) -> None:
         assert settings.outside is not None
@@ -127,7 +130,7 @@ class Proxy(CpuLoop):
         except ProtocolError as error:
             # Nothing on this connection is repeated, so the run could only stall.
             raise RunError(
-                f"the outside CPU sent the lab a bad message ({error}). Correct it: "
+                f"the outside CPU sent the emulator a bad message ({error}). Correct it: "
                 "`cellfree check-cpu` tests it against docs/how-to/own-cpu.md"
             ) from None
         for item in news:
@@ -154,13 +157,14 @@ class Proxy(CpuLoop):
         if self._cpu is None:
             return f"an outside CPU to attach at {self._control.endpoint}"
         if self._is_gone:
-            return "the outside CPU, whose connection to the lab has closed"
+            return "the outside CPU, whose connection to the emulator has closed"
         return self._interpreter.waiting_for()
 
     def _have_all_left(self) -> bool:
         return self._interpreter.have_all_left
 
     def run(self) -> None:
+        """Serve until the run ends, and then close the sockets to the outside CPU."""
         super().run()
         self._outer_context.destroy(linger=200)
 

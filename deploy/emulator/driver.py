@@ -56,7 +56,7 @@ class Driver:
         self.liveness = nodes.cpu_settings.liveness
         self._watch = Watch(nodes)
         self.join_timeout_s = self._run.join_timeout_s or (600 if nodes.are_any_by_hand else 60)
-        self.on_turn: Callable[[], None] = lambda: None
+        self.on_poll: Callable[[], None] = lambda: None
         self.cpu_restarts = 0
         self._done_at_restart = 0
         self._report_block = 0
@@ -268,7 +268,7 @@ class Driver:
         if not self._stopping:
             self._ap_silences.judge(self._elapsed_s)
             self._watch_cpu()
-            self.on_turn()
+            self.on_poll()
         return self._elapsed_s
 
     def _on_ended(self, process: Process) -> None:

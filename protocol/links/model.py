@@ -36,8 +36,8 @@ from protocol.links.path_terms import PathTerms
 from protocol.messages import FLOWS
 from protocol.topology.graph import CPU, Topology
 
-# Keeps the links' random streams apart from others that derive from the same seed.
-_STREAM_TAG = int.from_bytes(b"link")
+# Keeps the links' random generators apart from others that derive from the same seed.
+_GENERATOR_TAG = int.from_bytes(b"link")
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,7 @@ class LinkModel:
             deadline_s=math.inf if deadline_s is None else deadline_s,
             period_s=block_period_s,
         )
-        seeds = np.random.SeedSequence([seed, _STREAM_TAG, list(FLOWS).index(flow)])
+        seeds = np.random.SeedSequence([seed, _GENERATOR_TAG, list(FLOWS).index(flow)])
         keys = seeds.generate_state(2 * nodes, np.uint64).astype(np.uint64)
         self._jitter_keys = keys[0::2]
         self._loss_keys = keys[1::2]
@@ -220,9 +220,9 @@ def _column(values: Iterable[float | None]) -> Floats:
 
 
 def _uniform(keys: NDArray[np.uint64], blocks: NDArray[np.uint64]) -> Floats:
-    """Return draws on [0, 1), shape (blocks, keys), from one SplitMix64 stream a key.
+    """Return draws on [0, 1), shape (blocks, keys), from one SplitMix64 generator a key.
 
-    SplitMix64 reaches any place in its stream at once, and does so for all links in one pass.
+    SplitMix64 reaches any place in its sequence at once, and does so for all links in one pass.
     """
     state = keys + blocks[:, None] * np.uint64(0x9E3779B97F4A7C15)
     state = (state ^ (state >> 30)) * np.uint64(0xBF58476D1CE4E5B9)

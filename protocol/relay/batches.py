@@ -136,7 +136,8 @@ class Batches:
             (batch, _), (ap, kind, own) = self._unsent.popitem(last=False)
             handler = self.open[batch]
             if ap in self._peers:  # Otherwise it is being given up, one batch after another.
-                handler.waiting[ap], fields = self._peers.probe, handler.batch_fields | own
+                handler.waiting[ap] = self._peers.probe
+                fields = handler.batch_fields | own
                 self._peers.send(ap, kind, ask_emulator=handler.ask_emulator, **fields)
 
     def _finish(self, handler: BatchHandler) -> None:

@@ -37,7 +37,7 @@ def shortest_tree(points: Points, cpu: complex, branches: int) -> list[int]:
         exchanges.append((to_cpu[far] - length, far, one, other))
     # Among equals the later edge goes first, or a group could be left with no way to the CPU.
     exchanges.reverse()
-    exchanges.sort(key=lambda handler: handler[0])
+    exchanges.sort(key=lambda exchange: exchange[0])
     neighbours: list[list[int]] = [[] for _ in points]
     for *_, one, other in exchanges[branches - 1 :]:
         neighbours[one].append(other)

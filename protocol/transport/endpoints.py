@@ -91,13 +91,13 @@ def beside(known: str, announced: str) -> str:
 def listener_beside(cpu: str, air: str, name: str) -> str:
     """Return an endpoint for a node to bind, which whoever reaches the CPU can reach too."""
     here = parse(cpu)
-    lab = parse(air)
+    emulator = parse(air)
     if isinstance(here, Path):
-        path = lab.with_name(name) if isinstance(lab, Path) else None
+        path = emulator.with_name(name) if isinstance(emulator, Path) else None
         fits = path is not None and len(os.fsencode(path)) <= MAX_IPC_PATH_BYTES
         return f"ipc://{path}" if fits else "tcp://127.0.0.1:0"
-    if is_local(cpu) and isinstance(lab, TcpEndpoint) and lab.host in WILDCARDS:
-        return str(TcpEndpoint(lab.host, 0))
+    if is_local(cpu) and isinstance(emulator, TcpEndpoint) and emulator.host in WILDCARDS:
+        return str(TcpEndpoint(emulator.host, 0))
     return str(TcpEndpoint(_own_host_toward(here), 0))
 
 

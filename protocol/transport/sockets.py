@@ -61,7 +61,8 @@ class Selector:
     ) -> set[zmq.Socket[bytes]]:
         """Return those that have a message, once one has or the time is up."""
         if sockets != self._sockets:
-            self._sockets, self._poller = sockets, zmq.Poller()
+            self._sockets = sockets
+            self._poller = zmq.Poller()
             for socket in sockets:
                 self._poller.register(socket, zmq.POLLIN)
         if not (ready := self._poller.poll(int(timeout_s * 1000) + 1)):
@@ -98,7 +99,8 @@ class _Socket:
     def _receive(self, timeout_s: float) -> list[memoryview] | None:
         # A receive with a timeout needs fewer system calls than a poll and then a receive.
         if timeout_s and timeout_s != self._timeout_s:
-            self._timeout_s, self.socket.rcvtimeo = timeout_s, int(timeout_s * 1000) + 1
+            self._timeout_s = timeout_s
+            self.socket.rcvtimeo = int(timeout_s * 1000) + 1
         try:
             frame = self.socket.recv(0 if timeout_s else _NOW, copy=False)
         except zmq.Again:

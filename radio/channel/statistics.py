@@ -129,7 +129,7 @@ def estimated_statistics(
     *,
     observations: int,
     shrinkage: float,
-    stream: BlockGenerator,
+    rng: BlockGenerator,
 ) -> LinkStatistics:
     """Return what one AP learns of its links from noisy observations g + n of each.
 
@@ -145,8 +145,8 @@ def estimated_statistics(
     """
     ues, antennas = truth.mean.shape
     draws = range(observations)
-    fading, noise = stream.gaussian(draws, (2, ues, antennas)).swapaxes(0, 1)
-    channels = truth.channels(fading, lambda: stream.los_phases(draws, ues))
+    fading, noise = rng.gaussian(draws, (2, ues, antennas)).swapaxes(0, 1)
+    channels = truth.channels(fading, lambda: rng.los_phases(draws, ues))
     seen = sample_statistics(channels + np.sqrt(noise_variance)[:, None] * noise)
     identity = np.eye(antennas)
     unbiased = seen.covariance * observations / (observations - 1)

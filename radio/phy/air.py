@@ -66,7 +66,9 @@ class Air:
             self._pilot_noise[direction] = BlockGenerator(seed, Purpose.PILOT_NOISE, ap, key)
         self._data_noise = BlockGenerator(seed, Purpose.DATA_NOISE, ap)
         self._uplink_symbols = interface.symbol_source(seed, "uplink")
-        self._board = SymbolBufferReader(symbol_buffer, (interface.ues, interface.frame.tau_u))
+        self._symbol_buffer = SymbolBufferReader(
+            symbol_buffer, (interface.ues, interface.frame.tau_u)
+        )
         self._sent_pilots = np.sqrt(pilots.powers_w)[:, None] * pilots.sequences[pilots.assignment]
         self._latest: tuple[Direction, range, ComplexArray] | None = None
 
@@ -127,7 +129,7 @@ class Air:
                 received[part] += self._data_noise.gaussian(blocks[part], received.shape[1:])
             return received
 
-        received = self._board.use(blocks, receive)
+        received = self._symbol_buffer.use(blocks, receive)
         return receive(None) if received is None else received
 
     def at_the_ues(self, blocks: range, transmitted: ComplexArray) -> ComplexArray:

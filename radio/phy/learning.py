@@ -93,7 +93,7 @@ class Learning:
             1 / (pilots.powers_w * pilots.length),
             observations=self.observations,
             shrinkage=self.shrinkage,
-            stream=BlockGenerator(self.seed, Purpose.OBSERVATIONS, ap, step),
+            rng=BlockGenerator(self.seed, Purpose.OBSERVATIONS, ap, step),
         )
 
     @property

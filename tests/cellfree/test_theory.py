@@ -10,7 +10,7 @@ from radio.schemes.affine import optimal_affine
 from radio.schemes.optimal.with_estimator import best_attainable
 from tests.dense import outer, vec
 from tests.radio import networks
-from tests.radio.networks import assert_mean, gaussian, random_knowledge
+from tests.radio.networks import assert_mean, gaussian, random_csi
 from tests.support import EXAMPLES, ROOT, small
 
 
@@ -27,7 +27,7 @@ def model_of(csi):
     )
 
 
-RICIAN, RAYLEIGH = (model_of(random_knowledge(rician=rician)) for rician in (True, False))
+RICIAN, RAYLEIGH = (model_of(random_csi(rician=rician)) for rician in (True, False))
 W = gaussian(np.random.default_rng(3), 3, 4, 2, 2)
 
 
@@ -120,7 +120,7 @@ def test_with_the_optimal_estimator_any_w_is_as_good_as_obe():
 @pytest.mark.parametrize("rician", [True, False])
 @pytest.mark.parametrize("antennas", [1, 2, 4])
 def test_the_optimal_pair_reaches_the_affine_bound_with_a_well_conditioned_w(antennas, rician):
-    csi = random_knowledge(antennas=antennas, rician=rician)
+    csi = random_csi(antennas=antennas, rician=rician)
     csi = replace(csi, data_powers_w=csi.pilots.powers_w)
     model = model_of(csi)
     affine = optimal_affine(csi, networks.everyone(csi))
@@ -129,7 +129,7 @@ def test_the_optimal_pair_reaches_the_affine_bound_with_a_well_conditioned_w(ant
 
 
 def test_the_pair_is_the_affine_equalizer_when_data_and_pilot_powers_differ():
-    csi = random_knowledge()
+    csi = random_csi()
     offsets, matrices = best_attainable(csi)
     affine = optimal_affine(csi, networks.everyone(csi))
     np.testing.assert_allclose(offsets, affine.offsets)

@@ -134,7 +134,9 @@ class Fronthaul(RuleBasedStateMachine):
     """
 
     def start(self, case, window=None):
-        self.case, self.network, self.window = case, network_for(case), window
+        self.case = case
+        self.network = network_for(case)
+        self.window = window
         self.parcels = []
         self.transmissions = []
         self.open_orders = {}
@@ -180,8 +182,8 @@ class Fronthaul(RuleBasedStateMachine):
     def issue(self, direction, blocks):
         self.next_batch += 1
         self.open_orders[self.next_batch] = direction, blocks
-        span = {"first_block": blocks.start, "blocks": len(blocks)}
-        self.cpu.order(emulator.RunBatch(batch=self.next_batch, direction=direction, **span))
+        fields = {"first_block": blocks.start, "blocks": len(blocks)}
+        self.cpu.order(emulator.RunBatch(batch=self.next_batch, direction=direction, **fields))
         self.collect()
 
     @initialize(
@@ -262,14 +264,14 @@ class Fronthaul(RuleBasedStateMachine):
     def restart_ap(self, ap):
         self.starts = self.starts + 1
         ap = ap % self.network.nodes
-        lab = InstantEmulator(self.network, ap, self.transmissions)
+        link = InstantEmulator(self.network, ap, self.transmissions)
         session = 1000 * self.starts
         ports = NoSockets(self.window)
         if ap < APS:
-            radio = EmulatedRadio(ap, lab, str)
+            radio = EmulatedRadio(ap, link, str)
             self.aps[ap] = ApNode(ap, radio, load_scheme, ports, first_session=session)
         else:
-            self.aps[ap] = HubNode(ap, lab.connect, ports, first_session=session)
+            self.aps[ap] = HubNode(ap, link.connect, ports, first_session=session)
         self.peers[ap] = b"%d" % self.starts
         self.from_ap(ap, self.aps[ap].tick(0))
 

@@ -18,7 +18,7 @@ def gaussian(random, *shape):
     return (random.normal(size=shape) + 1j * random.normal(size=shape)) / np.sqrt(2)
 
 
-def random_knowledge(
+def random_csi(
     seed=0, aps=3, ues=4, antennas=2, tau_p=2, estimator="random", rician=True, spread_db=10
 ):
     """Unequal gains, data powers unlike the pilots', and pilots that are shared or unused."""

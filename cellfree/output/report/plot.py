@@ -106,10 +106,10 @@ class Plot:
     def dots(self, points: Iterable[Point], style: str, size: float) -> None:
         self.marks.append(svg.dots((self.at(*p) for p in points), style, stroke_width=size))
 
-    def bars(self, spans: Iterable[tuple[int, float, float]], style: str) -> None:
+    def bars(self, extents: Iterable[tuple[int, float, float]], style: str) -> None:
         """Draw a bar for each (id, bottom, top). Under a pixel, a bar could vanish."""
         thickness = min(0.7 * self.slot, 44) if self.slot > 4 else max(self.slot, 1.5)
-        segments = (((index, bottom), (index, top)) for index, bottom, top in spans)
+        segments = (((index, bottom), (index, top)) for index, bottom, top in extents)
         self.lines(segments, style, stroke_width=thickness)
 
     def rule(self, y: float) -> None:

@@ -11,7 +11,7 @@ from radio.runtime.generators import Purpose
 from radio.schemes.lmmse import LocalMmse
 from radio.schemes.lrzf import LocalRzf
 from radio.schemes.mr import MaximumRatio
-from tests.radio.networks import assert_mean, random_knowledge
+from tests.radio.networks import assert_mean, random_csi
 from tests.support import small
 
 CASES = tuple(
@@ -40,7 +40,7 @@ def test_shared_draws_give_exactly_the_values_of_analyze(direction):
 
 @pytest.mark.parametrize("tau_p", [1, 3])
 def test_drawing_the_pilots_alone_estimates_the_same_uplink_moments(tau_p):
-    csi = random_knowledge(tau_p=tau_p)[0]
+    csi = random_csi(tau_p=tau_p)[0]
     receivers = [Receiver(one, csi, None) for one in (MaximumRatio(), LocalMmse(), LocalRzf())]
     powers_w = csi.data_powers_w
 

@@ -181,8 +181,8 @@ def test_an_ap_that_lacks_an_option_is_refused_by_name(make_testbed, keys, optio
 
 PASSING_THE_POWERS_ON = {
     '{"pid": os.getpid()}': '{"options": ["power_control"]}',
-    "self.epoch, self.design = ": (
-        'self.q, self.epoch, self.design = array(message, "data_powers_w", "float64", self.K), '
+    "self.design = (": (
+        'self.q = array(message, "data_powers_w", "float64", self.K); self.design = ('
     ),
     "| fields, {})": (
         '| fields, {"data_powers_w": ("float64", self.q)} if "blocks" in fields else {})'

@@ -9,7 +9,7 @@ from numpy.testing import assert_array_equal
 from radio.bits.antennas import allocate_antennas, antenna_grams
 from radio.network.tree import Tree
 from tests.radio.bits.fronthaul import RHO, ROW_BYTES, budget_of, chain, fits, paths, random_tree
-from tests.radio.networks import ESTIMATORS, assert_mean, random_knowledge, simulate
+from tests.radio.networks import ESTIMATORS, assert_mean, random_csi, simulate
 
 
 def objective(grams, widths, serving=None):
@@ -28,7 +28,7 @@ def allowed(widths, tree, budget):
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_grams_equal_the_mean_over_draws(estimator):
-    csi = random_knowledge(aps=2, ues=3, estimator=estimator)
+    csi = random_csi(aps=2, ues=3, estimator=estimator)
     powers = csi.data_powers_w
     statistics = csi.statistics
     each_ue = np.abs(statistics.mean) ** 2 + np.diagonal(statistics.covariance, 0, 2, 3).real
@@ -55,7 +55,7 @@ def test_widths_fit_and_are_no_worse_than_equal(seed, aps, hubs, link, total, ov
     budget = budget_of(link, total, overhead)
     tree = random_tree(random, aps + hubs)
     alive = random.random(aps) < 0.8
-    grams = antenna_grams(random_knowledge(seed, aps, estimator="mmse"), RHO)
+    grams = antenna_grams(random_csi(seed, aps, estimator="mmse"), RHO)
     grams[~alive] = 0
     serving = random.random((aps, grams.shape[-1])) < random.choice([0.4, 1])
     widths = allocate_antennas(grams, serving, tree, budget)
@@ -70,7 +70,7 @@ def test_widths_fit_and_are_no_worse_than_equal(seed, aps, hubs, link, total, ov
 @pytest.mark.parametrize("limits", [(None, 450), (330, None), (330, 600)])
 @pytest.mark.parametrize("tree", [Tree.star(np.arange(3)), chain(3)])
 def test_it_is_close_to_an_exhaustive_search(tree, limits):
-    grams = antenna_grams(random_knowledge(estimator="mmse"), RHO)
+    grams = antenna_grams(random_csi(estimator="mmse"), RHO)
     budget = budget_of(*limits)
     every = [widths for widths in product(range(9), repeat=3) if allowed(widths, tree, budget)]
     widths = allocate_antennas(grams, np.ones((3, grams.shape[-1]), bool), tree, budget)
@@ -78,7 +78,7 @@ def test_it_is_close_to_an_exhaustive_search(tree, limits):
 
 
 def test_the_last_digits_do_not_decide_between_identical_aps():
-    grams = antenna_grams(random_knowledge(aps=1, estimator="mmse"), RHO)
+    grams = antenna_grams(random_csi(aps=1, estimator="mmse"), RHO)
     case = np.ones((6, grams.shape[-1]), bool), Tree.star(np.arange(6)), budget_of(total=750)
     jitters = 1 + 1e-14 * np.random.default_rng(0).normal(size=(4, 6, 1, 1, 1))
     results = [allocate_antennas(grams * jitter, *case) for jitter in jitters]

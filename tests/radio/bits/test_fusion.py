@@ -15,7 +15,7 @@ from tests.radio.bits.fronthaul import (
     random_streams,
     random_tree,
 )
-from tests.radio.networks import assert_mean, gaussian, random_knowledge
+from tests.radio.networks import assert_mean, gaussian, random_csi
 
 
 def case(seed, aps=6, hubs=2, ues=3):
@@ -40,7 +40,7 @@ def test_weights_and_noise_equal_the_dense_formulas(seed, aps, hubs, ues):
 
 
 def test_without_distortion_the_weights_are_those_of_lsfd():
-    csi = random_knowledge(aps=6, ues=3)
+    csi = random_csi(aps=6, ues=3)
     moments = closed_form_moments(csi, None, csi.statistics)
     _, serving, tree, distortions = case(0)
     powers = csi.data_powers_w

@@ -10,7 +10,7 @@ from tests.radio.networks import (
     assert_mean,
     gaussian,
     interface_of,
-    random_knowledge,
+    random_csi,
     simulate,
 )
 from tests.support import small
@@ -21,7 +21,7 @@ def outer(left, right):
 
 
 def test_estimates_follow_equation_1():
-    csi = random_knowledge()
+    csi = random_csi()
     pilots = csi.pilots
     mean = csi.statistics.mean
     despread = gaussian(np.random.default_rng(0), 5, 3, 2, 2)
@@ -35,19 +35,19 @@ def test_estimates_follow_equation_1():
 
 
 def test_the_mmse_error_is_orthogonal_to_the_pilots():
-    channels, centred, estimates = simulate(random_knowledge(estimator="mmse"), 20_000)
+    channels, centred, estimates = simulate(random_csi(estimator="mmse"), 20_000)
     assert_mean(outer(channels - estimates, centred), 0)
 
 
 def test_the_gls_error_is_independent_of_the_ues_own_channel():
-    csi = random_knowledge(estimator="gls")
+    csi = random_csi(estimator="gls")
     channels, _, estimates = simulate(csi, 20_000)
     assert_mean(outer(channels - estimates, channels - csi.statistics.mean), 0)
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_error_covariance_equals_the_papers_formula_and_the_simulation(estimator):
-    csi = random_knowledge(estimator=estimator)
+    csi = random_csi(estimator=estimator)
     pilots = csi.pilots
     R = csi.statistics.covariance
     A = csi.estimator
@@ -74,15 +74,15 @@ def test_sample_statistics_divide_by_the_number_of_samples():
 
 
 def estimated(truth, seed, observations, shrinkage, noise):
-    stream = BlockGenerator(seed, Purpose.OBSERVATIONS)
+    rng = BlockGenerator(seed, Purpose.OBSERVATIONS)
     return estimated_statistics(
-        truth, np.full(4, noise), observations=observations, shrinkage=shrinkage, stream=stream
+        truth, np.full(4, noise), observations=observations, shrinkage=shrinkage, rng=rng
     )
 
 
 @pytest.mark.parametrize("shrinkage", [0, 0.4])
 def test_estimated_statistics_are_unbiased_but_for_the_shrinkage(shrinkage):
-    truth = random_knowledge(spread_db=0).statistics[0]
+    truth = random_csi(spread_db=0).statistics[0]
     # The noise is too weak for any eigenvalue to be clipped.
     trials = [estimated(truth, seed, 30, shrinkage, noise=0.01) for seed in range(500)]
     assert_mean(np.array([one.mean for one in trials]), truth.mean)
@@ -91,7 +91,7 @@ def test_estimated_statistics_are_unbiased_but_for_the_shrinkage(shrinkage):
 
 
 def test_observations_have_a_pilots_noise_and_are_new_at_each_ap_and_step():
-    csi = random_knowledge(antennas=1, tau_p=3, spread_db=0)
+    csi = random_csi(antennas=1, tau_p=3, spread_db=0)
     truth = csi.statistics[0]
     pilots = csi.pilots
     errors = []
@@ -104,12 +104,12 @@ def test_observations_have_a_pilots_noise_and_are_new_at_each_ap_and_step():
 
 
 def test_estimated_covariances_are_positive_semidefinite_in_heavy_noise():
-    covariance = estimated(random_knowledge().statistics[0], 0, 2, 0, noise=100).covariance
+    covariance = estimated(random_csi().statistics[0], 0, 2, 0, noise=100).covariance
     assert np.linalg.eigvalsh(covariance).min() > -1e-10
 
 
 def test_approximate_mmse_converges_to_mmse_as_one_over_root_n():
-    exact = random_knowledge(aps=40, estimator="mmse")
+    exact = random_csi(aps=40, estimator="mmse")
 
     def scaled_squared_errors(observations):
         learning = Learning(observations, "approx_mmse", "exact", observations, shrinkage=0.0)

@@ -4,7 +4,7 @@ import pytest
 from radio.channel.statistics import LinkStatistics
 from radio.phy.air import Air, replay_indices
 from radio.phy.pilots import greedy_pilots, round_robin_pilots
-from tests.radio.networks import assert_mean, interface_of, random_knowledge
+from tests.radio.networks import assert_mean, interface_of, random_csi
 
 BLOCKS = range(10_000)
 
@@ -20,12 +20,12 @@ def outer(vectors):
 
 @pytest.mark.parametrize("length", [1, 3, 8])
 def test_pilots_are_orthogonal_with_energy_tau_p(length):
-    sequences = random_knowledge(tau_p=length).pilots.sequences
+    sequences = random_csi(tau_p=length).pilots.sequences
     np.testing.assert_allclose(sequences @ sequences.conj().T, length * np.eye(length), atol=1e-12)
 
 
 def test_despread_samples_have_the_stated_mean_and_covariance():
-    csi = random_knowledge(ues=5, tau_p=3)
+    csi = random_csi(ues=5, tau_p=3)
     pilots = csi.pilots
     links = csi.statistics[0]
     despread = pilots.despread(air_of(csi)[1].pilot_samples("uplink", BLOCKS))
@@ -34,7 +34,7 @@ def test_despread_samples_have_the_stated_mean_and_covariance():
 
 
 def test_fading_has_the_links_statistics():
-    csi = random_knowledge()
+    csi = random_csi()
     links = csi.statistics[0]
     channels = air_of(csi)[1].channels("uplink", BLOCKS)
     assert_mean(channels, links.mean)
@@ -42,7 +42,7 @@ def test_fading_has_the_links_statistics():
 
 
 def test_data_samples_are_the_ues_symbols_through_the_channel_plus_unit_noise():
-    interface, air = air_of(random_knowledge())
+    interface, air = air_of(random_csi())
     sent = np.sqrt(interface.data_powers_w)[:, None] * interface.symbol_source(1, "uplink").symbols(
         BLOCKS
     )
@@ -52,13 +52,13 @@ def test_data_samples_are_the_ues_symbols_through_the_channel_plus_unit_noise():
 
 @pytest.mark.parametrize("split", [False, True])
 def test_the_directions_share_a_channel_only_in_a_split_block(split):
-    _, air = air_of(random_knowledge(), split)
+    _, air = air_of(random_csi(), split)
     up, down = (air.pilot_samples(way, range(3)) for way in ("uplink", "downlink"))
     assert np.array_equal(up, down) == split
 
 
 def test_noise_is_independent_between_aps_directions_pilots_and_data():
-    interface = interface_of(random_knowledge())
+    interface = interface_of(random_csi())
     silence = LinkStatistics(np.zeros((4, 1), complex), np.zeros((4, 1, 1), complex))
     airs = [Air(interface, silence, None, seed=1, ap=ap) for ap in (0, 1)]
     noise = [air.pilot_samples(way, BLOCKS) for air in airs for way in ("uplink", "downlink")]
@@ -79,7 +79,7 @@ def test_round_robin_needs_no_multiple_of_tau_p():
 
 @pytest.mark.parametrize(("ues", "length"), [(11, 3), (2, 4), (5, 1)])
 def test_greedy_gives_each_ue_the_least_contaminated_pilot(ues, length):
-    csi = random_knowledge(aps=6, ues=ues, spread_db=30)
+    csi = random_csi(aps=6, ues=ues, spread_db=30)
     gains = csi.statistics.gains
     powers_w = csi.pilots.powers_w
     assignment = greedy_pilots(gains, powers_w, length)

@@ -1,4 +1,4 @@
-"""Whatever the board holds, an AP receives what it would have drawn itself."""
+"""Whatever the buffer holds, an AP receives what it would have drawn itself."""
 
 import os
 import resource
@@ -21,60 +21,60 @@ def network(request):
 
 
 @pytest.fixture
-def board(network, tmp_path):
+def buffer(network, tmp_path):
     writer = SymbolBufferWriter(
         tmp_path / "symbols", network.interface.symbol_source(1, "uplink"), 8
     )
-    writer.post(BLOCKS)
+    writer.write(BLOCKS)
     return writer
 
 
 def received(network, address, blocks=BLOCKS):
-    air = Air(network.interface, network.truth(0)[0], None, seed=1, ap=0, board=address)
+    air = Air(network.interface, network.truth(0)[0], None, seed=1, ap=0, symbol_buffer=address)
     return air.data_samples(blocks)
 
 
-def test_posted_symbols_are_not_drawn_again(network, board, monkeypatch):
+def test_written_symbols_are_not_drawn_again(network, buffer, monkeypatch):
     expected = received(network, None)
     monkeypatch.delattr(SymbolSource, "symbols")
-    assert np.array_equal(received(network, board.address), expected)
+    assert np.array_equal(received(network, buffer.address), expected)
 
 
-def test_other_blocks_and_other_files_are_passed_over(network, board, tmp_path):
+def test_other_blocks_and_other_files_are_passed_over(network, buffer, tmp_path):
     shorter = range(10, 13)
     assert np.array_equal(
-        received(network, board.address, shorter), received(network, None, shorter)
+        received(network, buffer.address, shorter), received(network, None, shorter)
     )
     foreign = SymbolBufferWriter(
         tmp_path / "foreign", network.interface.symbol_source(2, "uplink"), 8
     )
-    foreign.post(BLOCKS)
+    foreign.write(BLOCKS)
     (tmp_path / "short").write_bytes(b"x")
     for name in "foreign", "short", "absent", "":
-        address = board.address._replace(path=str(tmp_path / name))
+        address = buffer.address._replace(path=str(tmp_path / name))
         assert np.array_equal(received(network, address), received(network, None))
 
 
-def test_a_slot_that_is_written_over_meanwhile_gives_nothing(board):
+def test_a_slot_that_is_written_over_meanwhile_gives_nothing(buffer):
     def dawdle(symbols):
         for number in range(SLOTS):
-            board.post(range(number, number + 1))
+            buffer.write(range(number, number + 1))
         return symbols
 
-    reader = SymbolBufferReader(board.address, (3, 199))
+    reader = SymbolBufferReader(buffer.address, (3, 199))
     assert reader.use(BLOCKS, len) == 5
     assert reader.use(BLOCKS, dawdle) is None
 
 
-def test_a_board_that_cannot_be_written_is_no_failure(network, tmp_path):
+def test_a_buffer_that_cannot_be_written_is_no_failure(network, tmp_path):
     writer = SymbolBufferWriter(
         tmp_path / "no" / "such", network.interface.symbol_source(1, "uplink"), 8
     )
-    writer.post(BLOCKS)
+    writer.write(BLOCKS)
     assert np.array_equal(received(network, writer.address), received(network, None))
 
 
-def test_a_board_has_no_holes_and_one_that_does_not_fit_is_removed(network, tmp_path):
+def test_a_buffer_has_no_holes_and_one_that_does_not_fit_is_removed(network, tmp_path):
     source = network.interface.symbol_source(1, "uplink")
     path = tmp_path / "symbols"
     SymbolBufferWriter(path, source, 8)
@@ -83,7 +83,7 @@ def test_a_board_has_no_holes_and_one_that_does_not_fit_is_removed(network, tmp_
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     try:
         resource.setrlimit(resource.RLIMIT_FSIZE, (path.stat().st_size // 2, limits[1]))
-        SymbolBufferWriter(path, source, 8).post(BLOCKS)
+        SymbolBufferWriter(path, source, 8).write(BLOCKS)
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert not path.exists()

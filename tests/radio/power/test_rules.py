@@ -19,7 +19,7 @@ from radio.prediction.moments import Draws
 from radio.prediction.sinr import Couplings
 from radio.runtime.generators import Purpose
 from tests.dense import theorem_2
-from tests.radio.networks import interface_of, random_knowledge
+from tests.radio.networks import interface_of, random_csi
 
 LIMIT_W = 0.7
 TRAINING = Draws(60, 1, Purpose.TRAINING)
@@ -29,7 +29,7 @@ FULL = UplinkRule()
 PER_AP = DownlinkRule()
 UNQUANTISED = Quantisation()
 NETWORKS = st.builds(
-    random_knowledge,
+    random_csi,
     seed=st.integers(0, 2**32),
     aps=st.integers(1, 4),
     ues=st.integers(1, 5),
@@ -43,7 +43,7 @@ FORMATS = st.sampled_from([UNQUANTISED, Quantisation(0.03, 0.03)])
 quickly = settings(max_examples=40)
 
 
-def rehearsed(csi, scheme, uplink=FULL, downlink=PER_AP, formats=UNQUANTISED, rad=0.0):
+def designed_offline(csi, scheme, uplink=FULL, downlink=PER_AP, formats=UNQUANTISED, rad=0.0):
     """The design on a chain of APs, and its sums over the draws that the CPU has."""
     csi = replace(csi, data_powers_w=csi.pilots.powers_w)
     clusters = ClusterRule(aps_per_ue=None if scheme == "sequential_mmse" else 2)
@@ -54,8 +54,8 @@ def rehearsed(csi, scheme, uplink=FULL, downlink=PER_AP, formats=UNQUANTISED, ra
     return plan.design, plan.sinr_sums(csi.statistics, TRAINING)
 
 
-def sinr(rehearsal, direction="uplink"):
-    return rehearsal[1].prediction(direction).sinr
+def sinr(offline, direction="uplink"):
+    return offline[1].prediction(direction).sinr
 
 
 def served(design, sums, direction):
@@ -65,9 +65,9 @@ def served(design, sums, direction):
 @quickly
 @given(NETWORKS, st.sampled_from(EXACT + SAMPLED), FORMATS)
 def test_uplink_max_min_gives_one_sinr_and_none_below_the_worst_at_full_power(csi, scheme, formats):
-    design, sums = rehearsed(csi, scheme, UplinkRule("max_min"), formats=formats)
+    design, sums = designed_offline(csi, scheme, UplinkRule("max_min"), formats=formats)
     equal = served(design, sums, "uplink")
-    assert equal.min() >= sinr(rehearsed(csi, scheme, formats=formats)).min() * (1 - 1e-9)
+    assert equal.min() >= sinr(designed_offline(csi, scheme, formats=formats)).min() * (1 - 1e-9)
     assert design.control["uplink"].has_settled
     np.testing.assert_allclose(equal, equal.min(), rtol=1e-6 if scheme in EXACT else 1e-3)
     assert (design.data_powers_w / csi.pilots.powers_w).max() == pytest.approx(1)
@@ -75,8 +75,8 @@ def test_uplink_max_min_gives_one_sinr_and_none_below_the_worst_at_full_power(cs
 
 @pytest.mark.parametrize("seed", range(3))
 def test_uplink_max_min_is_the_fixed_point_of_the_papers_dense_design(seed):
-    csi = random_knowledge(seed)
-    design, sums = rehearsed(csi, "obe", UplinkRule("max_min"))
+    csi = random_csi(seed)
+    design, sums = designed_offline(csi, "obe", UplinkRule("max_min"))
     powers_w = most_w = csi.pilots.powers_w
     for _ in range(40):
         dense = theorem_2(replace(csi, data_powers_w=powers_w), design.serving)[1]
@@ -88,8 +88,8 @@ def test_uplink_max_min_is_the_fixed_point_of_the_papers_dense_design(seed):
 @quickly
 @given(NETWORKS, st.sampled_from(EXACT + SAMPLED))
 def test_sum_se_never_lowers_the_sum(csi, scheme):
-    design, sums = rehearsed(csi, scheme, UplinkRule("sum_se"))
-    before = np.log1p(sinr(rehearsed(csi, scheme))).sum()
+    design, sums = designed_offline(csi, scheme, UplinkRule("sum_se"))
+    before = np.log1p(sinr(designed_offline(csi, scheme))).sum()
     assert np.log1p(sums.prediction("uplink").sinr).sum() >= before * (1 - 1e-9)
     assert (design.data_powers_w <= csi.pilots.powers_w).all()
 
@@ -127,7 +127,7 @@ def test_sum_se_ends_where_no_small_change_of_one_power_helps(seed):
 @quickly
 @given(NETWORKS, st.sampled_from(EXACT + SAMPLED), st.sampled_from(["full", "fractional"]))
 def test_duality_gives_the_uplinks_sinrs_at_the_uplinks_total_power(csi, scheme, rule):
-    design, sums = rehearsed(csi, scheme, UplinkRule(rule), DownlinkRule("duality", LIMIT_W))
+    design, sums = designed_offline(csi, scheme, UplinkRule(rule), DownlinkRule("duality", LIMIT_W))
     down = sums.couplings("downlink")
     powers_w = design.data_powers_w
     unscaled = np.full(len(powers_w), powers_w.sum() / sums.radiated_w.sum())
@@ -146,7 +146,7 @@ def test_duality_gives_the_uplinks_sinrs_at_the_uplinks_total_power(csi, scheme,
     st.sampled_from([0, 0.3]),
 )
 def test_no_ap_exceeds_its_limit_and_max_min_gives_one_sinr(csi, scheme, rule, formats, rad):
-    design, sums = rehearsed(csi, scheme, FULL, DownlinkRule(rule, LIMIT_W), formats, rad)
+    design, sums = designed_offline(csi, scheme, FULL, DownlinkRule(rule, LIMIT_W), formats, rad)
     assert design.control["downlink"].has_settled
     assert 0 < design.radiated_w.max() <= LIMIT_W
     # With noise that is mixed along a chain, the last round may still move it by its tolerance.
@@ -159,8 +159,8 @@ def test_no_ap_exceeds_its_limit_and_max_min_gives_one_sinr(csi, scheme, rule, f
 
 @pytest.mark.parametrize("exponent", [-1, -0.5, 0, 0.5])
 def test_uplink_fractional_follows_its_formula(exponent):
-    csi = random_knowledge(4, aps=7, ues=5)
-    design, _ = rehearsed(csi, "mr", UplinkRule("fractional", exponent))
+    csi = random_csi(4, aps=7, ues=5)
+    design, _ = designed_offline(csi, "mr", UplinkRule("fractional", exponent))
     clusters = [set(np.flatnonzero(column)) for column in design.serving.T]
     beta = [sum(csi.statistics.gains[m, k] for m in aps) for k, aps in enumerate(clusters)]
     assert not all(clusters[0] & other for other in clusters)
@@ -171,15 +171,15 @@ def test_uplink_fractional_follows_its_formula(exponent):
 
 
 def test_downlink_fractional_follows_its_formulas():
-    csi = random_knowledge(4, aps=4, ues=5)
+    csi = random_csi(4, aps=4, ues=5)
     rule = DownlinkRule("fractional", LIMIT_W, 0.3, 0.8)
     gains = csi.statistics.gains
-    design, sums = rehearsed(csi, "obe", downlink=rule)
+    design, sums = designed_offline(csi, "obe", downlink=rule)
     for m in np.flatnonzero(design.serving.any(axis=1)):
         claims = gains[m] ** 0.3 * design.serving[m]
         np.testing.assert_allclose(sums.radiated_w[m], LIMIT_W * claims / claims.sum())
 
-    design, sums = rehearsed(csi, "centralized_mmse", downlink=rule)
+    design, sums = designed_offline(csi, "centralized_mmse", downlink=rule)
     rho = sums.radiated_w.sum(axis=0)
     beta = (gains * design.serving).sum(axis=0)
     omega = (sums.radiated_w / rho).max(axis=0)
@@ -189,14 +189,14 @@ def test_downlink_fractional_follows_its_formulas():
 
 
 def test_an_iteration_that_is_cut_short_keeps_its_best_point(monkeypatch):
-    csi = random_knowledge(1, estimator="mmse")
+    csi = random_csi(1, estimator="mmse")
     worst = []
     for rounds in (1, 2, 60):
         monkeypatch.setattr(uplink_module, "MOST_ROUNDS", rounds)
-        design, sums = rehearsed(csi, "obe", UplinkRule("max_min"))
+        design, sums = designed_offline(csi, "obe", UplinkRule("max_min"))
         assert design.control["uplink"].has_settled == (rounds == 60)
         worst.append(sums.prediction("uplink").sinr.min())
-    assert sinr(rehearsed(csi, "obe")).min() == worst[0] < worst[1] < worst[2]
+    assert sinr(designed_offline(csi, "obe")).min() == worst[0] < worst[1] < worst[2]
 
 
 def test_max_min_lowers_a_ue_that_disturbs_nobody():

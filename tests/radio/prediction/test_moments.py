@@ -8,7 +8,7 @@ from radio.runtime.generators import Purpose
 from radio.schemes.families.local import LocalScheme
 from radio.schemes.lmmse import LocalMmse
 from radio.schemes.lrzf import LocalRzf
-from tests.radio.networks import ESTIMATORS, assert_mean, gaussian, random_knowledge, simulate
+from tests.radio.networks import ESTIMATORS, assert_mean, gaussian, random_csi, simulate
 
 
 def equalizer_of(kind):
@@ -26,9 +26,9 @@ def equalizer_of(kind):
     [("mr", "mmse"), *(("bilinear", name) for name in ESTIMATORS), ("affine", "random")],
 )
 def test_closed_form_agrees_with_simulation(kind, estimator, believes_wrongly):
-    csi = random_knowledge(estimator=estimator)
+    csi = random_csi(estimator=estimator)
     equalizer = equalizer_of(kind)
-    truth = random_knowledge(seed=5).statistics if believes_wrongly else csi.statistics
+    truth = random_csi(seed=5).statistics if believes_wrongly else csi.statistics
     channels, centred, combiners = simulate(csi, 20_000, truth)
     if kind == "bilinear":
         combiners = np.einsum("mkij,smkj->smki", equalizer.matrices, combiners)
@@ -52,9 +52,9 @@ class Sampled(LocalScheme):
 
 @pytest.mark.parametrize("kind", ["bilinear", "affine"])
 def test_the_products_monte_carlo_agrees_with_the_closed_form(kind):
-    csi = random_knowledge()[:1]
+    csi = random_csi()[:1]
     equalizer = equalizer_of(kind)[:1]
-    truth = random_knowledge(seed=5).statistics[:1]
+    truth = random_csi(seed=5).statistics[:1]
     count = 500
     trials = [
         Sampled().moments(csi, equalizer, truth, draws, [0])
@@ -68,7 +68,7 @@ def test_the_products_monte_carlo_agrees_with_the_closed_form(kind):
 
 @pytest.mark.parametrize("scheme", [LocalMmse(), LocalRzf()])
 def test_chunks_change_nothing(scheme, monkeypatch):
-    csi = random_knowledge()[:1]
+    csi = random_csi()[:1]
     arguments = csi, None, csi.statistics, Draws(300, 1, Purpose.TRAINING), [0]
     whole = scheme.moments(*arguments)
     monkeypatch.setattr(module, "_PRODUCTS_IN_A_CHUNK", 100)
@@ -89,7 +89,7 @@ def test_sums_take_any_layout_and_precision():
 
 
 def test_training_evaluation_and_each_ap_have_their_own_draws():
-    known = random_knowledge(rician=False)[0]
+    known = random_csi(rician=False)[0]
 
     def drawn(purpose, ap):
         draws = Draws(5000, 1, purpose)

@@ -10,7 +10,7 @@ from radio.power.downlink import DownlinkRule, shared_by_gain
 from radio.prediction.moments import Draws
 from radio.runtime.generators import Purpose
 from radio.schemes.table import SCHEMES
-from tests.radio.networks import assert_mean, interface_of, random_knowledge, simulate
+from tests.radio.networks import assert_mean, interface_of, random_csi, simulate
 
 GAINS = np.array([[100.0, 20, 3], [50, 1, 2], [0.5, 10, 1]])
 BATCHES = 40
@@ -49,8 +49,8 @@ def test_dead_links_get_no_power(rule):
 def designed(name, csi):
     training = Draws(DRAWS, 1, Purpose.TRAINING)
     settings = DesignSettings(name, "auto", DownlinkRule(), ClusterRule(aps_per_ue=2), training)
-    rehearsal = Designer(settings, interface_of(csi)).design_offline(np.arange(3), csi)
-    return rehearsal.scheme, rehearsal.design, rehearsal.equalizer
+    offline = Designer(settings, interface_of(csi)).design_offline(np.arange(3), csi)
+    return offline.scheme, offline.design, offline.equalizer
 
 
 def simulated_sinr(scheme, design, csi, equalizer, seed):
@@ -82,7 +82,7 @@ def simulated_sinr(scheme, design, csi, equalizer, seed):
 
 @pytest.mark.parametrize("name", [name for name in SCHEMES if not SCHEMES[name]().mixes(False)])
 def test_predicted_sinr_agrees_with_the_papers_bounds_by_simulation(name):
-    csi = random_knowledge(estimator="gls")
+    csi = random_csi(estimator="gls")
     scheme, design, equalizer = designed(name, csi)
     differences = []
     for seed in range(BATCHES):
@@ -96,7 +96,7 @@ def test_predicted_sinr_agrees_with_the_papers_bounds_by_simulation(name):
 
 @pytest.mark.parametrize("name", ["obe", "affine", "obe_local", "mr"])
 def test_precoders_radiate_the_allocated_power(name):
-    csi = random_knowledge()
+    csi = random_csi()
     scheme, design, equalizer = designed(name, csi)
     _, centred, estimates = simulate(csi, 20_000)
     combiners = scheme.combine(csi, equalizer, Estimates(centred, estimates))

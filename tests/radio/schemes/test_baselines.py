@@ -17,7 +17,7 @@ from tests.radio.networks import (
     ESTIMATORS,
     everyone,
     gaussian,
-    random_knowledge,
+    random_csi,
     simulate,
     sinr_of,
     uplink_sinr,
@@ -38,7 +38,7 @@ def mmse_formula(estimates, powers_w, error_and_noise):
 @shapes
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_local_mmse(estimator, blocks, antennas):
-    csi = random_knowledge(aps=1, ues=5, antennas=antennas, estimator=estimator)
+    csi = random_csi(aps=1, ues=5, antennas=antennas, estimator=estimator)
     _, centred, estimates = (part[:, 0] for part in simulate(csi, blocks))
     combiners = LocalMmse().combine(csi[0], None, Estimates(centred, estimates))
     settings = csi.data_powers_w, csi.error_and_noise[0]
@@ -47,7 +47,7 @@ def test_local_mmse(estimator, blocks, antennas):
 
 @shapes
 def test_local_rzf(blocks, antennas):
-    csi = random_knowledge(aps=1, ues=5, antennas=antennas)
+    csi = random_csi(aps=1, ues=5, antennas=antennas)
     _, centred, estimates = (part[:, 0] for part in simulate(csi, blocks))
     combiners = LocalRzf().combine(csi[0], None, Estimates(centred, estimates))
     for block, result in zip(estimates, combiners, strict=True):
@@ -70,7 +70,7 @@ def test_local_combiners_lose_no_more_than_the_condition_number_allows(snr_db, b
 @pytest.mark.parametrize("serving", [np.ones((3, 4), bool), CLUSTERS], ids=["all", "clusters"])
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_centralized_mmse_over_the_aps_that_serve_and_were_heard(estimator, serving):
-    csi = random_knowledge(estimator=estimator)
+    csi = random_csi(estimator=estimator)
     _, centred, estimates = simulate(csi, 4)
     heard = np.array([[1, 1, 1], [1, 0, 1], [0, 0, 1], [0, 0, 0]], bool)
     expected = np.zeros_like(estimates)
@@ -87,7 +87,7 @@ def test_centralized_mmse_over_the_aps_that_serve_and_were_heard(estimator, serv
 
 @pytest.mark.parametrize("serving", [np.ones((3, 4), bool), CLUSTERS], ids=["all", "clusters"])
 def test_lsfd_maximises_the_rayleigh_quotient_over_the_aps(serving):
-    csi = random_knowledge()
+    csi = random_csi()
     moments = closed_form_moments(csi, None, csi.statistics)
     p = csi.data_powers_w
     weights = lsfd_weights(moments, p, serving)
@@ -106,7 +106,7 @@ def test_lsfd_maximises_the_rayleigh_quotient_over_the_aps(serving):
 
 
 def test_lsfd_has_nothing_to_add_to_obe():
-    csi = random_knowledge()
+    csi = random_csi()
     equalizer = LocalObe().design(csi, everyone(csi))
     moments = closed_form_moments(csi, equalizer, csi.statistics)
     weights = lsfd_weights(moments, csi.data_powers_w, everyone(csi))
@@ -114,7 +114,7 @@ def test_lsfd_has_nothing_to_add_to_obe():
 
 
 def test_local_obe_is_theorem_2_for_one_ap():
-    csi = random_knowledge()
+    csi = random_csi()
     equalizer = LocalObe().design_alone(csi[1])
     _, sinr = theorem_2(csi[1:2])
     np.testing.assert_allclose(uplink_sinr(csi[1:2], equalizer[None]), sinr)

@@ -17,7 +17,7 @@ from radio.power.downlink import DownlinkRule, shared_by_gain
 from radio.prediction.moments import Draws
 from radio.runtime.generators import Purpose
 from radio.schemes.team_mmse import mixings
-from tests.radio.networks import assert_mean, gaussian, interface_of, random_knowledge, simulate
+from tests.radio.networks import assert_mean, gaussian, interface_of, random_csi, simulate
 from tests.support import SIGMAS
 
 SHAPES = {"star": [-1] * 4, "chain": [-1, 0, 1, 2], "hubs": [4, 4, 5, 2, 5, -1]}
@@ -111,7 +111,7 @@ def trees(draw):
 @given(trees(), st.integers(0, 999), st.sampled_from(["mmse", "gls"]), st.integers(1, 5))
 def test_sequential_mmse_is_centralized_mmse_on_any_tree(tree, seed, estimator, ues):
     aps, parents = tree
-    csi = random_knowledge(seed, aps, ues, estimator=estimator, spread_db=30)
+    csi = random_csi(seed, aps, ues, estimator=estimator, spread_db=30)
     plan = designed("sequential_mmse", csi, parents, draws=4)
     _, centred, estimates = simulate(csi, 3, seed=seed)
     channel = estimates.transpose(0, 1, 3, 2).reshape(3, 2 * aps, ues) * csi.data_powers_w**0.5
@@ -149,7 +149,7 @@ def literal_prior(csi, parents, draws, node=ROOT):
 
 @pytest.mark.parametrize("parents", SHAPES.values(), ids=SHAPES)
 def test_team_mmse_has_the_sinr_of_its_recursion(parents):
-    csi = random_knowledge(3, aps=4, estimator="mmse")
+    csi = random_csi(3, aps=4, estimator="mmse")
     plan = designed("team_mmse", csi, parents, draws=300)
     for node in set(parents) - {ROOT}:
         expected = literal_prior(csi, parents, plan.design.inputs.draws, node)
@@ -203,7 +203,7 @@ def assert_at_most(lower, higher):
 
 @pytest.mark.parametrize(("estimator", "clusters"), [("mmse", None), ("mmse", 2), ("gls", None)])
 def test_team_mmse_lies_between_lmmse_with_lsfd_and_centralized_mmse(estimator, clusters):
-    csi = random_knowledge(5, aps=4, estimator=estimator)
+    csi = random_csi(5, aps=4, estimator=estimator)
 
     def uplink(name, shape):
         return predicted(designed(name, csi, SHAPES[shape], 8000, clusters))[:, 0]
@@ -264,7 +264,7 @@ def simulated(plan, seed, distortion):
     ],
 )
 def test_predicted_sinr_allows_for_each_links_noise(name, shape, clusters, distortion):
-    csi = random_knowledge(2, aps=4, estimator="mmse")
+    csi = random_csi(2, aps=4, estimator="mmse")
     noise = {"uplink": distortion, "downlink": distortion}
     plan = designed(name, csi, SHAPES[shape], clusters=clusters, **noise)
     measured = [simulated(plan, seed, distortion) for seed in range(BATCHES)]
@@ -273,7 +273,7 @@ def test_predicted_sinr_allows_for_each_links_noise(name, shape, clusters, disto
 
 @pytest.mark.parametrize("name", ["team_mmse", "sequential_mmse", "centralized_mmse"])
 def test_a_design_that_knows_the_links_noise_beats_one_that_does_not(name):
-    csi = random_knowledge(2, aps=4, estimator="mmse", spread_db=25)
+    csi = random_csi(2, aps=4, estimator="mmse", spread_db=25)
     aware, blind = (designed(name, csi, SHAPES["hubs"], uplink=rho) for rho in (0.12, 0))
     better, worse = (
         np.array([simulated(p, seed, 0.12)[0] for seed in range(4)]) for p in (aware, blind)
@@ -285,7 +285,7 @@ def test_a_design_that_knows_the_links_noise_beats_one_that_does_not(name):
     ("name", "clusters"), [("team_mmse", None), ("team_mmse", 2), ("sequential_mmse", None)]
 )
 def test_each_ue_gets_the_power_of_the_rule(name, clusters):
-    csi = random_knowledge(2, aps=4)
+    csi = random_csi(2, aps=4)
     plan = designed(name, csi, SHAPES["hubs"], draws=40_000, clusters=clusters)
     _, centred, estimates = simulate(csi, 2000)
     each_ue = np.tile(np.eye(4, dtype=complex), (2000, 1, 1))

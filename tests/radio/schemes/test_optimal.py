@@ -17,7 +17,7 @@ from tests.radio.networks import (
     assert_mean,
     everyone,
     gaussian,
-    random_knowledge,
+    random_csi,
     simulate,
     uplink_sinr,
 )
@@ -40,29 +40,29 @@ def assert_equals_theorem_2(csi, serving):
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 @pytest.mark.parametrize("size", SIZES, ids=str)
 def test_structured_design_equals_the_dense_solve(size, estimator, rician):
-    csi = random_knowledge(1, *size, estimator, rician)
+    csi = random_csi(1, *size, estimator, rician)
     assert_equals_theorem_2(csi, everyone(csi))
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_design_is_optimal_for_each_cluster(estimator):
-    assert_equals_theorem_2(random_knowledge(estimator=estimator), CLUSTERS)
+    assert_equals_theorem_2(random_csi(estimator=estimator), CLUSTERS)
 
 
 def test_design_does_not_depend_on_its_chunks(monkeypatch):
     monkeypatch.setattr(obe, "_ELEMENTS_IN_A_CHUNK", 1)
-    assert_equals_theorem_2(random_knowledge(), CLUSTERS)
+    assert_equals_theorem_2(random_csi(), CLUSTERS)
 
 
 @pytest.mark.parametrize("size", SIZES, ids=str)
 def test_the_benchmarks_baseline_equals_the_literal_solve(size):
-    csi = random_knowledge(2, *size)
+    csi = random_csi(2, *size)
     literal, _ = theorem_2(csi)
     np.testing.assert_allclose(dense_obe(csi), literal, atol=1e-9 * np.abs(literal).max())
 
 
 def test_affine_design_for_a_cluster_is_the_design_of_those_aps_alone():
-    csi = random_knowledge()
+    csi = random_csi()
     equalizer = optimal_affine(csi, CLUSTERS)
     assert not equalizer.matrices[~CLUSTERS].any()
     assert not equalizer.offsets[~CLUSTERS].any()
@@ -74,7 +74,7 @@ def test_affine_design_for_a_cluster_is_the_design_of_those_aps_alone():
 
 
 def test_the_affine_estimates_error_is_orthogonal_to_all_that_it_could_use():
-    csi = random_knowledge()
+    csi = random_csi()
     random = np.random.default_rng(9)
     equalizer = optimal_affine(csi, everyone(csi))
     channels, centred, _ = simulate(csi, 40_000)
@@ -88,7 +88,7 @@ def test_the_affine_estimates_error_is_orthogonal_to_all_that_it_could_use():
 
 
 def test_only_the_row_space_of_a_singular_estimator_matters():
-    csi = random_knowledge(antennas=3, rician=False)
+    csi = random_csi(antennas=3, rician=False)
     rank_one = csi.estimator[..., :1] @ csi.estimator[..., :1, :]
     row_alone = np.zeros_like(rank_one)
     row_alone[..., 0, :] = csi.estimator[..., 0, :]
@@ -103,7 +103,7 @@ def test_only_the_row_space_of_a_singular_estimator_matters():
 
 
 def degenerate(kind):
-    csi = random_knowledge(antennas=16 if kind == "narrow" else 3)
+    csi = random_csi(antennas=16 if kind == "narrow" else 3)
     mean = csi.statistics.mean.copy()
     covariance = csi.statistics.covariance.copy()
     if kind == "no_scattering":

@@ -11,10 +11,10 @@ from radio.phy.estimators import Estimates
 from radio.schemes.families.centralized_sums import block_sinr
 from radio.schemes.table import load_scheme
 from tests.dense import outer
-from tests.radio.networks import gaussian, random_knowledge, simulate
+from tests.radio.networks import gaussian, random_csi, simulate
 
 SERVING = np.array([[1, 1, 0, 0, 0], [0, 1, 1, 0, 0], [0, 0, 1, 1, 0], [1, 1, 0, 0, 0]], bool)
-KNOWLEDGE = random_knowledge(7, aps=4, ues=5, estimator="mmse")
+KNOWLEDGE = random_csi(7, aps=4, ues=5, estimator="mmse")
 Q = KNOWLEDGE.data_powers_w
 ESTIMATES = Estimates(*simulate(KNOWLEDGE, 2)[1:])
 LINKS = KNOWLEDGE.statistics

@@ -11,7 +11,7 @@ from radio.combining.equalizer import Equalizer
 from radio.schemes.affine import optimal_affine
 from radio.schemes.obe import optimal_bilinear
 from radio.schemes.table import SCHEMES
-from tests.radio.networks import ESTIMATORS, everyone, gaussian, random_knowledge, uplink_sinr
+from tests.radio.networks import ESTIMATORS, everyone, gaussian, random_csi, uplink_sinr
 from tests.support import small
 
 ROUNDING = 1e-8
@@ -20,7 +20,7 @@ SEEDS = st.integers(0, 2**32)
 
 def networks(rician=None):
     return st.builds(
-        random_knowledge,
+        random_csi,
         seed=SEEDS,
         aps=st.integers(1, 5),
         ues=st.integers(1, 6),
@@ -95,7 +95,7 @@ def efficiencies(keys):
 def test_a_common_scaling_of_gains_and_noise_changes_nothing(
     tmp_path_factory, seed, scheme, estimator, exponent
 ):
-    statistics = random_knowledge(seed, 4, 3).statistics
+    statistics = random_csi(seed, 4, 3).statistics
     path = tmp_path_factory.mktemp("scaled")
     keys = {"processing.scheme": scheme, "processing.estimator": estimator}
     results = []

@@ -21,7 +21,7 @@ from tests.radio.networks import (
     assert_mean,
     everyone,
     gaussian,
-    random_knowledge,
+    random_csi,
     uplink_sinr,
 )
 
@@ -36,7 +36,7 @@ def unphased(csi, los_factor=1):
 def networks(**fixed):
     sizes = {name: st.integers(1, 4) for name in ("aps", "ues", "antennas", "tau_p")}
     return st.builds(
-        random_knowledge, seed=SEEDS, estimator=st.sampled_from(ESTIMATORS), **sizes, **fixed
+        random_csi, seed=SEEDS, estimator=st.sampled_from(ESTIMATORS), **sizes, **fixed
     )
 
 
@@ -56,7 +56,7 @@ def simulated(csi, count):
 
 
 def test_the_closed_form_is_the_mean_over_fading_and_phases():
-    csi = unphased(random_knowledge(2, aps=2), 3)
+    csi = unphased(random_csi(2, aps=2), 3)
     random = np.random.default_rng(0)
     equalizer = Equalizer(gaussian(random, 2, 4, 2, 2), gaussian(random, 2, 4, 2))
     moments = closed_form_moments(csi, equalizer, csi.statistics)
@@ -69,7 +69,7 @@ def test_the_closed_form_is_the_mean_over_fading_and_phases():
 
 
 def test_the_phase_is_uniform_and_new_for_each_link_and_block():
-    csi = random_knowledge(aps=2, ues=2)
+    csi = random_csi(aps=2, ues=2)
     links = LinkStatistics(csi.statistics.mean, 0 * csi.statistics.covariance)
     draws = Draws(1, 1, Purpose.TRAINING)
     unknown = links.with_phase(unknown=True)
@@ -108,7 +108,7 @@ def dense_sinr(csi, k, aps):
 
 @pytest.mark.parametrize("design", [optimal_affine, optimal_bilinear])
 def test_both_designs_reach_the_dense_optimum_over_each_cluster(design):
-    csi = unphased(random_knowledge(5, aps=4, ues=5, antennas=3), 4)
+    csi = unphased(random_csi(5, aps=4, ues=5, antennas=3), 4)
     serving = np.add.outer(range(4), range(5)) % 3 > 0
     expected = [dense_sinr(csi, k, np.flatnonzero(aps)) for k, aps in enumerate(serving.T)]
     equalizer = design(csi, serving)
@@ -142,7 +142,7 @@ def test_an_unknown_phase_changes_no_design_under_rayleigh_fading(csi, design):
 
 
 def test_a_design_that_takes_the_channel_for_gaussian_does_worse():
-    csi = unphased(random_knowledge(3, aps=4, antennas=3, tau_p=1), 10)
+    csi = unphased(random_csi(3, aps=4, antennas=3, tau_p=1), 10)
     links = LinkStatistics(csi.statistics.mean, csi.statistics.covariance)
     csi = replace(csi, estimator=mmse_matrices(links, csi.pilots))
     naive, best = (
