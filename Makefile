@@ -2,12 +2,15 @@ PYTHON ?= python3
 BIN := .venv/bin
 SPHINX_FLAGS := --quiet --fail-on-warning --conf-dir docs
 
-.PHONY: run test lint docs bench soak
+.PHONY: run check test lint docs bench soak
 # Two installs into .venv must not run at once.
 .NOTPARALLEL:
 
 run: .venv/.run
 	$(BIN)/cellfree run $(ARGS)
+
+check: lint
+	$(BIN)/pytest --quick --quiet -n 2 --dist loadfile $(ARGS)
 
 test: .venv/.test
 	$(BIN)/pytest -n 3 --dist loadfile $(ARGS)

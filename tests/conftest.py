@@ -17,7 +17,7 @@ if os.name == "posix":
         if signal.getsignal(number) == signal.SIG_IGN:
             signal.signal(number, lambda *_: None)
 
-pytest_plugins = ["pytester"]
+pytest_plugins = ["pytester", "tests.quick"]
 
 settings.register_profile(
     "seeded",

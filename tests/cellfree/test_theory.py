@@ -71,6 +71,7 @@ def test_obe_from_samples_is_corollary_1_as_printed():
         np.testing.assert_allclose(np.concatenate([vec(one) for one in result[:, k]]), factor * w)
 
 
+@pytest.mark.slow
 def test_corollary_1_converges_to_theorem_2_as_one_over_the_samples():
     optimum = best_sinr(RICIAN)
 
@@ -184,6 +185,7 @@ def test_bad_input_is_explained(call, message):
         call()
 
 
+@pytest.mark.slow
 def test_the_documented_example_runs():
     page = (ROOT / "docs" / "explanation" / "mathematics.md").read_text(encoding="utf-8")
     (example,) = re.findall(r"```python\n(.*?)```", page, re.DOTALL)

@@ -309,7 +309,7 @@ class Fronthaul(RuleBasedStateMachine):
             assert self.epochs[outcome.epoch]["parents"] == list(self.network.topology.parents)
 
 
-TestFronthaul = Fronthaul.TestCase
+TestFronthaul = pytest.mark.slow(Fronthaul.TestCase)
 TestFronthaul.settings = settings(max_examples=180, stateful_step_count=60)
 
 

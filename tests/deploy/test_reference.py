@@ -31,6 +31,7 @@ def test_closed_form(case, key):
     np.testing.assert_allclose(result, VALUES[case][key], rtol=tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("case", "key"), [pair for pair in KEYS if "lsfd" in pair[1]])
 def test_lsfd(case, key):
     draws = {"training_draws": LSFD_DRAWS, "evaluation_draws": LSFD_DRAWS}

@@ -36,6 +36,7 @@ def analyzed(scheme, fusion, uplink, downlink):
     return analyze(Scenario.load(None, AS_SAVED | keys))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("key", VALUES)
 def test_each_value_of_the_workspace(key):
     """uplink.{se_ergodic}"""

@@ -156,6 +156,7 @@ def test_the_writer_follows_the_documented_layout(path):
     assert path.read_bytes() == bytes.fromhex("894346434150 0d0a 0100 0000") + prefix + body
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None, max_examples=60)
 @given(
     st.lists(

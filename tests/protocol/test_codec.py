@@ -64,6 +64,7 @@ def test_arbitrary_bytes(frames):
     assert_rejected_or_sound(frames)
 
 
+@pytest.mark.slow
 @settings(max_examples=1000)
 @given(st.sampled_from(VALID), st.data())
 def test_mutated_bytes(message, data):
@@ -75,6 +76,7 @@ def test_mutated_bytes(message, data):
     assert_rejected_or_sound([bytes(frame) for frame in frames])
 
 
+@pytest.mark.slow
 @settings(max_examples=1000)
 @given(st.sampled_from(VALID), st.data())
 def test_mutated_fields(message, data):

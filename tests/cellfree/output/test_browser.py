@@ -205,6 +205,7 @@ def visit(tmp_path_factory):
     return SimpleNamespace(pages=pages, requests=requests, log=done.stderr, file_name=file_name)
 
 
+@pytest.mark.slow
 def test_a_report_asks_for_nothing_else(visit):
     assert set(visit.requests) == {"/", *(f"/{name}/report.html" for name in REPORTS)}
     # A request that the page's own policy blocked, or a bad SVG path, would be logged here.

@@ -36,6 +36,7 @@ def hellos(count):
     return ({"v": 1, "type": "hello", "ap": ap} for ap in range(count))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "count"),
     [

@@ -188,6 +188,7 @@ NO_CLUSTERS = "clusters none (every AP serves every UE)"
 STILL = "UEs stand still"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("settings", "wanted"),
     [

@@ -171,6 +171,7 @@ def test_large_and_withheld_messages_add_up(command, export, dissect, tmp_path, 
     assert (withheld["note"], withheld["wire_bytes"]) == (["fault: drop"], ["0"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("payloads", [True, False])
 def test_invalid_messages_are_marked_with_the_reason(export, dissect, tmp_path, payloads):
     header, samples = estimates(2)

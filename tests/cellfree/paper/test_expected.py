@@ -22,6 +22,7 @@ EXPECTED = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "value", "estimator", "rule", "expected"), EXPECTED)
 def test_mean_se_is_as_expected(name, value, estimator, rule, expected):
     study = STUDIES[name]

@@ -21,6 +21,7 @@ CASES = tuple(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("direction", ["uplink", "downlink"])
 def test_shared_draws_give_exactly_the_values_of_analyze(direction):
     scenario = small({"frame.tau_p": 2})
@@ -38,6 +39,7 @@ def test_shared_draws_give_exactly_the_values_of_analyze(direction):
         np.testing.assert_allclose(result, expected, rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tau_p", [1, 3])
 def test_drawing_the_pilots_alone_estimates_the_same_uplink_moments(tau_p):
     csi = random_csi(tau_p=tau_p)[0]

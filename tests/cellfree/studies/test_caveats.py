@@ -16,6 +16,7 @@ SCHEMES = {SCHEME: ["obe", "centralized_mmse"]}
 QUICK = {"processing.training_draws": 50, "processing.evaluation_draws": 50}
 
 
+@pytest.mark.slow
 def test_schemes_at_unequal_ap_power_are_told_with_both_figures():
     """sweep.summary.{peak_power_w}"""
     rows = sweep(small(QUICK), SCHEMES, layouts=2, jobs=1)
@@ -27,6 +28,7 @@ def test_schemes_at_unequal_ap_power_are_told_with_both_figures():
     assert repr(rows).count(f"{peak_w:.3g} W") == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keys", "over"),
     [
@@ -39,6 +41,7 @@ def test_power_that_differs_on_request_is_not(keys, over):
     assert not any("equal power" in warning for warning in warnings)
 
 
+@pytest.mark.slow
 def test_the_set_up_rate_comes_with_its_blocks():
     """sweep.summary.{setup_over_blocks}"""
     keys = {"mobility.every_blocks": 500, "mobility.step_m": 1, "run.direction": "uplink"}
@@ -49,6 +52,7 @@ def test_the_set_up_rate_comes_with_its_blocks():
     assert "over 100 to 400 blocks of a run, so its rate depends on run.blocks" in repr(rows)
 
 
+@pytest.mark.slow
 def test_qam_has_its_own_se_and_an_old_journal_says_that_it_lacks_it(tmp_path):
     scenario = small({"run.modulation": "qpsk", "run.direction": "uplink"})
     rows = sweep(scenario, out=tmp_path, jobs=1)
@@ -88,6 +92,7 @@ def test_a_hundred_points_give_one_line_for_each_kind_of_warning():
     ]
 
 
+@pytest.mark.slow
 def test_real_warnings_are_grouped_and_each_point_keeps_its_own():
     rows = sweep(small({"run.direction": "uplink", "network.area_m": 20_000}), layouts=30, jobs=1)
     own = {text for row in rows.points for text in (row["warnings"] or "").split(" | ")}

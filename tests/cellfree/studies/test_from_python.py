@@ -33,6 +33,7 @@ def journal(folder):
     return (folder / "sweep.jsonl").read_text().splitlines()
 
 
+@pytest.mark.slow
 def test_the_command_resumes_it_and_writes_the_same_tables(tmp_path, caplog):
     over = {
         "network.area_m": np.array([300.0]),
@@ -69,6 +70,7 @@ def test_the_command_resumes_it_and_writes_the_same_tables(tmp_path, caplog):
     assert [row["se_predicted"] for row in rows.ues[:3]] == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_it_resumes_the_stored_sample(tmp_path):
     shutil.copy(FORMATS / "sweep-v1" / "sweep.jsonl", tmp_path)
     scenario = Scenario(network={"aps": 3, "ues": 2})
@@ -113,6 +115,7 @@ def test_ctrl_c_saves_the_points_of_a_script_that_named_no_folder(gate, tmp_path
     assert [json.loads(line)["setting"]["network.ues"] for line in journal(folder)[1:]] == [1, 2]
 
 
+@pytest.mark.slow
 def test_the_example_of_the_docs():
     [code] = fenced(ROOT / "docs" / "how-to" / "sweeps.md", "python")
     names = {}
@@ -130,6 +133,7 @@ def test_a_long_sweep_shows_only_its_first_rows():
     assert "has 12 more warnings" in repr(rows)
 
 
+@pytest.mark.slow
 def test_no_result_at_all_is_an_error(tmp_path):
     (tmp_path / "bad.py").write_text("def estimator(statistics, pilots):\n    return 1 / 0")
     with pytest.raises(RunError, match=r"no point has a result.*line 2 with ZeroDivisionError"):

@@ -33,6 +33,7 @@ def are_apart(texts):
     return not any(one.overlaps(other) for one, other in combinations(boxes, 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("words", [["mr", *PATHS], [1, 2, None], [f"w{n}" for n in range(25)]])
 def test_each_word_has_its_own_row_and_label_and_no_line_joins_them(drawn, words):
     over = {SCHEME: words, "fronthaul.format": ["bfp4", "bfp9"]}
@@ -71,6 +72,7 @@ def test_a_tradeoff_has_every_interval_and_marks_the_tie(drawn):
     assert "2 Gbit/s: first or close" in [text.get_text() for text in axes.texts]
 
 
+@pytest.mark.slow
 def test_both_pictures_say_if_the_power_is_unequal(drawn):
     sweep = made_up({SCHEME: ["obe", "centralized_mmse"]}, 1, lambda *_: 1)
     for warnings in [], [f"{UNEQUAL_POWER}: the busiest AP radiates 1 W."]:

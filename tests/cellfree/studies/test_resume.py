@@ -132,6 +132,7 @@ def test_another_study_is_refused_unless_told_to_overwrite(tmp_path, change, mes
     assert [path.name for path in tmp_path.iterdir()] == ["sweep.jsonl"]
 
 
+@pytest.mark.slow
 def test_more_layouts_and_a_damaged_line_cost_only_what_is_missing(tmp_path):
     def sweep(layouts):
         grid = make_grid(small(), {}, layouts, "analyze")

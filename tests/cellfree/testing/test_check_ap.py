@@ -137,6 +137,7 @@ def broken(request, tmp_path_factory):
         return {name: pool.submit(check, name) for name in names}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BROKEN)
 def test_a_broken_ap_fails_for_the_right_reason_and_no_other(broken, name):
     rule, reason = BROKEN[name][:2]
@@ -164,6 +165,7 @@ def test_the_minimal_ap_passes_every_rule_and_finds_its_place_in_the_environment
     assert {r["reason"] for r in report["rules"]} == {None, "it does not list relay"}
 
 
+@pytest.mark.slow
 def test_our_own_ap_passes_the_core_and_the_options():
     settings = [
         {},

@@ -103,6 +103,7 @@ def first_failures(request, tmp_path_factory):
         }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", [rule.name for rule in CPU_RULES])
 def test_a_broken_cpu_passes_each_rule_up_to_the_one_that_it_breaks(first_failures, rule):
     verdict = first_failures[rule].result()

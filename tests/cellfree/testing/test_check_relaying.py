@@ -73,6 +73,7 @@ def verdicts(request):
         return {name: pool.submit(of, name) for name in (t.callspec.params["name"] for t in tests)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SCENARIOS)
 def test_our_own_ap_passes(verdicts, name):
     found = verdicts[name].result()

@@ -55,6 +55,7 @@ def test_ues_whose_estimates_are_hopeless_do_not_drag_max_min_down():
 COARSE = FEW_DRAWS | {"frame.tau_p": 3, "fronthaul.format": "scaled4", "topology.shape": "stripes"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["obe", "lmmse", "p_mmse", "team_mmse", "sequential_mmse"])
 def test_the_rules_settle_where_quantisation_is_all_that_couples_the_ues(scheme):
     keys = COARSE | {"processing.scheme": scheme}

@@ -22,6 +22,7 @@ def row_bytes(bits, samples=199):
     return bits and 4 + -(-2 * samples * bits // 8)
 
 
+@pytest.mark.slow
 def test_team_mmse_keeps_92_percent_at_16_5_gigabits():
     keys = {"processing.scheme": "team_mmse", "run.direction": "uplink"}
     budget = ADAPTIVE | {"fronthaul.total_budget_bps": 16.5e9}
@@ -76,6 +77,7 @@ def test_predicted_se_includes_the_quantisation_of_both_directions(make_testbed,
         assert np.mean(getattr(exact, name).se_predicted) > predicted * 1.01
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(
     scheme=st.sampled_from(SCHEMES),
@@ -113,6 +115,7 @@ def test_a_ue_that_a_fault_leaves_without_bits_is_named(make_testbed):
 HIGH_SNR = {"network.aps": 8, "network.antennas": 4, "network.area_m": 400, "frame.tau_p": 3}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("total_bps", [3e8, 1e9, 4e9])
 def test_team_mmse_is_no_worse_than_lmmse_at_any_budget(total_bps):
     keys = {"fronthaul.total_budget_bps": total_bps, "run.direction": "uplink"}

@@ -95,6 +95,7 @@ def test_no_file_a_damaged_one_and_one_with_that_very_name(tmp_path, network):
     assert_array_equal(read_channels(tmp_path / "a{ap}.npy").samples, network["H"])
 
 
+@pytest.mark.slow
 def test_a_sweep_notices_any_change_to_the_files(tmp_path, network):
     def save(ap, factor=1):
         np.save(tmp_path / f"a{ap}.npy", factor * network["H"][:, ap])

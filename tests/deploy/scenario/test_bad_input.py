@@ -142,6 +142,7 @@ SMALL_VALUES = st.sampled_from(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=400)
 @given(st.dictionaries(st.sampled_from(list(dotted_keys(Scenario))), SMALL_VALUES, max_size=2))
 def test_any_value_gives_a_strict_result_or_an_input_error(keys):

@@ -55,6 +55,7 @@ def test_a_gap_that_all_share_is_found_in_their_mean():
     assert "SE of all on average" in gap(above, [1] * 10, [0.1] * 10, degrees_of_freedom=999)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("blocks", [3, 20, 200])
 def test_fading_powers_raise_alarms_no_more_often_than_stated(blocks):
     """By Student's t alone, several of these runs of 20 blocks would."""

@@ -26,6 +26,7 @@ def score_of(sent, received, arrived=None, chances=None, gains=(1,), **options):
     return score.spectral_efficiency()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("gain", "fading"), [(0.3, 0), (3, 1), (100, 5), (1e4, 1), (1e6, 1)])
 def test_errors_are_as_large_as_stated(gain, fading):
     rng = np.random.default_rng(1)
@@ -50,6 +51,7 @@ def test_silence_scores_zero():
     assert np.concatenate(score_of(np.ones((3, 1, 4)), np.zeros((3, 1, 4)))).tolist() == [0, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fading", [0.0, 1.0])
 def test_debiased_short_intervals_average_to_the_true_se(fading):
     rng = np.random.default_rng(2)
@@ -98,6 +100,7 @@ def error_over_spread(links, runs):
     return np.sqrt(np.mean(error**2)) / measured.std(ddof=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LINKS)
 def test_a_links_chance_counts_as_error_and_its_schedule_does_not(name):
     runs = 200

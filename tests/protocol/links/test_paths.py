@@ -55,6 +55,7 @@ def run_on(tree, links, blocks=200, **options):
     return links_model, links_model.carry(0, blocks, np.full(len(links), BYTES), tree)
 
 
+@pytest.mark.slow
 @quick
 @given(st.lists(LINKS, min_size=1, max_size=7), st.integers(0, 20), st.data())
 def test_agrees_with_an_event_simulation_while_the_tree_changes(cases, deadline_ms, data):

@@ -114,6 +114,7 @@ def test_each_component_goes_to_its_nearest_level(bits):
     np.testing.assert_allclose(round_trip(x.view(complex), bits).view("f4"), expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 @quick
 @given(
     arrays(st.sampled_from(["c8", "c16"]), array_shapes(max_dims=3, min_side=0, max_side=6)),
@@ -168,6 +169,7 @@ def test_any_bytes_are_finite_or_refused(data):
     assert np.isfinite(values).all()
 
 
+@pytest.mark.slow
 @quick
 @given(
     st.sampled_from(WIDTHS),

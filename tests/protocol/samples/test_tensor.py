@@ -44,6 +44,7 @@ def test_the_documented_example():
     assert f"`{descriptor}`" in page and f"`{data.hex(' ')}`" in page
 
 
+@pytest.mark.slow
 @quick
 @given(st.integers(0, 3), row_widths, st.integers(0, 9))
 def test_an_adaptive_array_is_its_scaled_rows(blocks, widths, count):
@@ -62,6 +63,7 @@ def test_an_adaptive_array_is_its_scaled_rows(blocks, widths, count):
         np.testing.assert_array_equal(decoded[at], row.unpack(row.format, row.shape))
 
 
+@pytest.mark.slow
 @quick
 @given(st.data(), st.sampled_from(FORMATS), st.integers(0, 3), row_widths, st.integers(0, 9))
 def test_selecting_and_joining_equal_packing_anew(data, format, blocks, widths, count):

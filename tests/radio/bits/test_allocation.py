@@ -66,6 +66,7 @@ def default_network(seed):
     return Streams.of(moments, plan.csi.data_powers_w), plan.design.serving
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(st.integers(0, 999), st.integers(1, 7), st.integers(0, 2), st.integers(1, 4), BUDGETS)
 def test_widths_fit_the_budget_and_the_tree_and_are_no_worse_than_equal(
@@ -114,6 +115,7 @@ def test_a_far_ap_gets_its_whole_path_where_the_greedy_stops_short():
     assert_array_equal(allocate_streams(*case, budget), 5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limits", [(2100, None), (None, 42_000), (1100, 42_000)])
 @pytest.mark.parametrize("tree", [chain(40), random_tree(np.random.default_rng(0), 40)])
 def test_on_trees_of_the_default_network_it_beats_equal_widths(tree, limits):

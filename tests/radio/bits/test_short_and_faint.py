@@ -23,6 +23,7 @@ def least_bytes(scheme, symbols):
     return {"centralized_mmse": 2 * (row + 8), "sequential_mmse": row + 8 * 9}.get(scheme, row)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @settings(max_examples=60)
 @example("obe", "tree", "total", 3, 250, None)

@@ -45,6 +45,7 @@ def test_the_gls_error_is_independent_of_the_ues_own_channel():
     assert_mean(outer(channels - estimates, channels - csi.statistics.mean), 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_error_covariance_equals_the_papers_formula_and_the_simulation(estimator):
     csi = random_csi(estimator=estimator)
@@ -108,6 +109,7 @@ def test_estimated_covariances_are_positive_semidefinite_in_heavy_noise():
     assert np.linalg.eigvalsh(covariance).min() > -1e-10
 
 
+@pytest.mark.slow
 def test_approximate_mmse_converges_to_mmse_as_one_over_root_n():
     exact = random_csi(aps=40, estimator="mmse")
 

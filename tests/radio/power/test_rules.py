@@ -62,6 +62,7 @@ def served(design, sums, direction):
     return np.delete(sums.prediction(direction).sinr, design.control[direction].left_out)
 
 
+@pytest.mark.slow
 @quickly
 @given(NETWORKS, st.sampled_from(EXACT + SAMPLED), FORMATS)
 def test_uplink_max_min_gives_one_sinr_and_none_below_the_worst_at_full_power(csi, scheme, formats):
@@ -73,6 +74,7 @@ def test_uplink_max_min_gives_one_sinr_and_none_below_the_worst_at_full_power(cs
     assert (design.data_powers_w / csi.pilots.powers_w).max() == pytest.approx(1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_uplink_max_min_is_the_fixed_point_of_the_papers_dense_design(seed):
     csi = random_csi(seed)

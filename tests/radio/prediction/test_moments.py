@@ -20,6 +20,7 @@ def equalizer_of(kind):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("believes_wrongly", [False, True])
 @pytest.mark.parametrize(
     ("kind", "estimator"),

@@ -80,6 +80,7 @@ def simulated_sinr(scheme, design, csi, equalizer, seed):
     return results
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in SCHEMES if not SCHEMES[name]().mixes(False)])
 def test_predicted_sinr_agrees_with_the_papers_bounds_by_simulation(name):
     csi = random_csi(estimator="gls")

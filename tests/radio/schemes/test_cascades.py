@@ -147,6 +147,7 @@ def literal_prior(csi, parents, draws, node=ROOT):
     return inv(reduce(lambda total, c: total + inv(covariance(c)) - identity, children, identity))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("parents", SHAPES.values(), ids=SHAPES)
 def test_team_mmse_has_the_sinr_of_its_recursion(parents):
     csi = random_csi(3, aps=4, estimator="mmse")
@@ -201,6 +202,7 @@ def assert_at_most(lower, higher):
     assert (gaps.mean(0) >= -SIGMAS * gaps.std(0, ddof=1) / np.sqrt(len(gaps))).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("estimator", "clusters"), [("mmse", None), ("mmse", 2), ("gls", None)])
 def test_team_mmse_lies_between_lmmse_with_lsfd_and_centralized_mmse(estimator, clusters):
     csi = random_csi(5, aps=4, estimator=estimator)
@@ -254,6 +256,7 @@ def simulated(plan, seed, distortion):
     return signal / ((np.abs(received) ** 2).mean((1, 3)) - signal)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "shape", "clusters", "distortion"),
     [
@@ -271,6 +274,7 @@ def test_predicted_sinr_allows_for_each_links_noise(name, shape, clusters, disto
     assert_mean(np.log(predicted(plan)) - np.log(measured), 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["team_mmse", "sequential_mmse", "centralized_mmse"])
 def test_a_design_that_knows_the_links_noise_beats_one_that_does_not(name):
     csi = random_csi(2, aps=4, estimator="mmse", spread_db=25)
@@ -281,6 +285,7 @@ def test_a_design_that_knows_the_links_noise_beats_one_that_does_not(name):
     assert np.log(better / worse).mean() > 0.03
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "clusters"), [("team_mmse", None), ("team_mmse", 2), ("sequential_mmse", None)]
 )

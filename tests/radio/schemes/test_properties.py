@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -86,6 +87,7 @@ def efficiencies(keys):
     return [result.uplink.se_predicted, result.downlink.se_predicted]
 
 
+@pytest.mark.slow
 @given(
     seed=SEEDS,
     scheme=st.sampled_from(list(SCHEMES)),
@@ -108,6 +110,7 @@ def test_a_common_scaling_of_gains_and_noise_changes_nothing(
     np.testing.assert_allclose(*results, rtol=ROUNDING)
 
 
+@pytest.mark.slow
 @given(st.sampled_from(list(SCHEMES)), st.floats(-5, 5))
 def test_a_common_scaling_of_powers_and_noise_changes_nothing(scheme, exponent):
     plain, scaled = (
