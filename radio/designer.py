@@ -98,16 +98,20 @@ class Designer:
         inputs = self._design_input(report, tree or Tree.star(aps), serving)
 
         # 2. Powers: what each UE sends its data with.
-        inputs, control = choose_uplink_powers(settings.uplink, scheme, inputs, data_powers_w)
+        inputs, control, combining = choose_uplink_powers(
+            settings.uplink, scheme, inputs, data_powers_w
+        )
 
-        # 3. Combiners. For OBE these are the matrices W, from radio/schemes/obe.py.
-        combining = scheme.design_combiners(inputs)
+        # A rule that searches for its powers has tried steps 3 to 5 with them already.
+        if combining is None:
+            # 3. Combiners. For OBE these are the matrices W, from radio/schemes/obe.py.
+            combining = scheme.design_combiners(inputs)
 
-        # 4. Weights: how much each AP's soft estimate counts in the sum.
-        combining = scheme.design_weights(inputs, combining)
+            # 4. Weights: how much each AP's soft estimate counts in the sum.
+            combining = scheme.design_weights(inputs, combining)
 
-        # 5. Widths: the bits of each row on each link.
-        combining = scheme.design_widths(inputs, combining)
+            # 5. Widths: the bits of each row on each link.
+            combining = scheme.design_widths(inputs, combining)
 
         # 6. Precoders: the same combiners, scaled by the downlink's power rule.
         design = choose_downlink_powers(settings.downlink, scheme, inputs, combining)

@@ -7,7 +7,7 @@ import numpy as np
 
 from radio.arrays import BoolArray, IntArray, RealArray, ratio
 from radio.design.inputs import DesignInput
-from radio.design.result import Control
+from radio.design.result import Combining, Control
 from radio.network.clusters import neighbours
 from radio.power.coverage import covered, ids, raised, worth_equalising
 from radio.power.own_rule import Uplink, own_powers
@@ -43,20 +43,31 @@ class UplinkRule:
         return self.name != "full"
 
 
+class UplinkPowers(NamedTuple):
+    """What a power rule has chosen."""
+
+    inputs: DesignInput
+    """The design input, with the rule's data powers in it."""
+    control: Control | None = None
+    """How the rule fared, unless the powers are not controlled."""
+    combining: Combining | None = None
+    """The combiners, weights and widths for those powers, if the rule has had to design them."""
+
+
 def choose_uplink_powers(
     rule: UplinkRule, scheme: NetworkScheme, inputs: DesignInput, chosen_w: RealArray | None = None
-) -> tuple[DesignInput, Control | None]:
-    """Return the design input with the rule's data powers in it, and how the rule fared.
+) -> UplinkPowers:
+    """Return the UEs' data powers q under a rule.
 
-    `max_min`, `sum_se` and a user's rule judge powers by trial designs. The first two may also
-    settle the widths. `chosen_w` (K,) stands in for the rule, if that has been called elsewhere.
+    `max_min`, `sum_se` and a user's rule judge powers by trial designs. The first two hand back
+    their best trial. `chosen_w` (K,) stands in for the rule, if that has been called elsewhere.
     docs/explanation/power.md defines the rules under "Uplink".
     """
     if not rule.controls:
-        return inputs, None
+        return UplinkPowers(inputs)
     trials = _Trials(scheme, inputs)
     if chosen_w is not None:
-        return trials.input_for(chosen_w), Control()
+        return UplinkPowers(trials.input_for(chosen_w), Control())
     gains = inputs.report.gains
     if rule.name not in UPLINK_RULES:
         view = Uplink(
@@ -66,20 +77,20 @@ def choose_uplink_powers(
             trials.most_w.copy(),
             lambda powers_w: trials.at(powers_w).couplings.sinr(),
         )
-        return trials.input_for(own_powers(rule.name, view)), Control()
+        return UplinkPowers(trials.input_for(own_powers(rule.name, view)), Control())
     ues = covered(gains, inputs.serving, trials.most_w)
     if rule.name == "fractional":
         shares = fractional_shares(gains, inputs.serving, ues, rule.exponent)
-        return trials.input_for(trials.most_w * shares), Control(ids(~ues))
+        return UplinkPowers(trials.input_for(trials.most_w * shares), Control(ids(~ues)))
     best, control = _max_min(trials, ues) if rule.name == "max_min" else _sum_se(trials)
-    return best.inputs, control
+    return UplinkPowers(best.inputs, control, best.combining)
 
 
 class _Trial(NamedTuple):
-    """A design for some powers: what it was made from, its widths, and the terms of its SINR."""
+    """A design for some powers: what it was made from, its combining, and the terms of its SINR."""
 
     inputs: DesignInput
-    widths: IntArray | None
+    combining: Combining
     couplings: Couplings
 
     @property
@@ -117,11 +128,11 @@ class _Trials:
         sums = scheme.expected_sums(
             scheme.complete_design(inputs, combining, no_downlink), "uplink"
         )
-        return _Trial(inputs, combining.widths, sums.couplings("uplink"))
+        return _Trial(inputs, combining, sums.couplings("uplink"))
 
     def next_after(self, last: _Trial, powers_w: RealArray, rounds: int) -> _Trial:
         """Return the next round's trial. After the first rounds it keeps the last widths."""
-        return self.at(powers_w, last.widths if rounds >= _ALLOCATING_ROUNDS else None)
+        return self.at(powers_w, last.combining.widths if rounds >= _ALLOCATING_ROUNDS else None)
 
 
 def fractional_shares(
