@@ -90,6 +90,5 @@ html_additional_pages = {"index": "to-home.html"}
 
 
 def setup(app: Sphinx) -> None:
-    # GitHub knows these languages and Pygments does not, so the site shows them as plain text.
+    # GitHub knows this language and Pygments does not, so the site shows it as plain text.
     app.add_lexer("csv", TextLexer)
-    app.add_lexer("mermaid", TextLexer)

@@ -32,6 +32,15 @@ def assert_sound(result):
             assert_agrees(part)
 
 
+def test_the_commands_of_the_first_run(tmp_path):
+    lines = "".join(fenced(ROOT / "docs/getting-started/first-run.md", "sh")).splitlines()
+    assert lines
+    for line in lines:
+        program, *arguments = shlex.split(line, comments=True)
+        finished = cellfree(*arguments, *SHORT * (arguments[0] == "run"), cwd=tmp_path)
+        assert (program, finished.returncode) == ("cellfree", 0), finished.stderr
+
+
 def test_the_readmes_commands(tmp_path):
     shutil.copytree(EXAMPLES, tmp_path / "examples")
     for line in README_SCRIPT.splitlines():

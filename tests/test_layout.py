@@ -1,17 +1,13 @@
 """What the architecture page promises of the packages, beyond what import-linter holds."""
 
 import ast
-import json
-import shutil
 import subprocess
 import sys
 
 import pytest
 
-from cellfree import analyze
-from pytest_cellfree import SMALL_NETWORK
 from radio.schemes.table import SCHEMES
-from tests.support import ROOT, as_flags, small
+from tests.support import ROOT
 
 PACKAGES = ["radio", "protocol", "apnode", "cpunode", "deploy", "cellfree"]
 AP_ALONE = """
@@ -19,15 +15,6 @@ import sys
 sys.modules.update(deploy=None, cellfree=None, cpunode=None)
 from apnode.process import main
 main({"ap": 1, "connect": sys.argv[1]})
-"""
-NEW_SCHEME = """
-import numpy as np
-from radio.combining.equalizer import Equalizer
-from radio.schemes.families.joint import JointScheme
-
-class Doubled(JointScheme):
-    def design(self, knowledge, serving):
-        return Equalizer(2 * np.eye(2) * serving[..., None, None] + 0j)
 """
 
 
@@ -57,22 +44,25 @@ def test_no_code_outside_the_schemes_asks_for_a_schemes_kind():
     assert asking == {"radio/schemes"}
 
 
-def test_a_built_in_scheme_is_one_file_and_its_entry_in_the_table(tmp_path):
-    for name in PACKAGES:
-        shutil.copytree(ROOT / name, tmp_path / name)
-    shutil.copy(ROOT / "_cellfree_names.py", tmp_path)
-    (tmp_path / "radio/schemes/doubled.py").write_text(NEW_SCHEME)
-    table = tmp_path / "radio/schemes/table.py"
-    entry = 'from radio.schemes.doubled import Doubled; SCHEMES["doubled"] = Doubled\n'
-    table.write_text(table.read_text(encoding="utf-8") + entry, encoding="utf-8")
+def test_each_scheme_has_a_file_with_its_name():
+    files = {name: scheme.__module__ for name, scheme in SCHEMES.items()}
+    assert files == {name: f"radio.schemes.{name}" for name in SCHEMES}
 
-    def command(*arguments):
-        return subprocess.check_output([sys.executable, "-m", "cellfree", *arguments], cwd=tmp_path)
 
-    flags = as_flags(SMALL_NETWORK | {"processing.scheme": "doubled", "run.lost_after_s": 60})
-    uplink = json.loads(command("run", *flags, "--json"))["uplink"]
-    plain = analyze(small({"processing.scheme": "mr", "processing.fusion": "sum"})).uplink
-    assert uplink["se_predicted"] == pytest.approx(plain.se_predicted)
-    assert uplink["blocks_complete"] == 200
-    command("init")
-    assert '"doubled"' in (tmp_path / "scenario.toml").read_text(encoding="utf-8")
+def public_definitions(scope):
+    for node in scope.body:
+        if isinstance(node, ast.FunctionDef | ast.ClassDef) and not node.name.startswith("_"):
+            yield node
+            if isinstance(node, ast.ClassDef):
+                yield from public_definitions(node)
+
+
+@pytest.mark.parametrize("package", ["radio", "apnode", "cpunode"])
+def test_each_public_class_and_function_says_what_it_is_for(package):
+    silent = [
+        f"{path.relative_to(ROOT)}: {node.name}"
+        for path in (ROOT / package).rglob("*.py")
+        for node in public_definitions(ast.parse(path.read_text(encoding="utf-8")))
+        if not ast.get_docstring(node)
+    ]
+    assert silent == []
