@@ -176,9 +176,11 @@ def _load_cells(load: Load, links: list[LinkReport], ahead: str) -> dict[str, st
         return "" if value is None else si(value, "bit/s")
 
     carried = [link.carried_bps for link in links if link.carried_bps is not None]
-    offered = " offered" * bool(links)
+    offered = " offered" if links else ""
     cost = load.bits_per_user_bit
-    share = f"{load.both_ways_bps / load.raw_samples_bps:.2f}×" + " both ways" * bool(load.pilots)
+    share = f"{load.both_ways_bps / load.raw_samples_bps:.2f}×"
+    if load.pilots:
+        share += " both ways"
     sizes = load.payload_bytes_per_block, load.predicted_payload_bytes_per_block
     return {
         "payload a block (analytic count)": f"{si(sizes[0], 'B')} ({si(sizes[1], 'B')})",
@@ -205,11 +207,9 @@ def _setup_line(result: ResultData) -> str:
         rate = f"{si(load.setup_bps, 'bit/s')} over these {counted(blocks, 'block')}"
         return f"{line} in {len(result.epochs)} epochs, or {rate}."
     after = max((load.setup_amortised_blocks or 0 for load in loads), default=0)
-    return (
-        f"{line}, under 1% of the load after {after} block{'s' * (after > 1)}."
-        if after
-        else f"{line}."
-    )
+    if not after:
+        return f"{line}."
+    return f"{line}, under 1% of the load after {counted(after, 'block')}."
 
 
 def _footer(result: ResultData) -> Iterator[str]:

@@ -57,7 +57,8 @@ def format_name(result: ResultData) -> str:
         f"{si(keys[key], 'bit/s')} {scope}" for key, scope in BUDGETS.items() if keys.get(key)
     ]
     within = f" within {' and '.join(budgets)}" if budgets else ""
-    return f"{up}{within}" + f", downlink {down}" * (down != up)
+    downlink = f", downlink {down}" if down != up else ""
+    return f"{up}{within}{downlink}"
 
 
 def sent_ahead(result: ResultData) -> str:
@@ -97,5 +98,5 @@ def widths_line(result: ResultData) -> str:
         what = "streams on the links"
     given = [width for row in widths for width in row if width]
     extent = " to ".join(map(str, sorted({min(given), max(given)}))) if given else "0"
-    first = " in the first epoch" * (len(result.epochs) > 1)
+    first = " in the first epoch" if len(result.epochs) > 1 else ""
     return f"Uplink bits{first}: {len(given)} of the {wanted} {what} have a width of {extent}."

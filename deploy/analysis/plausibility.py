@@ -71,7 +71,7 @@ def _outliers(scenario: Scenario, file: ChannelFile, snr: RealArray) -> str | No
         is_rest_plausible = _LOWEST_FILE_SNR_DB <= rest_db <= _PLAUSIBLE_SNR_DB[1]
         if is_rest_plausible and weakest_db - rest_db >= _OUTLIER_GAP_DB:
             link = file.describe_link(*divmod(int(order[0]), snr.shape[1]))
-            others = f" So far above the rest are {count} links in all." * (count > 1)
+            others = f" So far above the rest are {count} links in all." if count > 1 else ""
             return (
                 f"{scenario.channel.file}: the link of {link} has an SNR of {levels_db[0]:.0f} dB, "
                 f"where the rest have at most {rest_db:.0f} dB.{others} Look for a wrong value or "

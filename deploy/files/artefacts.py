@@ -135,7 +135,7 @@ def warn_of_losses(source: Source, gains: NDArray[np.float64]) -> None:
     # Linear gains span orders of magnitude.
     by_values = read.unit is None and _LOSSES_DB[0] <= lowest < highest <= _LOSSES_DB[1]
     if by_values or (lowest > _LOSSES_DB[0] and _LOSS_NAME.search(leaf(read.stored_as))):
-        ending = ', or "linear" if they are gains' * (read.unit is None)
+        ending = ', or "linear" if they are gains' if read.unit is None else ""
         source.warn(
             "R",
             f"holds values from {lowest:g} to {highest:g}, which look like losses but are taken as "

@@ -223,7 +223,8 @@ def _split(group: list[_Axis], length: int, known: Mapping[str, int], place: str
     if free > 1:
         raise AxesError(f"{place} cannot be split without a length, as in ap*antenna=4")
     if length % fixed or (not free and length != fixed):
-        raise AxesError(f"{place} has length {length}, not {'a multiple of ' * free}{fixed}")
+        expected = f"a multiple of {fixed}" if free else str(fixed)
+        raise AxesError(f"{place} has length {length}, not {expected}")
     group = [replace(axis, length=axis.length or length // fixed) for axis in group]
     for axis in group:
         if axis.kept[-1] >= (axis.length or 1):

@@ -86,7 +86,8 @@ def read_samples(source: Source) -> NDArray[np.complex128]:
         found = "one sample" if count == 1 else f"{count} samples that are all the same"
         source.warn("H", f"has {found}. {_PERFECT_KNOWLEDGE} For fading, give more samples, or R.")
     elif artefacts.varies_little(samples):
-        remedy = " Check that channel.subcarrier_spacing_hz is in Hz." * source.request.has_paths
+        has_paths = source.request.has_paths
+        remedy = " Check that channel.subcarrier_spacing_hz is in Hz." if has_paths else ""
         source.warn(
             "H",
             "has samples that are nearly the same, with 99% of each link's power in its mean. The "

@@ -76,7 +76,7 @@ def _misread(source: Source) -> Iterator[str]:
     for name, read in source.read.items():
         unit = decibels_named(source.describe(name))
         if unit and name in EXPONENTS and read.unit is None:
-            loss = ', or "-dB" for a loss' * (name == "R")
+            loss = ', or "-dB" for a loss' if name == "R" else ""
             yield (
                 f"{source.label(name)} says {unit}, but its values are taken as linear. Set "
                 f'channel.units.{name} = "{unit}" to convert them{loss}, or "linear" if they are.'

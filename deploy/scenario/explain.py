@@ -39,7 +39,8 @@ def explain(error: ValidationError, root: type[BaseModel]) -> str:
     finding = max(same_key, key=lambda one: (len(one["loc"]), not one["type"].endswith("_type")))
     description = model.model_fields[name].description or ""
     if finding["type"] == "literal_error":  # The description would list the choices again.
-        description = "Or give a list." * any(one["type"] == "list_type" for one in same_key)
+        takes_a_list = any(one["type"] == "list_type" for one in same_key)
+        description = "Or give a list." if takes_a_list else ""
     return f"{key}: {_shown(finding['input'])} {_complaint(finding)}. {description}".strip()
 
 

@@ -131,7 +131,8 @@ def latency_figure(
     legend = {"dot": "median", "bar": "to the 99th percentile", "whisker": "to the maximum"}
     if deadline_s is not None:
         plot.rule(deadline_s)
-        legend["limit"] = f"deadline, {si(deadline_s, 's')}" + " (off scale)" * (not shows_deadline)
+        off_scale = "" if shows_deadline else " (off scale)"
+        legend["limit"] = f"deadline, {si(deadline_s, 's')}{off_scale}"
     plot.tooltips(
         [
             f"{name_end(link.ap, topology)}: median {si(link.latency_p50_s, 's')}, "

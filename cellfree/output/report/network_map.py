@@ -75,9 +75,8 @@ def _map(result: ResultData, aps: list[Point], ues: list[Point]) -> Figure:
         hidden = f"; point at it for {rest}" if most > _NEAR_LINKS else ""
         notes.append(f"Each UE's {_NEAR_LINKS} shortest serving links are drawn{hidden}.")
     if wrap_m:
-        notes.append(
-            "The square wraps around for serving links" + ", not for cables" * bool(cables) + "."
-        )
+        exception = ", not for cables" if cables else ""
+        notes.append(f"The square wraps around for serving links{exception}.")
     title = "Map, cables and serving links" if cables else "Map and serving links"
     return Figure(title, plot.picture(title), legend, " ".join(notes))
 

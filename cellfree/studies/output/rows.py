@@ -40,9 +40,10 @@ class SweepRows:
         self.warnings = sweep.warnings
         shown = sweep.model_copy(update={"summary": sweep.summary[:_MOST_SHOWN]})
         more = len(sweep.summary) - _MOST_SHOWN
+        notes = [Text(f"`summary` has {more} more rows.")] if more > 0 else []
         self._screen = Group(
             sweep_screen(shown),
-            *[Text(f"`summary` has {more} more rows.")] * (more > 0),
+            *notes,
             *map(warning_line, first_warnings(sweep.warnings, "`warnings`")),
         )
 

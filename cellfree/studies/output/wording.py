@@ -19,7 +19,8 @@ _MOST_WARNINGS = 8
 def first_warnings(warnings: list[str], whole: str) -> list[str]:
     """Return the few that are worth showing. `whole` is where the rest are."""
     more = len(warnings) - _MOST_WARNINGS
-    return warnings[:_MOST_WARNINGS] + [f"{whole} has {more} more warnings."] * (more > 0)
+    notes = [f"{whole} has {more} more warnings."] if more > 0 else []
+    return warnings[:_MOST_WARNINGS] + notes
 
 
 def se_kind(study: Study) -> str:

@@ -76,7 +76,8 @@ def as_array(variable: Variable) -> StoredArray:
         values = np.stack([arrays[place].load(inner_part) for place in places.flat], -1)
         return values.reshape(*values.shape[:-1], *places.shape)
 
-    note = "cells of unequal shapes" * any(array.shape != inner for array in arrays)
+    are_unequal = any(array.shape != inner for array in arrays)
+    note = "cells of unequal shapes" if are_unequal else ""
     return StoredArray((*inner, *variable.shape), load, arrays[0].is_seekable, note)
 
 
