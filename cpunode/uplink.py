@@ -34,7 +34,7 @@ class SoftEstimatesUplink(CpuBatchHandler):
         soft = self._payloads.streams(message, link)
         ues = slice(None) if len(link.rows) == self._payloads.ues else list(link.rows)
 
-        # 4. Apply any fusion weights a. On a tree the APs have done so, before adding.
+        # 4. Apply any fusion weights a. A relay and the APs behind it have applied their own.
         weights = self._epoch.design.fusion_weights
         if weights is not None and self._epoch.is_alone(child):
             soft = soft * weights[self._epoch.rows[child], ues][:, None].conj().astype(soft.dtype)

@@ -13,10 +13,10 @@ def regularized_combiners(
 ) -> ComplexArray:
     """Return one AP's local MMSE or regularized zero-forcing combiners, shape (B, K, N).
 
-        v_k = q_k (Σ_l q_l ĝ_l ĝ_lᴴ + Z)⁻¹ ĝ_k
+        v_k = q_k (Σ_l q_l ĝ_l ĝ_lᴴ + E)⁻¹ ĝ_k
 
-    It takes the estimates ĝ (B, K, N), the powers q (K,) and the regularizer Z (N, N).
-    Z = Σ_l q_l C_l + I gives local MMSE. Z = I gives local regularized zero-forcing,
+    It takes the estimates ĝ (B, K, N), the powers q (K,) and the regularizer E (N, N).
+    E = Σ_l q_l C_l + I gives local MMSE. E = I gives local regularized zero-forcing,
     Ĝ (Ĝᴴ Ĝ + diag(q)⁻¹)⁻¹, by the push-through identity.
 
     Source: docs/explanation/mathematics.md, "Baselines".
@@ -26,7 +26,7 @@ def regularized_combiners(
     # Full rows, because NumPy is slow to broadcast along a short last axis.
     weighted = parts * np.outer(powers_w, np.ones(parts.shape[-1]))
     products = (parts.swapaxes(1, 2) @ weighted).view(complex)
-    # The combiners are rows, so the matrix to invert is the transpose of Σ_l q_l ĝ_l ĝ_lᴴ + Z.
+    # The combiners are rows, so the matrix to invert is the transpose of Σ_l q_l ĝ_l ĝ_lᴴ + E.
     transposed = products[:, ::2] - 1j * products[:, 1::2] + regularizer.T
     inverses = _positive_definite_inverses(transposed)
     combiners: ComplexArray = (weighted @ real_form(inverses)).view(complex)

@@ -6,14 +6,15 @@ statistics, for the largest uplink SINR of all APs together. This is Theorem 2 o
 
 Here the same optimum takes one K × K solve for each UE, by Woodbury's identity, because only the
 K mean gains couple the APs. docs/explanation/mathematics.md derives it under "The optimal
-equalizers", with the same letters and the same three steps. At one AP, and for UE k:
+equalizers", in the same three steps. At one AP, and for UE k:
 
     x = [1; C⁻¹ ỹ_k]          the whitened pilot under a constant 1, where C Cᴴ = τ_p Ψ_k
     B_l = E{g_l xᴴ}           its correlation with UE l's channel
     Z = Σ_l q_l R_l + I       the scattered power and the noise
     L = Σ_l q_l ḡ_l ḡ_lᴴ      the LoS power
 
-The UEs send their data at the powers q, and P = diag(q).
+The UEs send their data at the powers q, and P = diag(q). The derivation is for full power, where q
+equals the pilots' power, and so writes p for both.
 """
 
 import numpy as np
@@ -55,7 +56,8 @@ def optimal_bilinear(csi: StatisticalCsi, serving: BoolArray) -> Equalizer:
     rows *= serving[..., None, None]  # An AP that does not serve a UE drops out of its sums.
     mean = rows[..., 0]  # μ, (M, K, N)
 
-    # Step 2: solve for the whitened estimate, v = Y z. In the basis of `problem`, Z + L = I, so
+    # Step 2: solve for the whitened estimate, v = Y z, whose correlation with g_l is B_l Qᴴ. In
+    # the basis of `problem`, Z + L = I, so
     #
     #     X_l = B_l Qᴴ + diag(boost) B_l Qᴴ μ μᴴ
     #

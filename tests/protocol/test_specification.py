@@ -238,7 +238,9 @@ def test_every_reason_format_and_scheme_is_named():
     for name in formats - between:
         assert f"`{name}`" in section("Arrays")
     for name in *SCHEMES, *BITS_PER_SYMBOL:
-        assert f"`{name}`" in section("The core and the options")
+        assert f"`{name}`" in section("The core and the options"), (
+            f'Add `{name}` to a table under "The core and the options" in protocol.md.'
+        )
     assert list(table("The core and the options", "in `options`")) == list(OPTIONS)
 
 

@@ -23,7 +23,8 @@ class LocalScheme(NetworkScheme):
     A subclass overrides `design`, `combine` or both.
 
     Where the combiners depend on what the CPU has yet to decide, the APs report statistics, and
-    the CPU works out the moments that they would have sent.
+    the CPU works out the moments that they would have sent. So a subclass whose `combine` reads
+    `knowledge.serving` must set `report_kind = "statistics"`.
     """
 
     report_kind: Literal["statistics", "moments"] = "moments"

@@ -9,10 +9,13 @@ from hypothesis import strategies as st
 
 from cellfree import analyze
 from radio.combining.equalizer import Equalizer
+from radio.phy.estimators import Estimates
 from radio.schemes.affine import optimal_affine
+from radio.schemes.families.joint import JointScheme
+from radio.schemes.families.local import LocalScheme
 from radio.schemes.obe import optimal_bilinear
 from radio.schemes.table import SCHEMES
-from tests.radio.networks import ESTIMATORS, everyone, gaussian, random_csi, uplink_sinr
+from tests.radio.networks import ESTIMATORS, everyone, gaussian, random_csi, simulate, uplink_sinr
 from tests.support import small
 
 ROUNDING = 1e-8
@@ -124,3 +127,24 @@ def test_a_common_scaling_of_powers_and_noise_changes_nothing(scheme, exponent):
         for scale in (1, 10**exponent)
     )
     np.testing.assert_allclose(scaled, plain, rtol=ROUNDING)
+
+
+@pytest.mark.parametrize(
+    "name", [name for name in SCHEMES if issubclass(SCHEMES[name], LocalScheme | JointScheme)]
+)
+def test_combiners_depend_on_the_clusters_only_if_their_moments_are_found_after_them(name):
+    scheme = SCHEMES[name]()
+    csi = random_csi(aps=1, ues=5, antennas=3)
+    _, centred, estimates = (part[:, 0] for part in simulate(csi, 3))
+    equalizer = scheme.design_alone(csi[0])
+    served = np.array([True, False, True, True, False])
+    without, within = (
+        scheme.combine(knowledge, equalizer, Estimates(centred, estimates))[:, served]
+        for knowledge in (csi[0], replace(csi[0], serving=served))
+    )
+    if not np.array_equal(without, within):
+        remedy = (
+            'To read knowledge.serving, be a LocalScheme with report_kind = "statistics".'
+        )
+        assert isinstance(scheme, LocalScheme), remedy
+        assert scheme.report_kind == "statistics", remedy
