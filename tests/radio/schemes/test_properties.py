@@ -143,8 +143,6 @@ def test_combiners_depend_on_the_clusters_only_if_their_moments_are_found_after_
         for knowledge in (csi[0], replace(csi[0], serving=served))
     )
     if not np.array_equal(without, within):
-        remedy = (
-            'To read knowledge.serving, be a LocalScheme with report_kind = "statistics".'
-        )
+        remedy = 'To read knowledge.serving, be a LocalScheme with report_kind = "statistics".'
         assert isinstance(scheme, LocalScheme), remedy
         assert scheme.report_kind == "statistics", remedy
