@@ -106,6 +106,6 @@ class Tap:
 def _remark_on(message: Reading) -> str:
     """Say what a capture's reader, who lacks the declarations, could not tell."""
     if not isinstance(message, ProtocolError):
-        return EXTENSION_NOTE * isinstance(message, Extension)
+        return EXTENSION_NOTE if isinstance(message, Extension) else ""
     is_foreign = message.type is not None and message.type not in wire.MESSAGE_TYPES
     return str(message) if is_foreign and message.reason != "unknown_type" else ""

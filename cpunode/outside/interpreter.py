@@ -122,7 +122,7 @@ class Interpreter:
         shared = message.model_dump(include={"batch", "direction", "first_block", "blocks"})
         return outside_cpu.Order(**shared, symbols=symbols)
 
-    def for_the_lab(self, message: Encodable) -> list[Event | emulator.BatchDone]:
+    def for_the_emulator(self, message: Encodable) -> list[Event | emulator.BatchDone]:
         """Return the events and finished batches that a message of the CPU's tells of."""
         match message:
             case outside_cpu.Members():

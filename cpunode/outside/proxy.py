@@ -126,7 +126,7 @@ class Proxy(CpuLoop):
         if self._stop is not None:
             return
         try:
-            news = self._interpreter.for_the_lab(outside_cpu.decode_from_cpu(frames))
+            news = self._interpreter.for_the_emulator(outside_cpu.decode_from_cpu(frames))
         except ProtocolError as error:
             # Nothing on this connection is repeated, so the run could only stall.
             raise RunError(

@@ -78,7 +78,8 @@ class Cables:
             diamond = f"M{x - r:.1f} {y:.1f}l{r} -{r}l{r} {r}l-{r} {r}z"
             style = "hub gone" if hub in self._gone else "hub"
             marks.append(svg.element("path", svg.tooltip(*self.tip(hub)), d=diamond, class_=style))
-            marks += [svg.text(str(hub), x + r + 2, y + 4, "start", "ap-label")] * is_labelled
+            if is_labelled:
+                marks.append(svg.text(str(hub), x + r + 2, y + 4, "start", "ap-label"))
         x, y = self._pixels[CPU]
         loads = (
             f"{flow_name(name, self._result)} {si(flow.cpu_bps, 'bit/s')}"
