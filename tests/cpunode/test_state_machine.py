@@ -9,6 +9,7 @@ from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, precondition, rule
 
+from apnode.downlink import KEPT_STAGES
 from apnode.emulated_radio import EmulatedRadio
 from apnode.hub import HubNode
 from apnode.node import ApNode, RefusedError
@@ -244,6 +245,12 @@ class Fronthaul(RuleBasedStateMachine):
             for ap, node in self.aps.items():
                 self.from_ap(ap, node.tick(HEARTBEAT_S))
 
+    def may_order(self):
+        """The protocol limits how many batches a node keeps between two downlink rounds."""
+        downlinks = [direction for direction, _ in self.open_orders.values()].count("downlink")
+        return self.case != "sequential" or downlinks < KEPT_STAGES
+
+    @precondition(may_order)
     @rule(direction=st.sampled_from(["uplink", "downlink"]), blocks=st.integers(1, 2))
     def order(self, direction, blocks):
         self.block += blocks
@@ -331,6 +338,20 @@ def test_a_lost_leaf_costs_its_own_part_alone_even_if_the_first_prune_is_lost():
     machine.let_time_pass(1)
     machine.deliver_in_order(1000)
     assert machine.finished["uplink", range(1)].answered == (0, 1)
+
+
+@pytest.mark.parametrize("too_many", [0, 2])
+def test_sequential_downlinks_beyond_what_a_node_keeps_finish_as_missing(too_many):
+    machine = started("sequential")
+    for _ in range(too_many + KEPT_STAGES):
+        machine.order("downlink", 1)
+    machine.deliver_in_order(10_000)
+    machine.let_time_pass(1)
+    machine.deliver_in_order(10_000)
+    assert not machine.open_orders
+    in_order = sorted(machine.finished.values(), key=lambda outcome: outcome.batch)
+    answered = [outcome.answered for outcome in in_order]
+    assert answered == [()] * too_many + [(0, 1, 2)] * KEPT_STAGES
 
 
 def starve(machine, heartbeats, *, holds_back):
