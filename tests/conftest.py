@@ -4,6 +4,7 @@ import signal
 
 import pytest
 from hypothesis import HealthCheck, given, settings, strategies
+from hypothesis.internal.conjecture import providers
 
 # Before NumPy loads: the tests already keep every core busy.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -27,6 +28,9 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+# Hypothesis also draws the constants of every module imported so far, and has no setting for it.
+# The examples would then depend on which tests a worker has run before.
+providers.is_local_module_file = lambda _: False
 
 
 def pytest_collection_finish():
