@@ -62,6 +62,6 @@ def given_path(path: str | os.PathLike[str], name: str) -> Path:
 def newer_format(what: object, version: int, newest: int) -> InputError:
     """Explain that a later release wrote a file."""
     return InputError(
-        f"{what} has format version {version}, and this release reads up to {newest}. "
+        f"{what} has format_version {version}, and this release reads up to {newest}. "
         "Upgrade cellfree-testbed."
     )
