@@ -157,7 +157,7 @@ def test_the_writer_follows_the_documented_layout(path):
 
 
 @pytest.mark.slow
-@settings(derandomize=True, deadline=None, max_examples=60)
+@settings(max_examples=60)
 @given(
     st.lists(
         st.tuples(

@@ -11,7 +11,7 @@ from tests.deploy.files.support import read_channels
 WORDS = {"s": "sample", "m": "ap", "k": "ue", "n": "antenna"}
 
 
-@settings(derandomize=True, deadline=None, max_examples=60)
+@settings(max_examples=60)
 @given(order=st.permutations("smkn"), shape=st.tuples(*[st.integers(1, 3)] * 4), mat=st.booleans())
 def test_any_order_and_size(tmp_path_factory, order, shape, mat):
     samples = np.arange(np.prod(shape)).reshape(shape) * (1 + 2j)

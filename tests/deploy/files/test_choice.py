@@ -40,7 +40,7 @@ def some_of(count):
     return st.none() | st.lists(st.integers(0, count - 1), min_size=1, unique=True)
 
 
-@settings(derandomize=True, deadline=None, max_examples=80)
+@settings(max_examples=80)
 @given(
     name=st.sampled_from(list(WRITERS)),
     order=st.permutations(range(4)),
@@ -58,7 +58,7 @@ def test_any_choice_from_any_layout_and_format(tmp_path_factory, name, order, ap
     assert_array_equal(file.samples, samples[:, aps or slice(None)][:, :, ues or slice(None)])
 
 
-@settings(derandomize=True, deadline=None, max_examples=40)
+@settings(max_examples=40)
 @given(name=st.sampled_from(list(WRITERS)), ues=some_of(12), samples=some_of(5))
 def test_any_choice_from_a_grid_of_ues_and_from_the_last_sample_axis(
     tmp_path_factory, name, ues, samples

@@ -8,7 +8,7 @@ from radio.channel.covariance import repair_covariance
 from tests.deploy.files.support import read_channels
 
 
-@settings(derandomize=True, deadline=None, max_examples=60)
+@settings(max_examples=60)
 @given(antennas=st.integers(1, 32), rank=st.integers(0, 3), exponent=st.integers(-200, 200))
 def test_single_precision_rounding_is_undone_at_any_scale(antennas, rank, exponent):
     rng = np.random.default_rng([antennas, rank])

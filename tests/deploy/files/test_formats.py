@@ -75,7 +75,7 @@ def test_octave_text_saved_again_on_windows(tmp_path, encoding):
     assert file.tau_c == 200
 
 
-@settings(derandomize=True, deadline=None, max_examples=60)
+@settings(max_examples=60)
 @given(
     values=arrays.arrays(
         st.sampled_from(["f4", "f8", "c8", "c16", "i1", "u2", "i4"]),
@@ -176,7 +176,7 @@ def test_a_file_cut_short_is_refused_though_its_covariance_is_whole(tmp_path, na
         read_channels(tmp_path / name)
 
 
-@settings(derandomize=True, deadline=None, max_examples=150)
+@settings(max_examples=150)
 @given(name=st.sampled_from(WORKSPACES[:3]), place=st.integers(0, 4095), byte=st.integers(0, 255))
 def test_a_damaged_byte_gives_a_result_or_a_message(tmp_path_factory, name, place, byte):
     data = bytearray((DATA / name).read_bytes())
@@ -191,7 +191,7 @@ def test_a_damaged_byte_gives_a_result_or_a_message(tmp_path_factory, name, plac
         np.testing.assert_array_equal(file.covariance, R)
 
 
-@settings(derandomize=True, deadline=None, max_examples=100)
+@settings(max_examples=100)
 @given(place=st.integers(0, 10_000), byte=st.integers(0, 255))
 def test_a_damaged_byte_among_cells_gives_a_result_or_a_message(tmp_path_factory, place, byte):
     path = tmp_path_factory.getbasetemp() / "cells.mat"

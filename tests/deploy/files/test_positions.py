@@ -99,7 +99,7 @@ def test_doubtful_tables_are_refused(read, text, message):
         read(text)
 
 
-@settings(derandomize=True, deadline=None, max_examples=80)
+@settings(max_examples=80)
 @given(
     centimetres=st.lists(st.tuples(*[st.integers(-(10**7), 10**7)] * 2), min_size=1, max_size=5),
     delimiter=st.sampled_from(",;\t"),
@@ -115,7 +115,7 @@ def test_what_a_csv_writer_wrote_is_read(tmp_path_factory, centimetres, delimite
     np.testing.assert_array_equal(read_positions(path, "").values, positions)
 
 
-@settings(derandomize=True, deadline=None, max_examples=200)
+@settings(max_examples=200)
 @given(st.lists(st.sampled_from([*'xy12,;. \t\n\n"#-e', "(m)", "000", "x,y\n", "x y\n"])))
 def test_any_text_gives_positions_or_a_message(tmp_path_factory, pieces):
     path = tmp_path_factory.getbasetemp() / "any.csv"

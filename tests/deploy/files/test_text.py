@@ -9,7 +9,7 @@ from deploy.files.limits import MAX_TEXT_BYTES
 from deploy.files.text import read_text
 
 
-@settings(derandomize=True, deadline=None, max_examples=80)
+@settings(max_examples=80)
 @given(
     comment=st.text(st.characters(categories=["L", "N", "P", "S"]), max_size=12),
     encoding=st.sampled_from(["utf-8", "utf-16-le", "utf-16-be"]),

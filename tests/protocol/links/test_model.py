@@ -19,7 +19,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 PERIOD_S = 1e-3
 BYTES = 1000  # A block each period is 8 Mbit/s.
 RESOLUTION = 0.004
-quick = settings(derandomize=True, deadline=None, max_examples=60)
+quick = settings(max_examples=60)
 
 
 def model(links, deadline_s=None, seed=1, direction="uplink"):

@@ -116,7 +116,7 @@ def test_a_child_that_owes_answers_and_says_nothing_is_reported():
     assert [m.ap for m in relay.sent if m.type == "heartbeat"] == [2, 3, 2, 3]
 
 
-@settings(derandomize=True, deadline=None, max_examples=60)
+@settings(max_examples=60)
 @given(window=st.integers(1, 10), random=st.randoms(use_true_random=False))
 def test_the_window_is_kept_and_every_batch_ends_once_whoever_is_lost(window, random):
     relay = Relay(batches=3, rounds=2, window=window)

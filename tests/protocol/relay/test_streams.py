@@ -53,7 +53,7 @@ def fused(order, on_time, addends):
     return added(gathered, tuple(ALLOCATIONS))
 
 
-@settings(derandomize=True, deadline=None, max_examples=60)
+@settings(max_examples=60)
 @given(
     order=st.permutations(list(ALLOCATIONS)),
     answers=st.integers(0, len(ALLOCATIONS)),

@@ -13,7 +13,7 @@ from protocol.samples import bfp
 pytestmark = pytest.mark.filterwarnings("error")
 
 WIDTHS = range(1, 17)
-quick = settings(derandomize=True, deadline=None, max_examples=80)
+quick = settings(max_examples=80)
 widths = st.integers(1, 16)
 
 

@@ -27,7 +27,7 @@ def test_golden_bytes(width, values, expected):
     assert bits.pack(np.array(values, np.uint8), width).tobytes().hex() == expected
 
 
-@settings(derandomize=True, deadline=None, max_examples=80)
+@settings(max_examples=80)
 @given(st.data(), st.integers(1, 16), array_shapes(max_dims=3, min_side=0, max_side=9))
 def test_each_row_is_its_digits_and_comes_back(data, width, shape):
     values = data.draw(arrays(np.uint64, shape, elements=st.integers(0, 2**width - 1)))

@@ -18,7 +18,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 PAGE = (ROOT / "docs" / "reference" / "sample-formats.md").read_text(encoding="utf-8")
 WIDTHS = range(1, 11)
-quick = settings(derandomize=True, deadline=None, max_examples=80)
+quick = settings(max_examples=80)
 
 
 def round_trip(values, bits):

@@ -21,7 +21,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 BATCH = {"ap": 1, "session": 2, "epoch": 3, "batch": 4, "first_block": 5, "blocks": 1}
 EXAMPLE = np.array([[[3 - 1j, -3 + 2j, -1j]] * 2])
 FORMATS = ["adaptive", "scaled1", "scaled9", "bfp5", "complex64", "complex128", "uint6"]
-quick = settings(derandomize=True, deadline=None, max_examples=80)
+quick = settings(max_examples=80)
 row_widths = st.lists(st.integers(1, 10), max_size=5)
 
 

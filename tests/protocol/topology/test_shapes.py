@@ -13,7 +13,7 @@ from protocol.topology.shapes import place_hubs, shortest_tree, stripes
 from protocol.wording import name_aps, name_node
 
 pytestmark = pytest.mark.filterwarnings("error")
-quick = settings(derandomize=True, deadline=None, max_examples=60)
+quick = settings(max_examples=60)
 
 
 @st.composite
