@@ -36,7 +36,7 @@ def fault(**keys):
         ({"network.ap_positions": [[0, 0], [5000, 0]]}, "network.wrap_around = false"),
         ({"network.ue_positions": "nowhere.csv"}, "nowhere.csv"),
         ({"network.aps": 10_000, "network.ues": 1000, "network.antennas": 256}, "GiB of memory"),
-        ({"format_version": 2}, "format_version 2.*Upgrade"),
+        ({"format_version": 2}, "format_version 2, and this release reads up to 1. Upgrade"),
         ({"frame.tau_p": 200}, "Make tau_p smaller than tau_c"),
         ({"frame.tau_u": 150, "frame.tau_d": 50}, "add up to more than the 199"),
         ({"frame.tau_u": 0, "run.direction": "uplink"}, "leave it no channel uses"),
