@@ -245,14 +245,12 @@ class Fronthaul(RuleBasedStateMachine):
             for ap, node in self.aps.items():
                 self.from_ap(ap, node.tick(HEARTBEAT_S))
 
-    def may_order(self):
-        """The protocol limits how many batches a node keeps between two downlink rounds."""
-        downlinks = [direction for direction, _ in self.open_orders.values()].count("downlink")
-        return self.case != "sequential" or downlinks < KEPT_STAGES
-
-    @precondition(may_order)
     @rule(direction=st.sampled_from(["uplink", "downlink"]), blocks=st.integers(1, 2))
     def order(self, direction, blocks):
+        if self.case == "sequential" and direction == "downlink":
+            directions = [each for each, _ in self.open_orders.values()]
+            if directions.count("downlink") >= KEPT_STAGES:
+                return  # The protocol lets a node keep no more between two downlink rounds.
         self.block += blocks
         self.issue(direction, range(self.block - blocks, self.block))
 
@@ -343,8 +341,8 @@ def test_a_lost_leaf_costs_its_own_part_alone_even_if_the_first_prune_is_lost():
 @pytest.mark.parametrize("too_many", [0, 2])
 def test_sequential_downlinks_beyond_what_a_node_keeps_finish_as_missing(too_many):
     machine = started("sequential")
-    for _ in range(too_many + KEPT_STAGES):
-        machine.order("downlink", 1)
+    for block in range(too_many + KEPT_STAGES):
+        machine.issue("downlink", range(block, block + 1))
     machine.deliver_in_order(10_000)
     machine.let_time_pass(1)
     machine.deliver_in_order(10_000)
