@@ -19,7 +19,7 @@ CHANGES = [
 MEMO = Cache(2**20)
 
 
-@settings(max_examples=12, derandomize=True, deadline=None)
+@settings(max_examples=12)
 @given(st.sampled_from(["team_mmse", "centralized_mmse"]), st.permutations(CHANGES))
 def test_what_was_remembered_changes_no_result(scheme, changes):
     keys = {"processing": {"scheme": scheme, "training_draws": 20, "evaluation_draws": 20}}

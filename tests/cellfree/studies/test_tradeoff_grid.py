@@ -61,7 +61,7 @@ def test_what_the_user_sets_stays():
         assert (scenario.run.direction, scenario.processing.evaluation_draws) == ("both", 1000)
 
 
-@settings(max_examples=10, derandomize=True, deadline=None)
+@settings(max_examples=10)
 @given(st.data())
 def test_a_mixed_grid_has_each_setting_that_works_once(data):
     def axis(needed, *others):
