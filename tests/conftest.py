@@ -19,6 +19,7 @@ if os.name == "posix":
             signal.signal(number, lambda *_: None)
 
 pytest_plugins = ["pytester", "tests.quick"]
+pytest.register_assert_rewrite("tests.cpunode.fronthaul")
 
 settings.register_profile(
     "seeded",
