@@ -126,7 +126,8 @@ def given_positions(scenario: Scenario, file: ChannelFile | None) -> dict[str, R
         if isinstance(points, str):
             table = read_positions(Path(points), name, most=max(MAX_APS, stored))
             points = table.values
-            in_degrees += [name] * table.in_degrees
+            if table.in_degrees:
+                in_degrees.append(name)
         if points is not None:
             points = np.array(points, float)
             is_cut = role in choice and len(points) == stored

@@ -203,5 +203,7 @@ def _no_signal(source: Source, name: str) -> str:
     unit = source.request.units.get(name)
     if unit is not None and is_logarithmic(unit):
         return f"with {'inf' if unit == '-dB' else '-inf'} for a link that has no signal, in {unit}"
-    in_decibels = f" (in dB that is -inf, and needs channel.units.{name})"
-    return "with 0 for a link that has no signal" + in_decibels * (name in EXPONENTS and not unit)
+    advice = "with 0 for a link that has no signal"
+    if name in EXPONENTS and not unit:
+        return f"{advice} (in dB that is -inf, and needs channel.units.{name})"
+    return advice

@@ -121,7 +121,7 @@ def latency_figure(
     ]
     longest_s = max((longest for *_, longest in arrived), default=0)
     shows_deadline = deadline_s is not None and (deadline_s <= 4 * longest_s or not longest_s)
-    tops = [longest_s, (deadline_s or 0) * shows_deadline]
+    tops = [longest_s, deadline_s if deadline_s and shows_deadline else 0]
     plot = _node_plot(
         topology, si_axis("Latency", "s", tops), width=width, height=_PATH_CHART_HEIGHT
     )

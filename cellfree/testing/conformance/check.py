@@ -57,7 +57,7 @@ def verdicts_on_cpu(command: Sequence[str], timeout_s: float) -> Generator[Verdi
 def _network(settings: Mapping[str, Any]) -> Network:
     for key in settings:
         if not key.startswith(_SETTABLE):
-            allowed = ", ".join(name + "*" * name.endswith(".") for name in _SETTABLE)
+            allowed = ", ".join(f"{name}*" if name.endswith(".") else name for name in _SETTABLE)
             raise InputError(f"check-ap cannot set {key}. It takes {allowed}.")
     budget = _BUDGET if settings.get("fronthaul.format") == "adaptive" else {}
     return network_of(_NETWORK | budget | dict(settings))
