@@ -1,9 +1,7 @@
 """A node's connection to the emulator, which is not part of the fronthaul."""
 
 import math
-import time
 from collections.abc import Callable, Iterator
-from typing import Any
 
 from protocol import emulator
 from protocol.codec import Encodable, encode
@@ -11,8 +9,7 @@ from protocol.errors import EndpointError, ProtocolError
 from protocol.messages import AIR_TIMEOUT_S, Welcome
 from protocol.transport import endpoints
 from protocol.transport.keys import Credentials
-from protocol.transport.sockets import Dealer
-from protocol.wording import log
+from protocol.transport.system import DealerSocket, System
 
 WAITING_NOTICE_S = 15
 _LISTEN_S = 0.05
@@ -38,7 +35,7 @@ class EmulatorLink:
         name: str,
         cpu: str,
         keys: Credentials | None,
-        context: Any,
+        system: System,
         meanwhile: Callable[[], None],
         *,
         is_patient: bool,
@@ -46,10 +43,10 @@ class EmulatorLink:
         self._name = name
         self._cpu = cpu
         self._keys = keys
-        self._context = context
+        self._system = system
         self._meanwhile = meanwhile
         self._is_patient = is_patient
-        self._dealer: Dealer | None = None
+        self._dealer: DealerSocket | None = None
 
     def connect(self, welcome: Welcome) -> None:
         """Connect to the emulator that a `welcome` names."""
@@ -60,7 +57,7 @@ class EmulatorLink:
             raise ProtocolError("bad_value", f"welcome.air: {error}") from None
         # A new session gets a new socket: the emulator behind the old one may be gone.
         self.close()
-        self._dealer = Dealer(self._context, endpoint, emulator.EMULATOR_LIMITS, self._keys)
+        self._dealer = self._system.dealer(endpoint, emulator.EMULATOR_LIMITS, self._keys)
 
     def send(self, message: Encodable) -> None:
         """Send a message, if there is a connection."""
@@ -70,15 +67,15 @@ class EmulatorLink:
     def answers(self) -> Iterator[Encodable]:
         """Yield what the emulator sends, until the time for an answer is up."""
         assert self._dealer is not None
-        began = time.monotonic()
+        began = self._system.now()
         notice_s = WAITING_NOTICE_S
-        while (waited_s := time.monotonic() - began) < self._timeout_s:
+        while (waited_s := self._system.now() - began) < self._timeout_s:
             if (frames := self._dealer.receive(_LISTEN_S)) is not None:
                 yield emulator.decode_at_node(frames)
             self._meanwhile()
             if waited_s > notice_s:
                 notice_s += WAITING_NOTICE_S
-                log(self._name, f"waiting for the emulator at {self._dealer.endpoint}")
+                self._system.log(self._name, f"waiting for the emulator at {self._dealer.endpoint}")
 
     def close(self) -> None:
         """Close the connection, after a short wait for what is still queued."""

@@ -1,6 +1,5 @@
 """A hub: a node with no antennas, which adds up or passes on what its children send."""
 
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -47,7 +46,7 @@ class HubProcess(NodeLoop):
     def _make_node(self, first_session: int) -> HubNode:
         hub = self._settings.ap
         connect = self._emulator.connect
-        return HubNode(hub, connect, self._ports, first_session=first_session, pid=os.getpid())
+        return HubNode(hub, connect, self._ports, first_session=first_session, pid=self._system.pid)
 
 
 def main(settings: dict[str, Any]) -> None:

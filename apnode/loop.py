@@ -3,14 +3,11 @@
 import ctypes
 import os
 import sys
-import time
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, ClassVar
-
-from pydantic import TypeAdapter
 
 from apnode.emulator_link import WAITING_NOTICE_S, AbandonedError, EmulatorLink
 from apnode.node import Node, RefusedError
@@ -20,14 +17,14 @@ from protocol import emulator
 from protocol import messages as wire
 from protocol.codec import encode, version_refusal
 from protocol.errors import ProtocolError, RunError
-from protocol.transport.beacon import Beacon
-from protocol.transport.sockets import FRONTHAUL_LIMITS, Dealer, Selector, new_context
-from protocol.wording import log
+from protocol.transport.operating_system import OperatingSystem
+from protocol.transport.sockets import FRONTHAUL_LIMITS
+from protocol.transport.system import System
+from radio.runtime.scratch import borrow_from_now_on
 
 _SILENT_HEARTBEATS = 3
 _LONGEST_REASON = 500
 _MOST_READ_AHEAD = 1024
-_SETTINGS = TypeAdapter(NodeSettings)
 
 
 class NodeLoop:
@@ -38,14 +35,13 @@ class NodeLoop:
 
     role: ClassVar[str]
 
-    def __init__(self, settings: NodeSettings) -> None:
+    def __init__(self, settings: NodeSettings, system: System) -> None:
         self._settings = settings
         self._name = f"{self.role} {settings.ap}"
-        self._context = new_context()
+        self._system = system
         # A full queue opens a new connection, and so ends the session. That must not befall a
         # launched AP whose CPU only waits for a core, and such an AP never outlives its emulator.
-        self._cpu = Dealer(
-            self._context,
+        self._cpu = system.dealer(
             settings.connect,
             FRONTHAUL_LIMITS if settings.by_hand else replace(FRONTHAUL_LIMITS, queue_messages=0),
             settings.keys,
@@ -55,25 +51,26 @@ class NodeLoop:
             self._name,
             settings.connect,
             settings.keys,
-            self._context,
+            system,
             self._read_ahead,
             is_patient=not settings.by_hand,
         )
         self._inbox: deque[wire.Message] = deque()
-        self._selector = Selector()
         self._ports = LinkPorts(
             settings,
-            self._context,
+            system,
             self._emulator,
             session=lambda: self._node.session_id,
             is_open=lambda batch: self._node.is_at_work_on(batch),
             on_drop=lambda error: self._node.drops.add(error),
         )
-        self._node: Node = self._make_node(first_session=int.from_bytes(os.urandom(4)) >> 1)
-        self._beacon = Beacon(self._beat, lambda: self._node.heartbeat_s)
-        self._sent_at = self._ticked_at = self._next_notice_at = time.monotonic()
+        self._node: Node = self._make_node(
+            first_session=int.from_bytes(system.random_bytes(4)) >> 1
+        )
+        self._beacon = system.beacon(self._beat, lambda: self._node.heartbeat_s)
+        self._sent_at = self._ticked_at = self._next_notice_at = self._system.now()
         self._hint = ""
-        self._return_memory = memory_returner() if settings.returns_memory else lambda: None
+        self._after_a_batch: Callable[[], object] = lambda: None
 
     def _make_node(self, first_session: int) -> Node:
         raise NotImplementedError
@@ -82,7 +79,11 @@ class NodeLoop:
     def launch(cls, settings: dict[str, Any]) -> None:
         """Run as a process that the emulator has started."""
         run_in_long_slices()
-        cls(_SETTINGS.validate_python(settings)).run()
+        loop = cls(NodeSettings.of(settings), OperatingSystem())
+        if loop._settings.returns_memory:
+            borrow_from_now_on()
+            loop._after_a_batch = memory_returner()
+        loop.run()
 
     def run(self) -> None:
         """Serve until the CPU ends the run. Raise RunError if it will never admit this node."""
@@ -104,14 +105,14 @@ class NodeLoop:
             self._cpu.close(linger_s=0.2)
             self._ports.close()
             self._emulator.close()
-            self._context.term()
+            self._system.close()
 
     def _serve(self) -> None:
         self._send(self._node.tick(0))
         while not self._node.finished:
             if self._handle_next():
-                self._return_memory()
-        log(self._name, "the run is over")
+                self._after_a_batch()
+        self._log("the run is over")
 
     def _handle_next(self) -> bool:
         """Handle the next message, if one comes soon. Return whether it was a batch's."""
@@ -120,16 +121,16 @@ class NodeLoop:
         if not self._inbox:
             self._read_any(node.heartbeat_s / 2)
         message = self._inbox.popleft() if self._inbox else None
-        now = time.monotonic()
+        now = self._system.now()
         # Time passes even while messages come, or probes would hold back a repeated hello.
         self._send(node.tick(now - self._ticked_at))
         replies = [] if message is None else node.receive(message)
-        self._ticked_at = time.monotonic()
+        self._ticked_at = self._system.now()
         self._send(replies)
         self._send(node.work_ahead())
         if node.joined != was_joined:
             self._beacon.reschedule()
-            log(self._name, "joined" if node.joined else "the CPU forgot this node; joining again")
+            self._log("joined" if node.joined else "the CPU forgot this node; joining again")
         if message is None:
             self._say_if_waiting(now)
         return isinstance(message, wire.BatchMessage)
@@ -140,8 +141,8 @@ class NodeLoop:
             self._read(timeout_s)
             return
         with self._beacon.lock:
-            ready = self._selector.readable([self._cpu.socket, *links], timeout_s)
-        if self._cpu.socket in ready:
+            ready = self._system.readable([self._cpu, *links], timeout_s)
+        if self._cpu in ready:
             self._read(0)
         self._inbox += self._ports.receive(ready)
 
@@ -179,16 +180,19 @@ class NodeLoop:
                 continue
             with self._beacon.lock:
                 self._cpu.send(encode(message))
-                self._sent_at = time.monotonic()
+                self._sent_at = self._system.now()
         if self._node.joined and (drops := self._node.drops.take_new()):
             self._emulator.send(
                 emulator.ApDrops(ap=self._settings.ap, drops=tuple(d[:3] for d in drops))
             )
             for drop in drops:
-                log(self._name, f"dropped a message ({drop.reason}): {drop.detail}")
+                self._log(f"dropped a message ({drop.reason}): {drop.detail}")
+
+    def _log(self, text: str) -> None:
+        self._system.log(self._name, text)
 
     def _beat(self) -> None:
-        if self._node.joined and time.monotonic() - self._sent_at > self._node.heartbeat_s / 2:
+        if self._node.joined and self._system.now() - self._sent_at > self._node.heartbeat_s / 2:
             self._cpu.send(encode(self._node.sign_of_life()))
 
     def _say_if_waiting(self, now: float) -> None:
@@ -209,7 +213,7 @@ class NodeLoop:
         elif now >= self._next_notice_at or hint not in self._hint:
             self._next_notice_at = now + WAITING_NOTICE_S
             self._hint = hint
-            log(self._name, f"waiting for the CPU at {endpoint}{hint}")
+            self._log(f"waiting for the CPU at {endpoint}{hint}")
 
 
 _M_MMAP_THRESHOLD = -3

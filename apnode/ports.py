@@ -1,9 +1,7 @@
 """A node's sockets to other nodes: one that its parent dials, and one that dials each child."""
 
-import os
 from collections.abc import Callable, Container, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
 
 import zmq
 
@@ -16,14 +14,13 @@ from protocol.errors import EndpointError, ProtocolError
 from protocol.meter import Way
 from protocol.payloads import Array
 from protocol.shortages import shortage_in
-from protocol.tap import Status, Tap
+from protocol.tap import Tap
 from protocol.transport import endpoints
-from protocol.transport.admission import Admission
 from protocol.transport.keys import Credentials
-from protocol.transport.sockets import FRONTHAUL_LIMITS, Dealer, Router, new_context
+from protocol.transport.sockets import FRONTHAUL_LIMITS, SendStatus
+from protocol.transport.system import DealerSocket, RouterSocket, Socket, System
 
 _LIMITS = replace(FRONTHAUL_LIMITS, queue_messages=0)
-_MOST_CHILDREN = 1024
 
 
 class LinkPorts:
@@ -36,7 +33,7 @@ class LinkPorts:
     def __init__(
         self,
         settings: NodeSettings,
-        context: Any,
+        system: System,
         emulator_link: EmulatorLink,
         *,
         session: Callable[[], int],
@@ -44,42 +41,40 @@ class LinkPorts:
         on_drop: Callable[[ProtocolError], None],
     ) -> None:
         self._settings = settings
-        self._context = context
+        self._system = system
         self._emulator = emulator_link
         self._session = session
         self._on_drop = on_drop
         self.window = settings.window
-        self._admission: Admission | None = None
-        self._listener: Router | None = None
+        self._listener: RouterSocket | None = None
         self._bound = ""
         self._parents: dict[int, bytes] = {}
         self._children: dict[int, wire.Child] = {}
-        self._dealers: dict[int, Dealer] = {}
-        self._dealers_context: Any = None
+        self._dealers: dict[int, DealerSocket] = {}
         self._tap = Tap(
+            clock=system,
             curve=settings.keys is not None,
             is_link=lambda ap: ap in self._children,
             is_open=is_open,
         )
 
     @property
-    def sockets(self) -> list[zmq.Socket[bytes]]:
+    def sockets(self) -> list[Socket]:
         """The sockets to wait on. An AP on a star has none."""
-        return [end.socket for end in (self._listener, *self._dealers.values()) if end is not None]
+        return [end for end in (self._listener, *self._dealers.values()) if end is not None]
 
     def listen(self, request: wire.Listen, air: str) -> tuple[str, str | None]:
         """Open the socket that a parent dials. Return its endpoint and any public key."""
         settings = self._settings
         keys = self._settings.keys
         bind = settings.listen or endpoints.listener_beside(
-            settings.connect, air, f"{settings.ap}-{os.getpid()}"
+            settings.connect, air, f"{settings.ap}-{self._system.pid}"
         )
         if self._listener is None or bind != self._bound:
             if self._listener is not None:
                 self._listener.close()
-            if keys is not None and self._admission is None:
-                self._admission = Admission(self._context, ())
-            self._listener = Router(self._context, bind, _LIMITS, keys, self._admission)
+            admitting_nobody = keys and Credentials(keys.secret, ())
+            self._listener = self._system.router(bind, _LIMITS, admitting_nobody)
             self._bound = bind
         self._keeps_payloads = request.capture == "payloads"
         self._tap.recorder = self._record if request.capture else None
@@ -88,8 +83,8 @@ class LinkPorts:
 
     def rewire(self, parent_key: str | None, children: Sequence[wire.Child]) -> None:
         """Admit this parent, and keep links to these children alone."""
-        if self._admission is not None:
-            self._admission.keys = () if parent_key is None else (parent_key,)
+        if self._listener is not None:
+            self._listener.admit(() if parent_key is None else (parent_key,))
         before = self._children
         self._children = {child["ap"]: child for child in children}
         for ap in list(self._dealers):
@@ -114,11 +109,11 @@ class LinkPorts:
                 return emulator.unpacked_mask(state.on_time)
         raise RadioError
 
-    def receive(self, ready: Container[zmq.Socket[bytes]]) -> Iterator[wire.Message]:
+    def receive(self, ready: Container[Socket]) -> Iterator[wire.Message]:
         """Yield a message from each socket that has one, if it belongs on that link."""
         me = self._settings.ap
         listener = self._listener
-        if listener and listener.socket in ready and (parcel := listener.receive()):
+        if listener and listener in ready and (parcel := listener.receive()):
             try:
                 message = wire.decode(parcel[1])
                 if message.link_parent in (None, me):
@@ -130,7 +125,7 @@ class LinkPorts:
                     self._parents[message.link_parent] = parcel[0]
                 yield message
         for child, dealer in list(self._dealers.items()):
-            if dealer.socket in ready and (frames := dealer.receive()) is not None:
+            if dealer in ready and (frames := dealer.receive()) is not None:
                 for *_, came in self._tap.inbound(b"%d" % child, frames):
                     if isinstance(came, ProtocolError):
                         self._on_drop(came)
@@ -147,14 +142,12 @@ class LinkPorts:
         elif self._listener is not None and message.link_parent in self._parents:
             self._listener.send(self._parents[message.link_parent], encode(message))
 
-    def _to_child(self, peer: bytes, frames: Frames) -> Status:
+    def _to_child(self, peer: bytes, frames: Frames) -> SendStatus:
         child = self._children.get(int(peer))
         keys = self._settings.keys
         if child is not None and child["ap"] not in self._dealers:
-            self._dealers_context = self._dealers_context or new_context(_MOST_CHILDREN)
             try:
-                self._dealers[child["ap"]] = Dealer(
-                    self._dealers_context,
+                self._dealers[child["ap"]] = self._system.dealer(
                     endpoints.reached_from(self._settings.connect, child["endpoint"]),
                     _LIMITS,
                     keys and Credentials(keys.secret, (child.get("key", ""),)),
@@ -181,6 +174,4 @@ class LinkPorts:
     def close(self) -> None:
         """Close all these sockets at once."""
         for socket in self.sockets:
-            socket.close(0)
-        if self._dealers_context is not None:
-            self._dealers_context.term()
+            socket.close()

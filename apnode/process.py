@@ -1,6 +1,5 @@
 """An AP's process, and the plugins that it may load."""
 
-import os
 from typing import Any
 
 import zmq
@@ -14,7 +13,6 @@ from protocol.errors import RunError
 from protocol.samples.tensor import Tensor
 from protocol.transport.sockets import new_context
 from radio.runtime.plugins import is_plugin
-from radio.runtime.scratch import borrow_from_now_on
 from radio.schemes.families.network import NetworkScheme
 from radio.schemes.table import SCHEMES, load_scheme
 from radio.warm_up import mock_uplink
@@ -27,11 +25,10 @@ class ApProcess(NodeLoop):
 
     def _make_node(self, first_session: int) -> ApNode:
         ap = self._settings.ap
-        if self._settings.returns_memory:
-            borrow_from_now_on()
+        pid = self._system.pid
         radio = EmulatedRadio(ap, self._emulator, self._own_plugin)
         return ApNode(
-            ap, radio, self._find_scheme, self._ports, first_session=first_session, pid=os.getpid()
+            ap, radio, self._find_scheme, self._ports, first_session=first_session, pid=pid
         )
 
     def _find_scheme(self, name: str) -> NetworkScheme:

@@ -1,6 +1,9 @@
 """What an AP's or a hub's process is told when it starts."""
 
 from dataclasses import dataclass
+from typing import Any
+
+from pydantic import TypeAdapter
 
 from protocol.transport.keys import Credentials
 
@@ -26,3 +29,11 @@ class NodeSettings:
     """The flow-control window: the most requests to its children that may be unanswered."""
     returns_memory: bool = False
     """Whether it keeps no buffer from one batch to the next."""
+
+    @staticmethod
+    def of(values: dict[str, Any]) -> "NodeSettings":
+        """Return the settings from the plain values that `asdict` made of them."""
+        return _FROM_VALUES.validate_python(values)
+
+
+_FROM_VALUES = TypeAdapter(NodeSettings)

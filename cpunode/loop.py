@@ -1,10 +1,7 @@
 """The socket loop of the process at the CPU's end of the fronthaul."""
 
-import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import Any, ClassVar
-
-import zmq
 
 from cpunode.recording import Recording
 from cpunode.settings import CpuSettings
@@ -13,10 +10,9 @@ from protocol.codec import Encodable, Frames, encode
 from protocol.errors import Drops, ProtocolError
 from protocol.messages import Message
 from protocol.transport import endpoints
-from protocol.transport.beacon import Beacon
 from protocol.transport.keys import Credentials
-from protocol.transport.sockets import FRONTHAUL_LIMITS, Dealer, Router, new_context
-from protocol.wording import log
+from protocol.transport.sockets import FRONTHAUL_LIMITS
+from protocol.transport.system import Socket, System
 
 GOODBYE_TIMEOUT_S = 2.0
 MESSAGES_BETWEEN_CHORES = 64
@@ -33,33 +29,34 @@ class CpuLoop:
 
     name: ClassVar[str]
 
-    def __init__(self, settings: CpuSettings, is_open: Callable[[int], bool], drops: Drops) -> None:
+    def __init__(
+        self, settings: CpuSettings, system: System, is_open: Callable[[int], bool], drops: Drops
+    ) -> None:
         self._settings = settings
         self._drops = drops
         keys = settings.keys
-        self._context = new_context()
-        endpoints.await_free(settings.bind)
-        self._router = Router(self._context, settings.bind, FRONTHAUL_LIMITS, keys)
-        self._recording = Recording(settings, is_open)
+        self._system = system
+        self._router = system.router(settings.bind, FRONTHAUL_LIMITS, keys)
+        self._recording = Recording(settings, system, is_open)
         self._tap = self._recording.tap
-        self._emulator = Dealer(
-            self._context,
+        self._emulator = system.dealer(
             endpoints.dialled(settings.air),
             emulator.EMULATOR_LIMITS,
             keys and Credentials(keys.secret, (keys.public,)),
         )
         busy = encode(emulator.CpuStatus(waiting_for="the CPU to finish computing"))
-        self._beacon = Beacon(
+        self._beacon = system.beacon(
             lambda: self._emulator.send(busy), lambda: settings.liveness.heartbeat_s
         )
-        self._poller = zmq.Poller()
-        self._poller.register(self._router.socket, zmq.POLLIN)
-        self._poller.register(self._emulator.socket, zmq.POLLIN)
         self._stop: tuple[emulator.Sync, float] | None = None
         self._gone: set[bytes] = set()
         """The peers whose connection a send has found closed. Their last words may lie unread."""
 
-    def _serve(self, ready: dict[Any, int]) -> None:
+    def _sockets(self) -> list[Socket]:
+        """Return the sockets to wait on."""
+        return [self._router, self._emulator]
+
+    def _serve(self, ready: Collection[Socket]) -> None:
         """Take in some of what has come on the sockets other than the emulator's."""
         raise NotImplementedError
 
@@ -82,21 +79,21 @@ class CpuLoop:
 
     def run(self) -> None:
         """Serve until the emulator says stop, and the APs have left or their time is up."""
-        log(self.name, f"listening on {self._router.endpoint}")
+        self._system.log(self.name, f"listening on {self._router.endpoint}")
         heartbeat_s = self._settings.liveness.heartbeat_s
         chore_s = min(heartbeat_s / 4, 0.1 * max(1, self._settings.topology.nodes / _BRISK_NODES))
-        ticked = reported = time.monotonic()
+        ticked = reported = self._system.now()
         while self._stop is None or not (self._have_all_left() or ticked > self._stop[1]):
             with self._beacon.lock:
-                ready = dict(self._poller.poll(0 if self._gone else int(chore_s * 1000) + 1))
-            if self._emulator.socket in ready:
+                ready = self._system.readable(self._sockets(), 0 if self._gone else chore_s)
+            if self._emulator in ready:
                 self._obey_the_emulator()
             self._serve(ready)
-            if self._gone and not self._router.socket.poll(0):
+            if self._gone and not self._router.has_message:
                 gone = self._gone
                 self._gone = set()
                 self._part_from(gone)
-            now = time.monotonic()
+            now = self._system.now()
             if now - ticked >= chore_s:
                 self._tick(now - ticked)
                 ticked = now
@@ -106,8 +103,12 @@ class CpuLoop:
         self._report(synced=self._stop[0].number, always=True)
         self._beacon.stop()
         self._emulator.close(linger_s=1)
+        self._close()
+        self._system.close()
+
+    def _close(self) -> None:
+        """Close the sockets other than the emulator's."""
         self._router.close()
-        self._context.term()
 
     def _obey_the_emulator(self) -> None:
         while True:
@@ -123,7 +124,7 @@ class CpuLoop:
                 case emulator.Sync(stop=False):
                     self._report(synced=message.number, always=True)
                 case emulator.Sync():
-                    self._stop = message, time.monotonic() + GOODBYE_TIMEOUT_S
+                    self._stop = message, self._system.now() + GOODBYE_TIMEOUT_S
                     self._obey(message)
                 case _:
                     self._obey(message)
@@ -143,7 +144,8 @@ class CpuLoop:
             if isinstance(item, emulator.BatchDone):
                 self._tell(item.model_copy(update={"meter": self._tap.meter.take()}))
             else:
-                log(self.name, " ".join(f"{name}={value}" for name, value in item.items())[:300])
+                words = " ".join(f"{name}={value}" for name, value in item.items())
+                self._system.log(self.name, words[:300])
                 self._tell(emulator.CpuStatus(events=(item,)))
 
     def _report(self, *, always: bool, synced: int = 0) -> None:

@@ -1,6 +1,6 @@
 """The CPU's process: it moves messages between the sockets and the state machine."""
 
-import os
+from collections.abc import Collection
 from typing import Any
 
 from cpunode.loop import MESSAGES_BETWEEN_CHORES, CpuLoop
@@ -9,6 +9,9 @@ from cpunode.settings import CpuSettings
 from protocol import emulator
 from protocol.codec import Encodable
 from protocol.errors import ProtocolError
+from protocol.transport import endpoints
+from protocol.transport.operating_system import OperatingSystem
+from protocol.transport.system import Socket, System
 from radio.warm_up import mock_design
 
 
@@ -17,16 +20,14 @@ class CpuProcess(CpuLoop):
 
     name = "CPU"
 
-    def __init__(self, settings: CpuSettings) -> None:
+    def __init__(self, settings: CpuSettings, system: System) -> None:
         self._node = node = CpuNode(settings)
-        super().__init__(settings, lambda batch: batch in node.batches, node.drops)
+        super().__init__(settings, system, lambda batch: batch in node.batches, node.drops)
         self._silences = emulator.Silences()
         endpoint = self._router.endpoint
-        self._tell(emulator.CpuReady(token=settings.token, endpoint=endpoint, pid=os.getpid()))
-        welcome = settings.welcome
-        mock_design(settings.topology.aps, len(welcome["pilots"]), welcome["antennas"])
+        self._tell(emulator.CpuReady(token=settings.token, endpoint=endpoint, pid=system.pid))
 
-    def _serve(self, ready: dict[Any, int]) -> None:
+    def _serve(self, ready: Collection[Socket]) -> None:
         for _ in range(MESSAGES_BETWEEN_CHORES):
             if (parcel := self._router.receive()) is None:
                 return
@@ -50,7 +51,7 @@ class CpuProcess(CpuLoop):
         self._deliver()
 
     def _part_from(self, peers: set[bytes]) -> None:
-        for peer in peers:
+        for peer in sorted(peers):
             self._node.disconnected(peer)
         self._deliver()
 
@@ -74,6 +75,11 @@ class CpuProcess(CpuLoop):
         self._publish(self._node.take_output())
 
 
-def main(settings: dict[str, Any]) -> None:
+def main(values: dict[str, Any]) -> None:
     """The entry point of a launched CPU."""
-    CpuProcess(CpuSettings.of(settings)).run()
+    settings = CpuSettings.of(values)
+    endpoints.await_free(settings.bind)
+    process = CpuProcess(settings, OperatingSystem())
+    welcome = settings.welcome
+    mock_design(settings.topology.aps, len(welcome["pilots"]), welcome["antennas"])
+    process.run()

@@ -12,13 +12,15 @@ from protocol.errors import RunError
 from protocol.extensions import Vocabulary, new_types
 from protocol.meter import Way
 from protocol.tap import Tap
+from protocol.transport.system import Clock
 
 
 class Recording:
     """Meters whatever passes its `tap`, and also captures it if the settings name a file."""
 
-    def __init__(self, settings: CpuSettings, is_open: Callable[[int], bool]) -> None:
+    def __init__(self, settings: CpuSettings, clock: Clock, is_open: Callable[[int], bool]) -> None:
         self.tap = Tap(
+            clock=clock,
             curve=settings.keys is not None,
             is_link=lambda ap: ap < settings.topology.nodes,
             is_open=is_open,

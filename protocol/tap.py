@@ -1,9 +1,7 @@
 """A parent's end of its links: every message passes the faults, the meter and the capture."""
 
-import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Literal
 
 from protocol import messages as wire
 from protocol.capture import EXTENSION_NOTE
@@ -12,8 +10,9 @@ from protocol.errors import ProtocolError
 from protocol.extensions import Extension
 from protocol.faults import WireFaults
 from protocol.meter import INVALID_TYPE, NO_BATCH, UNKNOWN_LINK, Meter, Way, wire_bytes
+from protocol.transport.sockets import SendStatus
+from protocol.transport.system import Clock
 
-Status = Literal["sent", "gone", "full"]
 Reading = wire.Message | ProtocolError
 Recorder = Callable[[float, Way, Frames, int, str], None]
 """It takes a message's time, direction, frames, size on the wire and note."""
@@ -23,6 +22,7 @@ Recorder = Callable[[float, Way, Frames, int, str], None]
 class Tap:
     """`is_link` and `is_open` tell the ids and batches that may have rows of their own."""
 
+    clock: Clock
     curve: bool
     is_link: Callable[[int], bool]
     is_open: Callable[[int], bool]
@@ -52,8 +52,11 @@ class Tap:
             yield peer, frames, self.read(frames)
 
     def outbound(
-        self, peer: bytes, message: wire.Message | Frames, send: Callable[[bytes, Frames], Status]
-    ) -> list[tuple[bytes, Status]]:
+        self,
+        peer: bytes,
+        message: wire.Message | Frames,
+        send: Callable[[bytes, Frames], SendStatus],
+    ) -> list[tuple[bytes, SendStatus]]:
         """Send what passes in place of one message. Return the sends that failed."""
         parcel = peer, encode(message) if isinstance(message, wire.Message) else message
         own = message if isinstance(message, wire.Message) else self.read(message)
@@ -63,8 +66,10 @@ class Tap:
             passing, action = self.faults.apply(own, "cpu_to_ap", parcel)
         if not passing:
             self._record(own, "cpu_to_ap", parcel[1], action, crossed=False)
-        failed: list[tuple[bytes, Status]] = []
-        now = time.time()  # Once it is sent, a copy that is passed on could be stamped first.
+        failed: list[tuple[bytes, SendStatus]] = []
+        now = (
+            self.clock.unix_time()
+        )  # Once it is sent, a copy that is passed on could be stamped first.
         for index, (to, frames) in enumerate(passing):
             if (status := send(to, frames)) == "sent":
                 is_own = not index or frames is parcel[1]
@@ -100,7 +105,8 @@ class Tap:
                 frames = damaged
                 size = wire_bytes(damaged, curve=self.curve)
             notes = _remark_on(message), fault and f"fault: {fault}"
-            self.recorder(time_s or time.time(), way, frames, size, ", ".join(filter(None, notes)))
+            note = ", ".join(filter(None, notes))
+            self.recorder(time_s or self.clock.unix_time(), way, frames, size, note)
 
 
 def _remark_on(message: Reading) -> str:

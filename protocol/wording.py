@@ -1,16 +1,7 @@
-"""Text for people: a node's log, and lists of ids in a few words."""
+"""Text for people: lists of ids in a few words, and a peer's words made safe to show."""
 
-import sys
-import time
 from collections.abc import Iterable
-from contextlib import suppress
 from typing import Any
-
-
-def log(node: str, text: str) -> None:
-    """Write a line on standard error, which the emulator sends to the node's file."""
-    with suppress(OSError):  # A full disk is no reason to stop serving.
-        print(f"{time.strftime('%H:%M:%S')} {node}: {text}", file=sys.stderr, flush=True)
 
 
 def listed(items: list[Any], most: int) -> str:

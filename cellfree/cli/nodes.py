@@ -59,6 +59,7 @@ def ap(
     from apnode.settings import NodeSettings
     from deploy.scenario.reading import anchored
     from protocol.transport import endpoints, keys
+    from protocol.transport.operating_system import OperatingSystem
     from radio.runtime.plugins import load_plugin
 
     if (key is None) != (cpu_key is None) or (insecure and key):
@@ -85,7 +86,7 @@ def ap(
         if key is not None and cpu_key is not None:
             credentials = keys.Credentials(keys.read_secret(key), (keys.read_public(cpu_key),))
         settings = NodeSettings(ap_id, connect, credentials, plugins, True, listen, advertise)
-        process = ApProcess(settings)
+        process = ApProcess(settings, OperatingSystem())
     process.run()
 
 

@@ -3,6 +3,7 @@
 Each AP's connection has a twin toward the CPU, which opens and closes with it.
 """
 
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
@@ -19,9 +20,12 @@ from protocol.codec import Encodable, Frames, encode
 from protocol.errors import Drops, EndpointError, ProtocolError, RunError
 from protocol.payloads import Payloads
 from protocol.transport import endpoints
-from protocol.transport.sockets import FRONTHAUL_LIMITS, Dealer, Router, new_context
+from protocol.transport.operating_system import OperatingSystem
+from protocol.transport.sockets import FRONTHAUL_LIMITS
+from protocol.transport.system import DealerSocket, Socket
 
 _TWIN_LIMITS = replace(FRONTHAUL_LIMITS, queue_messages=0)
+_LINGER_S = 0.2
 _SPARE_TWINS = 32
 """For peers that are no members. One that has left is noticed only if the CPU sends to it."""
 
@@ -37,15 +41,15 @@ class Proxy(CpuLoop):
     def __init__(self, settings: CpuSettings) -> None:
         assert settings.outside is not None
         self._interpreter = interpreter = Interpreter(settings)
-        super().__init__(settings, lambda batch: batch in interpreter.batches, Drops())
+        self._most_twins = settings.topology.aps + _SPARE_TWINS
+        system = OperatingSystem(most_sockets=4 * self._most_twins)  # Some are still closing.
+        endpoints.await_free(settings.bind)
+        super().__init__(settings, system, lambda batch: batch in interpreter.batches, Drops())
         payloads = Payloads.of(settings.welcome, 0)
         self._drop_counter = DropCounter(payloads, self._drops, interpreter.is_member)
-        self._most_twins = settings.topology.aps + _SPARE_TWINS
-        self._outer_context = new_context(4 * self._most_twins)
         endpoints.await_free(settings.outside)
-        self._control = Router(self._outer_context, settings.outside, emulator.EMULATOR_LIMITS)
-        self._poller.register(self._control.socket, zmq.POLLIN)
-        self._twins: dict[bytes, Dealer] = {}
+        self._control = system.router(settings.outside, emulator.EMULATOR_LIMITS, None)
+        self._twins: dict[bytes, DealerSocket] = {}
         self._cpu: bytes | None = None
         self._cpu_endpoint = ""
         self._is_gone = False
@@ -53,18 +57,21 @@ class Proxy(CpuLoop):
         ends = {"endpoint": self._router.endpoint, "cpu_endpoint": self._control.endpoint}
         self._tell(emulator.ProxyReady(token=settings.token, **ends))
 
-    def _serve(self, ready: dict[Any, int]) -> None:
+    def _sockets(self) -> list[Socket]:
+        return [*super()._sockets(), self._control, *self._twins.values()]
+
+    def _serve(self, ready: Collection[Socket]) -> None:
         for _ in range(MESSAGES_BETWEEN_CHORES):
             if (parcel := self._router.receive()) is None:
                 break
             if self._cpu is not None:
                 self._pass_up(*parcel)
-        for peer in [peer for peer, twin in self._twins.items() if twin.socket in ready]:
+        for peer in [peer for peer, twin in self._twins.items() if twin in ready]:
             if peer in self._twins and (frames := self._twins[peer].receive()) is not None:
                 if self._stop is None:  # At the end, an AP's last words may be refused.
                     self._drop_counter.note_from_cpu(peer, self._tap.read(frames))
                 self._pass_down(peer, frames)
-        if self._control.socket in ready:
+        if self._control in ready:
             self._hear_an_outsider()
 
     def _pass_up(self, sender: bytes, sent: Frames) -> None:
@@ -74,13 +81,12 @@ class Proxy(CpuLoop):
             self._drop_counter.note_from_ap(peer, message)
             self._twin_of(peer).send(frames)
 
-    def _twin_of(self, peer: bytes) -> Dealer:
+    def _twin_of(self, peer: bytes) -> DealerSocket:
         """The twins stay in the order of their last use, so that the longest idle makes room."""
         if (twin := self._twins.pop(peer, None)) is None:
             if len(self._twins) >= self._most_twins:
                 self._hang_up(next(iter(self._twins)))
-            twin = Dealer(self._outer_context, self._cpu_endpoint, _TWIN_LIMITS)
-            self._poller.register(twin.socket, zmq.POLLIN)
+            twin = self._system.dealer(self._cpu_endpoint, _TWIN_LIMITS, None)
         self._twins[peer] = twin
         return twin
 
@@ -91,8 +97,7 @@ class Proxy(CpuLoop):
     def _hang_up(self, peer: bytes) -> None:
         self._interpreter.disconnected(peer)
         if (twin := self._twins.pop(peer, None)) is not None:
-            self._poller.unregister(twin.socket)
-            twin.close(linger_s=0.2)  # A goodbye may still be on its way up.
+            twin.close(linger_s=_LINGER_S)  # A goodbye may still be on its way up.
 
     def _hear_an_outsider(self) -> None:
         # ZeroMQ's own frames are read here, since only they tell which connection they came by.
@@ -163,10 +168,10 @@ class Proxy(CpuLoop):
     def _have_all_left(self) -> bool:
         return self._interpreter.have_all_left
 
-    def run(self) -> None:
-        """Serve until the run ends, and then close the sockets to the outside CPU."""
-        super().run()
-        self._outer_context.destroy(linger=200)
+    def _close(self) -> None:
+        super()._close()
+        for socket in (self._control, *self._twins.values()):
+            socket.close(linger_s=_LINGER_S)
 
 
 def _dialable(endpoint: str) -> str:

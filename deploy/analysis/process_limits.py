@@ -18,11 +18,11 @@ from protocol.topology.graph import CPU, Topology
 if sys.platform != "win32":
     import resource
 
-CONTEXT_THREADS = 2  # Each of ZeroMQ's contexts has one for I/O, and one that closes sockets.
-_LARGE_SEND_THREADS = 1 + CONTEXT_THREADS  # From the first large frame on, pyzmq frees them so.
-NODE_THREADS = 2 + CONTEXT_THREADS + _LARGE_SEND_THREADS
+_CONTEXT_THREADS = 2  # Each of ZeroMQ's contexts has one for I/O, and one that closes sockets.
+_LARGE_SEND_THREADS = 1 + _CONTEXT_THREADS  # From the first large frame on, pyzmq frees them so.
+NODE_THREADS = 2 + _CONTEXT_THREADS + _LARGE_SEND_THREADS
 """The first two are the main thread and the one that sends heartbeats."""
-_EMULATOR_THREADS = 2 + CONTEXT_THREADS + _LARGE_SEND_THREADS
+_EMULATOR_THREADS = 2 + _CONTEXT_THREADS + _LARGE_SEND_THREADS
 """The first two are the supervisor and the thread that reads from it."""
 _STACK_BYTES_IF_UNLIMITED = 2**21
 _M_ARENA_MAX = -8
@@ -59,24 +59,16 @@ def stack_bytes() -> float:
     return limit if math.isfinite(limit) else _STACK_BYTES_IF_UNLIMITED
 
 
-def threads_in(node: int, scenario: Scenario, topology: Topology, *, curve: bool) -> int:
+def threads_in(node: int, topology: Topology, *, curve: bool) -> int:
     """Return the most threads in the process of an AP, a hub or the CPU."""
-    if node == CPU:
-        binds = True
-        has_second_context = scenario.run.external_cpu
-    else:
-        binds = topology.relays(node)
-        has_second_context = node in topology.children
-    checks_keys = curve and binds
-    return NODE_THREADS + CONTEXT_THREADS * has_second_context + checks_keys
+    checks_keys = curve and (node == CPU or topology.relays(node))
+    return NODE_THREADS + checks_keys
 
 
-def require_threads(
-    scenario: Scenario, topology: Topology, local_nodes: Collection[int], *, curve: bool
-) -> None:
+def require_threads(topology: Topology, local_nodes: Collection[int], *, curve: bool) -> None:
     """Refuse a run whose threads cannot all start. ZeroMQ aborts a process when one cannot."""
     needed = _EMULATOR_THREADS + curve
-    needed += sum(threads_in(node, scenario, topology, curve=curve) for node in (CPU, *local_nodes))
+    needed += sum(threads_in(node, topology, curve=curve) for node in (CPU, *local_nodes))
     limit = _soft_limit("RLIMIT_NPROC")
     # Counting one user's threads takes long on a large host, and is seldom needed.
     is_tight = math.isfinite(limit) and limit - _threads_of_all_users() < needed

@@ -195,8 +195,6 @@ def require_memory_for_run(
     remedy = "Use a smaller network or run.batch_blocks"
     any_process = stacks + analysis_bytes(scenario) + 2 * BATCHES_IN_FLIGHT * each_link
     busiest = any_process + max(map(len, topology.children.values())) * each_link
-    if any(map(topology.relays, range(topology.nodes))):
-        busiest += process_limits.CONTEXT_THREADS * process_limits.stack_bytes()
     limit = process_limits.address_space()
     free = process_limits.free_address_space()
     _require_address_space(_LIBRARY_BYTES + busiest, limit, "the busiest node", remedy)

@@ -19,7 +19,7 @@ from protocol import messages as wire
 from protocol.codec import Encodable, Frames, encode
 from protocol.errors import Drop, ProtocolError
 from protocol.meter import INVALID_TYPE, UNKNOWN_LINK, MeterRow
-from protocol.transport.sockets import Router
+from protocol.transport.system import RouterSocket
 from protocol.wording import name_node
 from radio.phy.symbol_buffer import SymbolBufferWriter
 
@@ -37,7 +37,7 @@ class EmulatorPort:
     def __init__(
         self,
         network: Network,
-        router: Router,
+        router: RouterSocket,
         scorer: Scorer,
         log: EventLog,
         symbol_buffer: SymbolBufferWriter,
@@ -78,7 +78,7 @@ class EmulatorPort:
 
     @property
     def has_backlog(self) -> bool:
-        return bool(self._router.socket.poll(0))
+        return self._router.has_message
 
     def tell_cpu(self, message: Encodable) -> None:
         """Send to the CPU. If it has just died, its successor is brought up to date instead."""

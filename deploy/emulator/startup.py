@@ -62,7 +62,7 @@ class Startup:
         self._window = window_for(scenario, len(local))
         require_memory_for_run(scenario, network.topology, len(local), self._start_method)
         require_open_files(scenario)
-        require_threads(scenario, network.topology, local, curve=security.server is not None)
+        require_threads(network.topology, local, curve=security.server is not None)
         with as_bad_input():
             addresses.check_addresses(scenario.fronthaul)
         if capture_payloads and not capture:

@@ -4,7 +4,7 @@ import threading
 from collections.abc import Callable
 
 
-class Beacon:
+class ThreadBeacon:
     """Calls `beat` from a thread, once an interval, whenever the socket's owner is away.
 
     The owner holds `lock` whenever it uses the socket. A frozen or dead process stops beating,

@@ -2,7 +2,7 @@
 
 import errno
 import os
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from typing import Literal
 
@@ -20,6 +20,8 @@ _NOW = int(zmq.NOBLOCK)
 _MORE = int(zmq.NOBLOCK | zmq.SNDMORE)
 _MAX_SOCKETS = 16
 _ZERO_COPY_BYTES = 2**20  # Below this, a copy is cheaper than the thread that frees the buffer.
+
+SendStatus = Literal["sent", "gone", "full"]
 
 
 @dataclass(frozen=True)
@@ -49,27 +51,6 @@ def _require_a_descriptor() -> None:
             raise RunError(explained(f"cannot open a connection: {error.strerror}")) from None
 
 
-class Selector:
-    """Waits on sockets that seldom change. Listing a hundred anew costs more than the wait."""
-
-    def __init__(self) -> None:
-        self._sockets: list[zmq.Socket[bytes]] = []
-        self._poller = zmq.Poller()
-
-    def readable(
-        self, sockets: list[zmq.Socket[bytes]], timeout_s: float
-    ) -> set[zmq.Socket[bytes]]:
-        """Return those that have a message, once one has or the time is up."""
-        if sockets != self._sockets:
-            self._sockets = sockets
-            self._poller = zmq.Poller()
-            for socket in sockets:
-                self._poller.register(socket, zmq.POLLIN)
-        if not (ready := self._poller.poll(int(timeout_s * 1000) + 1)):
-            _require_a_descriptor()
-        return {socket for socket, _ in ready}
-
-
 class _Socket:
     socket: zmq.Socket[bytes]
 
@@ -90,6 +71,11 @@ class _Socket:
         if self._keys:
             self.socket.curve_secretkey = self._keys.secret.encode()
             self.socket.curve_publickey = self._keys.public.encode()
+
+    @property
+    def has_message(self) -> bool:
+        """Whether a receive would return a message at once."""
+        return bool(self.socket.poll(0))
 
     def _send(self, frames: Frames) -> None:
         for count, frame in enumerate(frames, 1):
@@ -147,7 +133,7 @@ class Router(_Socket):
             raise endpoints.bind_error(endpoint, error.errno) from None
         self.endpoint: str = self.socket.getsockopt_string(zmq.LAST_ENDPOINT)
 
-    def send(self, peer: bytes, frames: Frames) -> Literal["sent", "gone", "full"]:
+    def send(self, peer: bytes, frames: Frames) -> SendStatus:
         """Queue a message, or say why not."""
         try:
             self._send([peer, *frames])
@@ -163,6 +149,11 @@ class Router(_Socket):
         """Return the next peer and message, or None if none comes in time."""
         frames = self._receive(timeout_s)
         return None if frames is None else (bytes(frames[0]), frames[1:])
+
+    def admit(self, keys: Collection[str]) -> None:
+        """With CURVE, let these public keys alone connect from now on."""
+        if self._admission:
+            self._admission.keys = keys
 
     def refusals(self) -> Iterator[ProtocolError]:
         """Yield the connections that were refused for their key since the last call."""
@@ -231,6 +222,28 @@ class Dealer(_Socket):
             self.socket.disable_monitor()
             self._monitor.close(0)
         super().close(linger_s)
+
+
+class Selector:
+    """Waits on sockets that seldom change. Listing a hundred anew costs more than the wait."""
+
+    def __init__(self) -> None:
+        self._owners: dict[zmq.Socket[bytes], Router | Dealer] = {}
+        self._poller = zmq.Poller()
+
+    def readable(
+        self, sockets: Collection[Router | Dealer], timeout_s: float
+    ) -> set[Router | Dealer]:
+        """Return those that have a message, once one has or the time is up."""
+        owners = {owner.socket: owner for owner in sockets}
+        if owners != self._owners:
+            self._owners = owners
+            self._poller = zmq.Poller()
+            for socket in owners:
+                self._poller.register(socket, zmq.POLLIN)
+        if not (ready := self._poller.poll(int(timeout_s * 1000) + 1 if timeout_s else 0)):
+            _require_a_descriptor()
+        return {owners[socket] for socket, _ in ready}
 
 
 _HANDSHAKE_TROUBLE: dict[int, Literal["refused", "mismatch"]] = {

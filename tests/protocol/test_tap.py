@@ -8,6 +8,7 @@ from protocol.codec import encode
 from protocol.emulator import WireFault
 from protocol.samples.tensor import Tensor
 from protocol.tap import Tap
+from protocol.transport.operating_system import OperatingSystem
 
 BATCH = {"ap": 1, "session": 7, "epoch": 2, "batch": 5, "first_block": 0, "blocks": 1}
 ANSWER = wire.SoftEstimates(**BATCH, symbols=Tensor.pack(np.ones((1, 2, 3)), "complex64"))
@@ -23,7 +24,8 @@ def on_the_wire(frames):
 def test_the_capture_has_what_the_parent_reads_and_the_meter_what_the_child_sent(how):
     records = []
     sent = list(map(bytes, encode(ANSWER)))
-    tap = Tap(False, lambda _: True, lambda _: True, lambda _, *record: records.append(record))
+    tap = Tap(OperatingSystem(), curve=False, is_link=lambda _: True, is_open=lambda _: True)
+    tap.recorder = lambda _, *record: records.append(record)
     tap.faults.add(WireFault(action="corrupt", message="soft_estimates", how=how))
     [(_, read, _)] = tap.inbound(b"peer", sent)
     assert read != sent

@@ -15,6 +15,7 @@ from apnode.session import Session
 from apnode.settings import NodeSettings
 from protocol.samples.codecs import CODECS
 from protocol.samples.tensor import Tensor
+from protocol.transport.operating_system import OperatingSystem
 
 
 def changing(owner, method, type, change):
@@ -87,4 +88,4 @@ MISTAKES = {
 
 if __name__ == "__main__":
     MISTAKES[sys.argv[1]]()
-    ApProcess(NodeSettings(int(sys.argv[3]), sys.argv[2], by_hand=True)).run()
+    ApProcess(NodeSettings(int(sys.argv[3]), sys.argv[2], by_hand=True), OperatingSystem()).run()

@@ -43,8 +43,8 @@ def test_the_threads_are_those_of_the_real_processes(make_testbed, tmp_path, mon
     real = threads_by_node(testbed)
     scenario = testbed.scenario
     topology = build_network(scenario).topology
-    assert real == {n: process_limits.threads_in(n, scenario, topology, curve=curve) for n in real}
-    assert real[0] == 9 + curve
+    assert real == {n: process_limits.threads_in(n, topology, curve=curve) for n in real}
+    assert real[0] == 7 + curve
     monkeypatch.setattr(cgroups, "free_threads", lambda: sum(real.values()))
     with pytest.raises(InputError, match=f"need {sum(real.values()) + 7 + curve} threads"):
         Testbed(scenario, key=key)
@@ -56,8 +56,8 @@ def test_the_threads_of_the_proxy(make_testbed):
     testbed.run()
     supervisor = psutil.Process(testbed.wait_for("ap_joined")["pid"]).parent()
     topology = build_network(testbed.scenario).topology
-    expected = process_limits.threads_in(CPU, testbed.scenario, topology, curve=False)
-    assert max(node.num_threads() for node in supervisor.children()) == expected == 9
+    expected = process_limits.threads_in(CPU, topology, curve=False)
+    assert max(node.num_threads() for node in supervisor.children()) == expected == 7
 
 
 def test_the_users_other_threads_count_against_ulimit_u(limits, monkeypatch):

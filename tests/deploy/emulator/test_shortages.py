@@ -34,18 +34,17 @@ def limit(node, kind, most):
     node.rlimit(kind, (most, most))
 
 
-def test_a_relay_that_cannot_start_its_threads(make_testbed):
-    testbed = make_testbed(RELAY | ONE_BATCH)
-    relay = node_of(testbed, 0)
+def test_an_ap_that_cannot_start_its_threads(own_fork_servers, make_testbed):
+    testbed = make_testbed(ONE_BATCH)
+    fork_server = node_of(testbed, 0).parent()
     # Root is exempt from the limit on threads, but not from needing room for their stacks.
-    limit(relay, resource.RLIMIT_NPROC, 1)
-    limit(relay, resource.RLIMIT_AS, relay.memory_info().vms + 2**21)
-    with pytest.raises(RunError, match=r"AP 0 ended: killed by SIGABRT.*thread.*`ulimit -u`"):
-        testbed.run()
+    limit(fork_server, resource.RLIMIT_AS, fork_server.memory_info().vms + 2**22)
+    with pytest.raises(RunError, match=r"AP 0 ended: .*thread.*`ulimit -u`"):
+        testbed.inject("restart", ap=0)
     assert "AP 0 ended" in testbed.result().stop_reason
 
 
-@pytest.mark.parametrize("spare", [0, 4, 5, 6, 7, 8])
+@pytest.mark.parametrize("spare", range(4))
 def test_a_relay_that_cannot_open_its_links(make_testbed, spare):
     testbed = make_testbed(RELAY | ONE_BATCH)
     relay = node_of(testbed, 0)
