@@ -14,6 +14,7 @@ from deploy.analysis.network import build_network
 from deploy.emulator import faults
 from deploy.emulator.driver import Driver
 from deploy.emulator.events import Event, EventLog, fits, require_possible
+from deploy.emulator.fault_schedule import FaultSchedule
 from deploy.emulator.run_result import run_result
 from deploy.emulator.startup import Startup
 from deploy.errors import InputError, Interrupted, RunError, given_path, require_among, require_ap
@@ -93,7 +94,7 @@ class Testbed:
         self._folder = None if out is None else OutputFolder(out, overwrite=overwrite)
         self._on_event = on_event
         self._on_progress = on_progress
-        self._schedule = faults.FaultSchedule(self.scenario.faults)
+        self._schedule = FaultSchedule(self.scenario.faults)
         self._cleanup = ExitStack()
         self._log = EventLog(None)
         self._driver: Driver | None = None

@@ -1,15 +1,15 @@
-"""Faults: when they are due, and carrying them out."""
+"""Carrying out faults."""
 
 import signal
-from collections.abc import Iterable
 
 from deploy.emulator.driver import Driver
 from deploy.emulator.emulator_port import EmulatorPort
 from deploy.emulator.events import EventLog
+from deploy.emulator.fault_schedule import FaultSchedule
 from deploy.errors import InputError
 from deploy.processes.commands import Commands
 from deploy.processes.nodes import KILL
-from deploy.scenario.combinations import MESSAGE_ACTIONS, UNDO
+from deploy.scenario.combinations import MESSAGE_ACTIONS
 from deploy.scenario.model import Scenario
 from deploy.scenario.sections import Fault
 from protocol.emulator import WireFault
@@ -32,7 +32,7 @@ def require_signals(fault: Fault, key: str, scenario: Scenario, commands: Comman
         )
 
 
-def require_own_parent(fault: Fault, key: str, port: EmulatorPort, due: "FaultSchedule") -> None:
+def require_own_parent(fault: Fault, key: str, port: EmulatorPort, due: FaultSchedule) -> None:
     """Refuse a fault on the batches below someone else's relay. The nodes must have joined."""
     if fault.ap is None or not is_data(fault.message or ""):
         return
@@ -51,41 +51,6 @@ def wire_fault(fault: Fault) -> WireFault:
     return WireFault(**fault.model_dump(include=set(WireFault.model_fields)))
 
 
-class FaultSchedule:
-    """The faults yet to come, in the order of their blocks and then as listed."""
-
-    def __init__(self, faults: Iterable[Fault]) -> None:
-        self._pending: list[Fault] = []
-        for fault in faults:
-            self.add(fault)
-
-    def add(self, fault: Fault) -> None:
-        """Schedule a fault and, if it lasts for some blocks, its end."""
-        self._pending.append(fault)
-        if fault.for_blocks is not None:
-            end = {"action": UNDO[fault.action], "block": fault.block + fault.for_blocks}
-            self._pending.append(fault.model_copy(update=end | {"for_blocks": None}))
-        self._pending.sort(key=lambda pending: pending.block)
-
-    def take_from_the_start(self) -> list[Fault]:
-        """Remove the message faults of block 0. They apply to the handshake too."""
-        early = [f for f in self._pending if f.block == 0 and f.action in MESSAGE_ACTIONS]
-        self._pending = [fault for fault in self._pending if fault not in early]
-        return early
-
-    def take_due(self, block: int) -> Fault | None:
-        """Remove the next fault that is due by this block."""
-        return self._pending.pop(0) if self._pending and self._pending[0].block <= block else None
-
-    def takes_out(self, node: int, block: int) -> bool:
-        """Return whether a node is to be killed, frozen or cut off by this block."""
-        return any(f.ap == node and f.action in UNDO and f.block <= block for f in self._pending)
-
-    def next_block(self, limit: int) -> int:
-        """Return the block of the next fault, or `limit` if that comes first."""
-        return min([limit, *(fault.block for fault in self._pending[:1])])
-
-
 def log_fault(fault: Fault, log: EventLog) -> None:
     """Record that a fault takes effect now."""
     log.add("fault", **fault.model_dump(exclude_defaults=True, exclude={"block"}))
@@ -95,28 +60,31 @@ def carry_out(fault: Fault, driver: Driver, log: EventLog) -> None:
     """Make a fault happen. With `wait`, return only when the CPU has drawn the consequences."""
     driver.wait_for_the_cpu(lambda: driver.cpu_is_serving)
     log_fault(fault, log)
-    if fault.action in MESSAGE_ACTIONS:
-        driver.port.apply(wire_fault(fault))
+    nodes = driver.nodes
+    if not fault.wait or fault.action in MESSAGE_ACTIONS:
+        strike(fault, driver)
     elif fault.ap is None:
-        _hit_cpu(fault, driver)
+        victim = nodes.cpu
+        driver.sync()  # So that the meter loses nothing.
+        strike(fault, driver)
+        driver.wait_for_the_cpu(lambda: nodes.cpu is not victim and driver.cpu_is_serving)
     else:
         joins = driver.port.joins[fault.ap]
         if fault.action == "restart":
             joins += 1
+        strike(fault, driver)
+        _await_membership(fault.ap, joins, driver, log)
+
+
+def strike(fault: Fault, driver: Driver) -> None:
+    """Make a fault happen, and wait for nothing."""
+    if fault.action in MESSAGE_ACTIONS:
+        driver.port.apply(wire_fault(fault))
+    elif fault.ap is None:
+        driver.cpu_restarts = 0
+        driver.nodes.signal_cpu(signal.SIGSTOP if fault.action == "freeze" else KILL)
+    else:
         _hit_ap(fault, fault.ap, driver)
-        if fault.wait:
-            _await_membership(fault.ap, joins, driver, log)
-
-
-def _hit_cpu(fault: Fault, driver: Driver) -> None:
-    nodes = driver.nodes
-    victim = driver.nodes.cpu
-    driver.cpu_restarts = 0
-    if fault.wait:
-        driver.sync()  # So that the meter loses nothing.
-    nodes.signal_cpu(signal.SIGSTOP if fault.action == "freeze" else KILL)
-    if fault.wait:
-        driver.wait_for_the_cpu(lambda: nodes.cpu is not victim and driver.cpu_is_serving)
 
 
 def _hit_ap(fault: Fault, ap: int, driver: Driver) -> None:

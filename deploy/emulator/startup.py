@@ -12,7 +12,8 @@ from deploy.dask.hosts import DaskHosts
 from deploy.emulator.driver import Driver
 from deploy.emulator.emulator_port import EmulatorPort
 from deploy.emulator.events import EventLog
-from deploy.emulator.faults import FaultSchedule, log_fault, require_signals, wire_fault
+from deploy.emulator.fault_schedule import FaultSchedule
+from deploy.emulator.faults import log_fault, require_signals, wire_fault
 from deploy.errors import InputError, as_bad_input
 from deploy.processes import addresses
 from deploy.processes.commands import Commands

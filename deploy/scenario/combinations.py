@@ -2,10 +2,17 @@
 
 from deploy.errors import InputError, NoBitsError, as_bad_input
 from deploy.scenario.model import Scenario
-from deploy.scenario.sections import ClustersSection, Fault, FronthaulSection, LinksSection, Section
+from deploy.scenario.sections import (
+    ClustersSection,
+    Fault,
+    FaultAction,
+    FronthaulSection,
+    LinksSection,
+    Section,
+)
 from deploy.scenario.topology import check_topology
 from protocol.extensions import Extensions, Vocabulary
-from protocol.messages import default_downlink_format
+from protocol.messages import MESSAGE_TYPES, default_downlink_format
 from protocol.samples.codecs import CODECS
 from protocol.samples.tensor import Tensor
 from protocol.transport import endpoints
@@ -16,7 +23,7 @@ from radio.runtime.plugins import load_plugin
 from radio.schemes.table import load_scheme
 
 MESSAGE_ACTIONS = ("drop", "duplicate", "reorder", "corrupt")
-UNDO = {"kill": "restart", "freeze": "thaw", "cut_off": "reconnect"}
+UNDO: dict[FaultAction, FaultAction] = {"kill": "restart", "freeze": "thaw", "cut_off": "reconnect"}
 # The protocol to an outside CPU cannot express any other setting yet.
 _ALLOWED_WITH_AN_OUTSIDE_CPU: dict[str, list[object]] = {
     "processing.scheme": ["obe"],
@@ -86,6 +93,8 @@ def check_sources(scenario: Scenario) -> None:
     run = scenario.run
     if not run.external_cpu:
         require_unused(scenario.fronthaul, "fronthaul", ("cpu_port",), "without run.external_cpu")
+    if run.backend != "simulated":
+        require_unused(run, "run", ("schedule_seed",), 'unless run.backend is "simulated"')
     if run.lost_after_s is not None and run.lost_after_s < 3 * run.heartbeat_s:
         raise InputError(
             f"run.lost_after_s = {run.lost_after_s:g} would lose healthy APs. Make it at least "
@@ -235,6 +244,7 @@ def check_fault(fault: Fault, scenario: Scenario, key: str) -> None:
     because = f'on "{fault.action}"'
     if fault.ap is not None:
         _require_node(f"{key}.ap", fault.ap, scenario)
+    _check_after(fault, scenario, key)
     if action != "corrupt":
         require_unused(fault, key, ("how",), because)
     if action not in UNDO:
@@ -250,6 +260,20 @@ def check_fault(fault: Fault, scenario: Scenario, key: str) -> None:
         if action not in ("kill", "restart", "freeze"):
             raise InputError(f'{key}: the CPU can only get "kill", "restart" or "freeze".')
         require_unused(fault, key, ("for_blocks",), "on the CPU, without which no block passes")
+
+
+def _check_after(fault: Fault, scenario: Scenario, key: str) -> None:
+    if fault.after is None:
+        require_unused(fault, key, ("after_count",), "without after")
+    elif scenario.run.backend != "simulated":
+        raise InputError(
+            f"{key}.after: real processes cannot be stopped between two messages. "
+            'Set run.backend = "simulated", or remove the key.'
+        )
+    elif fault.after not in MESSAGE_TYPES:
+        raise InputError(f"{key}.after must name a message type. {choose_from(MESSAGE_TYPES)}")
+    elif fault.wait and "wait" in fault.model_fields_set:
+        raise InputError(f"{key}.wait: a fault with after holds no block back. Remove wait.")
 
 
 def _check_message(fault: Fault, scenario: Scenario, key: str) -> None:

@@ -304,6 +304,10 @@ class RunSection(Section):
         "gaussian", '"gaussian", "qpsk", "16qam" or "64qam".'
     )
     batch_blocks: Count | None = key(None, "Blocks in a message. Unset: chosen by size.", 32)
+    backend: Literal["processes", "simulated"] = key(
+        "processes", '"processes", or "simulated": all nodes in this process, on a virtual clock.'
+    )
+    schedule_seed: Index = key(0, 'With "simulated": sets how long each message and step takes.')
     start_method: Literal["auto", "forkserver", "spawn"] = key(
         "auto", '"forkserver", "spawn", or "auto": a fork server where there is one.'
     )
@@ -341,3 +345,5 @@ class Fault(Section):
     count: Count = 1
     how: Corruption | None = None
     wait: bool = True
+    after: Name | None = None
+    after_count: Count = 1
