@@ -140,7 +140,9 @@ class Testbed:
         fill_closed_descriptors()
         self._began = time.perf_counter()
         try:
-            self._log = EventLog(self._on_event)
+            backend = self._startup.backend
+            now = backend.system.now
+            self._log = EventLog(self._on_event, now, is_repeatable=backend.is_repeatable)
             if self._capture is not None:
                 self._capture.begin_run()
             if self._folder is not None:

@@ -1,6 +1,7 @@
 """The socket loop of the process at the CPU's end of the fronthaul."""
 
 from collections.abc import Callable, Collection, Iterable
+from contextlib import closing
 from typing import Any, ClassVar
 
 from cpunode.recording import Recording
@@ -79,6 +80,14 @@ class CpuLoop:
 
     def run(self) -> None:
         """Serve until the emulator says stop, and the APs have left or their time is up."""
+        with closing(self._recording):
+            self._serve_until_stopped()
+        self._beacon.stop()
+        self._emulator.close(linger_s=1)
+        self._close()
+        self._system.close()
+
+    def _serve_until_stopped(self) -> None:
         self._system.log(self.name, f"listening on {self._router.endpoint}")
         heartbeat_s = self._settings.liveness.heartbeat_s
         chore_s = min(heartbeat_s / 4, 0.1 * max(1, self._settings.topology.nodes / _BRISK_NODES))
@@ -101,10 +110,6 @@ class CpuLoop:
                 self._report(always=is_due)
                 reported = now if is_due else reported
         self._report(synced=self._stop[0].number, always=True)
-        self._beacon.stop()
-        self._emulator.close(linger_s=1)
-        self._close()
-        self._system.close()
 
     def _close(self) -> None:
         """Close the sockets other than the emulator's."""

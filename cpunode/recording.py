@@ -49,6 +49,12 @@ class Recording:
             with self._writing():
                 self._capture.flush()
 
+    def close(self) -> None:
+        """Write out and close the capture."""
+        if self._capture:
+            with self._writing():
+                self._capture.close()
+
     @contextmanager
     def _writing(self) -> Iterator[None]:
         try:

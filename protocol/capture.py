@@ -239,7 +239,7 @@ def _parse_record(index: int, body: bytes, has_payloads: bool) -> Record:
     if edges[-1] != len(body):
         raise ValueError("the sizes of the parts do not add up to that of the record")
     note, *frames = (body[start:end] for start, end in pairwise(edges))
-    header = _parse_header(frames[0]) if frames else {}
+    header = parse_header(frames[0]) if frames else {}
     message_type = header.get("type")
     ap = header.get("ap")
     parent = header.get("parent")
@@ -259,7 +259,8 @@ def _parse_record(index: int, body: bytes, has_payloads: bool) -> Record:
     )
 
 
-def _parse_header(frame: bytes) -> dict[str, Any]:
+def parse_header(frame: bytes) -> dict[str, Any]:
+    """Return the fields in a message's first frame, unchecked, or none if it is no map."""
     try:
         header = msgpack.unpackb(frame)
     except (ValueError, TypeError, msgpack.UnpackException):

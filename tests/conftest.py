@@ -46,7 +46,7 @@ def reuse_fork_servers():
         if os.name == "posix":
             from tests import reused_starter
 
-            patch.setattr("deploy.emulator.startup.ProcessStarter", reused_starter.borrow)
+            patch.setattr("deploy.processes.backend.ProcessStarter", reused_starter.borrow)
         yield
     if os.name == "posix":
         reused_starter.end_idle()
@@ -57,4 +57,4 @@ def own_fork_servers(monkeypatch):
     """For tests of how a testbed's processes start and end."""
     from deploy.processes.starter import ProcessStarter
 
-    monkeypatch.setattr("deploy.emulator.startup.ProcessStarter", ProcessStarter)
+    monkeypatch.setattr("deploy.processes.backend.ProcessStarter", ProcessStarter)

@@ -10,7 +10,7 @@ import threading
 import pytest
 
 _PROCESS_STARTS = {"subprocess.Popen", "os.fork", "os.posix_spawn", "os.system"}
-_FIXTURES_WITH_PROCESSES = {"make_testbed", "own_fork_servers"}
+_TESTBED_FIXTURES = {"make_testbed", "make_module_testbed"}
 _a_test_is_running = False
 
 
@@ -31,8 +31,11 @@ def pytest_collection_modifyitems(config, items):
 
 
 def _may_be_quick(item):
-    is_slow = item.get_closest_marker("slow") is not None
-    return not is_slow and _FIXTURES_WITH_PROCESSES.isdisjoint(item.fixturenames)
+    if item.get_closest_marker("slow") or "own_fork_servers" in item.fixturenames:
+        return False
+    backends = (marker.kwargs.get("backend") for marker in item.iter_markers("cellfree"))
+    is_simulated = next(filter(None, backends), None) == "simulated"
+    return is_simulated or _TESTBED_FIXTURES.isdisjoint(item.fixturenames)
 
 
 @pytest.fixture(scope="session", autouse=True)

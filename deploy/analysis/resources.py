@@ -26,7 +26,7 @@ _BATCHES_IN_THE_LARGEST_MESSAGE = 4
 MANY_NODES = 100
 """From this many on one machine, nodes use a flow-control window and keep no idle buffers."""
 _REQUESTS_FOR_EACH_CORE = 3
-_PROCESS_BYTES = {"forkserver": 8e6, "spawn": 45e6}
+_PROCESS_BYTES = {"forkserver": 8e6, "spawn": 45e6, "simulated": 0.2e6}
 _LIBRARY_BYTES = 170e6  # The address space of Python with NumPy and its BLAS.
 _SMALLER = "Lower network.aps, network.ues or network.antennas"
 
@@ -179,6 +179,15 @@ def run_bytes(scenario: Scenario, local_aps: int, start_method: str) -> float:
     each_node = _PROCESS_BYTES[start_method] + 3 * batch_bytes
     queues = BATCHES_IN_FLIGHT * batch_bytes * scenario.network.aps
     return 2 * analysis_bytes(scenario) + (local_aps + 1) * each_node + queues
+
+
+def require_memory_for_simulation(scenario: Scenario, nodes: int) -> None:
+    """Refuse a run whose nodes do not all fit in this process."""
+    needed = run_bytes(scenario, nodes, "simulated")
+    what = f"a simulation of {nodes} APs"
+    remedy = f"{_SMALLER} or run.batch_blocks"
+    _require_memory(needed, what, remedy)
+    _require_address_space(needed, process_limits.free_address_space(), what, remedy)
 
 
 def require_memory_for_run(

@@ -13,7 +13,9 @@ from deploy.emulator.exits import Departures, require_no_shortage
 from deploy.emulator.waiting import IF_ONLY_SLOW, Waiter
 from deploy.emulator.watch import ApSilences, Silence, Watch
 from deploy.errors import RunError
-from deploy.processes.nodes import KILL, Nodes
+from deploy.processes.backend import Backend
+from deploy.processes.nodes import Nodes
+from deploy.processes.signals import KILL
 from deploy.processes.starter import Process
 from deploy.scoring.scorer import Scorer
 from protocol import emulator
@@ -40,6 +42,7 @@ class Driver:
     def __init__(
         self,
         network: Network,
+        backend: Backend,
         port: EmulatorPort,
         nodes: Nodes,
         scorer: Scorer,
@@ -47,6 +50,7 @@ class Driver:
         batch_blocks: int,
     ) -> None:
         self._network = network
+        self._now = backend.system.now
         self._scorer = scorer
         self._log = log
         self._run = network.scenario.run
@@ -54,7 +58,7 @@ class Driver:
         self.port = port
         self.nodes = nodes
         self.liveness = nodes.cpu_settings.liveness
-        self._watch = Watch(nodes)
+        self._watch = Watch(nodes, backend)
         self.join_timeout_s = self._run.join_timeout_s or (600 if nodes.are_any_by_hand else 60)
         self.on_poll: Callable[[], None] = lambda: None
         self.cpu_restarts = 0
@@ -68,7 +72,7 @@ class Driver:
         self._gone_s = 0.0
         self._outside_ending: str | None = None
         """What became of an outside CPU, while the end of its proxy is awaited."""
-        self._polled_at = time.monotonic()
+        self._polled_at = self._now()
         self._elapsed_s = 0.0
         self._cpu_silence = Silence(self._watch)
         self._return = Silence(self._watch)
@@ -245,7 +249,7 @@ class Driver:
 
     def catch_up(self) -> None:
         """Handle what came while nobody waited, so that no order goes to a lost node."""
-        self._polled_at = time.monotonic()
+        self._polled_at = self._now()
         for _ in range(_MOST_POLLS_TO_CATCH_UP):
             if not self.port.has_backlog:
                 return
@@ -259,7 +263,7 @@ class Driver:
         """Score, handle messages and watch the processes once. Return the seconds that count."""
         self._score()
         self.port.attend(_POLL_S)
-        now = time.monotonic()
+        now = self._now()
         # Time in which the emulator itself was busy or suspended counts against nobody.
         self._elapsed_s = min(now - self._polled_at, 10 * _POLL_S)
         self._polled_at = now

@@ -61,14 +61,25 @@ def require_possible(
 
 
 class EventLog:
-    """Keeps events, and can write them to a file. `block` is the run's position."""
+    """Keeps events, and can write them to a file. `block` is the run's position.
 
-    def __init__(self, on_event: Callable[[Event], None] | None) -> None:
+    Their times are those of `now`. A log that `is_repeatable` leaves out the wall time of a design.
+    """
+
+    def __init__(
+        self,
+        on_event: Callable[[Event], None] | None,
+        now: Callable[[], float] = time.monotonic,
+        *,
+        is_repeatable: bool = False,
+    ) -> None:
         self.events: list[Event] = []
         self.block = 0
         self._on_event = on_event
         self._path: Path | None = None
-        self._began = time.monotonic()
+        self._now = now
+        self._is_repeatable = is_repeatable
+        self._began = now()
 
     def write_to(self, path: Path) -> None:
         """Append the events so far to a file, and each later one as it happens."""
@@ -77,8 +88,10 @@ class EventLog:
 
     def add(self, event: str, **fields: Any) -> None:
         """Record one event."""
-        elapsed_s = round(time.monotonic() - self._began, 4)
+        elapsed_s = round(self._now() - self._began, 4)
         record = {"event": event, "time_s": elapsed_s, "block": self.block, **fields}
+        if self._is_repeatable and "design_s" in record:
+            record["design_s"] = None
         self.events.append(record)
         self._write([record])
         if self._on_event is not None:

@@ -8,7 +8,7 @@ from deploy.emulator.events import EventLog
 from deploy.emulator.fault_schedule import FaultSchedule
 from deploy.errors import InputError
 from deploy.processes.commands import Commands
-from deploy.processes.nodes import KILL
+from deploy.processes.signals import FREEZE, KILL, THAW
 from deploy.scenario.combinations import MESSAGE_ACTIONS
 from deploy.scenario.model import Scenario
 from deploy.scenario.sections import Fault
@@ -21,7 +21,8 @@ def require_signals(fault: Fault, key: str, scenario: Scenario, commands: Comman
     """Refuse a fault on a process that the testbed cannot signal."""
     if fault.action in (*MESSAGE_ACTIONS, "cut_off", "reconnect"):
         return
-    if fault.action in ("freeze", "thaw") and not hasattr(signal, "SIGSTOP"):
+    can_freeze = hasattr(signal, "SIGSTOP") or scenario.run.backend == "simulated"
+    if fault.action in ("freeze", "thaw") and not can_freeze:
         raise InputError(f'{key}: this system cannot freeze a process. Use "cut_off".')
     remedy = "so its process is not the testbed's to signal. Give Testbed its command"
     if fault.cpu and scenario.run.external_cpu and "cpu" not in commands:
@@ -82,7 +83,7 @@ def strike(fault: Fault, driver: Driver) -> None:
         driver.port.apply(wire_fault(fault))
     elif fault.ap is None:
         driver.cpu_restarts = 0
-        driver.nodes.signal_cpu(signal.SIGSTOP if fault.action == "freeze" else KILL)
+        driver.nodes.signal_cpu(FREEZE if fault.action == "freeze" else KILL)
     else:
         _hit_ap(fault, fault.ap, driver)
 
@@ -97,10 +98,10 @@ def _hit_ap(fault: Fault, ap: int, driver: Driver) -> None:
             nodes.start_ap(ap)
         case "freeze":
             nodes.frozen.add(ap)
-            nodes.signal_ap(ap, signal.SIGSTOP)
+            nodes.signal_ap(ap, FREEZE)
         case "thaw":
             nodes.frozen.discard(ap)
-            nodes.signal_ap(ap, signal.SIGCONT)
+            nodes.signal_ap(ap, THAW)
         case _:
             if fault.action == "cut_off":
                 nodes.cut_off.add(ap)

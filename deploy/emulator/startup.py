@@ -6,23 +6,31 @@ from dataclasses import replace
 from pathlib import Path
 
 from deploy.analysis.network import Network
-from deploy.analysis.process_limits import require_open_files, require_threads, spare_address_space
-from deploy.analysis.resources import batch_blocks, require_memory_for_run, window_for
+from deploy.analysis.process_limits import spare_address_space
+from deploy.analysis.resources import batch_blocks, window_for
 from deploy.dask.hosts import DaskHosts
 from deploy.emulator.driver import Driver
 from deploy.emulator.emulator_port import EmulatorPort
 from deploy.emulator.events import EventLog
 from deploy.emulator.fault_schedule import FaultSchedule
-from deploy.emulator.faults import log_fault, require_signals, wire_fault
+from deploy.emulator.faults import log_fault, require_signals, strike, wire_fault
 from deploy.errors import InputError, as_bad_input
 from deploy.processes import addresses
+from deploy.processes.backend import Backend, ProcessBackend
 from deploy.processes.commands import Commands
 from deploy.processes.nodes import Nodes, cpu_settings
-from deploy.processes.starter import ProcessStarter, chosen_start_method, private_folder
+from deploy.processes.starter import private_folder
 from deploy.scoring.scorer import Scorer
 from protocol.emulator import EMULATOR_LIMITS
-from protocol.transport.sockets import Router, new_context
 from radio.phy.symbol_buffer import SymbolBufferWriter
+
+
+def _backend_of(network: Network) -> Backend:
+    if network.scenario.run.backend == "processes":
+        return ProcessBackend(network)
+    from deploy.simulation.backend import SimulatedBackend  # It loads the code of every node.
+
+    return SimulatedBackend(network)
 
 
 class Startup:
@@ -48,7 +56,7 @@ class Startup:
         self._capture_payloads = capture_payloads
         self.capture = capture if isinstance(capture, Path) else None
         scenario = network.scenario
-        self._start_method = chosen_start_method(scenario.run.start_method)
+        self.backend = _backend_of(network)
         self.commands = commands
         for index, fault in enumerate(scenario.faults):
             require_signals(fault, f"faults[{index}]", scenario, commands)
@@ -61,40 +69,36 @@ class Startup:
         local = set() if scheduler else ours
         self._batch_blocks = batch_blocks(scenario, network.rows_in_a_message, len(local))
         self._window = window_for(scenario, len(local))
-        require_memory_for_run(scenario, network.topology, len(local), self._start_method)
-        require_open_files(scenario)
-        require_threads(network.topology, local, curve=security.server is not None)
-        with as_bad_input():
-            addresses.check_addresses(scenario.fronthaul)
+        self.backend.require_runnable(local, security, scheduler)
         if capture_payloads and not capture:
             raise InputError("--capture-payloads needs a file to write. Pass --capture FILE too.")
 
     def build(
         self, cleanup: ExitStack, scorer: Scorer, schedule: FaultSchedule, log: EventLog
     ) -> Driver:
-        """Bind the emulator's socket and start the supervisor. `cleanup` undoes both."""
+        """Bind the emulator's socket and get ready to start nodes. `cleanup` undoes both."""
         network = self._network
+        backend = self.backend
         workers = None
         fronthaul = self._network.scenario.fronthaul
+        bind = fronthaul.bind
         spare_address_space()
         if self._scheduler is not None:
             workers = DaskHosts(
                 self._scheduler, network.scenario.run.start_method, network.topology
             )
             cleanup.callback(workers.close)
-            reachable = fronthaul.bind or f"tcp://{workers.own_address()}:0"
-            fronthaul = fronthaul.model_copy(update={"bind": reachable})
+            bind = bind or f"tcp://{workers.own_address()}:0"
         folder = private_folder()
         cleanup.callback(shutil.rmtree, folder, ignore_errors=True)
         if self._captures and self.capture is None:
             self.capture = folder / "fronthaul.cap"
-        bind, air = addresses.choose_addresses(fronthaul, folder)
-        context = new_context()
-        cleanup.callback(context.term)
+        bind, air = backend.endpoints(folder, bind)
+        cleanup.callback(backend.system.close)
         with as_bad_input("fronthaul.air_port: "):
-            router = Router(context, air, EMULATOR_LIMITS, self._security.server)
+            router = backend.system.router(air, EMULATOR_LIMITS, self._security.server)
         cleanup.callback(router.close)
-        starter = ProcessStarter(folder, self._start_method)
+        starter = backend.open_starter(folder)
         cleanup.callback(starter.close)
         cleanup.callback(self.commands.close)
         symbols = network.interface.symbol_source(network.scenario.seed, "uplink")
@@ -121,4 +125,12 @@ class Startup:
             admits_any_user=fronthaul.cpu_port != 0,
         )
         nodes = Nodes(network, starter, workers or starter, self.commands, self._security, settings)
-        return Driver(network, port, nodes, scorer, log, self._batch_blocks)
+        driver = Driver(network, backend, port, nodes, scorer, log, self._batch_blocks)
+
+        def strike_if_due(message_type: str | None) -> None:
+            for fault in schedule.take_after(message_type, log.block):
+                log_fault(fault, log)
+                strike(fault, driver)
+
+        backend.watch_messages(strike_if_due)
+        return driver

@@ -4,11 +4,12 @@ A node that is running, or waits for a core, is not silent by its own fault. Nor
 message lies with a receiver that is in that state.
 """
 
-import time
+import math
 from collections.abc import Iterable
 
 from deploy.emulator.emulator_port import EmulatorPort
-from deploy.processes.activity import Activity, demand_for_cores, own_sockets_are_busy
+from deploy.processes.activity import Activity
+from deploy.processes.backend import Backend
 from deploy.processes.nodes import Nodes
 from protocol.emulator import GiveUp
 
@@ -25,20 +26,22 @@ class Watch:
     It looks at a process only when asked about it, and so not at all while the run is brisk.
     """
 
-    def __init__(self, nodes: Nodes) -> None:
+    def __init__(self, nodes: Nodes, backend: Backend) -> None:
         self._nodes = nodes
+        self._backend = backend
+        self._now = backend.system.now
         self.liveness = nodes.cpu_settings.liveness
         self._seen: dict[int | None, Activity] = {}
-        self._looked_at = 0.0
-        self._surveyed_at = 0.0
+        self._looked_at = -math.inf
+        self._surveyed_at = -math.inf
         self._sockets_are_busy = False
         self._survey = (False, 1.0)
 
     def _activity(self, ap: int | None) -> Activity:
-        if time.monotonic() - self._looked_at > _LOOK_S:
+        if self._now() - self._looked_at > _LOOK_S:
             self._seen = {}
-            self._sockets_are_busy = own_sockets_are_busy()
-            self._looked_at = time.monotonic()
+            self._sockets_are_busy = self._backend.sockets_are_busy()
+            self._looked_at = self._now()
         if ap not in self._seen:
             self._seen[ap] = self._nodes.activity(ap)
         return self._seen[ap]
@@ -57,10 +60,10 @@ class Watch:
     def survey(self) -> tuple[bool, float]:
         """Return whether any node is busy, and the factor by which other programs slow ours."""
         interval_s = SURVEY_S * max(1, len(self._nodes.aps) / _NODES_IN_A_SURVEY)
-        if time.monotonic() - self._surveyed_at > interval_s:
+        if self._now() - self._surveyed_at > interval_s:
             busy = sum(self._activity(node) == "busy" for node in (None, *self._nodes.aps))
-            self._survey = busy > 0, max(1, demand_for_cores(besides=busy))
-            self._surveyed_at = time.monotonic()
+            self._survey = busy > 0, max(1, self._backend.demand_for_cores(besides=busy))
+            self._surveyed_at = self._now()
         return self._survey
 
 

@@ -12,6 +12,9 @@ from deploy.errors import InputError, RunError
 from deploy.processes.environment import die_with_parent, failure_status, take_standard_input
 from protocol.errors import EndpointError
 
+EXPLAINED_ERRORS = (InputError, RunError, EndpointError)
+"""Their words say all, so a node's log shows them with no traceback."""
+
 
 def run_node(entry: str, settings: dict[str, Any], supervisor_pid: int) -> NoReturn:
     """Call the module's `main(settings)`, and exit. The log's last line explains a failure."""
@@ -20,7 +23,7 @@ def run_node(entry: str, settings: dict[str, Any], supervisor_pid: int) -> NoRet
         _die_with(supervisor_pid)
         importlib.import_module(entry).main(settings)
         status = 0
-    except (InputError, RunError, EndpointError) as error:
+    except EXPLAINED_ERRORS as error:
         print(error, file=sys.stderr)
     except BaseException:
         traceback.print_exc()

@@ -1,7 +1,6 @@
 """A testbed's node processes, and what has been done to each on purpose."""
 
 import secrets
-import signal
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -12,13 +11,13 @@ from deploy.analysis.network import Network
 from deploy.processes.activity import Activity
 from deploy.processes.addresses import Security
 from deploy.processes.commands import Commands
+from deploy.processes.signals import KILL
 from deploy.processes.starter import NODE_MODULES, Process, Processes
 from deploy.scenario.model import Scenario
 from radio.runtime.plugins import is_plugin
 
 _AP_MODULE, _HUB_MODULE, _CPU_MODULE = NODE_MODULES
 _PROXY_MODULE = "cpunode.outside.proxy"
-KILL = getattr(signal, "SIGKILL", signal.SIGTERM)
 _SILENCE_FOR_EACH_AP_S = 0.025
 _MOST_PROBES_A_SECOND = 50
 

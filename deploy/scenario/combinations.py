@@ -102,6 +102,18 @@ def check_sources(scenario: Scenario) -> None:
         )
 
 
+def keys_for_real_sockets(scenario: Scenario) -> list[str]:
+    """Return the keys that are set, and that a simulated network cannot honour."""
+    values = {
+        "run.external_aps": scenario.run.external_aps,
+        "run.external_cpu": scenario.run.external_cpu,
+        "fronthaul.bind": scenario.fronthaul.bind,
+        "fronthaul.connect": scenario.fronthaul.connect,
+        "fronthaul.air_port": scenario.fronthaul.air_port,
+    }
+    return [key for key, value in values.items() if value]
+
+
 def vocabulary_of(extensions: Extensions, key: str) -> Vocabulary:
     """Return the protocol's messages with these declared. Raises InputError."""
     try:
