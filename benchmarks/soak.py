@@ -20,7 +20,7 @@ import psutil
 from benchmarks.busy import busy_processes
 from cellfree import InputError, RunError, Scenario, Testbed
 from deploy.analysis import resources
-from deploy.scenario.combinations import MESSAGE_ACTIONS, UNDO, check_fault
+from deploy.scenario.fault_checks import MESSAGE_ACTIONS, UNDO, check_fault
 from deploy.scenario.sections import Corruption, Fault
 from protocol.messages import MESSAGE_TYPES
 

@@ -22,7 +22,7 @@ from deploy.processes.addresses import choose_security
 from deploy.processes.commands import Commands, GivenCommands, checked_commands, with_commands
 from deploy.processes.environment import fill_closed_descriptors
 from deploy.processes.interrupts import deferred_signals
-from deploy.scenario.combinations import check_fault
+from deploy.scenario.fault_checks import check_fault
 from deploy.scenario.model import Scenario, as_scenario
 from deploy.scoring.scorer import Scorer, Symbols
 from protocol.capture import Record, read_capture

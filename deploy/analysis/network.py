@@ -17,6 +17,7 @@ from deploy.errors import InputError
 from deploy.files.channels import ChannelFile, read_estimator
 from deploy.files.source import VariableRead
 from deploy.scenario.combinations import check_ids, check_sources
+from deploy.scenario.fault_checks import check_faults
 from deploy.scenario.model import Scenario, file_warnings
 from protocol.messages import default_downlink_format
 from protocol.payloads import Payloads
@@ -136,6 +137,7 @@ def build_network(scenario: Scenario) -> Network:
     positions = sources.given_positions(scenario, file)
     scenario = sources.settled(scenario, file, positions)
     check_ids(scenario)
+    check_faults(scenario)
     require_memory_for_analysis(scenario)
     keep_freed_memory()
     frame = _frame(scenario)

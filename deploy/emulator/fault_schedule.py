@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from deploy.scenario.combinations import MESSAGE_ACTIONS, UNDO
+from deploy.scenario.fault_checks import MESSAGE_ACTIONS, UNDO
 from deploy.scenario.sections import Fault
 
 

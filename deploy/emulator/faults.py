@@ -9,7 +9,7 @@ from deploy.emulator.fault_schedule import FaultSchedule
 from deploy.errors import InputError
 from deploy.processes.commands import Commands
 from deploy.processes.signals import FREEZE, KILL, THAW
-from deploy.scenario.combinations import MESSAGE_ACTIONS
+from deploy.scenario.fault_checks import MESSAGE_ACTIONS
 from deploy.scenario.model import Scenario
 from deploy.scenario.sections import Fault
 from protocol.emulator import WireFault

@@ -4,26 +4,19 @@ from deploy.errors import InputError, NoBitsError, as_bad_input
 from deploy.scenario.model import Scenario
 from deploy.scenario.sections import (
     ClustersSection,
-    Fault,
-    FaultAction,
     FronthaulSection,
     LinksSection,
     Section,
 )
 from deploy.scenario.topology import check_topology
 from protocol.extensions import Extensions, Vocabulary
-from protocol.messages import MESSAGE_TYPES, default_downlink_format
 from protocol.samples.codecs import CODECS
-from protocol.samples.tensor import Tensor
 from protocol.transport import endpoints
 from protocol.wording import name_aps
 from radio.power.uplink import UPLINK_RULES
-from radio.runtime.errors import choose_from
 from radio.runtime.plugins import load_plugin
 from radio.schemes.table import load_scheme
 
-MESSAGE_ACTIONS = ("drop", "duplicate", "reorder", "corrupt")
-UNDO: dict[FaultAction, FaultAction] = {"kill": "restart", "freeze": "thaw", "cut_off": "reconnect"}
 # The protocol to an outside CPU cannot express any other setting yet.
 _ALLOWED_WITH_AN_OUTSIDE_CPU: dict[str, list[object]] = {
     "processing.scheme": ["obe"],
@@ -183,7 +176,7 @@ def check_ids(scenario: Scenario) -> None:
     listed["run.external_aps"] = scenario.run.external_aps
     for key, ids in listed.items():
         for ap in ids:
-            _require_node(key, ap, scenario)
+            require_node(key, ap, scenario)
         if len(set(ids)) < len(ids):
             raise InputError(f"{key} names an AP twice. List each AP once.")
     if hubs := [node for node in scenario.run.external_aps if node >= aps]:
@@ -198,13 +191,6 @@ def check_ids(scenario: Scenario) -> None:
             f"run.min_aps is {scenario.run.min_aps}, but there are {aps} APs. Lower it."
         )
     _check_serving(scenario.clusters, aps, scenario.network.ues)
-    for index, fault in enumerate(scenario.faults):
-        check_fault(fault, scenario, f"faults[{index}]")
-        if fault.block >= scenario.run.blocks:
-            raise InputError(
-                f"faults[{index}].block is {fault.block}, after the run's last block, "
-                f"{scenario.run.blocks - 1}. Lower it, or raise run.blocks."
-            )
 
 
 def _check_outside_cpu(scenario: Scenario) -> None:
@@ -243,72 +229,9 @@ def _check_serving(clusters: ClustersSection, aps: int, ues: int) -> None:
             )
 
 
-def _require_node(key: str, node: int, scenario: Scenario) -> None:
+def require_node(key: str, node: int, scenario: Scenario) -> None:
+    """Refuse an id that no AP or hub has."""
     aps = scenario.network.aps
     if node >= (nodes := scenario.topology.nodes(aps)):
         kind = "AP or hub" if nodes > aps else "AP"
         raise InputError(f"{key}: there is no {kind} {node}. Choose an id from 0 to {nodes - 1}.")
-
-
-def check_fault(fault: Fault, scenario: Scenario, key: str) -> None:
-    """Check that a fault can happen in this network."""
-    action = fault.action
-    because = f'on "{fault.action}"'
-    if fault.ap is not None:
-        _require_node(f"{key}.ap", fault.ap, scenario)
-    _check_after(fault, scenario, key)
-    if action != "corrupt":
-        require_unused(fault, key, ("how",), because)
-    if action not in UNDO:
-        require_unused(fault, key, ("for_blocks",), because)
-    if action in MESSAGE_ACTIONS:
-        require_unused(fault, key, ("cpu",), f"{because}, which hits messages in either direction")
-        _check_message(fault, scenario, key)
-        return
-    require_unused(fault, key, ("message", "count"), because)
-    if fault.cpu == (fault.ap is not None):
-        raise InputError(f'{key}: "{action}" needs one target. Set either ap = N or cpu = true.')
-    if fault.cpu:
-        if action not in ("kill", "restart", "freeze"):
-            raise InputError(f'{key}: the CPU can only get "kill", "restart" or "freeze".')
-        require_unused(fault, key, ("for_blocks",), "on the CPU, without which no block passes")
-
-
-def _check_after(fault: Fault, scenario: Scenario, key: str) -> None:
-    if fault.after is None:
-        require_unused(fault, key, ("after_count",), "without after")
-    elif scenario.run.backend != "simulated":
-        raise InputError(
-            f"{key}.after: real processes cannot be stopped between two messages. "
-            'Set run.backend = "simulated", or remove the key.'
-        )
-    elif fault.after not in MESSAGE_TYPES:
-        raise InputError(f"{key}.after must name a message type. {choose_from(MESSAGE_TYPES)}")
-    elif fault.wait and "wait" in fault.model_fields_set:
-        raise InputError(f"{key}.wait: a fault with after holds no block back. Remove wait.")
-
-
-def _check_message(fault: Fault, scenario: Scenario, key: str) -> None:
-    types = Vocabulary(scenario.fronthaul.extensions).types
-    if fault.message not in types:
-        raise InputError(
-            f"{key}.message must name a message type, of the protocol or in fronthaul.extensions. "
-            + choose_from(types)
-        )
-    fields = {n: f for n, f in types[fault.message].model_fields.items() if f.is_required()}
-    has_array = any(field.annotation is Tensor for field in fields.values())
-    format: str = scenario.fronthaul.format
-    if fault.message.startswith("dl_"):
-        format = scenario.fronthaul.downlink_format or default_downlink_format(format)
-    is_integers = "samples" in fields or "symbols" in fields
-    is_integers = is_integers and (
-        not CODECS[format].can_hold_nan
-        or (fault.message == "dl_symbols" and scenario.run.modulation != "gaussian")
-    )
-    lacks = {"epoch": "epoch" not in fields, "shape": not has_array}
-    lacks["nan"] = not has_array or is_integers
-    if lacks.get(fault.how or ""):
-        raise InputError(
-            f'{key}: {fault.message} has nothing that how = "{fault.how}" could change. '
-            'Use "garbage", "truncate", "oversize" or "version".'
-        )
