@@ -104,7 +104,7 @@ class EmulatedRadio:
         return self._here
 
     def _fetch(self, block: int) -> emulator.Share:
-        self._emulator.send(emulator.ShareRequest(ap=self._ap, block=block))
+        self._emulator.send(emulator.ShareRequest(ap=self._ap, block=block, has_all_faults=True))
         for reply in self._emulator.answers():
             if isinstance(reply, emulator.Share) and _covers(reply, block):
                 return reply

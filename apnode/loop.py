@@ -141,7 +141,7 @@ class NodeLoop:
             self._read(timeout_s)
             return
         with self._beacon.lock:
-            ready = self._system.readable([self._cpu, *links], timeout_s)
+            ready = self._system.readable([self._cpu, *links], self._ports.wait_s(timeout_s))
         if self._cpu in ready:
             self._read(0)
         self._inbox += self._ports.receive(ready)

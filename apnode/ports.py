@@ -1,5 +1,6 @@
 """A node's sockets to other nodes: one that its parent dials, and one that dials each child."""
 
+import struct
 from collections.abc import Callable, Container, Iterator, Sequence
 from dataclasses import replace
 
@@ -14,13 +15,15 @@ from protocol.errors import EndpointError, ProtocolError
 from protocol.meter import Way
 from protocol.payloads import Array
 from protocol.shortages import shortage_in
-from protocol.tap import Tap
+from protocol.tap import Arrival, Tap
 from protocol.transport import endpoints
 from protocol.transport.keys import Credentials
 from protocol.transport.sockets import FRONTHAUL_LIMITS, SendStatus
 from protocol.transport.system import DealerSocket, RouterSocket, Socket, System
 
 _LIMITS = replace(FRONTHAUL_LIMITS, queue_messages=0)
+_PEER = struct.Struct("<QQ")
+"""Names the connection to a child by the child's id and session, as a new session gets another."""
 
 
 class LinkPorts:
@@ -50,7 +53,7 @@ class LinkPorts:
         self._bound = ""
         self._parents: dict[int, bytes] = {}
         self._children: dict[int, wire.Child] = {}
-        self._dealers: dict[int, DealerSocket] = {}
+        self._dealers: dict[bytes, DealerSocket] = {}
         self._tap = Tap(
             clock=system,
             curve=settings.keys is not None,
@@ -85,11 +88,15 @@ class LinkPorts:
         """Admit this parent, and keep links to these children alone."""
         if self._listener is not None:
             self._listener.admit(() if parent_key is None else (parent_key,))
-        before = self._children
         self._children = {child["ap"]: child for child in children}
-        for ap in list(self._dealers):
-            if before[ap]["session"] != self._children.get(ap, {"session": None})["session"]:
-                self._dealers.pop(ap).close()
+        for peer in list(self._dealers):
+            if self._child_at(peer) is None:
+                self._dealers.pop(peer).close()
+
+    def _child_at(self, peer: bytes) -> wire.Child | None:
+        ap, session = _PEER.unpack(peer)
+        child = self._children.get(ap)
+        return child if child is not None and child["session"] == session else None
 
     def on_time(self, request: wire.BatchMessage) -> Array | None:
         """Ask the emulator which nodes' blocks the modelled links let through, (B, nodes).
@@ -124,30 +131,41 @@ class LinkPorts:
                 if message.session == self._session() and message.link_parent is not None:
                     self._parents[message.link_parent] = parcel[0]
                 yield message
-        for child, dealer in list(self._dealers.items()):
+        for peer, dealer in list(self._dealers.items()):
             if dealer in ready and (frames := dealer.receive()) is not None:
-                for *_, came in self._tap.inbound(b"%d" % child, frames):
-                    if isinstance(came, ProtocolError):
-                        self._on_drop(came)
-                    elif (came.ap, came.link_parent) == (child, me):
-                        yield came
-                    else:
-                        detail = f"{came.type} on the link to node {child}"
-                        self._on_drop(ProtocolError("unexpected", detail))
+                yield from self._from_children(self._tap.inbound(peer, frames))
+        if self._tap.faults.delayed:
+            self._tap.release_outbound(self._to_child)
+            yield from self._from_children(self._tap.release_inbound())
+
+    def _from_children(self, arrivals: list[Arrival]) -> Iterator[wire.Message]:
+        for peer, _, came in arrivals:
+            child, _ = _PEER.unpack(peer)
+            if isinstance(came, ProtocolError):
+                self._on_drop(came)
+            elif (came.ap, came.link_parent) == (child, self._settings.ap):
+                yield came
+            else:
+                detail = f"{came.type} on the link to node {child}"
+                self._on_drop(ProtocolError("unexpected", detail))
+
+    def wait_s(self, longest_s: float) -> float:
+        """Return how long the node may wait for its sockets before it calls `receive`."""
+        return self._tap.wait_s(longest_s)
 
     def send(self, message: wire.Message) -> None:
         """Send to the parent or to a child. If either is gone, the CPU will find out."""
         if message.ap != self._settings.ap:
-            self._tap.outbound(b"%d" % message.ap, message, self._to_child)
+            self._tap.outbound(_PEER.pack(message.ap, message.session), message, self._to_child)
         elif self._listener is not None and message.link_parent in self._parents:
             self._listener.send(self._parents[message.link_parent], encode(message))
 
     def _to_child(self, peer: bytes, frames: Frames) -> SendStatus:
-        child = self._children.get(int(peer))
+        child = self._child_at(peer)
         keys = self._settings.keys
-        if child is not None and child["ap"] not in self._dealers:
+        if child is not None and peer not in self._dealers:
             try:
-                self._dealers[child["ap"]] = self._system.dealer(
+                self._dealers[peer] = self._system.dealer(
                     endpoints.reached_from(self._settings.connect, child["endpoint"]),
                     _LIMITS,
                     keys and Credentials(keys.secret, (child.get("key", ""),)),
@@ -155,13 +173,13 @@ class LinkPorts:
             except (EndpointError, zmq.ZMQError) as error:
                 if shortage_in(str(error)):  # Anything else is the child's endpoint or key.
                     raise
-        dealer = self._dealers.get(int(peer))
+        dealer = self._dealers.get(peer)
         return "sent" if dealer is not None and dealer.send(frames) else "gone"
 
     def tell_traffic(self, batch: int) -> None:
         """Hand the meter to the emulator, before the answer to this batch goes up."""
         rows = tuple(self._tap.meter.take())
-        idle = self._tap.faults.idle()
+        idle = self._tap.faults.rules.idle()
         ap = self._settings.ap
         self._emulator.send(emulator.LinkTraffic(ap=ap, batch=batch, rows=rows, idle_faults=idle))
 

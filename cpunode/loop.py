@@ -10,6 +10,7 @@ from protocol import emulator
 from protocol.codec import Encodable, Frames, encode
 from protocol.errors import Drops, ProtocolError
 from protocol.messages import Message
+from protocol.tap import Arrival, Failures
 from protocol.transport import endpoints
 from protocol.transport.keys import Credentials
 from protocol.transport.sockets import FRONTHAUL_LIMITS
@@ -61,6 +62,10 @@ class CpuLoop:
         """Take in some of what has come on the sockets other than the emulator's."""
         raise NotImplementedError
 
+    def _take_in(self, arrivals: list[Arrival]) -> None:
+        """Act on messages from the APs, which have passed the tap."""
+        raise NotImplementedError
+
     def _obey(self, order: Encodable) -> None:
         """Do the node's own part of what the emulator says."""
         raise NotImplementedError
@@ -93,14 +98,17 @@ class CpuLoop:
         chore_s = min(heartbeat_s / 4, 0.1 * max(1, self._settings.topology.nodes / _BRISK_NODES))
         ticked = reported = self._system.now()
         while self._stop is None or not (self._have_all_left() or ticked > self._stop[1]):
+            wait_s = 0 if self._gone and self._gone_and_heard() else self._tap.wait_s(chore_s)
             with self._beacon.lock:
-                ready = self._system.readable(self._sockets(), 0 if self._gone else chore_s)
+                ready = self._system.readable(self._sockets(), wait_s)
             if self._emulator in ready:
                 self._obey_the_emulator()
             self._serve(ready)
-            if self._gone and not self._router.has_message:
-                gone = self._gone
-                self._gone = set()
+            if self._tap.faults.delayed:
+                self._take_in(self._tap.release_inbound())
+                self._note_failures(self._tap.release_outbound(self._router.send))
+            if self._gone and not self._router.has_message and (gone := self._gone_and_heard()):
+                self._gone -= gone
                 self._part_from(gone)
             now = self._system.now()
             if now - ticked >= chore_s:
@@ -110,6 +118,11 @@ class CpuLoop:
                 self._report(always=is_due)
                 reported = now if is_due else reported
         self._report(synced=self._stop[0].number, always=True)
+
+    def _gone_and_heard(self) -> set[bytes]:
+        """Return the closed connections whose last words no delay holds back."""
+        delayed = self._tap.faults.delayed
+        return {peer for peer in self._gone if not delayed.holds(peer, "ap_to_cpu")}
 
     def _close(self) -> None:
         """Close the sockets other than the emulator's."""
@@ -129,20 +142,26 @@ class CpuLoop:
                 case emulator.Sync(stop=False):
                     self._report(synced=message.number, always=True)
                 case emulator.Sync():
-                    self._stop = message, self._system.now() + GOODBYE_TIMEOUT_S
+                    now = self._system.now()
+                    self._stop = message, now + GOODBYE_TIMEOUT_S
+                    self._tap.faults.end_delays_by(now + GOODBYE_TIMEOUT_S / 2)
                     self._obey(message)
                 case _:
                     self._obey(message)
 
     def _pass_down(self, peer: bytes, message: Message | Frames) -> None:
         """Send our own message to a node, or the frames of an outside CPU."""
-        for to, status in self._tap.outbound(peer, message, self._router.send):
+        if failures := self._tap.outbound(peer, message, self._router.send):
+            self._note_failures(failures)
+
+    def _note_failures(self, failures: Failures) -> None:
+        for peer, status, message in failures:
             if status == "gone":
-                self._gone.add(to)
+                self._gone.add(peer)
             elif isinstance(message, Message):
                 self._drops.add(ProtocolError("queue_full", f"{message.type} for AP {message.ap}"))
             else:
-                self._drops.add(ProtocolError("queue_full", "a message of the outside CPU's"))
+                self._drops.add(ProtocolError("queue_full", "an invalid message"))
 
     def _publish(self, output: Iterable[dict[str, Any] | emulator.BatchDone]) -> None:
         for item in output:
@@ -163,7 +182,7 @@ class CpuLoop:
                 emulator.CpuStatus(
                     drops=drops,
                     meter=tuple(self._tap.meter.take()) if synced else (),
-                    idle_faults=self._tap.faults.idle(),
+                    idle_faults=self._tap.faults.rules.idle(),
                     waiting_for=self._waiting_for(),
                     synced=synced,
                 )

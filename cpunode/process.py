@@ -9,6 +9,7 @@ from cpunode.settings import CpuSettings
 from protocol import emulator
 from protocol.codec import Encodable
 from protocol.errors import ProtocolError
+from protocol.tap import Arrival
 from protocol.transport import endpoints
 from protocol.transport.operating_system import OperatingSystem
 from protocol.transport.system import Socket, System
@@ -31,12 +32,15 @@ class CpuProcess(CpuLoop):
         for _ in range(MESSAGES_BETWEEN_CHORES):
             if (parcel := self._router.receive()) is None:
                 return
-            for peer, _, message in self._tap.inbound(*parcel):
-                if isinstance(message, ProtocolError):
-                    self._node.undecodable(peer, message)
-                else:
-                    self._node.receive(peer, message)
-            self._deliver()
+            self._take_in(self._tap.inbound(*parcel))
+
+    def _take_in(self, arrivals: list[Arrival]) -> None:
+        for peer, _, message in arrivals:
+            if isinstance(message, ProtocolError):
+                self._node.undecodable(peer, message)
+            else:
+                self._node.receive(peer, message)
+        self._deliver()
 
     def _obey(self, order: Encodable) -> None:
         match order:

@@ -12,6 +12,10 @@ from protocol.samples.tensor import Tensor
 from protocol.transport.sockets import Limits
 
 EMULATOR_LIMITS = Limits(frame_bytes=2**31, queue_messages=0)
+NO_LIMIT = 0
+"""The `count` of a fault that never ends."""
+IdleFaults = tuple[tuple[str, str | None], ...]
+"""The `name` of each fault that has hit no message yet."""
 
 
 class FromAp(Encodable):
@@ -85,7 +89,7 @@ class LinkTraffic(FromAp):
 
     batch: Index
     rows: tuple[MeterRow, ...]
-    idle_faults: tuple[tuple[str, str | None], ...] | None = None
+    idle_faults: IdleFaults | None = None
 
 
 class Captured(FromAp):
@@ -100,9 +104,12 @@ class Captured(FromAp):
 
 
 class ShareRequest(FromAp):
+    """`has_all_faults` is unset by the APs of release 0.2.0 and before."""
+
     type = "share_request"
 
     block: Index
+    has_all_faults: bool = False
 
 
 class Share(Encodable):
@@ -180,7 +187,7 @@ class CpuStatus(Encodable):
     events: tuple[dict[str, Any], ...] = ()
     drops: tuple[tuple[str, int, str, int | None, str | None], ...] = ()
     meter: tuple[MeterRow, ...] = ()
-    idle_faults: tuple[tuple[str, str | None], ...] = ()
+    idle_faults: IdleFaults = ()
     waiting_for: str = ""
     synced: int = 0
 
@@ -242,6 +249,12 @@ class RunBatch(Encodable):
 
 
 class WireFault(Encodable):
+    """A fault for the end of a link, with the keys of a scenario's fault.
+
+    The action `lift` ends all faults there, and releases what they hold. The draws for
+    `probability` follow from the scenario's `seed` and the fault's `number` in the run.
+    """
+
     type = "wire_fault"
 
     action: str
@@ -249,6 +262,17 @@ class WireFault(Encodable):
     message: str | None = None
     count: int = 1
     how: str | None = None
+    delay_s: float | None = None
+    direction: Way | None = None
+    skip: int = 0
+    probability: float | None = None
+    seed: int = 0
+    number: int = 0
+
+    @property
+    def name(self) -> tuple[str, str | None]:
+        """Its action, and the type or else the direction of the messages that it hits."""
+        return self.action, self.message or self.direction
 
 
 class Sync(Encodable):

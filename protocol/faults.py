@@ -1,40 +1,48 @@
-"""Faults on the wire, applied at the parent's end of a link so that they reach anyone's AP."""
+"""What faults do to the messages on a link. They act at our end, so they reach anyone's node."""
 
-from dataclasses import dataclass
+import math
+from typing import NamedTuple
 
 import msgpack
 
 from protocol.codec import MAX_HEADER_BYTES, VERSION, Frames
+from protocol.delay_queues import DelayQueues
 from protocol.emulator import WireFault
+from protocol.errors import ProtocolError
+from protocol.fault_rules import FaultRules
 from protocol.messages import Message
 from protocol.meter import Way
 
+Reading = Message | ProtocolError
 Parcel = tuple[bytes, Frames]
 """A peer, and a message's frames."""
 
 
-@dataclass
-class _Rule:
-    fault: WireFault
-    left: int
+class Outcome(NamedTuple):
+    """What the faults make of one message: what passes in its place, and the action that hit it.
+
+    `message` is None if it only lets a message pass that has had an outcome before.
+    """
+
+    message: Reading | None
+    parcel: Parcel
+    passing: list[Parcel]
+    action: str = ""
 
 
 class WireFaults:
-    """Cut links, and rules that each hit the next few messages of one type."""
+    """Cut links, the rules of message faults, and the messages that these hold back."""
 
     def __init__(self) -> None:
-        self._rules: list[_Rule] = []
+        self.rules = FaultRules()
         self.cut: set[int | None] = set()
-        self._held: dict[tuple[int, Way], list[Parcel]] = {}
+        self.delayed: DelayQueues[Outcome] = DelayQueues()
+        self._overtaken: dict[tuple[int, Way], list[Parcel]] = {}
+        self._deadline = math.inf
 
     @property
     def active(self) -> bool:
-        return bool(self._rules or self.cut or self._held)
-
-    def idle(self) -> tuple[tuple[str, str | None], ...]:
-        """Return the action and message type of each rule that has hit nothing yet."""
-        rules = (rule for rule in self._rules if rule.left == rule.fault.count)
-        return tuple((rule.fault.action, rule.fault.message) for rule in rules)
+        return bool(self.rules or self.cut or self.delayed or self._overtaken)
 
     def add(self, fault: WireFault) -> None:
         """Apply a fault from now on."""
@@ -42,36 +50,60 @@ class WireFaults:
             self.cut.add(fault.ap)
         elif fault.action == "reconnect":
             self.cut.discard(fault.ap)
+        elif fault.action == "lift":
+            self._lift()
         else:
-            self._rules.append(_Rule(fault, fault.count))
+            self.rules.add(fault)
 
-    def apply(self, message: Message, way: Way, parcel: Parcel) -> tuple[list[Parcel], str]:
-        """Return what passes in place of one message, and the action that hit it, if any."""
-        if message.ap in self.cut:
-            return [], "cut_off"
-        fault = self._next_fault(message)
-        link = (message.ap, way)
-        action = fault.action if fault else ""
-        passing = [parcel]
-        if action == "drop":
-            return [], action
-        if action == "reorder":
-            self._held.setdefault(link, []).insert(0, parcel)
-            return [], action
-        if action == "duplicate":
-            passing = [parcel, parcel]
-        elif fault is not None:
-            passing = [(parcel[0], corrupted(parcel[1], fault.how or "garbage"))]
-        return passing + self._held.pop(link, []), action
+    def _lift(self) -> None:
+        self.rules = FaultRules()
+        self.cut.clear()
+        self.delayed.make_all_due()
+        for (_, way), parcels in self._overtaken.items():
+            for parcel in parcels:
+                self.delayed.add(parcel[0], way, Outcome(None, parcel, [parcel]))
+        self._overtaken.clear()
 
-    def _next_fault(self, message: Message) -> WireFault | None:
-        for index, rule in enumerate(self._rules):
-            if rule.fault.message == message.type and rule.fault.ap in (None, message.ap):
-                rule.left -= 1
-                if not rule.left:
-                    del self._rules[index]
-                return rule.fault
+    def end_delays_by(self, deadline: float) -> None:
+        """Make all that is delayed due at once, and delay nothing more beyond this time."""
+        self.delayed.make_all_due()
+        self._deadline = deadline
+
+    def apply(self, message: Reading, way: Way, parcel: Parcel, now: float) -> Outcome | None:
+        """Return a message's outcome, or None if that has to wait in `delayed`."""
+        fault = None
+        if isinstance(message, ProtocolError):
+            outcome = Outcome(message, parcel, [parcel])
+        elif message.ap in self.cut:
+            outcome = Outcome(message, parcel, [], "cut_off")
+        else:
+            fault = self.rules.hit(message, way)
+            passing = self._passing(fault, (message.ap, way), parcel)
+            outcome = Outcome(message, parcel, passing, fault.action if fault else "")
+        peer = parcel[0]
+        if fault is not None and fault.delay_s is not None:
+            self.delayed.add(peer, way, outcome, min(now + fault.delay_s, self._deadline))
+        elif self.delayed.holds(peer, way):
+            self.delayed.add(peer, way, outcome)
+        else:
+            return outcome
         return None
+
+    def _passing(
+        self, fault: WireFault | None, link: tuple[int, Way], parcel: Parcel
+    ) -> list[Parcel]:
+        passing = [parcel]
+        match fault:
+            case WireFault(action="drop"):
+                return []
+            case WireFault(action="reorder"):
+                self._overtaken.setdefault(link, []).insert(0, parcel)
+                return []
+            case WireFault(action="duplicate"):
+                passing = [parcel, parcel]
+            case WireFault(action="corrupt", how=how):
+                passing = [(parcel[0], corrupted(parcel[1], how or "garbage"))]
+        return passing + self._overtaken.pop(link, [])
 
 
 def corrupted(frames: Frames, how: str) -> Frames:

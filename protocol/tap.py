@@ -1,6 +1,6 @@
 """A parent's end of its links: every message passes the faults, the meter and the capture."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from protocol import messages as wire
@@ -8,19 +8,28 @@ from protocol.capture import EXTENSION_NOTE
 from protocol.codec import Frames, encode
 from protocol.errors import ProtocolError
 from protocol.extensions import Extension
-from protocol.faults import WireFaults
+from protocol.faults import Outcome, Parcel, Reading, WireFaults
 from protocol.meter import INVALID_TYPE, NO_BATCH, UNKNOWN_LINK, Meter, Way, wire_bytes
 from protocol.transport.sockets import SendStatus
 from protocol.transport.system import Clock
 
-Reading = wire.Message | ProtocolError
+Arrival = tuple[bytes, Frames, Reading]
+"""A peer, the frames that came from it, and what they hold."""
+Send = Callable[[bytes, Frames], SendStatus]
+Failures = list[tuple[bytes, SendStatus, Reading]]
+"""For each send that failed: the peer, the reason, and the message."""
 Recorder = Callable[[float, Way, Frames, int, str], None]
 """It takes a message's time, direction, frames, size on the wire and note."""
 
 
 @dataclass
 class Tap:
-    """`is_link` and `is_open` tell the ids and batches that may have rows of their own."""
+    """Stands between a parent and its links. `inbound` is toward the parent.
+
+    `is_link` and `is_open` tell the ids and batches that may have rows of their own. A delayed
+    message is metered and captured when it is released. So the loop around a tap waits no longer
+    than `wait_s`, and then calls `release_inbound` and `release_outbound`.
+    """
 
     clock: Clock
     curve: bool
@@ -38,45 +47,61 @@ class Tap:
         except ProtocolError as error:
             return error
 
-    def inbound(self, peer: bytes, frames: Frames) -> Iterator[tuple[bytes, Frames, Reading]]:
-        """Yield what passes in place of one message that came, each with its peer."""
+    def inbound(self, peer: bytes, frames: Frames) -> list[Arrival]:
+        """Return what passes now in place of one message that came."""
         message = self.read(frames)
-        if isinstance(message, ProtocolError) or not self.faults.active:
+        if not self.faults.active:
             self._record(message, "ap_to_cpu", frames)
-            yield peer, frames, message
-            return
-        passing, action = self.faults.apply(message, "ap_to_cpu", (peer, frames))
-        damaged = passing[0][1] if action == "corrupt" else None
-        self._record(message, "ap_to_cpu", frames, action, damaged=damaged)
-        for peer, frames in passing:
-            yield peer, frames, self.read(frames)
+            return [(peer, frames, message)]
+        outcome = self.faults.apply(message, "ap_to_cpu", (peer, frames), self.clock.now())
+        return [] if outcome is None else self._pass_in(outcome)
 
-    def outbound(
-        self,
-        peer: bytes,
-        message: wire.Message | Frames,
-        send: Callable[[bytes, Frames], SendStatus],
-    ) -> list[tuple[bytes, SendStatus]]:
-        """Send what passes in place of one message. Return the sends that failed."""
+    def outbound(self, peer: bytes, message: wire.Message | Frames, send: Send) -> Failures:
+        """Send what passes now in place of one message. Return the sends that failed."""
         parcel = peer, encode(message) if isinstance(message, wire.Message) else message
         own = message if isinstance(message, wire.Message) else self.read(message)
-        passing = [parcel]
-        action = ""
-        if self.faults.active and isinstance(own, wire.Message):
-            passing, action = self.faults.apply(own, "cpu_to_ap", parcel)
-        if not passing:
-            self._record(own, "cpu_to_ap", parcel[1], action, crossed=False)
-        failed: list[tuple[bytes, SendStatus]] = []
-        now = (
-            self.clock.unix_time()
-        )  # Once it is sent, a copy that is passed on could be stamped first.
+        if not self.faults.active:
+            return self._pass_out(send, own, parcel, [parcel], "")
+        outcome = self.faults.apply(own, "cpu_to_ap", parcel, self.clock.now())
+        return [] if outcome is None else self._pass_out(send, *outcome)
+
+    def wait_s(self, longest_s: float) -> float:
+        """Return the time until a delayed message is due, or `longest_s` if that is less."""
+        if not self.faults.delayed:
+            return longest_s
+        return min(longest_s, max(0, self.faults.delayed.next_due_at() - self.clock.now()))
+
+    def release_inbound(self) -> list[Arrival]:
+        """Return the delayed messages that came, and are now due."""
+        due = self.faults.delayed.take_due("ap_to_cpu", self.clock.now())
+        return [arrival for outcome in due for arrival in self._pass_in(outcome)]
+
+    def release_outbound(self, send: Send) -> Failures:
+        """Send the delayed messages that are now due. Return the sends that failed."""
+        due = self.faults.delayed.take_due("cpu_to_ap", self.clock.now())
+        return [failure for outcome in due for failure in self._pass_out(send, *outcome)]
+
+    def _pass_in(self, outcome: Outcome) -> list[Arrival]:
+        message, (_, frames), passing, action = outcome
+        if message is not None:
+            damaged = passing[0][1] if action == "corrupt" else None
+            self._record(message, "ap_to_cpu", frames, action, damaged=damaged)
+        return [(peer, frames, self.read(frames)) for peer, frames in passing]
+
+    def _pass_out(
+        self, send: Send, own: Reading | None, parcel: Parcel, passing: list[Parcel], action: str
+    ) -> Failures:
+        failed: Failures = []
+        now = self.clock.unix_time()  # Once it is sent, a copy passed on could be stamped first.
         for index, (to, frames) in enumerate(passing):
+            is_own = not index or frames is parcel[1]
+            message = own if is_own and own is not None else self.read(frames)
             if (status := send(to, frames)) == "sent":
-                is_own = not index or frames is parcel[1]
-                sent = own if is_own else self.read(frames)
-                self._record(sent, "cpu_to_ap", frames, action if is_own else "", time_s=now)
+                self._record(message, "cpu_to_ap", frames, action if is_own else "", time_s=now)
             else:
-                failed.append((to, status))
+                failed.append((to, status, message))
+        if own is not None and action and len(failed) == len(passing):
+            self._record(own, "cpu_to_ap", parcel[1], action, crossed=False)
         return failed
 
     def _record(

@@ -19,6 +19,7 @@ from protocol import messages as wire
 from protocol.codec import Encodable, Frames, encode
 from protocol.errors import Drop, ProtocolError
 from protocol.meter import INVALID_TYPE, UNKNOWN_LINK, MeterRow
+from protocol.topology.graph import CPU
 from protocol.transport.system import RouterSocket
 from protocol.wording import name_node
 from radio.phy.symbol_buffer import SymbolBufferWriter
@@ -50,10 +51,11 @@ class EmulatorPort:
         self._log = log
         self.air = AirService(network, symbol_buffer.address)
         self.outside_relays = OutsideRelays(network, is_captured=is_captured)
-        self.relay_faults = RelayFaults(network.topology, self.outside_relays.aps)
+        self.relay_faults = RelayFaults(
+            network.topology, network.scenario.seed, self.outside_relays
+        )
         self.batches = BatchTracker(network, scorer, self.relay_faults, symbol_buffer)
         self.drops = DropLog(log, network.scenario.run.external_aps, lambda ap: ap in self.joined)
-        self.idle_faults: tuple[tuple[str, str | None], ...] = ()
         self.joins: Counter[int] = Counter()
         self.endpoint = ""
         """Where the APs connect."""
@@ -86,9 +88,9 @@ class EmulatorPort:
             self._router.send(self._cpu, encode(message))
 
     def apply(self, fault: emulator.WireFault) -> None:
-        """Hand a fault to the parent's end of its link."""
-        if not self.relay_faults.keeps(fault):
-            self.tell_cpu(fault)
+        """Hand a fault to our end of its link."""
+        for at_the_cpu in self.relay_faults.add(fault):
+            self.tell_cpu(at_the_cpu)
 
     def attend(self, timeout_s: float) -> None:
         """Handle the messages that are waiting, or the first to come in time."""
@@ -209,7 +211,7 @@ class EmulatorPort:
         self.cpu_waits_for = status.waiting_for
         if status.synced:
             self.synced = status.synced
-            self.idle_faults = status.idle_faults
+            self.relay_faults.note_idle(CPU, status.idle_faults)
         for event in status.events:
             self._take_event(json.loads(json.dumps(event)))
 

@@ -11,6 +11,7 @@ from deploy.files.writing import write_error
 from deploy.scenario.sections import Corruption, Fault, FaultAction
 from protocol.errors import DropReason
 from protocol.messages import MESSAGE_TYPES
+from protocol.meter import Way
 
 Event = dict[str, Any]
 EVENT_KEYS = {
@@ -31,6 +32,7 @@ _FAULT_DEFAULTS = {name: field.default for name, field in Fault.model_fields.ite
 _CHOICES = {
     ("message_dropped", "reason"): get_args(DropReason),
     ("fault", "action"): get_args(FaultAction),
+    ("fault", "direction"): get_args(Way),
     ("fault", "how"): get_args(Corruption),
 }
 

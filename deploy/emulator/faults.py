@@ -6,14 +6,14 @@ from deploy.emulator.driver import Driver
 from deploy.emulator.emulator_port import EmulatorPort
 from deploy.emulator.events import EventLog
 from deploy.emulator.fault_schedule import FaultSchedule
+from deploy.emulator.relay_faults import hits_batches
 from deploy.errors import InputError
 from deploy.processes.commands import Commands
 from deploy.processes.signals import FREEZE, KILL, THAW
 from deploy.scenario.fault_checks import MESSAGE_ACTIONS
 from deploy.scenario.model import Scenario
 from deploy.scenario.sections import Fault
-from protocol.emulator import WireFault
-from protocol.messages import is_data
+from protocol.emulator import NO_LIMIT, WireFault
 from protocol.wording import name_node
 
 
@@ -35,21 +35,31 @@ def require_signals(fault: Fault, key: str, scenario: Scenario, commands: Comman
 
 def require_own_parent(fault: Fault, key: str, port: EmulatorPort, due: FaultSchedule) -> None:
     """Refuse a fault on the batches below someone else's relay. The nodes must have joined."""
-    if fault.ap is None or not is_data(fault.message or ""):
+    on_the_wire = wire_fault(fault)
+    if fault.ap is None or not hits_batches(on_the_wire):
         return
     routes = port.relay_faults.routes
     parent = routes.parents[fault.ap]
-    if parent in port.outside_relays.aps and not due.takes_out(parent, fault.block):
+    if port.outside_relays.can_inject(parent, on_the_wire) or due.takes_out(parent, fault.block):
+        return
+    messages = fault.message or f"the {fault.direction} data"
+    crossing = f"{messages} of {name_node(fault.ap, routes.aps)} crosses its link to AP {parent}"
+    if parent in port.outside_relays.aps:
         raise InputError(
-            f"{key}: {fault.message} of {name_node(fault.ap, routes.aps)} crosses its link to AP "
-            f"{parent}, which is not the testbed's own relay and so injects no faults. Aim at "
-            f"another link, or let the testbed run AP {parent}."
+            f"{key}: {crossing}, which is not the testbed's own relay and so injects no faults. "
+            f"Aim at another link, or let the testbed run AP {parent}."
         )
+    raise InputError(
+        f'{key}: {crossing}, whose release lacks "delay", skip, probability, and faults without '
+        f"message. Upgrade AP {parent}, or aim at another link."
+    )
 
 
 def wire_fault(fault: Fault) -> WireFault:
-    """Return what the parent's end of a link needs to know of a fault."""
-    return WireFault(**fault.model_dump(include=set(WireFault.model_fields)))
+    """Return what the end of a link needs to know of a fault."""
+    keys = fault.model_dump(include=set(WireFault.model_fields))
+    keys["count"] = fault.count or NO_LIMIT
+    return WireFault(**keys)
 
 
 def log_fault(fault: Fault, log: EventLog) -> None:

@@ -22,6 +22,8 @@ class OutsideRelays:
         self._network = network
         self._is_captured = is_captured
         self.aps = set(network.scenario.run.external_aps)
+        self._earlier_aps: set[int] = set()
+        """Those that are `cellfree ap` of release 0.2.0 or before."""
         self._children: dict[int, set[int]] = defaultdict(set)
         self._impossible_rows: dict[int, MeterRow] = {}
 
@@ -34,11 +36,21 @@ class OutsideRelays:
             return
         if isinstance(message, emulator.ShareRequest):
             self.aps.discard(message.ap)
+            if message.has_all_faults:
+                self._earlier_aps.discard(message.ap)
+            else:
+                self._earlier_aps.add(message.ap)
         elif isinstance(message, emulator.KnowledgeRequest):
             self.aps.add(message.ap)
         elif isinstance(message, emulator.LinkTraffic) and message.ap in self.aps:
             for row in filter(_has_too_many_bytes, message.rows):
                 self._impossible_rows.setdefault(message.ap, row)
+
+    def can_inject(self, relay: int, fault: emulator.WireFault) -> bool:
+        """Return whether a relay can apply a fault to the link to its child."""
+        if relay in self.aps:
+            return False
+        return relay not in self._earlier_aps or _is_of_the_first_releases(fault)
 
     def note_epoch(self, parents: Sequence[int | None]) -> None:
         for child, parent in enumerate(parents):
@@ -59,6 +71,11 @@ class OutsideRelays:
             for relay, children in sorted(self._children.items())
             if self._is_captured
         ]
+
+
+def _is_of_the_first_releases(fault: emulator.WireFault) -> bool:
+    has_later_keys = fault.delay_s is not None or fault.probability is not None or fault.skip > 0
+    return fault.message is not None and not has_later_keys
 
 
 def _has_too_many_bytes(row: MeterRow) -> bool:

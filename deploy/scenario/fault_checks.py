@@ -5,13 +5,14 @@ from deploy.scenario.combinations import require_node, require_unused
 from deploy.scenario.model import Scenario
 from deploy.scenario.sections import Fault, FaultAction
 from protocol.extensions import Vocabulary
-from protocol.messages import MESSAGE_TYPES, default_downlink_format
+from protocol.messages import MESSAGE_TYPES, Heartbeat, default_downlink_format, way_of
 from protocol.samples.codecs import CODECS
 from protocol.samples.tensor import Tensor
 from radio.runtime.errors import choose_from
 
-MESSAGE_ACTIONS = ("drop", "duplicate", "reorder", "corrupt")
+MESSAGE_ACTIONS = ("drop", "duplicate", "reorder", "corrupt", "delay")
 UNDO: dict[FaultAction, FaultAction] = {"kill": "restart", "freeze": "thaw", "cut_off": "reconnect"}
+_FOR_ANY_TYPE = '"garbage", "truncate", "oversize" or "version"'
 
 
 def check_faults(scenario: Scenario) -> None:
@@ -34,13 +35,21 @@ def check_fault(fault: Fault, scenario: Scenario, key: str) -> None:
     _check_after(fault, scenario, key)
     if action != "corrupt":
         require_unused(fault, key, ("how",), because)
+    if action != "delay":
+        require_unused(fault, key, ("delay_s",), because)
+    elif fault.delay_s is None:
+        raise InputError(f'{key}: "delay" needs delay_s. Set it to a time in seconds.')
     if action not in UNDO:
         require_unused(fault, key, ("for_blocks",), because)
     if action in MESSAGE_ACTIONS:
         require_unused(fault, key, ("cpu",), f"{because}, which hits messages in either direction")
-        _check_message(fault, scenario, key)
+        _check_count(fault, key)
+        if fault.message is None:
+            _check_every_type(fault, key)
+        else:
+            _check_message(fault, scenario, key)
         return
-    require_unused(fault, key, ("message", "count"), because)
+    require_unused(fault, key, ("message", "direction", "skip", "probability", "count"), because)
     if fault.cpu == (fault.ap is not None):
         raise InputError(f'{key}: "{action}" needs one target. Set either ap = N or cpu = true.')
     if fault.cpu:
@@ -63,6 +72,40 @@ def _check_after(fault: Fault, scenario: Scenario, key: str) -> None:
         raise InputError(f"{key}.wait: a fault with after holds no block back. Remove wait.")
 
 
+def _check_count(fault: Fault, key: str) -> None:
+    if fault.count is None and fault.probability is None:
+        raise InputError(f"{key}.count must be a number. For no limit, set probability = 1.")
+
+
+def _check_every_type(fault: Fault, key: str) -> None:
+    if fault.direction is None:
+        raise InputError(
+            f'{key}: "{fault.action}" needs messages to hit. Set message to a type, or direction '
+            'to "ap_to_cpu" or "cpu_to_ap".'
+        )
+    if fault.how in ("epoch", "shape", "nan"):
+        raise InputError(
+            f'{key}: how = "{fault.how}" cannot change every type of message. Set message, or '
+            f"use {_FOR_ANY_TYPE}."
+        )
+    if fault.action == "reorder" and fault.probability == 1 and fault.count is None:
+        raise InputError(
+            f'{key}: "reorder" would hold every message, so none could overtake another. Set '
+            "count, or lower probability."
+        )
+
+
+def _check_direction(fault: Fault, key: str) -> None:
+    """A heartbeat travels both ways, and so may a type of the user's."""
+    if fault.message not in MESSAGE_TYPES or fault.message == Heartbeat.type:
+        return
+    if fault.direction not in (None, way := way_of(fault.message)):
+        raise InputError(
+            f'{key}.direction: {fault.message} never travels "{fault.direction}". Remove '
+            f'direction, or make it "{way}".'
+        )
+
+
 def _check_message(fault: Fault, scenario: Scenario, key: str) -> None:
     types = Vocabulary(scenario.fronthaul.extensions).types
     if fault.message not in types:
@@ -70,6 +113,7 @@ def _check_message(fault: Fault, scenario: Scenario, key: str) -> None:
             f"{key}.message must name a message type, of the protocol or in fronthaul.extensions. "
             + choose_from(types)
         )
+    _check_direction(fault, key)
     fields = {n: f for n, f in types[fault.message].model_fields.items() if f.is_required()}
     has_array = any(field.annotation is Tensor for field in fields.values())
     format: str = scenario.fronthaul.format
@@ -85,5 +129,5 @@ def _check_message(fault: Fault, scenario: Scenario, key: str) -> None:
     if lacks.get(fault.how or ""):
         raise InputError(
             f'{key}: {fault.message} has nothing that how = "{fault.how}" could change. '
-            'Use "garbage", "truncate", "oversize" or "version".'
+            f"Use {_FOR_ANY_TYPE}."
         )

@@ -2,12 +2,21 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, field_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from deploy.files.limits import MAX_ANTENNAS, MAX_APS, MAX_UES
 from deploy.files.request import Unit
 from deploy.scenario.spelling import as_meant
 from protocol.messages import UplinkFormat
+from protocol.meter import Way
 from protocol.samples.tensor import SampleFormat
 from protocol.topology.graph import OnLoss
 from radio.power.downlink import RuleName
@@ -328,7 +337,7 @@ class RunSection(Section):
 
 FaultAction = Literal[
     "kill", "restart", "freeze", "thaw", "cut_off", "reconnect",
-    "drop", "duplicate", "reorder", "corrupt",
+    "drop", "duplicate", "reorder", "corrupt", "delay",
 ]  # fmt: skip
 Corruption = Literal["garbage", "truncate", "oversize", "version", "epoch", "shape", "nan"]
 
@@ -342,8 +351,19 @@ class Fault(Section):
     cpu: bool = False
     for_blocks: Count | None = None
     message: Name | None = None
-    count: Count = 1
+    direction: Way | None = None
+    skip: Index = 0
+    probability: Annotated[float, Field(gt=0, le=1)] | None = None
+    count: Count | None = 1
     how: Corruption | None = None
+    delay_s: Seconds | None = None
     wait: bool = True
     after: Name | None = None
     after_count: Count = 1
+
+    @model_validator(mode="before")
+    @classmethod
+    def _without_a_limit(cls, keys: Any) -> Any:
+        """With `probability`, an unset `count` becomes None, which a saved scenario keeps."""
+        has_probability = isinstance(keys, dict) and keys.get("probability") is not None
+        return {"count": None} | keys if has_probability else keys
