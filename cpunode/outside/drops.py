@@ -7,9 +7,9 @@ from protocol import messages as wire
 from protocol.emulator import BatchDone
 from protocol.errors import Drops, ProtocolError
 from protocol.extensions import Extension
+from protocol.faults import Reading
 from protocol.payloads import Payloads, StreamAllocation
 from protocol.reports import unpack_report
-from protocol.tap import Reading
 
 _REMEMBERED_BATCHES = 32
 

@@ -19,6 +19,7 @@ from protocol import messages as wire
 from protocol.codec import Encodable, Frames, encode
 from protocol.errors import Drops, EndpointError, ProtocolError, RunError
 from protocol.payloads import Payloads
+from protocol.tap import Arrival
 from protocol.transport import endpoints
 from protocol.transport.operating_system import OperatingSystem
 from protocol.transport.sockets import FRONTHAUL_LIMITS
@@ -65,7 +66,7 @@ class Proxy(CpuLoop):
             if (parcel := self._router.receive()) is None:
                 break
             if self._cpu is not None:
-                self._pass_up(*parcel)
+                self._take_in(self._tap.inbound(*parcel))
         for peer in [peer for peer, twin in self._twins.items() if twin in ready]:
             if peer in self._twins and (frames := self._twins[peer].receive()) is not None:
                 if self._stop is None:  # At the end, an AP's last words may be refused.
@@ -74,8 +75,8 @@ class Proxy(CpuLoop):
         if self._control in ready:
             self._hear_an_outsider()
 
-    def _pass_up(self, sender: bytes, sent: Frames) -> None:
-        for peer, frames, message in self._tap.inbound(sender, sent):
+    def _take_in(self, arrivals: list[Arrival]) -> None:
+        for peer, frames, message in arrivals:
             if isinstance(message, wire.Message):
                 self._interpreter.overhear(peer, message)
             self._drop_counter.note_from_ap(peer, message)

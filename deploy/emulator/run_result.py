@@ -109,7 +109,7 @@ def _warnings(
         )
     warnings += [
         f'the fault "{action}" hit no {message} message, so it had no effect.'
-        for action, message in (*port.idle_faults, *port.relay_faults.idle())
+        for action, message in port.relay_faults.idle()
     ]
     if restarts := sum(event["event"] == "cpu_lost" for event in events):
         times = "once" if restarts == 1 else f"{restarts} times"

@@ -107,9 +107,7 @@ class Startup:
         at_the_cpu = []
         for fault in schedule.take_from_the_start():
             log_fault(fault, log)
-            on_the_wire = wire_fault(fault)
-            if not port.relay_faults.keeps(on_the_wire):
-                at_the_cpu.append(on_the_wire.model_dump())
+            at_the_cpu += port.relay_faults.add(wire_fault(fault))
         settings = cpu_settings(network, bind=bind, air=router.endpoint, security=self._security)
         run = network.scenario.run
         by_hand = {ap for ap in run.external_aps if ap not in self.commands}
@@ -117,7 +115,7 @@ class Startup:
         settings = replace(
             settings,
             liveness=replace(settings.liveness, watched=tuple(launched)),
-            faults=tuple(at_the_cpu),
+            faults=tuple(fault.model_dump() for fault in at_the_cpu),
             capture=str(self.capture) if self.capture else None,
             capture_payloads=self._capture_payloads,
             window=self._window,
