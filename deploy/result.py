@@ -95,12 +95,33 @@ class Rates(Part):
     wire_bps: float | None = None
 
 
+class LoadStretch(Part):
+    """Consecutive blocks with one load, and the payload that they together put on each link."""
+
+    first_block: int
+    blocks: int
+    payload_bytes: list[int]
+    cpu_payload_bytes: int
+    is_averaged: bool
+
+    @property
+    def end_block(self) -> int:
+        """The block after its last."""
+        return self.first_block + self.blocks
+
+    def bps(self, size_bytes: int, block_s: float) -> float:
+        """Return the load of this many bytes over its blocks."""
+        # Dividing by the blocks first gives equal loads the same rounding.
+        return 8 * size_bytes / self.blocks / block_s
+
+
 class FlowRates(Rates):
     """What is offered to all links in one way, and to each AP's and then each hub's."""
 
     per_ap: list[Rates]
     cpu_bps: float | None = None
     busiest_link_bps: float | None = None
+    over_time: list[LoadStretch] | None = None
 
 
 class Load(FlowRates):

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from protocol.codec import Frames
+from protocol.load_series import LoadSeries, Stretch, most_stretches
 
 Way = Literal["ap_to_cpu", "cpu_to_ap"]
 MeterRow = tuple[int, str, Way, int, int, int, int]
@@ -51,17 +52,20 @@ class Meter:
 
 
 class Tally:
-    """One flow's payload over whole blocks: each link's bytes, and those of the heaviest block."""
+    """One flow's payload over whole blocks: each link's bytes, their peak and their series."""
 
     def __init__(self, links: int) -> None:
         self.blocks = 0
         self.total, self.peak = np.zeros((2, links))
         self.peak_of_all = self.at_cpu = 0.0
+        self.series = LoadSeries(most_stretches(links))
 
-    def add(self, blocks: int, each_link: NDArray[Any], cpu_links: NDArray[np.bool_]) -> None:
+    def add(self, blocks: range, each_link: NDArray[Any], cpu_links: NDArray[np.bool_]) -> None:
         """Add blocks that together put these bytes on each link, some of which end at the CPU."""
-        self.at_cpu += float(each_link[cpu_links].sum())
-        self.blocks += blocks
+        at_cpu = float(each_link[cpu_links].sum())
+        self.at_cpu += at_cpu
+        self.blocks += len(blocks)
         self.total += each_link
-        self.peak = np.maximum(self.peak, each_link / blocks)
-        self.peak_of_all = max(self.peak_of_all, float(each_link.sum()) / blocks)
+        self.peak = np.maximum(self.peak, each_link / len(blocks))
+        self.peak_of_all = max(self.peak_of_all, float(each_link.sum()) / len(blocks))
+        self.series.add(Stretch(blocks, each_link.astype(float), at_cpu))

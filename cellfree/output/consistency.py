@@ -44,6 +44,7 @@ def check_consistent(result: ResultData, path: Path) -> None:
         _settings(result),
         _tree(result),
         _sizes(result),
+        _stretches(result),
     )
     for faults in checks:
         for where in faults:
@@ -106,6 +107,20 @@ def _is_tree(parents: Sequence[int | None]) -> bool:
     # A node with no parent becomes a cycle of its own, so that nothing can be reached through it.
     looped = tuple(node if parent is None else parent for node, parent in enumerate(parents))
     return len(Topology(looped, 0).below(CPU)) == sum(parent is not None for parent in parents)
+
+
+def _stretches(result: ResultData) -> Iterator[str]:
+    for name, flow in result.fronthaul.flows().items():
+        end_block = 0
+        for index, stretch in enumerate(flow.over_time or ()):
+            where = f"fronthaul.{name.replace('_', '.')}.over_time.{index}"
+            if stretch.first_block < end_block:
+                yield f"{where}.first_block"
+            if stretch.blocks < 1:
+                yield f"{where}.blocks"
+            if len(stretch.payload_bytes) != len(flow.per_ap) or min(stretch.payload_bytes) < 0:
+                yield f"{where}.payload_bytes"
+            end_block = stretch.end_block
 
 
 def _sizes(result: ResultData) -> Iterator[str]:

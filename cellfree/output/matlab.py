@@ -27,6 +27,7 @@ def mat_bytes(result: ResultData) -> bytes:
     for name, part in result.directions().items():
         for rates in filter(None, (fronthaul[name], (fronthaul[name] or {}).get("pilots"))):
             rates["per_ap"] = _columns(rates["per_ap"])
+            rates["over_time"] = rates["over_time"] and _columns(rates["over_time"])
         if part.constellation:
             keys[name]["constellation"] = [[complex(*p) for p in ue] for ue in part.constellation]
     file = io.BytesIO()

@@ -7,6 +7,8 @@ from markupsafe import Markup, escape
 from protocol.wording import printable
 
 Point = tuple[float, float]
+Level = tuple[float, float, float]
+"""The start and the end of a step along x, and its y."""
 
 
 def element(tag: str, *children: str, **attributes: str | float) -> Markup:
@@ -39,6 +41,26 @@ def dots(points: Iterable[Point], style: str, **attributes: str | float) -> Mark
     """Return many dots as one path. Each is the round cap of a line of no length."""
     steps = "".join(f"M{x:.1f} {y:.1f}h0" for x, y in points)
     return element("path", d=steps, class_=style, stroke_linecap="round", **attributes)
+
+
+def steps(levels: Iterable[Level], floor: float, style: str) -> Markup:
+    """Return the outline of steps that stand on `floor`. It breaks where they leave a gap."""
+    moves: list[str] = []
+    last_end = None
+    last_y = None
+    for start, end, y in levels:
+        if start != last_end:
+            if moves:
+                moves.append(f"V{floor:.1f}")
+            moves += [f"M{start:.1f} {floor:.1f}", f"V{y:.1f}"]
+        elif y == last_y:
+            moves.pop()
+        else:
+            moves.append(f"V{y:.1f}")
+        moves.append(f"H{end:.1f}")
+        last_end = end
+        last_y = y
+    return element("path", d="".join([*moves, f"V{floor:.1f}"]), class_=style)
 
 
 def picture(label: str, width: float, height: float, *children: str) -> Markup:

@@ -125,6 +125,29 @@ def _load(result: ResultData) -> bytes:
     return csv_bytes(["direction", "ap", *_RATES, "parent", "is_hub"], rows)
 
 
+def _load_over_time(result: ResultData) -> bytes:
+    block_s = result.network.block_s
+    rows = (
+        [
+            name,
+            ap,
+            stretch.first_block,
+            stretch.blocks,
+            stretch.first_block * block_s,
+            stretch.end_block * block_s,
+            stretch.payload_bytes[ap],
+            stretch.bps(stretch.payload_bytes[ap], block_s),
+            stretch.is_averaged,
+        ]
+        for name, flow in result.fronthaul.flows().items()
+        for ap in range(len(flow.per_ap))
+        for stretch in flow.over_time or ()
+    )
+    when = "first_block", "blocks", "start_s", "end_s"
+    load = "payload_bytes", "payload_bps", "is_averaged"
+    return csv_bytes(["direction", "ap", *when, *load], rows)
+
+
 def _messages(result: ResultData) -> bytes:
     return csv_bytes(_TRAFFIC, (_pick(row, _TRAFFIC) for row in result.fronthaul.by_ap))
 
@@ -140,6 +163,7 @@ TABLES: dict[str, Callable[[ResultData], bytes]] = {
     "se.csv": _efficiency,
     "epochs.csv": _epochs,
     "load.csv": _load,
+    "load_over_time.csv": _load_over_time,
     "messages.csv": _messages,
     "links.csv": _links,
     "ap_power.csv": _ap_power,

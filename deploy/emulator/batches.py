@@ -276,4 +276,4 @@ class BatchTracker:
             each_link = np.zeros(self._network.nodes)
             for _, link, size in (row for row in batch.payloads if row[0] == flow):
                 each_link[link] += size
-            self.tallies[flow].add(len(batch.blocks), each_link, interval.cpu_links)
+            self.tallies[flow].add(batch.blocks, each_link, interval.cpu_links)

@@ -15,6 +15,7 @@ from deploy.analysis.plan import Plan
 from deploy.scoring.caveats import caveats
 from deploy.scoring.intervals import EpochRecord, StationarityInterval
 from protocol import oran
+from protocol.load_series import Stretch
 from protocol.messages import MESSAGE_TYPES, default_downlink_format, flow_of
 from protocol.meter import INVALID_TYPE, UNKNOWN_LINK, Meter, Tally
 from protocol.samples.codecs import CODECS, payload_bytes
@@ -25,13 +26,13 @@ _AMORTISED_SHARE = 0.01
 
 
 def counted(intervals: list[StationarityInterval], links: int) -> dict[str, Tally]:
-    """Return the analytic count over these intervals, by flow."""
+    """Return the analytic count over these intervals, laid end to end from block 0, by flow."""
     tallies: dict[str, Tally] = defaultdict(lambda: Tally(links))
+    blocks = range(0)
     for interval in intervals:
+        blocks = range(blocks.stop, blocks.stop + interval.blocks)
         for name, each_link in interval.payloads.items():
-            tallies[flow_of(name)].add(
-                interval.blocks, each_link * float(interval.blocks), interval.cpu_links
-            )
+            tallies[flow_of(name)].add(blocks, each_link * float(len(blocks)), interval.cpu_links)
     return tallies
 
 
@@ -75,7 +76,18 @@ def _rates(flow: str, tally: Tally, meter: Meter, to_bps: float) -> dict[str, An
         "per_ap": list(map(rates, tally.total, tally.peak, wire)),
         "cpu_bps": tally.at_cpu / tally.blocks * to_bps,
         "busiest_link_bps": tally.total.max() / tally.blocks * to_bps,
+        "over_time": list(map(_load_stretch, tally.series.stretches())),
     }
+
+
+def _load_stretch(stretch: Stretch) -> model.LoadStretch:
+    return model.LoadStretch(
+        first_block=stretch.blocks.start,
+        blocks=len(stretch.blocks),
+        payload_bytes=list(map(int, stretch.each_link.tolist())),
+        cpu_payload_bytes=int(stretch.at_cpu),
+        is_averaged=stretch.is_averaged,
+    )
 
 
 def direction_load(

@@ -16,7 +16,7 @@ def test_a_frames_length_takes_one_byte_up_to_255_and_then_eight(size, curve, ex
 
 def test_links_that_peak_in_different_blocks_do_not_add_up_their_peaks():
     tally = Tally(links=2)
-    tally.add(2, np.array([10, 2]), np.array([True, False]))
-    tally.add(1, np.array([1, 3]), np.array([False, True]))
+    tally.add(range(2), np.array([10, 2]), np.array([True, False]))
+    tally.add(range(2, 3), np.array([1, 3]), np.array([False, True]))
     assert (tally.total.tolist(), tally.peak.tolist(), tally.peak_of_all) == ([11, 5], [5, 3], 6)
     assert tally.at_cpu == 10 + 3

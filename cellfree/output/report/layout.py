@@ -9,7 +9,7 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-from cellfree.output.report import efficiency, fronthaul, network_map
+from cellfree.output.report import efficiency, fronthaul, network_map, over_time
 from cellfree.output.report.plot import CARD_WIDTH, COLUMN_WIDTH, Figure
 from cellfree.output.topology import flow_name, sent_ahead, topology_of
 from deploy.result import ResultData
@@ -80,6 +80,24 @@ def load_cells(result: ResultData) -> list[Cell]:
         fronthaul.link_figure(name, load, block_s, topology_of(result)) for name, load in loads
     ]
     return [[figure] for figure in (*totals, *by_link)]
+
+
+def over_time_cells(result: ResultData) -> list[Cell]:
+    """Return each flow's load over time, in all and then by link, or nothing if none changes."""
+    flows = over_time.series_of(result)
+    if all(len(series) == 1 for series in flows.values()):
+        return []
+    links = over_time.links_to_show(result)
+    totals = [partial(over_time.total_figure, result, flow) for flow in flows]
+    by_link = [partial(over_time.by_link_figure, result, flow, links) for flow in flows]
+    # Each chart by link stands under its total. Of an odd number of flows, the first is alone.
+    alone = len(flows) % 2
+    return [
+        *in_pairs(totals[:alone]),
+        *in_pairs(by_link[:alone]),
+        *in_pairs(totals[alone:]),
+        *in_pairs(by_link[alone:]),
+    ]
 
 
 def epoch_cells(result: ResultData) -> list[Cell]:

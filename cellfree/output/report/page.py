@@ -11,7 +11,7 @@ from markupsafe import Markup
 
 from cellfree.output import topology as words
 from cellfree.output.event_file import LoggedEvent
-from cellfree.output.report import efficiency, layout, timeline
+from cellfree.output.report import efficiency, layout, over_time, timeline
 from cellfree.output.report.header import model_facts
 from cellfree.output.wording import si, variables_read
 from deploy.result import ResultData
@@ -57,6 +57,8 @@ def report_html(result: ResultData, events: list[LoggedEvent]) -> str:
         hubs=[words.hubs_in(epoch.parents, topology.aps) for epoch in result.epochs],
         efficiency_cells=layout.efficiency_cells(result, lone_constellation),
         load_cells=layout.load_cells(result),
+        over_time_cells=layout.over_time_cells(result),
+        has_series=bool(over_time.series_of(result)),
         epoch_cells=layout.epoch_cells(result),
         link_cells=layout.link_cells(result),
         constellations=constellations,

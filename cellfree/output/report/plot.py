@@ -16,6 +16,7 @@ CARD_WIDTH = 1030
 
 _CHARACTER_WIDTH = 7
 _TOP = 12
+_LEFT = 56
 _RIGHT = 24
 _BOTTOM = 42
 _MOST_TOOLTIPS = 500
@@ -65,12 +66,12 @@ def value_axis(label: str, values: Iterable[float], *, whole: bool = False) -> A
     return span_axis(label, 0, 1.08 * _largest(values), finest=float(whole))
 
 
-def si_axis(quantity: str, unit: str, values: Iterable[float]) -> Axis:
+def si_axis(quantity: str, unit: str, values: Iterable[float], *, headroom: float = 1.08) -> Axis:
     """Return a value axis whose label carries an SI prefix, such as "Load, Gbit/s"."""
     top = _largest(values)
     number, prefixed = si(top, unit).split(" ")
     size = 10.0 ** round(math.log10(top / float(number)))
-    return span_axis(f"{quantity}, {prefixed}", 0, 1.08 * top, unit=size)
+    return span_axis(f"{quantity}, {prefixed}", 0, headroom * top, unit=size)
 
 
 def index_axis(label: str, count: int) -> Axis:
@@ -112,6 +113,11 @@ class Plot:
         segments = (((index, bottom), (index, top)) for index, bottom, top in extents)
         self.lines(segments, style, stroke_width=thickness)
 
+    def steps(self, levels: Iterable[svg.Level], style: str, floor: float = 0) -> None:
+        """Draw a value that holds from each start to its end, as an area above `floor`."""
+        pixels = ((self.at(start, y)[0], *self.at(end, y)) for start, end, y in levels)
+        self.marks.append(svg.steps(pixels, self.at(self.x.low, floor)[1], style))
+
     def rule(self, y: float) -> None:
         """Draw a dashed line to compare with, on white so that it shows over dark bars."""
         for style in ("halo", "limit"):
@@ -130,12 +136,19 @@ class Plot:
                 for i, tip in enumerate(texts)
             ]
 
-    def picture(self, label: str) -> Markup:
-        """Return the marks, clipped to the frame, with the grid and the axes."""
+    def picture(self, label: str, *, names_rows: bool = False) -> Markup:
+        """Return the marks, clipped to the frame, with the grid and the axes.
+
+        With `names_rows`, each tick of the y axis is a row's floor, and its name stands above it.
+        """
         width = self.width
         height = self.height
         widest = max(map(len, self.y.ticks.values()), default=0)
-        left = max(28 + _CHARACTER_WIDTH * widest, 56) - (0 if self.y.label else 16)
+        left = max(28 + _CHARACTER_WIDTH * widest, _LEFT) - (0 if self.y.label else 16)
+        drop = 4
+        if names_rows:
+            left = max(left, _LEFT)  # In line with a chart above it.
+            drop = -2
         rows = {self.at(self.x.low, y)[1]: name for y, name in self.y.ticks.items()}
         columns = {self.at(x, self.y.low)[0]: name for x, name in self.x.ticks.items()}
         upright = svg.text(self.y.label, -height / 2, 14 - left, style="axis-label")
@@ -145,7 +158,7 @@ class Plot:
             svg.element("svg", *self.marks, width=width, height=height),
             svg.lines([((0, height), (width, height))], "axis"),
             svg.lines((((x, height), (x, height + 4)) for x in columns), "axis"),
-            *(svg.text(name, -7, y + 4, "end") for y, name in rows.items()),
+            *(svg.text(name, -7, y + drop, "end") for y, name in rows.items()),
             *(svg.text(name, x, height + 17) for x, name in columns.items()),
             svg.text(self.x.label, width / 2, height + 35, style="axis-label"),
             svg.element("g", upright, transform="rotate(-90)"),

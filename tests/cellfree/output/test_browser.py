@@ -97,6 +97,7 @@ onload = () => {
 REPORTS = [
     *("run", "six", "many", "far", "hubs", "hostile"),
     *("uplink", "old_uplink", "one_panel", "seven_panels", "no_map", "sketched", "release"),
+    *("moving", "moving_tree"),
 ]
 WIDTHS = [390, 1200]
 LARGEST_GAP = 190
@@ -133,6 +134,21 @@ def write_uneven_reports(folder):
         Scenario.load(None, bare | {"topology.parents": [-1, 0, 0, 2]}), out=folder / "sketched"
     )
     rebuild(shutil.copytree(RELEASES["0.2.0"] / "saved" / "result", folder / "release"))
+
+
+def write_changing_loads(folder):
+    """Write results whose load changes: of more links than have rows, and of three flows."""
+    moving = {"mobility.every_blocks": 50, "mobility.step_m": 80, "clusters.aps_per_ue": 20}
+    analyze(small(moving | {"network.aps": 120, "network.antennas": 1}), out=folder / "moving")
+    tree = {
+        "topology.hubs": 2,
+        "processing.scheme": "centralized_mmse",
+        "fronthaul.format": "adaptive",
+        "fronthaul.total_budget_bps": 6e9,
+        "mobility.every_blocks": 50,
+        "mobility.step_m": 80,
+    }
+    analyze(small(tree), out=folder / "moving_tree")
 
 
 def write_reports(folder):
@@ -177,6 +193,7 @@ def visit(tmp_path_factory):
     requests = []
     file_name = write_reports(folder)
     write_uneven_reports(folder)
+    write_changing_loads(folder)
     frames = (
         f'<iframe name="{name} {width}" width="{width}" src="{name}/report.html"></iframe>'
         for name in REPORTS
@@ -231,6 +248,11 @@ def test_no_card_is_stretched_over_blank_space(visit, name, width):
 def test_every_ap_is_on_the_map(visit):
     aps = {"run": 3, "six": 6, "many": 400, "far": 2, "hubs": 12, "hostile": 0}
     assert {name: visit.pages[f"{name} 1200"]["aps"] for name in aps} == aps
+
+
+def test_a_changing_load_is_drawn(visit):
+    assert "Of 120 links, it shows the" in visit.pages["moving 1200"]["text"]
+    assert "Downlink pilots payload over time, by link" in visit.pages["moving_tree 1200"]["text"]
 
 
 def test_hostile_text_stays_text(visit):

@@ -11,7 +11,7 @@ from cellfree.output.folder import OutputFolder, rebuild
 from tests.support import cellfree, contents, small
 
 TABLES = {"summary.csv", "se.csv", "epochs.csv", "load.csv", "messages.csv", "links.csv"}
-TABLES |= {"ap_power.csv"}
+TABLES |= {"ap_power.csv", "load_over_time.csv"}
 OF_A_PREDICTION = {"result.json", "result.mat", "report.html", *TABLES}
 OF_A_RUN = {"events.jsonl", *OF_A_PREDICTION}
 
