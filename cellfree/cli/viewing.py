@@ -42,7 +42,7 @@ def report(
             f"cannot read {folder / RESULT_FILE}: {error.strerror}. Give a folder that "
             "`cellfree run` or `cellfree analyze` wrote with --out."
         ) from None
-    _print_lines(f"Wrote {path}" for path in rebuild(folder))
+    print_lines(f"Wrote {path}" for path in rebuild(folder))
 
 
 def inspect(
@@ -96,6 +96,13 @@ def inspect(
             help="Write pcapng for Wireshark, and beside it the dissector cellfree.lua.",
         ),
     ] = None,
+    emulated_time: Annotated[
+        str | None,
+        typer.Option(
+            metavar="DIR|SECONDS",
+            help="With --pcap, use emulated time. Give the run's --out, or a block's length.",
+        ),
+    ] = None,
     json: options.Json = False,
     overwrite: options.Overwrite = False,
 ) -> None:
@@ -110,18 +117,20 @@ def inspect(
         raise InputError(
             "--pcap does not go with --summary, --json, --diagram or --svg. Choose one."
         )
+    if emulated_time is not None and pcap is None:
+        raise InputError("--emulated-time is for the Wireshark file. Add --pcap FILE.")
     filters = Filters(types or (), aps or (), direction, epoch, block, links or ())
     selection = Selection(file, filters, limit or (_DIAGRAM_LIMIT if is_drawn else None))
     if is_drawn:
         _draw(selection, diagram, svg, overwrite)
     elif pcap is not None:
-        _export(selection, pcap, overwrite)
+        _export(selection, pcap, overwrite, emulated_time)
     elif summary and json:
-        _print_lines([dumps(listing.summary(selection))])
+        print_lines([dumps(listing.summary(selection))])
     elif summary:
-        _print_lines(listing.summary_lines(selection))
+        print_lines(listing.summary_lines(selection))
     else:
-        _print_lines((listing.list_json if json else listing.list_lines)(selection))
+        print_lines((listing.list_json if json else listing.list_lines)(selection))
     if selection.damage:
         raise selection.damage
     for omission in selection.omissions():
@@ -144,22 +153,26 @@ def _draw(selection: "Selection", as_text: bool, svg: Path | None, overwrite: bo
         if svg.exists() and (not svg.is_file() or svg.samefile(selection.capture.path)):
             raise InputError(f"--svg {svg} cannot be replaced by a diagram. Name another file.")
         write_whole(svg, diagram.diagram_svg(arrows, nodes))
-    _print_lines(diagram.diagram_lines(arrows, nodes) if as_text else [f"Wrote {svg}"])
+    print_lines(diagram.diagram_lines(arrows, nodes) if as_text else [f"Wrote {svg}"])
 
 
-def _export(selection: "Selection", pcap: Path, overwrite: bool) -> None:
+def _export(selection: "Selection", pcap: Path, overwrite: bool, emulated_time: str | None) -> None:
+    from cellfree.output.wireshark.emulated_time import block_length_s
     from cellfree.output.wireshark.export import export
+    from cellfree.output.wording import si
 
-    lua = export(selection, pcap, overwrite)
+    block_s = None if emulated_time is None else block_length_s(emulated_time)
+    lua = export(selection, pcap, overwrite, block_s)
+    clock = "" if block_s is None else f" in emulated time, with blocks of {si(block_s, 's')}"
     opening = shlex.join(["wireshark", "-X", f"lua_script:{lua}", "-r", str(pcap)])
-    _print_lines([f"Wrote {pcap}. Open it with: {opening}"])
+    print_lines([f"Wrote {pcap}{clock}. Open it with: {opening}"])
 
 
 def _notice(text: str) -> None:
     print(f"Notice: {text}", file=sys.stderr)
 
 
-def _print_lines(lines: Iterable[str]) -> None:
+def print_lines(lines: Iterable[str]) -> None:
     """Print until the reader has had enough, as `head` soon has."""
     try:
         for line in lines:

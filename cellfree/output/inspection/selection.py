@@ -10,7 +10,7 @@ from pathlib import Path
 from deploy.errors import InputError
 from deploy.files.limits import read_start
 from protocol.capture import EXTENSION_NOTE, CaptureError, Record, read_capture
-from protocol.messages import MESSAGE_TYPES, EqualizerUpdate, Listen, ReportRequest
+from protocol.messages import MESSAGE_TYPES, EqualizerUpdate, Listen, ReportRequest, is_data
 from protocol.meter import INVALID_TYPE
 
 KINDS = (*MESSAGE_TYPES, INVALID_TYPE)
@@ -129,6 +129,7 @@ class Selection:
         self._equipped: set[int | None] = set()
         self._asked: set[int | None] = set()
         self.missing_links = MissingLinks()
+        self._blocks_reached = 0
         self.shown = 0
         self.has_more = False
         self.damage: InputError | None = None
@@ -138,7 +139,12 @@ class Selection:
                 raise InputError(f"--type {name!r} is no message type. Use {', '.join(kinds)}.")
 
     def __iter__(self) -> Iterator[Record]:
-        for record in filter(self._filters.admit, _in_order_of_time(self._read())):
+        self._blocks_reached = 0
+        for record in _in_order_of_time(self._read()):
+            if record.direction == "cpu_to_ap" and is_data(kind_of(record)):
+                self._blocks_reached = max(self._blocks_reached, blocks_of(record).stop)
+            if not self._filters.admit(record):
+                continue
             if self.shown == self._limit:
                 self.has_more = True
                 return
@@ -184,6 +190,17 @@ class Selection:
     def elapsed_s(self, record: Record) -> float:
         """Return the wall time since the capture's first record, whether or not that one passed."""
         return record.time_s - self._start_s
+
+    def emulated_block(self, record: Record) -> int:
+        """Return the block at whose start the record just yielded stands, whatever the filters.
+
+        A batch's messages stand at its first block. Any other message takes no emulated time, and
+        stands at the end of the furthest batch so far. So does an answer for blocks beyond that.
+        """
+        blocks = blocks_of(record)
+        if is_data(kind_of(record)) and blocks and 0 <= blocks.start < self._blocks_reached:
+            return blocks.start
+        return self._blocks_reached
 
     def ending(self) -> str:
         """Return why reading stopped: "end", "limit", "cut" or "damage"."""

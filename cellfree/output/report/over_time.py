@@ -55,7 +55,7 @@ def total_figure(result: ResultData, flow: str, width: float) -> Figure:
     caption = f"All links together are offered {_extent(total_bps)}."
     if averaged := sum(stretch.blocks for stretch in series if stretch.is_averaged):
         caption += (
-            " The load changed too often to keep every change, so "
+            " Single links changed too often to keep every change, so "
             f"{counted(averaged, 'block')} show a mean over several changes."
         )
     name = flow_name(flow, result)

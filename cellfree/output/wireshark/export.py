@@ -6,7 +6,7 @@ from pathlib import Path
 from cellfree.output.inspection.selection import Selection
 from cellfree.output.wireshark.dissector import dissector_source, extensions_of, header_fields
 from cellfree.output.wireshark.extensions import ExtensionFields
-from cellfree.output.wireshark.packets import pcapng_blocks
+from cellfree.output.wireshark.packets import in_emulated_time, in_wall_time
 from deploy.errors import InputError
 from deploy.files.writing import claim_folder, write_whole
 
@@ -14,8 +14,11 @@ _DISSECTOR_FILE = "cellfree.lua"
 _LARGEST_DISSECTOR_BYTES = 2**22
 
 
-def export(selection: Selection, pcap: Path, overwrite: bool) -> Path:
-    """Write the messages, and beside them the dissector. Return the dissector's path."""
+def export(selection: Selection, pcap: Path, overwrite: bool, block_s: float | None) -> Path:
+    """Write the messages, and beside them the dissector. Return the dissector's path.
+
+    Times are emulated if `block_s` gives the length of a block.
+    """
     lua = pcap.parent / _DISSECTOR_FILE
     if pcap.name.lower() == _DISSECTOR_FILE:
         raise InputError(f"--pcap {pcap} has the dissector's name. Name another file.")
@@ -29,7 +32,10 @@ def export(selection: Selection, pcap: Path, overwrite: bool) -> Path:
             raise InputError(f"--pcap cannot replace the link {path}. Write elsewhere.")
         if path.exists() and (not path.is_file() or path.samefile(selection.capture.path)):
             raise InputError(f"--pcap cannot replace {path}. Write elsewhere.")
-    write_whole(pcap, pcapng_blocks(selection, nodes))
+    if block_s is None:
+        write_whole(pcap, in_wall_time(selection, nodes))
+    else:
+        write_whole(pcap, in_emulated_time(selection, nodes, block_s, pcap.parent))
     if lua in outputs:
         write_whole(lua, dissector_source(extensions))
     return lua

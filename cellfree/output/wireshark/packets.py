@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Collection, Iterable, Iterator
 from ipaddress import IPv6Address
+from pathlib import Path
 from tempfile import TemporaryFile
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ import msgpack
 
 from cellfree.output.inspection.selection import Selection, kind_of
 from cellfree.output.wireshark import pcapng
+from cellfree.output.wireshark.emulated_time import in_block_order
 from protocol.capture import Capture, Record, whole_bodies
 from protocol.codec import MAX_MESSAGE_BYTES, Frames
 from protocol.errors import ProtocolError
@@ -44,12 +46,33 @@ class Preamble(NamedTuple):
     invalid: str | None
 
 
-def pcapng_blocks(selection: Selection, nodes: Collection[int]) -> Iterator[bytes]:
+def in_wall_time(selection: Selection, nodes: Collection[int]) -> Iterator[bytes]:
     """Yield the file piece by piece. It begins with the names of these nodes."""
-    hosts = {_NODE_0 + node: selection.name(node).replace(" ", "-") for node in sorted(nodes)}
-    yield pcapng.opening({_CPU: "CPU", **hosts})
+    yield pcapng.opening(_names(selection, nodes), pcapng.MICROSECONDS, "Times are wall time.")
     for record, frames in _with_frames(selection, selection.capture):
-        yield _packet(record, frames, selection)
+        stamp = pcapng.timestamp(record.time_s, pcapng.MICROSECONDS)
+        yield _packet(record, frames, selection, stamp)
+
+
+def in_emulated_time(
+    selection: Selection, nodes: Collection[int], block_s: float, folder: Path
+) -> Iterator[bytes]:
+    """Yield the file with each packet at the time of its block. Sorting takes room in `folder`."""
+
+    def packets() -> Iterator[tuple[int, bytes]]:
+        for record, frames in _with_frames(selection, selection.capture):
+            block = selection.emulated_block(record)
+            stamp = pcapng.timestamp(block * block_s, pcapng.NANOSECONDS)
+            yield block, _packet(record, frames, selection, stamp)
+
+    comment = f"Times are emulated time, in which a block lasts {block_s:.9g} s."
+    yield pcapng.opening(_names(selection, nodes), pcapng.NANOSECONDS, comment)
+    yield from in_block_order(packets(), folder)
+
+
+def _names(selection: Selection, nodes: Collection[int]) -> dict[IPv6Address, str]:
+    hosts = {_NODE_0 + node: selection.name(node).replace(" ", "-") for node in sorted(nodes)}
+    return {_CPU: "CPU", **hosts}
 
 
 def _with_frames(
@@ -75,7 +98,7 @@ def _with_frames(
             yield record, [file.read(size) for size in sizes]
 
 
-def _packet(record: Record, frames: list[bytes], selection: Selection) -> bytes:
+def _packet(record: Record, frames: list[bytes], selection: Selection, stamp: int) -> bytes:
     ap = record.ap
     parent = record.parent
     ends = [
@@ -101,7 +124,7 @@ def _packet(record: Record, frames: list[bytes], selection: Selection) -> bytes:
     prefix = SIGNATURE + msgpack.packb(preamble)
     start = b"".join([prefix, *(frame[: pcapng.MOST_STORED_BYTES] for frame in frames)])
     size = len(prefix) + sum(record.frame_bytes)
-    return pcapng.packet(record.time_s, source, destination, start, size)
+    return pcapng.packet(stamp, source, destination, start, size)
 
 
 def _rejection(record: Record, kind: str, stored: list[bytes]) -> ProtocolError | None:

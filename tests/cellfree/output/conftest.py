@@ -1,5 +1,7 @@
 import json
+import os
 import shutil
+import subprocess
 from html.parser import HTMLParser
 from xml.etree.ElementTree import Element, SubElement
 
@@ -11,6 +13,11 @@ from cellfree.cli import app
 from tests.support import FORMATS, small
 
 SAMPLE = FORMATS / "result-v1"
+NEWER_NAMES = {
+    "_ws.col.def_src": "_ws.col.Source",
+    "_ws.col.def_dst": "_ws.col.Destination",
+    "_ws.col.info": "_ws.col.Info",
+}
 
 
 @pytest.fixture
@@ -83,3 +90,45 @@ def parse():
         return document
 
     return parse
+
+
+@pytest.fixture
+def tshark(tmp_path):
+    """Return what tshark prints of out.pcapng, without the user's own settings and plugins."""
+    if shutil.which("tshark") is None:
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)("no tshark on PATH")
+
+    def tshark(*flags):
+        words = ["tshark", "-n", "-X", "lua_script:cellfree.lua", "-r", "out.pcapng", *flags]
+        home = {"PATH": os.environ["PATH"], "HOME": str(tmp_path)}
+        done = subprocess.run(words, cwd=tmp_path, env=home, capture_output=True, encoding="utf-8")
+        assert done.returncode == 0 and "Lua" not in done.stderr, done.stderr
+        return done.stdout
+
+    return tshark
+
+
+@pytest.fixture
+def export(command, tmp_path):
+    return lambda path, *flags: command("inspect", path, "--pcap", tmp_path / "out.pcapng", *flags)
+
+
+@pytest.fixture
+def dissect(tshark):
+    """Return each packet's lists of values by field. Wireshark itself must find no fault."""
+
+    def dissect(own, others=()):
+        remarks = ["cellfree.invalid", "cellfree.note"]
+        names = {*(f"cellfree.{name}" for name in own), *others, *remarks, "_ws.expert.message"}
+        found = json.loads(tshark("-T", "json", *(f"-e{name}" for name in names)))
+        rows = []
+        for packet in found:
+            layers = {NEWER_NAMES.get(n, n): v for n, v in packet["_source"]["layers"].items()}
+            expected = [text for name in remarks for text in layers.get(name, [])]
+            # A Lua error would be among these, and Wireshark cuts long ones short.
+            experts = [text[:200] for text in layers.get("_ws.expert.message", [])]
+            assert experts == [text[:200] for text in expected]
+            rows.append({n.removeprefix("cellfree."): layers.get(n, []) for n in names})
+        return rows
+
+    return dissect

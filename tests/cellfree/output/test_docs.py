@@ -54,7 +54,7 @@ def test_every_event_in_the_source_has_a_row(saved):
 
 
 def test_every_flag_of_inspect_and_every_field_of_a_record_has_a_row(command):
-    flags = set(re.findall(r"^  (--\w+)", command("inspect", "--help").stdout, re.M))
+    flags = set(re.findall(r"^  (--[\w-]+)", command("inspect", "--help").stdout, re.M))
     summary = command("inspect", FORMATS / "capture-v1.cap", "--summary", "--json").stdout
     fields = {field.name for field in dataclasses.fields(Record)}
     assert len(flags) > 5 and flags | fields | set(json.loads(summary)) <= named(CAPTURE)
