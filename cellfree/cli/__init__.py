@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import typer
 
-from cellfree.cli import checking, nodes, reproducing, running, studies, viewing
+from cellfree.cli import checking, nodes, reproducing, running, schema, studies, viewing
 from deploy.errors import InputError, Interrupted, RunError
 from deploy.processes.environment import discard_output, repair_streams
 from deploy.processes.interrupts import interruptible
@@ -25,7 +25,7 @@ app = typer.Typer(
 )
 _COMMANDS: list[Callable[..., None]] = [
     running.run, running.analyze, running.init, studies.sweep, studies.tradeoff,
-    reproducing.reproduce, viewing.report, viewing.inspect,
+    reproducing.reproduce, viewing.report, viewing.inspect, schema.schema,
     nodes.cpu, nodes.ap, nodes.keygen, checking.check_ap, checking.check_cpu,
 ]  # fmt: skip
 for _command in _COMMANDS:

@@ -52,7 +52,7 @@ def _details(record: Record) -> str:
     hidden = _IN_COLUMNS | ({"type"} if kind_of(record) == record.type else set())
     fields = (
         printable(f"{name}={_brief(value)}", 60)
-        for name, value in _strict(record.header).items()
+        for name, value in as_strict_json(record.header).items()
         if name not in hidden
     )
     note = [f"[{printable(record.note, 60)}]"] if record.note else []
@@ -73,7 +73,7 @@ def list_json(selection: Selection) -> Iterator[str]:
     yield _opening(selection) + '"messages": ['
     for record in selection:
         fields = {name: value for name, value in vars(record).items() if name != "frames"}
-        yield ("  " if selection.shown == 1 else ", ") + json.dumps(_strict(fields))
+        yield ("  " if selection.shown == 1 else ", ") + json.dumps(as_strict_json(fields))
     missing = json.dumps(_missing_links(selection))
     yield f'], "ending": "{selection.ending()}", "missing_links": {missing}}}'
 
@@ -88,14 +88,16 @@ def _opening(selection: Selection) -> str:
     return f'{{"version": {capture.version}, "has_payloads": {json.dumps(capture.has_payloads)}, '
 
 
-def _strict(value: Any, depth: int = 0) -> Any:
+def as_strict_json(value: Any, depth: int = 0) -> Any:
     """Return a value that JSON can hold. What only msgpack can becomes text."""
     if isinstance(value, dict | list | tuple) and depth > _DEEPEST:
         return "..."
     if isinstance(value, dict):
-        return {str(_strict(key)): _strict(item, depth + 1) for key, item in value.items()}
+        return {
+            str(as_strict_json(key)): as_strict_json(item, depth + 1) for key, item in value.items()
+        }
     if isinstance(value, list | tuple):
-        return [_strict(item, depth + 1) for item in value]
+        return [as_strict_json(item, depth + 1) for item in value]
     if isinstance(value, bytes):
         return f"0x{value.hex()}"
     if isinstance(value, float) and math.isfinite(value):

@@ -1,0 +1,1 @@
+"""What `cellfree schema` writes: each message's JSON Schema, and example frames."""
