@@ -45,7 +45,9 @@ def message_schema(kind: MessageType) -> Schema:
     own = _model_schema(kind.model)
     fields = dict(own["properties"])
     for field, format in kind.formats.items():
-        fields[field] = fields[field] | {"properties": {"format": {"const": format}}}
+        # Strict validators want a type beside `properties`. The field's own rules decide on null.
+        in_format = {"type": ["object", "null"], "properties": {"format": {"const": format}}}
+        fields[field] = fields[field] | {"allOf": [in_format]}
     if kind.model is Network:
         fields["welcome"] = _welcome_of_a_network()
     document = {
@@ -109,7 +111,11 @@ def _descriptor(tensor: Schema) -> Schema:
             "required": ["widths"],
             "properties": {
                 "widths": {"type": "array"},
-                "shape": {"minItems": _AXES_WITH_WIDTHS, "maxItems": _AXES_WITH_WIDTHS},
+                "shape": {
+                    "type": "array",
+                    "minItems": _AXES_WITH_WIDTHS,
+                    "maxItems": _AXES_WITH_WIDTHS,
+                },
             },
         },
         "else": {"properties": {"widths": {"type": "null"}}},

@@ -34,7 +34,7 @@ EXTENSIONS = """
 [fronthaul.extensions]
 csi_report = { ue = "int", h = "complex64", snr = "float?", q = "hermitian?", mean = "adaptive?" }
 order = { rows = "str", ok = "bool", tag = "bytes", json = "list", notes = "map", data = "array" }
-goodbye = { vendor = "str", bits = "uint2" }
+goodbye = { vendor = "str", bits = "uint2", coarse = "bfp1", fine = "scaled10" }
 """
 DECLARED = tomllib.loads(EXTENSIONS)["fronthaul"]["extensions"]
 DECODERS = {
