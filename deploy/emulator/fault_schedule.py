@@ -67,7 +67,7 @@ class FaultSchedule:
         """The faults that are waiting for a message."""
         return [armed.fault for armed in self._armed]
 
-    def take_after(self, message_type: str | None, block: int) -> list[Fault]:
+    def take_after(self, message_type: str, block: int) -> list[Fault]:
         """Count a message that was sent at this block. Remove the faults that it makes due."""
         due = []
         for armed in self._armed:

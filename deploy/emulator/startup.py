@@ -68,7 +68,7 @@ class Startup:
         ours = set(range(network.nodes)).difference(scenario.run.external_aps)
         local = set() if scheduler else ours
         self._batch_blocks = batch_blocks(scenario, network.rows_in_a_message, len(local))
-        self._window = window_for(scenario, len(local))
+        self.window = window_for(scenario, len(local))
         self.backend.require_runnable(local, security, scheduler)
         if capture_payloads and not capture:
             raise InputError("--capture-payloads needs a file to write. Pass --capture FILE too.")
@@ -118,14 +118,14 @@ class Startup:
             faults=tuple(fault.model_dump() for fault in at_the_cpu),
             capture=str(self.capture) if self.capture else None,
             capture_payloads=self._capture_payloads,
-            window=self._window,
+            window=self.window,
             outside=addresses.outside_cpu_endpoint(fronthaul) if run.external_cpu else None,
             admits_any_user=fronthaul.cpu_port != 0,
         )
         nodes = Nodes(network, starter, workers or starter, self.commands, self._security, settings)
         driver = Driver(network, backend, port, nodes, scorer, log, self._batch_blocks)
 
-        def strike_if_due(message_type: str | None) -> None:
+        def strike_if_due(message_type: str) -> None:
             for fault in schedule.take_after(message_type, log.block):
                 log_fault(fault, log)
                 strike(fault, driver)

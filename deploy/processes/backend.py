@@ -35,7 +35,7 @@ class Backend(Protocol):
     def open_starter(self, folder: Path) -> Processes:
         """Get ready to start nodes, which may keep their files in this folder."""
 
-    def watch_messages(self, on_sent: Callable[[str | None], None]) -> None:
+    def watch_messages(self, on_sent: Callable[[str], None]) -> None:
         """Have each fronthaul message's type told, before its sender goes on, if that can be."""
 
     def sockets_are_busy(self) -> bool:
@@ -75,5 +75,5 @@ class ProcessBackend:
     def open_starter(self, folder: Path) -> Processes:
         return ProcessStarter(folder, self._start_method)
 
-    def watch_messages(self, on_sent: Callable[[str | None], None]) -> None:
+    def watch_messages(self, on_sent: Callable[[str], None]) -> None:
         """No fault can wait for a message here."""

@@ -1,10 +1,12 @@
 """Scoring finished batches against the symbols that were sent."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from copy import deepcopy
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from deploy.analysis.network import Network
 from deploy.analysis.plan import Plan, first_plan, make_plan
@@ -27,6 +29,16 @@ class Symbols(NamedTuple):
     received: ComplexArray
 
 
+class ScoredBatch(NamedTuple):
+    """A batch's `signal` (B, K, τ) as `Scorer.score` got it, and its complete blocks (B,)."""
+
+    epoch: EpochRecord
+    direction: Direction
+    blocks: range
+    signal: ComplexArray
+    is_complete: NDArray[np.bool_]
+
+
 class Scorer:
     """Keeps each epoch's prediction, and beside it what is measured on the received symbols."""
 
@@ -41,6 +53,7 @@ class Scorer:
         self._sources = {d: network.interface.symbol_source(seed, d) for d in network.directions}
         self._latest = dict(self.first_intervals)
         self._ue_noise = BlockGenerator(seed, Purpose.UE_NOISE)
+        self.on_scored: Callable[[ScoredBatch], None] | None = None
         self._kept: dict[Direction, list[Symbols]] | None = (
             defaultdict(list) if keep_symbols else None
         )
@@ -109,7 +122,10 @@ class Scorer:
         if record.first_block is None or blocks.start < record.first_block:
             record.first_block = blocks.start
         alive = aps_heard > 0
-        complete = int((alive & (aps_heard >= interval.serving_aps)).sum())
+        is_complete = alive & (aps_heard >= interval.serving_aps)
+        if self.on_scored is not None:
+            self.on_scored(ScoredBatch(record, direction, blocks, signal, is_complete))
+        complete = int(is_complete.sum())
         interval.complete += complete
         interval.partial += int(alive.sum()) - complete
         interval.lost += int((~alive).sum())

@@ -56,10 +56,10 @@ class SimulatedBackend:
     def open_starter(self, folder: Path) -> SimulatedStarter:
         return self.starter
 
-    def watch_messages(self, on_sent: Callable[[str | None], None]) -> None:
+    def watch_messages(self, on_sent: Callable[[str], None]) -> None:
         def watch(step: SocketStep) -> None:
             if step.verb == "sent" and step.is_on_the_fronthaul:
-                on_sent(step.header.get("type"))
+                on_sent(step.type)
 
         self.machine.watchers.append(watch)
 

@@ -85,6 +85,10 @@ class Task:
         if self.is_in_its_own_turn:
             self._suspend_for(duration_s)
 
+    def call_as_the_caller(self, action: Callable[[], None]) -> None:
+        """Have something done outside every node, where it can end one or stop the run."""
+        action()
+
     def _suspend_for(self, duration_s: float) -> None:
         self._scheduler.after(duration_s, partial(self._end_wait, self._waits))
         self._suspend()
@@ -121,6 +125,9 @@ class NodeTask(Task):
     def is_asleep(self) -> bool:
         """Whether it waits for a message, and is neither starting nor computing."""
         return self._awaited is not None
+
+    def call_as_the_caller(self, action: Callable[[], None]) -> None:
+        self._scheduler.after(0, action)
 
     def freeze(self) -> None:
         self.frozen_at = min(self.frozen_at, self._scheduler.now)

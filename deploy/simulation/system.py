@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Callable, Collection
 from contextlib import nullcontext
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 from deploy.simulation.scheduler import Scheduler, Task
@@ -23,7 +23,7 @@ _START_UNIX_TIME = 946_684_800.0  # The year 2000 begins, so that no capture pas
 _KEPT_LOG_LINES = 500
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class SocketStep:
     """A process has sent a message, or has read one."""
 
@@ -32,15 +32,10 @@ class SocketStep:
     socket: SimulatedSocket
     verb: Verb
     frames: Frames
-
-    @cached_property
-    def header(self) -> dict[str, Any]:
-        """The message's fields. It is empty if a fault has made them unreadable."""
-        return parse_header(bytes(self.frames[0]))
-
-    @property
-    def is_on_the_fronthaul(self) -> bool:
-        return self.socket.endpoint != EMULATOR_ENDPOINT
+    header: dict[str, Any]
+    """The message's fields. It is empty if a fault has made them unreadable."""
+    type: str
+    is_on_the_fronthaul: bool
 
 
 @dataclass
@@ -166,9 +161,13 @@ class SimulatedSystem:
 
     def after_message(self, socket: SimulatedSocket, verb: Verb, frames: Frames) -> None:
         if self._machine.watchers:
-            # In the scheduler's turn, where a watcher can end this process or stop the run.
-            step = SocketStep(self.scheduler.now, self, socket, verb, frames)
-            self.scheduler.after(0, partial(self._machine.tell_watchers, step))
+            header = parse_header(bytes(frames[0]))
+            kind = header.get("type", "")
+            is_on_the_fronthaul = socket.endpoint != EMULATOR_ENDPOINT
+            step = SocketStep(
+                self.now(), self, socket, verb, frames, header, kind, is_on_the_fronthaul
+            )
+            self.task.call_as_the_caller(partial(self._machine.tell_watchers, step))
         if verb == "read":
             self._compute(self._pace.stall_s(self.now()) or self._pace.usual_s())
         else:

@@ -5,7 +5,7 @@ import random
 from cpunode.membership import Liveness
 
 _TYPICAL_S = (20e-6, 2e-3)
-_CHANCES_OF_A_HOLD_UP = (0.0, 0.003, 0.02, 0.1, 0.25)
+_CHANCES_OF_A_HOLD_UP = (0.0, 0.003, 0.01, 0.04, 0.2)
 _LONGEST_TRANSIT_S = 0.15
 """Less than the time that a node gives its goodbye to leave."""
 _LONGEST_STALL_S = 0.3

@@ -1,0 +1,27 @@
+"""The form of an invariant, and of its failure."""
+
+from cellfree.result import Result
+from deploy.scoring.scorer import ScoredBatch
+from deploy.simulation.system import SocketStep
+
+
+class ViolationError(Exception):
+    """An invariant does not hold. Two failures with the same `invariant` count as the same."""
+
+    def __init__(self, invariant: str, detail: str) -> None:
+        super().__init__(f"{invariant}: {detail}")
+        self.invariant = invariant
+        self.detail = detail
+
+
+class Invariant:
+    """Watches one run. Each method may raise ViolationError, and a subclass writes those it needs."""
+
+    def after_step(self, step: SocketStep) -> None:
+        """Check after a process has sent a message or read one."""
+
+    def after_scoring(self, batch: ScoredBatch) -> None:
+        """Check a batch that the emulator has just scored."""
+
+    def at_the_end(self, result: Result) -> None:
+        """Check once every node has stopped."""

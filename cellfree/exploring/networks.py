@@ -1,0 +1,65 @@
+"""Small random networks, with every kind of scheme, topology, format and power rule."""
+
+import random
+from typing import Any
+
+from deploy.scenario.model import Scenario
+
+APS = 5
+_SCHEMES = [
+    *("obe", "obe", "affine", "lmmse", "lp_mmse"),
+    *("centralized_mmse", "p_mmse", "team_mmse", "sequential_mmse"),
+]
+_TOPOLOGIES: list[dict[str, Any]] = [
+    {},
+    {"shape": "tree"},
+    {"shape": "stripes"},
+    {"shape": "stripes", "branches": 2},
+    {"hubs": 2},
+    {"hubs": 2, "shape": "stripes"},
+]
+_FORMATS: list[dict[str, Any]] = [
+    {},
+    {},
+    {"format": "bfp9"},
+    {"format": "scaled6"},
+    {"format": "adaptive", "link_budget_bps": 1e9},
+]
+_FRAMES = [{"tau_c": 40}, {"tau_c": 40}, {"tau_c": 40, "tau_u": 16}]
+_UPLINK_RULES = {"full": 6, "fractional": 2, "max_min": 1, "sum_se": 1}
+_DOWNLINK_RULES = {"per_ap": 5, "fractional": 2, "duality": 2, "max_min": 1}
+"""Each with its weight. Those that iterate are rare, since they take longer than a whole run."""
+_BATCHES = 6
+
+
+def _weighted(rng: random.Random, weights: dict[str, int]) -> str:
+    return rng.choices(list(weights), list(weights.values()))[0]
+
+
+def random_network(rng: random.Random, seed: int) -> Scenario:
+    """Return a scenario with no faults, whose run has a few batches in each direction."""
+    scheme = rng.choice(_SCHEMES)
+    batch_blocks = rng.choice([1, 2, 4])
+    keys = {
+        "seed": seed,
+        "network": {"aps": APS, "antennas": 2, "ues": 3, "area_m": 300},
+        "frame": rng.choice(_FRAMES),
+        "processing.scheme": scheme,
+        "processing.training_draws": 40,
+        "processing.evaluation_draws": 20,
+        "topology": rng.choice(_TOPOLOGIES) | {"on_loss": rng.choice(["bypass", "bypass", "cut"])},
+        "fronthaul": rng.choice(_FORMATS),
+        "links.loss": rng.choice([0, 0, 0, 0.05]),
+        "clusters.aps_per_ue": rng.choice([None, 2]) if scheme != "sequential_mmse" else None,
+        "uplink.power": _weighted(rng, _UPLINK_RULES),
+        "downlink.power": _weighted(rng, _DOWNLINK_RULES),
+        "channel.los_phase": rng.choice(["fixed", "geometric", "unknown"]),
+        "mobility.every_blocks": rng.choice([None, None, _BATCHES // 2 * batch_blocks]),
+        "run.blocks": _BATCHES * batch_blocks,
+        "run.batch_blocks": batch_blocks,
+        "run.min_aps": rng.choice([1, 1, 1, 4]),
+        "run.heartbeat_s": rng.choice([0.1, 0.3, 0.5, 0.5]),
+        "run.lost_after_s": 1.5,
+        "run.join_timeout_s": 20,
+    }
+    return Scenario.load(None, keys)
