@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from cellfree.analysis import analyze as analyze
+    from cellfree.exploring.explorer import explore as explore
     from cellfree.result import Result as Result
     from cellfree.studies.from_python import sweep as sweep
     from cellfree.testbed import Testbed as Testbed
@@ -34,6 +35,7 @@ _HOMES = {
     "Scheme": "radio.schemes.families.base",
     "Testbed": "cellfree.testbed",
     "analyze": "cellfree.analysis",
+    "explore": "cellfree.exploring.explorer",
     "read_capture": "protocol.capture",
     "sweep": "cellfree.studies.from_python",
 }

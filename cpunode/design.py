@@ -4,6 +4,7 @@ The steps of the design are in `radio/designer.py`, which `analyze` runs too.
 """
 
 from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from radio.design.reports import REPORTS, Report
 from radio.design.result import Design
 from radio.designer import Designer
 from radio.network.tree import Tree
+from radio.runtime.cache import shared
 
 
 class ReportStore:
@@ -60,9 +62,10 @@ class ReportStore:
         """Return the design for these nodes, or None if their reports overflow it."""
         aps = [node for node in sorted(parents) if node in self._latest]
         reports = stacked([self._latest[ap][1] for ap in aps])
+        design = partial(self._designer.design, np.array(aps), reports, Tree.of(parents))
         try:
             with np.errstate(over="raise", invalid="raise"):
-                return self._designer.design(np.array(aps), reports, Tree.of(parents))
+                return shared((self._designer.settings, tuple(parents.items()), reports), design)
         except (np.linalg.LinAlgError, FloatingPointError):
             return None
 

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import typer
 
-from cellfree.cli import checking, nodes, reproducing, running, schema, studies, viewing
+from cellfree.cli import checking, exploring, nodes, reproducing, running, schema, studies, viewing
 from deploy.errors import InputError, Interrupted, RunError
 from deploy.processes.environment import discard_output, repair_streams
 from deploy.processes.interrupts import interruptible
@@ -27,6 +27,7 @@ _COMMANDS: list[Callable[..., None]] = [
     running.run, running.analyze, running.init, studies.sweep, studies.tradeoff,
     reproducing.reproduce, viewing.report, viewing.inspect, schema.schema,
     nodes.cpu, nodes.ap, nodes.keygen, checking.check_ap, checking.check_cpu,
+    exploring.explore,
 ]  # fmt: skip
 for _command in _COMMANDS:
     app.command()(_command)

@@ -20,7 +20,7 @@ FAULT_PAIRS = tuple(itertools.combinations(FAULT_KINDS, 2))
 
 @dataclass
 class Coverage:
-    """Totals over schedules. A pair of faults counts once for each schedule in which both struck."""
+    """Totals over schedules. A pair of faults counts in each schedule in which both struck."""
 
     schedules: int = 0
     ended_early: int = 0

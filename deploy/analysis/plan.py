@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ from radio.network.tree import ROOT, Tree
 from radio.phy.frame import Direction, Frame
 from radio.power.uplink import SILENCE
 from radio.prediction.sinr import SinrSums
+from radio.runtime.cache import shared
 from radio.runtime.plugins import blamed, is_plugin
 
 
@@ -109,7 +110,8 @@ def make_plan(
     aps = tree.nodes[tree.nodes < network.aps]
     with _explained(network):
         csi = network.csi(aps, report_block)
-        offline_design = network.designer.design_offline(aps, csi, tree, data_powers_w)
+        design = partial(network.designer.design_offline, aps, csi, tree, data_powers_w)
+        offline_design = shared((network.designer.settings, tree.nodes, csi, data_powers_w), design)
     return Plan(**vars(offline_design), network=network, report_block=report_block)
 
 

@@ -83,11 +83,12 @@ def anchored(keys: dict[str, Any], folder: Path) -> dict[str, Any]:
         table = keys.get(section)
         for name in names:
             if isinstance(table, dict) and isinstance(table.get(name), str) and ":" in table[name]:
-                table[name] = _anchored_plugin(table[name], folder)
+                table[name] = anchored_plugin(table[name], folder)
     return keys
 
 
-def _anchored_plugin(path: str, folder: Path) -> str:
+def anchored_plugin(path: str, folder: Path) -> str:
+    """Return an import path with its file made absolute, if it names one in `folder`."""
     module, _, attribute = path.rpartition(":")
     file = _absolute(module if module.endswith(".py") else f"{module}.py", folder)
     is_file = module.endswith(".py") or os.path.isfile(file)  # noqa: PTH113 (never raises)

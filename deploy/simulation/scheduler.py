@@ -9,6 +9,7 @@ import itertools
 import math
 import threading
 from collections.abc import Callable
+from contextvars import copy_context
 from functools import partial
 
 from greenlet import GreenletExit, getcurrent, greenlet
@@ -114,6 +115,7 @@ class NodeTask(Task):
     def __init__(self, scheduler: Scheduler, program: Callable[[], None], delay_s: float) -> None:
         super().__init__(scheduler)
         self._greenlet = greenlet(program)
+        self._greenlet.gr_context = copy_context()
         self._is_killed = False
         scheduler.after(delay_s, partial(self._end_wait, self._waits))
 

@@ -19,7 +19,7 @@ from protocol.transport.system import Socket
 
 FRONTHAUL_ENDPOINT = "ipc://simulated/fronthaul"
 EMULATOR_ENDPOINT = "ipc://simulated/air"
-_START_UNIX_TIME = 946_684_800.0  # The year 2000 begins, so that no capture passes for a real one.
+START_UNIX_TIME = 946_684_800.0  # The year 2000 begins, so that no capture passes for a real one.
 _KEPT_LOG_LINES = 500
 
 
@@ -105,7 +105,7 @@ class SimulatedSystem:
         return self.scheduler.now
 
     def unix_time(self) -> float:
-        return _START_UNIX_TIME + self.scheduler.now
+        return START_UNIX_TIME + self.scheduler.now
 
     def random_bytes(self, count: int) -> bytes:
         self._draws += 1

@@ -1,4 +1,4 @@
-"""A cache, so that Monte Carlo averages that many settings of one layout share are found once."""
+"""Finding once what many runs have in common: Monte Carlo averages, and whole designs."""
 
 import hashlib
 from collections import OrderedDict
@@ -16,6 +16,8 @@ Arguments = TypeVarTuple("Arguments")
 Value = TypeVar("Value")
 
 _IN_USE: ContextVar["Cache | None"] = ContextVar("cache", default=None)
+_SHARED: ContextVar[dict[bytes, Any] | None] = ContextVar("shared", default=None)
+_MOST_SHARED = 128
 
 
 class Cache:
@@ -63,6 +65,30 @@ def cached(function: Callable[[*Arguments], Value]) -> Callable[[*Arguments], Va
         return function(*arguments) if cache is None else cache.call(function, *arguments)
 
     return call
+
+
+@contextmanager
+def sharing(values: dict[bytes, Any] | None) -> Iterator[None]:
+    """Within a `with` block, make `shared` keep its values here. With None it keeps none."""
+    token = _SHARED.set(values)
+    try:
+        yield
+    finally:
+        _SHARED.reset(token)
+
+
+def shared(inputs: tuple[Any, ...], compute: Callable[[], Value]) -> Value:
+    """Return a value that follows from these inputs alone, and that nobody changes."""
+    values = _SHARED.get()
+    if values is None:
+        return compute()
+    key = hashlib.sha256(_content(inputs)).digest()
+    if key not in values:
+        if len(values) >= _MOST_SHARED:
+            values.popitem()
+        values[key] = compute()
+    value: Value = values[key]
+    return value
 
 
 def _content(value: Any) -> bytes:

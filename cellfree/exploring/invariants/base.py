@@ -15,7 +15,7 @@ class ViolationError(Exception):
 
 
 class Invariant:
-    """Watches one run. Each method may raise ViolationError, and a subclass writes those it needs."""
+    """Watches one run. A subclass writes the checks that it needs, which raise ViolationError."""
 
     def after_step(self, step: SocketStep) -> None:
         """Check after a process has sent a message or read one."""

@@ -86,8 +86,8 @@ class TablesStayBounded(Invariant):
         if not step.is_on_the_fronthaul:
             return
         name = step.system.name
-        is_bound = isinstance(step.socket, SimulatedRouter)
-        if is_bound and (queued := step.socket.longest_queue) > self._most_queued:
+        queued = step.socket.longest_queue if isinstance(step.socket, SimulatedRouter) else 0
+        if queued > self._most_queued:
             raise ViolationError(_NAME, f"a connection of {name} holds {queued} messages")
         # A new session or epoch brings new objects.
         if name not in self._tables or step.type == wire.EqualizerAck.type:

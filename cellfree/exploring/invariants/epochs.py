@@ -15,8 +15,8 @@ class OneEpochAtATime(Invariant):
     """Goes by what the nodes themselves send, before any fault can change it."""
 
     def __init__(self) -> None:
-        self._acknowledged: dict[int, int] = {}
-        """Each node's latest epoch."""
+        self._installed: dict[int, list[int]] = defaultdict(list)
+        """The epochs that each node has acknowledged, in order."""
         self._answered_in: dict[int, dict[int, int]] = defaultdict(dict)
         """By batch and node, the epoch that the node had when it answered."""
 
@@ -32,14 +32,14 @@ class OneEpochAtATime(Invariant):
                 if event["event"] == "epoch_started":
                     self._check_start(event)
         elif kind == wire.EqualizerAck.type:
-            self._acknowledged[header["ap"]] = header["epoch"]
+            self._installed[header["ap"]].append(header["epoch"])
         elif wire.is_data(kind) and wire.way_of(kind) == "ap_to_cpu":
-            self._answered_in[header["batch"]][header["ap"]] = self._acknowledged[header["ap"]]
+            self._answered_in[header["batch"]][header["ap"]] = self._installed[header["ap"]][-1]
 
     def _check_start(self, event: dict[str, Any]) -> None:
         epoch = event["epoch"]
         for node, parent in enumerate(event["parents"]):
-            if parent is not None and self._acknowledged.get(node) != epoch:
+            if parent is not None and epoch not in self._installed[node]:
                 detail = f"the CPU began epoch {epoch}, which node {node} has not installed"
                 raise ViolationError(_NAME, detail)
 

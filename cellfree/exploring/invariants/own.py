@@ -39,7 +39,7 @@ def load_check(given: str | Check) -> Check:
     )
     if not callable(check):
         raise InputError(f"{KEY}: {given} is no function. Give one that takes a step.")
-    return check  # type: ignore[no-any-return]
+    return check
 
 
 def path_of(given: str | Check) -> str:

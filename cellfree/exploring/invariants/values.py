@@ -36,7 +36,7 @@ class _CalmRun:
 
 
 class CalmRuns:
-    """Runs of one network with ideal links and no faults, each with some nodes absent throughout."""
+    """Runs of one network with ideal links and no faults, each without some of its nodes."""
 
     def __init__(self, scenario: Scenario) -> None:
         keys = plain(scenario)
