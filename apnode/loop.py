@@ -9,7 +9,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any, ClassVar
 
-from apnode.emulator_link import WAITING_NOTICE_S, AbandonedError, EmulatorLink
+from apnode.emulator_link import WAITING_NOTICE_S, AbandonedError, EmulatorLink, RadioError
 from apnode.node import Node, RefusedError
 from apnode.ports import LinkPorts
 from apnode.settings import NodeSettings
@@ -144,7 +144,13 @@ class NodeLoop:
             ready = self._system.readable([self._cpu, *links], self._ports.wait_s(timeout_s))
         if self._cpu in ready:
             self._read(0)
-        self._inbox += self._ports.receive(ready)
+        try:
+            for message in self._ports.receive(ready):
+                self._inbox.append(message)
+        except AbandonedError:
+            pass  # The inbox holds the end of the session.
+        except RadioError:
+            self._send([self._node.join_again()])
 
     def _read(self, timeout_s: float) -> bool:
         """Put the CPU's next message in the inbox, if it is valid. Return whether one came."""

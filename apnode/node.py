@@ -93,7 +93,7 @@ class Node:
         except AbandonedError:
             return []
         except RadioError:
-            last = self._join_again()
+            last = self.join_again()
         messages = self._session.take_messages() if self._session else []
         messages += [last] if last else []
         if any(message.link_parent is None for message in messages):
@@ -112,7 +112,7 @@ class Node:
             raise ProtocolError("stale_session", f"{message.type} of another session")
         match message:
             case wire.Refuse(reason="not_joined"):
-                return self._join_again()
+                return self.join_again()
             case wire.Refuse():
                 raise RefusedError(message.detail)
             case wire.Shutdown():
@@ -135,7 +135,8 @@ class Node:
             self._session = self._open_session(welcome)
             self.heartbeat_s = welcome.heartbeat_s
 
-    def _join_again(self) -> wire.Message:
+    def join_again(self) -> wire.Message:
+        """Leave the session, and return the `hello` of the next."""
         self._session = None
         self.is_welcome = False
         self.session_id += 1

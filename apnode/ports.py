@@ -7,10 +7,11 @@ from dataclasses import replace
 import zmq
 
 from apnode.emulator_link import EmulatorLink, RadioError
+from apnode.parent_link import ParentLink
 from apnode.settings import NodeSettings
 from protocol import emulator
 from protocol import messages as wire
-from protocol.codec import Frames, encode
+from protocol.codec import Frames
 from protocol.errors import EndpointError, ProtocolError
 from protocol.meter import Way
 from protocol.payloads import Array
@@ -19,7 +20,7 @@ from protocol.tap import Arrival, Tap
 from protocol.transport import endpoints
 from protocol.transport.keys import Credentials
 from protocol.transport.sockets import FRONTHAUL_LIMITS, SendStatus
-from protocol.transport.system import DealerSocket, RouterSocket, Socket, System
+from protocol.transport.system import DealerSocket, Socket, System
 
 _LIMITS = replace(FRONTHAUL_LIMITS, queue_messages=0)
 _PEER = struct.Struct("<QQ")
@@ -46,12 +47,9 @@ class LinkPorts:
         self._settings = settings
         self._system = system
         self._emulator = emulator_link
-        self._session = session
         self._on_drop = on_drop
         self.window = settings.window
-        self._listener: RouterSocket | None = None
-        self._bound = ""
-        self._parents: dict[int, bytes] = {}
+        self._parent = ParentLink(settings, system, emulator_link, session=session, on_drop=on_drop)
         self._children: dict[int, wire.Child] = {}
         self._dealers: dict[bytes, DealerSocket] = {}
         self._tap = Tap(
@@ -64,30 +62,19 @@ class LinkPorts:
     @property
     def sockets(self) -> list[Socket]:
         """The sockets to wait on. An AP on a star has none."""
-        return [end for end in (self._listener, *self._dealers.values()) if end is not None]
+        return [end for end in (self._parent.listener, *self._dealers.values()) if end is not None]
 
     def listen(self, request: wire.Listen, air: str) -> tuple[str, str | None]:
         """Open the socket that a parent dials. Return its endpoint and any public key."""
-        settings = self._settings
         keys = self._settings.keys
-        bind = settings.listen or endpoints.listener_beside(
-            settings.connect, air, f"{settings.ap}-{self._system.pid}"
-        )
-        if self._listener is None or bind != self._bound:
-            if self._listener is not None:
-                self._listener.close()
-            admitting_nobody = keys and Credentials(keys.secret, ())
-            self._listener = self._system.router(bind, _LIMITS, admitting_nobody)
-            self._bound = bind
         self._keeps_payloads = request.capture == "payloads"
-        self._tap.recorder = self._record if request.capture else None
-        own = endpoints.advertised(settings.connect, self._listener.endpoint)
-        return settings.advertise or own, keys.public if keys else None
+        for tap in self._tap, self._parent.tap:
+            tap.recorder = self._record if request.capture else None
+        return self._parent.listen(request, air, _LIMITS), keys.public if keys else None
 
     def rewire(self, parent_key: str | None, children: Sequence[wire.Child]) -> None:
         """Admit this parent, and keep links to these children alone."""
-        if self._listener is not None:
-            self._listener.admit(() if parent_key is None else (parent_key,))
+        self._parent.admit(parent_key)
         self._children = {child["ap"]: child for child in children}
         for peer in list(self._dealers):
             if self._child_at(peer) is None:
@@ -103,34 +90,34 @@ class LinkPorts:
 
         None means all. The answer also brings any faults that are due on the children's links.
         """
+        if request.ask_emulator:
+            return emulator.unpacked_mask(self._fetch_link_state(request.batch).on_time)
         self._tap.faults.cut.clear()
-        if not request.ask_emulator:
-            return None
+        return None
+
+    def renew_faults(self, batch: int) -> None:
+        """Ask whether the faults that may hold up a batch have ended. No new batch may come."""
+        if self._tap.faults.active:
+            self._fetch_link_state(batch)
+
+    def _fetch_link_state(self, batch: int) -> emulator.LinkState:
         ap = self._settings.ap
         children = tuple(self._children)
-        self._emulator.send(emulator.LinkRequest(ap=ap, batch=request.batch, children=children))
+        self._emulator.send(emulator.LinkRequest(ap=ap, batch=batch, children=children))
         for state in self._emulator.answers():
-            if isinstance(state, emulator.LinkState) and state.batch == request.batch:
-                for fault in state.faults or ():
-                    self._tap.faults.add(emulator.WireFault(**fault))
-                return emulator.unpacked_mask(state.on_time)
+            if isinstance(state, emulator.LinkState) and state.batch == batch:
+                self._tap.faults.renew(state.faults or ())
+                return state
         raise RadioError
 
     def receive(self, ready: Container[Socket]) -> Iterator[wire.Message]:
-        """Yield a message from each socket that has one, if it belongs on that link."""
-        me = self._settings.ap
-        listener = self._listener
-        if listener and listener in ready and (parcel := listener.receive()):
-            try:
-                message = wire.decode(parcel[1])
-                if message.link_parent in (None, me):
-                    raise ProtocolError("unexpected", f"{message.type} on the link to the parent")
-            except ProtocolError as error:
-                self._on_drop(error)
-            else:
-                if message.session == self._session() and message.link_parent is not None:
-                    self._parents[message.link_parent] = parcel[0]
-                yield message
+        """Yield what passes of a message from each ready socket, and of the delayed ones.
+
+        It may wait for the emulator, and so raise RadioError or AbandonedError.
+        """
+        if self._parent.listener in ready:
+            yield from self._parent.receive()
+        yield from self._parent.release()
         for peer, dealer in list(self._dealers.items()):
             if dealer in ready and (frames := dealer.receive()) is not None:
                 yield from self._from_children(self._tap.inbound(peer, frames))
@@ -151,14 +138,14 @@ class LinkPorts:
 
     def wait_s(self, longest_s: float) -> float:
         """Return how long the node may wait for its sockets before it calls `receive`."""
-        return self._tap.wait_s(longest_s)
+        return self._parent.tap.wait_s(self._tap.wait_s(longest_s))
 
     def send(self, message: wire.Message) -> None:
         """Send to the parent or to a child. If either is gone, the CPU will find out."""
         if message.ap != self._settings.ap:
             self._tap.outbound(_PEER.pack(message.ap, message.session), message, self._to_child)
-        elif self._listener is not None and message.link_parent in self._parents:
-            self._listener.send(self._parents[message.link_parent], encode(message))
+        else:
+            self._parent.send(message)
 
     def _to_child(self, peer: bytes, frames: Frames) -> SendStatus:
         child = self._child_at(peer)

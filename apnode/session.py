@@ -51,6 +51,9 @@ class Ports(Protocol):
     def on_time(self, request: wire.BatchMessage) -> Array | None:
         """Return which nodes' blocks the modelled links let through, (B, nodes), unless all."""
 
+    def renew_faults(self, batch: int) -> None:
+        """Learn whether the faults on the children's links have ended, while a batch is open."""
+
 
 class Session:
     """A node's work for one CPU, from `welcome` on: it installs epochs, and serves their batches.
@@ -166,6 +169,7 @@ class Session:
         self._since_probe_s = self._since_probe_s + elapsed_s if self.children.batches else 0
         if self._since_probe_s >= self._welcome.heartbeat_s:
             self._since_probe_s = 0
+            self._ports.renew_faults(min(self.children.batches.open))
             for child in self.children.ask_after(self._welcome.heartbeat_s):
                 self.outbox.append(wire.Unreachable(**self._sender, epoch=self._epoch, child=child))
 

@@ -7,7 +7,7 @@ from pydantic import TypeAdapter
 
 from cpunode.membership import Liveness
 from protocol import messages as wire
-from protocol.topology.graph import Topology
+from protocol.topology.graph import CPU, Topology
 from protocol.transport.keys import Credentials
 from radio.designer import Designer, DesignSettings
 
@@ -52,11 +52,19 @@ class CpuSettings:
     outside: str | None = None
     admits_any_user: bool = False
     window: int | None = None
+    external_aps: tuple[int, ...] = ()
 
     @staticmethod
     def of(values: dict[str, Any]) -> "CpuSettings":
         """Return the settings from the plain values that `asdict` made of them."""
         return _FROM_VALUES.validate_python(values)
+
+    def external_above(self, node: int) -> tuple[int, ...]:
+        """Return the external APs on a node's way to the CPU. Any may become its parent."""
+        above = []
+        while (node := self.topology.parents[node]) != CPU:
+            above.append(node)
+        return tuple(ap for ap in above if ap in self.external_aps)
 
     def needs(self, node: int, designer: Designer) -> dict[str, str]:
         """Return the options that a node must list, each with the way to do without it."""

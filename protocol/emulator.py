@@ -92,6 +92,33 @@ class LinkTraffic(FromAp):
     idle_faults: IdleFaults | None = None
 
 
+class ParentLinkRequest(FromAp):
+    """Asks about the link to a parent that is an external AP."""
+
+    type = "parent_link_request"
+
+    parent: Index
+
+
+class ParentLinkState(Encodable):
+    """Whether the child is to tap the link, and if so the fields of the `WireFault`s for it."""
+
+    type = "parent_link_state"
+
+    is_yours: bool
+    faults: tuple[dict[str, Any], ...] = ()
+
+
+class ParentLinkTraffic(FromAp):
+    """A child's meter of that link. It goes ahead of the last answer to the batches `answered`."""
+
+    type = "parent_link_traffic"
+
+    answered: tuple[Index, ...]
+    rows: tuple[MeterRow, ...]
+    idle_faults: IdleFaults
+
+
 class Captured(FromAp):
     """For the CPU's capture: time, direction, the frames kept, all sizes, wire bytes and note."""
 
@@ -104,7 +131,7 @@ class Captured(FromAp):
 
 
 class ShareRequest(FromAp):
-    """`has_all_faults` is unset by the APs of release 0.2.0 and before."""
+    """Release 0.2.0 sets no `has_all_faults`. It lacks some, and taps no link to a parent."""
 
     type = "share_request"
 
@@ -298,5 +325,5 @@ decode_at_emulator = _decoder(
     *FromAp.__subclasses__(), CpuReady, ProxyReady, CpuGone, CpuStatus, Silences, BatchDone
 ).decode
 decode_at_node = _decoder(
-    Share, LinkState, UseStatistics, RunBatch, WireFault, Sync, GiveUp, Captured
+    Share, LinkState, ParentLinkState, UseStatistics, RunBatch, WireFault, Sync, GiveUp, Captured
 ).decode

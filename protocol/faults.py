@@ -1,7 +1,8 @@
 """What faults do to the messages on a link. They act at our end, so they reach anyone's node."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import msgpack
 
@@ -54,6 +55,12 @@ class WireFaults:
             self._lift()
         else:
             self.rules.add(fault)
+
+    def renew(self, faults: Iterable[dict[str, Any]]) -> None:
+        """Take the faults that a node has fetched. The emulator repeats a cut while it lasts."""
+        self.cut.clear()
+        for fields in faults:
+            self.add(WireFault(**fields))
 
     def _lift(self) -> None:
         self.rules = FaultRules()

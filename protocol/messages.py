@@ -102,6 +102,7 @@ class Listen(Message):
     type = "listen"
 
     capture: Literal["headers", "payloads"] | None = None
+    external_aps: tuple[Index, ...] | None = None
 
 
 class Listening(Message):

@@ -1,4 +1,4 @@
-"""A parent's end of its links: every message passes the faults, the meter and the capture."""
+"""Our end of some links: every message passes the faults, the meter and the capture."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field

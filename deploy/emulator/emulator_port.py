@@ -10,7 +10,7 @@ from deploy.emulator.batches import BatchTracker
 from deploy.emulator.drops import DropLog
 from deploy.emulator.events import Event, EventLog
 from deploy.emulator.outside_relays import OutsideRelays
-from deploy.emulator.relay_faults import RelayFaults
+from deploy.emulator.relay_faults import End, RelayFaults
 from deploy.processes.activity import is_overloaded
 from deploy.scoring.intervals import EpochRecord
 from deploy.scoring.scorer import Scorer
@@ -25,7 +25,14 @@ from protocol.wording import name_node
 from radio.phy.symbol_buffer import SymbolBufferWriter
 
 _MESSAGES_AT_A_TIME = 64
-_FROM_ANY_NODE = emulator.ApDrops, emulator.Captured, emulator.LinkRequest, emulator.LinkTraffic
+_FROM_ANY_NODE = (
+    emulator.ApDrops,
+    emulator.Captured,
+    emulator.LinkRequest,
+    emulator.LinkTraffic,
+    emulator.ParentLinkRequest,
+    emulator.ParentLinkTraffic,
+)
 _OVERLOADED = (
     ", though this machine is overloaded and may have starved it or the CPU: if so, raise "
     "run.lost_after_s"
@@ -146,7 +153,8 @@ class EmulatorPort:
             self.cpu_has_spoken = True
             if isinstance(message, emulator.BatchDone):
                 self.batches.count(message.meter)
-                self.batches.finish(message)
+                meters_due = self.outside_relays.meters_due(message, self.joined)
+                self.batches.finish(message.model_copy(update={"relays": meters_due}))
             elif isinstance(message, emulator.CpuStatus):
                 self._take_status(message)
             elif isinstance(message, emulator.Silences):
@@ -184,18 +192,29 @@ class EmulatorPort:
             case emulator.Captured():
                 self.tell_cpu(message)
             case emulator.LinkRequest():
-                faults = self.relay_faults.fetch(message.ap, message.children) or None
+                faults = self.relay_faults.fetch(End(message.ap), message.children) or None
                 on_time = self.batches.on_time(message.batch)
                 return emulator.LinkState(batch=message.batch, on_time=on_time, faults=faults)
             case emulator.LinkTraffic():
-                if not all(map(self._is_possible, message.rows)):
-                    raise ProtocolError(
-                        "bad_value", "a row has an unknown id or type, or a bad size"
-                    )
+                self._require_possible(message.rows)
                 if message.idle_faults is not None:
-                    self.relay_faults.note_idle(message.ap, message.idle_faults)
-                self.batches.count_relayed(message)
+                    self.relay_faults.note_idle(End(message.ap), message.idle_faults)
+                rows = self.outside_relays.rows_that_count(message)
+                self.batches.count_relayed(message.ap, rows, (message.batch,))
+            case emulator.ParentLinkRequest():
+                if not self.outside_relays.is_tapped_by_child(message.ap, message.parent):
+                    return emulator.ParentLinkState(is_yours=False)
+                due = self.relay_faults.fetch(End(message.ap, is_child=True), (message.ap,))
+                return emulator.ParentLinkState(is_yours=True, faults=due)
+            case emulator.ParentLinkTraffic():
+                self._require_possible(message.rows)
+                self.relay_faults.note_idle(End(message.ap, is_child=True), message.idle_faults)
+                self.batches.count_relayed(message.ap, message.rows, message.answered)
         return None
+
+    def _require_possible(self, rows: tuple[MeterRow, ...]) -> None:
+        if not all(map(self._is_possible, rows)):
+            raise ProtocolError("bad_value", "a row has an unknown id or type, or a bad size")
 
     def _is_possible(self, row: MeterRow) -> bool:
         link, kind, _, _, messages, payload_bytes, wire_bytes = row
@@ -211,7 +230,7 @@ class EmulatorPort:
         self.cpu_waits_for = status.waiting_for
         if status.synced:
             self.synced = status.synced
-            self.relay_faults.note_idle(CPU, status.idle_faults)
+            self.relay_faults.note_idle(End(CPU), status.idle_faults)
         for event in status.events:
             self._take_event(json.loads(json.dumps(event)))
 
@@ -234,7 +253,7 @@ class EmulatorPort:
             self.epoch = self._scorer.start_epoch(EpochRecord(**fields))
             routes = self._network.topology.bypassing(set(self.epoch.nodes))
             self.batches.accounts.reroute(routes)
-            self.outside_relays.note_epoch(self.epoch.parents)
+            self.outside_relays.note_epoch(self.epoch.parents, routes)
             for fault in self.relay_faults.reroute(routes):
                 self.tell_cpu(fault)
             event["design_s"] = self.epoch.design_s

@@ -33,21 +33,23 @@ def require_signals(fault: Fault, key: str, scenario: Scenario, commands: Comman
         )
 
 
-def require_own_parent(fault: Fault, key: str, port: EmulatorPort, due: FaultSchedule) -> None:
-    """Refuse a fault on the batches below someone else's relay. The nodes must have joined."""
+def require_own_end(fault: Fault, key: str, port: EmulatorPort, due: FaultSchedule) -> None:
+    """Refuse a fault on batches that no end of their link can apply. The nodes must have joined."""
     on_the_wire = wire_fault(fault)
     if fault.ap is None or not hits_batches(on_the_wire):
         return
     routes = port.relay_faults.routes
     parent = routes.parents[fault.ap]
-    if port.outside_relays.can_inject(parent, on_the_wire) or due.takes_out(parent, fault.block):
+    outside = port.outside_relays
+    end = fault.ap if outside.is_tapped_by_child(fault.ap, parent) else parent
+    if outside.can_inject(end, on_the_wire) or due.takes_out(parent, fault.block):
         return
     messages = fault.message or f"the {fault.direction} data"
     crossing = f"{messages} of {name_node(fault.ap, routes.aps)} crosses its link to AP {parent}"
-    if parent in port.outside_relays.aps:
+    if parent in outside.aps:
         raise InputError(
-            f"{key}: {crossing}, which is not the testbed's own relay and so injects no faults. "
-            f"Aim at another link, or let the testbed run AP {parent}."
+            f"{key}: {crossing}, which is not the testbed's own relay, and AP {fault.ap} cannot "
+            "inject faults there either. Aim at another link, or let the testbed run one of them."
         )
     raise InputError(
         f'{key}: {crossing}, whose release lacks "delay", skip, probability, and faults without '

@@ -3,7 +3,7 @@
 import itertools
 from collections import Counter
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 from deploy.emulator.outside_relays import OutsideRelays
 from protocol.emulator import IdleFaults, WireFault
@@ -11,6 +11,13 @@ from protocol.messages import is_data
 from protocol.topology.graph import CPU, Topology
 
 _LIFT = WireFault(action="lift")
+
+
+class End(NamedTuple):
+    """A tap: a node's end of its children's links or, with `is_child`, of its own link."""
+
+    node: int
+    is_child: bool = False
 
 
 def hits_batches(fault: WireFault) -> bool:
@@ -22,7 +29,7 @@ class RelayFaults:
     """Holds the faults on links below a relay until they are fetched, and passes on the CPU's.
 
     `routes` is the topology in force. A node below a relay has its control messages on another
-    connection than its batches, so a fault on every type goes both to the CPU and to the relay.
+    connection than its batches, so a fault on every type goes to the CPU as well.
     """
 
     def __init__(self, topology: Topology, seed: int, outside: OutsideRelays) -> None:
@@ -32,11 +39,11 @@ class RelayFaults:
         self._numbers = itertools.count()
         self._pending: list[WireFault] = []
         self._cut: set[int] = set()
-        self._idle: dict[int, IdleFaults] = {}
+        self._idle: dict[End, IdleFaults] = {}
         self._given_twice: list[WireFault] = []
-        self._holders: set[int] = set()
-        """The nodes that have fetched rules since the last `lift`."""
-        self._to_lift: set[int] = set()
+        self._holders: set[End] = set()
+        """The ends that have fetched rules since the last `lift`."""
+        self._to_lift: set[End] = set()
 
     def add(self, fault: WireFault) -> list[WireFault]:
         """Take note of a fault. Return what the CPU is to get."""
@@ -55,7 +62,7 @@ class RelayFaults:
         return [fault]
 
     def _lift(self) -> None:
-        self._to_lift |= {node for node in self._holders if self._outside.can_inject(node, _LIFT)}
+        self._to_lift |= {end for end in self._holders if self._outside.can_inject(end.node, _LIFT)}
         self._holders.clear()
         self._pending.clear()
         self._cut.clear()
@@ -80,29 +87,29 @@ class RelayFaults:
         """Whether the nodes have any to fetch."""
         return bool(self._pending or self._to_lift) or any(map(self._has_a_relay, self._cut))
 
-    def fetch(self, node: int, links: tuple[int, ...]) -> tuple[dict[str, Any], ...]:
+    def fetch(self, end: End, links: tuple[int, ...]) -> tuple[dict[str, Any], ...]:
         """Return the cuts of these links, and the rules for them that are not yet handed over."""
-        lifts = [_LIFT] if node in self._to_lift else []
-        self._to_lift.discard(node)
+        lifts = [_LIFT] if end in self._to_lift else []
+        self._to_lift.discard(end)
         cuts = [WireFault(action="cut_off", ap=link) for link in links if link in self._cut]
         rules = self._take(
             fault
             for fault in self._pending
-            if fault.ap in links and self._outside.can_inject(node, fault)
+            if fault.ap in links and self._outside.can_inject(end.node, fault)
         )
         if rules:
-            self._holders.add(node)
-            self._idle[node] = self._idle.get(node, ()) + tuple(fault.name for fault in rules)
+            self._holders.add(end)
+            self._idle[end] = self._idle.get(end, ()) + tuple(fault.name for fault in rules)
             self._given_twice += [fault for fault in rules if fault.message is None]
         return tuple(fault.model_dump() for fault in (*lifts, *cuts, *rules))
 
-    def note_idle(self, node: int, idle: IdleFaults) -> None:
-        """Take a node's or the CPU's word for which of its faults have hit nothing."""
-        self._idle[node] = idle
+    def note_idle(self, end: End, idle: IdleFaults) -> None:
+        """Take an end's word for which of its faults have hit nothing."""
+        self._idle[end] = idle
 
     def idle(self) -> IdleFaults:
         """Name the faults that have hit nothing yet, at any end that has them."""
-        names = Counter(name for node in sorted(self._idle) for name in self._idle[node])
+        names = Counter(name for end in sorted(self._idle) for name in self._idle[end])
         names -= Counter(fault.name for fault in self._given_twice)
         names += Counter(fault.name for fault in _on_one_type(self._pending))
         return tuple(names.elements())

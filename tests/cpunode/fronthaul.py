@@ -97,6 +97,9 @@ class NoSockets:
     def on_time(self, request):
         return None
 
+    def renew_faults(self, batch):
+        pass
+
 
 @cache
 def plan_for(case, parents, report_block):
