@@ -226,7 +226,7 @@ class Testbed:
             raise InputError(f"fault.block is {fault.block}, but the run is at block {self.block}.")
         with self._working() as driver:
             self._await_first_epoch()
-        faults.require_own_parent(fault, "fault", driver.port, self._schedule)
+        faults.require_own_end(fault, "fault", driver.port, self._schedule)
         with self._working():
             self._schedule.add(fault)
             self._carry_out_due_faults()
@@ -334,7 +334,7 @@ class Testbed:
             driver = self._running()
             driver.await_first_epoch()
             for index, fault in enumerate(self.scenario.faults):
-                faults.require_own_parent(fault, f"faults[{index}]", driver.port, self._schedule)
+                faults.require_own_end(fault, f"faults[{index}]", driver.port, self._schedule)
             self._startup_s = time.perf_counter() - self._began
 
     def _carry_out_due_faults(self) -> None:

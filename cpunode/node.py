@@ -194,7 +194,9 @@ class CpuNode:
             self._membership.request(node, wire.Shutdown)
         elif self._topology.relays(node):
             kept = "payloads" if self._settings.capture_payloads else "headers"
-            self._membership.request(node, wire.Listen, capture=self._settings.capture and kept)
+            capture = self._settings.capture and kept
+            external_aps = self._settings.external_above(node) or None
+            self._membership.request(node, wire.Listen, capture=capture, external_aps=external_aps)
         else:
             self._ask_for_report(node)
 

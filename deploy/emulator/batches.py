@@ -149,12 +149,13 @@ class BatchTracker:
         mask = self._open[number].passage.from_the_aps if number in self._open else None
         return None if mask is None else Tensor.pack(mask, "uint1")
 
-    def count_relayed(self, traffic: emulator.LinkTraffic) -> None:
-        """Take in a relay's meter."""
-        self.count(traffic.rows, at_the_cpu=False)
-        if traffic.batch in self._open:
-            self._open[traffic.batch].unmetered[traffic.ap] -= 1
-            self._close_if_whole(traffic.batch)
+    def count_relayed(self, node: int, rows: Sequence[MeterRow], answered: Sequence[int]) -> None:
+        """Take in a node's meter, which it has sent ahead of its answers to these batches."""
+        self.count(rows, at_the_cpu=False)
+        for number in answered:
+            if number in self._open:
+                self._open[number].unmetered[node] -= 1
+                self._close_if_whole(number)
 
     def count(self, rows: Sequence[MeterRow], *, at_the_cpu: bool = True) -> None:
         """Take in a meter. A batch's payload counts as load once the batch is scored."""

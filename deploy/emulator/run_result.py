@@ -12,7 +12,6 @@ from deploy.scoring import summary
 from deploy.scoring.agreement import disagreement
 from deploy.scoring.intervals import performance
 from deploy.scoring.scorer import Scorer
-from protocol.wording import name_node
 from radio.phy.frame import Direction
 
 _SHORTEST_INTERVAL = 20
@@ -115,12 +114,7 @@ def _warnings(
         times = "once" if restarts == 1 else f"{restarts} times"
         warnings.append(f"the CPU process was lost {times}; see the cpu_lost events.")
     warnings += disagreements
-    warnings += [
-        f"{name_node(relay, network.aps)} answered batches without a link_traffic, so the load on "
-        "its children's links is too low. A relay must send one before each answer."
-        for relay in sorted(port.batches.unmetered)
-    ]
-    warnings += port.outside_relays.warnings()
+    warnings += port.outside_relays.warnings(port.batches.unmetered)
     warnings += port.batches.links.diagnoses()
     if port.drops.counts:
         counts = ", ".join(

@@ -119,6 +119,7 @@ class Startup:
             capture=str(self.capture) if self.capture else None,
             capture_payloads=self._capture_payloads,
             window=self.window,
+            external_aps=tuple(run.external_aps),
             outside=addresses.outside_cpu_endpoint(fronthaul) if run.external_cpu else None,
             admits_any_user=fronthaul.cpu_port != 0,
         )
