@@ -1,5 +1,6 @@
 """Delays, and lossy, one-way and slow links, in whole runs."""
 
+import itertools
 import sys
 
 import pytest
@@ -167,10 +168,18 @@ def test_lift_ends_the_faults_at_the_cpu_and_at_a_relay(make_testbed):
     ids=lambda fault: fault.action,
 )
 def test_lift_reaches_a_relay_whose_batches_are_all_held_up(make_testbed, fault):
-    testbed = make_testbed(UPLINK | TREE | {"run.lost_after_s": 100})
-    driver = testbed._driver
-    driver.port.apply(fault)
-    driver.port.tell_cpu(driver.port.batches.order("uplink", range(10), epoch=1))
-    assert driver.wait.times_out(lambda: not driver.port.batches, 1)
-    driver.port.apply(WireFault(action="lift"))
-    assert not driver.wait.times_out(lambda: not driver.port.batches, 1)
+    testbed = make_testbed(UPLINK | TREE | {"run.lost_after_s": 1000})
+    port = testbed._driver.port
+    polls = itertools.count()
+    blocks_at_the_lift = []
+
+    def lift_after_a_while(done, _):
+        if next(polls) == 200:
+            blocks_at_the_lift.append(done)
+            port.apply(WireFault(action="lift"))
+
+    testbed._on_progress = lift_after_a_while
+    port.apply(fault)
+    result = testbed.run()
+    assert blocks_at_the_lift == [0]
+    assert (result.uplink.blocks_lost, len(result.epochs)) == (0, 1)
