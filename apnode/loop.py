@@ -179,7 +179,8 @@ class NodeLoop:
 
     def _send(self, messages: list[wire.Message]) -> None:
         for message in messages:
-            if isinstance(message, wire.BatchMessage) and message.is_relayed_by(self._settings.ap):
+            is_own = message.ap == self._settings.ap
+            if is_own and isinstance(message, wire.BatchMessage) and message.nodes is not None:
                 self._ports.tell_traffic(message.batch)
             if message.link_parent is not None:
                 self._ports.send(message)

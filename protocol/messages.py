@@ -226,10 +226,6 @@ class BatchMessage(Message):
         """The nodes whose parts it holds."""
         return (self.ap,) if self.nodes is None else self.nodes
 
-    def is_relayed_by(self, node: int) -> bool:
-        """Return whether it is the answer of this node for its subtree."""
-        return self.ap == node and self.nodes is not None
-
     @property
     def block_range(self) -> range:
         return range(self.first_block, self.first_block + self.blocks)
