@@ -36,7 +36,8 @@ def test_slow_links_change_no_figure(make_testbed, backend):
         assert part.se_measured == pytest.approx(getattr(calm, name).se_measured, rel=1e-6)
         assert payloads(result, name) == payloads(calm, name)
     assert result.warnings == calm.warnings
-    assert hit(testbed, "delay") == testbed.messages(ap=1)
+    assert all((r.note == "fault: delay") == (r.ap == 1) for r in testbed.messages())
+    assert {"hello", "ul_grant", "soft_estimates"} <= {r.type for r in hit(testbed, "delay")}
 
 
 @pytest.mark.parametrize("ap", [0, 2], ids=["at the CPU", "at a relay"])
