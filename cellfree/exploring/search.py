@@ -1,5 +1,6 @@
 """Trying many schedules, in this process or on several cores, until one fails."""
 
+import gc
 import pickle
 import random
 from collections.abc import Callable, Generator, Iterator
@@ -19,6 +20,7 @@ from deploy.scenario.model import Scenario
 
 SCHEDULES_FOR_A_NETWORK = 20
 _SCHEDULES_IN_A_TASK = 5
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 
 @dataclass(frozen=True)
@@ -114,6 +116,7 @@ def _at_once(
 
 def _run_in_a_worker(task: tuple[bytes, range]) -> Findings | InputError:
     pickled_space, numbers = task
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     try:
         return _runner_of(pickled_space).run(numbers)
     except InputError as error:

@@ -63,6 +63,7 @@ class EmulatorPort:
         )
         self.batches = BatchTracker(network, scorer, self.relay_faults, symbol_buffer)
         self.drops = DropLog(log, network.scenario.run.external_aps, lambda ap: ap in self.joined)
+        self._faults_for_the_cpu: list[emulator.WireFault] = []
         self.joins: Counter[int] = Counter()
         self.endpoint = ""
         """Where the APs connect."""
@@ -96,8 +97,13 @@ class EmulatorPort:
 
     def apply(self, fault: emulator.WireFault) -> None:
         """Hand a fault to our end of its link."""
-        for at_the_cpu in self.relay_faults.add(fault):
-            self.tell_cpu(at_the_cpu)
+        self._faults_for_the_cpu += self.relay_faults.add(fault)
+        self._hand_over_faults()
+
+    def _hand_over_faults(self) -> None:
+        """A fault that waits for a message can strike while the CPU is starting."""
+        while self.cpu_ready and self._faults_for_the_cpu:
+            self.tell_cpu(self._faults_for_the_cpu.pop(0))
 
     def attend(self, timeout_s: float) -> None:
         """Handle the messages that are waiting, or the first to come in time."""
@@ -144,6 +150,7 @@ class EmulatorPort:
             self.endpoint = message.endpoint
             self.cpu_ready = True
             self._log.add("cpu_started", pid=message.pid, endpoint=message.endpoint)
+            self._hand_over_faults()
         elif isinstance(message, emulator.ProxyReady) and message.token == self._token:
             self._cpu = peer
             self.endpoint = message.endpoint
