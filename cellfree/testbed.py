@@ -212,7 +212,8 @@ class Testbed:
             self._await_first_epoch()
             while self.block < target:
                 self._carry_out_due_faults()
-                limit = self._schedule.next_block(min(target, self.block + driver.stride))
+                furthest = min(target, self.block + driver.stride)
+                limit = self._schedule.next_block(self.block, furthest)
                 stretch = range(self.block, self._network.next_change(self.block, limit))
                 for direction in self._network.directions:
                     driver.run_blocks(direction, stretch)
@@ -261,7 +262,9 @@ class Testbed:
             raise RunError("the testbed has not started. Use it in a `with` block.")
         startup_s = self._startup_s
         reason = self._stop_reason
-        data = run_result(self._scorer, self._driver.port, self._log.events, startup_s, reason)
+        armed = self._schedule.armed
+        port = self._driver.port
+        data = run_result(self._scorer, port, self._log.events, armed, startup_s, reason)
         return Result(**vars(data))
 
     def symbols(self, direction: Direction = "uplink") -> Symbols:

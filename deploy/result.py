@@ -191,6 +191,7 @@ class ResultData(Part):
 
     format_version: Literal[1] = 1
     command: Literal["run", "analyze"]
+    backend: Literal["processes", "simulated"] | None = None
     partial: bool = False
     stop_reason: str | None = None
     unplanned_loss: str | None = None

@@ -48,6 +48,8 @@ def explore(
         raise InputError("--replay runs one schedule. Leave out --schedules and --jobs.")
     if capture is not None and not replay:
         raise InputError("--capture keeps the messages of one schedule. Pass --replay too.")
+    if capture is not None and capture.exists():
+        raise InputError(f"--capture {capture} exists. Name another file, or remove it.")
     given = options.load_scenario(scenario, settings)
     is_fixed = scenario is not None or bool(given.model_fields_set - {"seed"})
     own = tuple(

@@ -11,7 +11,7 @@ from rich.text import Text
 
 from cellfree.output import topology as words
 from cellfree.output.power import power_lines
-from cellfree.output.wording import counted, si, variables_read
+from cellfree.output.wording import SIMULATED, counted, si, variables_read
 from deploy.result import Load, Performance, ResultData
 from protocol.links.outcomes import LinkReport
 
@@ -234,3 +234,5 @@ def _footer(result: ResultData) -> Iterator[str]:
     ]
     startup = [f"start-up {si(result.timing.startup_s, 's')}"] if result.timing.startup_s else []
     yield ", ".join([f"Design {si(result.timing.design_s, 's')}", *startup, *speeds]) + "."
+    if result.backend == "simulated":
+        yield SIMULATED

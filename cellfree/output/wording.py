@@ -11,6 +11,7 @@ if TYPE_CHECKING:  # `cellfree inspect` formats numbers too, and need not load t
     from deploy.files.source import VariableRead
     from deploy.result import ResultData
 
+SIMULATED = "The nodes were simulated in one process, so these speeds are not those of a testbed."
 _NOUNS = {"ap": "AP", "ue": "UE"}
 _PREFIXES = {-3: "n", -2: "µ", -1: "m", 0: "", 1: "k", 2: "M", 3: "G", 4: "T", 5: "P"}
 

@@ -89,6 +89,7 @@ class FaultSchedule:
         """Return whether a node is to be killed, frozen or cut off by this block."""
         return any(f.ap == node and f.action in UNDO and f.block <= block for f in self._pending)
 
-    def next_block(self, limit: int) -> int:
-        """Return the block of the next fault, or `limit` if that comes first."""
-        return min([limit, *(fault.block for fault in self._pending[:1])])
+    def next_block(self, block: int, limit: int) -> int:
+        """Return the first block after this one at which a fault may be due, or else `limit`."""
+        ends = (block + fault.for_blocks for fault in self.armed if fault.for_blocks is not None)
+        return min([limit, *ends, *(fault.block for fault in self._pending[:1])])

@@ -8,6 +8,7 @@ from deploy import result as model
 from deploy.emulator.emulator_port import EmulatorPort
 from deploy.emulator.events import Event
 from deploy.emulator.losses import loss_warnings, unplanned_loss
+from deploy.scenario.sections import Fault
 from deploy.scoring import summary
 from deploy.scoring.agreement import disagreement
 from deploy.scoring.intervals import performance
@@ -21,10 +22,11 @@ def run_result(
     scorer: Scorer,
     port: EmulatorPort,
     events: list[Event],
+    armed_faults: list[Fault],
     startup_s: float | None,
     stop_reason: str | None,
 ) -> model.ResultData:
-    """Return what has been measured so far."""
+    """Return what has been measured so far. `armed_faults` still wait for their messages."""
     network = scorer.first_plan.network
     batches = port.batches
     batches.score()
@@ -66,9 +68,10 @@ def run_result(
     return summary.result_of(
         scorer.first_plan,
         epochs,
-        _warnings(scorer, port, events, disagreements),
+        _warnings(scorer, port, events, disagreements) + list(map(_never_struck, armed_faults)),
         unplanned_loss=unplanned_loss(port, events, network.topology, scored),
         command="run",
+        backend=network.scenario.run.backend,
         partial=partial,
         stop_reason=stop_reason or ("stopped before run.blocks" if partial else None),
         fronthaul=fronthaul,
@@ -84,6 +87,13 @@ def _constellation(scorer: Scorer, direction: Direction) -> list[list[list[float
     points = np.concatenate([by_block[block] for block in sorted(by_block)], axis=1).astype(complex)
     pairs: list[list[list[float]]] = np.stack([points.real, points.imag], axis=-1).round(3).tolist()
     return pairs
+
+
+def _never_struck(fault: Fault) -> str:
+    return (
+        f'the fault "{fault.action}" had no effect: too few {fault.after} messages came after its '
+        "block."
+    )
 
 
 def _warnings(

@@ -19,7 +19,6 @@ Verb = Literal["sent", "read"]
 class Owner(Protocol):
     """What a socket needs of the process that has opened it."""
 
-    name: str
     task: Task
     scheduler: Scheduler
     timing: Timing
@@ -160,10 +159,10 @@ class SimulatedRouter(SimulatedSocket):
 class SimulatedDealer(SimulatedSocket):
     """Implements `DealerSocket`. While it has no connection, its messages wait for the next."""
 
-    def __init__(self, owner: Owner, endpoint: str, limits: Limits) -> None:
+    def __init__(self, owner: Owner, endpoint: str, limits: Limits, name: str) -> None:
         super().__init__(owner, endpoint, limits)
-        self.pace_up = owner.timing.of_link(f"{owner.name} to {endpoint}")
-        self.pace_down = owner.timing.of_link(f"{endpoint} to {owner.name}")
+        self.pace_up = owner.timing.of_link(f"from {name}")
+        self.pace_down = owner.timing.of_link(f"to {name}")
         self._connection: _Connection | None = None
         self._waiting: list[Frames] = []
         self._lingers_until = 0.0

@@ -99,6 +99,7 @@ class SimulatedSystem:
         self._sockets: list[SimulatedSocket] = []
         self._beacon: _SimulatedBeacon | None = None
         self._draws = 0
+        self._dealers = 0
         self.log_lines: deque[str] = deque(maxlen=_KEPT_LOG_LINES)
 
     def now(self) -> float:
@@ -127,16 +128,14 @@ class SimulatedSystem:
         *,
         watch_handshakes: bool = False,
     ) -> SimulatedDealer:
-        dealer = SimulatedDealer(self, endpoint, limits)
+        self._dealers += 1
+        dealer = SimulatedDealer(self, endpoint, limits, f"dealer {self._dealers} of {self.name}")
         self._keep(dealer)
         return dealer
 
     def _keep(self, socket: SimulatedSocket) -> None:
-        self._sockets = [*self.open_sockets, socket]
-
-    @property
-    def open_sockets(self) -> list[SimulatedSocket]:
-        return [socket for socket in self._sockets if not socket.is_closed]
+        self._sockets = [other for other in self._sockets if not other.is_closed]
+        self._sockets.append(socket)
 
     def readable(self, sockets: Collection[Socket], timeout_s: float) -> Collection[Socket]:
         self.wait_for(sockets, timeout_s)

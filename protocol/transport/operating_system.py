@@ -78,3 +78,4 @@ class OperatingSystem:
     def close(self) -> None:
         if self._context is not None:
             self._context.term()
+            self._context = None

@@ -13,7 +13,7 @@ from cellfree.output import topology as words
 from cellfree.output.event_file import LoggedEvent
 from cellfree.output.report import efficiency, layout, over_time, timeline
 from cellfree.output.report.header import model_facts
-from cellfree.output.wording import si, variables_read
+from cellfree.output.wording import SIMULATED, si, variables_read
 from deploy.result import ResultData
 from deploy.scenario.model import Scenario
 from deploy.scenario.sections import Fault
@@ -45,6 +45,7 @@ def report_html(result: ResultData, events: list[LoggedEvent]) -> str:
     return _template().render(
         result=result,
         is_run=result.command == "run",
+        simulated=SIMULATED,
         directions=directions,
         loads=result.fronthaul.loads(),
         # This kind of path splits at both separators, wherever the result was written.
