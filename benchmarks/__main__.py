@@ -20,7 +20,7 @@ def paper() -> Iterator[Row]:
 
 def main(names: list[str]) -> int:
     os.environ.update(ONE_BLAS_THREAD)  # Before NumPy loads.
-    from benchmarks import agreement, design, running, scaling, tables
+    from benchmarks import agreement, design, running, scaling, simulation, tables
 
     groups = {
         group.__name__: group
@@ -40,6 +40,8 @@ def main(names: list[str]) -> int:
             scaling.scale,
             scaling.thousand,
             scaling.curve,
+            simulation.simulation,
+            simulation.suite,
             tables.tables,
             tables.power_and_phase,
             agreement.false_alarms,

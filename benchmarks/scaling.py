@@ -25,13 +25,11 @@ Cost = dict[str, Any]
 
 
 @contextmanager
-def _release() -> Iterator[Path]:
-    """The release's files, from this clone's history. They run with this Python's packages."""
-    archive = subprocess.run(["git", "archive", RELEASE], cwd=_HERE, capture_output=True)
+def release_files(commit: str = RELEASE) -> Iterator[Path]:
+    """A release's files, from this clone's history. They run with this Python's packages."""
+    archive = subprocess.run(["git", "archive", commit], cwd=_HERE, capture_output=True)
     if archive.returncode:
-        raise SystemExit(
-            f"This needs a clone with the commit {RELEASE}. Run git fetch --unshallow."
-        )
+        raise SystemExit(f"This needs a clone with the commit {commit}. Run git fetch --unshallow.")
     with (
         tempfile.TemporaryDirectory() as folder,
         tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files,
@@ -82,7 +80,7 @@ def _drift(costs: list[Cost], bases: list[Cost]) -> float:
 
 
 def release() -> Iterator[Row]:
-    with _release() as before:
+    with release_files() as before:
         ours, theirs = _in_turn(
             11, ours=partial(_cost, _HERE, 40, 4096), theirs=partial(_cost, before, 40, 4096)
         ).values()
@@ -93,7 +91,7 @@ def release() -> Iterator[Row]:
 
 
 def first_design() -> Iterator[Row]:
-    with _release() as before:
+    with release_files() as before:
         costs = _in_turn(
             9,
             ours=partial(_cost, _HERE, 40, 400),
@@ -107,7 +105,7 @@ def first_design() -> Iterator[Row]:
 
 
 def scale() -> Iterator[Row]:
-    with _release() as before:
+    with release_files() as before:
         small, star, theirs, hubs = _in_turn(
             3,
             small=partial(_cost, _HERE, 40, 4096),

@@ -12,125 +12,56 @@ import sys
 import time
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 import psutil
 
 from benchmarks.busy import busy_processes
-from cellfree import InputError, RunError, Scenario, Testbed
+from cellfree import RunError, Scenario, Testbed
+from cellfree.exploring.drawing import random_fault
+from cellfree.exploring.networks import APS, random_network
+from cellfree.exploring.subject import Subject
 from deploy.analysis import resources
-from deploy.scenario.fault_checks import MESSAGE_ACTIONS, UNDO, check_fault
-from deploy.scenario.sections import Corruption, Fault
-from protocol.messages import MESSAGE_TYPES
 
-APS = 5
 BLOCKS = 120
 _MANY_NODES = resources.MANY_NODES
 HANG_S = 120
 AT_ONCE = 4
 MOST_BUSY = 16
-_FOR_ONE_SCHEME = {
-    "moments",
-    "raw_grant",
-    "raw_samples",
-    "pilot_grant",
-    "pilot_samples",
-    "dl_samples",
-    "covariance_grant",
-    "covariances",
-    "unreachable",
-}
-_SCHEMES = [
-    *("obe", "obe", "affine", "lmmse", "lp_mmse"),
-    *("centralized_mmse", "p_mmse", "team_mmse", "sequential_mmse"),
-]
-_TOPOLOGIES = [
-    {},
-    {"shape": "tree"},
-    {"shape": "stripes"},
-    {"shape": "stripes", "branches": 2},
-    {"hubs": 2},
-    {"hubs": 2, "shape": "stripes"},
-]
-_FORMATS = [
-    {},
-    {},
-    {"format": "bfp9"},
-    {"format": "scaled6"},
-    {"format": "adaptive", "link_budget_bps": 1e9},
-]
 
 
 def calm_scenario(rng: random.Random, seed: int) -> Scenario:
-    scheme = rng.choice(_SCHEMES)
+    """One of the explorer's networks, with a longer run and either transport."""
+    network = random_network(rng, seed)
     keys = {
-        "seed": seed,
-        "network": {"aps": APS, "antennas": 2, "ues": 3, "area_m": 300},
-        "processing.scheme": scheme,
-        "processing.training_draws": 100,
-        "processing.evaluation_draws": 50,
-        "topology": rng.choice(_TOPOLOGIES) | {"on_loss": rng.choice(["bypass", "bypass", "cut"])},
-        "fronthaul": rng.choice(_FORMATS) | {"transport": rng.choice(["ipc", "tcp"])},
-        "links.loss": rng.choice([0, 0, 0, 0.05]),
-        "clusters.aps_per_ue": rng.choice([None, 2]) if scheme != "sequential_mmse" else None,
-        "uplink.power": rng.choice(["full", "full", "fractional", "max_min", "sum_se"]),
-        "downlink.power": rng.choice(["per_ap", "per_ap", "fractional", "duality", "max_min"]),
-        "channel.los_phase": rng.choice(["fixed", "geometric", "unknown"]),
-        "mobility.every_blocks": rng.choice([None, None, 25]),
+        "fronthaul.transport": rng.choice(["ipc", "tcp"]),
+        "mobility.every_blocks": network.mobility.every_blocks and 25,
         "run.blocks": BLOCKS,
         "run.batch_blocks": rng.choice([1, 4, 10]),
-        "run.min_aps": rng.choice([1, 1, 1, 4]),
-        "run.heartbeat_s": 0.1,
-        "run.lost_after_s": 1.5,
-        "run.join_timeout_s": 20,
     }
-    return Scenario.load(None, keys)
+    return network.updated(keys)
 
 
-def random_scenario(rng: random.Random, seed: int) -> Scenario:
+def random_scenario(seed: int) -> Scenario:
+    rng = random.Random(seed)
     calm = calm_scenario(rng, seed)
-    return calm.updated({"faults": [random_fault(rng, calm) for _ in range(rng.randint(2, 8))]})
-
-
-def random_fault(rng: random.Random, scenario: Scenario) -> Fault:
-    fields: dict[str, Any] = {"block": rng.randrange(BLOCKS), "wait": rng.random() < 0.3}
-    kind = rng.random()
-    nodes = scenario.topology.nodes(APS)
-    if kind < 0.15:
-        fields |= {"action": rng.choice(["kill", "kill", "freeze"]), "cpu": True}
-    elif kind < 0.55:
-        fields |= {"action": rng.choice([*UNDO, "restart"]), "ap": rng.randrange(nodes)}
-        if fields["action"] in UNDO and rng.random() < 0.8:
-            fields["for_blocks"] = rng.randint(1, 60)
-    else:
-        weights = [1 if name in _FOR_ONE_SCHEME else 3 for name in MESSAGE_TYPES]
-        fields |= {
-            "action": rng.choice(MESSAGE_ACTIONS),
-            "message": rng.choices(list(MESSAGE_TYPES), weights)[0],
-            "ap": rng.choice([None, rng.randrange(nodes), rng.randrange(nodes)]),
-            "count": rng.choice([1, 2, 7]),
-        }
-        if fields["action"] == "corrupt":
-            fields["how"] = rng.choice(get_args(Corruption))
-    try:
-        check_fault(Fault(**fields), scenario, "fault")
-    except InputError:
-        return random_fault(rng, scenario)
-    return Fault(**fields)
+    types = Subject(calm, ()).message_types
+    faults = [random_fault(rng, calm, types) for _ in range(rng.randint(2, 8))]
+    return calm.updated({"faults": faults})
 
 
 def _hang(*_: object) -> None:
     raise TimeoutError
 
 
-def soak_one(seed: int) -> Counter[str]:
+def soak_one(seed: int, scenario: Scenario) -> Counter[str]:
     """Run one schedule, and count what happened. Keys in capitals are failures."""
     counts = Counter({"schedules": 1})
     children = set()
     # Every other network has a flow-control window, as large ones do.
     resources.MANY_NODES = 1 if seed % 2 else _MANY_NODES
-    testbed = Testbed(random_scenario(random.Random(seed), seed), keep_symbols=True)
+    testbed = Testbed(scenario, keep_symbols=True)
     signal.signal(signal.SIGALRM, _hang)
     signal.alarm(HANG_S)
     try:
@@ -150,7 +81,7 @@ def soak_one(seed: int) -> Counter[str]:
     result = testbed.result()
     for name, part in result.directions().items():
         scored = testbed.symbols(name).blocks if part.blocks else np.array([], int)
-        owed = testbed.block if result.partial else BLOCKS
+        owed = testbed.block if result.partial else scenario.run.blocks
         counts["UNACCOUNTED BLOCKS"] += len(set(range(owed)) - set(scored)) + abs(
             len(scored) - part.blocks
         )
@@ -171,6 +102,14 @@ def soak_one(seed: int) -> Counter[str]:
     if failures := [name for name, count in counts.items() if name.isupper() and count]:
         print(f"seed {seed}: {failures}, {result.stop_reason or result.unplanned_loss}", flush=True)
     return counts
+
+
+def soak(scenarios: dict[int, Scenario]) -> Counter[str]:
+    """Run these schedules, each under its seed, several for each core since they mostly wait."""
+    with ProcessPoolExecutor(
+        min(AT_ONCE * (os.cpu_count() or 1) // 2, len(scenarios) or 1)
+    ) as pool:
+        return sum(pool.map(soak_one, scenarios, scenarios.values()), Counter())
 
 
 def _outcome(scenario: Scenario) -> tuple[list[Any], np.ndarray]:
@@ -226,8 +165,7 @@ def main() -> int:
     ]
     began = time.monotonic()
     first = options.first_seed
-    with ProcessPoolExecutor(min(AT_ONCE * (os.cpu_count() or 1) // 2, options.count or 1)) as pool:
-        totals = sum(pool.map(soak_one, range(first, first + options.count)), Counter())
+    totals = soak({seed: random_scenario(seed) for seed in range(first, first + options.count)})
     totals = sum(map(soak_under_load, range(first, first + loaded)), totals)
     for name in [*sorted(set(totals) - set(failures)), *failures]:
         print(f"{name.lower():<28}{totals[name]:>8}")

@@ -55,14 +55,15 @@ class Subject:
         self._designs: dict[bytes, Any] | None = None if _has_plugins(scenario) else {}
 
     @cached_property
-    def _types(self) -> list[str]:
+    def message_types(self) -> list[str]:
+        """The types that a fault in this network can hit."""
         with sharing(self._designs):
             return sorted({*self._calm_runs.message_types, *TYPES_OF_RECOVERY})
 
     def schedule(self, number: int) -> Scenario:
         """Return the schedule of this number."""
         rng = random.Random(f"schedule {number} of {self._scenario.seed}")
-        return random_schedule(rng, self._scenario, self._types)
+        return random_schedule(rng, self._scenario, self.message_types)
 
     def run(self, schedule: Scenario, capture: Path) -> Outcome:
         """Run a schedule, and capture its messages in a new file."""

@@ -1,7 +1,8 @@
 """Running one schedule under the eyes of every invariant."""
 
 import traceback
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -79,36 +80,54 @@ class Trial:
     def run(self) -> Outcome:
         """Return what the schedule reached, and the first violation if there was one."""
         run = self._run
-        try:
-            with run:
-                self._run_and_recover()
-            result = run.result()
-            self._check_all(lambda invariant: invariant.at_the_end(result))
-        except InputError:
-            raise
-        except Exception as error:
-            self._note(error)
+        with self._judging(), run, self._judging():  # The inner one knows the time of a failure.
+            self._run_and_recover()
+        if self._outcome.violation is None:
+            with self._judging():
+                result = run.result()
+                for invariant in self._invariants:
+                    invariant.at_the_end(result)
         self._outcome.events = run.events
         self._outcome.coverage.note_run(run.events, self._capture)
         return self._outcome
 
     def _run_and_recover(self) -> None:
         run = self._run
-        coverage = self._outcome.coverage
+        run.step(run.scenario.run.blocks)
+        self._outcome.coverage.longest_recovery_s = await_recovery(run)
+        for fault in self._last_faults:
+            keys = fault.model_dump(exclude_unset=True, exclude={"block", "action"})
+            run.inject(fault.action, **keys)
+
+    def _step(self, step: SocketStep) -> None:
+        self._outcome.coverage.note_step(step)
         try:
-            run.step(run.scenario.run.blocks)
-            coverage.longest_recovery_s = await_recovery(run)
-            for fault in self._last_faults:
-                keys = fault.model_dump(exclude_unset=True, exclude={"block", "action"})
-                run.inject(fault.action, **keys)
+            for invariant in self._invariants:
+                invariant.after_step(step)
+        except Exception as error:
+            self._note(error)
+            raise
+
+    def _score(self, batch: ScoredBatch) -> None:
+        try:
+            for invariant in self._invariants:
+                invariant.after_scoring(batch)
+        except Exception as error:
+            self._note(error)
+            raise
+
+    @contextmanager
+    def _judging(self) -> Iterator[None]:
+        """Take any error but bad input for the schedule's outcome."""
+        try:
+            yield
         except InputError:
-            self._invariants = []
             raise
         except Exception as error:
-            if not self._is_a_rightful_end(error):
-                self._note(error)  # Now, before the shutdown lets more time pass.
-                return
-            coverage.ended_early = 1
+            if self._is_a_rightful_end(error):
+                self._outcome.coverage.ended_early = 1
+            else:
+                self._note(error)
 
     def _is_a_rightful_end(self, error: Exception) -> bool:
         """A run stops if faults leave it too few APs, or keep their messages away for long."""
@@ -116,37 +135,22 @@ class Trial:
             return False
         run = self._run
         topology = run.network.topology
-        able = set(filter(run.driver.nodes.is_able, range(topology.nodes)))
+        nodes = run.driver.nodes
+        able = set(range(topology.nodes)) - nodes.killed - nodes.frozen - nodes.cut_off
         hits_messages = any(fault.action in MESSAGE_ACTIONS for fault in run.scenario.faults)
         return hits_messages or topology.aps_among(able) < run.scenario.run.min_aps
 
-    def _step(self, step: SocketStep) -> None:
-        self._outcome.coverage.note_step(step)
-        for invariant in self._invariants:
-            invariant.after_step(step)
-
-    def _score(self, batch: ScoredBatch) -> None:
-        self._check_all(lambda invariant: invariant.after_scoring(batch))
-
-    def _check_all(self, check: Callable[[Invariant], None]) -> None:
-        for invariant in self._invariants:
-            check(invariant)
-
     def _note(self, error: Exception) -> None:
         """Keep the first failure, and check nothing more."""
-        if self._outcome.violation is None:
-            violation = self._as_violation(error)
-            self._outcome.violation = Violation(
-                violation.invariant, violation.detail, self._run.now
-            )
         self._invariants = []
+        if self._outcome.violation is None:
+            failed = self._as_violation(error)
+            self._outcome.violation = Violation(failed.invariant, failed.detail, self._run.now)
 
     def _as_violation(self, error: Exception) -> ViolationError:
         if isinstance(error, ViolationError):
             return error
-        try:
-            self._no_node_fails.check()
-        except ViolationError as cause:
+        if cause := self._no_node_fails.violation():
             return cause
         if isinstance(error, RunError):
             return ViolationError("the run goes on", str(error))

@@ -57,13 +57,17 @@ class NoNodeFails(Invariant):
         self._started = run.backend.starter.nodes
 
     def after_step(self, step: SocketStep) -> None:
-        self.check()
+        if violation := self.violation():
+            raise violation
 
     def at_the_end(self, result: Result) -> None:
-        self.check()
+        if violation := self.violation():
+            raise violation
 
-    def check(self) -> None:
+    def violation(self) -> ViolationError | None:
+        """Tell of the first node that has failed, with the last words in its log."""
         for node in self._started:
-            if (node.status or 0) > 0:
+            if node.status is not None and node.status > 0:
                 detail = f"{node.process.name} ended with\n{node.system.log_lines[-1]}"
-                raise ViolationError("no node fails by itself", detail)
+                return ViolationError("no node fails by itself", detail)
+        return None

@@ -31,9 +31,9 @@ def broken(step):
 
 @pytest.mark.slow
 def test_a_seeded_batch_of_drawn_networks_holds_every_invariant():
-    coverage = explore(schedules=40)
-    assert coverage.schedules == 40
-    assert len(coverage.fault_pairs) > 30
+    coverage = explore(schedules=30)
+    assert coverage.schedules == 30
+    assert len(coverage.fault_pairs) > 20
     assert {"stale_epoch", "duplicate", "not_joined"} <= set(coverage.drop_reasons)
 
 

@@ -1,6 +1,6 @@
 """Each invariant can fail: a planted bug is found in a schedule that our own code passes.
 
-`python -m benchmarks.planted_bugs` finds each bug unaided. Here the schedules are given, to be quick.
+`python -m benchmarks.planted_bugs` finds each unaided. Here the schedules are given, for speed.
 """
 
 import pytest
@@ -12,7 +12,7 @@ from tests.support import small
 pytestmark = pytest.mark.slow
 SHORT = {"run.blocks": 4, "run.batch_blocks": 2, "run.lost_after_s": 1.5, "run.heartbeat_s": 0.5}
 SHORT |= {"frame.tau_c": 40, "run.stall_timeout_s": 5}
-RESTART = {"action": "restart", "ap": 1, "block": 2}
+MOVING = {"mobility.every_blocks": 2, "mobility.step_m": 30}
 TWICE = {"action": "duplicate", "message": "soft_estimates", "ap": 0}
 EPOCHS = "nothing is fused across epochs"
 VALUES = "a complete block has its value"
@@ -28,11 +28,12 @@ SCHEDULES = {
     "a late report is taken for the new epoch": (
         VALUES,
         {
-            "mobility.every_blocks": 1,
-            "mobility.step_m": 30,
+            **MOVING,
             "faults": [
-                {"action": "duplicate", "message": "statistics", "ap": 0},
-                hit("reorder", "statistics", ap=0, block=1),
+                {"action": "kill", "ap": 0},
+                {"action": "restart", "ap": 0, "block": 1, "wait": False},
+                hit("delay", "statistics", block=1, count=2, delay_s=0.6),
+                hit("delay", "ul_grant", ap=1, block=1, delay_s=0.3),
             ],
         },
     ),
@@ -46,7 +47,7 @@ SCHEDULES = {
     ),
     "a node keeps the matrices of its first epoch": (
         VALUES,
-        {"mobility.every_blocks": 2, "mobility.step_m": 30},
+        MOVING | {"faults": [{"action": "restart", "ap": 1, "block": 3}]},
     ),
     "a missing answer counts as given": (EPOCHS, {"faults": [hit("drop", "ul_grant")]}),
     "a new CPU runs the open batches twice": (
@@ -69,7 +70,6 @@ SCHEDULES = {
             "topology.shape": "stripes",
             "run.heartbeat_s": 0.1,
             "run.stall_timeout_s": 30,
-            "topology.parents": None,
             "faults": [{"action": "freeze", "ap": 1, "wait": False}],
         },
     ),

@@ -166,11 +166,10 @@ def test_a_full_queue_refuses_a_routers_message_and_loses_none(world):
     world.until(lambda: router.send(peer, [b"room again"]) == "sent")
 
 
-def test_a_dealer_with_no_router_forgets_its_full_queue(world):
+def test_a_dealer_with_no_router_starts_a_new_queue_when_one_is_full(world):
     dealer = world.dealer()
     assert [dealer.send([b"stale"]) for _ in range(QUEUE + 1)] == [True] * QUEUE + [False]
-    dealer.send([b"fresh"])
-    assert first_frame(world.router())[1] == b"fresh"
+    assert [dealer.send([b"fresh"]) for _ in range(QUEUE + 1)] == [True] * QUEUE + [False]
 
 
 def test_a_dealer_with_a_full_queue_comes_back_as_another_peer(world):
