@@ -29,6 +29,8 @@ if TYPE_CHECKING:
 VERSION = 1
 EXTENSION_NOTE = "extension"
 """It begins the note of a message whose type the scenario declared."""
+RULE_NOTE = "rule: "
+"""It begins the note of a message of `check-ap` or `check-cpu`. The rule's name follows."""
 
 _DIRECTIONS: tuple[Way, ...] = ("ap_to_cpu", "cpu_to_ap")
 _SIGNATURE = b"\x89CFCAP\r\n"

@@ -9,7 +9,7 @@ from markupsafe import Markup
 from cellfree.output import svg
 from cellfree.output.inspection.listing import block_span
 from cellfree.output.inspection.selection import Selection, kind_of, whole_field
-from protocol.capture import EXTENSION_NOTE, Record
+from protocol.capture import EXTENSION_NOTE, RULE_NOTE, Record
 from protocol.messages import MESSAGE_TYPES, Message
 from protocol.meter import INVALID_TYPE
 from protocol.wording import printable
@@ -48,7 +48,8 @@ def arrows_of(selection: Selection) -> tuple[list[Arrow], list[str]]:
         epoch = whole_field(record, "epoch")
         blocks = block_span(record)
         words = [kind, "" if epoch is None else f"e{epoch}", blocks and f"b{blocks}"]
-        is_sound = kind != INVALID_TYPE and record.note in ("", EXTENSION_NOTE)
+        is_untouched = record.note in ("", EXTENSION_NOTE) or record.note.startswith(RULE_NOTE)
+        is_sound = kind != INVALID_TYPE and is_untouched
         phase = MESSAGE_TYPES.get(kind, Message).phase
         arrows.append(
             Arrow(
