@@ -16,6 +16,7 @@ class Attach(Encodable):
 
     endpoint: Text
     pid: Index = 0
+    options: tuple[Text, ...] | None = None
 
 
 class Network(Encodable):

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Generator
 from contextlib import closing
 from dataclasses import asdict
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -15,6 +16,7 @@ from deploy.errors import InputError
 
 if TYPE_CHECKING:
     from cellfree.testing.conformance.registry import Verdict
+    from cellfree.testing.conformance.rule_capture import RuleCapture
 
 _OUTPUT_LINES = 20
 _LONGEST_TIMEOUT_S = 3600
@@ -22,6 +24,15 @@ _Command = Annotated[
     list[str] | None, typer.Argument(metavar="-- COMMAND", help="The program and its arguments.")
 ]
 _Timeout = Annotated[float, typer.Option(metavar="SECONDS", help="The longest wait for an answer.")]
+_Rules = Annotated[
+    list[str] | None, typer.Option("--rule", metavar="NAME", help="Only this rule. Repeatable.")
+]
+_Capture = Annotated[
+    Path | None,
+    typer.Option(
+        parser=options.path, metavar="FILE", help="Record the fronthaul messages, with their rules."
+    ),
+]
 
 
 def check_ap(
@@ -35,6 +46,9 @@ def check_ap(
     timeout: _Timeout = 10,
     json: options.Json = False,
     strict: Annotated[bool, typer.Option("--strict", help="Fail on advice too.")] = False,
+    names: _Rules = None,
+    capture: _Capture = None,
+    overwrite: options.Overwrite = False,
 ) -> None:
     """Check an AP program against each rule of the protocol.
 
@@ -51,10 +65,19 @@ def check_ap(
     optional = set() if strict else {rule.name for rule in ADVICE}
     keys = parse_settings(settings or [])
     rules = [*RULES, *RELAYING, *ADVICE]
-    _report(verdicts_on(words, keys, timeout, rules), optional, json)
+    recording = _capture_at(capture, overwrite)
+    verdicts = verdicts_on(words, keys, timeout, rules, names=names or (), capture=recording)
+    _report(verdicts, optional, json)
 
 
-def check_cpu(command: _Command = None, timeout: _Timeout = 10, json: options.Json = False) -> None:
+def check_cpu(
+    command: _Command = None,
+    timeout: _Timeout = 10,
+    json: options.Json = False,
+    names: _Rules = None,
+    capture: _Capture = None,
+    overwrite: options.Overwrite = False,
+) -> None:
     """Check a CPU program against each rule for an outside CPU.
 
     {endpoint} in COMMAND is replaced by the emulator's endpoint. It is also in the environment, as
@@ -63,7 +86,14 @@ def check_cpu(command: _Command = None, timeout: _Timeout = 10, json: options.Js
     words = _checked(command, timeout, "check-cpu -- python my_cpu.py {endpoint}")
     from cellfree.testing.conformance.check import verdicts_on_cpu
 
-    _report(verdicts_on_cpu(words, timeout), set(), json)
+    recording = _capture_at(capture, overwrite)
+    _report(verdicts_on_cpu(words, timeout, names=names or (), capture=recording), set(), json)
+
+
+def _capture_at(path: Path | None, overwrite: bool) -> "RuleCapture | None":
+    from cellfree.testing.conformance.rule_capture import RuleCapture
+
+    return None if path is None else RuleCapture(path, overwrite)
 
 
 def _checked(command: list[str] | None, timeout: float, example: str) -> list[str]:

@@ -69,6 +69,7 @@ class ScriptedCpu(Asker):
     def send_frames(self, frames: Frames) -> None:
         if self._peer is None:
             raise InputError('no AP has spoken yet. Call expect("hello") before sending.')
+        self._record("cpu_to_ap", frames)
         self._router.send(self._peer, frames)
 
     def welcome(self, **changes: Any) -> None:
@@ -89,7 +90,7 @@ class ScriptedCpu(Asker):
 
     def play_child(self, child: int) -> ScriptedChild:
         """Return a node with this id, for the AP to dial."""
-        node = ScriptedChild(child, self.ap, self.formats, self._wait_for)
+        node = ScriptedChild(child, self, self._wait_for)
         return self._cleanup.enter_context(node)
 
     def set_on_time(self, batch: int, on_time: BoolArray) -> None:
@@ -161,6 +162,7 @@ class ScriptedCpu(Asker):
         if (parcel := self._router.receive()) is None:
             return None
         self._peer = parcel[0]
+        self._record("ap_to_cpu", parcel[1])
         return parcel[1]
 
     def _passes_over(self, message: SimpleNamespace) -> bool:

@@ -6,7 +6,6 @@ from typing import Any
 
 import zmq
 
-from cellfree.testing.formats import Formats
 from cellfree.testing.network import LOOPBACK
 from cellfree.testing.scripted_air import ScriptedAir
 from cellfree.testing.stand_in import Answerer, Asker, read
@@ -26,6 +25,7 @@ class ScriptedParent(Asker):
     ) -> None:
         super().__init__(cpu.ap, cpu.session, cpu.formats)
         self.parent = parent
+        self._recorder = cpu._recorder
         self._air = air
         self._wait = wait
         context = new_context()
@@ -38,11 +38,14 @@ class ScriptedParent(Asker):
         super().send(type, **fields)
 
     def send_frames(self, frames: Frames) -> None:
+        self._record("cpu_to_ap", frames)
         self._dealer.send(frames)
 
     def _receive(self) -> Frames | None:
         self._wait(self._dealer.socket)
-        return self._dealer.receive()
+        frames = self._dealer.receive()
+        self._record("ap_to_cpu", frames)
+        return frames
 
     def _passes_over(self, message: SimpleNamespace) -> bool:
         return bool(message.type == "heartbeat" and message.probe == 0)
@@ -55,9 +58,10 @@ class ScriptedChild(Answerer):
     that it has read or sent.
     """
 
-    def __init__(self, ap: int, parent: int, formats: Formats, wait: Wait) -> None:
-        super().__init__(ap, 1, formats)
-        self.parent = parent
+    def __init__(self, ap: int, cpu: Asker, wait: Wait) -> None:
+        super().__init__(ap, 1, cpu.formats)
+        self.parent = cpu.ap
+        self._recorder = cpu._recorder
         self._wait = wait
         self.crossed: list[Frames] = []
         self._peer: bytes | None = None
@@ -81,6 +85,7 @@ class ScriptedChild(Answerer):
         if self._peer is None:
             raise InputError("the parent has not spoken yet. Expect its request before sending.")
         self.crossed.append(frames)
+        self._record("ap_to_cpu", frames)
         self._router.send(self._peer, frames)
 
     def _receive(self) -> Frames | None:
@@ -92,6 +97,7 @@ class ScriptedChild(Answerer):
             return None
         self._peer = parcel[0]
         self.crossed.append(parcel[1])
+        self._record("cpu_to_ap", parcel[1])
         return parcel[1]
 
     def _passes_over(self, message: SimpleNamespace) -> bool:

@@ -2,7 +2,7 @@
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from types import SimpleNamespace
@@ -17,17 +17,21 @@ from deploy.errors import require_among
 from protocol.codec import VERSION, Frames
 from protocol.errors import ProtocolError
 from protocol.extensions import Vocabulary, field_names
+from protocol.meter import Way
 from protocol.samples.tensor import Tensor
 
 TIMEOUT_S = 30.0
 TURN_S = 0.05
 BATCH_FIELDS = ("epoch", "batch", "first_block", "blocks")
+Recorder = Callable[[Way, Frames], None]
+"""It is given each message that a stand-in sends or reads."""
 
 
 class StandIn(ABC):
     """One end of a link. `ap`, `session` and any `parent` go into every message unless given."""
 
     parent: int | None = None
+    _recorder: Recorder | None = None
 
     def __init__(self, ap: int, session: int, formats: Formats) -> None:
         self.ap = ap
@@ -116,6 +120,10 @@ class StandIn(ABC):
 
     def _note(self, message: SimpleNamespace) -> None:  # noqa: B027
         """Learn from a message that `expect` is about to return."""
+
+    def _record(self, way: Way, frames: Frames | None) -> None:
+        if self._recorder is not None and frames is not None:
+            self._recorder(way, frames)
 
 
 class Asker(StandIn):

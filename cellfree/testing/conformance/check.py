@@ -1,14 +1,14 @@
-"""Trying every rule on a program."""
+"""Trying the rules on a program."""
 
-from collections.abc import Generator, Mapping, Sequence
+from collections.abc import Collection, Generator, Mapping, Sequence
 from contextlib import ExitStack
-from functools import partial
 from typing import Any
 
 from cellfree.testing.conformance.cpu import steps
 from cellfree.testing.conformance.cpu.rules import CPU_RULES
 from cellfree.testing.conformance.harness import ApHarness, CountingCpu
-from cellfree.testing.conformance.registry import Rule, Verdict, tried
+from cellfree.testing.conformance.registry import Keys, Rule, Verdict, named, tried
+from cellfree.testing.conformance.rule_capture import RuleCapture
 from cellfree.testing.conformance.rules import MOVE_BLOCKS, RULES
 from cellfree.testing.network import network_of
 from deploy.analysis.network import Network
@@ -21,6 +21,11 @@ _NETWORK = {
     "frame.tau_d": 19,
     "mobility.every_blocks": MOVE_BLOCKS,
     "mobility.step_m": 20,
+}
+_AROUND_A_CPU = {
+    "network.aps": len(steps.APS),
+    "mobility.every_blocks": steps.MOVE_BLOCKS,
+    "run.heartbeat_s": 0.05,
 }
 _SETTABLE = (
     "seed", "processing.", "topology.", "run.modulation", "network.antennas", "fronthaul.format",
@@ -36,22 +41,42 @@ def verdicts_on(
     settings: Mapping[str, Any],
     timeout_s: float,
     rules: Sequence[Rule[ApHarness]] = RULES,
+    *,
+    names: Collection[str] = (),
+    capture: RuleCapture | None = None,
 ) -> Generator[Verdict, None, None]:
-    """Yield each rule's verdict on an AP."""
+    """Yield each rule's verdict on an AP. With `names`, try only those rules, each alone."""
     network = _network(settings)
+    chosen = named(rules, names)
+    suited = [rule for rule in chosen if rule.suits(network.designer.scheme)]
+    if names and (unsuited := [rule.name for rule in chosen if rule not in suited]):
+        raise InputError(
+            f"--rule {unsuited[0]} has no meaning with {network.scenario.processing.scheme}. "
+            "Remove it, or set another processing.scheme."
+        )
 
-    def start(cleanup: ExitStack) -> ApHarness:
-        cpu = cleanup.enter_context(CountingCpu(network.scenario, network.aps - 1))
+    def start(_: Keys, cleanup: ExitStack) -> ApHarness:
+        cpu = cleanup.enter_context(CountingCpu(network, capture.record if capture else None))
         return ApHarness(network, cpu, cpu.start_ap(command), timeout_s)
 
-    return tried((rule for rule in rules if rule.suits(network.designer.scheme)), start)
+    return tried(suited, start, capture, each_alone=bool(names))
 
 
-def verdicts_on_cpu(command: Sequence[str], timeout_s: float) -> Generator[Verdict, None, None]:
-    """Yield each rule's verdict on a CPU."""
-    keys = {"network.aps": len(steps.APS), "mobility.every_blocks": steps.MOVE_BLOCKS}
-    network = network_of(_NETWORK | keys | {"run.heartbeat_s": 0.05})
-    return tried(CPU_RULES, partial(steps.CpuSteps, network, command, timeout_s))
+def verdicts_on_cpu(
+    command: Sequence[str],
+    timeout_s: float,
+    *,
+    names: Collection[str] = (),
+    capture: RuleCapture | None = None,
+) -> Generator[Verdict, None, None]:
+    """Yield each rule's verdict on a CPU. With `names`, try only those rules, each alone."""
+
+    def start(keys: Keys, cleanup: ExitStack) -> steps.CpuSteps:
+        network = network_of(_NETWORK | _AROUND_A_CPU | dict(keys))
+        recorder = capture.record if capture else None
+        return steps.CpuSteps(network, command, timeout_s, recorder, cleanup)
+
+    return tried(named(CPU_RULES, names), start, capture, each_alone=bool(names))
 
 
 def _network(settings: Mapping[str, Any]) -> Network:

@@ -13,7 +13,7 @@ from cellfree.testing.conformance.epochs import PARENT, SUBTREES, Epoch, Link
 from cellfree.testing.conformance.reference import Reference, require
 from cellfree.testing.scripted_cpu import ScriptedCpu
 from cellfree.testing.scripted_links import ScriptedChild, ScriptedParent
-from cellfree.testing.stand_in import BATCH_FIELDS, Asker, describe
+from cellfree.testing.stand_in import BATCH_FIELDS, Asker, Recorder, describe
 from deploy.analysis.network import Network
 from deploy.errors import InputError
 from deploy.processes.program import Program
@@ -34,7 +34,10 @@ def require_fields(message: SimpleNamespace, **fields: Any) -> None:
 class CountingCpu(ScriptedCpu):
     """A scripted CPU that also counts the AP's signs of life and its messages to the emulator."""
 
-    signs_of_life = 0
+    def __init__(self, network: Network, recorder: Recorder | None) -> None:
+        super().__init__(network.scenario, network.aps - 1)
+        self._recorder = recorder
+        self.signs_of_life = 0
 
     @property
     def radio_endpoint(self) -> str:
@@ -91,6 +94,10 @@ class ApHarness:
             hello = self.cpu.expect("hello", timeout_s=timeout_s, ap=self.cpu.ap)
             self.options: tuple[str, ...] = hello.options or ()
             self._has_spoken = True
+
+    def listed_options(self) -> tuple[str, ...]:
+        self.await_hello()
+        return self.options
 
     def join(self, **changes: Any) -> None:
         """Admit the AP, with these fields of `welcome` changed."""

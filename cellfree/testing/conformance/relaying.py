@@ -10,11 +10,11 @@ from cellfree.testing.conformance.batches import Batch, run_downlink, run_uplink
 from cellfree.testing.conformance.epochs import BRANCH, IDLE, LEAF, PARENT, Epoch
 from cellfree.testing.conformance.harness import ApHarness
 from cellfree.testing.conformance.reference import require
-from cellfree.testing.conformance.registry import NotOfferedError, Rule, register
+from cellfree.testing.conformance.registry import Rule, register
 from protocol.messages import RELAY
 
 RELAYING: list[Rule[ApHarness]] = []
-_rule = partial(register, RELAYING)
+_rule = partial(register, RELAYING, options=(RELAY,))
 _PARENTS = None, PARENT
 
 
@@ -32,9 +32,6 @@ def _granted(harness: ApHarness, epoch: Epoch) -> Batch:
 
 @_rule("answers listen with an endpoint, and with the same one again", rules.probe_echo)
 def listening(harness: ApHarness) -> None:
-    harness.await_hello()
-    if RELAY not in harness.options:
-        raise NotOfferedError(f"it does not list {RELAY}")
     first = harness.listen()
     second = harness.listen()
     require(first == second, f"it listened at {first}, and then at {second}")

@@ -12,11 +12,11 @@ import zmq
 from cellfree.testing.conformance.reference import require
 from cellfree.testing.network import LOOPBACK
 from cellfree.testing.scripted_ap import ScriptedAp
-from cellfree.testing.stand_in import TURN_S, describe, read
+from cellfree.testing.stand_in import TURN_S, Recorder, describe, read
 from deploy.analysis.network import Network
 from deploy.processes.program import Program
 from protocol import outside_cpu
-from protocol.codec import Encodable, encode
+from protocol.codec import Encodable, Frames, encode
 from protocol.emulator import EMULATOR_LIMITS
 from protocol.errors import ProtocolError
 from protocol.transport.sockets import Router, new_context
@@ -32,17 +32,23 @@ class PlayedAp(ScriptedAp):
     It echoes no probe by itself, since an echo tells the CPU that a request was lost.
     """
 
-    def __init__(self, endpoint: str, ap: int, network: Network) -> None:
+    def __init__(self, endpoint: str, ap: int, network: Network, recorder: Recorder | None) -> None:
         super().__init__(endpoint, ap)
+        self._recorder = recorder
         self.formats = self.formats.after(network.welcome)
         self.socket = self._dealer.socket
         self.is_open = True
         self.inbox: deque[SimpleNamespace] = deque()
         self.probes: list[int] = []
 
+    def send_frames(self, frames: Frames) -> None:
+        self._record("ap_to_cpu", frames)
+        super().send_frames(frames)
+
     def take_in(self) -> None:
         """Read what has come."""
         while (frames := self._dealer.receive()) is not None:
+            self._record("cpu_to_ap", frames)
             message = read(frames, self.formats.vocabulary)
             if message.type == "heartbeat":
                 self.probes.append(message.probe)
@@ -61,10 +67,16 @@ class CpuHarness:
     """
 
     def __init__(
-        self, network: Network, command: Sequence[str], timeout_s: float, cleanup: ExitStack
+        self,
+        network: Network,
+        command: Sequence[str],
+        timeout_s: float,
+        recorder: Recorder | None,
+        cleanup: ExitStack,
     ) -> None:
         self.network = network
         self.timeout_s = timeout_s
+        self._recorder = recorder
         self._cleanup = cleanup
         context = new_context()
         cleanup.callback(context.term)
@@ -88,8 +100,9 @@ class CpuHarness:
 
     def connect(self, endpoint: str, ap: int) -> PlayedAp:
         """Return a new connection to the CPU, for an AP with this id."""
-        self._nodes.append(self._cleanup.enter_context(PlayedAp(endpoint, ap, self.network)))
-        return self._nodes[-1]
+        node = PlayedAp(endpoint, ap, self.network, self._recorder)
+        self._nodes.append(self._cleanup.enter_context(node))
+        return node
 
     def until(self, find: Callable[[], T | None], what: str, least_s: float = 0) -> T:
         """Read from the CPU until something is found, or raise TimeoutError."""

@@ -51,9 +51,15 @@ class CpuSteps(CpuHarness):
             "air": "tcp://127.0.0.1:1",
         }
 
+    def _first_attach(self) -> outside_cpu.Attach:
+        return self.until(lambda: self.attaches, "attach", _LEAST_START_S)[0]
+
+    def listed_options(self) -> tuple[str, ...]:
+        return self._first_attach().options or ()
+
     def endpoint(self) -> str:
         """Wait for `attach`, and return where the CPU listens."""
-        endpoint = self.until(lambda: self.attaches, "attach", _LEAST_START_S)[0].endpoint
+        endpoint = self._first_attach().endpoint
         try:
             require_dialable(dialled(endpoint))
             return require_local(dialled(endpoint))
