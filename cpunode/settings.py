@@ -51,6 +51,7 @@ class CpuSettings:
     extensions: dict[str, dict[str, str]] = field(default_factory=dict)
     outside: str | None = None
     admits_any_user: bool = False
+    is_outside_by_hand: bool = False
     window: int | None = None
     external_aps: tuple[int, ...] = ()
 

@@ -122,6 +122,7 @@ class Startup:
             external_aps=tuple(run.external_aps),
             outside=addresses.outside_cpu_endpoint(fronthaul) if run.external_cpu else None,
             admits_any_user=fronthaul.cpu_port != 0,
+            is_outside_by_hand="cpu" not in self.commands,
         )
         nodes = Nodes(network, starter, workers or starter, self.commands, self._security, settings)
         driver = Driver(network, backend, port, nodes, scorer, log, self._batch_blocks)
