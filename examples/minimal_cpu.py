@@ -6,7 +6,7 @@ It is written from docs/how-to/own-cpu.md and docs/reference/protocol.md.
     cellfree check-cpu -- python minimal_cpu.py {endpoint}
 
 ENDPOINT is the emulator's. This CPU designs the OBE on a star, for samples as complex64 or
-complex128.
+complex128. tree_cpu.py adds the options to it.
 """
 
 import os
@@ -111,7 +111,8 @@ class Session:
 
 
 class Cpu:
-    def __init__(self, endpoint):
+    def __init__(self, endpoint, options=()):
+        self.options = options
         self.context = zmq.Context()
         self.context.linger = 1000
         self.router = self.context.socket(zmq.ROUTER)
@@ -127,6 +128,14 @@ class Cpu:
         self.designing = False
         self.stop_at = None
         self.designed_for = self.announcement = None
+        self.handlers = {
+            "heartbeat": self.echo,
+            "statistics": self.take_report,
+            "equalizer_ack": self.take_ack,
+            "soft_estimates": self.take_answer,
+            "dl_ack": self.take_answer,
+            "goodbye": lambda session, _: self.lose(session),
+        }
 
     def tell(self, kind, fields, **arrays):
         self.emulator.send_multipart(encode(kind, fields, arrays))
@@ -169,10 +178,12 @@ class Cpu:
 
     def attach(self):
         where = {"endpoint": self.router.last_endpoint.decode(), "pid": os.getpid()}
+        where["options"] = self.options
         self.tell("attach", where)
         while not self.emulator.poll(200):
             self.tell("attach", where)
         self.network = network = decode(self.emulator.recv_multipart())
+        self.nodes = network["aps"]
         self.cell = network["welcome"]
         self.block = network["block"]
         self.epoch = network["first_epoch"] - 1
@@ -200,13 +211,16 @@ class Cpu:
                 if not ready and (is_silent or session.peer in self.gone):
                     self.lose(session)
             if now - probed >= heartbeat_s:
-                self.probe += 1
                 probed = now
-                for session in self.sessions.values():
-                    self.send(session, "heartbeat", {"probe": self.probe})
+                self.send_probes()
             self.finish_batches()
             if self.designing:
                 self.proceed()
+
+    def send_probes(self):
+        self.probe += 1
+        for session in self.sessions.values():
+            self.send(session, "heartbeat", {"probe": self.probe})
 
     def obey(self, message):
         if message["type"] == "design":
@@ -218,6 +232,8 @@ class Cpu:
         elif message["type"] == "order":
             self.orders.append(message)
         elif message["type"] == "stop":
+            if "reason" in message:
+                sys.exit(message["reason"])
             self.designing = False
             self.stop_at = time.monotonic() + 2
             for session in self.sessions.values():
@@ -239,17 +255,10 @@ class Cpu:
         if session is None or (session.peer, session.number) != (peer, number):
             return self.refuse(peer, ap, number, "not_joined")
         session.heard = time.monotonic()
-        return {
-            "heartbeat": self.echo,
-            "statistics": self.take_report,
-            "equalizer_ack": self.take_ack,
-            "soft_estimates": self.take_answer,
-            "dl_ack": self.take_answer,
-            "goodbye": lambda session, _: self.lose(session),
-        }[kind](session, message)
+        return self.handlers[kind](session, message)
 
     def greet(self, peer, ap, number):
-        if ap >= self.network["aps"]:
+        if ap >= self.nodes:
             return self.refuse(peer, ap, number, "unknown_ap")
         holder = self.sessions.get(ap)
         if holder and holder.peer != peer:  # It may be a restart, so the holder must prove alive.
@@ -308,15 +317,18 @@ class Cpu:
         require(all(message[name] == due for name, due in batch["fields"].items()), "stale_epoch")
         require(session.ap in batch["owing"], "duplicate")
         if message["type"] == "soft_estimates":
-            batch["sum"] += array(message, "symbols", self.cell["format"], *batch["sum"].shape)
+            batch["sum"] += self.estimates(message, batch["sum"].shape)
         batch["owing"].pop(session.ap, None)
         batch["answered"].add(session.ap)
+
+    def estimates(self, message, shape):
+        return array(message, "symbols", self.cell["format"], *shape)
 
     def finish_batches(self):
         for number in [number for number, batch in self.batches.items() if not batch["owing"]]:
             batch = self.batches.pop(number)
             fields = {"batch": number, "epoch": self.epoch, "answered": sorted(batch["answered"])}
-            arrays = {"fused": (self.cell["format"], batch["sum"])} if "sum" in batch else {}
+            arrays = {"fused": (batch["sum"].dtype.name, batch["sum"])} if "sum" in batch else {}
             self.tell("outcome", fields, **arrays)
 
     def proceed(self):

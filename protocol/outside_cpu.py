@@ -1,12 +1,18 @@
 """What the emulator and an outside CPU tell each other. docs/how-to/own-cpu.md specifies it."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
 from protocol.codec import Decoder, Encodable
 from protocol.messages import Direction, Index, Size, Text
 from protocol.samples.tensor import Tensor
+from protocol.topology.graph import OnLoss
+
+# With `relay`, these are the options that a CPU can list.
+BFP = "bfp"
+SCALED = "scaled"
+DOWNLINK_FORMAT = "downlink_format"
 
 
 class Attach(Encodable):
@@ -30,10 +36,14 @@ class Network(Encodable):
     block: Index
     lost_after_s: float
     welcome: dict[str, Any]
+    fusion: Literal["lsfd"] | None = None
+    parents: tuple[int, ...] | None = None
+    on_loss: OnLoss | None = None
+    listen: dict[str, Any] | None = None
 
 
 class Members(Encodable):
-    """CPU to emulator: the APs that have reported and are not lost, after each change."""
+    """CPU to emulator: the APs and hubs that have joined and are not lost, after each change."""
 
     type = "members"
 
@@ -49,7 +59,7 @@ class Design(Encodable):
 
 
 class Epoch(Encodable):
-    """CPU to emulator: every AP of a new epoch has acknowledged it."""
+    """CPU to emulator: every AP and hub of a new epoch has acknowledged it."""
 
     type = "epoch"
 
@@ -69,12 +79,14 @@ class Order(Encodable):
     first_block: Index
     blocks: Size
     symbols: Tensor | None = None
+    ask_emulator: bool | None = None
 
 
 class Outcome(Encodable):
     """CPU to emulator: a batch is over.
 
-    In the uplink, `fused` is the sum of the soft estimates, (B, K, τ_u).
+    `answered` are children of the CPU. In the uplink, `fused` is the sum of their soft estimates,
+    (B, K, τ_u).
     """
 
     type = "outcome"
@@ -92,9 +104,11 @@ class Ping(Encodable):
 
 
 class Stop(Encodable):
-    """Emulator to CPU: the run is over."""
+    """Emulator to CPU: the run is over. With a `reason`, it is because this CPU cannot serve."""
 
     type = "stop"
+
+    reason: Text | None = None
 
 
 FROM_THE_CPU: tuple[type[Encodable], ...] = Attach, Members, Epoch, Outcome

@@ -1,6 +1,7 @@
 """What several test modules share."""
 
 import os
+import shutil
 import socket
 import subprocess
 import sys
@@ -107,6 +108,14 @@ def edited_example(name, path, right, wrong):
     assert source.count(right) == 1
     path.write_text(source.replace(right, wrong), encoding="utf-8")
     return [sys.executable, path]
+
+
+def edited_tree_cpu(folder, right, wrong, name="tree_cpu.py"):
+    """Copy the files of examples/tree_cpu.py with one edit, and return its command."""
+    for source in EXAMPLES.glob("*cpu*.py"):
+        shutil.copy(source, folder)
+    edited_example(name, folder / name, right, wrong)
+    return [sys.executable, folder / "tree_cpu.py", "{endpoint}"]
 
 
 @contextmanager

@@ -5,7 +5,7 @@ Each AP's connection has a twin toward the CPU, which opens and closes with it.
 
 from collections.abc import Collection
 from dataclasses import replace
-from typing import Any
+from typing import Any, NoReturn
 
 import zmq
 
@@ -13,12 +13,12 @@ from cpunode.loop import MESSAGES_BETWEEN_CHORES, CpuLoop
 from cpunode.outside.drops import DropCounter
 from cpunode.outside.interpreter import Interpreter
 from cpunode.outside.local_users import may_attach
+from cpunode.outside.terms import network_message, objection
 from cpunode.settings import CpuSettings
 from protocol import emulator, outside_cpu
 from protocol import messages as wire
 from protocol.codec import Encodable, Frames, encode
 from protocol.errors import Drops, EndpointError, ProtocolError, RunError
-from protocol.payloads import Payloads
 from protocol.tap import Arrival
 from protocol.transport import endpoints
 from protocol.transport.operating_system import OperatingSystem
@@ -42,12 +42,11 @@ class Proxy(CpuLoop):
     def __init__(self, settings: CpuSettings) -> None:
         assert settings.outside is not None
         self._interpreter = interpreter = Interpreter(settings)
-        self._most_twins = settings.topology.aps + _SPARE_TWINS
+        self._most_twins = settings.topology.nodes + _SPARE_TWINS
         system = OperatingSystem(most_sockets=4 * self._most_twins)  # Some are still closing.
         endpoints.await_free(settings.bind)
         super().__init__(settings, system, lambda batch: batch in interpreter.batches, Drops())
-        payloads = Payloads.of(settings.welcome, 0)
-        self._drop_counter = DropCounter(payloads, self._drops, interpreter.is_member)
+        self._drop_counter = DropCounter(settings, self._drops, interpreter.is_member)
         endpoints.await_free(settings.outside)
         self._control = system.router(settings.outside, emulator.EMULATOR_LIMITS, None)
         self._twins: dict[bytes, DealerSocket] = {}
@@ -70,7 +69,9 @@ class Proxy(CpuLoop):
         for peer in [peer for peer, twin in self._twins.items() if twin in ready]:
             if peer in self._twins and (frames := self._twins[peer].receive()) is not None:
                 if self._stop is None:  # At the end, an AP's last words may be refused.
-                    self._drop_counter.note_from_cpu(peer, self._tap.read(frames))
+                    message = self._tap.read(frames)
+                    self._interpreter.overhear_the_cpu(message)
+                    self._drop_counter.note_from_cpu(peer, message)
                 self._pass_down(peer, frames)
         if self._control in ready:
             self._hear_an_outsider()
@@ -124,24 +125,41 @@ class Proxy(CpuLoop):
             self._drops.add(ProtocolError(error.reason, f"from an outside CPU, {error.detail}"))
             return
         self._cpu = peer
+        network = network_message(self._settings)
+        if reason := objection(network, attach.options or ()):
+            self._turn_away(network, reason)
         token = self._settings.token
         self._tell(emulator.CpuReady(token=token, endpoint=self._router.endpoint, pid=attach.pid))
-        self._tell_the_cpu(self._interpreter.network())
+        self._tell_the_cpu(network)
+
+    def _turn_away(self, network: outside_cpu.Network, reason: str) -> NoReturn:
+        """Fail the run, and have a CPU that was started by hand exit.
+
+        The emulator ends one that it has started, whose own exit would hide the reason.
+        """
+        if self._settings.is_outside_by_hand:
+            self._tell_the_cpu(network)  # A CPU of release 0.2.0 takes nothing else first.
+            self._tell_the_cpu(outside_cpu.Stop(reason=reason))
+            self._beacon.stop()
+            self._emulator.close()
+            self._close()
+            self._system.close()
+        raise RunError(reason)
 
     def _hear_the_cpu(self, frames: Frames) -> None:
         if self._stop is not None:
             return
         try:
-            news = self._interpreter.for_the_emulator(outside_cpu.decode_from_cpu(frames))
+            message = outside_cpu.decode_from_cpu(frames)
+            news = self._interpreter.for_the_emulator(message)
         except ProtocolError as error:
             # Nothing on this connection is repeated, so the run could only stall.
             raise RunError(
                 f"the outside CPU sent the emulator a bad message ({error}). Correct it: "
                 "`cellfree check-cpu` tests it against docs/how-to/own-cpu.md"
             ) from None
-        for item in news:
-            if isinstance(item, emulator.BatchDone):
-                self._drop_counter.note_outcome(item)
+        if isinstance(message, outside_cpu.Outcome):
+            self._drop_counter.note_outcome(message)
         self._publish(news)
 
     def _tell_the_cpu(self, message: Encodable) -> None:

@@ -2,12 +2,8 @@
 
 from deploy.errors import InputError, NoBitsError, as_bad_input
 from deploy.scenario.model import Scenario
-from deploy.scenario.sections import (
-    ClustersSection,
-    FronthaulSection,
-    LinksSection,
-    Section,
-)
+from deploy.scenario.outside_cpu import check_outside_cpu
+from deploy.scenario.sections import ClustersSection, FronthaulSection, Section
 from deploy.scenario.topology import check_topology
 from protocol.extensions import Extensions, Vocabulary
 from protocol.samples.codecs import CODECS
@@ -16,23 +12,6 @@ from protocol.wording import name_aps
 from radio.power.uplink import UPLINK_RULES
 from radio.runtime.plugins import load_plugin
 from radio.schemes.table import load_scheme
-
-# The protocol to an outside CPU cannot express any other setting yet.
-_ALLOWED_WITH_AN_OUTSIDE_CPU: dict[str, list[object]] = {
-    "processing.scheme": ["obe"],
-    "processing.fusion": ["auto", "sum"],
-    "uplink.power": ["full"],
-    "downlink.power": ["per_ap"],
-    "topology.shape": ["star"],
-    "topology.hubs": [0],
-    "topology.parents": [None],
-    "fronthaul.format": ["complex64", "complex128"],
-    "fronthaul.downlink_format": [None],
-    "channel.los_phase": ["fixed", "geometric"],
-    "run.modulation": ["gaussian"],
-    **{f"clusters.{key}": [field.default] for key, field in ClustersSection.model_fields.items()},
-    **{f"links.{key}": [field.default] for key, field in LinksSection.model_fields.items()},
-}
 
 
 def require_unused(section: Section, table: str, names: tuple[str, ...], because: str) -> None:
@@ -185,24 +164,12 @@ def check_ids(scenario: Scenario) -> None:
             f"itself. List only APs, from 0 to {aps - 1}."
         )
     if scenario.run.external_cpu:
-        _check_outside_cpu(scenario)
+        check_outside_cpu(scenario)
     if scenario.run.min_aps > aps:
         raise InputError(
             f"run.min_aps is {scenario.run.min_aps}, but there are {aps} APs. Lower it."
         )
     _check_serving(scenario.clusters, aps, scenario.network.ues)
-
-
-def _check_outside_cpu(scenario: Scenario) -> None:
-    """Raise InputError for the first key that needs our own CPU."""
-    for key, allowed in _ALLOWED_WITH_AN_OUTSIDE_CPU.items():
-        table, name = key.split(".")
-        if getattr(getattr(scenario, table), name) not in allowed:
-            others = f', or make it "{allowed[1]}"' if allowed[1:] else ""
-            raise InputError(
-                f"{key}: an outside CPU (run.external_cpu) cannot serve with this setting yet. "
-                f"Remove the key{others}."
-            )
 
 
 def _check_serving(clusters: ClustersSection, aps: int, ues: int) -> None:

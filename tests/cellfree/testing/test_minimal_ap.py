@@ -12,12 +12,15 @@ MINIMAL = EXAMPLES / "minimal_ap.py"
 NETWORK = {"frame.tau_p": 2, "run.lost_after_s": 30}
 
 
-@pytest.mark.parametrize("name", ["minimal_ap.py", "minimal_cpu.py"])
+@pytest.mark.parametrize(
+    "name", ["minimal_ap.py", "minimal_cpu.py", "tree_cpu.py", "cpu_formats.py"]
+)
 def test_it_needs_only_pyzmq_msgpack_and_numpy(name):
     nodes = list(ast.walk(ast.parse((EXAMPLES / name).read_text(encoding="utf-8"))))
     names = {alias.name for n in nodes if isinstance(n, ast.Import) for alias in n.names}
     names |= {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
-    assert names - sys.stdlib_module_names == {"zmq", "msgpack", "numpy"}
+    names -= {*sys.stdlib_module_names, "minimal_cpu", "cpu_formats"}
+    assert {"numpy"} <= names <= {"zmq", "msgpack", "numpy"}
 
 
 @pytest.mark.parametrize(

@@ -255,8 +255,7 @@ def test_our_own_connection_may_attach_until_it_closes(host):
     "keys",
     [
         {"processing.scheme": "mr"},
-        {"topology.hubs": 1},
-        {"fronthaul.format": "bfp9"},
+        {"run.modulation": "qpsk"},
         {"clusters.ues_per_ap": 2},
         {"links.loss": 0.1},
         {"uplink.power": "max_min"},
