@@ -9,7 +9,7 @@ import pytest
 
 from cellfree.testing.conformance.check import verdicts_on_cpu
 from cellfree.testing.conformance.cpu.rules import CPU_RULES
-from tests.support import EXAMPLES, ROOT, cellfree, edited_example
+from tests.support import EXAMPLES, ROOT, cellfree, edited_example, edited_tree_cpu
 
 # For each rule: a part of the reason that must be given, and the edit.
 BROKEN = {
@@ -29,7 +29,7 @@ BROKEN = {
     ),
     "hello_repeated": ("sent report_request", "(session) if is_new else None", "(session)"),
     "probes": ("its probes are [1, 1", '{"probe": self.probe}', '{"probe": 1}'),
-    "unknown_ap": ("got welcome", 'ap >= self.network["aps"]', 'ap > self.network["aps"]'),
+    "unknown_ap": ("got welcome", "ap >= self.nodes", "ap > self.nodes"),
     "not_joined": (
         "reason=not_joined", "(session.peer, session.number) != (peer, number)",
         "session.peer != peer",
@@ -69,8 +69,8 @@ BROKEN = {
         "members with aps=[0, 2]", "lambda session, _: self.lose(session)", "lambda *_: None"
     ),
     "newcomer_probed": (
-        "heartbeat", "                for session in self.sessions.values():",
-        "                for session in self.members:",
+        "heartbeat", "+= 1\n        for session in self.sessions.values():",
+        "+= 1\n        for session in self.members:",
     ),
     "batches_first": ("was open", "have_reported and not self.batches and", "have_reported and"),
     "acknowledged": (
@@ -84,6 +84,29 @@ BROKEN = {
     "stop": ("exit status 3", "        node.run()\n", "        node.run()\n        sys.exit(3)\n"),
     "silence": ("members with aps=[]", "(is_silent or session", "(session"),
 }  # fmt: skip
+# The same for the rules of the options, as edits of tree_cpu.py or of the file that is named.
+BROKEN_OPTIONS = {
+    "bfp": ("outcome.fused has", "codes - 2**b)", "codes - 2**b + 1)", "cpu_formats.py"),
+    "coarse_bfp": ("dl_symbols.symbols[:, 0]", "m = levels - 0.5", "m = levels", "cpu_formats.py"),
+    "downlink_format": (
+        "is complex64 (6, 5, 19), and must be complex128", 'get("downlink_format",', 'get("",'
+    ),
+    "scaled": ("times 0.9626", "step / (1 - rho)", "step", "cpu_formats.py"),
+    "bad_scale": ("outcome.fused has", "(sigma >= 0).all()", "True", "cpu_formats.py"),
+    "unscaled_ap": ("got welcome", 'needs.add("scaled")', "pass"),
+    "weights": ("UE 0's weights", "w.conj()[:, None] * symbols", "symbols"),
+    "plain_ap": ("got welcome", '{"relay", "shared_pilots"} if', "set() if"),
+    "listen": ("listen.capture is None", 'self.network["listen"]', "{}"),
+    "tree": ("with rows=(0, 1, 2, 3, 4), and got", 'fields["rows"] = self.rows(node)', "pass"),
+    "tree_batches": ("expected outcome", "self.tree.children(CPU) if", "self.tree.parents if"),
+    "ask_emulator": ("ask_emulator=None", 'request["ask_emulator"] = True', "pass"),
+    "subtree": ("outcome.fused has", "set(nodes) <= set(self.tree.subtree(session.ap))", "True"),
+    "prune": ("prune again", "send_probes()\n        self.prune()", "send_probes()"),
+    "bypass": ("'rows': ()}], and", "if any(map(self.is_ap, self.tree.subtree(node)))", "if True"),
+    "unreachable": ("may only be slow", "not missed_at or child.echoed > missed_at[-1]", "True"),
+    "cut": ("epoch with aps=[0, 1]", ' and self.network["on_loss"] == "bypass"', ""),
+    "tree_weights": ("UE 0's weights", 'arrays[ap]["weights"] = "complex128", w[row]', "pass"),
+}  # fmt: skip
 
 
 @pytest.fixture(scope="module")
@@ -92,8 +115,14 @@ def first_failures(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp("broken")
 
     def check(rule):
-        cpu = edited_example("minimal_cpu.py", folder / f"{rule}.py", *BROKEN[rule][1:])
-        with closing(verdicts_on_cpu([*cpu, "{endpoint}"], 2)) as verdicts:
+        if rule in BROKEN:
+            cpu = edited_example("minimal_cpu.py", folder / f"{rule}.py", *BROKEN[rule][1:])
+            verdicts = verdicts_on_cpu([*cpu, "{endpoint}"], 2)
+        else:  # It is tried alone, which saves time.
+            (folder / rule).mkdir()
+            cpu = edited_tree_cpu(folder / rule, *BROKEN_OPTIONS[rule][1:])
+            verdicts = verdicts_on_cpu(cpu, 2, names=[rule])
+        with closing(verdicts):
             return next((verdict for verdict in verdicts if verdict.status != "passed"), None)
 
     tests = [item for item in request.session.items if "first_failures" in item.fixturenames]
@@ -108,10 +137,17 @@ def first_failures(request, tmp_path_factory):
 def test_a_broken_cpu_passes_each_rule_up_to_the_one_that_it_breaks(first_failures, rule):
     verdict = first_failures[rule].result()
     assert (verdict.rule, verdict.status) == (rule, "failed")
-    assert BROKEN[rule][0] in verdict.reason
+    assert (BROKEN | BROKEN_OPTIONS)[rule][0] in verdict.reason
 
 
-def test_the_example_passes_every_rule_and_finds_the_emulator_in_the_environment():
+def test_the_example_with_all_options_passes_every_rule():
+    verdicts = verdicts_on_cpu([sys.executable, EXAMPLES / "tree_cpu.py", "{endpoint}"], 30)
+    assert [(v.rule, v.status, v.reason) for v in verdicts] == [
+        (rule.name, "passed", None) for rule in CPU_RULES
+    ]
+
+
+def test_the_minimal_example_passes_the_core_and_finds_the_emulator_in_the_environment():
     script = (
         "import os, runpy, sys; sys.argv[1:] = [os.environ['CELLFREE_ENDPOINT']]\n"
         f"runpy.run_path({str(EXAMPLES / 'minimal_cpu.py')!r}, run_name='__main__')"
@@ -120,7 +156,7 @@ def test_the_example_passes_every_rule_and_finds_the_emulator_in_the_environment
     report = json.loads(done.stdout)
     assert (done.returncode, report["passed"], done.stderr) == (0, True, "")
     assert [(r["rule"], r["status"]) for r in report["rules"]] == [
-        (rule.name, "passed") for rule in CPU_RULES
+        (rule.name, "skipped" if rule.options else "passed") for rule in CPU_RULES
     ]
 
 
@@ -140,4 +176,10 @@ def test_a_missing_program_gets_one_message():
 
 def test_the_manual_lists_every_rule():
     manual = (ROOT / "docs" / "how-to" / "own-cpu.md").read_text(encoding="utf-8")
-    assert "\n".join(f"| `{rule.name}` | {rule.text} |" for rule in CPU_RULES) in manual
+    core = [f"| `{rule.name}` | {rule.text} |" for rule in CPU_RULES if not rule.options]
+    optional = [
+        f"| `{rule.name}` | {rule.text} | `{'`, `'.join(rule.options)}` |"
+        for rule in CPU_RULES
+        if rule.options
+    ]
+    assert "\n".join(core) in manual and "\n".join(optional) in manual

@@ -27,9 +27,10 @@ _LAST_WORDS_S = 0.3
 
 
 class PlayedAp(ScriptedAp):
-    """An AP that the harness plays towards the CPU.
+    """An AP or a hub that the harness plays towards the CPU.
 
-    It echoes no probe by itself, since an echo tells the CPU that a request was lost.
+    It echoes no probe by itself, since an echo tells the CPU that a request was lost. What the CPU
+    repeats by its own clock gathers in `probes` and `prunes`, and all else in `inbox`.
     """
 
     def __init__(self, endpoint: str, ap: int, network: Network, recorder: Recorder | None) -> None:
@@ -40,6 +41,7 @@ class PlayedAp(ScriptedAp):
         self.is_open = True
         self.inbox: deque[SimpleNamespace] = deque()
         self.probes: list[int] = []
+        self.prunes: list[SimpleNamespace] = []
 
     def send_frames(self, frames: Frames) -> None:
         self._record("ap_to_cpu", frames)
@@ -52,6 +54,8 @@ class PlayedAp(ScriptedAp):
             message = read(frames, self.formats.vocabulary)
             if message.type == "heartbeat":
                 self.probes.append(message.probe)
+            elif message.type == "prune":
+                self.prunes.append(message)
             else:
                 self.inbox.append(message)
 

@@ -7,13 +7,17 @@ from typing import Any
 import numpy as np
 
 from cellfree.testing.conformance.cpu.harness import CpuHarness, PlayedAp
-from cellfree.testing.conformance.reference import ROUNDING, require, require_close
-from cellfree.testing.network import require_local
+from cellfree.testing.conformance.reference import ROUNDING, Due, require, require_close
+from cellfree.testing.network import LOOPBACK, require_local
+from cpunode.outside.terms import network_message
 from deploy.errors import InputError
+from deploy.processes.addresses import Security
+from deploy.processes.nodes import cpu_settings
 from protocol import outside_cpu
 from protocol.errors import EndpointError, ProtocolError
 from protocol.messages import FIRST_SESSIONS
 from protocol.samples.tensor import Tensor
+from protocol.topology.graph import CPU
 from protocol.transport.endpoints import dialled, require_dialable
 from radio.arrays import ComplexArray
 from radio.phy.estimators import StatisticalCsi
@@ -28,12 +32,19 @@ LEAST_WAIT_S = 3
 _BLOCKS = 6
 _LEAST_START_S = 10
 _PATIENT_S = 600.0
+_UNUSED_AIR = "tcp://127.0.0.1:1"
+_CAPTURE = "headers"
+
+
+def endpoint_of(node: int) -> str:
+    """Return where a played node says that it listens. Its parent is played too, so none dials."""
+    return f"tcp://127.0.0.1:{2 + node}"
 
 
 class CpuSteps(CpuHarness):
     """The harness, with the steps from which the rules for a CPU are built.
 
-    `nodes` are the APs that have said hello, and `equalizers` the last that each was sent.
+    `nodes` are the APs and hubs that have said hello, and `equalizers` the last that each was sent.
     """
 
     def __init__(self, *arguments: Any) -> None:
@@ -46,10 +57,25 @@ class CpuSteps(CpuHarness):
         self._reported: dict[int, tuple[int, int]] = {}
         self._batches = itertools.count(11)
         self._rng = np.random.default_rng(1)
-        self.welcome = self.network.welcome | {
-            "heartbeat_s": self.network.scenario.run.heartbeat_s,
-            "air": "tcp://127.0.0.1:1",
-        }
+        self._topology = self.network.topology
+        self._settings = cpu_settings(
+            self.network, bind=LOOPBACK, air=_UNUSED_AIR, security=Security()
+        )
+        self._announced = network_message(self._settings)
+
+    @property
+    def parents(self) -> dict[int, int]:
+        """The tree that the present nodes call for."""
+        return self._topology.repaired(self.nodes)
+
+    @property
+    def epoch_aps(self) -> tuple[int, ...]:
+        """The APs of that tree."""
+        return tuple(ap for ap in APS if ap in self.parents)
+
+    def subtree(self, node: int) -> list[int]:
+        """Return a node of that tree, and those below it."""
+        return [node, *(below for below in self._topology.below(node) if below in self.parents)]
 
     def _first_attach(self) -> outside_cpu.Attach:
         return self.until(lambda: self.attaches, "attach", _LEAST_START_S)[0]
@@ -69,12 +95,14 @@ class CpuSteps(CpuHarness):
     def attach(self, lost_after_s: float = _PATIENT_S) -> None:
         self.endpoint()
         if not self.is_attached:
-            sizes = {"aps": len(APS), "min_aps": MIN_APS, "first_epoch": FIRST_EPOCH}
-            self.tell(
-                outside_cpu.Network(
-                    **sizes, block=self.block, lost_after_s=lost_after_s, welcome=self.welcome
-                )
-            )
+            changes = {
+                "min_aps": MIN_APS,
+                "first_epoch": FIRST_EPOCH,
+                "block": self.block,
+                "lost_after_s": lost_after_s,
+                "listen": None if self._topology.is_star else {"capture": _CAPTURE},
+            }
+            self.tell(self._announced.model_copy(update=changes))
             self.tell(outside_cpu.Ping())
             self.is_attached = True
 
@@ -86,12 +114,21 @@ class CpuSteps(CpuHarness):
         return node
 
     def greeted(self, ap: int, session: int | None = None) -> PlayedAp:
-        """Return an AP that has been welcomed."""
+        """Return a node that has been welcomed, and that listens if it has links to others."""
         if ap not in self.nodes:
-            self.nodes[ap] = self.newcomer(ap, session)
-            self.nodes[ap].send("hello")
-            self.expect(self.nodes[ap], "welcome", **self.welcome)
+            self.nodes[ap] = node = self.newcomer(ap, session)
+            self._say_hello(node)
+            self.expect(node, "welcome", **self._announced.welcome)
+            if self._topology.relays(ap):
+                self.expect(node, "listen", capture=_CAPTURE)
+                self.require_quiet(node, "before listening")
+                node.send("listening", endpoint=endpoint_of(ap))
         return self.nodes[ap]
+
+    def _say_hello(self, node: PlayedAp) -> None:
+        """It lists no more options than the network needs of it."""
+        needs = self._settings.needs(node.ap, self.network.designer)
+        node.send("hello", options=list(needs) or None)
 
     def csi(self, aps: tuple[int, ...] = APS) -> StatisticalCsi:
         return self.network.csi(np.array(aps), self.block)
@@ -113,14 +150,16 @@ class CpuSteps(CpuHarness):
         self.until(lambda: self.memberships[-1] == set(aps), f"members with aps={list(aps)}")
 
     def join(self) -> None:
-        """Make all APs members."""
+        """Make all APs and hubs members."""
         for ap in APS:
             self.answer_for_report(ap)
-        self.await_members(*APS)
+        for hub in range(len(APS), self._topology.nodes):
+            self.greeted(hub)
+        self.await_members(*self.nodes)
 
     def forget(self, ap: int) -> PlayedAp:
         """Take an AP out. If it comes back, it has made no report and holds no epoch."""
-        del self._reported[ap]
+        self._reported.pop(ap, None)
         self.equalizers.pop(ap, None)
         return self.nodes.pop(ap)
 
@@ -151,12 +190,12 @@ class CpuSteps(CpuHarness):
                     self.acknowledge(ap)
             epoch = self.epochs[-1] if self.epochs else None
             held = {ap: (e.session, e.epoch) for ap, e in self.equalizers.items()}
-            if epoch is None or (set(epoch.aps), epoch.block) != (set(self.nodes), self.block):
+            if epoch is None or (set(epoch.aps), epoch.block) != (set(self.parents), self.block):
                 return None
-            is_held = (held.get(ap) == (n.session, epoch.epoch) for ap, n in self.nodes.items())
+            is_held = (held.get(ap) == (self.nodes[ap].session, epoch.epoch) for ap in epoch.aps)
             return epoch if all(is_held) else None
 
-        return self.until(announced, f"epoch with aps={sorted(self.nodes)}, block={self.block}")
+        return self.until(announced, f"epoch with aps={sorted(self.parents)}, block={self.block}")
 
     def serve(self) -> outside_cpu.Epoch:
         """Have an epoch running with all APs."""
@@ -172,7 +211,7 @@ class CpuSteps(CpuHarness):
 
         A `welcome` comes after all that the CPU had for this AP, so no timer is needed.
         """
-        node.send("hello")
+        self._say_hello(node)
         message = self.until(lambda: node.inbox.popleft() if node.inbox else None, "welcome")
         require(message.type == "welcome", f"it sent {message.type} {when}")
 
@@ -184,7 +223,9 @@ class CpuSteps(CpuHarness):
         shape = _BLOCKS, self.network.interface.ues, self.network.interface.frame.symbols(direction)
         return self._rng.normal(size=(*shape, 2)).astype(np.float32).view(np.complex64)[..., 0]
 
-    def order(self, symbols: ComplexArray | None = None) -> outside_cpu.Order:
+    def order(
+        self, symbols: ComplexArray | None = None, *, ask_emulator: bool | None = None
+    ) -> outside_cpu.Order:
         """Order an uplink batch, or with symbols a downlink batch."""
         batch = next(self._batches)
         order = outside_cpu.Order(
@@ -193,23 +234,31 @@ class CpuSteps(CpuHarness):
             first_block=self.block + batch,
             blocks=_BLOCKS,
             symbols=None if symbols is None else Tensor.pack(symbols, "complex64"),
+            ask_emulator=ask_emulator,
         )
         self.tell(order)
         return order
 
     def requests(self, order: outside_cpu.Order) -> dict[int, SimpleNamespace]:
-        """Return each AP's message for a batch."""
+        """Return the message that each child of the CPU gets for a batch."""
         kind = "ul_grant" if order.direction == "uplink" else "dl_symbols"
         fields = order.model_dump(include={"batch", "first_block", "blocks"})
         fields["epoch"] = self.epochs[-1].epoch
-        return {ap: self.expect(node, kind, **fields) for ap, node in self.nodes.items()}
+        children = (node for node, parent in self.parents.items() if parent == CPU)
+        return {child: self.expect(self.nodes[child], kind, **fields) for child in children}
+
+    def reply(self, request: SimpleNamespace, type: str, **fields: Any) -> None:
+        """Answer a request, for the subtree of the node that got it."""
+        nodes = self.subtree(request.ap)
+        self.nodes[request.ap].answer(request, type, nodes=nodes if nodes[1:] else None, **fields)
 
     def answer(self, grants: dict[int, SimpleNamespace], *aps: int) -> dict[int, ComplexArray]:
-        """Send these APs' soft estimates, and return them."""
+        """Send these APs' soft estimates, and return them as the CPU is to unpack them."""
         sent = {ap: self.samples("uplink") for ap in aps}
         for ap, symbols in sent.items():
-            self.nodes[ap].answer(grants[ap], "soft_estimates", symbols=symbols)
-        return sent
+            self.reply(grants[ap], "soft_estimates", symbols=symbols)
+        format = self.network.payloads.uplink
+        return {ap: Due(symbols, format).received for ap, symbols in sent.items()}
 
     def outcome(self, request: SimpleNamespace, answered: set[int]) -> outside_cpu.Outcome:
         outcome = self.until(lambda: self.outcomes.get(request.batch), "outcome")

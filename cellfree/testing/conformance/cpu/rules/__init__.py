@@ -1,8 +1,22 @@
-"""The rules of docs/how-to/own-cpu.md, in an order in which one running CPU can take them all.
+"""The rules of docs/how-to/own-cpu.md, in an order that needs few starts of the CPU.
 
 Within a topic, the rules are tried in the order in which its file defines them.
 """
 
-from cellfree.testing.conformance.cpu.rules import batches, changes, designing, joining
+from cellfree.testing.conformance.cpu.rules import (
+    batches,
+    changes,
+    designing,
+    formats,
+    joining,
+    relays,
+)
 
-CPU_RULES = [*joining.RULES, *designing.RULES, *batches.RULES, *changes.RULES]
+CPU_RULES = [
+    *joining.RULES,
+    *designing.RULES,
+    *batches.RULES,
+    *changes.RULES,
+    *formats.RULES,
+    *relays.RULES,
+]

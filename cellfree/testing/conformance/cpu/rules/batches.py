@@ -14,7 +14,7 @@ from cellfree.testing.conformance.cpu.steps import (
     APS,
     CpuSteps,
 )
-from cellfree.testing.conformance.reference import ROUNDING, require_array, require_close
+from cellfree.testing.conformance.reference import Due
 from cellfree.testing.conformance.registry import Rule, register
 from protocol.codec import MAX_HEADER_BYTES, VERSION
 from radio.arrays import ComplexArray
@@ -38,7 +38,7 @@ def uplink(harness: CpuSteps) -> None:
 @_rule("adds up the soft estimates", uplink)
 def uplink_values(harness: CpuSteps) -> None:
     grants = granted(harness)
-    harness.require_sum(grants[0], harness.answer(grants, *APS))
+    harness.require_sum(grants[0], harness.answer(grants, *grants))
 
 
 @_rule("hands each AP a downlink order's symbols, and gives its outcome", epoch)
@@ -46,11 +46,12 @@ def downlink(harness: CpuSteps) -> None:
     harness.serve()
     symbols = harness.samples("downlink")
     requests = harness.requests(harness.order(symbols))
-    for ap, request in requests.items():
-        require_array(request, "symbols", "complex64", symbols.shape)
-        require_close("dl_symbols.symbols", request.symbols, symbols, ROUNDING)
-        harness.nodes[ap].answer(request, "dl_ack")
-    harness.outcome(requests[0], set(APS))
+    due = Due(symbols, harness.network.payloads.downlink)
+    for request in requests.values():
+        due.require_form(request, "symbols")
+        due.require_values("dl_symbols.symbols", request.symbols)
+        harness.reply(request, "dl_ack")
+    harness.outcome(requests[0], set(requests))
 
 
 @_rule("keeps three open batches apart", uplink_values)
@@ -62,13 +63,14 @@ def open_batches(harness: CpuSteps) -> None:
         harness.require_sum(grants[0], sent | harness.answer(grants, 0, 1))
 
 
-def _require_dropped(
+def require_dropped(
     harness: CpuSteps, send_bad: Callable[[PlayedAp, SimpleNamespace, ComplexArray], object]
 ) -> None:
     """A bad answer of AP 1 comes before its good one, and must leave no trace."""
     grants = granted(harness)
     send_bad(harness.nodes[1], grants[1], harness.samples("uplink"))
-    harness.require_sum(grants[0], harness.answer(grants, 1, 0, 2))
+    others = grants.keys() - {1}
+    harness.require_sum(grants[0], harness.answer(grants, 1, *others))
 
 
 @_rule("takes an AP's answer only once", uplink_values, hello_repeated)
@@ -82,7 +84,7 @@ def duplicate_answer(harness: CpuSteps) -> None:
 
 @_rule("drops an answer of another epoch", uplink_values)
 def stale_epoch(harness: CpuSteps) -> None:
-    _require_dropped(
+    require_dropped(
         harness,
         lambda ap, to, bad: ap.answer(to, "soft_estimates", symbols=bad, epoch=to.epoch - 1),
     )
@@ -90,12 +92,12 @@ def stale_epoch(harness: CpuSteps) -> None:
 
 @_rule("drops an array of the wrong shape", uplink_values)
 def wrong_shape(harness: CpuSteps) -> None:
-    _require_dropped(harness, lambda ap, to, bad: ap.answer(to, "soft_estimates", symbols=bad.mT))
+    require_dropped(harness, lambda ap, to, bad: ap.answer(to, "soft_estimates", symbols=bad.mT))
 
 
 @_rule("drops an array that holds NaN", uplink_values)
 def not_finite(harness: CpuSteps) -> None:
-    _require_dropped(
+    require_dropped(
         harness, lambda ap, to, bad: ap.answer(to, "soft_estimates", symbols=bad * np.nan)
     )
 
@@ -112,7 +114,7 @@ def malformed(harness: CpuSteps) -> None:
         node.send("heartbeat", probe="one")
         node.answer(grant, "soft_estimates", symbols=bad, padding=bytes(MAX_HEADER_BYTES))
 
-    _require_dropped(harness, send_bad)
+    require_dropped(harness, send_bad)
 
 
 @_rule("ignores types and fields that it does not know", uplink_values)

@@ -38,9 +38,9 @@ def epoch(harness: CpuSteps) -> None:
     harness.serve()
 
 
-def _moments(harness: CpuSteps, matrices: ComplexArray | None = None) -> Moments:
+def moments_of(harness: CpuSteps, matrices: ComplexArray | None = None) -> Moments:
     """Return the moments of the equalizers W in `matrices`, by default the CPU's."""
-    aps = tuple(sorted(harness.nodes))
+    aps = harness.epoch_aps
     csi = harness.csi(aps)
     if matrices is None:
         matrices = np.array([harness.equalizers[ap].matrices for ap in aps])
@@ -56,9 +56,9 @@ def _uplink_sinr(moments: Moments, powers_w: RealArray) -> RealArray:
 
 def require_optimal(harness: CpuSteps) -> None:
     """Fail the rule unless the CPU's equalizers give every UE the uplink SINR of the OBE."""
-    csi = harness.csi(tuple(sorted(harness.nodes)))
+    csi = harness.csi(harness.epoch_aps)
     best = optimal_bilinear(csi, np.ones(csi.statistics.gains.shape, bool)).matrices
-    got, due = (_uplink_sinr(_moments(harness, W), csi.data_powers_w) for W in (None, best))
+    got, due = (_uplink_sinr(moments_of(harness, W), csi.data_powers_w) for W in (None, best))
     ue = int(np.argmin(got / due))
     failure = f"its W give UE {ue} an uplink SINR of {got[ue]:.4g}, and the OBE's is {due[ue]:.4g}"
     require(got[ue] >= due[ue] * (1 - ROUNDING), failure)
@@ -74,7 +74,7 @@ def matrices(harness: CpuSteps) -> None:
 def scales(harness: CpuSteps) -> None:
     harness.serve()
     csi = harness.csi()
-    norms = _moments(harness).norm
+    norms = moments_of(harness).norm
     for ap, gains in enumerate(csi.statistics.gains):
         due = np.sqrt(csi.data_powers_w * gains / gains.sum())
         got = harness.equalizers[ap].scales * np.sqrt(norms[ap])
