@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 SPHINX_FLAGS := --quiet --fail-on-warning --conf-dir docs
 
-.PHONY: run check test lint docs bench soak
+.PHONY: run check test lint docs bench soak explore
 # Two installs into .venv must not run at once.
 .NOTPARALLEL:
 
@@ -32,6 +32,9 @@ bench: .venv/.run
 
 soak: .venv/.run
 	$(BIN)/python -m benchmarks.soak $(ARGS)
+
+explore: .venv/.run
+	$(BIN)/cellfree explore --schedules 10000 $(ARGS)
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \

@@ -183,7 +183,7 @@ class Selection:
         """Say which links carried batches and have no record, whatever the filters."""
         return [
             f"the capture lacks the links from {self.name(parent)} to "
-            f"{', '.join(map(self.name, children))}. Only the testbed's own relays record theirs."
+            f"{', '.join(map(self.name, children))}. One end must be the testbed's own node."
             for parent, children in self.missing_links.by_parent().items()
         ]
 
