@@ -42,7 +42,11 @@ def pytest_collection_finish():
 
 @pytest.fixture(scope="session", autouse=True)
 def reuse_fork_servers():
+    from tests.forking import commands
+
     with pytest.MonkeyPatch.context() as patch:
+        forking_workers = commands.forking_child_command({commands.WORKER})
+        patch.setattr("deploy.processes.environment.child_command", forking_workers)
         if os.name == "posix":
             from tests import reused_starter
 
@@ -50,11 +54,14 @@ def reuse_fork_servers():
         yield
     if os.name == "posix":
         reused_starter.end_idle()
+    commands.end_server()
 
 
 @pytest.fixture
 def own_fork_servers(monkeypatch):
-    """For tests of how a testbed's processes start and end."""
+    """For tests of how a testbed's processes, or a sweep's workers, start and end."""
     from deploy.processes.starter import ProcessStarter
+    from tests.forking.commands import new_child_command
 
+    monkeypatch.setattr("deploy.processes.environment.child_command", new_child_command)
     monkeypatch.setattr("deploy.processes.backend.ProcessStarter", ProcessStarter)

@@ -7,17 +7,18 @@ import subprocess
 import sys
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from statistics import NormalDist
 
 import numpy as np
 import psutil
-from scipy.stats import norm
+import pytest
 
 from cellfree import Equalizer, Scenario
 from deploy.analysis.network import build_network
 from deploy.analysis.plan import make_plan
 from pytest_cellfree import SMALL_NETWORK
 from radio.prediction.moments import closed_form_moments
-from tests.forked_command import run_forked
+from tests.forking.commands import forked_python
 
 ROOT = Path(__file__).parent.parent
 REFERENCE = ROOT / "tests" / "data" / "reference"
@@ -27,8 +28,13 @@ EXAMPLES = ROOT / "examples"
 CELLFREE = [sys.executable, "-m", "cellfree"]
 _PORTS = iter(range(20_000 + os.getpid() % 100 * 100, 32_000))
 
-SIGMAS = norm.isf(0.01 / 2 / 1000)
+SIGMAS = -NormalDist().inv_cdf(0.01 / 2 / 1000)
 """4.4: a correct program keeps all of 1000 comparisons within this, 99 times in 100."""
+
+simulated = pytest.mark.cellfree(backend="simulated")
+on_processes = pytest.mark.cellfree(backend="processes")
+SIMULATED = {"run.backend": "simulated"}
+"""For a command, or a Testbed that no fixture makes."""
 
 
 def small(overrides=None):
@@ -41,16 +47,24 @@ def as_flags(overrides):
     return [word for key, value in overrides.items() for word in ("--set", f"{key}={value}")]
 
 
+def forked_cellfree(*arguments):
+    """The words that start the command with its imports already done."""
+    return forked_python("-m", "cellfree", *arguments)
+
+
 def cellfree(*arguments, **options):
     """Run the command, and return the finished process. It is forked, unless options forbid."""
-    if sys.platform != "linux" or options.keys() - {"cwd"}:
+    if options.keys() - {"cwd", "check", "env"}:
         return cellfree_anew(*arguments, **options)
-    return run_forked(list(map(str, arguments)), timeout=200, **options)
+    return _finished(forked_cellfree(*arguments), **options)
 
 
 def cellfree_anew(*arguments, **options):
     """Run the command in a new Python, which has to import all that it needs."""
-    command = [*CELLFREE, *map(str, arguments)]
+    return _finished([*CELLFREE, *map(str, arguments)], **options)
+
+
+def _finished(command, **options):
     return subprocess.run(command, capture_output=True, text=True, timeout=200, **options)
 
 

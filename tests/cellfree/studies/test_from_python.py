@@ -88,6 +88,7 @@ def test_it_resumes_the_stored_sample(tmp_path):
         sweep(scenario, over | {"frame.tau_p": [1]}, layouts=2, out=tmp_path)
 
 
+@pytest.mark.usefixtures("own_fork_servers")
 def test_ctrl_c_saves_the_points_of_a_script_that_named_no_folder(gate, tmp_path, monkeypatch):
     monkeypatch.setenv("TMPDIR", str(tmp_path))
     (tmp_path / "script.py").write_text(SCRIPT)

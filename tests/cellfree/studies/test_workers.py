@@ -13,6 +13,8 @@ from cellfree.studies.tradeoff import parse_budget
 from cellfree.studies.workers import run_tasks
 from tests.cellfree.studies.visitor import wait_at
 
+pytestmark = pytest.mark.usefixtures("own_fork_servers")
+
 
 def test_a_task_that_raises_fails_alone():
     outcomes = dict(run_tasks(math.sqrt, enumerate([4, -1, 9]), jobs=2))

@@ -1,0 +1,72 @@
+"""Commands that do what `python ...` does, without the imports that are most of a short run.
+
+Such a command starts stand_in.py, for which server.py forks the real program. Pipes, variables,
+the folder, the exit status, SIGKILL and the signals that ask for a stop all work as usual. Use a
+new Python in a test of imports, of limits, of SIGSTOP, or of a process's pid, parent or children.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import threading
+from contextlib import ExitStack
+from functools import cache
+from pathlib import Path
+
+from deploy.processes.environment import child_command as new_child_command
+
+CAN_FORK = sys.platform == "linux"
+WORKER = "cellfree.studies.pool.worker"
+SUPERVISOR = "deploy.processes.supervisor"
+_HERE = Path(__file__).parent
+# As they are now, since the server starts inside a test, which may have changed them.
+_VARIABLES = dict(os.environ, OPENBLAS_NUM_THREADS="1", PYDANTIC_DISABLE_PLUGINS="1")
+_starting = threading.Lock()
+_cleanup = ExitStack()
+
+
+def forked_python(*arguments):
+    """The command for `python ARGUMENTS`, which begin with a script, -c or -m."""
+    if not CAN_FORK:
+        return [sys.executable, *map(str, arguments)]
+    with _starting:
+        return stand_in_command(_server_address(), arguments)
+
+
+def stand_in_command(address, arguments):
+    return [sys.executable, "-IS", str(_HERE / "stand_in.py"), address, *map(str, arguments)]
+
+
+def forking_child_command(modules, python=forked_python):
+    """A replacement for the product's `child_command`, by which these modules are forked."""
+
+    def child_command(module):
+        command = new_child_command(module)
+        return python(*command[1:]) if module in modules else command
+
+    return child_command
+
+
+@cache
+def _server_address():
+    with ExitStack() as cleanup:
+        folder = cleanup.enter_context(tempfile.TemporaryDirectory(dir="/tmp"))
+        address = f"{folder}/server"
+        server = subprocess.Popen(
+            [sys.executable, "-m", "tests.forking.server", address],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            cwd=_HERE.parent.parent,
+            env=_VARIABLES,
+            start_new_session=True,
+        )
+        cleanup.enter_context(server)
+        assert server.stdout.readline() == b"ready\n", "the fork server did not start"
+        _cleanup.push(cleanup.pop_all())
+    return address
+
+
+def end_server():
+    _cleanup.close()
+    _server_address.cache_clear()
