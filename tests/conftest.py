@@ -6,8 +6,11 @@ import pytest
 from hypothesis import HealthCheck, given, settings, strategies
 from hypothesis.internal.conjecture import providers
 
+from tests.memory import keep_freed_memory
+
 # Before NumPy loads: the tests already keep every core busy.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+keep_freed_memory()
 
 # Under `nohup`, or `&` in a script, signals come ignored, and every child would inherit that.
 # No child inherits a handler, so one that does nothing spares pytest alone.
@@ -45,8 +48,7 @@ def reuse_fork_servers():
     from tests.forking import commands
 
     with pytest.MonkeyPatch.context() as patch:
-        forking_workers = commands.forking_child_command({commands.WORKER})
-        patch.setattr("deploy.processes.environment.child_command", forking_workers)
+        patch.setattr("deploy.processes.environment.child_command", commands.child_command)
         if os.name == "posix":
             from tests import reused_starter
 

@@ -4,17 +4,27 @@ import re
 import shlex
 import shutil
 import subprocess
-import sys
 
 import pytest
 
 import cellfree as package
 from cellfree import Result
-from tests.support import EXAMPLES, ROOT, assert_agrees, cellfree, cellfree_anew
+from tests.forking.commands import forked_python
+from tests.support import (
+    EXAMPLES,
+    ROOT,
+    SIMULATED,
+    as_flags,
+    assert_agrees,
+    cellfree,
+    cellfree_anew,
+)
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 SHORT = ["--set", "run.blocks=400"]
 QUICKER = {"textbook.toml": ["--set", "network.ues=12", "--set", "network.aps=30"]}
+WITH_PLUGINS = "own_power.toml", "own_scheme.toml"
+"""These run on processes, since each node has to find the plugin's file."""
 
 
 def fenced(page, language):
@@ -47,7 +57,11 @@ def test_the_readmes_commands(tmp_path):
         program, *arguments = shlex.split(line, comments=True)
         is_a_run = arguments[0] == "run"
         is_long = is_a_run and "faults" not in line  # The faults come at given blocks.
-        finished = cellfree_anew(*arguments, *["--json"] * is_a_run, *SHORT * is_long, cwd=tmp_path)
+        if is_a_run:
+            arguments.append("--json")
+        if is_long:
+            arguments += [*SHORT, *as_flags(SIMULATED)]
+        finished = cellfree_anew(*arguments, cwd=tmp_path)
         assert (program, finished.returncode) == ("cellfree", 0), finished.stderr
         assert finished.stdout
         if is_a_run:
@@ -66,6 +80,8 @@ def test_the_readmes_commands(tmp_path):
 )
 def test_the_default_network_and_each_other_example_scenario(name):
     arguments = [EXAMPLES / name, *QUICKER.get(name, []), *SHORT] if name else []
+    if name not in WITH_PLUGINS:
+        arguments += as_flags(SIMULATED)
     finished = cellfree("run", *arguments, "--json")
     assert finished.returncode == 0, finished.stderr
     assert_sound(Result.model_validate_json(finished.stdout))
@@ -81,7 +97,7 @@ def test_the_default_network_and_each_other_example_scenario(name):
     ids=["example", "page", "readme"],
 )
 def test_the_python_examples(tmp_path, code):
-    output = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True)
+    output = subprocess.check_output(forked_python("-c", code), cwd=tmp_path, text=True)
     assert "Fronthaul load" in output
 
 

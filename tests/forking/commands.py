@@ -2,7 +2,8 @@
 
 Such a command starts stand_in.py, for which server.py forks the real program. Pipes, variables,
 the folder, the exit status, SIGKILL and the signals that ask for a stop all work as usual. Use a
-new Python in a test of imports, of limits, of SIGSTOP, or of a process's pid, parent or children.
+new Python in a test of imports, of limits, of SIGSTOP, of namespaces, or of a process's pid,
+parent or children.
 """
 
 import os
@@ -17,8 +18,7 @@ from pathlib import Path
 from deploy.processes.environment import child_command as new_child_command
 
 CAN_FORK = sys.platform == "linux"
-WORKER = "cellfree.studies.pool.worker"
-SUPERVISOR = "deploy.processes.supervisor"
+_WORKER = "cellfree.studies.pool.worker"
 _HERE = Path(__file__).parent
 # As they are now, since the server starts inside a test, which may have changed them.
 _VARIABLES = dict(os.environ, OPENBLAS_NUM_THREADS="1", PYDANTIC_DISABLE_PLUGINS="1")
@@ -31,21 +31,18 @@ def forked_python(*arguments):
     if not CAN_FORK:
         return [sys.executable, *map(str, arguments)]
     with _starting:
-        return stand_in_command(_server_address(), arguments)
+        return stand_in_command(_server_address(), *arguments)
 
 
-def stand_in_command(address, arguments):
+def stand_in_command(address, *arguments):
     return [sys.executable, "-IS", str(_HERE / "stand_in.py"), address, *map(str, arguments)]
 
 
-def forking_child_command(modules, python=forked_python):
-    """A replacement for the product's `child_command`, by which these modules are forked."""
-
-    def child_command(module):
-        command = new_child_command(module)
-        return python(*command[1:]) if module in modules else command
-
-    return child_command
+def child_command(module, python=forked_python):
+    """As the product's, but a sweep's workers are forked. Nodes have their own fork server."""
+    if module != _WORKER:
+        return new_child_command(module)
+    return python("-c", f"import {module}; {module}.main()")
 
 
 @cache

@@ -23,7 +23,8 @@ from pathlib import Path
 from types import ModuleType
 
 from deploy.processes import environment
-from tests.forking.commands import SUPERVISOR, WORKER, forking_child_command, stand_in_command
+from tests.forking.commands import child_command, stand_in_command
+from tests.memory import keep_freed_memory
 
 PACKAGES = ["radio", "protocol", "apnode", "cpunode", "deploy", "cellfree"]
 LARGEST_REQUEST = 2**20
@@ -124,11 +125,6 @@ def status_of(program):
 
 def run(arguments):
     match arguments:
-        case ["-P", "-m", "_cellfree_names", module, *rest]:
-            if module == SUPERVISOR:
-                rest[2] = str(os.getppid())  # It ends at once unless this pid is its parent's.
-            sys.argv = [module, *rest]
-            importlib.import_module(module).main()
         case ["-m", module, *rest]:
             sys.path.insert(0, str(Path.cwd()))
             sys.argv = [module, *rest]
@@ -147,9 +143,8 @@ def run(arguments):
 def main(address):
     gc.disable()
     import_packages()
-    environment.child_command = forking_child_command(
-        {WORKER, SUPERVISOR}, lambda *arguments: stand_in_command(address, arguments)
-    )
+    environment.child_command = partial(child_command, python=partial(stand_in_command, address))
+    keep_freed_memory()
     gc.freeze()  # Or each program's collector would touch, and so copy, the shared pages.
     gc.enable()
     serve(address)

@@ -12,7 +12,15 @@ from contextlib import ExitStack
 import pytest
 
 from pytest_cellfree import SMALL_NETWORK
-from tests.support import CELLFREE, EXAMPLES, as_flags, cellfree, free_port, running
+from tests.support import (
+    CELLFREE,
+    EXAMPLES,
+    as_flags,
+    cellfree,
+    forked_cellfree,
+    free_port,
+    running,
+)
 
 TWO_APS = {"network.aps": 2, "run.blocks": 50}
 FLAGS = as_flags(SMALL_NETWORK | TWO_APS)
@@ -24,7 +32,10 @@ def start(tmp_path):
     with ExitStack() as cleanup:
 
         def started(*arguments, prefix=()):
-            command = [*prefix, *CELLFREE, *map(str, arguments)]
+            if prefix:  # A forked command would not be in that namespace.
+                command = [*prefix, *CELLFREE, *map(str, arguments)]
+            else:
+                command = forked_cellfree(*arguments)
             pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
             process = subprocess.Popen(command, text=True, cwd=tmp_path, **pipes)
             cleanup.enter_context(process)
@@ -64,7 +75,7 @@ def test_nodes_start_in_any_order_and_outlive_a_killed_cpu(start, make_testbed):
     late = start("ap", "--connect", endpoint, "--id", 1)
     status, output, _ = finish(cpu)
     assert (status, finish(early)[0], finish(late)[0]) == (0, 0, 0)
-    launched = make_testbed(TWO_APS).run().uplink.se_measured
+    launched = make_testbed(TWO_APS, backend="simulated").run().uplink.se_measured
     assert json.loads(output)["uplink"]["se_measured"] == pytest.approx(launched, abs=1e-4)
 
 
@@ -161,7 +172,7 @@ def test_across_hosts_keys_are_needed_and_an_unlisted_one_is_refused(hosts, star
     status, output, _ = finish(server)
     assert [status, *(finish(ap)[0] for ap in aps)] == [0, 0, 0]
     result = json.loads(output)
-    launched = make_testbed(TWO_APS).run()
+    launched = make_testbed(TWO_APS, backend="simulated").run()
     assert result["fronthaul"]["dropped"]["key_refused"] >= 1
     assert result["downlink"]["se_measured"] == pytest.approx(
         launched.downlink.se_measured, abs=1e-4

@@ -10,7 +10,7 @@ import pytest
 
 from cellfree import analyze
 from pytest_cellfree import SMALL_NETWORK
-from tests.support import CELLFREE, as_flags, small
+from tests.support import as_flags, forked_cellfree, small
 
 PATIENCE_S = 60
 TINY = as_flags({key: value for key, value in SMALL_NETWORK.items() if key != "network.ues"})
@@ -83,4 +83,4 @@ class Gate(ExitStack):
         return process
 
     def sweep(self, *arguments):
-        return self.start(*CELLFREE, "sweep", *self.flags, *arguments)
+        return self.start(*forked_cellfree("sweep", *self.flags, *arguments))

@@ -12,7 +12,7 @@ from cellfree.output.screen import as_text
 from cellfree.studies.model import Sweep
 from cellfree.studies.output.screen import tradeoff_screen
 from cellfree.studies.tradeoff import weigh
-from tests.support import as_flags, cellfree, small
+from tests.support import SIMULATED, as_flags, cellfree, small
 
 KEYS = {"network.aps": 2, "network.antennas": 2, "network.ues": 3, "network.area_m": 300}
 KEYS |= {"processing.scheme": "obe", "clusters.aps_per_ue": 1, "links.loss": 0.3}
@@ -31,7 +31,15 @@ DIRECTIONS = ("uplink", "downlink")
 def files(tmp_path_factory):
     folder = tmp_path_factory.mktemp("study")
     axis = "fronthaul.format=" + ",".join(FORMATS)
-    flags = [*as_flags(KEYS | {"seed": 5}), "--over", axis, "--layouts", 2, "--budget", "1G"]
+    flags = [
+        *as_flags(KEYS | SIMULATED | {"seed": 5}),
+        "--over",
+        axis,
+        "--layouts",
+        2,
+        "--budget",
+        "1G",
+    ]
     assert cellfree("tradeoff", *flags, "--out", folder).returncode == 0
     return {
         name: json.loads((folder / f"{name}.json").read_text()) for name in ("sweep", "tradeoff")
@@ -45,7 +53,7 @@ def runs():
     for keys in (
         {"fronthaul.format": format, "seed": seed} for format in FORMATS for seed in SEEDS
     ):
-        with Testbed(small(KEYS | keys)) as testbed:
+        with Testbed(small(KEYS | keys | SIMULATED)) as testbed:
             result = testbed.run()
         for name, load in result.fronthaul.loads().items():
             busiest = {"busiest_ap_bps": max(ap.peak_payload_bps for ap in load.per_ap)}

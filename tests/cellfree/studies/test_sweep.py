@@ -3,7 +3,6 @@ import json
 import os
 import shutil
 import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -13,7 +12,7 @@ from scipy import stats
 from cellfree import analyze
 from tests.cellfree.studies.gate import TINY
 from tests.release.test_stored import assert_holds
-from tests.support import FORMATS, REFERENCE, cellfree, small
+from tests.support import FORMATS, REFERENCE, cellfree, forked_cellfree, small
 
 SAMPLE = FORMATS / "sweep-v1"
 SAMPLE_FLAGS = [
@@ -98,6 +97,7 @@ def test_a_downlinks_total_has_its_pilots_and_its_busiest_ap_the_heavier_way():
     # 3 APs of 2 antennas, 8 bytes a sample, 10 µs a block: 150 pilots up, and 50 samples down.
     keys = ["network.aps=3", "network.antennas=2", "network.ues=2", "frame.tau_p=150"]
     keys += ["processing.scheme=centralized_mmse", "run.blocks=20", "run.direction=downlink"]
+    keys += ["run.backend=simulated"]
     flags = [word for key in keys for word in ("--set", key)]
     (point,) = json.loads(cellfree("sweep", "--by", "run", "--json", *flags).stdout)["points"]
     load = point["downlink"]
@@ -140,7 +140,7 @@ def test_the_stored_sample_resumes_to_the_same_files(tmp_path):
 def test_a_terminal_gets_a_progress_bar():
     pty = pytest.importorskip("pty")
     ours, theirs = pty.openpty()
-    command = [sys.executable, "-m", "cellfree", "sweep", *TINY, "--layouts", "2", "--json"]
+    command = forked_cellfree("sweep", *TINY, "--layouts", "2", "--json")
     environment = os.environ | {"TERM": "xterm", "NO_COLOR": "1"}
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=theirs, env=environment) as run:
         os.close(theirs)

@@ -6,10 +6,10 @@ from cellfree import InputError
 from cellfree.studies.model import Sweep
 from cellfree.studies.tradeoff import parse_budget, weigh
 from tests.cellfree.studies.gate import TINY
-from tests.support import cellfree
+from tests.support import SIMULATED, as_flags, cellfree
 
 FLAGS = [
-    *(*TINY, "--set", "network.ues=3", "--set", "processing.scheme=obe"),
+    *(*TINY, *as_flags(SIMULATED), "--set", "network.ues=3", "--set", "processing.scheme=obe"),
     *("--over", "fronthaul.format=bfp2,bfp8,complex64"),
 ]
 

@@ -1,4 +1,4 @@
-"""The scaled and adaptive formats over real processes, and their bad input."""
+"""The scaled and adaptive formats in runs, and their bad input."""
 
 import re
 
@@ -8,8 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cellfree import InputError, Scenario, Testbed, analyze
-from tests.support import SIGMAS, as_flags, cellfree, small
+from tests.support import SIGMAS, SIMULATED, as_flags, cellfree, simulated, small
 
+pytestmark = simulated
 ADAPTIVE = {"fronthaul.format": "adaptive"}
 TREE = {"topology.parents": [4, 4, -1, 2, -1]}
 SCHEMES = ["obe", "lmmse", "team_mmse", "sequential_mmse", "centralized_mmse"]
@@ -26,7 +27,7 @@ def row_bytes(bits, samples=199):
 def test_team_mmse_keeps_92_percent_at_16_5_gigabits():
     keys = {"processing.scheme": "team_mmse", "run.direction": "uplink"}
     budget = ADAPTIVE | {"fronthaul.total_budget_bps": 16.5e9}
-    with Testbed(Scenario.load(None, keys | budget)) as testbed:
+    with Testbed(Scenario.load(None, keys | budget | SIMULATED)) as testbed:
         result = testbed.run()
     measured = np.mean(result.uplink.se_measured)
     exact = analyze(Scenario.load(None, keys))

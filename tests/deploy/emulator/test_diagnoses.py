@@ -14,7 +14,15 @@ from deploy.emulator.drops import DropLog
 from deploy.emulator.events import EventLog
 from protocol.errors import Drop
 from pytest_cellfree import SMALL_NETWORK
-from tests.support import CELLFREE, EXAMPLES, as_flags, cellfree, edited_example, running
+from tests.support import (
+    EXAMPLES,
+    as_flags,
+    cellfree,
+    edited_example,
+    forked_cellfree,
+    running,
+    simulated,
+)
 
 ONE_IS_EXTERNAL = {"run.external_aps": [1], "run.lost_after_s": 60}
 STUCK = {
@@ -143,7 +151,8 @@ def test_an_invalid_transmission_is_not_waited_for(make_testbed, tmp_path):
 def test_an_ap_that_dials_the_emulator_is_named_and_told(make_testbed):
     testbed = make_testbed(ONE_IS_EXTERNAL)
     air = testbed.endpoint.replace("fronthaul", "air")
-    with running(*CELLFREE, "ap", "--connect", air, "--id", 1, stderr=subprocess.PIPE) as ap:
+    command = forked_cellfree("ap", "--connect", air, "--id", 1)
+    with running(*command, stderr=subprocess.PIPE) as ap:
         detail = testbed.wait_for("message_dropped", timeout_s=100)["detail"]
         assert f"Connect to the CPU's, {testbed.endpoint}" in ap.communicate()[1].decode()
     assert detail.startswith("AP 1's hello: this is the emulator's endpoint")
@@ -178,6 +187,7 @@ def test_a_failed_capture_is_no_lost_cpu(tmp_path):
     assert "lost" not in done.stderr
 
 
+@simulated
 def test_names_that_nothing_can_produce_are_refused(testbed):
     with ScriptedCpu() as cpu:
         for look, choice in [
@@ -199,6 +209,7 @@ def test_names_that_nothing_can_produce_are_refused(testbed):
     assert testbed.messages("raw_samples") == testbed.messages("invalid") == []
 
 
+@simulated
 def test_a_fault_is_found_by_a_default_value(testbed):
     testbed.inject("drop", message="ul_grant", count=2)
     testbed.inject("drop", message="dl_symbols")

@@ -13,7 +13,7 @@ import pytest
 
 from cellfree import Result, RunError, Testbed
 from pytest_cellfree import SMALL_NETWORK
-from tests.support import CELLFREE, as_flags, cellfree, small, still_running
+from tests.support import CELLFREE, SIMULATED, as_flags, cellfree, simulated, small, still_running
 
 ENDLESS = SMALL_NETWORK | {"run.blocks": 10**9}
 
@@ -134,7 +134,7 @@ def test_two_testbeds_at_once_do_not_collide(make_testbed, transport):
     for _ in range(4):
         first.step(50)
         second.step(50)
-    alone = make_testbed({"seed": 2}).run()
+    alone = make_testbed({"seed": 2}, backend="simulated").run()
     assert second.result().uplink.se_measured == pytest.approx(alone.uplink.se_measured, abs=1e-4)
     assert first.result().fronthaul.dropped == second.result().fronthaul.dropped == {}
 
@@ -159,8 +159,9 @@ def test_a_node_imports_only_the_core_dependencies():
     assert loaded - ours - of_pydantic == {"numpy", "zmq", "msgpack", "pydantic"}
 
 
+@simulated
 def test_an_earlier_result_keeps_its_events_until_it_is_replaced(tmp_path, make_testbed):
-    with Testbed(small(), out=tmp_path) as first:
+    with Testbed(small(SIMULATED), out=tmp_path) as first:
         first.run()
     before = (tmp_path / "events.jsonl").read_bytes()
     second = make_testbed(out=tmp_path, overwrite=True)
@@ -181,6 +182,7 @@ def test_a_signal_during_the_save_waits_for_it(tmp_path):
     assert (tmp_path / "report.html").exists()
 
 
+@simulated
 def test_after_an_exception_in_a_step_no_block_is_run_again(make_testbed):
     testbed = make_testbed(on_progress=lambda done, total: done and 1 / 0)
     with pytest.raises(ZeroDivisionError):

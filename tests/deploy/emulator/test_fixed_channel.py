@@ -1,12 +1,13 @@
-"""Without fading, SE and BER over real processes are those of the textbook."""
+"""Without fading, SE and BER are those of the textbook."""
 
 import numpy as np
 import pytest
 from scipy.stats import norm
 
 from cellfree import Scenario
-from tests.support import SIGMAS
+from tests.support import SIGMAS, simulated
 
+pytestmark = simulated
 # With this, the symbols arrive turned, and with a gain that is far from 1.
 PLUGIN = """
 import numpy as np

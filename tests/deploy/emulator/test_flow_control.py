@@ -9,6 +9,7 @@ import pytest
 from cellfree import Scenario
 from deploy.analysis import resources
 from deploy.processes.nodes import liveness_of
+from tests.support import simulated
 
 # Large enough for an AP to borrow its arrays.
 NETWORK = {"network.aps": 7, "network.ues": 6, "run.batch_blocks": 64, "run.blocks": 256}
@@ -36,6 +37,7 @@ def most_unanswered(testbed):
     return most
 
 
+@simulated
 @pytest.mark.parametrize(
     "keys",
     [
@@ -59,6 +61,7 @@ def test_a_window_changes_only_how_many_requests_are_open(make_testbed, use_a_wi
         np.testing.assert_allclose(part.se_measured, other.se_measured, rtol=1e-5)
 
 
+@simulated
 @pytest.mark.parametrize("hubs", [0, 1])
 def test_a_request_that_waits_for_the_window_is_not_taken_for_lost(
     make_testbed, use_a_window, hubs

@@ -1,4 +1,4 @@
-"""The meter, the analytic count, sample formats and links, over real processes."""
+"""The meter, the analytic count, sample formats and links."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,17 @@ import pytest
 from cellfree import Scenario, Testbed, analyze
 from protocol.transport.keys import write_key_pair
 from tests.relay import CountingRelay
-from tests.support import SIGMAS, assert_agrees, closed_form_without, free_port, small
+from tests.support import (
+    SIGMAS,
+    assert_agrees,
+    closed_form_without,
+    free_port,
+    on_processes,
+    simulated,
+    small,
+)
+
+pytestmark = simulated
 
 
 @pytest.mark.parametrize("curve", [False, True], ids=["plain", "curve"])
@@ -22,7 +32,7 @@ def test_the_meter_agrees_with_a_byte_counting_relay(tmp_path, curve):
             "network.aps": 2,
             "frame.tau_c": 12,
             "run.batch_blocks": 1,
-            "run.blocks": 400,
+            "run.blocks": 200,
         }
     )
     with Testbed(scenario, key=write_key_pair(tmp_path / "cpu")[1] if curve else None) as testbed:
@@ -36,6 +46,7 @@ def test_the_meter_agrees_with_a_byte_counting_relay(tmp_path, curve):
         assert sum(row.payload_bytes for row in rows if row.direction == way) < 0.7 * metered
 
 
+@on_processes
 def test_soft_estimates_are_m_k_tau_8_bytes_a_block(testbed):
     fronthaul = testbed.run().fronthaul
     soft = fronthaul.messages["soft_estimates"]

@@ -1,4 +1,4 @@
-"""Power control, the scalable schemes and the phase models, over real processes."""
+"""Power control, the scalable schemes and the phase models, in runs."""
 
 import sys
 
@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from cellfree import RunError, analyze
-from tests.support import EXAMPLES, SIGMAS, assert_agrees, running, small
+from tests.support import EXAMPLES, SIGMAS, assert_agrees, on_processes, running, simulated, small
 
+pytestmark = simulated
 DRAWS = 4000
 KEYS = {
     "network.aps": 5,
@@ -156,6 +157,7 @@ def minimal_ap(testbed, path=EXAMPLES / "minimal_ap.py"):
     return running(sys.executable, path, testbed.endpoint, 1)
 
 
+@on_processes
 def test_an_ap_with_no_option_serves_where_it_has_nothing_new_to_do(make_testbed):
     keys = {"downlink.power": "duality", "channel.calibration_error_deg": 30}
     testbed = make_testbed(KEYS | keys | {"run.external_aps": [1]})
@@ -163,6 +165,7 @@ def test_an_ap_with_no_option_serves_where_it_has_nothing_new_to_do(make_testbed
         assert_both_agree(testbed.run())
 
 
+@on_processes
 @pytest.mark.parametrize(
     ("keys", "option"),
     [
@@ -190,6 +193,7 @@ PASSING_THE_POWERS_ON = {
 }
 
 
+@on_processes
 def test_another_ap_needs_only_to_pass_the_powers_on_to_the_emulator(make_testbed, tmp_path):
     source = (EXAMPLES / "minimal_ap.py").read_text(encoding="utf-8")
     for old, new in PASSING_THE_POWERS_ON.items():

@@ -4,16 +4,16 @@ So one sample a block on one link is 12.8 Mbit/s.
 """
 
 import csv
-import subprocess
-import sys
 
 import numpy as np
 import pytest
 from scipy.io import loadmat
 
 from cellfree import analyze
-from tests.support import small
+from tests.forking.commands import forked_python
+from tests.support import on_processes, running, simulated, small
 
+pytestmark = simulated
 SAMPLE_BPS = 12.8e6
 RAW = {"processing.scheme": "centralized_mmse", "run.blocks": 80}
 SPLIT = RAW | {"frame.tau_p": 50, "frame.tau_u": 75, "frame.tau_d": 75}
@@ -53,15 +53,13 @@ def test_pilots_that_never_reached_the_cpu_are_asked_for(make_testbed):
     assert each_ap == pytest.approx([0, 0, 50 * SAMPLE_BPS * 10 / 80, 0])
 
 
+@on_processes
 def test_an_ap_without_the_option_sends_its_pilots_again_over_its_link(make_testbed):
     keys = SPLIT | {"run.external_aps": [1], "run.lost_after_s": 60, "links.rate_bps": 2e9}
     testbed = make_testbed(keys | {"links.deadline_s": 1})
     flags = ["ap", "--connect", testbed.endpoint, "--id", "1"]
-    with subprocess.Popen([sys.executable, "-c", WITHOUT_OPTIONS, *flags]) as ap:
-        try:
-            result = testbed.run()
-        finally:
-            ap.kill()
+    with running(*forked_python("-c", WITHOUT_OPTIONS, *flags)):
+        result = testbed.run()
     assert result.downlink.blocks_complete == 80
     assert {record.ap for record in testbed.messages("pilot_grant")} == {1}
     offered = [link.offered_bps / SAMPLE_BPS for link in result.fronthaul.links["uplink"]]

@@ -16,7 +16,7 @@ from deploy.analysis import cgroups
 from protocol.transport import keys
 from protocol.transport.sockets import FRONTHAUL_LIMITS, Router, new_context
 from pytest_cellfree import SMALL_NETWORK
-from tests.support import CELLFREE, as_flags, edited_example, small
+from tests.support import CELLFREE, as_flags, edited_example, simulated, small
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="it needs prlimit")
 # With one batch, the blocks are over before the system reports the exit.
@@ -148,6 +148,7 @@ def test_a_run_that_loses_every_block_unasked_fails_and_is_saved(tmp_path):
     assert saved.partial and saved.stop_reason.startswith("every uplink block was lost")
 
 
+@simulated
 def test_a_run_that_loses_every_block_to_a_fault_returns(make_testbed):
     drop = {"action": "drop", "message": "soft_estimates", "ap": 0, "block": 0}
     result = make_testbed(ONE_BATCH | {"network.aps": 1, "faults": [drop]}).run()

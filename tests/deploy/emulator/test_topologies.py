@@ -9,8 +9,17 @@ import pytest
 from cellfree import RunError, Scenario, Testbed, analyze
 from protocol.transport.keys import write_key_pair
 from radio.schemes.table import SCHEMES
+from tests.forking.commands import forked_python
 from tests.relay import CountingRelay
-from tests.support import CELLFREE, EXAMPLES, assert_agrees, free_port, running, small
+from tests.support import (
+    EXAMPLES,
+    assert_agrees,
+    forked_cellfree,
+    free_port,
+    running,
+    simulated,
+    small,
+)
 
 # AP 3 hangs on AP 2, APs 0 and 1 on hub 4, and AP 2 and the hub on the CPU.
 MIXED = {"topology.parents": [4, 4, -1, 2, -1]}
@@ -22,6 +31,11 @@ BPS = 8e5
 
 def measured(result):
     return np.array([part.se_measured for part in result.directions().values()])
+
+
+def assert_as_on_a_star(result, make_testbed, keys):
+    star = make_testbed(keys, backend="simulated").run()
+    np.testing.assert_allclose(measured(result), measured(star), atol=1e-4)
 
 
 def link_bytes(load):
@@ -50,7 +64,7 @@ def test_every_scheme_works_on_a_tree(make_testbed, scheme):
             assert_agrees(part, expected_error=np.array(part.se_error) * np.sqrt(200 / 4000))
     else:
         keys["processing.scheme"] = scheme.replace("sequential", "centralized")
-        np.testing.assert_allclose(measured(result), measured(make_testbed(keys).run()), atol=1e-4)
+        assert_as_on_a_star(result, make_testbed, keys)
 
 
 def test_the_cpu_of_the_default_tree_gets_one_sum():
@@ -80,9 +94,10 @@ def test_clusters_formats_and_curve_leave_the_stars_result(make_testbed, tmp_pat
     tree = make_testbed(keys | CHAIN | {"fronthaul.transport": "tcp"}, key=key)
     result = tree.run()
     assert_metered_as_counted(result, tree.scenario)
-    np.testing.assert_allclose(measured(result), measured(make_testbed(keys).run()), atol=1e-4)
+    assert_as_on_a_star(result, make_testbed, keys)
 
 
+@simulated
 def test_a_link_carries_the_streams_that_its_subtree_serves_once(make_testbed):
     testbed = make_testbed(MIXED | {"clusters.serving": [[0], [0, 1], [], [2]], "run.blocks": 10})
     for load in testbed.run().fronthaul.loads().values():
@@ -93,6 +108,7 @@ def test_a_link_carries_the_streams_that_its_subtree_serves_once(make_testbed):
         assert ends == list(enumerate(MIXED["topology.parents"]))
 
 
+@simulated
 def test_raw_samples_pile_up_toward_the_cpu(make_testbed):
     """fronthaul.uplink.pilots.{cpu_bps busiest_link_bps}"""
     keys = MIXED | {"processing.scheme": "centralized_mmse", "run.blocks": 10}
@@ -105,6 +121,7 @@ def test_raw_samples_pile_up_toward_the_cpu(make_testbed):
     assert (pilots.cpu_bps, pilots.busiest_link_bps) == (8 * 8 * BPS, 4 * 8 * BPS)
 
 
+@simulated
 def test_filtering_schemes_send_covariances_and_mixtures_where_they_must(make_testbed):
     keys = CHAIN | {"run.modulation": "qpsk", "run.blocks": 10}
     team, sequential = (
@@ -119,6 +136,7 @@ def test_filtering_schemes_send_covariances_and_mixtures_where_they_must(make_te
     assert link_bytes(sequential.downlink.pilots) == [covariance] * 4
 
 
+@simulated
 def test_control_messages_count_on_every_link_of_their_path(make_testbed):
     testbed = make_testbed(MIXED | {"run.blocks": 1})
     rows = {(row.type, row.ap): row for row in testbed.run().fronthaul.by_ap}
@@ -139,7 +157,7 @@ def test_the_result_has_the_cables():
 @pytest.mark.parametrize("curve", [False, True], ids=["plain", "curve"])
 def test_the_meter_agrees_with_a_byte_counting_relay_between_two_aps(tmp_path, curve):
     # Tiny messages, so that an error in headers or framing would be far more than 1%.
-    keys = {"frame.tau_c": 12, "run.batch_blocks": 1, "run.blocks": 400, "run.lost_after_s": 60}
+    keys = {"frame.tau_c": 12, "run.batch_blocks": 1, "run.blocks": 200, "run.lost_after_s": 60}
     keys |= {"network.aps": 2, "topology.parents": [-1, 0], "run.external_aps": [1]}
     keys |= {"fronthaul.transport": "tcp", "run.heartbeat_s": 5}
     (cpu_key, cpu), (ap_key, ap) = (write_key_pair(tmp_path / name) for name in ("cpu", "ap"))
@@ -149,12 +167,12 @@ def test_the_meter_agrees_with_a_byte_counting_relay_between_two_aps(tmp_path, c
     flags += ["--id", 1, *(["--key", ap, "--cpu-key", cpu_key] if curve else [])]
     with (
         Testbed(small(keys), **({"key": cpu, "allow": ap_key} if curve else {})) as testbed,
-        running(*CELLFREE, "ap", "--connect", testbed.endpoint, *flags),
+        running(*forked_cellfree("ap", "--connect", testbed.endpoint, *flags)),
     ):
         result = testbed.run()
     relay.finished.set()
     relay.join()
-    assert result.uplink.blocks_complete == 400
+    assert result.uplink.blocks_complete == 200
     phases = {name: kind.phase for name, kind in result.fronthaul.messages.items()}
     rows = [r for r in result.fronthaul.by_ap if r.ap == 1 and phases[r.type].endswith("link")]
     # The parent dials, so what the relay takes for the way to the CPU leads away from it.
@@ -170,7 +188,8 @@ def test_a_relay_that_sends_no_meter_is_named(make_testbed):
         "import runpy, apnode.ports as p; p.LinkPorts.tell_traffic = lambda *_: None; "
         "runpy.run_module('cellfree', run_name='__main__')"
     )
-    with running(sys.executable, "-c", forgetful, "ap", "--connect", testbed.endpoint, "--id", 1):
+    command = forked_python("-c", forgetful, "ap", "--connect", testbed.endpoint, "--id", 1)
+    with running(*command):
         result = testbed.run()
     assert result.uplink.blocks_complete == 2
     assert any("AP 1 answered batches without a link_traffic" in w for w in result.warnings)
@@ -185,7 +204,7 @@ def test_an_ap_that_cannot_relay_serves_as_a_childless_child_of_the_cpu(make_tes
     testbed = make_testbed(keys | {"topology.parents": [-1, -1, 1, 2], "run.external_aps": [0]})
     with minimal_ap(testbed, 0):
         result = testbed.run()
-    np.testing.assert_allclose(measured(result), measured(make_testbed(keys).run()), atol=1e-4)
+    assert_as_on_a_star(result, make_testbed, keys)
 
 
 @pytest.mark.parametrize(

@@ -1,15 +1,24 @@
 """Each run is compared with its prediction, and says where and why the two differ."""
 
 import re
-import sys
 
 import numpy as np
 import pytest
 from pytest import approx
 
 from cellfree import Scenario, analyze
-from tests.support import SIGMAS, assert_agrees, edited_example, running, small
+from tests.forking.commands import forked_python
+from tests.support import (
+    SIGMAS,
+    assert_agrees,
+    edited_example,
+    on_processes,
+    running,
+    simulated,
+    small,
+)
 
+pytestmark = simulated
 DOWN_A_STRIPE = {
     "run.direction": "downlink",
     "run.blocks": 200,
@@ -110,6 +119,7 @@ def test_the_prediction_has_that_noise_only_under_a_limit(make_testbed):
     assert any("leaves out quantisation" in warning for warning in analyze(small(keys)).warnings)
 
 
+@on_processes
 def test_an_ap_that_radiates_too_much_is_named(make_testbed, tmp_path):
     edit = '("complex128", samples)', '("complex128", 2 * samples)'
     command = edited_example("minimal_ap.py", tmp_path / "loud.py", *edit)
@@ -121,6 +131,7 @@ def test_an_ap_that_radiates_too_much_is_named(make_testbed, tmp_path):
     assert "the work of AP 2 is another program's" in warning
 
 
+@on_processes
 @pytest.mark.parametrize(
     ("factor", "figure", "share"), [("1", "load", 0.5), ("(1 + row[3] % 2 * 2)", "peak load", 1.5)]
 )
@@ -134,7 +145,7 @@ def test_a_relay_that_misreports_its_load_is_named(make_testbed, factor, figure,
     )
     keys = {"topology.parents": [-1, -1, 1, -1], "run.external_aps": [1], "run.blocks": 20}
     testbed = make_testbed(PATIENT | keys | {"run.direction": "uplink"})
-    command = sys.executable, "-c", misreporting, "ap", "--connect", testbed.endpoint, "--id", 1
+    command = forked_python("-c", misreporting, "ap", "--connect", testbed.endpoint, "--id", 1)
     with running(*command):
         (warning,) = gap_warnings(testbed.run())
     three_streams = 3 * 199 * 8

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from cellfree import Scenario, analyze
-from tests.support import small
+from tests.support import simulated, small
 
 FEW_DRAWS = {"processing.training_draws": 50, "processing.evaluation_draws": 50}
 CENTRALIZED = FEW_DRAWS | {"processing.scheme": "centralized_mmse"}
@@ -85,6 +85,7 @@ def test_precoders_that_wait_longer_than_a_block_draw_a_warning(keys, round_trip
     assert all(f"round trip up to {round_trip_s:g} s" in warning for warning in found)
 
 
+@simulated
 def test_so_does_a_wait_in_the_queues_of_a_run(make_testbed):
     keys = {"links.rate_bps": 1e8, "run.direction": "downlink", "run.blocks": 21}
     result = make_testbed(CENTRALIZED | keys).run()

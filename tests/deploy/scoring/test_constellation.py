@@ -4,20 +4,21 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from cellfree import Testbed, analyze
+from cellfree import analyze
 from cellfree.output.report.page import report_html
 from radio.phy.symbols import constellation
 from tests import dense
-from tests.support import small
+from tests.support import simulated, small
 
 KEYS = {"run.modulation": "16qam", "frame.tau_p": 2, "run.blocks": 40, "run.lost_after_s": 120}
 PRELOG = 198 / 200
 
 
-def test_it_follows_from_the_symbols_that_arrived():
+@simulated
+def test_it_follows_from_the_symbols_that_arrived(make_testbed):
     """uplink.{se_constellation} epochs.uplink.{se_constellation}"""
-    with Testbed(small(KEYS | {"network.aps": 1, "links.loss": 0.3}), keep_symbols=True) as testbed:
-        result = testbed.run()
+    testbed = make_testbed(KEYS | {"network.aps": 1, "links.loss": 0.3}, keep_symbols=True)
+    result = testbed.run()
     part = result.uplink
     _, sent, received = testbed.symbols("uplink")
     arrived = received.any(axis=(1, 2))

@@ -1,4 +1,4 @@
-"""SE measured over real processes, against the closed form, reference data and the symbols."""
+"""Measured SE against the closed form, reference data and the symbols."""
 
 import json
 
@@ -7,8 +7,9 @@ import pytest
 from scipy.special import erfc
 
 from cellfree import Scenario, analyze
-from tests.support import EXAMPLES, REFERENCE, SIGMAS, assert_agrees, small
+from tests.support import EXAMPLES, REFERENCE, SIGMAS, assert_agrees, on_processes, simulated, small
 
+pytestmark = simulated
 LONG = {"run.blocks": 2000, "run.batch_blocks": 250, "frame.tau_c": 50}
 SCHEMES = ["obe", "affine", "obe_local", "mr", "lmmse", "lrzf", "centralized_mmse"]
 MANY_DRAWS = {"processing.evaluation_draws": 20_000}
@@ -102,6 +103,7 @@ def test_ray_traced_files_reach_their_replayed_se(make_testbed, scene):
     assert result.uplink.se_predicted == pytest.approx(expected["ul_se_closed_form"], abs=5e-6)
 
 
+@on_processes
 @pytest.mark.parametrize(
     "keys", [{}, {"processing.scheme": "centralized_mmse", "run.modulation": "qpsk"}]
 )

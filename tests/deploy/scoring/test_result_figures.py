@@ -9,7 +9,7 @@ from pytest import approx
 
 from cellfree import Scenario, Testbed, analyze
 from protocol.capture import read_capture
-from tests.support import small
+from tests.support import SIMULATED, simulated, small
 
 BLOCKS = 60
 BLOCK_S = 40 / 10e6
@@ -41,7 +41,7 @@ def run(request, tmp_path_factory):
     """A run in four epochs, whose load differs between APs and between blocks."""
     path = tmp_path_factory.mktemp("run") / "capture"
     keys = EVENTFUL | SCHEMES[request.param] | {"processing.scheme": request.param}
-    with Testbed(small(keys), capture=path) as testbed:
+    with Testbed(small(keys | SIMULATED), capture=path) as testbed:
         testbed.run()
     result = testbed.result()
     records = list(read_capture(path))
@@ -145,6 +145,7 @@ def test_the_whole_runs_se_is_its_epochs_weighted_by_blocks(run):
         assert whole.se_error == approx(np.sqrt(shares**2 @ variances))
 
 
+@simulated
 def test_blocks_and_refusals_by_hand(make_testbed):
     """uplink.{blocks blocks_complete blocks_partial blocks_lost} fronthaul.{dropped}
     epochs.uplink.{blocks blocks_complete blocks_partial blocks_lost}"""
