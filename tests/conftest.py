@@ -10,6 +10,8 @@ from tests.memory import keep_freed_memory
 
 # Before NumPy loads: the tests already keep every core busy.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Or each new Python would read every installed package to find pydantic's plugins.
+os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")
 keep_freed_memory()
 
 # Under `nohup`, or `&` in a script, signals come ignored, and every child would inherit that.
@@ -21,7 +23,7 @@ if os.name == "posix":
         if signal.getsignal(number) == signal.SIG_IGN:
             signal.signal(number, lambda *_: None)
 
-pytest_plugins = ["pytester", "tests.quick"]
+pytest_plugins = ["pytester", "tests.ordering", "tests.quick"]
 pytest.register_assert_rewrite("tests.cpunode.fronthaul")
 
 settings.register_profile(
@@ -41,6 +43,7 @@ def pytest_collection_finish():
     # Hypothesis first, since on Python 3.15 it takes its frozen generator for garbage.
     given(strategies.none())(lambda _: None)()
     gc.freeze()  # Or each full collection would search every test module and library again.
+    gc.set_threshold(50_000)  # As the command does.
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -63,7 +66,7 @@ def reuse_fork_servers():
 def own_fork_servers(monkeypatch):
     """For tests of how a testbed's processes, or a sweep's workers, start and end."""
     from deploy.processes.starter import ProcessStarter
-    from tests.forking.commands import new_child_command
+    from tests.forking import commands
 
-    monkeypatch.setattr("deploy.processes.environment.child_command", new_child_command)
+    monkeypatch.setattr("deploy.processes.environment.child_command", commands.new_child_command)
     monkeypatch.setattr("deploy.processes.backend.ProcessStarter", ProcessStarter)

@@ -69,7 +69,8 @@ def test_a_traces_example_prints_what_is_shown_and_takes_every_step(page, tmp_pa
     assert steps
     assert all(map(named_in, steps))
     (tmp_path / "sitecustomize.py").write_text(NOTING_CALLS)
-    variables = os.environ | {"PYTHONPATH": str(tmp_path), "CALLS": str(tmp_path / "calls")}
+    search_path = f"{tmp_path}{os.pathsep}{ROOT}"
+    variables = os.environ | {"PYTHONPATH": search_path, "CALLS": str(tmp_path / "calls")}
     [code] = fenced(page, "python")
     command = [sys.executable, "-c", code + "testbed.result()"]
     printed = subprocess.check_output(command, cwd=tmp_path, env=variables, text=True)

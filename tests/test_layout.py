@@ -7,6 +7,7 @@ import sys
 import pytest
 
 from radio.schemes.table import SCHEMES
+from tests.ordering import LONGEST_FIRST
 from tests.support import ROOT
 
 PACKAGES = ["radio", "protocol", "apnode", "cpunode", "deploy", "cellfree"]
@@ -47,6 +48,10 @@ def test_no_code_outside_the_schemes_asks_for_a_schemes_kind():
 def test_each_scheme_has_a_file_with_its_name():
     files = {name: scheme.__module__ for name, scheme in SCHEMES.items()}
     assert files == {name: f"radio.schemes.{name}" for name in SCHEMES}
+
+
+def test_the_files_that_run_first_exist():
+    assert [file for file in LONGEST_FIRST if not (ROOT / file).exists()] == []
 
 
 def public_definitions(scope):

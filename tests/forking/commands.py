@@ -21,7 +21,7 @@ CAN_FORK = sys.platform == "linux"
 _WORKER = "cellfree.studies.pool.worker"
 _HERE = Path(__file__).parent
 # As they are now, since the server starts inside a test, which may have changed them.
-_VARIABLES = dict(os.environ, OPENBLAS_NUM_THREADS="1", PYDANTIC_DISABLE_PLUGINS="1")
+_VARIABLES = dict(os.environ)
 _starting = threading.Lock()
 _cleanup = ExitStack()
 

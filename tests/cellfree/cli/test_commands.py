@@ -15,7 +15,7 @@ from typer.testing import CliRunner
 from cellfree import CaptureError, InputError, Result, Testbed, analyze, read_capture
 from cellfree.cli import app
 from pytest_cellfree import SMALL_NETWORK
-from tests.support import CELLFREE, as_flags, cellfree, small
+from tests.support import CELLFREE, SIMULATED, as_flags, cellfree, small
 
 SMALL = as_flags(SMALL_NETWORK)
 
@@ -42,7 +42,7 @@ def test_a_lost_ap_is_status_0_with_a_warning_and_too_few_is_status_1():
     finished = cellfree("run", *SMALL, *kill)
     assert finished.returncode == 0
     assert "Warning: AP 1 was lost at block 20 (killed by SIGKILL)" in finished.stdout
-    finished = cellfree("run", *SMALL, *kill, "--set", "run.min_aps=4")
+    finished = cellfree("run", *SMALL, *kill, *as_flags(SIMULATED | {"run.min_aps": 4}))
     assert finished.returncode == 1
     assert "Partial result" in finished.stdout
 

@@ -8,7 +8,7 @@ import pytest
 
 from cellfree import InputError, Result, RunError, Testbed, analyze, read_capture
 from cellfree.output.folder import OutputFolder, rebuild
-from tests.support import cellfree, contents, small
+from tests.support import SIMULATED, cellfree, contents, small
 
 TABLES = {"summary.csv", "se.csv", "epochs.csv", "load.csv", "messages.csv", "links.csv"}
 TABLES |= {"ap_power.csv", "load_over_time.csv"}
@@ -52,7 +52,7 @@ def test_overwriting_leaves_nothing_of_the_earlier_result_and_all_else_alone(sav
 
 @pytest.mark.parametrize("blocks", [0, 20])
 def test_a_run_that_stops_early_writes_every_file_and_says_so(tmp_path, blocks):
-    with Testbed(small({"network.aps": 2}), out=tmp_path) as testbed:
+    with Testbed(small(SIMULATED | {"network.aps": 2}), out=tmp_path) as testbed:
         testbed.step(blocks)
     written = contents(tmp_path)
     assert set(written) == OF_A_RUN
@@ -93,7 +93,7 @@ def test_only_a_run_that_scores_replaces_a_result_and_a_capture(tmp_path, caplog
 
 def test_a_run_that_loses_every_block_as_planned_moves_earlier_output_aside(tmp_path, caplog):
     def run(loss):
-        scenario = small({"links.loss": loss, "run.blocks": 5})
+        scenario = small(SIMULATED | {"links.loss": loss, "run.blocks": 5})
         with Testbed(scenario, out=out, capture=capture, overwrite=True) as testbed:
             testbed.run()
 

@@ -14,7 +14,7 @@ from scipy.io import loadmat
 from cellfree import InputError, Result, Testbed, analyze, read_capture
 from cellfree.output.folder import rebuild
 from cellfree.output.report.page import report_html
-from tests.support import small
+from tests.support import SIMULATED, small
 
 BLOCK_S = 200 / 20e6
 FLOWS = {
@@ -38,7 +38,8 @@ def restarted(tmp_path_factory):
     """A run's folder, with run.cap. Widths change with each design, and AP 2 is away for a time."""
     folder = tmp_path_factory.mktemp("restarted")
     faults = [{"action": "kill", "ap": 2, "block": 15, "for_blocks": 10}]
-    with Testbed(small(MOVING | {"faults": faults}), out=folder, capture=folder / "run.cap") as run:
+    scenario = small(MOVING | SIMULATED | {"faults": faults})
+    with Testbed(scenario, out=folder, capture=folder / "run.cap") as run:
         run.run()
     return folder
 

@@ -19,7 +19,7 @@ from deploy.dask.watched_client import WatchedClient
 from tests.cellfree.studies.gate import TINY, assert_one_to_four_ues
 from tests.dask_workers import frozen, running_dask
 from tests.relay import slow_link
-from tests.support import cellfree, small
+from tests.support import SIMULATED, as_flags, cellfree, small
 
 FOUR = ["--over", "network.ues=1,2,3,4", "--json"]
 
@@ -34,7 +34,8 @@ def test_runs_on_the_scheduler_equal_local_ones(dask):
     flags = ["sweep", *TINY, "--by", "run", "--over", "network.ues=2,3", "--json"]
     remote = cellfree(*flags, "--scheduler", dask.address)
     assert (remote.returncode, remote.stderr) == (0, "")
-    pairs = (json.loads(done.stdout)["points"] for done in (remote, cellfree(*flags)))
+    local = cellfree(*flags, *as_flags(SIMULATED))
+    pairs = (json.loads(done.stdout)["points"] for done in (remote, local))
     for there, here in zip(*pairs, strict=True):
         for direction in ("uplink", "downlink"):
             for name in ("se_measured", "se_predicted", "payload_bps"):

@@ -12,7 +12,7 @@ from cellfree.studies.journal import open_journal
 from cellfree.studies.model import Point
 from cellfree.studies.sweep import run_sweep
 from tests.cellfree.studies.gate import TINY, assert_one_to_four_ues
-from tests.support import FORMATS, cellfree, contents, small
+from tests.support import FORMATS, SIMULATED, as_flags, cellfree, contents, small
 
 FOUR = ["--over", "network.ues=1,2,3,4", "--jobs", 1]
 
@@ -190,7 +190,8 @@ def test_a_sweep_that_loses_every_block_moves_the_earlier_one_aside(tmp_path):
     shutil.copytree(FORMATS / "sweep-v1", out := tmp_path / "out")
     (out / ".gitattributes").unlink()
     before = contents(out)
-    done = cellfree("sweep", *TINY, "--by=run", "--set=links.loss=1", "--out", out, "--overwrite")
+    flags = as_flags(SIMULATED | {"links.loss": 1})
+    done = cellfree("sweep", *TINY, *flags, "--by=run", "--out", out, "--overwrite")
     [aside] = out.glob("earlier-*")
     assert (done.returncode, contents(aside)) == (0, before)
     assert f"the earlier sweep in {aside} is kept" in done.stderr

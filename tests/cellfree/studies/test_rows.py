@@ -22,6 +22,7 @@ KEYS |= {
     "run.modulation": "16qam",
     "run.lost_after_s": 120,
 }
+KEYS |= SIMULATED
 FORMATS = ("bfp2", "bfp8")
 SEEDS = (5, 6)
 DIRECTIONS = ("uplink", "downlink")
@@ -31,15 +32,7 @@ DIRECTIONS = ("uplink", "downlink")
 def files(tmp_path_factory):
     folder = tmp_path_factory.mktemp("study")
     axis = "fronthaul.format=" + ",".join(FORMATS)
-    flags = [
-        *as_flags(KEYS | SIMULATED | {"seed": 5}),
-        "--over",
-        axis,
-        "--layouts",
-        2,
-        "--budget",
-        "1G",
-    ]
+    flags = [*as_flags(KEYS | {"seed": 5}), "--over", axis, "--layouts", 2, "--budget", "1G"]
     assert cellfree("tradeoff", *flags, "--out", folder).returncode == 0
     return {
         name: json.loads((folder / f"{name}.json").read_text()) for name in ("sweep", "tradeoff")
@@ -53,7 +46,7 @@ def runs():
     for keys in (
         {"fronthaul.format": format, "seed": seed} for format in FORMATS for seed in SEEDS
     ):
-        with Testbed(small(KEYS | keys | SIMULATED)) as testbed:
+        with Testbed(small(KEYS | keys)) as testbed:
             result = testbed.run()
         for name, load in result.fronthaul.loads().items():
             busiest = {"busiest_ap_bps": max(ap.peak_payload_bps for ap in load.per_ap)}

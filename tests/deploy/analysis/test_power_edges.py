@@ -7,7 +7,7 @@ from scipy.special import exp1
 from cellfree import InputError, Scenario, Testbed, analyze
 from cellfree.theory import Model
 from radio.power import downlink, uplink
-from tests.support import EXAMPLES, SIGMAS, small
+from tests.support import EXAMPLES, SIGMAS, SIMULATED, small
 
 MAX_MIN = {"uplink.power": "max_min", "downlink.power": "max_min"}
 FEW_DRAWS = {"processing.training_draws": 100, "processing.evaluation_draws": 100}
@@ -212,7 +212,7 @@ def test_fractional_keeps_the_limit_at_a_relay_that_radiates_for_others_clusters
         "clusters.serving": [[0], [1], [2]],
         "downlink.power": "fractional",
     }
-    with Testbed(small(keys | {"run.direction": "downlink", "run.lost_after_s": 120})) as testbed:
+    with Testbed(small(keys | SIMULATED | {"run.direction": "downlink"})) as testbed:
         part = testbed.run().downlink
     assert part.ap_power_w[0] == pytest.approx(0.2)
     error = part.ap_power_error_w[0] * np.sqrt(1 + 200 / 1000)

@@ -8,7 +8,14 @@ import pytest
 
 from pytest_cellfree import SMALL_NETWORK
 from tests.dask_workers import running_dask
-from tests.support import CELLFREE, as_flags, cellfree, hoarder, still_running, troubles
+from tests.support import (
+    as_flags,
+    cellfree,
+    forked_cellfree,
+    hoarder,
+    still_running,
+    troubles,
+)
 
 
 @pytest.fixture(scope="module")
@@ -38,7 +45,7 @@ def test_a_tree_spans_the_workers_and_keeps_its_subtrees_together(dask, make_tes
     keys = {"topology.parents": [4, 5, 4, 5, -1, 4], "processing.scheme": "team_mmse"}
     testbed = make_testbed(keys, scheduler=dask.address)
     remote = testbed.run()
-    local = make_testbed(keys).run()
+    local = make_testbed(keys, backend="simulated").run()
     nodes = {e["pid"]: e["ap"] for e in testbed.events if e["event"] == "ap_joined"}
     groups = [sorted(nodes[p.pid] for p in below(w) if p.pid in nodes) for w in dask.workers]
     assert sorted(groups) == [[0, 2, 4], [1, 3, 5]]
@@ -48,7 +55,7 @@ def test_a_tree_spans_the_workers_and_keeps_its_subtrees_together(dask, make_tes
 
 def test_a_killed_emulator_leaves_nothing_on_the_workers(dask):
     keys = {"run.blocks": 10**9, "faults": '[{action="kill",ap=0,block=10}]'}
-    command = [*CELLFREE, "run", *as_flags(SMALL_NETWORK | keys), "--scheduler", dask.address]
+    command = forked_cellfree("run", *as_flags(SMALL_NETWORK | keys), "--scheduler", dask.address)
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as emulator:
         assert any("AP 0 is lost" in line for line in emulator.stderr)
         guests = [process for worker in dask.workers for process in below(worker)]

@@ -32,7 +32,7 @@ def one_crowded_core(others):
 
 def test_starved_nodes_give_the_idle_result(make_testbed):
     keys = {"network.aps": 24, "run.blocks": 60, "run.batch_blocks": 20}
-    idle = make_testbed(keys).run()
+    idle = make_testbed(keys, backend="simulated").run()
     with one_crowded_core(3):
         testbed = make_testbed(keys | {"run.heartbeat_s": 0.05, "run.lost_after_s": 0.3})
         busy = testbed.run()

@@ -8,7 +8,7 @@ import pytest
 from cellfree import InputError, Scenario, analyze
 from radio.network.clusters import ClusterRule
 from radio.schemes.table import SCHEMES
-from tests.support import assert_agrees, cellfree, small
+from tests.support import assert_agrees, cellfree, simulated, small
 
 SERVING = [[0, 1], [1], [], [0, 2]]
 
@@ -65,6 +65,7 @@ def test_other_limits_choose_among_the_listed_links():
         assert serving.tolist() == [[0, 0], [1, 1], [0, 0]]
 
 
+@simulated
 def test_a_run_keeps_each_aps_list_when_another_is_lost(make_testbed):
     faults = [{"action": "kill", "ap": 0, "block": 100}]
     result = make_testbed({"clusters.serving": SERVING, "faults": faults}).run()
