@@ -47,12 +47,17 @@ def test_the_commands_of_the_first_run(tmp_path):
     assert lines
     for line in lines:
         program, *arguments = shlex.split(line, comments=True)
-        finished = cellfree(*arguments, *SHORT * (arguments[0] == "run"), cwd=tmp_path)
+        if arguments == ["run"]:
+            arguments += SHORT
+        elif arguments[0] == "run":
+            arguments += [*SHORT, *as_flags(SIMULATED)]
+        finished = cellfree(*arguments, cwd=tmp_path)
         assert (program, finished.returncode) == ("cellfree", 0), finished.stderr
 
 
 def test_the_readmes_commands(tmp_path):
     shutil.copytree(EXAMPLES, tmp_path / "examples")
+    started = set()
     for line in README_SCRIPT.splitlines():
         program, *arguments = shlex.split(line, comments=True)
         is_a_run = arguments[0] == "run"
@@ -61,7 +66,10 @@ def test_the_readmes_commands(tmp_path):
             arguments.append("--json")
         if is_long:
             arguments += [*SHORT, *as_flags(SIMULATED)]
-        finished = cellfree_anew(*arguments, cwd=tmp_path)
+        # Once for each command is enough to show that it imports what it needs.
+        start = cellfree if arguments[0] in started else cellfree_anew
+        started.add(arguments[0])
+        finished = start(*arguments, cwd=tmp_path)
         assert (program, finished.returncode) == ("cellfree", 0), finished.stderr
         assert finished.stdout
         if is_a_run:

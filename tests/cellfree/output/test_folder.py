@@ -93,7 +93,7 @@ def test_only_a_run_that_scores_replaces_a_result_and_a_capture(tmp_path, caplog
 
 def test_a_run_that_loses_every_block_as_planned_moves_earlier_output_aside(tmp_path, caplog):
     def run(loss):
-        scenario = small(SIMULATED | {"links.loss": loss, "run.blocks": 5})
+        scenario = small({"links.loss": loss, "run.blocks": 5})
         with Testbed(scenario, out=out, capture=capture, overwrite=True) as testbed:
             testbed.run()
 
