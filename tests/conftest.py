@@ -59,7 +59,7 @@ def reuse_fork_servers():
         yield
     if os.name == "posix":
         reused_starter.end_idle()
-    commands.end_server()
+    commands.end_servers()
 
 
 @pytest.fixture

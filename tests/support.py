@@ -49,7 +49,7 @@ def as_flags(overrides):
 
 def forked_cellfree(*arguments):
     """The words that start the command with its imports already done."""
-    return forked_python("-m", "cellfree", *arguments)
+    return forked_python("-m", "cellfree", *arguments, with_dask="--scheduler" in arguments)
 
 
 def cellfree(*arguments, **options):

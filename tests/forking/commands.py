@@ -19,6 +19,8 @@ from deploy.processes.environment import child_command as new_child_command
 
 CAN_FORK = sys.platform == "linux"
 _WORKER = "cellfree.studies.pool.worker"
+# Dask imports pandas to tell its version.
+_DASK_MODULES = "distributed.cli.dask_scheduler", "distributed.cli.dask_worker", "pandas"
 _HERE = Path(__file__).parent
 # As they are now, since the server starts inside a test, which may have changed them.
 _VARIABLES = dict(os.environ)
@@ -26,12 +28,15 @@ _starting = threading.Lock()
 _cleanup = ExitStack()
 
 
-def forked_python(*arguments):
-    """The command for `python ARGUMENTS`, which begin with a script, -c or -m."""
+def forked_python(*arguments, with_dask=False):
+    """The command for `python ARGUMENTS`, which begin with a script, -c or -m.
+
+    Dask has a server of its own, since its modules would slow every other fork.
+    """
     if not CAN_FORK:
         return [sys.executable, *map(str, arguments)]
     with _starting:
-        return stand_in_command(_server_address(), *arguments)
+        return stand_in_command(_server_address(_DASK_MODULES if with_dask else ()), *arguments)
 
 
 def stand_in_command(address, *arguments):
@@ -46,12 +51,12 @@ def child_command(module, python=forked_python):
 
 
 @cache
-def _server_address():
+def _server_address(more_modules):
     with ExitStack() as cleanup:
         folder = cleanup.enter_context(tempfile.TemporaryDirectory(dir="/tmp"))
         address = f"{folder}/server"
         server = subprocess.Popen(
-            [sys.executable, "-m", "tests.forking.server", address],
+            [sys.executable, "-m", "tests.forking.server", address, *more_modules],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             cwd=_HERE.parent.parent,
@@ -64,6 +69,6 @@ def _server_address():
     return address
 
 
-def end_server():
+def end_servers():
     _cleanup.close()
     _server_address.cache_clear()

@@ -140,9 +140,12 @@ def run(arguments):
             runpy.run_path(script, run_name="__main__")
 
 
-def main(address):
+def main(address, *more_modules):
     gc.disable()
     import_packages()
+    for module in more_modules:
+        with suppress(ImportError):
+            importlib.import_module(module)
     environment.child_command = partial(child_command, python=partial(stand_in_command, address))
     keep_freed_memory()
     gc.freeze()  # Or each program's collector would touch, and so copy, the shared pages.
@@ -151,4 +154,4 @@ def main(address):
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    main(*sys.argv[1:])

@@ -47,7 +47,7 @@ def test_a_crashing_task_spares_the_dask_workers(dask):
     outcomes = dict(run_tasks(signal.raise_signal, enumerate(signals), scheduler=dask.address))
     assert "SIGKILL" in outcomes[0].message
     assert outcomes[1] is None
-    assert all(worker.poll() is None for worker in dask.workers)
+    assert all(worker.is_running() for worker in dask.workers)
 
 
 def test_a_killed_sweep_leaves_nothing_running(dask, gate):

@@ -25,7 +25,7 @@ def dask():
 
 
 def below(worker):
-    return psutil.Process(worker.pid).children(recursive=True)
+    return worker.children(recursive=True)
 
 
 def test_results_equal_the_local_ones_and_travel_with_curve(dask, make_testbed):
