@@ -1,4 +1,4 @@
-"""Faults on real processes, through the fixtures that users get."""
+"""Faults in whole runs, through the fixtures that users get."""
 
 import os
 import signal
@@ -9,7 +9,7 @@ import pytest
 
 from cellfree import InputError, Result, RunError, Scenario, Testbed, analyze
 from deploy.analysis.network import build_network
-from tests.support import assert_agrees, small
+from tests.support import SIMULATED, assert_agrees, simulated, small
 
 LONG = {"run.blocks": 3000, "run.batch_blocks": 100, "frame.tau_c": 50}
 
@@ -20,6 +20,19 @@ def pid_of(testbed, ap):
 
 def accounts(part):
     return part.blocks_complete, part.blocks_partial, part.blocks_lost
+
+
+@pytest.fixture(scope="module")
+def calm(make_module_testbed):
+    """A finished run with no fault."""
+    testbed = make_module_testbed(backend="simulated", keep_symbols=True)
+    testbed.run()
+    return testbed
+
+
+def assert_same_se(result, other):
+    for name, part in result.directions().items():
+        assert part.se_measured == pytest.approx(getattr(other, name).se_measured, abs=1e-4)
 
 
 def survivors_alone(keys, aps, folder):
@@ -76,7 +89,8 @@ def test_batches_in_flight_when_an_ap_freezes_are_partial(make_testbed, scheme):
 
 
 def test_below_the_minimum_the_run_fails_and_keeps_its_partial_result(tmp_path):
-    scenario = small({"run.min_aps": 4, "faults": [{"action": "kill", "ap": 2, "block": 50}]})
+    kill = {"action": "kill", "ap": 2, "block": 50}
+    scenario = small(SIMULATED | {"run.min_aps": 4, "faults": [kill]})
     with (
         pytest.raises(RunError, match=r"run.min_aps is 4.*AP 2"),
         Testbed(scenario, out=tmp_path) as testbed,
@@ -89,9 +103,7 @@ def test_below_the_minimum_the_run_fails_and_keeps_its_partial_result(tmp_path):
 
 
 @pytest.mark.parametrize("action", ["kill", "freeze"])
-def test_a_cpu_lost_in_mid_flight_changes_no_symbol(make_testbed, action):
-    calm = make_testbed(keep_symbols=True)
-    calm.run()
+def test_a_cpu_lost_in_mid_flight_changes_no_symbol(make_testbed, calm, action):
     struck = set()
 
     def strike(done, total):
@@ -127,15 +139,13 @@ def test_a_restarted_cpu_goes_on_without_an_ap_that_died_meanwhile(testbed):
 
 
 @pytest.mark.parametrize("action", ["drop", "duplicate", "reorder", "corrupt"])
-def test_every_control_message_survives(make_testbed, action):
+def test_every_control_message_survives(make_testbed, calm, action):
     control = ["hello", "welcome", "report_request", "statistics", "equalizer", "equalizer_ack"]
     faults = [{"action": action, "message": name, "ap": i % 4} for i, name in enumerate(control)]
     result = make_testbed({"faults": faults}).run()
-    calm = make_testbed().run()
     assert len(result.epochs) == 1
-    assert result.uplink.se_measured == pytest.approx(calm.uplink.se_measured, abs=1e-4)
-    assert result.downlink.se_measured == pytest.approx(calm.downlink.se_measured, abs=1e-4)
-    assert result.fronthaul.setup.count > calm.fronthaul.setup.count or action == "reorder"
+    assert_same_se(result, calm.result())
+    assert result.fronthaul.setup.count > calm.result().fronthaul.setup.count or action == "reorder"
 
 
 @pytest.mark.parametrize("message", ["soft_estimates", "dl_symbols"])
@@ -150,7 +160,8 @@ def test_a_corrupt_message_is_counted_and_has_the_effect_of_a_lost_one(make_test
         "nan": "not_finite",
     }
     direction = "uplink" if message == "soft_estimates" else "downlink"
-    corrupted, dropped = (make_testbed(keep_symbols=True) for _ in range(2))
+    corrupted = make_testbed(keep_symbols=True)
+    dropped = make_testbed(backend="simulated", keep_symbols=True)
     for how, reason in reasons.items():
         corrupted.inject("corrupt", message=message, ap=1, how=how)
         dropped.inject("drop", message=message, ap=1)
@@ -165,25 +176,26 @@ def test_a_corrupt_message_is_counted_and_has_the_effect_of_a_lost_one(make_test
     )
 
 
-def test_duplicated_data_is_used_once(make_testbed):
+@simulated
+def test_duplicated_data_is_used_once(make_testbed, calm):
     types = ["ul_grant", "soft_estimates", "dl_symbols", "dl_ack"]
     faults = [{"action": "duplicate", "message": name, "count": 3} for name in types]
     testbed = make_testbed({"faults": faults})
-    calm = make_testbed().run()
     result = testbed.run()
-    assert result.uplink.se_measured == pytest.approx(calm.uplink.se_measured, abs=1e-4)
-    assert result.downlink.se_measured == pytest.approx(calm.downlink.se_measured, abs=1e-4)
+    assert_same_se(result, calm.result())
     counted = 0
     while counted < 12:
         counted += testbed.wait_for("message_dropped", reason="duplicate")["count"]
     assert counted == 12
 
 
+@simulated
 def test_a_batch_that_no_ap_answers_is_lost(testbed):
     testbed.inject("drop", message="ul_grant", count=4)
     assert accounts(testbed.run().uplink) == (190, 0, 10)
 
 
+@simulated
 def test_aps_that_never_take_an_equalizer_do_not_stop_the_rest(make_testbed):
     faults = [{"action": "drop", "message": "equalizer", "ap": ap, "count": 10**6} for ap in (0, 3)]
     testbed = make_testbed({"faults": faults, "run.blocks": 30})
@@ -228,6 +240,7 @@ def test_a_node_that_is_alive_but_stuck_is_named(make_testbed, tmp_path):
         make_testbed(slow_scheme(tmp_path, "cpu", 1000) | {"run.stall_timeout_s": 2.5})
 
 
+@simulated
 def test_a_wrong_fault_is_refused_and_the_testbed_goes_on(testbed):
     with pytest.raises(InputError, match="no AP 9"):
         testbed.inject("kill", ap=9)
@@ -250,6 +263,7 @@ def test_a_cpu_may_die_any_number_of_times_while_blocks_get_done(make_testbed):
     assert len(struck) == 5
 
 
+@simulated
 def test_a_fault_that_hits_nothing_draws_a_warning(testbed):
     testbed.inject("drop", message="raw_samples")
     assert testbed.run().warnings == [

@@ -16,7 +16,7 @@ from protocol import emulator
 from protocol.codec import encode
 from protocol.messages import is_data
 from protocol.transport.sockets import Dealer, new_context
-from tests.support import CELLFREE, cellfree, running, small
+from tests.support import cellfree, forked_cellfree, running, small
 
 DROP = {"action": "drop", "message": "soft_estimates"}
 RELAY = [sys.executable, Path(__file__).with_name("outside_relay.py"), "{endpoint}", "{id}"]
@@ -94,7 +94,7 @@ def test_our_own_ap_started_by_hand_taps_the_link_and_its_child_does_not(make_te
     path = tmp_path / "run.cap"
     keys = {"topology.parents": [-1, 0, 1, -1], "run.external_aps": [0], "run.lost_after_s": 60}
     testbed = make_testbed(keys | {"faults": [DROP | {"ap": 1}]}, capture=path)
-    with running(*CELLFREE, "ap", "--connect", testbed.endpoint, "--id", 0):
+    with running(*forked_cellfree("ap", "--connect", testbed.endpoint, "--id", 0)):
         testbed.step(20)
         assert testbed.result().uplink.blocks_partial == 10
         assert about_the_capture(testbed) == []

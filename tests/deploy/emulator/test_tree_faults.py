@@ -1,11 +1,13 @@
-"""Lost relays, damaged messages and modelled links on a tree, over real processes."""
+"""Lost relays, damaged messages and modelled links on a tree."""
 
 import numpy as np
 import psutil
 import pytest
 
 from cellfree import analyze
-from tests.support import small
+from tests.support import on_processes, simulated, small
+
+pytestmark = simulated
 
 # The chain CPU - 0 - hub 4 - 1 - 2, and AP 3 on its own.
 PARENTS = [-1, 4, 1, -1, 0]
@@ -17,6 +19,7 @@ def parents_of(result):
     return [epoch.parents for epoch in result.epochs]
 
 
+@on_processes
 @pytest.mark.parametrize(
     ("node", "action", "repaired"),
     [
@@ -33,8 +36,9 @@ def test_a_lost_relay_is_bypassed_and_gets_its_place_back(make_testbed, node, ac
     assert [epoch.parents for epoch in result.epochs] == [PARENTS, repaired, PARENTS]
     assert (result.uplink.blocks_complete, result.downlink.blocks_complete) == (40, 40)
     assert result.unplanned_loss is None
-    star = make_testbed({"run.blocks": 40, "faults": [faults[0] | {"action": "kill"}] * (node < 4)})
     if node < 4:
+        keys = {"run.blocks": 40, "faults": [faults[0] | {"action": "kill"}]}
+        star = make_testbed(keys, backend="simulated")
         assert result.uplink.se_measured == pytest.approx(star.run().uplink.se_measured, abs=1e-4)
     else:
         assert "hub 4 was lost at block 10" in result.warnings[0]
@@ -57,6 +61,7 @@ def test_a_cut_that_leaves_too_few_aps_ends_the_run(make_testbed):
         testbed.run()
 
 
+@on_processes
 def test_a_relay_that_dies_unasked_is_named_as_the_cause(make_testbed):
     testbed = make_testbed(TREE | {"topology.on_loss": "cut"})
     psutil.Process(testbed.wait_for("ap_joined", ap=4)["pid"]).kill()
@@ -72,11 +77,13 @@ def test_a_restarted_cpu_finds_the_tree_again(make_testbed):
 def symbols_without(make_testbed, keys, aps, direction):
     """The first batch on a star, where these APs' links lose everything."""
     lossy = [{"id": ap, "loss": 1} for ap in aps]
-    testbed = make_testbed(keys | {"run.blocks": 10, "links.ap": lossy}, keep_symbols=True)
+    keys = keys | {"run.blocks": 10, "links.ap": lossy}
+    testbed = make_testbed(keys, backend="simulated", keep_symbols=True)
     testbed.run()
     return testbed.symbols(direction).received
 
 
+@on_processes
 @pytest.mark.parametrize(
     ("keys", "fault", "direction"),
     [
