@@ -38,15 +38,6 @@ def _may_be_quick(item):
     return is_simulated or _TESTBED_FIXTURES.isdisjoint(item.fixturenames)
 
 
-@pytest.fixture(scope="session", autouse=True)
-def no_forked_commands_when_quick(request):
-    """`multiprocessing` starts its fork server in a way that raises no audit event."""
-    with pytest.MonkeyPatch.context() as patch:
-        if request.config.getoption("--quick"):
-            patch.setattr("multiprocessing.process.BaseProcess.start", lambda _: _skip())
-        yield
-
-
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_protocol():
     global _a_test_is_running
@@ -62,8 +53,4 @@ def _skip_at_a_process_start(event, arguments):
     if event not in _PROCESS_STARTS or not _a_test_is_running:
         return
     if threading.current_thread() is threading.main_thread():
-        _skip()
-
-
-def _skip():
-    pytest.skip("it starts a process")
+        pytest.skip("it starts a process")

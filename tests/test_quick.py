@@ -3,7 +3,7 @@
 from tests.support import ROOT
 
 SUITE = """
-import multiprocessing, pathlib, subprocess, sys
+import subprocess, sys
 import pytest
 
 def test_plain():
@@ -15,18 +15,13 @@ def test_marked():
 
 def test_with_a_subprocess():
     subprocess.run([sys.executable, "-c", "open('started', 'w')"], check=True)
-
-def test_with_multiprocessing():
-    process = multiprocessing.Process(target=pathlib.Path("started").touch)
-    process.start()
-    process.join()
 """
 
 
 def test_quick_leaves_out_processes_and_slow_tests(pytester):
     pytester.makeconftest((ROOT / "tests" / "quick.py").read_text(encoding="utf-8"))
     pytester.makepyfile(SUITE)
-    pytester.runpytest_subprocess("--quick").assert_outcomes(passed=1, skipped=2, deselected=1)
+    pytester.runpytest_subprocess("--quick").assert_outcomes(passed=1, skipped=1, deselected=1)
     assert not (pytester.path / "started").exists()
-    pytester.runpytest_subprocess().assert_outcomes(passed=4)
+    pytester.runpytest_subprocess().assert_outcomes(passed=3)
     assert (pytester.path / "started").exists()

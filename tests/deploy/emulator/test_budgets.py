@@ -36,6 +36,7 @@ def test_team_mmse_keeps_92_percent_at_16_5_gigabits():
     assert 0.99 * 16.5e9 < result.fronthaul.uplink.peak_payload_bps <= 16.5e9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_each_epoch_gets_widths_of_its_own_within_both_budgets(make_testbed, scheme):
     """network.{widths}"""
@@ -63,6 +64,7 @@ def test_each_epoch_gets_widths_of_its_own_within_both_budgets(make_testbed, sch
     assert sizes[2] != {link: size for link, size in sizes[1].items() if link != 2}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["obe", "team_mmse", "centralized_mmse"])
 def test_predicted_se_includes_the_quantisation_of_both_directions(make_testbed, scheme):
     keys = {"processing.scheme": scheme, "processing.evaluation_draws": 4000, "network.ues": 6}

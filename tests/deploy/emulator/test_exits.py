@@ -159,6 +159,7 @@ def test_a_node_imports_only_the_core_dependencies():
     assert loaded - ours - of_pydantic == {"numpy", "zmq", "msgpack", "pydantic"}
 
 
+@pytest.mark.slow
 @simulated
 def test_an_earlier_result_keeps_its_events_until_it_is_replaced(tmp_path, make_testbed):
     with Testbed(small(SIMULATED), out=tmp_path) as first:

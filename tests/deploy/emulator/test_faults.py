@@ -206,7 +206,7 @@ def test_aps_that_never_take_an_equalizer_do_not_stop_the_rest(make_testbed):
 
 
 SLOW_SCHEME = """
-import multiprocessing, os, time
+import os, time
 from cellfree import Scheme
 
 class Slow(Scheme):

@@ -37,6 +37,7 @@ def most_unanswered(testbed):
     return most
 
 
+@pytest.mark.slow
 @simulated
 @pytest.mark.parametrize(
     "keys",

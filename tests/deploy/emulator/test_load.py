@@ -62,6 +62,7 @@ def test_soft_estimates_are_m_k_tau_8_bytes_a_block(testbed):
     assert fronthaul.dropped == {}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scheme", "format", "keys"),
     [
@@ -124,6 +125,7 @@ def test_quantisation_noise_on_the_fused_symbols_falls_by_6_db_a_bit(make_testbe
     assert 10 * np.log10(noise[0] / noise[1]) / 4 == pytest.approx(6.02, abs=0.25)
 
 
+@pytest.mark.slow
 def test_an_ap_that_is_always_late_counts_as_w_set_to_zero(make_testbed):
     keys = {"links.deadline_s": 1e-4, "links.ap": [{"id": 1, "delay_s": 1e-3}], "run.blocks": 2000}
     result = make_testbed(keys | {"run.batch_blocks": 50}).run()
@@ -143,6 +145,7 @@ def test_when_all_is_late_every_block_is_lost_and_the_limit_is_named(make_testbe
     assert any("links.rate_bps" in warning for warning in result.warnings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["obe", "centralized_mmse"])
 def test_a_lossy_link_repeats_at_any_batch_size(make_testbed, scheme):
     links = {"loss": 0.3, "jitter_s": 2e-5, "deadline_s": 5e-5, "rate_bps": 3e9, "queue_blocks": 3}
@@ -183,6 +186,7 @@ def test_lost_blocks_add_to_the_standard_error_only_if_lost_by_chance(make_testb
         assert part.se_error == pytest.approx([0.995 * variance**0.5], rel=SIGMAS / 1000**0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keys",
     [
@@ -242,6 +246,7 @@ def test_the_set_up_by_hand(scheme, report_type, report, each_stream):
     assert messages["equalizer"].payload_bytes == 4 * 3 * each_stream
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("action", "message", "extra"),
     [("duplicate", "dl_symbols", 1), ("drop", "dl_symbols", -1), ("drop", "soft_estimates", 0)],

@@ -72,6 +72,7 @@ def assert_both_agree(result):
     assert (abs(np.subtract(down.ap_power_measured_w, down.ap_power_w)) <= SIGMAS * error).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keys", CASES)
 def test_measured_se_and_power_agree_with_the_prediction(make_testbed, keys):
     result = make_testbed(KEYS | keys).run()
@@ -127,6 +128,7 @@ def test_powers_are_found_anew_after_a_fault_and_a_move(make_testbed):
         assert (gaps <= SIGMAS * np.array(down.ap_power_error_w)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["obe", "team_mmse"])
 def test_a_phase_that_turns_between_redesigns_costs_what_is_predicted(make_testbed, scheme):
     # 1.5 m/s is 2.25 cm, or 0.15 wavelengths, in each 1000 blocks of 15 µs.

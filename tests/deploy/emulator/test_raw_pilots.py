@@ -97,6 +97,7 @@ def test_the_downlinks_pilots_wait_for_their_link(make_testbed):
     assert any("pilot uplink of all 4 APs is overloaded" in text for text in result.warnings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keys", [LONG_PILOTS, SPLIT], ids=["own pilots", "shared pilots"])
 def test_the_cpu_precodes_without_pilots_that_came_late(make_testbed, keys):
     # Only the way up is too slow: 125 or 150 samples take 16 or 19 µs, and 75 take under 10.

@@ -45,6 +45,7 @@ def named_gap(warning, figure):
     return int(owner), float(measured), float(predicted)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keys", "ue", "measured", "predicted", "cause"),
     [
@@ -72,6 +73,7 @@ def test_the_worst_ue_is_named_with_the_cause(make_testbed, keys, ue, measured, 
     assert any("predicted" in warning for warning in analyze(scenario).warnings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keys",
     [
@@ -91,6 +93,7 @@ def test_few_bits_keep_the_limit_though_the_rows_are_not_gaussian(make_testbed, 
     assert max(part.ap_power_w) == approx(0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scheme", "rule", "format", "network"),
     [
@@ -172,6 +175,7 @@ def test_an_ap_that_lost_pilots_take_over_the_limit_is_named(make_testbed):
     assert f"0.2 W is not kept: AP {np.argmax(powers_w)} radiates {max(powers_w):.3g} ± " in warning
 
 
+@pytest.mark.slow
 def test_lost_blocks_are_told_though_no_figure_differs(make_testbed):
     fault = {"action": "drop", "ap": 0, "message": "soft_estimates", "block": 5}
     keys = {"faults": [fault], "run.direction": "uplink", "run.batch_blocks": 1}
@@ -180,6 +184,7 @@ def test_lost_blocks_are_told_though_no_figure_differs(make_testbed):
     assert any(text.startswith("uplink: of 200 blocks, 1 lacked") for text in result.warnings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("blocks", "stretch"), [(2, None), (20, None), (400, None), (200, 2)])
 def test_a_clean_run_draws_no_such_warning(make_testbed, blocks, stretch):
     keys = {"topology.shape": "tree", "run.blocks": blocks, "mobility.every_blocks": stretch}
@@ -187,6 +192,7 @@ def test_a_clean_run_draws_no_such_warning(make_testbed, blocks, stretch):
     assert not gap_warnings(make_testbed(PATIENT | keys).run())
 
 
+@pytest.mark.slow
 def test_the_prediction_has_the_powers_that_the_cpu_drew(make_testbed, tmp_path):
     (tmp_path / "unseeded.py").write_text(
         "import numpy as np\n"

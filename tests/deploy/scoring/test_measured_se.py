@@ -23,6 +23,7 @@ def assert_both_agree(result, draws=None):
         assert max(part.se_error) < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["mmse", "gls", "custom"])
 def test_each_estimator_reaches_the_reference_values(make_testbed, estimator):
     expected = json.loads((REFERENCE / "rician_two_pilots.json").read_text())
@@ -36,6 +37,7 @@ def test_each_estimator_reaches_the_reference_values(make_testbed, estimator):
     assert_agrees(result.downlink, expected[f"dl_se_{estimator}"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.parametrize(
     "keys",
@@ -54,6 +56,7 @@ def test_each_scheme_agrees_with_analyze(make_testbed, scheme, keys):
     assert_both_agree(result, draws=20_000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keys",
     [
@@ -78,6 +81,7 @@ def test_measured_agrees_with_predicted(make_testbed, keys):
     assert_both_agree(make_testbed(LONG | keys).run())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_zero_covariance_dead_links_and_no_coverage(make_testbed, tmp_path, scheme):
     rng = np.random.default_rng(3)
@@ -95,6 +99,7 @@ def test_zero_covariance_dead_links_and_no_coverage(make_testbed, tmp_path, sche
     assert any("UE 2 has no coverage" in warning for warning in result.warnings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scene", ["etoile", "munich"])
 def test_ray_traced_files_reach_their_replayed_se(make_testbed, scene):
     expected = json.loads((EXAMPLES / "data" / f"{scene}.json").read_text())
@@ -189,6 +194,7 @@ def test_each_epoch_agrees_under_moves_poor_statistics_lsfd_and_a_lost_ap(make_t
         assert_agrees(epoch.downlink)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keys", [{"run.blocks": 1}, {"mobility.every_blocks": 5}])
 def test_too_few_blocks_to_measure_draws_a_warning(make_testbed, keys):
     [warning] = make_testbed(keys).run().warnings
