@@ -1,9 +1,10 @@
 """Commands that do what `python ...` does, without the imports that are most of a short run.
 
 Such a command starts stand_in.py, for which server.py forks the real program. Pipes, variables,
-the folder, the exit status, SIGKILL and the signals that ask for a stop all work as usual. Use a
-new Python in a test of imports, of limits, of SIGSTOP, of namespaces, or of a process's pid,
-parent or children.
+the folder, the exit status, SIGKILL and the signals that ask for a stop all work as usual. But the
+process that the caller sees is the stand-in. So use a new Python where imports, limits, namespaces
+or SIGSTOP matter, or a process's pid, parent, children or activity, as for `commands=` and
+check-cpu.
 """
 
 import os
