@@ -3,6 +3,7 @@
 LONGEST_FIRST = [
     "tests/test_docs.py",
     "tests/cellfree/testing/test_check_ap.py",
+    "tests/cellfree/testing/test_check_cpu.py",
     "tests/deploy/emulator/test_outside_cpu.py",
     "tests/deploy/scoring/test_measured_se.py",
     "tests/deploy/scoring/test_agreement.py",
@@ -19,8 +20,7 @@ LONGEST_FIRST = [
     "tests/cellfree/paper/test_expected.py",
     "tests/deploy/test_textbook.py",
     "tests/cellfree/cli/test_nodes_by_hand.py",
-    "tests/cellfree/testing/test_check_cpu.py",
-    "tests/cellfree/testing/test_check_relaying.py",
+    "tests/deploy/emulator/test_outside_cpu_options.py",
     "tests/cellfree/testing/test_pytest_plugin.py",
     "tests/cellfree/cli/test_inheritance.py",
     "tests/cpunode/test_state_machine.py",

@@ -14,7 +14,8 @@ from cellfree.testing.conformance.check import verdicts_on
 from cellfree.testing.conformance.relaying import RELAYING
 from cellfree.testing.conformance.rules import RULES
 from cellfree.testing.scripted_cpu import OUR_AP
-from tests.support import CELLFREE, EXAMPLES, ROOT, cellfree, edited_example
+from tests.forking.commands import forked_python
+from tests.support import CELLFREE, EXAMPLES, ROOT, cellfree, edited_example, forked_cellfree
 
 MINIMAL = EXAMPLES / "minimal_ap.py"
 
@@ -127,9 +128,10 @@ def broken(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp("broken")
 
     def check(name):
-        ap = edited_example("minimal_ap.py", folder / f"{name}.py", *BROKEN[name][2:])
+        _, script = edited_example("minimal_ap.py", folder / f"{name}.py", *BROKEN[name][2:])
+        ap = forked_python(script, "{endpoint}", "{id}")
         rules = EVERY_RULE if name in ILL_ADVISED else RULES
-        return failures([*ap, "{endpoint}", "{id}"], {}, 6 if name in SILENT else 30, rules)
+        return failures(ap, {}, 6 if name in SILENT else 30, rules)
 
     tests = [item for item in request.session.items if "broken" in item.fixturenames]
     with ThreadPoolExecutor(6) as pool:
@@ -172,13 +174,17 @@ def test_our_own_ap_passes_the_core_and_the_options():
         {"processing.scheme": "lmmse", "fronthaul.format": "bfp9", "run.modulation": "16qam"},
         {"processing.scheme": "centralized_mmse", "fronthaul.format": "complex128"},
     ]
+    forked = forked_cellfree("ap", "--connect", "{endpoint}", "--id", "{id}")
+    commands = [forked, forked, OUR_AP]
     with ThreadPoolExecutor() as pool:
-        found = pool.map(failures, [OUR_AP] * 3, settings, [30] * 3, [EVERY_RULE, RULES, RULES])
+        found = pool.map(failures, commands, settings, [30] * 3, [EVERY_RULE, RULES, RULES])
         assert list(found) == [{}, {}, {}]
 
 
+@pytest.mark.slow
 def test_advice_fails_only_a_strict_check(tmp_path):
-    ap = edited_example("minimal_ap.py", tmp_path / "ap.py", *ILL_ADVISED["no room"][2:])
+    _, script = edited_example("minimal_ap.py", tmp_path / "ap.py", *ILL_ADVISED["no room"][2:])
+    ap = forked_python(script)
 
     def check(*flags):
         return cellfree("check-ap", "--timeout", 60, *flags, "--", *ap, "{endpoint}", "{id}")
@@ -203,7 +209,7 @@ def test_an_ap_is_held_to_shared_pilots_only_if_it_lists_them():
     )
     flags = ["ap", "--connect", "{endpoint}", "--id", "{id}"]
     for options, failed in ((None, []), (("shared_pilots",), ["downlink_values"])):
-        command = [sys.executable, "-c", insists_on_a_grant.format(options), *flags]
+        command = forked_python("-c", insists_on_a_grant.format(options), *flags)
         assert list(failures(command, {"processing.scheme": "centralized_mmse"})) == failed
 
 

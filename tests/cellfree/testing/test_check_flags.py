@@ -9,7 +9,7 @@ import pytest
 from cellfree import read_capture
 from cellfree.output.inspection.diagram import arrows_of
 from cellfree.output.inspection.selection import Filters, Selection
-from tests.support import CELLFREE, EXAMPLES, cellfree, edited_example
+from tests.support import EXAMPLES, cellfree, edited_example, forked_cellfree
 
 AP = [sys.executable, EXAMPLES / "minimal_ap.py", "{endpoint}", "{id}"]
 CPU = [sys.executable, EXAMPLES / "minimal_cpu.py", "{endpoint}"]
@@ -45,7 +45,7 @@ def test_the_capture_of_chosen_rules_shows_a_cpus_mistake(tmp_path):
 
 def test_the_capture_of_a_relay_has_all_its_links_and_their_arrays(tmp_path):
     path = tmp_path / "check.cap"
-    ap = [*CELLFREE, "ap", "--connect", "{endpoint}", "--id", "{id}"]
+    ap = forked_cellfree("ap", "--connect", "{endpoint}", "--id", "{id}")
     done = cellfree("check-ap", "--rule", "relayed_uplink", "--capture", path, "--json", "--", *ap)
     assert (done.returncode, statuses(done)) == (0, [("relayed_uplink", "passed")])
 

@@ -1,6 +1,5 @@
 """`cellfree check-ap` on relaying, and on the schemes and formats that need an option."""
 
-import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -9,6 +8,7 @@ import pytest
 from cellfree.testing.conformance.check import verdicts_on
 from cellfree.testing.conformance.relaying import RELAYING
 from cellfree.testing.conformance.rules import RULES
+from tests.forking.commands import forked_python
 from tests.support import EXAMPLES
 
 RAW = {"processing.scheme": "centralized_mmse"}
@@ -53,7 +53,7 @@ BROKEN = {
 
 def check(command, settings, names):
     rules = [rule for rule in RULES + RELAYING if rule.name in names]
-    command = [sys.executable, *command, "{endpoint}", "{id}"]
+    command = forked_python(*command, "{endpoint}", "{id}")
     return {verdict.rule: verdict for verdict in verdicts_on(command, settings, 30, rules)}
 
 
@@ -81,6 +81,7 @@ def test_our_own_ap_passes(verdicts, name):
     assert {rule: v.reason for rule, v in found.items() if v.status != "passed"} == {}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BROKEN)
 def test_a_mistake_fails_its_rule(verdicts, name):
     rule, reason, _ = BROKEN[name]

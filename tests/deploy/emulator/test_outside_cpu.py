@@ -15,13 +15,13 @@ from cellfree.testing import ScriptedAp
 from cpunode.outside.local_users import may_attach
 from protocol import outside_cpu
 from tests.support import (
-    CELLFREE,
     EXAMPLES,
     RELEASES,
     ROOT,
     SMALL_NETWORK,
     as_flags,
     edited_example,
+    forked_cellfree,
     free_port,
     running,
     small,
@@ -61,7 +61,7 @@ def assert_same_se(theirs, ours):
     ids=["plain", "another estimator, format and frame, and moving UEs"],
 )
 def test_it_gives_our_cpus_se_and_load(make_testbed, keys):
-    ours = make_testbed(NETWORK | keys).run()
+    ours = make_testbed(NETWORK | keys, backend="simulated").run()
     testbed = make_testbed(NETWORK | keys, commands=COMMANDS)
     theirs = testbed.run()
     assert_same_se(theirs, ours)
@@ -92,7 +92,7 @@ def test_it_meets_the_faults_that_our_cpu_does_with_the_same_result(make_testbed
         {"action": "kill", "cpu": True, "block": 40},
         {"action": "restart", "ap": 1, "block": 50},
     ]
-    ours = make_testbed(NETWORK | {"faults": faults}).run()
+    ours = make_testbed(NETWORK | {"faults": faults}, backend="simulated").run()
     testbed = make_testbed(NETWORK | {"faults": faults}, commands=COMMANDS)
     theirs = testbed.run()
     assert_same_se(theirs, ours)
@@ -146,7 +146,7 @@ def test_a_frozen_cpu_is_replaced(make_testbed):
 
 
 def test_a_cpu_started_by_hand_can_be_replaced_in_the_middle_of_a_batch(make_testbed, tmp_path):
-    ours = make_testbed(NETWORK).run()
+    ours = make_testbed(NETWORK, backend="simulated").run()
     testbed = make_testbed(NETWORK | {"run.external_cpu": True})
     with pytest.raises(InputError, match="not the testbed's to signal"):
         testbed.inject("kill", cpu=True)
@@ -176,7 +176,8 @@ def test_a_command_whose_cpu_has_died_behind_it_is_started_again(make_testbed):
 
 
 def test_the_command_line_says_where_to_attach():
-    command = [*CELLFREE, "run", *as_flags(SMALL_NETWORK | NETWORK), "--set=run.external_cpu=true"]
+    flags = as_flags(SMALL_NETWORK | NETWORK)
+    command = forked_cellfree("run", *flags, "--set=run.external_cpu=true")
     with (
         running(*command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as emulator,
         running(*MINIMAL, emulator.stderr.readline().split()[-1]) as cpu,

@@ -64,7 +64,10 @@ def captured(testbed):
 
 @pytest.mark.parametrize(("keys", "trees"), CASES.values(), ids=CASES)
 def test_it_gives_our_cpus_se_and_the_same_payload_on_every_link(make_testbed, keys, trees):
-    testbeds = [make_testbed(NETWORK | keys, commands=commands) for commands in ({}, COMMANDS)]
+    testbeds = [
+        make_testbed(NETWORK | keys, backend="simulated"),
+        make_testbed(NETWORK | keys, commands=COMMANDS),
+    ]
     ours, theirs = (testbed.run() for testbed in testbeds)
     assert [epoch.parents for epoch in theirs.epochs] == trees
     for own, other in zip([ours, *ours.epochs], [theirs, *theirs.epochs], strict=True):
