@@ -13,7 +13,7 @@ check: lint
 	$(BIN)/pytest --quick --quiet -n 2 --dist loadfile $(ARGS)
 
 test: .venv/.test
-	$(BIN)/pytest -n 3 --dist loadfile $(ARGS)
+	$(BIN)/pytest -n 4 --dist loadfile $(ARGS)
 
 lint: .venv/.lint
 	$(BIN)/ruff check .
