@@ -159,8 +159,7 @@ def _users_code(network: Network) -> Iterator[str]:
 
 def _load_causes(network: Network) -> Iterator[str]:
     run = network.scenario.run
-    parents = {network.topology.parents[ap] for ap in run.external_aps}
-    if relays := sorted(parents.intersection(run.external_aps)):
+    if relays := [node for node in run.external_aps if node in network.topology.children]:
         yield f"the load below {name_aps(relays, network.aps)} is as another program reports it"
     if network.keeps_pilots and run.external_aps:
         yield "an AP that lacks the option shared_pilots sends its pilots twice"
