@@ -40,10 +40,10 @@ def explore(
     to fail. docs/how-to/exploring.md describes the rest.
     """
     __tracebackhide__ = True
-    is_one = isinstance(invariants, str) or callable(invariants)
-    own = (invariants,) if is_one else tuple(invariants)  # type: ignore[arg-type]
+    if isinstance(invariants, str) or callable(invariants):
+        invariants = [invariants]
     file = Path(scenario) if isinstance(scenario, str | os.PathLike) else None
-    space = Space(as_scenario(scenario), scenario is not None, own)  # type: ignore[arg-type]
+    space = Space(as_scenario(scenario), scenario is not None, tuple(invariants))
     explorer = Explorer(space, file)
     return explorer.replay(space.scenario) if replay else explorer.explore(schedules, jobs)
 

@@ -13,7 +13,7 @@ from cellfree.exploring.invariants.bounds import TablesStayBounded
 from cellfree.exploring.invariants.epochs import OneEpochAtATime
 from cellfree.exploring.invariants.meter import GoodbyesAreHeard, MeterIsExact
 from cellfree.exploring.invariants.own import Check, OwnInvariant
-from cellfree.exploring.invariants.recovery import NoNodeFails, await_recovery
+from cellfree.exploring.invariants.recovery import NoLossIsUnplanned, NoNodeFails, await_recovery
 from cellfree.exploring.invariants.values import CalmRuns, CompleteBlocksAreRight
 from cellfree.exploring.watched_run import WatchedRun
 from deploy.emulator.events import Event
@@ -65,6 +65,7 @@ class Trial:
         self._no_node_fails = NoNodeFails(run)
         self._invariants: list[Invariant] = [
             self._no_node_fails,
+            NoLossIsUnplanned(),
             OneEpochAtATime(),
             EachBlockOnce(schedule.run.blocks),
             CompleteBlocksAreRight(calm_runs),

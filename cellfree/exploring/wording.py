@@ -103,7 +103,7 @@ def _words(event: Event) -> str:
 def replay_command(schedule: Scenario, file: Path | None, invariants: Sequence[str]) -> str:
     """Return a command that needs only the scenario's file, if any, and the user's code."""
     base = _dotted(Scenario.load(file))
-    words = ["cellfree", "explore", *([str(file)] if file else []), "--replay"]
+    words = ["cellfree", "explore", *([str(file.absolute())] if file else []), "--replay"]
     for key, value in _dotted(schedule).items():
         is_implied = key == "run.backend" or (key in base and base[key] == value)
         if not is_implied and (value not in (None, []) or key in base):

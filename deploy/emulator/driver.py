@@ -344,17 +344,22 @@ class Driver:
                 self._lose_outside_cpu(CLOSED)
         if not port.cpu_ready:
             return
-        if port.cpu_has_spoken:
-            port.cpu_has_spoken = False
+        has_spoken = port.cpu_has_spoken
+        port.cpu_has_spoken = False
+        if has_spoken:
             self._cpu_silence.seconds = 0
         elif self._cpu_silence.grows_too_long(self._elapsed_s):
             self._cpu_silence.seconds = 0
             self.nodes.signal_cpu(KILL)  # It is frozen, and only a new one can take its endpoint.
-        if self._returning is None:
-            return
-        absent = self._returning - set(port.joined)
+        if self._returning is not None:
+            self._watch_return(self._returning - set(port.joined), cpu_has_spoken=has_spoken)
+
+    def _watch_return(self, absent: set[int], *, cpu_has_spoken: bool) -> None:
+        """Go on once a new CPU has taken back all its APs that can come, or their time is up."""
+        port = self.port
         able = list(filter(self.nodes.is_able, absent))
-        if not able or self._return.grows_too_long(self._elapsed_s, able):
+        # A frozen CPU takes nobody back, and that is not the fault of the APs.
+        if not able or (self._return.grows_too_long(self._elapsed_s, able) and cpu_has_spoken):
             for ap in sorted(absent):
                 self._log.add("ap_lost", ap=ap, reason="it did not return to the restarted CPU")
             self._returning = None

@@ -50,6 +50,14 @@ def _what_is_amiss(run: WatchedRun) -> str:
     return ""
 
 
+class NoLossIsUnplanned(Invariant):
+    """Timing alone costs no AP's part of a block, and a result blames each loss on its fault."""
+
+    def at_the_end(self, result: Result) -> None:
+        if result.unplanned_loss is not None:
+            raise ViolationError("only a fault loses an AP", result.unplanned_loss)
+
+
 class NoNodeFails(Invariant):
     """A node ends only when it is killed, or sent away at the end of the run."""
 
