@@ -109,6 +109,12 @@ def test_the_python_examples(tmp_path, code):
     assert "Fronthaul load" in output
 
 
+def test_the_simulation_prints_what_its_page_shows(capsys):
+    page = ROOT / "docs/how-to/simulation.md"
+    exec(fenced(page, "python")[0], {})
+    assert capsys.readouterr().out == fenced(page, "text")[0]
+
+
 def test_the_public_names_are_those_of_the_docs():
     page = (ROOT / "docs" / "reference" / "python.md").read_text()
     members = [name for name in vars(package.Testbed) if not name.startswith("_")]

@@ -8,17 +8,51 @@ import psutil
 from tests.support import EXAMPLES, ROOT
 
 
-def run(pytester):
-    return pytester.runpytest_subprocess("-p", "no:hypothesispytest", "-p", "no:xdist")
+def run(pytester, *options):
+    return pytester.runpytest_subprocess("-p", "no:hypothesispytest", "-p", "no:xdist", *options)
 
 
 def test_every_example_in_the_manual_passes(pytester):
-    manual = (ROOT / "docs" / "how-to" / "testing.md").read_text(encoding="utf-8")
+    manual = "".join(
+        (ROOT / "docs" / "how-to" / page).read_text(encoding="utf-8")
+        for page in ("testing.md", "exploring.md")
+    )
     examples = re.findall(r"```python\n(.*?)```", manual, re.DOTALL)
     assert examples[0] == (EXAMPLES / "test_recovery.py").read_text(encoding="utf-8")
     shutil.copytree(EXAMPLES, pytester.path / "examples", ignore=shutil.ignore_patterns("test_*"))
     pytester.makepyfile(**{f"test_{number}": text for number, text in enumerate(examples)})
     run(pytester).assert_outcomes(passed=manual.count("def test_"))
+
+
+def test_the_option_sets_the_backend_that_nothing_nearer_names(pytester):
+    pytester.makepyfile("""
+        import pytest
+
+        ONE_AP = {"network.aps": 1}
+
+        def backend(testbed):
+            return testbed.scenario.run.backend
+
+        def test_the_option(testbed):
+            assert testbed.run().backend == "simulated"
+
+        def test_it_passes_over_real_sockets(make_testbed):
+            assert backend(make_testbed(ONE_AP | {"run.external_aps": [0]})) == "processes"
+
+        @pytest.mark.cellfree(backend="processes")
+        class TestAMarker:
+            @pytest.mark.cellfree(ONE_AP)
+            def test_beats_the_option_from_afar(self, testbed):
+                assert backend(testbed) == "processes"
+
+            def test_yields_to_the_scenario(self, make_testbed):
+                assert backend(make_testbed({"run.backend": "simulated"})) == "simulated"
+
+        def test_the_argument_beats_the_scenario(make_testbed):
+            testbed = make_testbed({"run.backend": "processes"}, backend="simulated")
+            assert backend(testbed) == "simulated"
+    """)
+    run(pytester, "--cellfree-backend=simulated").assert_outcomes(passed=5)
 
 
 def test_a_failure_shows_the_logs_and_leaves_nothing_behind(pytester):
