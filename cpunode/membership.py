@@ -195,7 +195,7 @@ class Membership:
     def remove_if_silent(self, ap: int) -> None:
         """Give up on a member, if it has been silent for too long and still is."""
         if ap in self.members and self.members[ap].silent_s > self._liveness.lost_after_s:
-            self.remove(ap, f"silent for {self._liveness.lost_after_s:.3g} s")
+            self.remove(ap, f"silent for {round(self._liveness.lost_after_s, 2):g} s")
 
     def _probe(self, aps: list[int]) -> None:
         self.probe += 1

@@ -1,5 +1,6 @@
 """The `cellfree` command. Each command imports what it needs when it runs, so --help is quick."""
 
+import bdb
 import errno
 import gc
 import os
@@ -68,6 +69,8 @@ def main() -> None:
             gc.freeze()  # Or Python would search all modules for garbage as it exits.
     except Interrupted as interrupt:
         sys.exit(f"Error: {interrupt}.")
+    except bdb.BdbQuit:
+        sys.exit("Error: stopped in the debugger.")
     except (InputError, RunError) as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)

@@ -62,12 +62,12 @@ def check_ap(
     from cellfree.testing.conformance.rules import RULES
     from deploy.scenario.reading import parse_settings
 
-    optional = set() if strict else {rule.name for rule in ADVICE}
+    optional = set() if strict or names else {rule.name for rule in ADVICE}
     keys = parse_settings(settings or [])
     rules = [*RULES, *RELAYING, *ADVICE]
     recording = _capture_at(capture, overwrite)
     verdicts = verdicts_on(words, keys, timeout, rules, names=names or (), capture=recording)
-    _report(verdicts, optional, json)
+    _report(verdicts, optional, json, are_chosen=bool(names))
 
 
 def check_cpu(
@@ -87,7 +87,8 @@ def check_cpu(
     from cellfree.testing.conformance.check import verdicts_on_cpu
 
     recording = _capture_at(capture, overwrite)
-    _report(verdicts_on_cpu(words, timeout, names=names or (), capture=recording), set(), json)
+    verdicts = verdicts_on_cpu(words, timeout, names=names or (), capture=recording)
+    _report(verdicts, set(), json, are_chosen=bool(names))
 
 
 def _capture_at(path: Path | None, overwrite: bool) -> "RuleCapture | None":
@@ -104,7 +105,9 @@ def _checked(command: list[str] | None, timeout: float, example: str) -> list[st
     return command
 
 
-def _report(verdicts: Generator["Verdict", None, None], optional: set[str], json: bool) -> None:
+def _report(
+    verdicts: Generator["Verdict", None, None], optional: set[str], json: bool, *, are_chosen: bool
+) -> None:
     required: list[Verdict] = []
     advised: list[Verdict] = []
     with closing(verdicts) as coming:
@@ -113,8 +116,10 @@ def _report(verdicts: Generator["Verdict", None, None], optional: set[str], json
             if not json:
                 print(_as_text(verdict, verdict.rule in optional), flush=True)
     counts = Counter(verdict.status for verdict in required)
+    lacks_a_chosen_rule = are_chosen and counts["skipped"] > 0
+    has_passed = not counts["failed"] and not lacks_a_chosen_rule
     if json:
-        report = {"passed": not counts["failed"], "rules": required, "advice": advised}
+        report = {"passed": has_passed, "rules": required, "advice": advised}
         print(json_text.dumps({"format_version": 1, **report}, indent=2, default=asdict))
     else:
         print(
@@ -122,7 +127,9 @@ def _report(verdicts: Generator["Verdict", None, None], optional: set[str], json
         )
         if unheeded := [verdict.rule for verdict in advised if verdict.status == "failed"]:
             print(f"Advice, which fails only with --strict: {', '.join(unheeded)}")
-    raise typer.Exit(1 if counts["failed"] else 0)
+        if lacks_a_chosen_rule:
+            print("The check fails, since a rule that --rule names could not be tried.")
+    raise typer.Exit(0 if has_passed else 1)
 
 
 def _as_text(verdict: "Verdict", is_advice: bool) -> str:

@@ -36,20 +36,21 @@ def explore(
         Path | None,
         typer.Option(parser=options.path, metavar="FILE", help="With --replay: keep the messages."),
     ] = None,
+    overwrite: options.Overwrite = False,
 ) -> None:
     """Look for protocol bugs, in simulated runs with drawn timing and faults."""
     from cellfree.cli.display import progress_bar
     from cellfree.exploring.explorer import Explorer, InvariantError
     from cellfree.exploring.search import Findings, Space
     from cellfree.exploring.wording import coverage_text
+    from cellfree.output.capture_file import CaptureFile
     from deploy.scenario.reading import anchored_plugin
 
     if replay and (schedules is not None or jobs is not None):
         raise InputError("--replay runs one schedule. Leave out --schedules and --jobs.")
     if capture is not None and not replay:
         raise InputError("--capture keeps the messages of one schedule. Pass --replay too.")
-    if capture is not None and capture.exists():
-        raise InputError(f"--capture {capture} exists. Name another file, or remove it.")
+    kept = None if capture is None else CaptureFile(capture, None, overwrite)
     given = options.load_scenario(scenario, settings)
     is_fixed = scenario is not None or bool(given.model_fields_set - {"seed"})
     own = tuple(
@@ -67,7 +68,7 @@ def explore(
     explorer.on_progress = show_progress
     try:
         with bar:
-            coverage = explorer.replay(given, capture) if replay else explorer.explore(total, jobs)
+            coverage = explorer.replay(given, kept) if replay else explorer.explore(total, jobs)
     except InvariantError as failure:
         print(failure)
         raise typer.Exit(1) from None

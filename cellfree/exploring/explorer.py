@@ -5,12 +5,13 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from cellfree.exploring.coverage import Coverage
-from cellfree.exploring.invariants.own import Check, load_check, path_of
+from cellfree.exploring.invariants.own import Check, can_be_imported, load_check, path_of
 from cellfree.exploring.search import FailedSchedule, Findings, Space, search
 from cellfree.exploring.shrinking import Shrinker
 from cellfree.exploring.subject import Subject, Subjects, temporary_capture
 from cellfree.exploring.trial import Violation
 from cellfree.exploring.wording import failure_text, replay_command
+from cellfree.output.capture_file import CaptureFile
 from cellfree.output.wording import counted
 from deploy.errors import InputError
 from deploy.scenario.model import Scenario, as_scenario
@@ -93,13 +94,14 @@ class Explorer:
         return shrinker.shrunk()
 
     def replay(
-        self, schedule: Scenario, capture: Path | None = None, heading: str = ""
+        self, schedule: Scenario, kept: CaptureFile | None = None, heading: str = ""
     ) -> Coverage:
-        """Run one schedule as it is. `capture` is a new file in which to keep its messages."""
+        """Run one schedule as it is. `kept` is the file in which to keep its messages."""
         __tracebackhide__ = True
-        with temporary_capture() as temporary:
-            capture = capture or temporary
+        with temporary_capture() as capture:
             outcome = Subject(schedule, self._space.own).run(schedule, capture)
+            if kept is not None:
+                kept.take(capture)
             if outcome.violation is None:
                 return outcome.coverage
             text = heading + failure_text(outcome, capture, self._command(schedule))
@@ -116,7 +118,15 @@ class Explorer:
         raise InvariantError(text, failure.schedule, violation)
 
     def _command(self, schedule: Scenario) -> str:
-        return replay_command(schedule, self._file, list(map(path_of, self._space.own)))
+        paths = [path_of(check) for check in self._space.own if can_be_imported(check)]
+        command = replay_command(schedule, self._file, paths)
+        if len(paths) == len(self._space.own):
+            return command
+        return (
+            f"{command}\n\nThat lacks each invariant that is not a function at the top of a "
+            "module. To replay with those, pass this error's `schedule` to "
+            "explore(..., replay=True)."
+        )
 
 
 def _heading(failure: FailedSchedule, shrunk: Scenario) -> str:

@@ -23,7 +23,7 @@ _OPTIONAL_IN_A_NETWORK = (
 
 
 class Shrinker:
-    """Keeps each smaller schedule that `judge` finds to break the same invariant.
+    """Keeps each smaller schedule that `judge` finds to break the same invariant in the same way.
 
     A network that was drawn is simplified too, and a user's is not.
     """
@@ -37,7 +37,7 @@ class Shrinker:
         may_change_the_network: bool,
     ) -> None:
         self._keys: Keys = plain(schedule)
-        self._invariant = violation.invariant
+        self._failure = violation.invariant, violation.cause
         self._judge = judge
         self._may_change_the_network = may_change_the_network
         self._runs = 0
@@ -64,7 +64,7 @@ class Shrinker:
         self._runs += 1
         with suppress(InputError):  # The keys that are left do not fit together.
             violation = self._judge(Scenario(**keys))
-            if violation is not None and violation.invariant == self._invariant:
+            if violation is not None and (violation.invariant, violation.cause) == self._failure:
                 self._keys = keys
                 return True
         return False

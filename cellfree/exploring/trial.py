@@ -1,5 +1,6 @@
 """Running one schedule under the eyes of every invariant."""
 
+import bdb
 import traceback
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -7,7 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from cellfree.exploring.coverage import Coverage
-from cellfree.exploring.invariants.base import Invariant, ViolationError
+from cellfree.exploring.invariants.base import Invariant, ViolationError, without_numbers
 from cellfree.exploring.invariants.blocks import EachBlockOnce
 from cellfree.exploring.invariants.bounds import TablesStayBounded
 from cellfree.exploring.invariants.epochs import OneEpochAtATime
@@ -34,6 +35,7 @@ class Violation:
 
     invariant: str
     detail: str
+    cause: str
     time_s: float
 
 
@@ -119,10 +121,11 @@ class Trial:
 
     @contextmanager
     def _judging(self) -> Iterator[None]:
-        """Take any error but bad input for the schedule's outcome."""
+        """Take any error but bad input, or leaving the debugger, for the schedule's outcome."""
         try:
             yield
-        except InputError:
+        except (InputError, bdb.BdbQuit):
+            self._invariants = []  # Or a check during the shutdown could take this error's place.
             raise
         except Exception as error:
             if self._is_a_rightful_end(error):
@@ -146,7 +149,9 @@ class Trial:
         self._invariants = []
         if self._outcome.violation is None:
             failed = self._as_violation(error)
-            self._outcome.violation = Violation(failed.invariant, failed.detail, self._run.now)
+            self._outcome.violation = Violation(
+                failed.invariant, failed.detail, failed.cause, self._run.now
+            )
 
     def _as_violation(self, error: Exception) -> ViolationError:
         if isinstance(error, ViolationError):
@@ -154,6 +159,7 @@ class Trial:
         if cause := self._no_node_fails.violation():
             return cause
         if isinstance(error, RunError):
-            return ViolationError("the run goes on", str(error))
+            first_sentence = str(error).partition(". ")[0]
+            return ViolationError("the run goes on", str(error), without_numbers(first_sentence))
         where = "".join(traceback.format_exception(error)).rstrip()
-        return ViolationError("the emulator does not fail", where)
+        return ViolationError("the emulator does not fail", where, type(error).__name__)

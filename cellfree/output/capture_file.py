@@ -1,6 +1,7 @@
 """The file that `--capture` names."""
 
 import os
+import shutil
 from contextlib import suppress
 from pathlib import Path
 
@@ -35,6 +36,16 @@ class CaptureFile:
                 self._earlier = self.path.rename(f"{self.path}.{spare_name()}")
         except OSError as error:
             raise write_error(self.path, error) from None
+
+    def take(self, finished: Path) -> None:
+        """Become a copy of a capture that was written elsewhere."""
+        self.begin_run()
+        try:
+            shutil.copyfile(finished, self.path)
+        except OSError as error:
+            self.end_run("moved")
+            raise write_error(self.path, error) from None
+        self.end_run("replaced")
 
     def end_run(self, fate: Fate) -> Path:
         """Remove, leave or put back the earlier capture. Return where this run's capture is."""

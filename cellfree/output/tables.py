@@ -75,12 +75,13 @@ def _summary(result: ResultData) -> bytes:
             *(min(se) if se else None for se in (part.se_predicted, part.se_measured)),
             statistics.fmean(part.se_constellation) if part.se_constellation else None,
             *_pick(getattr(result.fronthaul, name), ["setup_over_blocks"]),
+            result.backend,
         ]
         for name, part in result.directions().items()
     )
     means = "mean_se_predicted", "mean_se_measured"
     worst = "worst_se_predicted", "worst_se_measured"
-    last = "cable_m", *worst, "mean_se_constellation", "setup_over_blocks"
+    last = "cable_m", *worst, "mean_se_constellation", "setup_over_blocks", "backend"
     return csv_bytes(["direction", "partial", *means, *_BLOCKS, *_RATES, *_TOTALS, *last], rows)
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 
 from deploy.emulator.emulator_port import EmulatorPort
-from deploy.emulator.events import EventLog
+from deploy.emulator.events import Event, EventLog, fits
 from deploy.emulator.watch import SURVEY_S, Watch
 from deploy.errors import RunError
 
@@ -14,6 +14,17 @@ _IF_STUCK = "Correct that AP: `cellfree check-ap` tests it against docs/referenc
 _FIRST_NOTICE_S = 3.0
 _NOTICE_INTERVAL_S = 15.0
 _WORK_BEFORE_A_NOTICE_S = 30.0
+
+
+def _endless_faults(events: Iterable[Event]) -> str:
+    """Return sentences on the message faults that never stop, or nothing."""
+    endless = [event for event in events if fits(event, {"event": "fault", "count": None})]
+    return "".join(
+        f' The fault "{fault["action"]}" on {fault.get("message") or fault["direction"]} messages'
+        + (f" of node {fault['ap']}" if "ap" in fault else "")
+        + " never stops, and may be the cause. If so, give it a count."
+        for fault in endless
+    )
 
 
 class Wait:
@@ -107,7 +118,8 @@ class Waiter:
             elif limit_s != timeout_s:
                 remedy = IF_ONLY_SLOW
             failure = f"gave up after {limit_s:g} s of waiting for {what()}."
-            raise RunError(f"{failure}{self._port.drops.cited()} {remedy}".rstrip(". ") + ".")
+            causes = self._port.drops.cited() + _endless_faults(self._log.events)
+            raise RunError(f"{failure}{causes} {remedy}".rstrip(". ") + ".")
 
     def times_out(
         self,

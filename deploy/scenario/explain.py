@@ -78,6 +78,9 @@ def _key_suggestion(
 
 
 def _complaint(finding: ErrorDetails) -> str:
+    given = finding["input"]
+    if isinstance(given, str) and given.startswith(("[", "{")):
+        return 'is taken as text. Write a list or a table in valid TOML, as in [{ a = "b" }]'
     if finding["type"] == "model_type":
         return "should be a table of keys"
     text = finding["msg"].removeprefix("Input ").replace("a valid ", "a ")

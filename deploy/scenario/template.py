@@ -43,9 +43,10 @@ def _line(name: str, field: FieldInfo, prefix: str) -> str:
 
 
 def toml_value(value: Any) -> str:
-    """Return a value as TOML writes it."""
+    """Return a value as TOML writes it. TOML has no null, so a table's unset keys are left out."""
     if isinstance(value, dict):
-        return "{ " + ", ".join(f"{k} = {toml_value(item)}" for k, item in value.items()) + " }"
+        keys = (f"{key} = {toml_value(item)}" for key, item in value.items() if item is not None)
+        return "{ " + ", ".join(keys) + " }"
     if isinstance(value, list):
         return f"[{', '.join(map(toml_value, value))}]"
     if isinstance(value, float) and float(f"{value:g}") == value:

@@ -1,5 +1,6 @@
 """Users' own schemes and estimators, loaded by import path."""
 
+import bdb
 import importlib
 import importlib.util
 import sys
@@ -15,6 +16,8 @@ from typing import Any
 from radio.runtime.errors import InputError, choose_from
 from radio.runtime.own_modules import own_specs
 from radio.runtime.reloading import reload_edited, run_source
+
+_ADVICE = "Check the import path and the code; docs/how-to/extending.md has an example."
 
 
 def is_plugin(name: str) -> bool:
@@ -53,11 +56,11 @@ def plugin_specs(path: str) -> list[ModuleSpec]:
 
 
 @contextmanager
-def blamed(key: str, path: str) -> Iterator[None]:
+def blamed(key: str, path: str, advice: str = _ADVICE) -> Iterator[None]:
     """Report an exception in the user's code as bad input, with the line that raised it."""
     try:
         yield
-    except InputError:
+    except (InputError, bdb.BdbQuit):
         raise
     except (Exception, SystemExit) as error:
         frames = traceback.extract_tb(error.__traceback__)
@@ -66,8 +69,7 @@ def blamed(key: str, path: str) -> Iterator[None]:
         theirs = [frame for frame in frames if Path(frame.filename).stem == stem]
         where = f" at line {theirs[-1].lineno}" if theirs else ""
         raise InputError(
-            f"{key}: {path} failed{where} with {type(error).__name__}: {error}. "
-            "Check the import path and the code; docs/how-to/extending.md has an example."
+            f"{key}: {path} failed{where} with {type(error).__name__}: {error}. {advice}"
         ) from error
 
 

@@ -1,17 +1,25 @@
 """The form of an invariant, and of its failure."""
 
+import re
+
 from cellfree.result import Result
 from deploy.scoring.scorer import ScoredBatch
 from deploy.simulation.system import SocketStep
 
 
 class ViolationError(Exception):
-    """An invariant does not hold. Two failures with the same `invariant` count as the same."""
+    """An invariant does not hold. Failures with equal `invariant` and `cause` count as the same."""
 
-    def __init__(self, invariant: str, detail: str) -> None:
+    def __init__(self, invariant: str, detail: str, cause: str = "") -> None:
         super().__init__(f"{invariant}: {detail}")
         self.invariant = invariant
         self.detail = detail
+        self.cause = cause
+
+
+def without_numbers(text: str) -> str:
+    """Return what stays of an error's words when a schedule shrinks."""
+    return re.sub(r"\d+", "", text)
 
 
 class Invariant:

@@ -1,6 +1,6 @@
 """The user's own invariants."""
 
-from collections.abc import Callable
+from collections.abc import AsyncGenerator, Callable, Coroutine, Generator
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -50,6 +50,13 @@ def path_of(given: str | Check) -> str:
     return f"{code.co_filename}:{given.__name__}" if code else repr(given)
 
 
+def can_be_imported(given: str | Check) -> bool:
+    """Return whether `path_of` leads to the function, as it cannot to a lambda or a local one."""
+    if isinstance(given, str):
+        return True
+    return hasattr(given, "__code__") and given.__qualname__.isidentifier()
+
+
 class OwnInvariant(Invariant):
     """Calls a function after each fronthaul message that is sent or read, and at the end."""
 
@@ -70,13 +77,28 @@ class OwnInvariant(Invariant):
     def _call(self, node: str, verb: Any, message: dict[str, Any], result: Result | None) -> None:
         run = self._run
         step = Step(run.now, node, verb, message, run.events, result, run.scenario, self._memory)
+        what = (
+            "the end of the run" if result else f"{node} {verb} {message.get('type', 'a message')}"
+        )
+        advice = f'The step was "{what}". docs/how-to/exploring.md lists its fields.'
         complaint = None
-        with blamed(KEY, self._path):
+        with blamed(KEY, self._path, advice):
             try:
                 verdict = self._check(step)
+                self._require_finished(verdict)
                 if verdict is not None and not verdict:
                     complaint = f"it returned {verdict!r}"
             except AssertionError as error:
                 complaint = str(error) or "an assertion failed"
         if complaint is not None:
-            raise ViolationError(self._path.rpartition(":")[2], complaint)
+            raise ViolationError(self._path.rpartition(":")[2], f"{complaint}\nStep: {what}")
+
+    def _require_finished(self, verdict: object) -> None:
+        """The body of a generator or a coroutine has not run, so it could never fail."""
+        if isinstance(verdict, Coroutine):
+            verdict.close()  # Or Python warns that it was never awaited.
+        if isinstance(verdict, Generator | Coroutine | AsyncGenerator):
+            raise InputError(
+                f"{KEY}: {self._path} returned before it had checked anything. Write it without "
+                "yield or async, and keep its state in step.memory."
+            )

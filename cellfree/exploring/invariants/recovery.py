@@ -1,7 +1,7 @@
 """No node fails by itself, and once faults stop, every living node is in an epoch again."""
 
 from apnode.node import HELLO_INTERVAL_S
-from cellfree.exploring.invariants.base import Invariant, ViolationError
+from cellfree.exploring.invariants.base import Invariant, ViolationError, without_numbers
 from cellfree.exploring.invariants.bounds import unfinished_work
 from cellfree.exploring.watched_run import WatchedRun
 from cellfree.result import Result
@@ -76,6 +76,8 @@ class NoNodeFails(Invariant):
         """Tell of the first node that has failed, with the last words in its log."""
         for node in self._started:
             if node.status is not None and node.status > 0:
-                detail = f"{node.process.name} ended with\n{node.system.log_lines[-1]}"
-                return ViolationError("no node fails by itself", detail)
+                last_words = node.system.log_lines[-1]
+                detail = f"{node.process.name} ended with\n{last_words}"
+                exception = last_words.rpartition("\n")[2].partition(":")[0]
+                return ViolationError("no node fails by itself", detail, without_numbers(exception))
         return None

@@ -152,9 +152,10 @@ def summary_lines(selection: Selection) -> Iterator[str]:
     facts = summary(selection)
     holds = "whole messages" if facts["has_payloads"] else "headers only"
     hubs = f"Hubs: {len(facts['hubs'])}. " if facts["hubs"] else ""
+    clock = "Virtual time of a simulation" if selection.is_simulated else "Wall time"
     yield (
         f"Capture of {holds}. Messages: {selection.shown:,}. APs: {len(facts['aps'])}. {hubs}"
-        f"Epochs: {len(facts['epochs'])}. Wall time: {si(facts['duration_s'], 's')}."
+        f"Epochs: {len(facts['epochs'])}. {clock}: {si(facts['duration_s'], 's')}."
     )
     everything = {name: sum(row[name] for row in facts["totals"]) for name in _SIZES}
     yield _TOTALS_ROW.format("type", "direction", *_SIZES)

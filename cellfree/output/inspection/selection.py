@@ -9,11 +9,13 @@ from pathlib import Path
 
 from deploy.errors import InputError
 from deploy.files.limits import read_start
+from deploy.simulation.system import START_UNIX_TIME
 from protocol.capture import EXTENSION_NOTE, CaptureError, Record, read_capture
 from protocol.messages import MESSAGE_TYPES, EqualizerUpdate, Listen, ReportRequest, is_data
 from protocol.meter import INVALID_TYPE
 
 KINDS = (*MESSAGE_TYPES, INVALID_TYPE)
+_DAY_S = 86_400
 _LOOK_AHEAD = 10_000
 """A relay's record may reach the file this many records late, and still be shown in order."""
 
@@ -187,8 +189,13 @@ class Selection:
             for parent, children in self.missing_links.by_parent().items()
         ]
 
+    @property
+    def is_simulated(self) -> bool:
+        """Whether the capture began as a simulation's clock does. Its first record must be read."""
+        return 0 <= self._start_s - START_UNIX_TIME < _DAY_S
+
     def elapsed_s(self, record: Record) -> float:
-        """Return the wall time since the capture's first record, whether or not that one passed."""
+        """Return the time since the capture's first record, whether or not that one passed."""
         return record.time_s - self._start_s
 
     def emulated_block(self, record: Record) -> int:

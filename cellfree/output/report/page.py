@@ -41,7 +41,10 @@ def report_html(result: ResultData, events: list[LoggedEvent]) -> str:
     lone_constellation = None
     if len(panels) == 1:
         lone_constellation = efficiency.standing_alone(panels[0])
-    timeline_figure = layout.across(partial(timeline.timeline_figure, events)) if events else None
+    timeline_figure = None
+    if events:
+        clock = "Virtual" if result.backend == "simulated" else "Wall"
+        timeline_figure = layout.across(partial(timeline.timeline_figure, events, clock))
     return _template().render(
         result=result,
         is_run=result.command == "run",

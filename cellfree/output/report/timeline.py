@@ -32,12 +32,12 @@ class EventRow:
         return self.first.event in _TROUBLE
 
 
-def timeline_figure(events: list[LoggedEvent], width: float) -> Figure:
+def timeline_figure(events: list[LoggedEvent], clock: str, width: float) -> Figure:
     """Return a row for each kind of event, in the order in which they first happened."""
     kinds = list(dict.fromkeys(event.event for event in events))[:_MOST_KINDS]
     names = {float(-row): printable(kind, 24) for row, kind in enumerate(kinds)}
     end_s = max(*(event.time_s for event in events), 1e-3)
-    seconds = span_axis("Wall time, s", -0.01 * end_s, 1.01 * end_s)
+    seconds = span_axis(f"{clock} time, s", -0.01 * end_s, 1.01 * end_s)
     rows = Axis("", 0.4 - len(kinds), 0.6, names)
     plot = Plot(seconds, rows, width - _NAMES_WIDTH, _ROW_HEIGHT * len(kinds))
     for row, kind in enumerate(kinds):

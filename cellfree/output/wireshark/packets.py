@@ -48,7 +48,8 @@ class Preamble(NamedTuple):
 
 def in_wall_time(selection: Selection, nodes: Collection[int]) -> Iterator[bytes]:
     """Yield the file piece by piece. It begins with the names of these nodes."""
-    yield pcapng.opening(_names(selection, nodes), pcapng.MICROSECONDS, "Times are wall time.")
+    comment = f"Times are {'virtual' if selection.is_simulated else 'wall'} time."
+    yield pcapng.opening(_names(selection, nodes), pcapng.MICROSECONDS, comment)
     for record, frames in _with_frames(selection, selection.capture):
         stamp = pcapng.timestamp(record.time_s, pcapng.MICROSECONDS)
         yield _packet(record, frames, selection, stamp)

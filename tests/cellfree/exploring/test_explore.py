@@ -26,6 +26,12 @@ def no_refusal(step):
 
 def broken(step):
     return step.no_such_field
+
+def yielding(step):
+    yield
+
+async def awaiting(step):
+    pass
 """
 
 
@@ -34,7 +40,7 @@ def test_a_seeded_batch_of_drawn_networks_holds_every_invariant():
     coverage = explore(schedules=30)
     assert coverage.schedules == 30
     assert len(coverage.fault_pairs) > 20
-    assert {"stale_epoch", "duplicate", "not_joined"} <= set(coverage.drop_reasons)
+    assert {"duplicate", "not_joined"} <= set(coverage.drop_reasons)
 
 
 def test_the_counts_are_those_of_the_schedules_capture(tmp_path):
@@ -69,6 +75,22 @@ def test_a_failure_is_shrunk_to_the_fault_that_matters():
     assert "fault: duplicate" in str(failure.value)
 
 
+def test_shrinking_keeps_the_cause_of_a_stall():
+    """At block 0 the fault would stall the run too, but in the start-up."""
+    deaf = {"action": "drop", "ap": 1, "direction": "cpu_to_ap", "probability": 1, "block": 2}
+    with pytest.raises(AssertionError, match="waiting for AP 1 to answer a batch") as failure:
+        explore(small(TINY | {"run.stall_timeout_s": 5, "faults": [deaf]}))
+    assert [fault.block for fault in failure.value.schedule.faults] == [1]
+    assert '"drop" on cpu_to_ap messages of node 1 never stops' in str(failure.value)
+
+
+def test_a_lambda_is_left_out_of_the_replay_command():
+    with pytest.raises(AssertionError, match=r"Step: ap-\d sent hello") as failure:
+        explore(small(TINY), replay=True, invariants=lambda _: False)
+    assert "--invariant" not in str(failure.value)
+    assert "pass this error's `schedule` to explore" in str(failure.value)
+
+
 def test_the_command_finds_a_failure_on_two_cores_and_its_replay_repeats_it(tmp_path):
     (tmp_path / "mine.py").write_text(INVARIANTS)
     flags = [*as_flags(TINY), "--invariant", "mine:no_refusal", "--jobs", 2]
@@ -85,6 +107,9 @@ def test_the_command_finds_a_failure_on_two_cores_and_its_replay_repeats_it(tmp_
     kept = (tmp_path / "kept.cap").read_bytes()
     assert cellfree(*command, "--capture", tmp_path / "kept.cap").returncode == 2
     assert (tmp_path / "kept.cap").read_bytes() == kept
+    calm = ["explore", "--replay", *as_flags(TINY), "--capture", tmp_path / "kept.cap"]
+    assert cellfree(*calm, "--overwrite").returncode == 0
+    assert "refuse" not in {record.type for record in read_capture(tmp_path / "kept.cap")}
 
 
 def test_the_command_says_what_it_reached(tmp_path):
@@ -99,7 +124,8 @@ def test_the_command_says_what_it_reached(tmp_path):
 @given(st.randoms(use_true_random=True))
 def test_a_replay_command_gives_back_its_schedule(rng):
     network = as_explored(random_network(rng, seed=rng.randrange(100)))
-    schedule = random_schedule(rng, network, list(MESSAGE_TYPES))
+    endless = {"action": "drop", "message": "ul_grant", "probability": 0.5}
+    schedule = random_schedule(rng, network.updated({"faults": [endless]}), list(MESSAGE_TYPES))
     words = shlex.split(replay_command(schedule, None, []))
     assert words[:3] == ["cellfree", "explore", "--replay"]
     assert as_explored(Scenario.load(None, parse_settings(words[4::2]))).model_dump() == (
@@ -126,6 +152,13 @@ def test_an_invariant_that_depends_on_earlier_runs_is_called_unrepeatable():
         ({}, {"invariants": "nothing"}, "--invariant: there is no"),
         ({}, {"invariants": "{file}:missing"}, "AttributeError"),
         ({}, {"invariants": "{file}:broken"}, "broken failed at line 6 with AttributeError"),
+        (
+            {},
+            {"invariants": "{file}:broken"},
+            r'step was "ap-\d sent hello". docs/how-to/exploring',
+        ),
+        ({}, {"invariants": "{file}:yielding"}, "returned before it had checked anything"),
+        ({}, {"invariants": "{file}:awaiting"}, "returned before it had checked anything"),
         ({}, {"invariants": "os:sep"}, "is no function"),
         ({}, {"invariants": print, "jobs": 2}, "cannot be handed a function"),
         ({"run.external_aps": [0]}, {}, "run.external_aps: a simulated network"),

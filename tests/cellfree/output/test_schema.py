@@ -196,7 +196,7 @@ def test_the_examples_arrays_have_the_formats_and_shapes_of_the_manual(written):
     for (name, field), (format, axes) in stated.items():
         examples = (e for e in written.valid if e["type"] == name and field in e["arrays"])
         descriptor = next(examples)["header"][field]
-        assert descriptor["format"] == format.replace("samples", "complex64")
+        assert descriptor["format"] == re.sub("samples|plain", "complex64", format)
         assert descriptor["shape"] == [sizes[axis] for axis in axes.split(", ")]
     built_in = [
         e for e in written.valid if e["type"] not in DECLARED or e["senders"] == ["emulator"]

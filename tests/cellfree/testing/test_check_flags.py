@@ -61,9 +61,10 @@ def test_the_capture_of_a_relay_has_all_its_links_and_their_arrays(tmp_path):
     assert len({arrow.colour for arrow in arrows}) == 2
 
 
-def test_a_chosen_rule_is_skipped_if_the_ap_lacks_its_option():
-    done = cellfree("check-ap", "--rule", "prune", "--", *AP)
-    assert done.returncode == 0
+def test_a_chosen_rule_that_cannot_be_tried_fails_the_check():
+    done = cellfree("check-ap", "--rule", "prune", "--rule", "air_port", "--", *AP)
+    assert done.returncode == 1
+    assert "1 passed, 0 failed, 1 skipped\nThe check fails, since" in done.stdout
     assert done.stdout.split("\n")[0] == "skipped  prune             it does not list relay"
 
 

@@ -86,6 +86,8 @@ def test_set_takes_toml_values_and_bare_words():
     assert (scenario.processing.scheme, scenario.frame.pilots) == ("mr", [0, 0])
     with pytest.raises(InputError, match="KEY=VALUE"):
         parse_settings(["seed"])
+    with pytest.raises(InputError, match=r"faults: .* is taken as text\. .* valid TOML"):
+        Scenario.load(None, parse_settings(["faults=[{ action = kill }]"]))
 
 
 def test_the_template_is_the_default_and_shows_every_key_with_a_valid_value(tmp_path):

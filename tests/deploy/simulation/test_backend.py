@@ -16,7 +16,7 @@ from greenlet import getcurrent, greenlet
 from cellfree import InputError, Result, RunError, Testbed
 from cellfree.output.wording import SIMULATED
 from protocol.transport.keys import write_key_pair
-from tests.support import small
+from tests.support import as_flags, cellfree, small
 
 pytestmark = pytest.mark.cellfree(backend="simulated")
 SHORT = {"run.backend": "simulated", "run.blocks": 20, "run.batch_blocks": 4}
@@ -218,6 +218,26 @@ def test_quitting_the_debugger_stops_the_run(tmp_path, monkeypatch, make_testbed
     testbed = make_testbed(with_plugin(tmp_path, "breakpoint()"))
     with pytest.raises(bdb.BdbQuit):
         testbed.step(4)
+
+
+@pytest.mark.parametrize("command", [["run"], ["explore", "--replay"]])
+def test_a_command_ends_with_one_line_when_the_debugger_is_left(tmp_path, command):
+    keys = with_plugin(tmp_path, "breakpoint()")
+    done = cellfree(*command, *as_flags(keys), input="quit\n")
+    assert done.returncode == 1
+    assert done.stderr.endswith("Error: stopped in the debugger.\n")
+    assert "Traceback" not in done.stdout + done.stderr
+
+
+def test_no_output_passes_virtual_time_off_as_wall_time(tmp_path):
+    capture = tmp_path / "run.cap"
+    flags = [*as_flags(SHORT | {"network.aps": 2}), "--out", tmp_path, "--capture", capture]
+    assert cellfree("run", *flags).returncode == 0
+    assert "Virtual time, s" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert (tmp_path / "summary.csv").read_text().rstrip().endswith(",simulated")
+    assert "Virtual time of a simulation: " in cellfree("inspect", capture, "--summary").stdout
+    assert cellfree("inspect", capture, "--pcap", tmp_path / "run.pcapng").returncode == 0
+    assert b"Times are virtual time." in (tmp_path / "run.pcapng").read_bytes()
 
 
 def test_an_exception_in_an_ap_ends_that_ap_as_it_would_a_process(tmp_path, make_testbed):
