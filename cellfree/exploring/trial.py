@@ -70,7 +70,7 @@ class Trial:
             NoLossIsUnplanned(),
             OneEpochAtATime(),
             EachBlockOnce(schedule.run.blocks),
-            CompleteBlocksAreRight(calm_runs),
+            CompleteBlocksAreRight(run, calm_runs),
             MeterIsExact(schedule),
             TablesStayBounded(run),
             *(OwnInvariant(check, run) for check in own),

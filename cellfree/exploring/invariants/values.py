@@ -9,6 +9,7 @@ from cellfree.exploring.watched_run import WatchedRun
 from deploy.scenario.model import Scenario, plain
 from deploy.scoring.scorer import ScoredBatch
 from deploy.simulation.system import SocketStep
+from protocol.messages import PilotGrant
 from radio.arrays import ComplexArray
 from radio.runtime.plugins import is_plugin
 
@@ -75,11 +76,19 @@ class CalmRuns:
 class CompleteBlocksAreRight(Invariant):
     """Compares each with the same block of a calm run that has the same nodes, and so design."""
 
-    def __init__(self, calm_runs: CalmRuns) -> None:
+    def __init__(self, run: WatchedRun, calm_runs: CalmRuns) -> None:
         self._calm_runs = calm_runs
+        codec = run.network.payloads.codec("uplink")
+        self._keeps_rounded_pilots = run.network.keeps_pilots and codec.has_unpredicted_noise
+        self._rounded_anew: set[tuple[str, int]] = set()
+        """The batches whose pilots came again, and so shared no exponent with the uplink data."""
+
+    def after_step(self, step: SocketStep) -> None:
+        if self._keeps_rounded_pilots and step.verb == "sent" and step.type == PilotGrant.type:
+            self._rounded_anew.add(("downlink", step.header["first_block"]))
 
     def after_scoring(self, batch: ScoredBatch) -> None:
-        if not batch.is_complete.any():
+        if not batch.is_complete.any() or (batch.direction, batch.blocks[0]) in self._rounded_anew:
             return
         epoch = batch.epoch
         absent = tuple(node for node, parent in enumerate(epoch.parents) if parent is None)

@@ -1,4 +1,4 @@
-"""The shrunk schedules with which the explorer found bugs in our own code."""
+"""The shrunk schedules with which the explorer found bugs, in our nodes or in its own checks."""
 
 import pytest
 
@@ -18,6 +18,14 @@ SCHEDULES = {
             {"action": "freeze", "block": 1, "cpu": True, "after": "listening", "after_count": 2},
             {"action": "freeze", "block": 15, "cpu": True},
         ],
+    },
+    "pilots that come again in block floating point are no wrong value": {
+        "frame.tau_c": 40,
+        "frame.tau_u": 16,
+        "processing.scheme": "centralized_mmse",
+        "fronthaul.format": "bfp9",
+        "run.blocks": 8,
+        "faults": [{"action": "drop", "message": "raw_samples", "ap": 1}],
     },
 }
 
