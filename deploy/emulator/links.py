@@ -50,9 +50,12 @@ class Links:
             again = block_payloads(plan, "downlink")[PilotSamples.type] * self.repeats_pilots
             sizes["uplink"] = sizes["uplink"] + again
         routes = plan.network.topology.bypassing(set(plan.design.tree.nodes.tolist()))
-        masks = {
-            f: self.models[f].carry(blocks.start, len(blocks), sizes[f], routes) for f in sizes
-        }
+        masks: dict[str, BoolArray] = {}
+        for flow, size in sizes.items():
+            missed = ~self.models[flow].carry(blocks.start, len(blocks), size, routes)
+            # A later epoch may serve these blocks, with nodes that are idle in this one. What their
+            # relays miss must then count as missed for them too.
+            masks[flow] = ~plan.network.topology.along(missed, np.logical_or)
         chances: list[RealArray] = [self.models[flow].chances for flow in sizes]
         inbound = masks.get("uplink", masks.get("downlink_pilots"))
         if self.keeps_pilots and direction == "uplink":

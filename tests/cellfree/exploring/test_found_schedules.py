@@ -27,6 +27,23 @@ SCHEDULES = {
         "run.blocks": 8,
         "faults": [{"action": "drop", "message": "raw_samples", "ap": 1}],
     },
+    "a block that a hub's link lost is not complete for an AP that has just returned": {
+        "seed": 835434,
+        "network.aps": 5,
+        "clusters.aps_per_ue": 2,
+        "topology.hubs": 2,
+        "links.loss": 0.05,
+        "mobility.every_blocks": 12,
+        "run.blocks": 24,
+        "run.schedule_seed": 881602,
+        "run.heartbeat_s": 0.1,
+        "faults": [
+            {"action": "duplicate", "block": 13, "message": "listening"},
+            {"action": "kill", "block": 15, "cpu": True, "after": "moments", "after_count": 7},
+            {"action": "kill", "block": 10, "cpu": True, "wait": False},
+            {"action": "restart", "block": 4, "ap": 3, "after": "equalizer", "after_count": 2},
+        ],
+    },
 }
 
 
