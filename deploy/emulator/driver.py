@@ -342,7 +342,8 @@ class Driver:
                 self._gone_s += self._elapsed_s
             if self.nodes.is_cpu_by_hand or self._gone_s > _GRACE_S:
                 self._lose_outside_cpu(CLOSED)
-        if not port.cpu_ready:
+        # One that is still starting has nothing to say yet, unless it was frozen meanwhile.
+        if not port.cpu_ready and not self._watch.is_stopped(None):
             return
         has_spoken = port.cpu_has_spoken
         port.cpu_has_spoken = False
@@ -351,7 +352,7 @@ class Driver:
         elif self._cpu_silence.grows_too_long(self._elapsed_s):
             self._cpu_silence.seconds = 0
             self.nodes.signal_cpu(KILL)  # It is frozen, and only a new one can take its endpoint.
-        if self._returning is not None:
+        if port.cpu_ready and self._returning is not None:
             self._watch_return(self._returning - set(port.joined), cpu_has_spoken=has_spoken)
 
     def _watch_return(self, absent: set[int], *, cpu_has_spoken: bool) -> None:

@@ -53,8 +53,8 @@ class Watch:
             return False
         return "busy" in activities or self._activity(None) == "busy" or self._sockets_are_busy
 
-    def is_stopped(self, ap: int) -> bool:
-        """Return whether an AP is frozen, dead or cut off."""
+    def is_stopped(self, ap: int | None) -> bool:
+        """Return whether an AP, or with None the CPU, is frozen, dead or cut off."""
         return self._activity(ap) == "stopped"
 
     def survey(self) -> tuple[bool, float]:

@@ -19,6 +19,16 @@ SCHEDULES = {
             {"action": "freeze", "block": 15, "cpu": True},
         ],
     },
+    "a CPU that freezes while it starts is replaced": {
+        "network.aps": 1,
+        "run.blocks": 1,
+        "run.direction": "uplink",
+        "run.schedule_seed": 0,
+        "faults": [
+            {"action": "kill", "cpu": True, "wait": False},
+            {"action": "freeze", "cpu": True},
+        ],
+    },
     "pilots that come again in block floating point are no wrong value": {
         "frame.tau_c": 40,
         "frame.tau_u": 16,
