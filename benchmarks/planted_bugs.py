@@ -38,6 +38,9 @@ class Bug(NamedTuple):
 
 
 BUGS = {
+    "a late answer is taken for the new epoch": Bug(
+        CpuNode, "_require_current", "if epoch != current:", "if current is None:"
+    ),
     "a late report is taken for the new epoch": Bug(
         ReportStore,
         "take",

@@ -20,16 +20,25 @@ _LARGEST_SEED = 10**6
 
 def random_schedule(rng: random.Random, scenario: Scenario, types: Sequence[str]) -> Scenario:
     """Return the scenario with a timing, and with more faults on these types of message."""
-    count = rng.randint(0, _MOST_FAULTS)
-    faults = [*scenario.faults, *(random_fault(rng, scenario, types) for _ in range(count))]
+    faults = list(scenario.faults)
+    for _ in range(rng.randint(0, _MOST_FAULTS)):
+        # Most races need a second fault while the network still deals with the first.
+        earlier = rng.choice(faults) if faults and rng.random() < 0.5 else None
+        faults.append(random_fault(rng, scenario, types, earlier))
     return scenario.updated({"run.schedule_seed": rng.randrange(_LARGEST_SEED), "faults": faults})
 
 
-def random_fault(rng: random.Random, scenario: Scenario, types: Sequence[str]) -> Fault:
-    """Return a fault that the scenario allows. One on messages hits only a few of them."""
+def random_fault(
+    rng: random.Random, scenario: Scenario, types: Sequence[str], earlier: Fault | None = None
+) -> Fault:
+    """Return a fault that the scenario allows, at the block of `earlier` if that is given.
+
+    One on messages hits only a few of them.
+    """
     while True:
         kind = rng.random()
-        fields: dict[str, Any] = {"block": rng.randrange(scenario.run.blocks)}
+        block = earlier.block if earlier else rng.randrange(scenario.run.blocks)
+        fields: dict[str, Any] = {"block": block}
         if kind < 0.5:
             fields |= _on_messages(rng, scenario, types)
         else:
@@ -74,7 +83,7 @@ def _on_messages(rng: random.Random, scenario: Scenario, types: Sequence[str]) -
     action = rng.choice(MESSAGE_ACTIONS)
     fields: dict[str, Any] = {"action": action, "count": rng.choice([1, 1, 2, 7])}
     if rng.random() < 0.8:
-        fields["message"] = rng.choice(types)
+        fields["message"] = rng.choice([*types, *_TYPES_OF_AN_EPOCH])
     else:
         fields["direction"] = rng.choice(get_args(Way))
     if rng.random() < 0.7:

@@ -54,7 +54,7 @@ def random_network(rng: random.Random, seed: int) -> Scenario:
         "uplink.power": _weighted(rng, _UPLINK_RULES),
         "downlink.power": _weighted(rng, _DOWNLINK_RULES),
         "channel.los_phase": rng.choice(["fixed", "geometric", "unknown"]),
-        "mobility.every_blocks": rng.choice([None, None, _BATCHES // 2 * batch_blocks]),
+        "mobility.every_blocks": rng.choice([None, None, None, batch_blocks, 2 * batch_blocks]),
         "run.blocks": _BATCHES * batch_blocks,
         "run.batch_blocks": batch_blocks,
         "run.min_aps": rng.choice([1, 1, 1, 4]),

@@ -9,7 +9,7 @@ from cellfree.exploring.watched_run import WatchedRun
 from deploy.scenario.model import Scenario, plain
 from deploy.scoring.scorer import ScoredBatch
 from deploy.simulation.system import SocketStep
-from protocol.messages import PilotGrant
+from protocol.messages import PilotGrant, RawGrant
 from radio.arrays import ComplexArray
 from radio.runtime.plugins import is_plugin
 
@@ -80,15 +80,24 @@ class CompleteBlocksAreRight(Invariant):
         self._calm_runs = calm_runs
         codec = run.network.payloads.codec("uplink")
         self._keeps_rounded_pilots = run.network.keeps_pilots and codec.has_unpredicted_noise
-        self._rounded_anew: set[tuple[str, int]] = set()
-        """The batches whose pilots came again, and so shared no exponent with the uplink data."""
+        self._rounded_in: dict[int, int | None] = {}
+        """By first block, the epoch whose uplink data shared their exponents with the pilots."""
 
     def after_step(self, step: SocketStep) -> None:
-        if self._keeps_rounded_pilots and step.verb == "sent" and step.type == PilotGrant.type:
-            self._rounded_anew.add(("downlink", step.header["first_block"]))
+        if step.verb == "sent" and step.type in (RawGrant.type, PilotGrant.type):
+            has_data = step.type == RawGrant.type
+            self._rounded_in[step.header["first_block"]] = (
+                step.header["epoch"] if has_data else None
+            )
+
+    def _has_other_rounding(self, batch: ScoredBatch) -> bool:
+        """Whether its pilots were rounded beside other data than in a calm run, or beside none."""
+        if batch.direction == "uplink" or not self._keeps_rounded_pilots:
+            return False
+        return self._rounded_in.get(batch.blocks[0]) != batch.epoch.epoch
 
     def after_scoring(self, batch: ScoredBatch) -> None:
-        if not batch.is_complete.any() or (batch.direction, batch.blocks[0]) in self._rounded_anew:
+        if not batch.is_complete.any() or self._has_other_rounding(batch):
             return
         epoch = batch.epoch
         absent = tuple(node for node, parent in enumerate(epoch.parents) if parent is None)

@@ -37,6 +37,15 @@ SCHEDULES = {
         "run.blocks": 8,
         "faults": [{"action": "drop", "message": "raw_samples", "ap": 1}],
     },
+    "nor are pilots that were rounded beside the data of an earlier epoch": {
+        "frame.tau_c": 40,
+        "frame.tau_u": 16,
+        "processing.scheme": "centralized_mmse",
+        "uplink.power": "fractional",
+        "fronthaul.format": "bfp9",
+        "run.blocks": 1,
+        "faults": [{"action": "restart", "ap": 1, "wait": False}],
+    },
     "a block that a hub's link lost is not complete for an AP that has just returned": {
         "seed": 835434,
         "network.aps": 5,

@@ -14,6 +14,7 @@ SHORT = {"run.blocks": 4, "run.batch_blocks": 2, "run.lost_after_s": 1.5, "run.h
 SHORT |= {"frame.tau_c": 40, "run.stall_timeout_s": 5}
 MOVING = {"mobility.every_blocks": 2, "mobility.step_m": 30}
 TWICE = {"action": "duplicate", "message": "soft_estimates", "ap": 0}
+HUB = 4
 EPOCHS = "nothing is fused across epochs"
 VALUES = "a complete block has its value"
 METER = "the bytes metered are the bytes sent"
@@ -25,6 +26,18 @@ def hit(action, message, **keys):
 
 
 SCHEDULES = {
+    "a late answer is taken for the new epoch": (
+        EPOCHS,
+        {
+            **MOVING,
+            "topology.hubs": 1,
+            "faults": [
+                hit("delay", "equalizer_ack", ap=HUB, block=2, delay_s=0.1),
+                hit("drop", "equalizer", ap=HUB, block=2, skip=1),
+                {"action": "kill", "ap": 0, "block": 2},
+            ],
+        },
+    ),
     "a late report is taken for the new epoch": (
         VALUES,
         {
