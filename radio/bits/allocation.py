@@ -50,7 +50,7 @@ def _allocate(streams: Streams, serving: BoolArray, tree: Tree, budget: Budget) 
         rounds.append(widths)
     # Links all move at once, so the rounds may end by swinging between two answers.
     candidates = [*rounds[-2:], carried * budget.equal_width(carried.sum(axis=1))]
-    if len(tree.levels) == 1:
+    if tree.is_star_of(len(serving)):
         # With no path to wait for, exact steps from zero do as well, and at times better.
         candidates.append(tree.gathered(greedy_widths(streams, serving, budget)))
     rho = np.array(budget.distortions)

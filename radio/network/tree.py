@@ -44,6 +44,10 @@ class Tree:
     def __len__(self) -> int:
         return len(self.nodes)
 
+    def is_star_of(self, aps: int) -> bool:
+        """Return whether all M APs hang on the CPU. Hubs that have lost their APs may remain."""
+        return bool((self.parents[:aps] == ROOT).all())
+
     @cached_property
     def children(self) -> list[list[int]]:
         """The rows of each row's children. The CPU's come last, so ROOT selects them."""

@@ -110,18 +110,19 @@ def _widths(training: Training, budget: Budget) -> IntArray:
     """
     first = local_widths(training, budget)
     inputs = training.inputs
-    if len(inputs.tree.levels) > 1:
+    aps = len(inputs.aps)
+    if not inputs.tree.is_star_of(aps):
         return first
     alone = training.local_covariances()
     rho = np.array(budget.distortions)
 
     def rows(widths: IntArray) -> Streams:
-        return streams_of(alone, mixings(alone, rho[widths]))
+        return streams_of(alone, mixings(alone, rho[widths[:aps]]))
 
     def objective(widths: IntArray) -> tuple[int, float]:
         return served_and_sum_rate(rows(widths), inputs.serving, inputs.tree, rho[widths])
 
-    all_in_play = rows(first.clip(1) * inputs.serving)
+    all_in_play = rows(first[:aps].clip(1) * inputs.serving)
     second = allocate_streams(all_in_play, inputs.serving, inputs.tree, budget)
     return max(first, second, key=objective)
 
