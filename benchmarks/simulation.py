@@ -2,6 +2,7 @@
 
 import os
 import random
+import re
 import subprocess
 import sys
 import time
@@ -85,16 +86,23 @@ def simulation() -> Iterator[Row]:
     )
 
 
-def _make_test_s(folder: Path) -> float:
-    """Without the install, which is done first."""
+def _make_test(folder: Path) -> tuple[float, str]:
+    """Return its seconds without the install, and pytest's counts of the tests.
+
+    A failure does not stop it, since one test of 0.2.0 fails in the last bit on some processors.
+    """
     _seconds(["make", ".venv/.test"], folder)
-    return _seconds(["make", "test"], folder)
+    began = time.perf_counter()
+    finished = subprocess.run(["make", "test"], cwd=folder, capture_output=True, text=True)
+    seconds = time.perf_counter() - began
+    counts = re.findall(r"= (\d+ \w.*) in [\d.]+s", finished.stdout)
+    return seconds, counts[-1] if counts else "no test ran"
 
 
 def suite() -> Iterator[Row]:
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     with release_files(_RELEASE_WITH_PROCESSES_ALONE) as release:
-        before_s = _make_test_s(release)
-    now_s = _make_test_s(_HERE)
-    detail = f"{now_s:.0f} s against {before_s:.0f} s"
+        before_s, before = _make_test(release)
+    now_s, now = _make_test(_HERE)
+    detail = f"{now_s:.0f} s ({now}) against {before_s:.0f} s ({before})"
     yield Row("make test / that of 0.2.0", now_s / before_s, at_most=0.7, detail=detail)
