@@ -92,11 +92,14 @@ def _make_test(folder: Path) -> tuple[float, str]:
     A failure does not stop it, since one test of 0.2.0 fails in the last bit on some processors.
     """
     _seconds(["make", ".venv/.test"], folder)
+    command = ["make", "test", "ARGS="]  # Or it would inherit those of `make bench`.
     began = time.perf_counter()
-    finished = subprocess.run(["make", "test"], cwd=folder, capture_output=True, text=True)
+    finished = subprocess.run(command, cwd=folder, capture_output=True, text=True)
     seconds = time.perf_counter() - began
     counts = re.findall(r"= (\d+ \w.*) in [\d.]+s", finished.stdout)
-    return seconds, counts[-1] if counts else "no test ran"
+    if not counts or "passed" not in counts[-1]:
+        raise RuntimeError(f"no test passed in {folder}:\n{finished.stdout}{finished.stderr}")
+    return seconds, counts[-1]
 
 
 def suite() -> Iterator[Row]:
