@@ -22,6 +22,7 @@ from radio.phy.learning import Learning
 from radio.phy.symbol_buffer import SymbolBufferAddress
 from radio.prediction.moments import Draws
 from radio.runtime.generators import Purpose
+from radio.runtime.parameters import Parameters
 from radio.runtime.plugins import is_plugin
 
 _LEARNING = TypeAdapter(Learning)
@@ -126,6 +127,7 @@ class EmulatedRadio:
             learning = _LEARNING.validate_python(share.learning)
         except ValidationError:
             raise ProtocolError("malformed", "share.learning is not understood") from None
+        learning = replace(learning, parameters=Parameters(learning.parameters))
         if is_plugin(learning.estimator):
             learning = replace(learning, estimator=self._own_plugin(learning.estimator))
         seed = learning.seed

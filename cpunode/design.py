@@ -17,6 +17,7 @@ from radio.design.result import Design
 from radio.designer import Designer
 from radio.network.tree import Tree
 from radio.runtime.cache import shared
+from radio.runtime.hooks import PluginContext
 
 
 class ReportStore:
@@ -58,11 +59,11 @@ class ReportStore:
         """Whether every report is as of `block`, so that a design can begin."""
         return all(block == self.block for block, _ in self._latest.values())
 
-    def design(self, parents: Mapping[int, int]) -> Design | None:
+    def design(self, parents: Mapping[int, int], context: PluginContext) -> Design | None:
         """Return the design for these nodes, or None if their reports overflow it."""
         aps = [node for node in sorted(parents) if node in self._latest]
         reports = stacked([self._latest[ap][1] for ap in aps])
-        design = partial(self._designer.design, np.array(aps), reports, Tree.of(parents))
+        design = partial(self._designer.design, np.array(aps), reports, Tree.of(parents), context)
         try:
             with np.errstate(over="raise", invalid="raise"):
                 return shared((self._designer.settings, tuple(parents.items()), reports), design)

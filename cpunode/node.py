@@ -11,7 +11,7 @@ from cpunode.epoch import Epoch
 from cpunode.membership import Member, Membership
 from cpunode.settings import CpuSettings
 from protocol import messages as wire
-from protocol.emulator import TYPES_FROM_AN_AP, BatchDone, RunBatch, Silences
+from protocol.emulator import TYPES_FROM_AN_AP, BatchDone, Positions, RunBatch, Silences
 from protocol.errors import Drops, EndpointError, ProtocolError
 from protocol.extensions import Extension
 from protocol.payloads import Payloads
@@ -71,6 +71,7 @@ class CpuNode:
             self._membership, lambda done: self._output.append(done.outcome()), settings.window
         )
         self._reports = ReportStore(designer, payloads.antennas, settings.report_block)
+        self._ue_positions: Positions = None
         self._joined: set[int] = set()
         self._orders: deque[RunBatch] = deque()
         self._epoch: Epoch | None = None
@@ -95,9 +96,10 @@ class CpuNode:
         self._output = []
         return output
 
-    def use_statistics_of(self, block: int) -> None:
-        """Design, from now on, for the APs' statistics as of this block."""
+    def use_statistics_of(self, block: int, ue_positions: Positions = None) -> None:
+        """Design, from now on, for the APs' statistics as of this block, and these positions."""
         self._started = True
+        self._ue_positions = ue_positions
         if block != self._reports.block:
             self._reports.block = block
             self._outdated = True
@@ -341,7 +343,8 @@ class CpuNode:
             return
         began = time.perf_counter()
         parents = topology.repaired(nodes)
-        if (design := self._reports.design(parents)) is None:
+        context = self._settings.context(self._reports.block, self._ue_positions)
+        if (design := self._reports.design(parents, context)) is None:
             suspect = self._reports.suspect(parents)
             self._membership.remove(suspect, "no design could be computed with its report")
             return
@@ -362,6 +365,8 @@ class CpuNode:
         }
         if "uplink" in design.control:
             self._announcement["data_powers_w"] = design.data_powers_w.tolist()
+        if answers := design.inputs.context.answers:
+            self._announcement["answers"] = answers
         for node in parents:
             fields = epoch.equalizer_fields(node)
             self._membership.request(node, wire.EqualizerUpdate, epoch=epoch.number, **fields)

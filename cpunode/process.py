@@ -45,7 +45,7 @@ class CpuProcess(CpuLoop):
     def _obey(self, order: Encodable) -> None:
         match order:
             case emulator.UseStatistics():
-                self._node.use_statistics_of(order.block)
+                self._node.use_statistics_of(order.block, order.ue_positions)
             case emulator.RunBatch():
                 self._node.order(order)
             case emulator.GiveUp():

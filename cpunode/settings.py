@@ -3,13 +3,17 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 from pydantic import TypeAdapter
 
 from cpunode.membership import Liveness
 from protocol import messages as wire
+from protocol.emulator import Positions
 from protocol.topology.graph import CPU, Topology
 from protocol.transport.keys import Credentials
 from radio.designer import Designer, DesignSettings
+from radio.runtime.hooks import PluginContext
+from radio.runtime.parameters import Parameters
 
 
 def radio_options(designer: Designer) -> dict[str, str]:
@@ -54,11 +58,24 @@ class CpuSettings:
     is_outside_by_hand: bool = False
     window: int | None = None
     external_aps: tuple[int, ...] = ()
+    parameters: dict[str, Any] = field(default_factory=dict)
+    """This and the APs' positions are for users' rules."""
+    ap_positions: Positions = None
 
     @staticmethod
     def of(values: dict[str, Any]) -> "CpuSettings":
         """Return the settings from the plain values that `asdict` made of them."""
         return _FROM_VALUES.validate_python(values)
+
+    def context(self, block: int, ue_positions: Positions) -> PluginContext:
+        """Return what rules can know beside the reports of this block."""
+        return PluginContext(
+            seed=self.seed,
+            parameters=Parameters(self.parameters),
+            ap_positions=None if self.ap_positions is None else np.array(self.ap_positions),
+            ue_positions=None if ue_positions is None else np.array(ue_positions),
+            block=block,
+        )
 
     def external_above(self, node: int) -> tuple[int, ...]:
         """Return the external APs on a node's way to the CPU. Any may become its parent."""

@@ -16,6 +16,8 @@ NO_LIMIT = 0
 """The `count` of a fault that never ends."""
 IdleFaults = tuple[tuple[str, str | None], ...]
 """The `name` of each fault that has hit no message yet."""
+Positions = tuple[tuple[float, ...], ...] | None
+"""Each AP's or UE's [x, y] in metres, if they are known and needed."""
 
 
 class FromAp(Encodable):
@@ -250,9 +252,12 @@ class BatchDone(Encodable):
 
 
 class UseStatistics(Encodable):
+    """`ue_positions` are those at that block, for a user's rule at the CPU."""
+
     type = "use_statistics"
 
     block: Index
+    ue_positions: Positions = None
 
 
 class RunBatch(Encodable):

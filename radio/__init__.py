@@ -12,7 +12,7 @@ The parts, from the bottom up. Each imports only parts that are listed before it
     runtime/     plugins, caches, buffers and seeded random numbers
     channel/     positions, propagation, and the statistics of each link
     phy/         the frame, pilots, data symbols, the air, and channel estimation
-    network/     the fronthaul's tree, and which AP serves which UE
+    network/     the fronthaul's tree, which AP serves which UE, and who sends which pilot
     combining/   what a node does to each block
     prediction/  the moments of the combiners, and the SINR that follows from them
     bits/        quantised fronthaul, and the allocation of its bits

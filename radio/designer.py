@@ -5,7 +5,7 @@ from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
-from radio.arrays import BoolArray, IntArray, RealArray
+from radio.arrays import BoolArray, IntArray
 from radio.channel.statistics import LinkStatistics
 from radio.combining.equalizer import Equalizer
 from radio.design.inputs import DesignInput, Quantisation
@@ -21,6 +21,7 @@ from radio.power.uplink import UplinkRule, choose_uplink_powers
 from radio.prediction.moments import Draws
 from radio.prediction.sinr import SinrSums
 from radio.runtime.errors import InputError
+from radio.runtime.hooks import PluginContext
 from radio.schemes.families.network import NetworkScheme
 from radio.schemes.table import load_scheme
 
@@ -83,24 +84,23 @@ class Designer:
         aps: IntArray,
         report: Report,
         tree: Tree | None = None,
-        data_powers_w: RealArray | None = None,
+        context: PluginContext | None = None,
     ) -> Design:
         """Return the design of one epoch, from the stacked reports of these APs.
 
-        `aps` (M,) are their ids. No tree means a star. `data_powers_w` (K,) stand in for the
-        uplink's power rule.
+        `aps` (M,) are their ids. No tree means a star. The `context` is for users' rules.
         """
         settings = self.settings
         scheme = self.scheme
+        context = context or PluginContext()
 
         # 1. Clusters: which AP serves which UE.
-        serving = settings.clusters.serving(report.gains, aps, self.interface.pilots.assignment)
-        inputs = self._design_input(report, tree or Tree.star(aps), serving)
+        pilots = self.interface.pilots.assignment
+        serving = settings.clusters.serving(report.gains, aps, pilots, context)
+        inputs = self._design_input(report, tree or Tree.star(aps), serving, context)
 
         # 2. Powers: what each UE sends its data with.
-        inputs, control, combining = choose_uplink_powers(
-            settings.uplink, scheme, inputs, data_powers_w
-        )
+        inputs, control, combining = choose_uplink_powers(settings.uplink, scheme, inputs)
 
         # A rule that searches for its powers has tried steps 3 to 5 with them already.
         if combining is None:
@@ -125,12 +125,12 @@ class Designer:
         aps: IntArray,
         csi: StatisticalCsi,
         tree: Tree | None = None,
-        data_powers_w: RealArray | None = None,
+        context: PluginContext | None = None,
     ) -> OfflineDesign:
         """Work out an epoch in one process, with no messages: the APs' part, and then the CPU's."""
         report, own, slowest_ap_s = self.scheme.reports(csi, self.settings.training, aps)
         began = time.perf_counter()
-        design = self.design(aps, report, tree, data_powers_w)
+        design = self.design(aps, report, tree, context)
         cpu_s = time.perf_counter() - began
         csi = replace(csi, data_powers_w=design.data_powers_w, serving=design.serving)
         equalizer = own or design.combining.own or design.equalizer
@@ -141,7 +141,9 @@ class Designer:
         """Whether the precoders take the fusion weights, and so have a phase at each AP."""
         return self.settings.downlink.takes_weights and self._fusion not in (None, "sum")
 
-    def _design_input(self, report: Report, tree: Tree, serving: BoolArray) -> DesignInput:
+    def _design_input(
+        self, report: Report, tree: Tree, serving: BoolArray, context: PluginContext
+    ) -> DesignInput:
         return DesignInput(
             report=report,
             interface=self.interface,
@@ -151,6 +153,7 @@ class Designer:
             quantisation=self.settings.quantisation,
             fusion=self._fusion,
             calibration_rad=self.settings.calibration_rad,
+            context=context,
         )
 
     def _settled_fusion(self) -> str | None:

@@ -23,7 +23,7 @@ from tests.support import (
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 SHORT = ["--set", "run.blocks=400"]
 QUICKER = {"textbook.toml": ["--set", "network.ues=12", "--set", "network.aps=30"]}
-WITH_PLUGINS = "own_power.toml", "own_scheme.toml"
+WITH_PLUGINS = [path.name for path in EXAMPLES.glob("own_*.toml")]
 """These run on processes, since each node has to find the plugin's file."""
 
 

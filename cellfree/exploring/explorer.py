@@ -14,6 +14,7 @@ from cellfree.exploring.wording import failure_text, replay_command
 from cellfree.output.capture_file import CaptureFile
 from cellfree.output.wording import counted
 from deploy.errors import InputError
+from deploy.scenario.combinations import require_importable
 from deploy.scenario.model import Scenario, as_scenario
 
 
@@ -70,6 +71,8 @@ class Explorer:
                 "other processes cannot be handed a function. Give each invariant as "
                 '"module:function", or leave jobs at 1.'
             )
+        if jobs != 1:
+            require_importable(self._space.scenario, "other processes", "Or leave jobs at 1")
         search(self._space, schedules, jobs, self._note_progress)
         if (failure := self.findings.failure) is not None:
             shrunk = self._shrunk(failure)

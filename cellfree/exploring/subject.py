@@ -13,10 +13,8 @@ from cellfree.exploring.invariants.own import Check
 from cellfree.exploring.invariants.values import CalmRuns
 from cellfree.exploring.trial import Outcome, Trial
 from deploy.processes.nodes import liveness_of
-from deploy.scenario.model import Scenario
-from deploy.scenario.reading import PLUGIN_KEYS
+from deploy.scenario.model import Scenario, plugins_of
 from radio.runtime.cache import sharing
-from radio.runtime.plugins import is_plugin
 
 _SHORT_RUN = {"blocks": 24, "batch_blocks": 4}
 _SILENCES_IN_A_STALL = 20
@@ -34,14 +32,6 @@ def as_explored(scenario: Scenario) -> Scenario:
     return scenario.updated({"run": run | {"backend": "simulated"}})
 
 
-def _has_plugins(scenario: Scenario) -> bool:
-    return any(
-        is_plugin(getattr(getattr(scenario, section), key))
-        for section, keys in PLUGIN_KEYS.items()
-        for key in keys
-    )
-
-
 class Subject:
     """Draws and runs schedules that differ only in their faults and their timing.
 
@@ -52,7 +42,7 @@ class Subject:
         self._scenario = as_explored(scenario)
         self._own = own
         self._calm_runs = CalmRuns(self._scenario)
-        self._designs: dict[bytes, Any] | None = None if _has_plugins(scenario) else {}
+        self._designs: dict[bytes, Any] | None = None if plugins_of(scenario) else {}
 
     @cached_property
     def message_types(self) -> list[str]:

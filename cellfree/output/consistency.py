@@ -22,7 +22,7 @@ _SHOWN_SETTINGS: dict[str, tuple[type, ...]] = {
     "channel.fading": (str,),
     "processing.scheme": (str,),
     "processing.estimator": (str,),
-    "downlink.power": (str,),
+    "downlink.power": (str, list),
     "fronthaul.format": (str,),
     "links.deadline_s": (*_NUMBER, type(None)),
     "run.blocks": _NUMBER,
@@ -30,7 +30,8 @@ _SHOWN_SETTINGS: dict[str, tuple[type, ...]] = {
 }
 _OPTIONAL_SETTINGS: dict[str, tuple[type, ...]] = {
     "topology.shape": (str,),
-    "uplink.power": (str,),
+    "uplink.power": (str, list),
+    "channel.generator": (str,),
     "downlink.ap_power_w": _NUMBER,
     "fronthaul.downlink_format": (str,),
     **{f"fronthaul.{key}": _NUMBER for key in BUDGETS},

@@ -11,8 +11,8 @@ from radio.power.downlink import DownlinkRule
 
 def rule_name(result: ResultData, direction: str) -> str:
     """Return a direction's power rule. Results from before `uplink.power` had full power."""
-    rule: str = result.scenario.get(direction, {}).get("power") or "full"
-    return rule.rpartition(":")[2]
+    rule = result.scenario.get(direction, {}).get("power") or "full"
+    return rule.rpartition(":")[2] if isinstance(rule, str) else "as given"
 
 
 def ap_limit_w(result: ResultData) -> float | None:

@@ -14,11 +14,10 @@ from deploy.analysis.network import build_network
 from deploy.analysis.resources import analysis_bytes, available_memory, run_bytes, usable_cores
 from deploy.errors import InputError
 from deploy.processes.starter import chosen_start_method
-from deploy.scenario.combinations import require_unused
+from deploy.scenario.combinations import require_importable, require_unused
 from deploy.scenario.model import Scenario, file_warnings, plain
 from deploy.scenario.spelling import UNSET
-from radio.phy.learning import ESTIMATORS
-from radio.runtime.plugins import load_plugin
+from radio.phy.learning import require_estimator
 
 _WORKER_BYTES = 100e6
 
@@ -45,10 +44,14 @@ def make_grid(scenario: Scenario, over: dict[str, list[Any]], layouts: int, by: 
     clash with each other are left to fail as points.
     """
     _check_size(over, layouts)
-    variants = without_idle_keys(variants_of(scenario, over))
+    variants = variants_of(scenario, over)
+    for _, each in variants:
+        require_importable(each, "a study's workers", "Or call analyze in a loop")
+    variants = without_idle_keys(variants)
     scenarios = [each for _, each in variants]
     scenario.updated({"seed": scenario.seed + layouts - 1})  # Raises if that is out of range.
-    _check_estimators(scenarios)
+    for estimator in dict.fromkeys(each.processing.estimator for each in scenarios):
+        require_estimator(estimator)
     if by == "run":
         for each in scenarios:
             because = "in a sweep, whose runs are private and side by side"
@@ -98,12 +101,6 @@ def _with_setting(scenario: Scenario, setting: Setting) -> Scenario:
         if complaint.startswith("None "):
             raise InputError(f"--over {key} cannot be {UNSET}. Give it a value.") from None
         raise InputError(f"--over: {error}") from None
-
-
-def _check_estimators(scenarios: list[Scenario]) -> None:
-    for estimator in dict.fromkeys(each.processing.estimator for each in scenarios):
-        if estimator not in ESTIMATORS:
-            load_plugin(estimator, "processing.estimator", ESTIMATORS)
 
 
 def _first_that_works(scenarios: list[Scenario]) -> Scenario:

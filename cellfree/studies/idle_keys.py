@@ -1,7 +1,7 @@
 """Keys that have a meaning in only some of a grid's settings, such as a budget beside `bfp4`."""
 
 from cellfree.studies.model import BUDGET_KEYS, Setting, identity
-from deploy.scenario.model import Scenario, plain
+from deploy.scenario.model import Scenario, plain, plugins_of
 from deploy.scenario.sections import ClustersSection
 from protocol.samples.codecs import CODECS
 from radio.power.downlink import DownlinkRule
@@ -36,6 +36,7 @@ def _idle(scenario: Scenario, scheme: NetworkScheme) -> set[str]:
     mobility = scenario.mobility
     downlink = scenario.downlink.power
     stands_still = mobility.every_blocks is None and mobility.speed_mps is None
+    plugins = plugins_of(scenario)
     is_idle = {
         tuple(BUDGET_KEYS.values()): not CODECS[scenario.fronthaul.format].has_widths,
         ("topology.branches",): topology.shape == "star",
@@ -47,6 +48,8 @@ def _idle(scenario: Scenario, scheme: NetworkScheme) -> set[str]:
         ("mobility.step_m", "mobility.redesign_blocks"): stands_still,
         ("mobility.step_m",): mobility.speed_mps is not None,
         ("channel.carrier_hz",): scenario.channel.los_phase != "geometric" and stands_still,
+        ("channel.angular_spread_deg", "channel.shadowing_db"): "channel.generator" in plugins,
+        tuple(f"parameters.{name}" for name in scenario.parameters): not plugins,
     }
     return scheme.idle_keys | {key for keys, applies in is_idle.items() if applies for key in keys}
 

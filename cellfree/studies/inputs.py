@@ -7,10 +7,9 @@ from pathlib import Path
 
 from deploy.errors import InputError
 from deploy.files.formats.per_ap import files_of_aps
-from deploy.scenario.model import Scenario
-from deploy.scenario.reading import PLUGIN_KEYS
+from deploy.scenario.model import Scenario, plugins_of
 from radio.runtime.own_modules import with_imports
-from radio.runtime.plugins import is_plugin, plugin_specs
+from radio.runtime.plugins import plugin_specs
 
 
 def input_files(scenario: Scenario) -> dict[str, str]:
@@ -23,7 +22,7 @@ def input_files(scenario: Scenario) -> dict[str, str]:
         "network.ue_positions": network.ue_positions,
         "processing.estimator_file": processing.estimator_file,
     }
-    named |= {key: path.rpartition(":")[0] for key, path in _plugins(scenario).items()}
+    named |= {key: path.rpartition(":")[0] for key, path in plugins_of(scenario).items()}
     return {name: key for key, name in named.items() if isinstance(name, str)}
 
 
@@ -31,21 +30,12 @@ def fingerprints(scenarios: list[Scenario]) -> dict[str, str]:
     """Return the SHA-256 of each input, and of the user's modules that the plugins import."""
     files = {name: key for each in scenarios for name, key in input_files(each).items()}
     digests = {name: fingerprint(name, key) for name, key in files.items()}
-    plugins = {path: key for each in scenarios for key, path in _plugins(each).items()}
+    plugins = {path: key for each in scenarios for key, path in plugins_of(each).items()}
     for path, key in plugins.items():
         for spec, _ in with_imports(plugin_specs(path)):
             if (file := str(spec.origin)) not in files:
                 digests[spec.name] = fingerprint(file, key)
     return digests
-
-
-def _plugins(scenario: Scenario) -> dict[str, str]:
-    return {
-        f"{section}.{name}": path
-        for section, names in PLUGIN_KEYS.items()
-        for name in names
-        if is_plugin(path := getattr(getattr(scenario, section), name))
-    }
 
 
 def fingerprint(name: str, key: str) -> str:

@@ -15,7 +15,7 @@ from cpunode import process as cpu_process
 from deploy.emulator.events import Event, require_possible
 from deploy.errors import RunError
 from deploy.processes.addresses import Security
-from deploy.processes.nodes import cpu_settings
+from deploy.processes.nodes import cpu_settings, use_statistics
 from deploy.processes.starter import ProcessStarter, private_folder
 from protocol import emulator
 from protocol.codec import Encodable, encode
@@ -67,7 +67,7 @@ class CpuUnderTest:
 
     def use_statistics_of(self, block: int) -> None:
         """Have the CPU ask for reports as of this block, and design from them."""
-        self._tell(emulator.UseStatistics(block=block))
+        self._tell(use_statistics(self._network, block))
 
     def order(self, direction: Direction, blocks: range) -> int:
         """Have the CPU start a batch, and return its number."""

@@ -17,9 +17,12 @@ from deploy.files.request import Request
 from deploy.scenario.model import Scenario
 from radio.arrays import ComplexArray, RealArray
 from radio.channel.geometry import Layout, uniform_positions
-from radio.channel.propagation import Propagation, TextbookPropagation, thermal_noise_w
+from radio.channel.propagation import generate, thermal_noise_w
+from radio.channel.shadowing import SHADOWING
 from radio.channel.statistics import LinkStatistics, sample_statistics
 from radio.runtime.generators import Purpose
+from radio.runtime.hooks import PluginContext
+from radio.runtime.parameters import Parameters
 
 _REMEMBERED_STEPS = 3
 _TEXTBOOK = {
@@ -41,13 +44,14 @@ _REPLACING_KEYS = {
 
 
 class GeneratedChannels:
-    """The propagation model on a random or given layout, at each step of the UEs' walk."""
+    """The generator's channels on a random or given layout, at each step of the UEs' walk."""
 
     samples = None
 
-    def __init__(self, scenario: Scenario, positions: dict[str, RealArray]) -> None:
+    def __init__(
+        self, scenario: Scenario, positions: dict[str, RealArray], parameters: Parameters
+    ) -> None:
         network = scenario.network
-        channel = scenario.channel
         seed = scenario.seed
         given = list(positions.values())
         if given and network.wrap_around:
@@ -67,34 +71,60 @@ class GeneratedChannels:
         )
         wrap_m = network.area_m if network.wrap_around else None
         self._layout = Layout(self.ap_positions, self.ue_positions, network.height_m, wrap_m)
-        self._unknown_phase = channel.los_phase == "unknown"
-        self._model = (TextbookPropagation if channel.generator == "textbook" else Propagation)(
-            network.antennas,
-            channel.fading,
-            channel.generator,
-            channel.angular_spread_deg,
-            channel.shadowing_db,
-            channel.noise_power_w or thermal_noise_w(channel.bandwidth_hz, channel.noise_figure_db),
-            motion.wavelength_m(scenario) if channel.los_phase == "geometric" else None,
-        )
-        self._seed = seed
+        self._scenario = scenario
+        self._parameters = parameters
         self._step_m = motion.step_m(scenario)
-        self._ap_shadowing = self._model.ap_shadowing(self._layout, seed)
-        self._ue_shadowing = [self._model.ue_shadowing(self._layout, seed)]
+        shadowing = SHADOWING.get(scenario.channel.generator)
+        self._shadowing = shadowing(seed) if shadowing else None
+        if self._shadowing is not None:
+            self._ap_terms = self._shadowing.of_aps(self._layout)
+            self._ue_terms = [self._shadowing.of_ues(self._layout)]
         self.statistics = lru_cache(_REMEMBERED_STEPS)(self._statistics)
+
+    def ue_positions_at(self, step: int) -> RealArray:
+        """Return where the UEs are after this many moves."""
+        return self._layout_at(step).ue_positions if step else self.ue_positions
 
     def _statistics(self, step: int) -> LinkStatistics:
         """Return the statistics after this many moves."""
-        while (next_step := len(self._ue_shadowing)) <= step:
-            fresh = self._model.ue_shadowing(self._layout_at(next_step), self._seed, next_step)
-            after = self._model.shadowing_after(self._ue_shadowing[-1], fresh, self._step_m)
-            self._ue_shadowing.append(after)
-        shadowing = self._ap_shadowing, self._ue_shadowing[step]
-        links = self._model.statistics(self._layout_at(step), *shadowing)
-        return links.with_phase(unknown=self._unknown_phase)
+        scenario = self._scenario
+        channel = scenario.channel
+        layout = self._layout_at(step)
+        # Its block stays 0, so that a user's generator draws the same shadowing at each step.
+        context = PluginContext(
+            scenario.seed, self._parameters, layout.ap_positions, layout.ue_positions
+        )
+        antennas = scenario.network.antennas
+        links = generate(channel.generator, context, layout, antennas, self._own_keys(step))
+        noise_w = channel.noise_power_w or thermal_noise_w(
+            channel.bandwidth_hz, channel.noise_figure_db
+        )
+        mean = links.mean / np.sqrt(noise_w)
+        if channel.fading == "rayleigh":
+            mean = np.zeros_like(mean)
+        if channel.los_phase == "geometric":
+            wavelengths = layout.distances_and_angles()[0] / motion.wavelength_m(scenario)
+            mean *= np.exp(-2j * np.pi * wavelengths)[..., None]
+        links = LinkStatistics(mean, links.covariance / noise_w)
+        return links.with_phase(unknown=channel.los_phase == "unknown")
+
+    def _own_keys(self, step: int) -> dict[str, Any]:
+        """Return the parameters of a built-in generator, with each link's shadowing."""
+        if (shadowing := self._shadowing) is None:
+            return {}
+        while (next_step := len(self._ue_terms)) <= step:
+            fresh = shadowing.of_ues(self._layout_at(next_step), next_step)
+            self._ue_terms.append(shadowing.after_a_walk(self._ue_terms[-1], fresh, self._step_m))
+        channel = self._scenario.channel
+        of_links = shadowing.of_links(self._ap_terms, self._ue_terms[step])
+        return {
+            "fading": channel.fading,
+            "angular_spread_deg": channel.angular_spread_deg,
+            "shadowing_db": channel.shadowing_db * of_links,
+        }
 
     def _layout_at(self, step: int) -> Layout:
-        return self._layout.walked(step * self._step_m, self._seed)
+        return self._layout.walked(step * self._step_m, self._scenario.seed)
 
 
 @dataclass(frozen=True)
@@ -108,6 +138,9 @@ class FileChannels:
 
     def statistics(self, step: int) -> LinkStatistics:
         return self.fixed
+
+    def ue_positions_at(self, step: int) -> RealArray | None:
+        return self.ue_positions
 
 
 def given_positions(scenario: Scenario, file: ChannelFile | None) -> dict[str, RealArray]:

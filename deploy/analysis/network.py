@@ -22,21 +22,24 @@ from deploy.scenario.model import Scenario, file_warnings
 from protocol.messages import default_downlink_format
 from protocol.payloads import Payloads
 from protocol.topology.graph import Topology
-from radio.arrays import ComplexArray, IntArray, RealArray, stacked
+from radio.arrays import ComplexArray, IntArray, RealArray
 from radio.channel.statistics import LinkStatistics
 from radio.designer import Designer, DesignSettings
 from radio.network.clusters import ClusterRule
+from radio.network.pilot_rules import assign_pilots
 from radio.phy.estimators import StatisticalCsi
 from radio.phy.frame import DIRECTIONS, Direction, Frame
 from radio.phy.interface import AirInterface
-from radio.phy.learning import ESTIMATORS, Learning
-from radio.phy.pilots import PilotPlan, greedy_pilots, round_robin_pilots
+from radio.phy.learning import Learning, require_estimator
+from radio.phy.pilots import PilotPlan
 from radio.phy.symbols import BITS_PER_SYMBOL
 from radio.power.downlink import DownlinkRule
 from radio.power.uplink import UplinkRule
+from radio.power.uplink_input import checked_powers
 from radio.prediction.moments import Draws
 from radio.runtime.generators import Purpose
-from radio.runtime.plugins import load_plugin
+from radio.runtime.hooks import PluginContext
+from radio.runtime.parameters import Parameters
 from radio.schemes.table import load_scheme
 
 
@@ -45,6 +48,7 @@ class Network:
     """Everything that follows from a scenario. `scenario` has the files' values filled in."""
 
     scenario: Scenario
+    parameters: Parameters
     channels: sources.GeneratedChannels | sources.FileChannels
     topology: Topology
     cabling: Cabling
@@ -123,6 +127,14 @@ class Network:
         """Return the true statistics of all links at this block."""
         return self.channels.statistics(self.step_at(block))
 
+    def context(self, block: int) -> PluginContext:
+        """Return what rules can know beside the channels, for a design as of this block."""
+        channels = self.channels
+        ue_positions = channels.ue_positions_at(self.step_at(block))
+        return PluginContext(
+            self.scenario.seed, self.parameters, channels.ap_positions, ue_positions, block
+        )
+
     def csi(self, aps: IntArray, block: int) -> StatisticalCsi:
         """Return what these APs report at this block."""
         return self.learning.of_many(
@@ -142,8 +154,9 @@ def build_network(scenario: Scenario) -> Network:
     keep_freed_memory()
     frame = _frame(scenario)
     powers_w = _powers(scenario)
+    parameters = Parameters(scenario.parameters)
     channels = (
-        sources.GeneratedChannels(scenario, positions)
+        sources.GeneratedChannels(scenario, positions, parameters)
         if file is None
         else sources.file_channels(scenario, file, positions)
     )
@@ -154,25 +167,27 @@ def build_network(scenario: Scenario) -> Network:
         *unit_warnings(scenario, file, channels.statistics(0).gains, powers_w),
         *position_warnings(file, positions),
         *serving_warnings(scenario),
-        *phase_warnings(scenario),
+        *(phase_warnings(scenario) if channels.statistics(0).parts.mean.any() else ()),
     )
     processing = scenario.processing
-    if processing.estimator not in ESTIMATORS:
-        load_plugin(processing.estimator, "processing.estimator", ESTIMATORS)
+    require_estimator(processing.estimator)
     learning = Learning(
         scenario.seed,
         processing.estimator,
         processing.statistics,
         processing.observations,
         processing.shrinkage,
+        parameters,
     )
-    pilots = _pilots(scenario, learning, channels.statistics(0), powers_w)
+    context = PluginContext(scenario.seed, parameters, channels.ap_positions, channels.ue_positions)
+    pilots = _pilots(scenario, context, learning, channels.statistics(0), powers_w)
     unknown_phase = scenario.channel.los_phase == "unknown"
     interface = AirInterface(frame, pilots, powers_w, scenario.run.modulation, unknown_phase)
     payloads = Payloads.of(_welcome(scenario, interface), BITS_PER_SYMBOL[interface.modulation])
     estimator, estimator_read = _given_estimator(scenario, file)
     return Network(
         scenario,
+        parameters,
         channels,
         topology,
         cabling,
@@ -254,22 +269,24 @@ def _powers(scenario: Scenario) -> RealArray:
     network = scenario.network
     if isinstance(network.power_w, list):
         _one_for_each_ue("network.power_w", network.power_w, network.ues)
-    return np.full(network.ues, network.power_w, float)
+    powers_w = np.full(network.ues, network.power_w, float)
+    if isinstance(scenario.uplink.power, list):
+        checked_powers(scenario.uplink.power, powers_w, "uplink.power has")
+    return powers_w
 
 
 def _pilots(
-    scenario: Scenario, learning: Learning, truth: LinkStatistics, powers_w: RealArray
+    scenario: Scenario,
+    context: PluginContext,
+    learning: Learning,
+    truth: LinkStatistics,
+    powers_w: RealArray,
 ) -> PilotPlan:
     choice = scenario.frame.pilots
     length = scenario.frame.tau_p
-    in_turn = PilotPlan(length, round_robin_pilots(len(powers_w), length), powers_w)
-    if choice == "round_robin":
-        return in_turn
-    if choice == "greedy":
-        if learning.statistics == "estimated" and 1 < length < len(powers_w):
-            aps = range(len(truth.mean))
-            truth = stacked([learning.observed(truth[ap], in_turn, ap, step=0) for ap in aps])
-        return PilotPlan(length, greedy_pilots(truth.gains, powers_w, length), powers_w)
+    if isinstance(choice, str):
+        gains = learning.known_gains(truth, powers_w * length, step=0)
+        return PilotPlan(length, assign_pilots(choice, context, gains, powers_w, length), powers_w)
     _one_for_each_ue("frame.pilots", choice, len(powers_w))
     if max(choice) >= length:
         raise InputError(

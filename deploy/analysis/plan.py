@@ -1,6 +1,6 @@
 """An epoch worked out in one process, with the code that the nodes run."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -17,7 +17,7 @@ from radio.design.result import Control
 from radio.designer import OfflineDesign
 from radio.network.tree import ROOT, Tree
 from radio.phy.frame import Direction, Frame
-from radio.power.uplink import SILENCE
+from radio.power.uplink_input import SILENCE
 from radio.prediction.sinr import SinrSums
 from radio.runtime.cache import shared
 from radio.runtime.plugins import blamed, is_plugin
@@ -73,7 +73,7 @@ class Plan(OfflineDesign):
         design = self.design
         gains = self.csi.statistics.gains
         has_combiner = design.precoder_scales != 0
-        has_combiner[:, list(design.control.get("downlink", Control()).left_out)] = True
+        has_combiner[:, list(design.control.get("downlink", Control()).unpowered)] = True
         return np.asarray((design.serving & (gains > 0) & has_combiner).any(axis=0))
 
     @property
@@ -103,21 +103,37 @@ def make_plan(
     network: Network,
     nodes: Iterable[int],
     report_block: int,
-    data_powers_w: RealArray | None = None,
+    answers: Mapping[str, list[Any]] | None = None,
 ) -> Plan:
-    """Design for these APs and hubs from what they know at `report_block`, and any given powers."""
+    """Design for these APs and hubs from what they know at `report_block`.
+
+    `answers` stand in for the users' rules, as in `PluginContext`.
+    """
+    context = network.context(report_block)
+    context.answers.update(answers or {})
     tree = Tree.of(network.topology.repaired(set(map(int, nodes))))
     aps = tree.nodes[tree.nodes < network.aps]
     with _explained(network):
         csi = network.csi(aps, report_block)
-        design = partial(network.designer.design_offline, aps, csi, tree, data_powers_w)
-        offline_design = shared((network.designer.settings, tree.nodes, csi, data_powers_w), design)
+        design = partial(network.designer.design_offline, aps, csi, tree, context)
+        offline_design = shared((network.designer.settings, tree.nodes, csi), design)
     return Plan(**vars(offline_design), network=network, report_block=report_block)
 
 
 def first_plan(network: Network) -> Plan:
-    """Design for the whole network at block 0. Raises NoBitsError if a budget allows nothing."""
+    """Design for the whole network at block 0, and refuse what that shows to be wrong."""
     plan = make_plan(network, range(network.nodes), 0)
+    require_sound(plan)
+    return plan
+
+
+def require_sound(plan: Plan) -> None:
+    """Raise InputError for watts beyond an AP's limit, and NoBitsError if a budget buys nothing."""
+    if excess := plan.design.control.get("downlink", Control()).excess:
+        raise InputError(
+            f"downlink.power: with these watts {excess}. Lower them, or raise downlink.ap_power_w."
+        )
+    network = plan.network
     budget = network.designer.settings.quantisation.budget
     design = plan.design
     if budget is not None and design.serving.any() and not design.link_payload["uplink"].sent.any():
@@ -135,7 +151,6 @@ def first_plan(network: Network) -> Plan:
             f"{what}: at one bit, that takes {bps:.4g} bit/s on each link of its path to the CPU"
             f"{in_all}. Raise it. Budgets are in bit/s, such as 1e9."
         )
-    return plan
 
 
 def spectral_efficiency(sinr: RealArray, frame: Frame, direction: Direction) -> RealArray:

@@ -4,13 +4,13 @@ Our own APs get their share of the scenario, and draw their received samples the
 else's AP the emulator acts as the radio, and sends the samples.
 """
 
-from dataclasses import asdict
 from functools import cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from deploy.analysis.network import Network
+from deploy.scenario.model import Scenario
 from protocol import emulator
 from protocol.codec import Encodable, most_blocks
 from protocol.errors import ProtocolError
@@ -20,6 +20,7 @@ from radio.arrays import ComplexArray, RealArray
 from radio.phy.air import Air, radiated_power
 from radio.phy.symbol_buffer import SymbolBufferAddress
 from radio.runtime.generators import BlockGenerator, Purpose
+from radio.runtime.plugins import is_plugin
 
 _FOREVER = 2**53 - 1
 
@@ -33,6 +34,13 @@ class Radiation(NamedTuple):
     gains: ComplexArray
     streams: ComplexArray
     power_w: RealArray
+
+
+def parameters_for_aps(scenario: Scenario) -> dict[str, Any]:
+    """Return `[parameters]`, if the APs run a plugin."""
+    processing = scenario.processing
+    has_plugin = is_plugin(processing.scheme) or is_plugin(processing.estimator)
+    return scenario.parameters if has_plugin else {}
 
 
 class AirService:
@@ -75,7 +83,7 @@ class AirService:
             step=step,
             first_block=step * (every or 0),
             stop_block=min((step + 1) * (every or _FOREVER), _FOREVER),
-            learning=asdict(network.learning),
+            learning=vars(network.learning) | {"parameters": parameters_for_aps(network.scenario)},
             training_draws=network.designer.settings.training.count,
             mean=_packed(truth.mean),
             covariance=_packed(truth.covariance),

@@ -14,7 +14,7 @@ from deploy.emulator.waiting import IF_ONLY_SLOW, Waiter
 from deploy.emulator.watch import ApSilences, Silence, Watch
 from deploy.errors import RunError
 from deploy.processes.backend import Backend
-from deploy.processes.nodes import Nodes
+from deploy.processes.nodes import Nodes, use_statistics
 from deploy.processes.signals import KILL
 from deploy.processes.starter import Process
 from deploy.scoring.scorer import Scorer
@@ -111,7 +111,7 @@ class Driver:
             joined = len(self.port.joined)
             if joined == self._network.nodes:
                 self._started = True
-                self.port.tell_cpu(emulator.UseStatistics(block=0))
+                self.port.tell_cpu(use_statistics(self._network, 0))
                 self.settle(0)
             else:
                 self.wait.until(
@@ -145,7 +145,7 @@ class Driver:
         if report_block != self._report_block:
             self._report_block = report_block
             if self._returning is None:
-                self.port.tell_cpu(emulator.UseStatistics(block=report_block))
+                self.port.tell_cpu(use_statistics(self._network, report_block))
 
         def is_settled() -> bool:
             epoch = self.port.epoch
@@ -364,7 +364,7 @@ class Driver:
             for ap in sorted(absent):
                 self._log.add("ap_lost", ap=ap, reason="it did not return to the restarted CPU")
             self._returning = None
-            port.tell_cpu(emulator.UseStatistics(block=self._report_block))
+            port.tell_cpu(use_statistics(self._network, self._report_block))
             for order in port.batches.order_again():
                 port.tell_cpu(order)
 

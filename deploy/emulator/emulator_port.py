@@ -263,5 +263,6 @@ class EmulatorPort:
             self.outside_relays.note_epoch(self.epoch.parents, routes)
             for fault in self.relay_faults.reroute(routes):
                 self.tell_cpu(fault)
+            event.pop("answers", None)
             event["design_s"] = self.epoch.design_s
         self._log.add(**event)

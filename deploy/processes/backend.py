@@ -10,8 +10,12 @@ from deploy.analysis.resources import require_memory_for_run
 from deploy.errors import as_bad_input
 from deploy.processes import activity, addresses
 from deploy.processes.starter import Processes, ProcessStarter, chosen_start_method
+from deploy.scenario.combinations import require_importable
 from protocol.transport.operating_system import OperatingSystem
 from protocol.transport.system import System
+
+_IN_THE_EMULATOR = ("channel.generator", "frame.pilots")
+"""The keys whose plugins no node runs."""
 
 
 class Backend(Protocol):
@@ -62,6 +66,8 @@ class ProcessBackend:
         self, local_nodes: Collection[int], security: addresses.Security, scheduler: str | None
     ) -> None:
         scenario = self._scenario
+        remedy = 'Or set run.backend = "simulated"'
+        require_importable(scenario, "the nodes' processes", remedy, spared=_IN_THE_EMULATOR)
         require_memory_for_run(scenario, self._topology, len(local_nodes), self._start_method)
         require_open_files(scenario)
         require_threads(self._topology, local_nodes, curve=security.server is not None)

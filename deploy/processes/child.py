@@ -16,6 +16,13 @@ EXPLAINED_ERRORS = (InputError, RunError, EndpointError)
 """Their words say all, so a node's log shows them with no traceback."""
 
 
+def words_for_the_log(error: Exception) -> str:
+    """Return an explained error's words, after the traceback of any plugin that has caused it."""
+    is_a_plugins = isinstance(error, InputError) and error.__cause__ is not None
+    cause = traceback.format_exception(error.__cause__) if is_a_plugins else []
+    return "".join([*cause, str(error)])
+
+
 def run_node(entry: str, settings: dict[str, Any], supervisor_pid: int) -> NoReturn:
     """Call the module's `main(settings)`, and exit. The log's last line explains a failure."""
     status = failure_status()
@@ -24,7 +31,7 @@ def run_node(entry: str, settings: dict[str, Any], supervisor_pid: int) -> NoRet
         importlib.import_module(entry).main(settings)
         status = 0
     except EXPLAINED_ERRORS as error:
-        print(error, file=sys.stderr)
+        print(words_for_the_log(error), file=sys.stderr)
     except BaseException:
         traceback.print_exc()
     finally:

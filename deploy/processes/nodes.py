@@ -13,7 +13,9 @@ from deploy.processes.addresses import Security
 from deploy.processes.commands import Commands
 from deploy.processes.signals import KILL
 from deploy.processes.starter import NODE_MODULES, Process, Processes
-from deploy.scenario.model import Scenario
+from deploy.scenario.model import Scenario, plugins_of
+from protocol.emulator import Positions, UseStatistics
+from radio.arrays import RealArray
 from radio.runtime.plugins import is_plugin
 
 _AP_MODULE, _HUB_MODULE, _CPU_MODULE = NODE_MODULES
@@ -49,7 +51,22 @@ def cpu_settings(network: Network, *, bind: str, air: str, security: Security) -
         liveness=liveness_of(scenario),
         min_aps=scenario.run.min_aps,
         extensions=scenario.fronthaul.extensions,
+        parameters=scenario.parameters,
+        ap_positions=_for_the_cpus_rules(network, network.channels.ap_positions),
     )
+
+
+def use_statistics(network: Network, block: int) -> UseStatistics:
+    """Return the order to design for the statistics of this block."""
+    positions = network.channels.ue_positions_at(network.step_at(block))
+    return UseStatistics(block=block, ue_positions=_for_the_cpus_rules(network, positions))
+
+
+def _for_the_cpus_rules(network: Network, positions: RealArray | None) -> Positions:
+    """No built-in rule needs positions."""
+    if positions is None or not plugins_of(network.scenario):
+        return None
+    return tuple(map(tuple, positions.tolist()))
 
 
 class Nodes:

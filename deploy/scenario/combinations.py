@@ -1,7 +1,9 @@
 """Keys that are each possible, and together have no meaning."""
 
+from collections.abc import Collection
+
 from deploy.errors import InputError, NoBitsError, as_bad_input
-from deploy.scenario.model import Scenario
+from deploy.scenario.model import Scenario, plugins_of
 from deploy.scenario.outside_cpu import check_outside_cpu
 from deploy.scenario.sections import ClustersSection, FronthaulSection, Section
 from deploy.scenario.topology import check_topology
@@ -9,8 +11,11 @@ from protocol.extensions import Extensions, Vocabulary
 from protocol.samples.codecs import CODECS
 from protocol.transport import endpoints
 from protocol.wording import name_aps
-from radio.power.uplink import UPLINK_RULES
-from radio.runtime.plugins import load_plugin
+from radio.power.downlink_input import ONE_SCALE_A_UE
+from radio.power.uplink import NAMED_RULES
+from radio.runtime.checks import Check
+from radio.runtime.in_memory import is_in_memory
+from radio.runtime.plugins import how_to_make_importable, is_plugin, load_plugin
 from radio.schemes.table import load_scheme
 
 
@@ -42,6 +47,9 @@ def check_sources(scenario: Scenario) -> None:
         names: tuple[str, ...] = () if processing.estimator_file else ("variables", "axes")
         names += ("units", "aps", "ues", "samples", "subcarriers", "subcarrier_spacing_hz")
         require_unused(channel, "channel", names, "without channel.file")
+    if is_plugin(channel.generator):
+        because = "on your own channel.generator, which takes its values from [parameters]"
+        require_unused(channel, "channel", ("angular_spread_deg", "shadowing_db"), because)
     if channel.noise_power_w is not None:
         require_unused(channel, "channel", ("noise_figure_db",), "beside channel.noise_power_w")
     if processing.estimator != "custom":
@@ -86,6 +94,21 @@ def keys_for_real_sockets(scenario: Scenario) -> list[str]:
     return [key for key, value in values.items() if value]
 
 
+def require_importable(
+    scenario: Scenario, who: str, remedy: str, spared: Collection[str] = ()
+) -> None:
+    """Refuse a plugin that was given as an object, unless its key is spared.
+
+    `who` names the other processes that would need it, and `remedy` the way to do without them.
+    """
+    for key, path in plugins_of(scenario).items():
+        if is_in_memory(path) and key not in spared:
+            raise InputError(
+                f"{key} was given as an object, which {who} cannot import. "
+                f"{how_to_make_importable(path)}. {remedy}."
+            )
+
+
 def vocabulary_of(extensions: Extensions, key: str) -> Vocabulary:
     """Return the protocol's messages with these declared. Raises InputError."""
     try:
@@ -111,8 +134,8 @@ def _check_power(scenario: Scenario) -> None:
     uplink = scenario.uplink
     downlink = scenario.downlink
     scheme = scenario.processing.scheme
-    if uplink.power not in UPLINK_RULES:
-        load_plugin(uplink.power, "uplink.power", UPLINK_RULES)
+    if isinstance(uplink.power, str) and uplink.power not in NAMED_RULES:
+        load_plugin(uplink.power, "uplink.power", NAMED_RULES)
     if uplink.power != "fractional":
         require_unused(uplink, "uplink", ("exponent",), 'unless uplink.power is "fractional"')
     if downlink.power != "fractional":
@@ -170,6 +193,22 @@ def check_ids(scenario: Scenario) -> None:
             f"run.min_aps is {scenario.run.min_aps}, but there are {aps} APs. Lower it."
         )
     _check_serving(scenario.clusters, aps, scenario.network.ues)
+    _check_downlink_watts(scenario)
+
+
+def _check_downlink_watts(scenario: Scenario) -> None:
+    if isinstance(watts := scenario.downlink.power, str):
+        return
+    aps = scenario.network.aps
+    ues = scenario.network.ues
+    remedy = f"Give watts for each of the {ues} UEs"
+    shapes: list[tuple[int, ...]] = [(ues,)]
+    if load_scheme(scenario.processing.scheme).scales_each_ap:
+        remedy += f", or a row of them for each of the {aps} APs."
+        shapes.append((aps, ues))
+    else:
+        remedy += f". {ONE_SCALE_A_UE}"
+    Check("downlink.power has", remedy).array(watts, "real numbers", *shapes)
 
 
 def _check_serving(clusters: ClustersSection, aps: int, ues: int) -> None:

@@ -7,6 +7,8 @@ from typing import Any, get_args
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
+_OTHER_FORMS = {"string_pattern_mismatch": "your own module:function", "list_type": "a list"}
+
 
 def table_of(model: type[BaseModel], name: str) -> type[BaseModel] | None:
     """Return the model of a key that holds a table, or a list of tables."""
@@ -39,8 +41,8 @@ def explain(error: ValidationError, root: type[BaseModel]) -> str:
     finding = max(same_key, key=lambda one: (len(one["loc"]), not one["type"].endswith("_type")))
     description = model.model_fields[name].description or ""
     if finding["type"] == "literal_error":  # The description would list the choices again.
-        takes_a_list = any(one["type"] == "list_type" for one in same_key)
-        description = "Or give a list." if takes_a_list else ""
+        others = [_OTHER_FORMS[one["type"]] for one in same_key if one["type"] in _OTHER_FORMS]
+        description = f"Or give {', or '.join(dict.fromkeys(others))}." if others else ""
     return f"{key}: {_shown(finding['input'])} {_complaint(finding)}. {description}".strip()
 
 

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal, Self
 
@@ -11,17 +11,23 @@ from pydantic import Field, ValidationError
 from deploy.errors import InputError, given_path, newer_format
 from deploy.scenario import sections as tables
 from deploy.scenario.explain import explain
-from deploy.scenario.reading import anchored, nested, read_scenario
+from deploy.scenario.own_values import checked_parameters, name_objects
+from deploy.scenario.reading import PLUGIN_KEYS, anchored, nested, read_scenario
 from deploy.scenario.spelling import lower_keys
+from radio.runtime.in_memory import InMemory
+from radio.runtime.plugins import is_plugin
 
 FORMAT_VERSION = 1
 
 
 @dataclass(frozen=True)
 class _Origin:
-    """Doubts about the file that a scenario came from. They make no two scenarios differ."""
+    """What a scenario keeps beside its keys. It makes no two scenarios differ."""
 
     warnings: tuple[str, ...] = field(default=(), compare=False)
+    """Doubts about the file that it came from."""
+    objects: tuple[InMemory, ...] = field(default=(), compare=False)
+    """The plugins that were given as objects, and that its keys only name."""
 
 
 class Scenario(tables.Section):
@@ -33,6 +39,7 @@ class Scenario(tables.Section):
 
     format_version: Literal[1] = tables.key(FORMAT_VERSION, "The version of this file's format.")
     seed: tables.Index = tables.key(1, "Sets the layout and every random draw.")
+    parameters: dict[str, Any] = Field(default_factory=dict)
     network: tables.NetworkSection = tables.NetworkSection()
     channel: tables.ChannelSection = tables.ChannelSection()
     frame: tables.FrameSection = tables.FrameSection()
@@ -52,10 +59,15 @@ class Scenario(tables.Section):
         version = keys.get("format_version")
         if isinstance(version, int) and version > FORMAT_VERSION:
             raise newer_format("the scenario", version, FORMAT_VERSION)
+        keys = lower_keys(plain(keys))
+        objects = name_objects(keys)
+        if "parameters" in keys:
+            keys["parameters"] = checked_parameters(keys["parameters"])
         try:
-            super().__init__(**anchored(lower_keys(plain(keys)), Path.cwd()))
+            super().__init__(**anchored(keys, Path.cwd()))
         except ValidationError as error:
             raise InputError(explain(error, type(self))) from None
+        self._origin = _Origin(objects=objects)
 
     @classmethod
     def load(
@@ -68,21 +80,30 @@ class Scenario(tables.Section):
         keys = {} if path is None else read_scenario(given_path(path, "the scenario"))
         scenario = cls(**nested(keys, plain(overrides or {})))
         if path is not None and not keys:
-            scenario._origin = _Origin(
-                (f"{path} is empty: it sets no key, so the defaults apply.",)
-            )
+            warning = f"{path} is empty: it sets no key, so the defaults apply."
+            scenario._origin = replace(scenario._origin, warnings=(warning,))
         return scenario
 
     def updated(self, overrides: Mapping[str, Any]) -> Self:
         """Return a copy with these dotted keys set."""
         scenario = type(self)(**nested(plain(self), plain(overrides)))
-        scenario._origin = self._origin
+        scenario._origin = replace(scenario._origin, warnings=self._origin.warnings)
         return scenario
 
 
 def file_warnings(scenario: Scenario) -> tuple[str, ...]:
     """Return the doubts about the file from which a scenario was loaded."""
     return scenario._origin.warnings
+
+
+def plugins_of(scenario: Scenario) -> dict[str, str]:
+    """Return the import path of each plugin, by the dotted key that names it."""
+    return {
+        f"{section}.{name}": path
+        for section, names in PLUGIN_KEYS.items()
+        for name in names
+        if is_plugin(path := getattr(getattr(scenario, section), name))
+    }
 
 
 def plain(value: Any) -> Any:

@@ -11,13 +11,21 @@ from typing import Any
 from deploy.errors import InputError
 from deploy.files.text import read_legacy_text
 from deploy.scenario.spelling import lower_dotted, lower_keys, parse_value
+from radio.runtime.plugins import is_plugin
 
 _PATH_KEYS = {
     "network": ("ap_positions", "ue_positions"),
     "channel": ("file",),
     "processing": ("estimator_file",),
 }
-PLUGIN_KEYS = {"processing": ("estimator", "scheme"), "uplink": ("power",)}
+PLUGIN_KEYS = {
+    "channel": ("generator",),
+    "frame": ("pilots",),
+    "processing": ("estimator", "scheme"),
+    "clusters": ("rule",),
+    "uplink": ("power",),
+    "downlink": ("power",),
+}
 _QUOTED_PATH = re.compile(
     r'(\b(?:{})\s*=\s*")([^"\n]*)(?=")'.format(
         "|".join(name for names in (*_PATH_KEYS.values(), *PLUGIN_KEYS.values()) for name in names)
@@ -82,7 +90,7 @@ def anchored(keys: dict[str, Any], folder: Path) -> dict[str, Any]:
     for section, names in PLUGIN_KEYS.items():
         table = keys.get(section)
         for name in names:
-            if isinstance(table, dict) and isinstance(table.get(name), str) and ":" in table[name]:
+            if isinstance(table, dict) and is_plugin(table.get(name)):
                 table[name] = anchored_plugin(table[name], folder)
     return keys
 
@@ -125,5 +133,5 @@ def nested(keys: dict[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]
             if not isinstance(table, dict):
                 raise InputError(f"cannot set {dotted}: {parent} is not a table. Set it whole.")
         is_section = not parents and isinstance(value, dict) and isinstance(table.get(name), dict)
-        table[name] = table[name] | lower_keys(value) if is_section else value
+        table[name] = table[name] | lower_keys({name: value})[name] if is_section else value
     return keys

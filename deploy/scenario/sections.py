@@ -33,12 +33,14 @@ def _name(value: Any) -> Any:
 
 
 Name = Annotated[str, BeforeValidator(_name)]
+Plugin = Annotated[str, Field(pattern=":")]
 Whole = Annotated[int, BeforeValidator(_whole)]
 Index = Annotated[Whole, Field(ge=0, lt=2**53)]
 Count = Annotated[Whole, Field(ge=1, lt=2**53)]
 Seconds = Annotated[float, Field(gt=0, le=1e6)]
 Rate = Annotated[float, Field(gt=0, le=1e18)]
 Watts = Annotated[float, Field(ge=1e-12, le=1e6)]
+Powers = Annotated[list[Annotated[float, Field(ge=0, le=1e6)]], Field(min_length=1)]
 Point = Annotated[list[Annotated[float, Field(ge=-1e8, le=1e8)]], Field(min_length=2, max_length=2)]
 Choice = Annotated[list[Index | str], Field(min_length=1)] | None
 Parts = Annotated[list[Annotated[str, Field(min_length=1)]], Field(min_length=2, max_length=2)]
@@ -82,8 +84,8 @@ class ChannelSection(Section):
     """Where the channels come from: the generator, or a file."""
 
     fading: Literal["rician", "rayleigh"] = key("rician", '"rician" or "rayleigh".')
-    generator: Literal["standard", "authors", "textbook"] = key(
-        "standard", '"standard", "authors" (the code behind the paper\'s figures), or "textbook".'
+    generator: Literal["standard", "authors", "textbook"] | Plugin = key(
+        "standard", '"standard", "authors" (the paper\'s code), "textbook", or "module:function".'
     )
     los_phase: Literal["fixed", "geometric", "unknown"] = key(
         "fixed", '"fixed", "geometric" (it follows distance), or "unknown" (new in each block).'
@@ -132,8 +134,8 @@ class FrameSection(Section):
         None, "Uplink data uses. With tau_d unset too, a block is all one direction.", 99
     )
     tau_d: Index | None = key(None, "Downlink data uses. One left unset gets the rest.", 100)
-    pilots: Literal["greedy", "round_robin"] | list[Index] = key(
-        "greedy", '"greedy" (least contamination), "round_robin", or a list of K, from 0.'
+    pilots: Literal["greedy", "round_robin"] | Plugin | list[Index] = key(
+        "greedy", '"greedy", "round_robin", "module:function", or a list of K, from 0.'
     )
 
 
@@ -172,8 +174,8 @@ class ClustersSection(Section):
         "For each AP, the UEs that it serves, from 0, or true or false for each UE.",
         [[0, 1], [1]],
     )
-    rule: Literal["dcc"] | None = key(
-        None, "Each UE's strongest AP, and each AP's strongest UE on each pilot.", "dcc"
+    rule: Literal["dcc"] | Plugin | None = key(
+        None, '"dcc" (the textbook\'s dynamic cooperation), or "module:function".', "dcc"
     )
     within_db: float | None = key(
         None, "Serve a UE by the APs within this of its strongest.", 20.0, ge=0, le=1000
@@ -199,15 +201,19 @@ class ClustersSection(Section):
 class UplinkSection(Section):
     """The power of the UEs' data. Pilots always have network.power_w."""
 
-    power: Name = key("full", '"full", "fractional", "max_min", "sum_se", or "module:function".')
+    power: Name | Powers = key(
+        "full", '"full", "fractional", "max_min", "sum_se", "module:function", or K watts.'
+    )
     exponent: float = key(-0.5, 'For "fractional": power follows gain to this power.', ge=-1, le=1)
 
 
 class DownlinkSection(Section):
     """Downlink power allocation."""
 
-    power: RuleName = key(
-        "per_ap", '"per_ap", "per_ue", or within a limit: "fractional", "duality", "max_min".'
+    power: RuleName | Plugin | Powers | list[Powers] = key(
+        "per_ap",
+        '"per_ap", "per_ue", or within a limit: "fractional", "duality", "max_min", '
+        '"module:function", or watts.',
     )
     ap_power_w: Watts | None = key(None, "That limit for each AP. Unset: the mean UE power.", 0.2)
     exponent: float | None = key(

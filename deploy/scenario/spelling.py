@@ -9,7 +9,7 @@ from deploy.errors import InputError
 
 UNSET = "unset"
 # Their keys are the names of variables, in which case has a meaning.
-_TABLES_OF_VARIABLES = ("variables", "axes", "units", "extensions")
+_TABLES_OF_VARIABLES = ("variables", "axes", "units", "extensions", "parameters")
 
 
 def parse_value(text: str) -> Any:
@@ -24,9 +24,10 @@ def parse_value(text: str) -> Any:
 
 
 def lower_dotted(key: str) -> str:
-    """Return a dotted key with its section and its name in lower case."""
+    """Return a dotted key with its section and, but for a parameter, its name in lower case."""
     parts = key.strip().split(".")
-    return ".".join([*map(str.lower, parts[:2]), *parts[2:]])
+    ours = 1 if parts[0].lower() == "parameters" else 2
+    return ".".join([*map(str.lower, parts[:ours]), *parts[ours:]])
 
 
 def lower_keys(value: Any) -> Any:
@@ -61,7 +62,9 @@ def as_meant(value: Any, annotation: Any) -> Any:
             return number
         return choices.get(word, item)
 
-    return value if isinstance(value, str) and str in forms else meant(value)
+    if isinstance(value, str) and str in forms:
+        return choices.get(value.strip().lower(), value)
+    return meant(value)
 
 
 def _forms(annotation: Any) -> Iterator[Any]:

@@ -14,6 +14,11 @@ _PREAMBLE = """\
 # Each key shows its default, or an example if it is unset by default. Remove its "#" to set it.
 # A key that you set wins over a channel file. Paths are relative to this file.
 """
+_PARAMETERS = """
+# Your own numbers, strings and lists, which every plugin gets.
+[parameters]
+# threshold = 3
+"""
 _FAULT = """
 # Something that goes wrong on purpose. Repeat the table for more.
 # [[faults]]
@@ -28,13 +33,13 @@ def scenario_template() -> str:
     """Return a scenario that sets nothing but its seed, and explains every key."""
     lines = [_PREAMBLE]
     for name, field in Scenario.model_fields.items():
-        if table_of(Scenario, name) is None:
+        if table_of(Scenario, name) is None and field.default_factory is None:
             lines.append(_line(name, field, prefix=""))
         elif isinstance(field.default, Section):
             table = type(field.default)
             lines += ["", f"# {table.__doc__}", f"[{name}]"]
             lines += [_line(key, inner, prefix="# ") for key, inner in table.model_fields.items()]
-    return "\n".join(lines) + "\n" + _FAULT
+    return "\n".join(lines) + "\n" + _PARAMETERS + _FAULT
 
 
 def _line(name: str, field: FieldInfo, prefix: str) -> str:

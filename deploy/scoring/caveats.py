@@ -32,7 +32,14 @@ def caveats(first: Plan, epochs: list[EpochRecord], links: LinkReports) -> list[
         *_neglect(first, epochs),
         *_excess(first, epochs),
         *ageing_warnings(first.network, links),
+        *_unread_parameters(first.network),
     ]
+
+
+def _unread_parameters(network: Network) -> Iterator[str]:
+    if unread := network.parameters.unread:
+        names = listed([f"parameters.{name}" for name in unread], 8)
+        yield f"no plugin has read {names}, which may so have no effect. Check the spelling."
 
 
 def _name(ues: BoolArray) -> str:
@@ -82,7 +89,7 @@ def _control(first: Plan, epochs: list[EpochRecord]) -> Iterator[str]:
         if direction == "downlink" and direction not in network.directions:
             continue
         each_epoch = [control[direction] for control in controls or [first.design.control]]
-        rule = f'{direction}.power = "{getattr(network.scenario, direction).power}"'
+        rule = _rule(network, direction)
         if times := sum(bool(control.left_out) for control in each_epoch):
             ever = [ue for control in each_epoch for ue in control.left_out]
             yield (
@@ -95,6 +102,16 @@ def _control(first: Plan, epochs: list[EpochRecord]) -> Iterator[str]:
                 f"{rule} did not settle{_when(times, len(each_epoch))}. The result has the best "
                 "powers that it met."
             )
+        if excesses := [control.excess for control in each_epoch if control.excess]:
+            yield (
+                f"{rule} was scaled down{_when(len(excesses), len(each_epoch))}, because "
+                f"{max(excesses, key=lambda excess: excess.power_w)}."
+            )
+
+
+def _rule(network: Network, direction: Direction) -> str:
+    choice = getattr(network.scenario, direction).power
+    return f'{direction}.power = "{choice}"' if isinstance(choice, str) else f"{direction}.power"
 
 
 def _when(times: int, epochs: int) -> str:
@@ -153,8 +170,8 @@ def _remedy_for_neglect(network: Network, direction: Direction) -> str:
     can_be_the_cause = {
         "the fronthaul's budget": direction == "uplink" and settings.quantisation.budget,
         "[clusters]": settings.clusters != ClusterRule(),
-        f'uplink.power = "{settings.uplink.name}"': settings.uplink.controls,
-        f'downlink.power = "{settings.downlink.name}"': direction == "downlink",
+        _rule(network, "uplink"): settings.uplink.controls,
+        _rule(network, "downlink"): direction == "downlink",
     }
     if suspects := [name for name, can_be in can_be_the_cause.items() if can_be]:
         return f"The cause is a weak channel, or {', or '.join(suspects)}."

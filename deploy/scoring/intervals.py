@@ -91,6 +91,8 @@ class EpochRecord:
     design_s: float
     data_powers_w: list[float] | None = None
     """What the CPU process chose, under power control."""
+    answers: dict[str, list[Any]] = field(default_factory=dict)
+    """What users' rules returned in the CPU process, by key."""
     first_block: int | None = None
     steps: dict[int, dict[Direction, StationarityInterval]] = field(default_factory=dict)
 

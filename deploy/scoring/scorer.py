@@ -14,7 +14,6 @@ from deploy.scoring.intervals import EpochRecord, StationarityInterval, open_int
 from radio.arrays import ComplexArray, IntArray, RealArray, ratio
 from radio.phy.frame import Direction
 from radio.runtime.generators import BlockGenerator, Purpose
-from radio.runtime.plugins import is_plugin
 
 _CONSTELLATION_UES = 12
 _CONSTELLATION_BLOCKS = 100
@@ -67,7 +66,7 @@ class Scorer:
         plan = self.plan(record.epoch)
         record.design_s += plan.slowest_ap_s
         is_like_the_first = _is_for(self.first_plan, record) and len(self.epochs) == 1
-        if is_like_the_first and plan is not self.first_plan:  # The powers have come out otherwise.
+        if is_like_the_first and plan is not self.first_plan:  # A rule has answered otherwise.
             self.first_plan = plan
             self.first_intervals = open_intervals(plan, 0)
         return record
@@ -75,15 +74,12 @@ class Scorer:
     def plan(self, epoch: int) -> Plan:
         """Work an epoch out from the true scenario, independently of the CPU process.
 
-        Only the powers of a user's rule are the CPU's, since a second call may give others.
+        Only the answers of users' rules are the CPU's, since a second call may give others.
         """
         record = self.epochs[epoch]
-        chosen_w = None
-        if record.data_powers_w and is_plugin(self._network.scenario.uplink.power):
-            chosen_w = np.array(record.data_powers_w)
-        has_powers = chosen_w is None or np.array_equal(chosen_w, self._plan.design.data_powers_w)
-        if not (_is_for(self._plan, record) and has_powers):
-            self._plan = make_plan(self._network, record.nodes, record.report_block, chosen_w)
+        has_answers = self._plan.design.inputs.context.answers == record.answers
+        if not (_is_for(self._plan, record) and has_answers):
+            self._plan = make_plan(self._network, record.nodes, record.report_block, record.answers)
         return self._plan
 
     def interval(self, epoch: int, direction: Direction, block: int) -> StationarityInterval:

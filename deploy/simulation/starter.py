@@ -14,7 +14,7 @@ from apnode.settings import NodeSettings
 from cpunode.process import CpuProcess
 from cpunode.settings import CpuSettings
 from deploy.processes.activity import Activity
-from deploy.processes.child import EXPLAINED_ERRORS
+from deploy.processes.child import EXPLAINED_ERRORS, words_for_the_log
 from deploy.processes.environment import with_last_words
 from deploy.processes.signals import FREEZE, KILL, THAW
 from deploy.processes.starter import Process
@@ -62,7 +62,7 @@ class SimulatedNode:
         except bdb.BdbQuit:
             raise  # The user has left the debugger, and wants the run to stop.
         except EXPLAINED_ERRORS as error:
-            self.system.log_lines.append(str(error))
+            self.system.log_lines.append(words_for_the_log(error))
         except (Exception, SystemExit):
             self.system.log_lines.append(traceback.format_exc().rstrip())
         finally:

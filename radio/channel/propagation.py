@@ -1,14 +1,18 @@
-"""The propagation model: from a layout to the statistics of every link."""
+"""The generators, which turn a layout into the statistics of every link: `channel.generator`."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import ClassVar, Literal
+from typing import Any
 
 import numpy as np
 
-from radio.arrays import ComplexArray, RealArray, psd_sqrt
+from radio.arrays import ComplexArray, IntArray, RealArray
+from radio.channel.covariance import CovarianceError, repair_covariance
 from radio.channel.geometry import Layout
 from radio.channel.statistics import LinkStatistics
-from radio.runtime.generators import Purpose, generator
+from radio.runtime.generators import Purpose
+from radio.runtime.hooks import Hook, PluginContext, PluginInput
+from radio.runtime.plugins import is_plugin
 
 THERMAL_NOISE_DBM_PER_HZ = -174.0
 SPEED_OF_LIGHT_MPS = 299_792_458.0
@@ -55,157 +59,127 @@ def local_scattering(
 
 
 @dataclass(frozen=True)
-class Propagation:
-    """The standard propagation model, which turns a layout into the statistics of every link.
+class ChannelInput(PluginInput):
+    """The argument of a channel generator.
 
-    Gains come out relative to `noise_power_w`. With a `wavelength_m`, the LoS phase follows each
-    link's length. The `generator` "authors" follows the code published with the paper.
+    The generator returns every link's mean (M, K, N) and covariance (M, K, N, N). They are path
+    gains: the testbed divides the noise out afterwards.
+    """
+
+    antennas: int
+    """The number of antennas at each AP, N."""
+    distances_m: RealArray
+    """Each link's length, with the APs' height and any wrap-around, (M, K)."""
+    angles: RealArray
+    """The azimuth of each UE as its AP sees it, in radians from the x axis, (M, K)."""
+    height_m: float
+    """The height of the APs above the UEs."""
+
+
+def standard(links: ChannelInput) -> tuple[ComplexArray, ComplexArray]:
+    """Return the LoS ḡ and the scattering covariance R of the standard model.
+
+    A link of length d and azimuth θ has this gain β and Rician factor κ:
+
+        Rician:    loss = 30.18 + 26 log10 d,  κ = 10^(1.3 - 0.003 d)
+        Rayleigh:  loss = 34.53 + 38 log10 d,  κ = 0
+        β    = 10^((shadowing - loss) / 10)
+        ḡ[n] = √(β κ / (1 + κ)) exp(jπ n sin θ)
+        R    = β / (1 + κ) local_scattering(θ)
 
     Source: docs/explanation/mathematics.md, "Propagation".
     """
-
-    shadowing_halving_m: ClassVar[float] = 100.0
-
-    antennas: int
-    fading: Literal["rician", "rayleigh"]
-    generator: Literal["standard", "authors", "textbook"]
-    angular_spread_deg: float
-    shadowing_db: float
-    noise_power_w: float
-    wavelength_m: float | None = None
-
-    def statistics(
-        self, layout: Layout, ap_shadowing: RealArray, ue_shadowing: RealArray
-    ) -> LinkStatistics:
-        """Return every link's LoS ḡ (M, K, N) and scattering covariance R (M, K, N, N).
-
-        It takes the unit shadowing terms a_m (M,) and b_k (K,). With σ = `shadowing_db`, a link
-        of length d and azimuth θ has this gain β and Rician factor κ:
-
-            Rician:    loss = 30.18 + 26 log10 d,  κ = 10^(1.3 - 0.003 d)
-            Rayleigh:  loss = 34.53 + 38 log10 d,  κ = 0
-            β    = 10^((σ (a_m + b_k) / √2 - loss) / 10) / noise power
-            ḡ[n] = √(β κ / (1 + κ)) exp(jπ n sin θ)
-            R    = β / (1 + κ) local_scattering(θ)
-
-        A wavelength λ multiplies ḡ by exp(-j 2π d / λ). The authors' generator conjugates R.
-
-        Source: docs/explanation/mathematics.md, "Propagation".
-        """
-        distances, angles = layout.distances_and_angles()
-        if self.fading == "rician":
-            loss_db = 30.18 + 26 * np.log10(distances)
-            rician_factor = 10 ** (1.3 - 0.003 * distances)
-        else:
-            loss_db = 34.53 + 38 * np.log10(distances)
-            rician_factor = np.zeros_like(distances)
-        shadowing_db = self.shadowing_db * np.sqrt(0.5) * (ap_shadowing[:, None] + ue_shadowing)
-        scattered = 10 ** ((shadowing_db - loss_db) / 10) / self.noise_power_w / (1 + rician_factor)
-        steering = np.exp(1j * np.pi * np.sin(angles)[..., None] * np.arange(self.antennas))
-        if self.wavelength_m is not None:
-            steering *= np.exp(-2j * np.pi * distances / self.wavelength_m)[..., None]
-        correlation = local_scattering(angles, np.radians(self.angular_spread_deg), self.antennas)
-        if self.generator == "authors":
-            correlation = correlation.conj()
-        return LinkStatistics(
-            mean=np.sqrt(scattered * rician_factor)[..., None] * steering,
-            covariance=scattered[..., None, None] * correlation,
-        )
-
-    def ap_shadowing(self, layout: Layout, seed: int) -> RealArray:
-        """Draw the APs' unit shadowing terms a_m, shape (M,).
-
-        They are N(0, 1), and the correlation of two that are d metres apart is 2^(-d / 100).
-
-        Source: docs/explanation/mathematics.md, "Layout and large-scale fading".
-        """
-        white = generator(seed, Purpose.AP_SHADOWING).standard_normal(len(layout.ap_positions))
-        shadowing: RealArray = psd_sqrt(self._correlation(layout, layout.ap_positions)) @ white
-        return shadowing
-
-    def ue_shadowing(self, layout: Layout, seed: int, step: int = 0) -> RealArray:
-        """Draw fresh unit shadowing terms b_k for the UEs after `step` moves, shape (K,).
-
-        They are correlated as the APs' are. The authors' generator colours them by the element-wise
-        root of the correlation matrix, and not by the matrix root, which raises their variance.
-
-        Source: docs/explanation/mathematics.md, "The authors' generator".
-        """
-        white = generator(seed, Purpose.UE_SHADOWING, step).standard_normal(
-            len(layout.ue_positions)
-        )
-        correlation = self._correlation(layout, layout.ue_positions)
-        colouring = np.sqrt(correlation) if self.generator == "authors" else psd_sqrt(correlation)
-        shadowing: RealArray = colouring @ white
-        return shadowing
-
-    def shadowing_after(self, previous: RealArray, fresh: RealArray, walked_m: float) -> RealArray:
-        """Return the UEs' shadowing after a straight walk, along which the model is Markov.
-
-            b ← ρ b + √(1 - ρ²) b',  ρ = 2^(-walked_m / shadowing_halving_m)
-
-        b is `previous` and b' is `fresh`. They and the result have the shape of `ue_shadowing`.
-
-        Source: docs/explanation/mathematics.md, "Mobility".
-        """
-        kept = 2 ** (-walked_m / self.shadowing_halving_m)
-        shadowing: RealArray = kept * previous + np.sqrt(1 - kept**2) * fresh
-        return shadowing
-
-    def _correlation(self, layout: Layout, positions: RealArray) -> RealArray:
-        distances = np.linalg.norm(layout.offsets(positions, positions), axis=-1)
-        correlation: RealArray = 2 ** (-distances / self.shadowing_halving_m)
-        return correlation
+    distances_m = links.distances_m
+    if links.parameters["fading"] == "rician":
+        loss_db = 30.18 + 26 * np.log10(distances_m)
+        rician_factor = 10 ** (1.3 - 0.003 * distances_m)
+    else:
+        loss_db = 34.53 + 38 * np.log10(distances_m)
+        rician_factor = np.zeros_like(distances_m)
+    scattered = 10 ** ((links.parameters["shadowing_db"] - loss_db) / 10) / (1 + rician_factor)
+    steering = np.exp(1j * np.pi * np.sin(links.angles)[..., None] * np.arange(links.antennas))
+    spread_rad = np.radians(links.parameters["angular_spread_deg"])
+    correlation = local_scattering(links.angles, spread_rad, links.antennas)
+    mean = np.sqrt(scattered * rician_factor)[..., None] * steering
+    return mean, scattered[..., None, None] * correlation
 
 
-class TextbookPropagation(Propagation):
-    """The textbook's propagation model, with Rayleigh fading and shadowing for each link.
+def authors(links: ChannelInput) -> tuple[ComplexArray, ComplexArray]:
+    """Follow the code that was published with the paper, which conjugates R."""
+    mean, covariance = standard(links)
+    return mean, covariance.conj()
+
+
+def textbook(links: ChannelInput) -> tuple[ComplexArray, ComplexArray]:
+    """Return the mean, which is 0, and the covariance R of the textbook's model.
+
+    A link of length d, azimuth θ and elevation ϑ has
+
+        β       = 10^((-30.5 - 36.7 log10 d + shadowing) / 10)
+        R[a, b] = β E{exp(jπ (a-b) sin(θ+δ) cos(ϑ+ε))},  δ, ε ~ N(0, spread²)
+
+    sin A cos B is the mean of sin(A+B) and sin(A-B). With equal deviations those two angles are
+    independent, so R is the element-wise product of two arrays' at half the spacing.
 
     Source: Demir, Björnson and Sanguinetti, as in docs/explanation/textbook.md, "The generator".
     """
+    gain_db = -30.5 - 36.7 * np.log10(links.distances_m) + links.parameters["shadowing_db"]
+    elevations = np.arcsin((links.height_m / links.distances_m).clip(max=1))
+    spread_rad = np.sqrt(2) * np.radians(links.parameters["angular_spread_deg"])
+    above, below = (
+        local_scattering(links.angles + sign * elevations, spread_rad, links.antennas, spacing=0.25)
+        for sign in (1, -1)
+    )
+    covariance = (10 ** (gain_db / 10))[..., None, None] * above * below
+    return np.zeros_like(covariance[..., 0]), covariance
 
-    shadowing_halving_m = 9.0
 
-    def statistics(
-        self, layout: Layout, ap_shadowing: RealArray, ue_shadowing: RealArray
-    ) -> LinkStatistics:
-        """Return every link's mean, which is 0 (M, K, N), and its covariance R (M, K, N, N).
+GENERATOR = Hook(
+    "channel.generator", {"standard": standard, "authors": authors, "textbook": textbook}
+)
 
-        It takes the unit shadowing terms b_mk (M, K) as `ue_shadowing`. With σ = `shadowing_db`,
-        a link of length d, azimuth θ and elevation ϑ has
 
-            β       = 10^((-30.5 - 36.7 log10 d + σ b_mk) / 10) / noise power
-            R[a, b] = β E{exp(jπ (a-b) sin(θ+δ) cos(ϑ+ε))},  δ, ε ~ N(0, spread²)
+def generate(
+    name: str, context: PluginContext, layout: Layout, antennas: int, own_keys: Mapping[str, Any]
+) -> LinkStatistics:
+    """Return the links that the generator of this name makes, before the noise is divided out.
 
-        sin A cos B is the mean of sin(A+B) and sin(A-B). With equal deviations those two angles
-        are independent, so R is the element-wise product of two arrays' at half the spacing.
+    `own_keys` are a built-in generator's parameters. Its `shadowing_db` is each link's, (M, K).
+    """
+    distances_m, angles = layout.distances_and_angles()
+    aps = np.arange(len(distances_m))
+    links = ChannelInput(
+        **context.common_input(name, Purpose.CHANNEL_GENERATOR, aps, own_keys),
+        antennas=antennas,
+        distances_m=distances_m,
+        angles=angles,
+        height_m=layout.height_m,
+    )
+    answer = GENERATOR.call(name, links)
+    if is_plugin(name):
+        answer = _checked(name, answer, aps, (*angles.shape, antennas))
+    return LinkStatistics(*answer)
 
-        Source: docs/explanation/textbook.md, "The generator".
-        """
-        distances, angles = layout.distances_and_angles()
-        gain_db = -30.5 - 36.7 * np.log10(distances) + self.shadowing_db * ue_shadowing
-        elevations = np.arcsin((layout.height_m / distances).clip(max=1))
-        spread = np.sqrt(2) * np.radians(self.angular_spread_deg)
-        above, below = (
-            local_scattering(angles + sign * elevations, spread, self.antennas, spacing=0.25)
-            for sign in (1, -1)
+
+def _checked(
+    name: str, answer: Any, aps: IntArray, shape: tuple[int, ...]
+) -> tuple[ComplexArray, ComplexArray]:
+    matrices = (*shape, shape[-1])
+    remedy = f"Give the mean (M, K, N) = {shape} and the covariance (M, K, N, N), as a pair."
+    if not isinstance(answer, tuple | list) or len(answer) != 2:
+        GENERATOR.check(name, remedy).refuse(f"a value of type {type(answer).__name__}, not a pair")
+    parts = []
+    for part, value, own_shape in zip(
+        ("mean", "covariance"), answer, (shape, matrices), strict=True
+    ):
+        check = GENERATOR.check(name, remedy, did=f"returned a {part} with")
+        parts.append(check.array(value, "numbers", own_shape))
+        check.require_finite(parts[-1], aps)
+    mean, covariance = (values.astype(complex) for values in parts)
+    try:
+        repair_covariance(covariance)
+    except CovarianceError as error:
+        GENERATOR.check(name, "A covariance is E{g gᴴ} of the scattered part g.").refuse(
+            f"a covariance for AP {error.ap} and UE {error.ue} that {error}"
         )
-        covariance = (10 ** (gain_db / 10) / self.noise_power_w)[..., None, None] * above * below
-        return LinkStatistics(np.zeros_like(covariance[..., 0]), covariance)
-
-    def ap_shadowing(self, layout: Layout, seed: int) -> RealArray:
-        """Return zeros (M,), because all of this model's shadowing is in `ue_shadowing`."""
-        return np.zeros(len(layout.ap_positions))
-
-    def ue_shadowing(self, layout: Layout, seed: int, step: int = 0) -> RealArray:
-        """Draw fresh unit shadowing terms b_mk for the links after `step` moves, shape (M, K).
-
-        They are N(0, 1), and independent between APs. At one AP, the correlation of two UEs that
-        are d metres apart is 2^(-d / 9).
-
-        Source: docs/explanation/textbook.md, "The generator".
-        """
-        shape = len(layout.ap_positions), len(layout.ue_positions)
-        white = generator(seed, Purpose.UE_SHADOWING, step).standard_normal(shape)
-        shadowing: RealArray = white @ psd_sqrt(self._correlation(layout, layout.ue_positions))
-        return shadowing
+    return mean, covariance

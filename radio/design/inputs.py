@@ -1,7 +1,7 @@
 """What an epoch is designed from."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +13,7 @@ from radio.network.tree import Tree
 from radio.phy.estimators import StatisticalCsi
 from radio.phy.interface import AirInterface
 from radio.prediction.moments import Draws
+from radio.runtime.hooks import PluginContext
 
 
 @dataclass(frozen=True)
@@ -68,12 +69,14 @@ class DesignInput:
     """The standard deviation of each AP's downlink phase error."""
     widths: IntArray | None = None
     """Widths that are to be kept, in place of a new allocation."""
+    context: PluginContext = field(default_factory=PluginContext)
 
     @cached_property
     def csi(self) -> StatisticalCsi:
         """The APs' statistical CSI, as the CPU has it. The reports must be statistics."""
         assert isinstance(self.report, StatisticsReport)
-        return self.report.csi(self.interface)
+        csi = self.report.csi(self.interface)
+        return replace(csi, aps=self.aps, parameters=self.context.parameters)
 
     def allocated(self, allocate: Callable[[Budget], IntArray]) -> IntArray | None:
         """Return the uplink's widths, if it has a budget: those to be kept, or else new ones."""

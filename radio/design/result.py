@@ -59,11 +59,31 @@ class LinkPayload:
 
 
 @dataclass(frozen=True)
+class Excess:
+    """An AP that some powers would put over its limit."""
+
+    ap: int
+    power_w: float
+    limit_w: float
+
+    def __str__(self) -> str:
+        return (
+            f"AP {self.ap} would radiate {self.power_w:.7g} W, and its limit is {self.limit_w:g} W"
+        )
+
+
+@dataclass(frozen=True)
 class Control:
-    """How a power rule fared: the UEs that it gave up on, and whether its iteration ended."""
+    """How a power rule fared."""
 
     left_out: tuple[int, ...] = ()
+    """The UEs that it gave up on."""
     has_settled: bool = True
+    """Whether its iteration ended."""
+    unpowered: tuple[int, ...] = ()
+    """The UEs that get no downlink power, for whatever reason."""
+    excess: Excess | None = None
+    """Why the scenario's own watts had to be scaled down, if they were."""
 
 
 @dataclass(frozen=True)

@@ -1,1 +1,1 @@
-"""Who is connected to whom in an epoch: the fronthaul's tree, and which AP serves which UE."""
+"""Who is connected to whom in an epoch: the fronthaul's tree, the clusters and the pilots."""

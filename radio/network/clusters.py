@@ -2,11 +2,43 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Literal
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from radio.arrays import BoolArray, IntArray, RealArray
+from radio.runtime.generators import Purpose
+from radio.runtime.hooks import Hook, PluginContext, PluginInput
+
+
+@dataclass(frozen=True)
+class ClusterInput(PluginInput):
+    """The argument of a clustering rule, which returns whether AP m serves UE k, (M, K)."""
+
+    gains: RealArray
+    """The links' gains β as the APs have reported them, relative to the noise, (M, K).
+
+    A link that `clusters.serving` rules out has the gain 0.
+    """
+    pilots: IntArray
+    """Each UE's pilot, (K,)."""
+
+
+def dcc(network: ClusterInput) -> BoolArray:
+    """Choose each UE's strongest AP, and each AP's strongest UE on each pilot.
+
+    This is the textbook's dynamic cooperation clustering.
+    """
+    gains = network.gains
+    serving = _rank(gains, axis=0) == 0
+    for pilot in np.unique(network.pilots):
+        senders = network.pilots == pilot
+        serving[:, senders] |= _rank(gains[:, senders], axis=1) == 0
+    return np.asarray(serving & (gains > 0))
+
+
+CLUSTERS = Hook("clusters.rule", {"dcc": dcc})
 
 
 @dataclass(frozen=True)
@@ -16,7 +48,7 @@ class ClusterRule:
     With no field set, every AP serves every UE. Each that is set narrows the choice, in this order:
 
         allowed     the UEs that each AP of the whole network may serve
-        rule        "dcc" is the textbook's dynamic cooperation clustering
+        rule        "dcc", or the import path of a user's rule
         within_db   keeps the links with β_mk ≥ max_m' β_m'k 10^(-within_db / 10)
         aps_per_ue  keeps so many of each UE's strongest APs
         ues_per_ap  keeps so many of the strongest UEs that each AP still serves
@@ -25,22 +57,34 @@ class ClusterRule:
     """
 
     allowed: list[list[int]] | None = None
-    rule: Literal["dcc"] | None = None
+    rule: str | None = None
     within_db: float | None = None
     aps_per_ue: int | None = None
     ues_per_ap: int | None = None
 
-    def serving(self, gains: RealArray, aps: IntArray, pilots: IntArray) -> BoolArray:
+    def serving(
+        self,
+        gains: RealArray,
+        aps: IntArray,
+        pilots: IntArray,
+        context: PluginContext | None = None,
+    ) -> BoolArray:
         """Return whether each of these APs serves each UE, shape (M, K).
 
         It takes the gains β (M, K), the APs' ids (M,) and each UE's pilot (K,).
         """
         serving = np.ones(gains.shape, bool)
         if self.allowed is not None:
-            serving = np.array([np.isin(range(gains.shape[1]), self.allowed[ap]) for ap in aps])
+            serving[:] = False
+            for row, ap in enumerate(aps):
+                serving[row, self.allowed[ap]] = True
             gains = np.where(serving, gains, -1)
-        if self.rule == "dcc":
-            serving &= _dynamic_cooperation(gains, pilots)
+        if self.rule is not None:
+            context = context or PluginContext()
+            common = context.common_input(self.rule, Purpose.CLUSTER_RULE, aps)
+            network = ClusterInput(**common, gains=gains.clip(0), pilots=pilots.copy())
+            checked = partial(_checked, self.rule, aps, len(pilots))
+            serving &= context.ask(CLUSTERS, self.rule, network, checked)
             gains = np.where(serving, gains, -1)
         if self.within_db is not None:
             serving &= gains >= gains.max(axis=0) * 10 ** (-self.within_db / 10)
@@ -51,12 +95,13 @@ class ClusterRule:
         return serving
 
 
-def _dynamic_cooperation(gains: RealArray, pilots: IntArray) -> BoolArray:
-    """Choose each UE's strongest AP, and each AP's strongest UE on each pilot, as the textbook."""
-    serving = _rank(gains, axis=0) == 0
-    for pilot in np.unique(pilots):
-        serving[:, pilots == pilot] |= _rank(gains[:, pilots == pilot], axis=1) == 0
-    return np.asarray(serving & (gains > 0))
+def _checked(rule: str, aps: IntArray, ues: int, value: Any) -> BoolArray:
+    check = CLUSTERS.check(
+        rule, f"Give true or false for each of the {len(aps)} APs and {ues} UEs."
+    )
+    serving = check.array(value, "truth values", (len(aps), ues))
+    check.require(np.isin(serving, (0, 1)), serving, aps)
+    return serving.astype(bool)
 
 
 def neighbours(serving: BoolArray) -> BoolArray:

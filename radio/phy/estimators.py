@@ -1,11 +1,13 @@
 """Channel estimators ĝ_k = ḡ_k + A_k ỹ_k: their matrices, and their use on received pilots."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from radio.arrays import BoolArray, ComplexArray, RealArray, adjoint, times_each_block
+from radio.arrays import BoolArray, ComplexArray, IntArray, RealArray, adjoint, times_each_block
 from radio.channel.statistics import ApIndex, LinkStatistics
 from radio.phy.pilots import PilotPlan
 
@@ -60,12 +62,19 @@ class StatisticalCsi:
     pilots: PilotPlan
     data_powers_w: RealArray
     serving: BoolArray | None = None
+    aps: IntArray | None = field(default=None, compare=False)
+    """The APs' ids, (...), by which an error in a user's scheme names them."""
+    parameters: Mapping[str, Any] = field(default_factory=dict, compare=False)
+    """The scenario's `[parameters]`, for a user's scheme."""
 
     def __getitem__(self, aps: ApIndex) -> "StatisticalCsi":
-        serving = None if self.serving is None else self.serving[aps]
-        links = self.statistics[aps]
-        estimator = self.estimator[aps]
-        return StatisticalCsi(links, estimator, self.pilots, self.data_powers_w, serving)
+        return replace(
+            self,
+            statistics=self.statistics[aps],
+            estimator=self.estimator[aps],
+            serving=None if self.serving is None else self.serving[aps],
+            aps=None if self.aps is None else self.aps[aps],
+        )
 
     def is_true_of(self, truth: LinkStatistics) -> bool:
         """Return whether these statistics are neither estimated nor out of date."""

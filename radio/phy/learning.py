@@ -1,26 +1,32 @@
 """How an AP comes to know its links: true or estimated statistics, and its estimator."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+import inspect
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
-from radio.arrays import ComplexArray, IntArray, stacked
+from radio.arrays import ComplexArray, IntArray, RealArray, stacked
 from radio.channel.statistics import LinkStatistics, estimated_statistics
 from radio.phy.estimators import StatisticalCsi, gls_matrices, mmse_matrices
 from radio.phy.interface import AirInterface
 from radio.phy.pilots import PilotPlan
-from radio.runtime.errors import InputError
 from radio.runtime.generators import BlockGenerator, Purpose
-from radio.runtime.plugins import blamed, is_plugin, load_plugin
+from radio.runtime.hooks import Hook
+from radio.runtime.plugins import is_plugin, load_plugin
 
-Estimator = Callable[[LinkStatistics, PilotPlan], ComplexArray]
-_FORMULAS: dict[str, Estimator] = {
-    "mmse": mmse_matrices,
-    "gls": gls_matrices,
-    "approx_mmse": mmse_matrices,
-}
-ESTIMATORS = (*_FORMULAS, "custom")
+ESTIMATOR = Hook(
+    "processing.estimator",
+    {"mmse": mmse_matrices, "gls": gls_matrices, "approx_mmse": mmse_matrices},
+)
+_NAMES = (*ESTIMATOR.built_in, "custom")
+
+
+def require_estimator(name: str) -> None:
+    """Raise InputError unless there is such an estimator. "custom" stands for a file's."""
+    if name not in _NAMES:
+        load_plugin(name, ESTIMATOR.key, _NAMES)
 
 
 @dataclass(frozen=True)
@@ -35,6 +41,8 @@ class Learning:
     statistics: str
     observations: int
     shrinkage: float
+    parameters: Mapping[str, Any] = field(default_factory=dict)
+    """The scenario's `[parameters]`, for a user's estimator or scheme."""
 
     def of_one(
         self,
@@ -49,11 +57,12 @@ class Learning:
         `truth` has that AP's links alone. `given` is a file's A (K, N, N), if there is one.
         """
         pilots = interface.pilots
-        observed = self.observed(truth, pilots, ap, step) if self._observes else truth
+        energies = pilots.powers_w * pilots.length
+        observed = self.observed(truth, energies, ap, step) if self._observes else truth
         believed = observed if self.statistics == "estimated" else truth
         if given is None:
-            given = self._matrices(observed, pilots)
-        return StatisticalCsi(believed, given, pilots, interface.data_powers_w)
+            given = self._matrices(observed, pilots, np.array(ap))
+        return self._csi(believed, given, interface, np.array(ap))
 
     def of_many(
         self,
@@ -76,21 +85,31 @@ class Learning:
             matrices = np.stack([one.estimator for one in each])
         else:
             chosen = truth[aps]
-            matrices = self._matrices(chosen, interface.pilots) if given is None else given[aps]
-        return StatisticalCsi(chosen, matrices, interface.pilots, interface.data_powers_w)
+            matrices = (
+                self._matrices(chosen, interface.pilots, aps) if given is None else given[aps]
+            )
+        return self._csi(chosen, matrices, interface, aps)
+
+    def known_gains(self, truth: LinkStatistics, energies: RealArray, step: int) -> RealArray:
+        """Return the gains β (M, K) as all APs know them, whichever UE sends which pilot."""
+        if self.statistics != "estimated":
+            return truth.gains
+        aps = range(len(truth.mean))
+        return np.array([self.observed(truth[ap], energies, ap, step).gains for ap in aps])
 
     def observed(
-        self, truth: LinkStatistics, pilots: PilotPlan, ap: int, step: int
+        self, truth: LinkStatistics, energies: RealArray, ap: int, step: int
     ) -> LinkStatistics:
         """Return the ḡ (K, N) and R (K, N, N) that one AP estimates by observing its links.
 
         Each observation of UE k has noise of variance 1 / (p_k τ_p), and no pilot contamination.
+        `energies` (K,) holds p_k τ_p.
 
         Source: docs/explanation/mathematics.md, "Estimated statistics".
         """
         return estimated_statistics(
             truth,
-            1 / (pilots.powers_w * pilots.length),
+            1 / energies,
             observations=self.observations,
             shrinkage=self.shrinkage,
             rng=BlockGenerator(self.seed, Purpose.OBSERVATIONS, ap, step),
@@ -100,15 +119,36 @@ class Learning:
     def _observes(self) -> bool:
         return self.estimator == "approx_mmse" or self.statistics == "estimated"
 
-    def _matrices(self, statistics: LinkStatistics, pilots: PilotPlan) -> ComplexArray:
-        if self.estimator in _FORMULAS:
-            return _FORMULAS[self.estimator](statistics, pilots)
-        function = load_plugin(self.estimator, "processing.estimator", ESTIMATORS)
-        with blamed("processing.estimator", self.estimator):
-            matrices = np.asarray(function(statistics, pilots), complex)
-        if matrices.shape != statistics.covariance.shape or not np.isfinite(matrices).all():
-            raise InputError(
-                f"processing.estimator: {self.estimator} must return finite matrices of shape "
-                f"{statistics.covariance.shape}, and returned shape {matrices.shape}."
-            )
-        return matrices
+    def _csi(
+        self, links: LinkStatistics, matrices: ComplexArray, interface: AirInterface, aps: IntArray
+    ) -> StatisticalCsi:
+        powers_w = interface.data_powers_w
+        return StatisticalCsi(
+            links, matrices, interface.pilots, powers_w, aps=aps, parameters=self.parameters
+        )
+
+    def _matrices(self, links: LinkStatistics, pilots: PilotPlan, aps: IntArray) -> ComplexArray:
+        """Return the estimator's A. A user's is asked for one AP at a time."""
+        name = self.estimator
+        if not is_plugin(name):
+            return np.asarray(ESTIMATOR.call(name, links, pilots))
+        function = ESTIMATOR.load(name)
+        keywords = {"parameters": self.parameters} if self._takes_parameters(function) else {}
+        matrices = ESTIMATOR.call_users(
+            name, lambda: np.asarray(function(links, pilots, **keywords), complex)
+        )
+        shape = links.covariance.shape
+        check = ESTIMATOR.check(name, f"It must return finite matrices of shape {shape}.")
+        checked = check.array(matrices, "numbers", shape)
+        check.require_finite(checked[None], aps[None])
+        return checked
+
+    def _takes_parameters(self, function: Any) -> bool:
+        """An estimator that has a default for `parameters` keeps it, unless the table is set."""
+        try:
+            argument = inspect.signature(function).parameters.get("parameters")
+        except (TypeError, ValueError):  # A compiled function may have no signature.
+            return False
+        if argument is None or argument.kind in (argument.VAR_POSITIONAL, argument.VAR_KEYWORD):
+            return False
+        return bool(self.parameters) or argument.default is argument.empty

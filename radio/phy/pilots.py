@@ -76,28 +76,3 @@ class PilotPlan:
         flat = self.amplitudes**2 / self.length @ statistics.covariance.reshape(*aps, ues, -1)
         psi: ComplexArray = flat.reshape(*aps, self.length, antennas, antennas) + np.eye(antennas)
         return psi
-
-
-def round_robin_pilots(ues: int, length: int) -> IntArray:
-    """Assign the pilots (K,) in rotation, so that UE k has the pilot k mod τ_p."""
-    return np.arange(ues) % length
-
-
-def greedy_pilots(gains: RealArray, powers_w: RealArray, length: int) -> IntArray:
-    """Assign the pilots (K,) so that each UE in turn meets the least contamination.
-
-    The first τ_p UEs get a pilot each. With the gains β (M, K) and the powers p (K,), every later
-    UE k looks at its strongest AP m, and takes the pilot
-
-        argmin_t Σ_{l < k, l on t} p_l β_ml
-
-    Source: the textbook, as in docs/explanation/mathematics.md, "Pilot assignment".
-    """
-    aps, ues = gains.shape
-    assignment = round_robin_pilots(ues, length)
-    contamination = np.zeros((aps, length))
-    for ue in range(ues):
-        if ue >= length:
-            assignment[ue] = contamination[gains[:, ue].argmax()].argmin()
-        contamination[:, assignment[ue]] += powers_w[ue] * gains[:, ue]
-    return assignment

@@ -1,35 +1,51 @@
-"""The downlink's powers: how the uplink's combiners are scaled into precoders."""
+"""The rules for the downlink's powers: `downlink.power`.
 
+docs/explanation/power.md defines them under "Downlink".
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Literal
+from functools import partial
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from radio.arrays import BoolArray, RealArray, ratio
 from radio.design.inputs import DesignInput
-from radio.design.result import Combining, Control, Design
+from radio.design.result import Combining, Control, Design, Excess
 from radio.power.coverage import covered, ids, raised, worth_equalising
+from radio.power.downlink_input import DownlinkInput, Precoders, checked_powers
 from radio.power.solvers import dual_factors, max_min_factors
-from radio.prediction.sinr import Couplings, SinrSums
+from radio.prediction.sinr import Couplings
+from radio.runtime.errors import InputError
+from radio.runtime.generators import Purpose
+from radio.runtime.hooks import Hook
 from radio.schemes.families.network import NetworkScheme
 
 RuleName = Literal["per_ap", "per_ue", "fractional", "duality", "max_min"]
 MOST_ROUNDS = 30
 _TOLERANCE = 1e-4
 _SHORT_OF_ROUNDING = 1 - 1e-13
+_ROOM_FOR_SINGLE_PRECISION = 1 + 1e-6
 
 
 @dataclass(frozen=True)
 class DownlinkRule:
-    """The scenario's choice of how the downlink's power is shared: `downlink.power`.
+    """The scenario's choice of how the downlink's power is shared.
 
-    `limit_w` is the most that each AP may radiate. The exponents are the υ and κ of `fractional`.
+    `choice` is a rule's name, an import path, or watts. `limit_w` is the most that each AP may
+    radiate. The exponents are the υ and κ of `fractional`.
     """
 
-    name: RuleName = "per_ap"
+    choice: str | list[float] | list[list[float]] = "per_ap"
     limit_w: float = 0.0
     exponent: float | None = None
     share_exponent: float = 0.5
+
+    @property
+    def name(self) -> str:
+        """The rule's name, or its import path."""
+        return self.choice if isinstance(self.choice, str) else "given"
 
     @property
     def has_limit(self) -> bool:
@@ -38,154 +54,188 @@ class DownlinkRule:
 
     @property
     def takes_weights(self) -> bool:
-        """Whether a precoder is the UE's whole combiner, fusion weights included."""
-        return self.name in ("duality", "max_min")
+        """Whether a precoder may be the UE's whole combiner, fusion weights included."""
+        return self.name not in ("per_ap", "per_ue", "fractional")
 
 
-def shared_by_gain(
-    name: RuleName, gains: RealArray, powers_w: RealArray, serving: BoolArray
-) -> RealArray:
-    """Return the watts (M, K) that AP m spends on UE k under the rule `per_ap` or `per_ue`.
+class Outcome(NamedTuple):
+    """A built-in rule's watts, with how it fared, and each AP's power (M,) if it knows that."""
 
-        per_ap:  p_mk = p_k β_mk / Σ_l β_ml        per_ue:  p_mk = p_k β_mk / Σ_n β_nk
+    powers_w: RealArray
+    control: Control | None = None
+    radiated_w: RealArray | None = None
 
-    `gains` β and `serving` are (M, K), `powers_w` p is (K,), and only serving links count. `per_ue`
-    is the rule in the paper's text, and `per_ap` that in its authors' code.
-    """
-    served = gains * serving
-    totals = served.sum(axis=1 if name == "per_ap" else 0, keepdims=True)
-    powers: RealArray = powers_w * ratio(served, totals)
-    return powers
+
+def per_ap(downlink: DownlinkInput) -> RealArray:
+    """Give p_mk = p_k β_mk / Σ_l β_ml over the serving links, as the paper's authors' code does."""
+    served = downlink.gains * downlink.serving
+    powers_w: RealArray = downlink.pilot_powers_w * ratio(served, served.sum(axis=1, keepdims=True))
+    return powers_w if downlink.scales_each_ap else powers_w.sum(axis=0)
+
+
+def per_ue(downlink: DownlinkInput) -> RealArray:
+    """Give p_mk = p_k β_mk / Σ_n β_nk over the serving links, as the paper's text does."""
+    served = downlink.gains * downlink.serving
+    powers_w: RealArray = downlink.pilot_powers_w * ratio(served, served.sum(axis=0))
+    return powers_w if downlink.scales_each_ap else powers_w.sum(axis=0)
+
+
+def fractional(downlink: DownlinkInput) -> Outcome:
+    """Have each AP share out its limit in proportion to β_mk^υ. This is the textbook's rule."""
+    if not downlink.scales_each_ap:
+        return _settled(downlink, partial(_fractional_step, downlink))
+    exponent = downlink.parameters["exponent"]
+    ues = covered(downlink.gains, downlink.serving, downlink.pilot_powers_w)
+    claims = raised(downlink.gains, 0.5 if exponent is None else exponent, downlink.serving & ues)
+    shares = ratio(claims, claims.sum(axis=1, keepdims=True))
+    with_noise = 1 + downlink.precoders.inputs.symbol_noise
+    return Outcome(downlink.limit_w * _SHORT_OF_ROUNDING * shares / with_noise, Control(ids(~ues)))
+
+
+def duality(downlink: DownlinkInput) -> Outcome:
+    """Take the powers that give the uplink's SINRs, and scale them to the busiest AP's limit."""
+
+    def step(state: _Round) -> RealArray:
+        norms = state.loads.sum(axis=0) * downlink.limit_w
+        factors = dual_factors(state.couplings, norms, downlink.uplink_powers_w[state.ues])
+        scaled: RealArray = factors / (state.loads @ factors).max()
+        return scaled
+
+    return _settled(downlink, step)
+
+
+def max_min(downlink: DownlinkInput) -> Outcome:
+    """Make the worst UE's SINR as large as the APs' limits allow."""
+    return _settled(
+        downlink, lambda state: max_min_factors(state.couplings, state.loads), equalises=True
+    )
+
+
+def given(downlink: DownlinkInput) -> Outcome:
+    """Take the scenario's watts. If an AP would exceed its limit, scale all of them down."""
+    powers_w = np.array(downlink.parameters["watts"], float)
+    if powers_w.ndim == 2:
+        powers_w = powers_w[downlink.aps]
+    radiated_w = downlink.ap_power_w(powers_w)
+    excess = _excess(radiated_w, downlink.precoders, downlink.limit_w)
+    scale = downlink.limit_w / excess.power_w if excess else 1
+    return Outcome(powers_w * scale, Control(excess=excess), radiated_w * scale)
+
+
+_RULES = per_ap, per_ue, fractional, duality, max_min, given
+DOWNLINK_POWER = Hook("downlink.power", {rule.__name__: rule for rule in _RULES})
 
 
 def choose_downlink_powers(
-    rule: DownlinkRule,
-    scheme: NetworkScheme,
-    inputs: DesignInput,
-    combining: Combining,
+    rule: DownlinkRule, scheme: NetworkScheme, inputs: DesignInput, combining: Combining
 ) -> Design:
     """Scale the combiners into precoders by the rule, and return the whole design.
 
     AP m precodes UE k's symbol with η_mk v_mk, and so radiates Σ_k |η_mk|² E{‖v_mk‖²}.
-    docs/explanation/power.md says under "Downlink" how each rule chooses η (M, K).
     """
-    gains = inputs.report.gains
-    serving = inputs.serving
-    pilot_powers_w = inputs.interface.pilots.powers_w
+    precoders = Precoders(scheme, inputs, combining)
+    source = f"{DOWNLINK_POWER.key}: {rule.name}"
+    own_keys = vars(rule) | {"watts": rule.choice}
+    downlink = DownlinkInput(
+        **inputs.context.common_input(rule.name, Purpose.DOWNLINK_RULE, inputs.aps, own_keys),
+        gains=inputs.report.gains.copy(),
+        serving=inputs.serving.copy(),
+        pilots=inputs.interface.pilots.assignment.copy(),
+        limit_w=rule.limit_w,
+        pilot_powers_w=inputs.interface.pilots.powers_w.copy(),
+        uplink_powers_w=inputs.interface.data_powers_w.copy(),
+        scales_each_ap=scheme.scales_each_ap,
+        precoders=precoders,
+        source=source,
+    )
+
+    def checked(value: Any) -> RealArray:
+        powers_w = checked_powers(value, precoders, f"{source} returned")
+        if excess := _excess(precoders.ap_power_w(powers_w), precoders, rule.limit_w):
+            raise InputError(
+                f"{source} returned powers with which {excess}. Scale them by limit_w / "
+                "ap_power_w(powers).max(), or raise downlink.ap_power_w."
+            )
+        return powers_w
+
+    answer = inputs.context.ask(DOWNLINK_POWER, rule.name, downlink, checked)
+    powers_w, control, radiated_w = answer if isinstance(answer, Outcome) else Outcome(answer)
+    design = precoders.design(powers_w)
     if not rule.has_limit:
-        powers_w = shared_by_gain(rule.name, gains, pilot_powers_w, serving)
-        return _radiating(powers_w, scheme, inputs, combining)
-    rule = replace(rule, limit_w=rule.limit_w * _SHORT_OF_ROUNDING)
-    ues = covered(gains, serving, pilot_powers_w)
-    if rule.name == "fractional" and scheme.scales_each_ap:
-        claims = raised(gains, 0.5 if rule.exponent is None else rule.exponent, serving & ues)
-        shares = ratio(claims, claims.sum(axis=1, keepdims=True)) / (1 + inputs.symbol_noise)
-        design = _radiating(rule.limit_w * shares, scheme, inputs, combining)
-        return replace(design, control={"downlink": Control(ids(~ues))})
-    return _one_scale_a_ue(rule, scheme, inputs, combining, ues)
+        return design
+    if radiated_w is None:
+        radiated_w = precoders.ap_power_w(powers_w)
+    unpowered = ids((powers_w * inputs.serving).sum(axis=0) == 0)
+    control = replace(control or Control(), unpowered=unpowered)
+    return replace(design, radiated_w=radiated_w, control={"downlink": control})
 
 
-def _radiating(
-    powers_w: RealArray, scheme: NetworkScheme, inputs: DesignInput, combining: Combining
-) -> Design:
-    """Return the design whose precoders have the powers p (M, K), by η = √(p / E{‖v‖²}).
+def _excess(radiated_w: RealArray, precoders: Precoders, limit_w: float) -> Excess | None:
+    """Return the busiest AP, if it is over the limit."""
+    row = radiated_w.argmax()
+    if radiated_w[row] <= limit_w * _ROOM_FOR_SINGLE_PRECISION:
+        return None
+    return Excess(int(precoders.inputs.aps[row]), float(radiated_w[row]), limit_w)
 
-    A scheme with one scale for each UE takes each UE's total. η is 0 where v is zero.
+
+class _Round(NamedTuple):
+    """The present powers, for the U UEs in the mask `ues`. `loads` are shares of an AP's limit."""
+
+    ues: BoolArray
+    couplings: Couplings
+    loads: RealArray
+    """(M, U)"""
+    serving: BoolArray
+    """(M, U)"""
+
+
+def _settled(
+    downlink: DownlinkInput, step: Callable[[_Round], RealArray], *, equalises: bool = False
+) -> Outcome:
+    """Return watts for each UE's whole precoder, multiplied by the step's factors until they stay.
+
+    Without quantisation noise all is linear in the powers, and one step settles them.
     """
-    norms = combining.norms()
-    if not scheme.scales_each_ap:
-        return scheme.complete_design(
-            inputs, combining, np.sqrt(ratio(powers_w.sum(axis=0), norms))
-        )
-    design = scheme.complete_design(inputs, combining, np.sqrt(ratio(powers_w, norms)))
-    radiated_w = (powers_w * (norms > 0)).sum(axis=1) * (1 + inputs.symbol_noise)
-    return replace(design, radiated_w=radiated_w)
-
-
-def _one_scale_a_ue(
-    rule: DownlinkRule,
-    scheme: NetworkScheme,
-    inputs: DesignInput,
-    combining: Combining,
-    ues: BoolArray,
-) -> Design:
-    """Return the design that scales each UE's whole combiner by one factor, within the limit.
-
-    The SINR's terms and each AP's power are linear in the UEs' powers, so one evaluation settles
-    them. Quantisation noise is only nearly so, and then they are evaluated again until they stay.
-    """
-    weights = np.ones((1, 1)) if combining.exact_weights is None else combining.exact_weights
-    factors = ues.astype(float)
-    is_linear = not inputs.quantisation.downlink
-    if not is_linear:  # Streams that are mixed must begin with powers alike.
-        factors = ratio(factors, (np.abs(weights) ** 2 * combining.norms()).sum(axis=0))
-    gains = (inputs.report.gains * inputs.serving).sum(axis=0)
-    change: RealArray
-    # For each unsettled round: its score, its factors, a change that keeps the limit, and its sums.
-    met: list[tuple[float, RealArray, RealArray, SinrSums]] = []
+    precoders = downlink.precoders
+    ues = covered(downlink.gains, downlink.serving, downlink.pilot_powers_w)
+    powers_w = ues.astype(float)
+    # Each unsettled round's score, and its powers scaled to the limit.
+    met: list[tuple[float, Outcome]] = []
     for _ in range(MOST_ROUNDS):
-        design = scheme.complete_design(inputs, combining, weights * np.sqrt(factors))
-        sums = scheme.expected_sums(design, "downlink")
-        couplings = sums.couplings("downlink")
-        loads = sums.radiated_w / rule.limit_w
+        couplings, radiated_w, serving = precoders.evaluate(powers_w)
+        loads = radiated_w / (downlink.limit_w * _SHORT_OF_ROUNDING)
         ues = ues & (couplings.wanted > 0)
-        change = np.zeros(len(ues))
-        if rule.name == "max_min" and not met:
+        if equalises and not met:
             ues &= worth_equalising(couplings.alone(ratio(ues * 1.0, loads.max(axis=0))))
+        change = np.zeros(len(ues))
         if ues.any():
-            change[ues] = _change(rule, design, couplings.among(ues, 0), loads[:, ues], gains, ues)
-        has_settled = is_linear or np.allclose(change[ues], 1, _TOLERANCE)
-        if has_settled:
-            break
+            change[ues] = step(_Round(ues, couplings.among(ues, 0), loads[:, ues], serving[:, ues]))
+        if precoders.is_linear or np.allclose(change[ues], 1, _TOLERANCE):
+            return Outcome(powers_w * change, Control(ids(~ues)), radiated_w @ change)
         # Scaling all alike is exact, so this is a point that can be fallen back on.
         safe = ues / max(1, (loads @ ues).max())
-        worst = couplings.sinr(safe)[ues].min()
-        moved = np.abs(change[ues] - 1).max()
-        score = worst if rule.name == "max_min" else -moved
-        met.append((score, factors, safe, sums))
-        factors = factors * change
-    else:
-        _, factors, change, sums = max(met, key=lambda point: point[0])
-    design = scheme.complete_design(inputs, combining, weights * np.sqrt(factors * change))
-    control = Control(ids(~ues), has_settled)
-    return replace(design, radiated_w=sums.radiated_w @ change, control={"downlink": control})
+        score = couplings.sinr(safe)[ues].min() if equalises else -np.abs(change[ues] - 1).max()
+        met.append((score, Outcome(powers_w * safe, radiated_w=radiated_w @ safe)))
+        powers_w = powers_w * change
+    _, best = max(met, key=lambda point: point[0])
+    return best._replace(control=Control(ids(~ues), has_settled=False))
 
 
-def _change(
-    rule: DownlinkRule,
-    design: Design,
-    couplings: Couplings,
-    loads: RealArray,
-    gains: RealArray,
-    ues: BoolArray,
-) -> RealArray:
-    """The factors for these UEs' powers. `loads` (M, UEs) are shares of each AP's limit."""
-    if rule.name == "max_min":
-        return max_min_factors(couplings, loads)
-    totals = loads.sum(axis=0)
-    if rule.name == "duality":
-        factors = dual_factors(couplings, totals * rule.limit_w, design.data_powers_w[ues])
-        scaled: RealArray = factors / (loads @ factors).max()
-        return scaled
-    # On a tree, `design.serving` has every AP that a precoder reaches, so all keep the limit.
-    shares = fractional_shares(rule, gains[ues], loads / totals, design.serving[:, ues])
-    return ratio(shares, totals)
-
-
-def fractional_shares(
-    rule: DownlinkRule, gains: RealArray, norms: RealArray, serving: BoolArray
-) -> RealArray:
-    """Return each UE's total power under `fractional`, as a share (K,) of one AP's limit.
+def _fractional_step(downlink: DownlinkInput, state: _Round) -> RealArray:
+    """Return the factors that give each UE, in all, this share of one AP's limit:
 
         β_k^υ ω_k^-κ / max over k's APs of Σ_l β_l^υ ω_l^(1-κ)
 
-    The sum is over the UEs that the AP serves, by `serving` (M, K). `gains` β (K,) are summed over
-    each UE's APs. `norms` (M, K) are each AP's share of a UE's power, and ω_k is the largest. This
-    is the textbook's rule: see "Schemes with one scale for each UE" in docs/explanation/power.md.
+    The sum is over the UEs for which the AP radiates. β_k is summed over the UE's APs, and ω_k is
+    the largest share of its power at one AP. This is the textbook's rule: see "Schemes with one
+    scale for each UE" in docs/explanation/power.md.
     """
-    largest = norms.max(axis=0)
-    exponent = -0.5 if rule.exponent is None else rule.exponent
-    claims = gains**exponent * largest**-rule.share_exponent
-    at_each_ap = serving @ (claims * largest)
-    shares: RealArray = claims / (serving * at_each_ap[:, None]).max(axis=0)
-    return shares
+    exponent = downlink.parameters["exponent"]
+    gains = (downlink.gains * downlink.serving).sum(axis=0)[state.ues]
+    totals = state.loads.sum(axis=0)
+    largest = (state.loads / totals).max(axis=0)
+    claims = gains ** (-0.5 if exponent is None else exponent)
+    claims *= largest ** -downlink.parameters["share_exponent"]
+    at_each_ap = state.serving @ (claims * largest)
+    shares = claims / (state.serving * at_each_ap[:, None]).max(axis=0)
+    return ratio(shares, totals)

@@ -92,9 +92,12 @@ def shared(inputs: tuple[Any, ...], compute: Callable[[], Value]) -> Value:
 
 
 def _content(value: Any) -> bytes:
-    """Return a value as bytes, to hash or to measure. Cached properties are left out."""
+    """Return a value as bytes, to hash or to measure.
+
+    Cached properties are left out, and so are the fields that two equal values may differ in.
+    """
     if is_dataclass(value):
-        value = tuple(getattr(value, field.name) for field in fields(value))
+        value = tuple(getattr(value, field.name) for field in fields(value) if field.compare)
     if isinstance(value, tuple):
         return b"(%b)" % b",".join(map(_content, value))
     if isinstance(value, np.ndarray):

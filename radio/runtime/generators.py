@@ -32,6 +32,11 @@ class Purpose(IntEnum):
     EVALUATION = 14
     CALIBRATION = 15
     LOS_PHASE = 16
+    CHANNEL_GENERATOR = 17
+    PILOT_RULE = 18
+    CLUSTER_RULE = 19
+    UPLINK_RULE = 20
+    DOWNLINK_RULE = 21
 
 
 def generator(seed: int, purpose: Purpose, *key: int) -> np.random.Generator:

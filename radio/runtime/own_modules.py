@@ -14,6 +14,13 @@ _NOT_OWN = {"__main__", *_OURS, *sys.stdlib_module_names}
 _INSTALLED = {"site-packages", "dist-packages"}
 
 
+def is_users_file(name: str) -> bool:
+    """Return whether a source file, or a notebook's cell, is neither ours nor a library's."""
+    file = Path(name)
+    not_theirs = [Path(ast.__file__).parent, *(Path(__file__).parents[2] / ours for ours in _OURS)]
+    return _INSTALLED.isdisjoint(file.parts) and not any(map(file.is_relative_to, not_theirs))
+
+
 def own_specs(dotted: str) -> Iterator[ModuleSpec]:
     """Yield the Python files along a dotted name, unless they are ours or an installed library."""
     top, *parts = dotted.split(".")

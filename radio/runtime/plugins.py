@@ -1,4 +1,4 @@
-"""Users' own schemes and estimators, loaded by import path."""
+"""Loading users' code by its import path, and naming its line when it fails."""
 
 import bdb
 import importlib
@@ -11,18 +11,29 @@ from contextlib import contextmanager
 from importlib.machinery import ModuleSpec
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeGuard
 
 from radio.runtime.errors import InputError, choose_from
-from radio.runtime.own_modules import own_specs
+from radio.runtime.in_memory import is_in_memory, registered
+from radio.runtime.own_modules import is_users_file, own_specs
 from radio.runtime.reloading import reload_edited, run_source
 
 _ADVICE = "Check the import path and the code; docs/how-to/extending.md has an example."
 
 
-def is_plugin(name: str) -> bool:
-    """Return whether a name is an import path, `module:name` or `file.py:name`."""
-    return ":" in name
+def is_plugin(value: object) -> TypeGuard[str]:
+    """Return whether a key's value is an import path, `module:name` or `file.py:name`."""
+    return isinstance(value, str) and ":" in value
+
+
+def how_to_make_importable(path: str) -> str:
+    """Return the remedy for a plugin that another process needs, and cannot find."""
+    name = path.rpartition(":")[2]
+    name = name if name.isidentifier() else "rule"
+    return (
+        f"Move {name} to its own file, in a notebook with %%writefile mine.py, and give "
+        f'"mine.py:{name}"'
+    )
 
 
 def load_plugin(path: str, key: str, built_in: Iterable[str]) -> Any:
@@ -34,9 +45,16 @@ def load_plugin(path: str, key: str, built_in: Iterable[str]) -> Any:
     module_name, _, attribute = path.rpartition(":")
     if module_name == "__main__":
         raise InputError(
-            f"{key}: the AP processes cannot import {path}. Move {attribute} to its own file, in "
-            f'a notebook with %%writefile mine.py, and give "mine.py:{attribute}".'
+            f"{key}: the AP processes cannot import {path}. {how_to_make_importable(path)}. For "
+            f"analyze or a simulated network, you can also give {attribute} itself."
         )
+    if is_in_memory(path):
+        if (known := registered(path)) is None:
+            raise InputError(
+                f"{key}: {path} was given as an object, and this process does not have it. Give it "
+                f"again. Or, to make it last: {how_to_make_importable(path)}."
+            )
+        return known.plugin
     with blamed(key, path):
         if hasattr(sys, "ps1"):  # A prompt or a notebook, where files are edited between calls.
             reload_edited(plugin_specs(path))
@@ -63,14 +81,19 @@ def blamed(key: str, path: str, advice: str = _ADVICE) -> Iterator[None]:
     except (InputError, bdb.BdbQuit):
         raise
     except (Exception, SystemExit) as error:
-        frames = traceback.extract_tb(error.__traceback__)
-        module_name = path.rpartition(":")[0]
-        stem = Path(module_name).name.removesuffix(".py").rpartition(".")[2]
-        theirs = [frame for frame in frames if Path(frame.filename).stem == stem]
+        theirs = _users_frames(traceback.extract_tb(error.__traceback__), path)
         where = f" at line {theirs[-1].lineno}" if theirs else ""
         raise InputError(
             f"{key}: {path} failed{where} with {type(error).__name__}: {error}. {advice}"
         ) from error
+
+
+def _users_frames(frames: traceback.StackSummary, path: str) -> list[traceback.FrameSummary]:
+    if is_in_memory(path):
+        own = [frame for frame in frames if is_users_file(frame.filename)]
+        return [frame for frame in own if frame.filename == own[0].filename]
+    stem = Path(path.rpartition(":")[0]).name.removesuffix(".py").rpartition(".")[2]
+    return [frame for frame in frames if Path(frame.filename).stem == stem]
 
 
 def _file_spec(path: Path) -> ModuleSpec:

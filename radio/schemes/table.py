@@ -1,16 +1,11 @@
 """The table of built-in schemes, and the loading of the one that `processing.scheme` names.
 
-A new built-in scheme needs an entry in SCHEMES. A user's own is named by its import path, and is
-fitted into the family that its `designed_at` asks for.
+A new built-in scheme needs an entry in SCHEMES. A user's own is named by its import path.
 """
 
-from radio.runtime.errors import InputError
-from radio.runtime.plugins import blamed, load_plugin
+from radio.runtime.hooks import Hook
 from radio.schemes.affine import Affine
 from radio.schemes.centralized_mmse import CentralizedMmse
-from radio.schemes.families.base import Scheme
-from radio.schemes.families.joint import JointScheme
-from radio.schemes.families.local import LocalScheme
 from radio.schemes.families.network import NetworkScheme
 from radio.schemes.lmmse import LocalMmse
 from radio.schemes.lp_mmse import LocalPartialMmse
@@ -22,6 +17,7 @@ from radio.schemes.p_mmse import PartialMmse
 from radio.schemes.p_rzf import PartialRzf
 from radio.schemes.sequential_mmse import SequentialMmse
 from radio.schemes.team_mmse import TeamMmse
+from radio.schemes.users_scheme import users_scheme
 
 SCHEMES: dict[str, type[NetworkScheme]] = {
     "obe": Obe,
@@ -39,25 +35,9 @@ SCHEMES: dict[str, type[NetworkScheme]] = {
 }
 SCHEME_OPTIONS = tuple(scheme.option for scheme in SCHEMES.values() if scheme.option)
 """The protocol options that stand for schemes, which an AP lists in its `hello`."""
+_SCHEME = Hook("processing.scheme", SCHEMES)
 
 
 def load_scheme(name: str) -> NetworkScheme:
     """Return the built-in scheme of this name, or the user's at this import path."""
-    if name in SCHEMES:
-        return SCHEMES[name]()
-    plugin = load_plugin(name, "processing.scheme", SCHEMES)
-    if not (isinstance(plugin, type) and issubclass(plugin, Scheme)):
-        raise InputError(f"processing.scheme: {name} must be a subclass of cellfree.Scheme.")
-    with blamed("processing.scheme", name):
-        return in_its_family(plugin())
-
-
-def in_its_family(plugin: Scheme) -> NetworkScheme:
-    """Return a joint or a local scheme that runs a user's `design` and `combine`.
-
-    Only those steps are copied, so that no other name of the user's can hide one of ours.
-    """
-    scheme = JointScheme() if plugin.designed_at == "cpu" else LocalScheme()
-    for name in ("design", "combine", "has_closed_form"):
-        setattr(scheme, name, getattr(plugin, name))
-    return scheme
+    return SCHEMES[name]() if name in SCHEMES else users_scheme(_SCHEME, name)

@@ -1,5 +1,7 @@
 """Small random networks, and a simulation of them that shares no code with the product."""
 
+from types import SimpleNamespace
+
 import numpy as np
 
 from radio.channel.statistics import LinkStatistics
@@ -7,6 +9,7 @@ from radio.phy.estimators import StatisticalCsi, gls_matrices, mmse_matrices
 from radio.phy.frame import Frame
 from radio.phy.interface import AirInterface
 from radio.phy.pilots import PilotPlan
+from radio.power.downlink import DOWNLINK_POWER
 from radio.prediction.moments import closed_form_moments
 from radio.prediction.sinr import SinrSums
 from tests.support import SIGMAS
@@ -85,3 +88,9 @@ def assert_mean(samples, expected):
     difference = np.abs(samples.mean(axis=0) - expected)
     rounding = 1e-12 * np.abs(expected)
     assert (difference <= SIGMAS * error + rounding).all(), f"{difference=}, {error=}"
+
+
+def shared_by_gain(rule, gains, powers_w, serving):
+    """The watts (M, K) of per_ap or per_ue."""
+    known = {"gains": gains, "pilot_powers_w": powers_w, "serving": serving}
+    return DOWNLINK_POWER.call(rule, SimpleNamespace(**known, scales_each_ap=True))

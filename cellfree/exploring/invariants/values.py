@@ -1,6 +1,7 @@
 """A block that is called complete has the value that it has without faults."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,6 @@ from deploy.scoring.scorer import ScoredBatch
 from deploy.simulation.system import SocketStep
 from protocol.messages import PilotGrant, RawGrant
 from radio.arrays import ComplexArray
-from radio.runtime.plugins import is_plugin
 
 _NAME = "a complete block has its value"
 _ROUNDING = 1e-4
@@ -22,12 +22,12 @@ _KEPT_RUNS = 64
 @dataclass
 class _CalmRun:
     signals: dict[tuple[str, int], ComplexArray] = field(default_factory=dict)
-    data_powers_w: dict[int, list[float] | None] = field(default_factory=dict)
-    """By the block as of which the APs reported."""
+    answers: dict[int, dict[str, list[Any]]] = field(default_factory=dict)
+    """Those of users' rules, by the block as of which the APs reported."""
     types: set[str] = field(default_factory=set)
 
     def keep(self, batch: ScoredBatch) -> None:
-        self.data_powers_w[batch.epoch.report_block] = batch.epoch.data_powers_w
+        self.answers[batch.epoch.report_block] = batch.epoch.answers
         for block, signal in zip(batch.blocks, batch.signal, strict=True):
             self.signals[batch.direction, block] = signal.copy()
 
@@ -47,7 +47,6 @@ class CalmRuns:
         # Large batches and few heartbeats make it quick, and change no value.
         quick = {"batch_blocks": None, "heartbeat_s": 1.0, "lost_after_s": None}
         self._scenario = Scenario(**keys).updated({"run": calm | quick})
-        self.has_own_power_rule = is_plugin(scenario.uplink.power)
         self._runs: dict[tuple[int, ...], _CalmRun] = {}
 
     @property
@@ -102,9 +101,8 @@ class CompleteBlocksAreRight(Invariant):
         epoch = batch.epoch
         absent = tuple(node for node, parent in enumerate(epoch.parents) if parent is None)
         calm = self._calm_runs.without(absent)
-        powers_w = calm.data_powers_w.get(epoch.report_block, epoch.data_powers_w)
-        if powers_w != epoch.data_powers_w and self._calm_runs.has_own_power_rule:
-            return  # It may choose otherwise at each call, and then this is another design.
+        if calm.answers.get(epoch.report_block, epoch.answers) != epoch.answers:
+            return  # A user's rule may choose otherwise at each call. Then this is another design.
         for row in np.flatnonzero(batch.is_complete):
             block = batch.blocks[row]
             expected = calm.signals[batch.direction, block]

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from cellfree.output.wording import si
 from deploy.result import ResultData
+from radio.runtime.plugins import is_plugin
 
 _EVERY_LINK_SERVES = "every AP serves every UE"
 
@@ -38,6 +39,8 @@ def _los_phase(result: ResultData) -> Fact:
         return Fact("LoS phase", "unknown", "new in each block")
     if channel["file"] is not None:
         return Fact("LoS phase", "as in the file")
+    if phase == "fixed" and is_plugin(channel.get("generator")):
+        return Fact("LoS phase", "as the generator gives it")
     if phase == "geometric":
         carrier = si(_number(channel, "carrier_hz"), "Hz")
         return Fact("LoS phase", "geometric", f"follows the distance at {carrier}")

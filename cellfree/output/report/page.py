@@ -18,6 +18,7 @@ from deploy.result import ResultData
 from deploy.scenario.model import Scenario
 from deploy.scenario.sections import Fault
 from protocol.wording import printable
+from radio.runtime.plugins import is_plugin
 
 
 class Setting(NamedTuple):
@@ -32,6 +33,7 @@ def report_html(result: ResultData, events: list[LoggedEvent]) -> str:
     directions = result.directions()
     topology = words.topology_of(result)
     file = scenario["channel"]["file"]
+    generator = scenario["channel"].get("generator")
     constellations = {
         name: efficiency.constellation_figures(name, part, scenario["run"]["modulation"])
         for name, part in directions.items()
@@ -53,6 +55,7 @@ def report_html(result: ResultData, events: list[LoggedEvent]) -> str:
         loads=result.fronthaul.loads(),
         # This kind of path splits at both separators, wherever the result was written.
         channel_file=file and PureWindowsPath(file).name,
+        own_generator=generator if is_plugin(generator) else None,
         variables_read=variables_read(result),
         model_facts=model_facts(result),
         shape=words.shape_name(result),

@@ -17,11 +17,10 @@ from radio.design.inputs import DesignInput
 from radio.design.reports import MomentsReport, Report, StatisticsReport
 from radio.design.result import Combining, Design, LinkPayload
 from radio.design.weights import with_lsfd_weights, with_stream_widths
-from radio.phy.estimators import Estimates, StatisticalCsi
+from radio.phy.estimators import StatisticalCsi
 from radio.phy.frame import DIRECTIONS, Direction
 from radio.prediction.moments import Draws, Moments, closed_form_moments
 from radio.prediction.sinr import SinrSums
-from radio.runtime.errors import InputError
 from radio.schemes.families.added_sums import added_sums
 from radio.schemes.families.base import Scheme
 
@@ -205,23 +204,9 @@ class NetworkScheme(Scheme):
         each_ap = []
         for row, ap in enumerate(aps):
             own = csi[row]
-            combine = partial(self._checked_combiners, own, equalizer and equalizer[row])
+            combine = partial(self.combine, own, equalizer and equalizer[row])
             each_ap.append(draws.moments(combine, own, truth[row], int(ap)))
         return stacked(each_ap)
-
-    def _checked_combiners(
-        self, csi: StatisticalCsi, equalizer: Equalizer | None, estimates: Estimates
-    ) -> ComplexArray:
-        combiners = self.combine(csi, equalizer, estimates)
-        shape = estimates.channels.shape
-        try:
-            np.broadcast_to(combiners, shape)
-        except ValueError:
-            raise InputError(
-                f"processing.scheme: combine() returned the shape {np.shape(combiners)}. It must "
-                f"return the shape of estimates.channels, (B, K, N) = {shape}."
-            ) from None
-        return combiners
 
     def sinr_sums(
         self,

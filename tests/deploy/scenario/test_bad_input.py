@@ -41,7 +41,10 @@ def fault(**keys):
         ({"frame.tau_u": 150, "frame.tau_d": 50}, "add up to more than the 199"),
         ({"frame.tau_u": 0, "run.direction": "uplink"}, "leave it no channel uses"),
         ({"frame.pilots": [1] * 10}, "Count from 0"),
-        ({"frame.pilots": "random"}, "should be 'greedy' or 'round_robin'. Or give a list."),
+        (
+            {"frame.pilots": "random"},
+            "should be 'greedy' or 'round_robin'. Or give your own module:function, or a list.",
+        ),
         ({"processing.scheme": "q_mmse"}, 'no "q_mmse". Choose from: obe, affine, obe_local, mr,'),
         ({"processing.scheme": "no_such_module:X"}, "No module named 'no_such_module'"),
         ({"processing.scheme": "json:loads"}, "must be a subclass of cellfree.Scheme"),

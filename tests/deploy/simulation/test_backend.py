@@ -242,6 +242,8 @@ def test_no_output_passes_virtual_time_off_as_wall_time(tmp_path):
 
 def test_an_exception_in_an_ap_ends_that_ap_as_it_would_a_process(tmp_path, make_testbed):
     testbed = make_testbed(with_plugin(tmp_path, "raise ValueError('on purpose')"))
-    with pytest.raises(RunError, match=r"0 APs are left.*exit status 1, ValueError: on purpose"):
+    with pytest.raises(
+        RunError, match=r"0 APs are left.*status 1.*at line \d+ with ValueError: on purpose"
+    ):
         testbed.step(8)
     assert "Traceback" in testbed.logs()["ap-0"]

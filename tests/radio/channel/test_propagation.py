@@ -1,23 +1,26 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
 from cellfree import Scenario
 from deploy.analysis.network import build_network
 from radio.channel.geometry import Layout, uniform_positions
-from radio.channel.propagation import Propagation, local_scattering, thermal_noise_w
+from radio.channel.propagation import generate, local_scattering, thermal_noise_w
+from radio.channel.shadowing import SHADOWING, Shadowing
 from radio.runtime.generators import Purpose
+from radio.runtime.hooks import PluginContext
 from tests.radio.networks import assert_mean
 
-MODEL = Propagation(4, "rician", "standard", 30.0, 8.0, noise_power_w=1e-12)
 LINE = np.array([[0.0, 0], [100, 0], [300, 0]])
 LINE_CORRELATION = 2.0 ** -np.array([[0, 1, 3], [1, 0, 2], [3, 2, 0]])
 ON_A_LINE = Layout(LINE, LINE, 11.0, None)
 ONE_LINK = Layout(np.array([[0.0, 0]]), np.array([[120.0, 160]]), 11.0, None)
 DISTANCE_M = np.hypot(200, 11)
 SINE = 0.8
-NO_SHADOW = np.zeros(1)
+
+
+def generated(layout=ONE_LINK, generator="standard", **keys):
+    keys = {"fading": "rician", "angular_spread_deg": 30, "shadowing_db": 0} | keys
+    return generate(generator, PluginContext(), layout, 4, keys)
 
 
 def test_thermal_noise():
@@ -38,8 +41,8 @@ def test_local_scattering_equals_quadrature(spread_deg, antennas):
 
 
 def test_a_rician_link():
-    link = MODEL.statistics(ONE_LINK, NO_SHADOW, NO_SHADOW)[0]
-    gain = 10 ** (-(30.18 + 26 * np.log10(DISTANCE_M)) / 10) / 1e-12
+    link = generated()[0]
+    gain = 10 ** (-(30.18 + 26 * np.log10(DISTANCE_M)) / 10)
     factor = 10 ** (1.3 - 0.003 * DISTANCE_M)
     steering = np.exp(1j * np.pi * SINE * np.arange(4))
     np.testing.assert_allclose(link.mean[0], np.sqrt(gain * factor / (1 + factor)) * steering)
@@ -48,36 +51,30 @@ def test_a_rician_link():
 
 
 def test_a_rayleigh_link():
-    link = replace(MODEL, fading="rayleigh").statistics(ONE_LINK, NO_SHADOW, NO_SHADOW)
+    link = generated(fading="rayleigh")
     assert not link.mean.any()
-    assert 10 * np.log10(link.gains * 1e-12) == pytest.approx(-34.53 - 38 * np.log10(DISTANCE_M))
+    assert 10 * np.log10(link.gains) == pytest.approx(-34.53 - 38 * np.log10(DISTANCE_M))
 
 
 @pytest.mark.parametrize(("generator", "sign"), [("standard", 1), ("authors", -1)])
 def test_scattering_centres_on_the_los_or_on_its_mirror(generator, sign):
-    model = replace(MODEL, generator=generator, angular_spread_deg=0)
-    column = model.statistics(ONE_LINK, NO_SHADOW, NO_SHADOW).covariance[0, 0, :, 0]
+    column = generated(generator=generator, angular_spread_deg=0).covariance[0, 0, :, 0]
     np.testing.assert_allclose(column / column[0], np.exp(sign * 1j * np.pi * SINE * np.arange(4)))
 
 
 def test_shadowing_adds_an_ap_term_and_a_ue_term():
     of_aps = np.array([1.0, 0, -2])
     of_ues = np.array([0.5, 0, 1])
-    shadowed = MODEL.statistics(ON_A_LINE, of_aps, of_ues).gains
-    clear = MODEL.statistics(ON_A_LINE, 0 * of_aps, 0 * of_ues).gains
+    shadowed = generated(ON_A_LINE, shadowing_db=8 * Shadowing(1).of_links(of_aps, of_ues)).gains
+    clear = generated(ON_A_LINE).gains
     expected_db = 8 * np.sqrt(0.5) * (of_aps[:, None] + of_ues)
     np.testing.assert_allclose(10 * np.log10(shadowed / clear), expected_db, atol=1e-12)
 
 
 @pytest.mark.parametrize("generator", ["standard", "authors"])
 def test_shadowing_has_its_covariance(generator):
-    model = replace(MODEL, generator=generator)
-    terms = np.array(
-        [
-            [*model.ap_shadowing(ON_A_LINE, seed), *model.ue_shadowing(ON_A_LINE, seed)]
-            for seed in range(2000)
-        ]
-    )
+    models = map(SHADOWING[generator], range(2000))
+    terms = np.array([[*model.of_aps(ON_A_LINE), *model.of_ues(ON_A_LINE)] for model in models])
     expected = np.kron(np.eye(2), LINE_CORRELATION)
     if generator == "authors":
         expected[3:, 3:] = np.sqrt(LINE_CORRELATION) @ np.sqrt(LINE_CORRELATION)
@@ -88,7 +85,7 @@ def test_shadowing_along_a_walk_has_the_correlation_of_the_distance_walked():
     start, *fresh = np.random.default_rng(0).normal(size=(5, 20_000))
     shadowing = start
     for innovation in fresh:
-        shadowing = MODEL.shadowing_after(shadowing, innovation, 25.0)
+        shadowing = Shadowing(1).after_a_walk(shadowing, innovation, 25.0)
     assert_mean(shadowing**2, 1)
     assert_mean(shadowing * start, 0.5)
 

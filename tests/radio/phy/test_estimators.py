@@ -98,7 +98,9 @@ def test_observations_have_a_pilots_noise_and_are_new_at_each_ap_and_step():
     errors = []
     for seed in range(500):
         learning = Learning(seed, "mmse", "estimated", observations=2, shrinkage=0)
-        seen = [learning.observed(truth, pilots, *key) for key in ((0, 0), (1, 0), (0, 1))]
+        seen = [
+            learning.observed(truth, 3 * pilots.powers_w, *key) for key in ((0, 0), (1, 0), (0, 1))
+        ]
         errors.append(np.hstack([one.mean - truth.mean for one in seen]))
     variances = (truth.covariance + 1 / (3 * pilots.powers_w[:, None, None])) / 2
     assert_mean(outer(np.array(errors), np.array(errors)), variances * np.eye(3))

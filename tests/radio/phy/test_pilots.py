@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 from radio.channel.statistics import LinkStatistics
+from radio.network.pilot_rules import assign_pilots
 from radio.phy.air import Air, replay_indices
-from radio.phy.pilots import greedy_pilots, round_robin_pilots
+from radio.runtime.hooks import PluginContext
 from tests.radio.networks import assert_mean, interface_of, random_csi
 
 BLOCKS = range(10_000)
@@ -74,7 +75,9 @@ def test_replay_visits_every_sample_once_a_pass_in_any_batch():
 
 
 def test_round_robin_needs_no_multiple_of_tau_p():
-    assert round_robin_pilots(5, 3).tolist() == [0, 1, 2, 0, 1]
+    assert assign_pilots(
+        "round_robin", PluginContext(), np.ones((2, 5)), np.ones(5), 3
+    ).tolist() == [0, 1, 2, 0, 1]
 
 
 @pytest.mark.parametrize(("ues", "length"), [(11, 3), (2, 4), (5, 1)])
@@ -82,7 +85,7 @@ def test_greedy_gives_each_ue_the_least_contaminated_pilot(ues, length):
     csi = random_csi(aps=6, ues=ues, spread_db=30)
     gains = csi.statistics.gains
     powers_w = csi.pilots.powers_w
-    assignment = greedy_pilots(gains, powers_w, length)
+    assignment = assign_pilots("greedy", PluginContext(), gains, powers_w, length)
     assert assignment[:length].tolist() == list(range(min(ues, length)))
     for ue in range(length, ues):
         heard = (powers_w * gains[gains[:, ue].argmax()])[:ue]

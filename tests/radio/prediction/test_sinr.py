@@ -6,11 +6,11 @@ import pytest
 from radio.designer import Designer, DesignSettings
 from radio.network.clusters import ClusterRule
 from radio.phy.estimators import Estimates
-from radio.power.downlink import DownlinkRule, shared_by_gain
+from radio.power.downlink import DownlinkRule
 from radio.prediction.moments import Draws
 from radio.runtime.generators import Purpose
 from radio.schemes.table import SCHEMES
-from tests.radio.networks import assert_mean, interface_of, random_csi, simulate
+from tests.radio.networks import assert_mean, interface_of, random_csi, shared_by_gain, simulate
 
 GAINS = np.array([[100.0, 20, 3], [50, 1, 2], [0.5, 10, 1]])
 BATCHES = 40

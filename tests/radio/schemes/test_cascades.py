@@ -13,11 +13,18 @@ from radio.designer import Designer, DesignSettings
 from radio.network.clusters import ClusterRule
 from radio.network.tree import ROOT, Tree
 from radio.phy.estimators import Estimates
-from radio.power.downlink import DownlinkRule, shared_by_gain
+from radio.power.downlink import DownlinkRule
 from radio.prediction.moments import Draws
 from radio.runtime.generators import Purpose
 from radio.schemes.team_mmse import mixings
-from tests.radio.networks import assert_mean, gaussian, interface_of, random_csi, simulate
+from tests.radio.networks import (
+    assert_mean,
+    gaussian,
+    interface_of,
+    random_csi,
+    shared_by_gain,
+    simulate,
+)
 from tests.support import SIGMAS
 
 SHAPES = {"star": [-1] * 4, "chain": [-1, 0, 1, 2], "hubs": [4, 4, 5, 2, 5, -1]}
