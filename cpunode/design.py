@@ -3,7 +3,7 @@
 The steps of the design are in `radio/designer.py`, which `analyze` runs too.
 """
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping, Set
 from functools import partial
 
 import numpy as np
@@ -31,7 +31,8 @@ class ReportStore:
         self._antennas = antennas
         self.block = block
         self.kind = designer.scheme.report_kind
-        self._latest: dict[int, tuple[int, Report]] = {}
+        self._latest: dict[int, tuple[tuple[int, str], Report]] = {}
+        """For each AP, the block and the kind of its latest report, and that report."""
 
     def take(self, message: wire.Statistics | wire.MomentsReport, *, is_awaited: bool) -> None:
         """Keep a report, or raise ProtocolError."""
@@ -48,31 +49,33 @@ class ReportStore:
             report.check()
         except ValueError as error:
             raise ProtocolError("bad_value", f"{message.type}: {error}") from None
-        self._latest[message.ap] = message.block, report
+        self._latest[message.ap] = (message.block, message.type), report
 
     def forget(self, ap: int) -> None:
         """Drop the report of an AP that is lost."""
         self._latest.pop(ap, None)
 
-    @property
-    def are_current(self) -> bool:
-        """Whether every report is as of `block`, so that a design can begin."""
-        return all(block == self.block for block, _ in self._latest.values())
+    def has_current(self, ap: int) -> bool:
+        """Return whether an AP's report is the one that the next design needs."""
+        return ap in self._latest and self._latest[ap][0] == (self.block, self.kind)
 
-    def design(self, parents: Mapping[int, int], context: PluginContext) -> Design | None:
+    def design(
+        self, parents: Mapping[int, int], without_antennas: Container[int], context: PluginContext
+    ) -> Design | None:
         """Return the design for these nodes, or None if their reports overflow it."""
-        aps = [node for node in sorted(parents) if node in self._latest]
+        aps = [node for node in sorted(parents) if node not in without_antennas]
         reports = stacked([self._latest[ap][1] for ap in aps])
-        design = partial(self._designer.design, np.array(aps), reports, Tree.of(parents), context)
+        tree = Tree.of(parents, without_antennas)
+        design = partial(self._designer.design, np.array(aps), reports, tree, context)
         try:
             with np.errstate(over="raise", invalid="raise"):
                 return shared((self._designer.settings, tuple(parents.items()), reports), design)
         except (np.linalg.LinAlgError, FloatingPointError):
             return None
 
-    def suspect(self, nodes: Mapping[int, int]) -> int:
+    def suspect(self, aps: Set[int]) -> int:
         """Return the AP whose report holds the largest value, and so caused an overflow."""
-        return max(self._latest.keys() & nodes, key=lambda ap: _largest(self._latest[ap][1]))
+        return max(sorted(aps), key=lambda ap: _largest(self._latest[ap][1]))
 
 
 def _largest(report: Report) -> float:

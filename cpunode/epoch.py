@@ -20,12 +20,14 @@ class Epoch:
     """One design, as the CPU installs and uses it.
 
     It has its number, the parent of each of its nodes, and those nodes as they joined.
+    `asleep` are the APs that take part as hubs do.
     """
 
     number: int
     design: Design
     parents: Mapping[int, int]
     members: Mapping[int, Member]
+    asleep: tuple[int, ...]
 
     @cached_property
     def rows(self) -> dict[int, int]:
@@ -84,7 +86,7 @@ class Epoch:
         if (parent := self.parents[node]) != CPU:
             fields |= {"parent_id": parent, "parent_key": self.members[parent].key}
         children = self.design.tree.nodes[self.design.tree.children[self.rows[node]]]
-        return fields | {"children": tuple(map(self._child, children.tolist())) or None}
+        return fields | {"children": tuple(map(self._child, sorted(children.tolist()))) or None}
 
     def _child(self, node: int) -> dict[str, Any]:
         member = self.members[node]
@@ -108,6 +110,10 @@ class Epoch:
             each_ue = dict(vars(design.equalizer)) if design.equalizer else {}
             each_ue["weights"] = None if self.is_alone(node) else design.fusion_weights
             arrays = {name: all[row, ues] for name, all in each_ue.items() if all is not None}
+        elif node in self.asleep and design.equalizer:
+            # As any AP that serves nobody, it gets the scheme's arrays with no rows.
+            each_ue = vars(design.equalizer)
+            arrays = {name: all[0, ues] for name, all in each_ue.items() if all is not None}
         if filters := design.combining.filters:
             arrays["filter"] = filters["uplink"][row]
             if not np.array_equal(filters["downlink"][row], arrays["filter"]):

@@ -106,7 +106,7 @@ class CpuNode:
             self._announcement = None
             self._unacknowledged.clear()
             for member in self._membership.members.values():
-                if member.ap >= self._topology.aps and member.ap in self._joined:
+                if member.ap in self._joined and not self._owes_a_report(member.ap):
                     member.request = None
                 elif not isinstance(member.request, wire.Listen):
                     self._ask_for_report(member.ap)
@@ -240,6 +240,10 @@ class CpuNode:
         if epoch != current:
             raise ProtocolError("stale_epoch", f"{message.type}.epoch is {epoch}, not {current}")
 
+    def _owes_a_report(self, node: int) -> bool:
+        """A sleeping AP reports only when it joins, since the protocol has every AP do so."""
+        return node not in self._topology.without_antennas and not self._reports.has_current(node)
+
     def _ask_for_report(self, ap: int) -> None:
         block = self._reports.block
         kind = self._reports.kind
@@ -325,7 +329,7 @@ class CpuNode:
         self._announcement = None
         if self._epoch is not None and not self._outdated and not self._newcomers:
             self._start_orders()
-        elif not self.batches and self._reports.are_current:
+        elif not self.batches and not any(map(self._owes_a_report, self._joined)):
             self._redesign(survivors)
 
     def _start_orders(self) -> None:
@@ -344,12 +348,12 @@ class CpuNode:
         began = time.perf_counter()
         parents = topology.repaired(nodes)
         context = self._settings.context(self._reports.block, self._ue_positions)
-        if (design := self._reports.design(parents, context)) is None:
-            suspect = self._reports.suspect(parents)
+        if (design := self._reports.design(parents, topology.without_antennas, context)) is None:
+            suspect = self._reports.suspect(parents.keys() - topology.without_antennas)
             self._membership.remove(suspect, "no design could be computed with its report")
             return
         members = {node: self._membership.members[node] for node in parents}
-        self._epoch = epoch = Epoch(self._next_epoch, design, parents, members)
+        self._epoch = epoch = Epoch(self._next_epoch, design, parents, members, topology.asleep)
         self._next_epoch += 1
         self._outdated = False
         self._newcomers = len(nodes) < len(self._joined)
@@ -363,6 +367,8 @@ class CpuNode:
             "report_block": self._reports.block,
             "design_s": time.perf_counter() - began,
         }
+        if topology.asleep:
+            self._announcement["asleep"] = list(topology.asleep)
         if "uplink" in design.control:
             self._announcement["data_powers_w"] = design.data_powers_w.tolist()
         if answers := design.inputs.context.answers:

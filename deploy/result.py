@@ -52,6 +52,8 @@ class Performance(Part):
 class DirectionResult(Performance):
     """One direction over the whole run. `constellation` holds [I, Q] points for each UE."""
 
+    consumed_w: float | None = None
+    bits_per_joule: float | None = None
     blocks_per_second: float | None = None
     constellation: list[list[tuple[float, float]]] | None = None
 
@@ -61,6 +63,7 @@ class EpochResult(Part):
 
     epoch: int
     aps: list[int]
+    asleep: list[int] = []
     parents: list[int | None] | None = None
     first_block: int
     report_block: int

@@ -29,6 +29,7 @@ _SHOWN_SETTINGS: dict[str, tuple[type, ...]] = {
     "run.modulation": (str,),
 }
 _OPTIONAL_SETTINGS: dict[str, tuple[type, ...]] = {
+    "network.asleep": (list,),
     "topology.shape": (str,),
     "uplink.power": (str, list),
     "channel.generator": (str,),

@@ -1,4 +1,4 @@
-"""Words for the transmitted powers, which the screen and the report share."""
+"""Words for the transmitted and the consumed powers, which the screen and the report share."""
 
 from collections.abc import Iterator
 from statistics import fmean
@@ -42,6 +42,17 @@ def power_lines(result: ResultData, direction: str) -> Iterator[str]:
     for source, powers_w in sources.items():
         if powers_w:
             yield f"{source}: {_range(powers_w)} {sender}, {si(sum(powers_w), 'W')} in all."
+
+
+def energy_line(result: ResultData, direction: str) -> str:
+    """Return what one direction consumes and delivers, or nothing if the result lacks it."""
+    part = result.directions()[direction]
+    if part.consumed_w is None:
+        return ""
+    return (
+        f"{direction.capitalize()} energy: {si(part.consumed_w, 'W')} consumed, "
+        f"{si(part.bits_per_joule, 'bit/J')} delivered."
+    )
 
 
 def _range(powers_w: list[float]) -> str:

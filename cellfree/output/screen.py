@@ -10,7 +10,7 @@ from rich.table import Table
 from rich.text import Text
 
 from cellfree.output import topology as words
-from cellfree.output.power import power_lines
+from cellfree.output.power import energy_line, power_lines
 from cellfree.output.wording import SIMULATED, counted, si, variables_read
 from deploy.result import Load, Performance, ResultData
 from protocol.links.outcomes import LinkReport
@@ -44,7 +44,9 @@ def _parts(result: ResultData) -> Iterator[RenderableType]:
     if result.partial:
         yield Text(f"Partial result: {result.stop_reason}", "bold red")
     yield from _efficiency_tables(result)
-    if lines := [line for name in result.directions() for line in power_lines(result, name)]:
+    lines = [line for name in result.directions() for line in power_lines(result, name)]
+    lines += filter(None, (energy_line(result, name) for name in result.directions()))
+    if lines:
         yield Text("\n".join(lines) + "\n")
     if result.network.replayed_samples:
         yield Text(
@@ -63,8 +65,9 @@ def _headline(result: ResultData) -> str:
     network = result.scenario["network"]
     processing = result.scenario["processing"]
     scheme, estimator = (processing[key].rpartition(":")[2] for key in ("scheme", "estimator"))
+    asleep = f" ({len(network['asleep'])} asleep)" if network.get("asleep") else ""
     radio = (
-        f"{counted(network['aps'], 'AP')} × {counted(network['antennas'], 'antenna')}, "
+        f"{counted(network['aps'], 'AP')}{asleep} × {counted(network['antennas'], 'antenna')}, "
         f"{counted(network['ues'], 'UE')}; {scheme} with the {estimator} estimator;"
     )
     shape = "" if words.topology_of(result).is_star else f"{words.shape_name(result)}; "

@@ -23,6 +23,7 @@ _TOTALS = (
     *("setup_bps", "setup_amortised_blocks", "raw_samples_bps"),
     *("oran_bps", "oran_bits", "oran_resource_blocks", "cpu_bps", "busiest_link_bps"),
 )
+_ENERGY = ("consumed_w", "bits_per_joule")
 _TRAFFIC = ("ap", "type", "direction", "count", "payload_bytes", "wire_bytes")
 _LINK = tuple(LinkReport.model_fields)
 
@@ -76,12 +77,13 @@ def _summary(result: ResultData) -> bytes:
             statistics.fmean(part.se_constellation) if part.se_constellation else None,
             *_pick(getattr(result.fronthaul, name), ["setup_over_blocks"]),
             result.backend,
+            *_pick(part, _ENERGY),
         ]
         for name, part in result.directions().items()
     )
     means = "mean_se_predicted", "mean_se_measured"
     worst = "worst_se_predicted", "worst_se_measured"
-    last = "cable_m", *worst, "mean_se_constellation", "setup_over_blocks", "backend"
+    last = "cable_m", *worst, "mean_se_constellation", "setup_over_blocks", "backend", *_ENERGY
     return csv_bytes(["direction", "partial", *means, *_BLOCKS, *_RATES, *_TOTALS, *last], rows)
 
 

@@ -72,6 +72,8 @@ class Figures(Part):
     ap_power_w: list[float] | None = None
     se_constellation: list[float] | None = None
     setup_over_blocks: int | None = None
+    consumed_w: float | None = None
+    bits_per_joule: float | None = None
 
     @property
     def se(self) -> list[float]:
@@ -125,6 +127,8 @@ class Summary(Part):
     se_constellation: Estimate | None = None
     peak_power_w: Estimate | None = None
     setup_over_blocks: float | None = None
+    consumed_w: Estimate | None = None
+    bits_per_joule: Estimate | None = None
 
 
 class Sweep(Part):

@@ -80,6 +80,8 @@ def _figures(result: Result, direction: str) -> Figures:
         se_constellation=part.se_constellation,
         power_w=part.power_w,
         ap_power_w=part.ap_power_w,
+        consumed_w=part.consumed_w,
+        bits_per_joule=part.bits_per_joule,
         payload_bps=_rounded(load.both_ways_bps),
         wire_bps=sum(flow.wire_bps or 0 for flow in flows) if is_run else None,
         busiest_ap_bps=_rounded(max(ap.peak_payload_bps for flow in flows for ap in flow.per_ap)),

@@ -9,7 +9,7 @@ from cellfree.studies.model import Estimate, Figures, Point, Setting, Study, Sum
 from deploy.scoring.comparison import two_sided_quantile
 
 _CONFIDENCE = 0.95
-_NOT_IN_OLD_JOURNALS = ("se_constellation", "peak_power_w")
+_NOT_IN_OLD_JOURNALS = ("se_constellation", "peak_power_w", "consumed_w", "bits_per_joule")
 
 
 def estimate(values: Sequence[float]) -> Estimate:
@@ -37,6 +37,8 @@ def over_ues(figures: Figures) -> dict[str, float | None]:
         "setup_bps": figures.setup_bps,
         "se_constellation": statistics.fmean(carried) if carried else None,
         "peak_power_w": max(powers_w) if powers_w else None,
+        "consumed_w": figures.consumed_w,
+        "bits_per_joule": figures.bits_per_joule,
     }
 
 

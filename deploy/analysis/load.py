@@ -43,7 +43,9 @@ def setup_payloads(plan: Plan) -> dict[str, IntArray]:
         pairs = zip(filters["uplink"], filters["downlink"], strict=True)
         sizes = [up.size if np.array_equal(up, down) else up.size + down.size for up, down in pairs]
         updates += tree.gathered(16 * np.array(sizes))
+    # A sleeping AP reports only when it joins.
+    reports = tree.nodes < plan.network.aps if plan.report_block == 0 else np.ones(aps, bool)
     return {
-        kind: plan.on_all_links(tree.gathered(np.full(aps, report))),
+        kind: plan.on_all_links(tree.gathered(report * reports)),
         wire.EqualizerUpdate.type: plan.on_all_links(updates),
     }

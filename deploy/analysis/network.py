@@ -1,6 +1,6 @@
 """A scenario made concrete: channels, topology, pilots, frame, estimator and scheme."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -161,6 +161,7 @@ def build_network(scenario: Scenario) -> Network:
         else sources.file_channels(scenario, file, positions)
     )
     topology, cabling = lay_cables(scenario, channels.ap_positions)
+    topology = replace(topology, asleep=tuple(sorted(scenario.network.asleep)))
     warnings = (
         *file_warnings(scenario),
         *(file.warnings if file else ()),

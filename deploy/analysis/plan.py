@@ -63,9 +63,8 @@ class Plan(OfflineDesign):
             return Forecast(found.sinr, found.gain, design.data_powers_w * sends, sums.ergodic_bits)
         # While the CPU's statistics hold, its own figure is as good as a second sample.
         is_known = design.radiated_w is not None and self.csi.is_true_of(truth)
-        radiated_w = np.zeros(self.network.aps)
-        radiated_w[design.aps] = design.radiated_w if is_known else sums.radiated_w.sum(axis=1)
-        return Forecast(found.sinr, found.gain, radiated_w)
+        radiated_w = design.radiated_w if is_known else sums.radiated_w.sum(axis=1)
+        return Forecast(found.sinr, found.gain, self.at_all_aps(np.asarray(radiated_w)))
 
     @cached_property
     def reached(self) -> BoolArray:
@@ -83,9 +82,13 @@ class Plan(OfflineDesign):
 
     def on_all_links(self, of_members: NDArray[Any]) -> NDArray[Any]:
         """Spread values for the tree's rows over all nodes' ids, with zero for the absent."""
-        values = np.zeros(self.network.nodes, of_members.dtype)
-        values[self.design.tree.nodes] = of_members
+        values = np.zeros((self.network.nodes, *of_members.shape[1:]), of_members.dtype)
+        values[self.design.tree.nodes[: len(of_members)]] = of_members
         return values
+
+    def at_all_aps(self, of_members: NDArray[Any]) -> NDArray[Any]:
+        """Spread values for the design's APs over all APs' ids, likewise."""
+        return self.on_all_links(of_members)[: self.network.aps]
 
     @property
     def cpu_links(self) -> BoolArray:
@@ -111,8 +114,9 @@ def make_plan(
     """
     context = network.context(report_block)
     context.answers.update(answers or {})
-    tree = Tree.of(network.topology.repaired(set(map(int, nodes))))
-    aps = tree.nodes[tree.nodes < network.aps]
+    topology = network.topology
+    tree = Tree.of(topology.repaired(set(map(int, nodes))), topology.without_antennas)
+    aps = tree.nodes[[node not in topology.without_antennas for node in tree.nodes.tolist()]]
     with _explained(network):
         csi = network.csi(aps, report_block)
         design = partial(network.designer.design_offline, aps, csi, tree, context)

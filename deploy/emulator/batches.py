@@ -244,9 +244,9 @@ class BatchTracker:
 
     def _score(self, batch: _Batch) -> None:
         assert batch.done is not None
-        members = self._scorer.epochs[batch.done.epoch].aps
+        epoch = self._scorer.epochs[batch.done.epoch]
         absent = {*batch.done.missing, *batch.done.answered} - batch.heard
-        absent |= set(range(self._network.aps)).difference(members)
+        absent |= set(range(self._network.aps)).difference(epoch.aps, epoch.asleep)
         if absent:
             runs = self.absences[batch.direction, batch.done.epoch, frozenset(absent)]
             if runs and runs[-1].stop == batch.blocks.start:

@@ -219,8 +219,9 @@ class Driver:
             losses = [e for e in self._log.events if e["event"] in ("ap_lost", "ap_exited")]
             exits = [e for e in losses if e["event"] == "ap_exited" and e["ap"] == losses[-1]["ap"]]
             last = (exits or losses)[-1]
+            awake = " awake" if topology.asleep else ""
             raise RunError(
-                f"{present} APs are left, and run.min_aps is {needed}. "
+                f"{present} APs are left{awake}, and run.min_aps is {needed}. "
                 f"The last to go was {self._name(last['ap'])}: {last['reason']}."
             )
 

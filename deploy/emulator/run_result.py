@@ -51,7 +51,7 @@ def run_result(
             "constellation": _constellation(scorer, direction),
         }
         if done and measured.se_measured is not None:
-            fronthaul[direction] = summary.direction_load(
+            fronthaul[direction] = load = summary.direction_load(
                 network,
                 direction,
                 intervals,
@@ -60,6 +60,7 @@ def run_result(
                 efficiency=measured.se_delivered,
                 epochs=len(scorer.epochs),
             )
+            directions[direction] |= summary.energy(network, intervals, measured, load)
             if warning := disagreement(network, measured, intervals, batches.tallies):
                 disagreements.append(warning)
     partial = stop_reason is not None or min(batches.done) < network.scenario.run.blocks

@@ -176,6 +176,11 @@ def check_ids(scenario: Scenario) -> None:
     check_topology(scenario.topology, aps)
     listed = {"links.ap": [link.id for link in scenario.links.ap]}
     listed["run.external_aps"] = scenario.run.external_aps
+    listed["network.asleep"] = asleep = scenario.network.asleep
+    if beyond := [node for node in asleep if node >= aps]:
+        raise InputError(
+            f"network.asleep: there is no AP {beyond[0]}. Choose an id from 0 to {aps - 1}."
+        )
     for key, ids in listed.items():
         for ap in ids:
             require_node(key, ap, scenario)
@@ -191,6 +196,11 @@ def check_ids(scenario: Scenario) -> None:
     if scenario.run.min_aps > aps:
         raise InputError(
             f"run.min_aps is {scenario.run.min_aps}, but there are {aps} APs. Lower it."
+        )
+    if scenario.run.min_aps > aps - len(asleep):
+        raise InputError(
+            f"network.asleep leaves {aps - len(asleep)} of the {aps} APs awake, and run.min_aps is "
+            f"{scenario.run.min_aps}. Wake some."
         )
     _check_serving(scenario.clusters, aps, scenario.network.ues)
     _check_downlink_watts(scenario)

@@ -51,6 +51,7 @@ class Scenario(tables.Section):
     fronthaul: tables.FronthaulSection = tables.FronthaulSection()
     links: tables.LinksSection = tables.LinksSection()
     mobility: tables.MobilitySection = tables.MobilitySection()
+    energy: tables.EnergySection = tables.EnergySection()
     run: tables.RunSection = tables.RunSection()
     faults: list[tables.Fault] = Field(default_factory=list)
     _origin: _Origin = _Origin()

@@ -9,6 +9,7 @@ from protocol.samples.tensor import SampleFormat
 
 # The protocol to an outside CPU cannot express any other setting yet.
 _ALLOWED: dict[str, list[object]] = {
+    "network.asleep": [[]],
     "processing.scheme": ["obe"],
     "processing.fusion": ["auto", "sum"],
     "uplink.power": ["full"],

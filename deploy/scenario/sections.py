@@ -78,6 +78,7 @@ class NetworkSection(Section):
         None, "[x, y] in metres for each AP, or a CSV or .npy file. Unset: random.", "aps.csv"
     )
     ue_positions: Positions = key(None, "The same for the UEs.", [[100, 200], [640, 480]])
+    asleep: list[Index] = key([], "APs that serve nobody. On a tree they still relay.", [3, 7])
 
 
 class ChannelSection(Section):
@@ -308,6 +309,15 @@ class MobilitySection(Section):
     redesign_blocks: Count | None = key(
         None, "The APs report and the CPU redesigns this often. Unset: at each move.", 500
     )
+
+
+class EnergySection(Section):
+    """The power that the network consumes, for consumed_w and bits_per_joule."""
+
+    amplifier_efficiency: float = key(0.4, "Radiated over consumed power.", ge=1e-6, le=1)
+    antenna_w: float = key(0.2, "For each antenna of an AP that is awake.", ge=0, le=1e6)
+    link_w: float = key(0.825, "For each fronthaul link that is in use.", ge=0, le=1e6)
+    traffic_w_per_gbps: float = key(0.25, "For the payload, summed over the links.", ge=0, le=1e6)
 
 
 class RunSection(Section):

@@ -47,8 +47,9 @@ def _name(ues: BoolArray) -> str:
 
 
 def _snr(network: Network) -> RealArray:
-    """Return each UE's SNR, summed over all APs."""
-    snr: RealArray = network.truth(0).gains.sum(axis=0) * network.interface.data_powers_w
+    """Return each UE's SNR, summed over all APs that are awake."""
+    gains = np.delete(network.truth(0).gains, network.scenario.network.asleep, axis=0)
+    snr: RealArray = gains.sum(axis=0) * network.interface.data_powers_w
     return snr
 
 
@@ -56,9 +57,10 @@ def _coverage(first: Plan) -> list[str]:
     snr = _snr(first.network)
     unserved = (snr > 0) & ~first.reached
     faint = first.reached & (snr < FAINT_SNR)
+    suspects = "[clusters], network.asleep" if first.network.topology.asleep else "[clusters]"
     causes = {
         "no coverage: every link to it is zero, so its SE is 0": snr == 0,
-        "no AP that serves it, so its SE is 0. Check [clusters] and the estimator": unserved,
+        f"no AP that serves it, so its SE is 0. Check {suspects} and the estimator": unserved,
         "almost no coverage: its SNR over all APs is under -30 dB, so its SE is near 0": faint,
     }
     return [f"{_name(ues)} has {cause}." for cause, ues in causes.items() if ues.any()]
@@ -169,6 +171,7 @@ def _remedy_for_neglect(network: Network, direction: Direction) -> str:
     settings = network.designer.settings
     can_be_the_cause = {
         "the fronthaul's budget": direction == "uplink" and settings.quantisation.budget,
+        "network.asleep": network.topology.asleep,
         "[clusters]": settings.clusters != ClusterRule(),
         _rule(network, "uplink"): settings.uplink.controls,
         _rule(network, "downlink"): direction == "downlink",

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from deploy.analysis.energy import circuit_power_w
 from deploy.analysis.load import needed_payloads
 from deploy.analysis.plan import Forecast, Plan, spectral_efficiency
 from deploy.result import EpochResult, Performance
@@ -38,6 +39,7 @@ class StationarityInterval:
     serving_aps: int
     payloads: dict[str, IntArray]
     cpu_links: BoolArray
+    circuits_w: float
     score: Score
     radiated: PowerMeter = field(default_factory=PowerMeter)
     complete: int = 0
@@ -76,6 +78,7 @@ def _open_interval(plan: Plan, direction: Direction, forecast: Forecast) -> Stat
         serving_aps=int(plan.design.link_payload[direction].active.sum()),
         payloads=needed_payloads(plan, direction),
         cpu_links=plan.cpu_links,
+        circuits_w=circuit_power_w(plan),
         score=Score(plan.csi.statistics.gains, prelog, debias=moves),
     )
 
@@ -89,6 +92,7 @@ class EpochRecord:
     parents: list[int | None]
     report_block: int
     design_s: float
+    asleep: list[int] = field(default_factory=list)
     data_powers_w: list[float] | None = None
     """What the CPU process chose, under power control."""
     answers: dict[str, list[Any]] = field(default_factory=dict)
@@ -98,7 +102,7 @@ class EpochRecord:
 
     @property
     def nodes(self) -> list[int]:
-        """Its APs and hubs."""
+        """Its APs, awake or asleep, and its hubs."""
         return [node for node, parent in enumerate(self.parents) if parent is not None]
 
     def intervals(self, direction: Direction) -> list[StationarityInterval]:
@@ -108,6 +112,7 @@ class EpochRecord:
         return EpochResult(
             epoch=self.epoch,
             aps=self.aps,
+            asleep=self.asleep,
             parents=self.parents,
             first_block=self.first_block or 0,
             report_block=self.report_block,

@@ -20,13 +20,14 @@ def predicted_result(network: Network) -> model.ResultData:
     plan = first
     epochs: list[EpochRecord] = []
     meter = Meter()
-    aps = list(range(network.aps))
+    aps = first.design.aps.tolist()
     block = 0
     blocks = network.scenario.run.blocks
     while block < blocks:
         if network.report_block_at(block) == block:
             plan = make_plan(network, range(network.nodes), block) if block else first
             record = EpochRecord(len(epochs) + 1, aps, first.parents, block, plan.design_s)
+            record.asleep = list(network.topology.asleep)
             record.first_block = block
             epochs.append(record)
             _add(meter, setup_payloads(plan), 1)
@@ -54,8 +55,7 @@ def _result(first: Plan, epochs: list[EpochRecord], meter: Meter) -> model.Resul
     for direction in network.directions:
         intervals = [interval for epoch in epochs for interval in epoch.intervals(direction)]
         predicted = performance(intervals)
-        parts[direction] = predicted.model_dump()
-        fronthaul[direction] = summary.direction_load(
+        fronthaul[direction] = load = summary.direction_load(
             network,
             direction,
             intervals,
@@ -63,6 +63,9 @@ def _result(first: Plan, epochs: list[EpochRecord], meter: Meter) -> model.Resul
             meter,
             efficiency=predicted.se_delivered,
             epochs=len(epochs),
+        )
+        parts[direction] = predicted.model_dump() | summary.energy(
+            network, intervals, predicted, load
         )
     best_se = {direction: max(parts[direction]["se_predicted"]) for direction in network.directions}
     warnings = prediction_warnings(first, best_se)

@@ -156,4 +156,5 @@ class Scorer:
 
 def _is_for(plan: Plan, epoch: EpochRecord) -> bool:
     """Whether a plan has this epoch's nodes and statistics."""
-    return (plan.design.tree.nodes.tolist(), plan.report_block) == (epoch.nodes, epoch.report_block)
+    nodes = sorted(plan.design.tree.nodes.tolist())
+    return (nodes, plan.report_block) == (epoch.nodes, epoch.report_block)

@@ -10,16 +10,17 @@ from typing import Any
 import numpy as np
 
 from deploy import result as model
+from deploy.analysis.energy import energy_figures
 from deploy.analysis.network import Network
 from deploy.analysis.plan import Plan
 from deploy.scoring.caveats import caveats
-from deploy.scoring.intervals import EpochRecord, StationarityInterval
+from deploy.scoring.intervals import EpochRecord, StationarityInterval, block_shares
 from protocol import oran
 from protocol.load_series import Stretch
 from protocol.messages import MESSAGE_TYPES, default_downlink_format, flow_of
 from protocol.meter import INVALID_TYPE, UNKNOWN_LINK, Meter, Tally
 from protocol.samples.codecs import CODECS, payload_bytes
-from radio.arrays import RealArray
+from radio.arrays import IntArray, RealArray
 from radio.phy.frame import Direction
 
 _AMORTISED_SHARE = 0.01
@@ -132,6 +133,17 @@ def direction_load(
     )
 
 
+def energy(
+    network: Network,
+    intervals: list[StationarityInterval],
+    part: model.Performance,
+    load: model.Load,
+) -> dict[str, float | None]:
+    """Return one direction's `consumed_w` and `bits_per_joule`, over these intervals."""
+    circuits_w = block_shares(intervals) @ [interval.circuits_w for interval in intervals]
+    return energy_figures(network.scenario, part, load, float(circuits_w))
+
+
 def _raw_samples(network: Network, direction: Direction, to_bps: float) -> dict[str, Any]:
     """The load if every antenna's samples crossed every link between it and the CPU."""
     payloads = network.payloads
@@ -163,7 +175,6 @@ def result_of(
     network = first.network
     channels = first.network.channels
     cabling = network.cabling
-    widths = first.design.combining.widths
     scenario = network.scenario.model_dump()
     links = scenario["links"]
     links["ap"] = [
@@ -179,7 +190,9 @@ def result_of(
             ap_positions=_listed(channels.ap_positions),
             ue_positions=_listed(channels.ue_positions),
             pilots=network.interface.pilots.assignment.tolist(),
-            serving=[np.flatnonzero(row).tolist() for row in first.design.serving],
+            serving=[
+                np.flatnonzero(row).tolist() for row in first.at_all_aps(first.design.serving)
+            ],
             block_s=network.block_s,
             replayed_samples=None if channels.samples is None else len(channels.samples),
             variables=list(network.variables) or None,
@@ -187,7 +200,7 @@ def result_of(
             cable_m=None if cabling.lengths_m is None else cabling.lengths_m.sum(),
             cpu_position=_listed(cabling.cpu_position),
             hub_positions=_listed(cabling.hub_positions),
-            widths=None if widths is None else widths.reshape(len(widths), -1).tolist(),
+            widths=_listed(_widths(first)),
         ),
         scenario=scenario,
         versions=_versions(),
@@ -195,7 +208,14 @@ def result_of(
     )
 
 
-def _listed(values: RealArray | None) -> Any:
+def _widths(plan: Plan) -> IntArray | None:
+    """A row for each link's streams, or for each AP's samples."""
+    if (widths := plan.design.combining.widths) is None:
+        return None
+    return plan.on_all_links(widths) if widths.ndim == 2 else plan.at_all_aps(widths[:, None])
+
+
+def _listed(values: RealArray | IntArray | None) -> Any:
     return None if values is None else values.tolist()
 
 

@@ -19,12 +19,14 @@ class Topology:
     """The fronthaul's cabling: a tree of APs and hubs, with the CPU at its root.
 
     `parents` has one id for each of the `aps` APs, and then for each hub. It has no cycle. A link
-    has the id of the node at its far end from the CPU.
+    has the id of the node at its far end from the CPU. An AP that is `asleep` has turned its
+    antennas off, and takes part as a hub does.
     """
 
     parents: tuple[int, ...]
     aps: int
     on_loss: OnLoss = "bypass"
+    asleep: tuple[int, ...] = ()
 
     @property
     def nodes(self) -> int:
@@ -37,6 +39,11 @@ class Topology:
         for node, parent in enumerate(self.parents):
             children.setdefault(parent, []).append(node)
         return children
+
+    @cached_property
+    def without_antennas(self) -> frozenset[int]:
+        """The hubs, and the APs that are asleep."""
+        return frozenset((*self.asleep, *range(self.aps, self.nodes)))
 
     @property
     def is_star(self) -> bool:
@@ -84,7 +91,7 @@ class Topology:
         for node in self.below(CPU):
             if (parent := parents[node]) != CPU and parent not in present:
                 parents[node] = parents[parent]
-        return Topology(tuple(parents), self.aps, self.on_loss)
+        return Topology(tuple(parents), self.aps, self.on_loss, self.asleep)
 
     def repaired(self, present: Collection[int]) -> dict[int, int]:
         """Return the parent of each present node that can still reach the CPU."""
@@ -96,6 +103,6 @@ class Topology:
         return dict(sorted(parents.items()))
 
     def aps_among(self, present: Collection[int]) -> int:
-        """Return how many of the present APs can still reach the CPU."""
+        """Return how many of the present APs are awake, and can still reach the CPU."""
         reached = present if self.on_loss == "bypass" else self.repaired(present)
-        return len(reached) - sum(hub in reached for hub in range(self.aps, self.nodes))
+        return len(reached) - sum(node in reached for node in self.without_antennas)

@@ -1,6 +1,6 @@
 """The fronthaul of one epoch, as the formulas see it."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -18,7 +18,8 @@ ROOT = -1
 class Tree:
     """The links of one epoch, numbered like the rows of the design's arrays.
 
-    There is a row for each node that is present, by rising id: the M APs, and then any hubs.
+    There is a row for each node that is present: first the M APs that are awake, by rising id, and
+    then the hubs and the sleeping APs, which the formulas take as hubs.
     `nodes` holds their ids, and `parents` the row of each one's parent. The link from a node to
     its parent has the node's row.
 
@@ -30,9 +31,9 @@ class Tree:
     parents: IntArray
 
     @classmethod
-    def of(cls, parents: Mapping[int, int]) -> Self:
+    def of(cls, parents: Mapping[int, int], without_antennas: Container[int] = ()) -> Self:
         """Return the tree in which each node, by id, has this parent."""
-        nodes = sorted(parents)
+        nodes = sorted(parents, key=lambda node: (node in without_antennas, node))
         rows = {node: row for row, node in enumerate(nodes)} | {ROOT: ROOT}
         return cls(np.array(nodes, int), np.array([rows[parents[node]] for node in nodes], int))
 

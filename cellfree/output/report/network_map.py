@@ -22,6 +22,11 @@ _MOST_LINKS = 4000
 _MOST_AP_LABELS = 20
 _MOST_UE_LABELS = 40
 _UE_COLOURS = 8
+_AP_STYLES = {
+    "ap": "AP",
+    "ap asleep": "AP asleep in the last epoch",
+    "ap gone": "AP not in the last epoch",
+}
 
 
 def map_figure(result: ResultData) -> Figure | None:
@@ -85,13 +90,20 @@ def _draw_nodes(
     plot: Plot, result: ResultData, aps: Sequence[Point], cables: Cables | None
 ) -> dict[str, str]:
     """Draw the APs, and any cables, hubs and CPU. Return their legend."""
-    at_the_end = set(result.epochs[-1].aps if result.epochs else range(len(aps)))
-    squares = [_ap(plot, ap, aps, result, cables, ap in at_the_end) for ap in range(len(aps))]
+    styles = _ap_styles(result)
+    squares = [_ap(plot, ap, aps, result, cables, style) for ap, style in enumerate(styles)]
     plot.marks += [cables.lines(), *squares, cables.hubs_and_cpu()] if cables else squares
-    legend = {"ap": "AP"}
-    if not at_the_end.issuperset(range(len(aps))):
-        legend["ap gone"] = "AP not in the last epoch"
+    legend = {style: meaning for style, meaning in _AP_STYLES.items() if style in styles}
     return legend | (cables.legend() if cables else {})
+
+
+def _ap_styles(result: ResultData) -> list[str]:
+    aps = range(len(result.network.serving))
+    if not result.epochs:
+        return ["ap" for _ in aps]
+    last = result.epochs[-1]
+    styles = dict.fromkeys(last.aps, "ap") | dict.fromkeys(last.asleep, "ap asleep")
+    return [styles.get(ap, "ap gone") for ap in aps]
 
 
 def _square_around(points: list[Point], wrap_m: float | None) -> Plot:
@@ -167,14 +179,14 @@ def _ap(
     aps: Sequence[Point],
     result: ResultData,
     cables: Cables | None,
-    is_present: bool,
+    style: str,
 ) -> Markup:
     x, y = plot.at(*aps[ap])
     size = min(max(20 / len(aps) ** 0.28, 2), 10)
     box = {"x": x - size / 2, "y": y - size / 2, "width": size, "height": size}
     serves = f"AP {ap}, serving {len(result.network.serving[ap])} of the UEs"
     tip = svg.tooltip(serves, *(cables.tip(ap) if cables else []))
-    square = svg.element("rect", tip, class_="ap" if is_present else "ap gone", **box)
+    square = svg.element("rect", tip, class_=style, **box)
     if len(aps) > _MOST_AP_LABELS:
         return square
     side = -1 if x > plot.width - 25 else 1

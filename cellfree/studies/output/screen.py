@@ -50,6 +50,7 @@ def sweep_screen(sweep: Sweep) -> RenderableType:
                 "load of\nbusiest link": si(row.busiest_ap_bps.mean, "bit/s"),
                 "busiest AP,\npredicted": _power(row) if powers_differ else "",
                 "set-up of\nall APs": si(row.setup_bps.mean, "bit/s") if has_mobility else "",
+                **(_energy(row) if _is_about_energy(study) else {}),
             },
         )
         for row in sorted(sweep.summary, key=lambda row: row.direction != "uplink")
@@ -64,6 +65,18 @@ def sweep_screen(sweep: Sweep) -> RenderableType:
     if has_mobility:
         lines.append(_setup_legend(sweep.summary))
     return Group(Text(headline, "bold"), _table(list(study.over), rows), *map(Text, lines))
+
+
+def _is_about_energy(study: Study) -> bool:
+    has_key = any(key.startswith("energy") for key in (*study.scenario, *study.over))
+    return has_key or any(study.values("network.asleep"))
+
+
+def _energy(row: Summary) -> dict[str, str]:
+    return {
+        "power\nconsumed": si(row.consumed_w.mean, "W") if row.consumed_w else "",
+        "energy\nefficiency": si(row.bits_per_joule.mean, "bit/J") if row.bits_per_joule else "",
+    }
 
 
 def _power(row: Summary) -> str:

@@ -14,6 +14,8 @@ _MEANS = (
     *("payload_bps", "busiest_ap_bps", "setup_bps"),
 )
 _ESTIMATES = (*_MEANS, "se_change", "se_constellation", "peak_power_w")
+_ENERGY = ("consumed_w", "bits_per_joule")
+"""They come last, so that the columns of earlier releases keep their places."""
 _OF_A_POINT = (
     *("wire_bps", "blocks_partial", "blocks_lost", "error", "cpu_bps", "cable_m", "se_ergodic"),
     *("total_power_w", "peak_power_w", "se_constellation", "setup_over_blocks", "warnings"),
@@ -27,10 +29,16 @@ _PLACE = ("layout", "seed", "direction")
 
 def sweep_tables(sweep: Sweep) -> dict[str, tuple[list[str], Iterator[Row]]]:
     """Return each table's rows, with the columns that follow the swept keys."""
-    means = [column for name in _ESTIMATES for column in (name, f"{name}_ci95")]
+    means, energy = (
+        [column for name in names for column in (name, f"{name}_ci95")]
+        for names in (_ESTIMATES, _ENERGY)
+    )
     tables = {
-        "summary": (["direction", "layouts", *means, "setup_over_blocks"], _summary_rows(sweep)),
-        "points": ([*_PLACE, *_MEANS, *_OF_A_POINT], _point_rows(sweep.points)),
+        "summary": (
+            ["direction", "layouts", *means, "setup_over_blocks", *energy],
+            _summary_rows(sweep),
+        ),
+        "points": ([*_PLACE, *_MEANS, *_OF_A_POINT, *_ENERGY], _point_rows(sweep.points)),
         "ues": ([*_PLACE, "ue", *_OF_A_UE], _ue_rows(sweep.points)),
     }
     # The seed can be a swept key too.
@@ -43,7 +51,7 @@ def sweep_tables(sweep: Sweep) -> dict[str, tuple[list[str], Iterator[Row]]]:
 def flat(fields: dict[str, Any]) -> dict[str, Any]:
     """Give each Estimate two columns."""
     flat = dict(fields)
-    for name in _ESTIMATES:
+    for name in (*_ESTIMATES, *_ENERGY):
         if isinstance(value := fields.get(name), dict):
             flat |= {name: value["mean"], f"{name}_ci95": value["ci95"]}
     return flat
