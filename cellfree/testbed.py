@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, Self
 
@@ -11,12 +11,14 @@ from cellfree.output.folder import Fate, OutputFolder, fate_of_earlier
 from cellfree.output.inspection.selection import KINDS, kind_of
 from cellfree.result import Result
 from deploy.analysis.network import build_network
+from deploy.analysis.updates import dotted_changes, values_of
 from deploy.emulator import faults
 from deploy.emulator.driver import Driver
 from deploy.emulator.events import Event, EventLog, fits, require_possible
 from deploy.emulator.fault_schedule import FaultSchedule
-from deploy.emulator.run_result import run_result
+from deploy.emulator.results import Results
 from deploy.emulator.startup import Startup
+from deploy.emulator.updates import needs_new_sessions, plan_update
 from deploy.errors import InputError, Interrupted, RunError, given_path, require_among, require_ap
 from deploy.processes.addresses import choose_security
 from deploy.processes.commands import Commands, GivenCommands, checked_commands, with_commands
@@ -102,14 +104,13 @@ class Testbed:
         self._fate_of_earlier: Fate = "kept"
         self._stop_reason: str | None = None
         self._began = 0.0
-        self._startup_s: float | None = None
         self._saved_at: tuple[int, int] | None = None
         self._seen: set[int] = set()
         self._final_logs: dict[str, str] = {}
 
     @property
     def scenario(self) -> Scenario:
-        """The scenario, with what its files say filled in."""
+        """The scenario, with what its files say filled in, and with every update so far."""
         return self._network.scenario
 
     @property
@@ -151,6 +152,7 @@ class Testbed:
                 self._driver = self._startup.build(
                     self._cleanup, self._scorer, self._schedule, self._log
                 )
+            self._results = Results(self._scorer, self._driver.port, self._log.events)
             with self._working() as driver:
                 driver.start_nodes()
                 if not driver.nodes.are_any_by_hand:
@@ -191,8 +193,9 @@ class Testbed:
 
     def run(self) -> Result:
         """Run the blocks that are left of `run.blocks`, save the result, and return it."""
-        self.step(max(0, self.scenario.run.blocks - self.block))
+        self._advance(max(0, self.scenario.run.blocks - self.block))
         self._sync()
+        self._results.note_blocks_done()
         with deferred_signals():
             result = self._result()
             if failure := _total_loss(result):
@@ -203,11 +206,16 @@ class Testbed:
             raise failure
         return result
 
-    def step(self, blocks: int = 1) -> None:
-        """Run this many blocks in each direction, and return when all are accounted for."""
+    def step(self, blocks: int = 1) -> Result:
+        """Run this many blocks in each direction, and return the result of those blocks alone."""
         if not hasattr(blocks, "__index__") or blocks < 0:
             raise InputError(f"step({blocks!r}): give a whole number of blocks, 0 or more.")
-        target = self.block + int(blocks)
+        self._running().port.batches.begin_step()
+        self._advance(int(blocks))
+        return Result(**vars(self._results.of_the_step()))
+
+    def _advance(self, blocks: int) -> None:
+        target = self.block + blocks
         with self._working() as driver:
             self._await_first_epoch()
             while self.block < target:
@@ -217,6 +225,26 @@ class Testbed:
                 stretch = range(self.block, self._network.next_change(self.block, limit))
                 for direction in self._network.directions:
                     driver.run_blocks(direction, stretch)
+
+    def update(self, keys: Mapping[str, Any]) -> None:
+        """Set these dotted keys, and return when an epoch with them has started.
+
+        An update that is refused leaves the run as it was. See docs/how-to/steering.md.
+        """
+        changes = dotted_changes(keys)
+        with self._working() as driver:
+            self._await_first_epoch()
+            driver.wait_for_the_cpu(lambda: driver.cpu_is_serving)
+        plan = plan_update(driver, self._scorer, changes, self.block)
+        with self._working():
+            driver.wait_for_the_cpu(lambda: driver.cpu_is_serving)
+            renews_sessions = needs_new_sessions(self._network, plan.network)
+            self._network = plan.network
+            values = values_of(self.scenario, changes)
+            self._scorer.update(self.block, values, plan)
+            driver.switch_to(plan, renews_sessions=renews_sessions)
+            self._log.add("updated", keys=values)
+            driver.settle(self.block)
 
     def inject(self, action: str, **fields: Any) -> None:
         """Make a fault happen now or, with `block`, later. The keys are those of [[faults]]."""
@@ -260,12 +288,7 @@ class Testbed:
     def _result(self) -> Result:
         if self._driver is None:
             raise RunError("the testbed has not started. Use it in a `with` block.")
-        startup_s = self._startup_s
-        reason = self._stop_reason
-        armed = self._schedule.armed
-        port = self._driver.port
-        data = run_result(self._scorer, port, self._log.events, armed, startup_s, reason)
-        return Result(**vars(data))
+        return Result(**vars(self._results.of_the_run(self._schedule.armed, self._stop_reason)))
 
     def symbols(self, direction: Direction = "uplink") -> Symbols:
         """Return the symbols sent, and those fused at the CPU or received by the UEs."""
@@ -333,12 +356,12 @@ class Testbed:
                 driver.sync()
 
     def _await_first_epoch(self) -> None:
-        if self._startup_s is None:
+        if self._results.startup_s is None:
             driver = self._running()
             driver.await_first_epoch()
             for index, fault in enumerate(self.scenario.faults):
                 faults.require_own_end(fault, f"faults[{index}]", driver.port, self._schedule)
-            self._startup_s = time.perf_counter() - self._began
+            self._results.startup_s = time.perf_counter() - self._began
 
     def _carry_out_due_faults(self) -> None:
         while fault := self._schedule.take_due(self.block):

@@ -23,16 +23,20 @@ from radio.runtime.hooks import PluginContext
 class ReportStore:
     """Checks and keeps each AP's latest report, until an epoch is designed from them.
 
-    `block` is the one as of which the APs are to report, and `kind` what they are to send.
+    `block` is the one as of which the APs are to report. An update replaces the `designer`.
     """
 
     def __init__(self, designer: Designer, antennas: int, block: int) -> None:
-        self._designer = designer
+        self.designer = designer
         self._antennas = antennas
         self.block = block
-        self.kind = designer.scheme.report_kind
         self._latest: dict[int, tuple[tuple[int, str], Report]] = {}
         """For each AP, the block and the kind of its latest report, and that report."""
+
+    @property
+    def kind(self) -> wire.ReportKind:
+        """What the APs are to send."""
+        return self.designer.scheme.report_kind
 
     def take(self, message: wire.Statistics | wire.MomentsReport, *, is_awaited: bool) -> None:
         """Keep a report, or raise ProtocolError."""
@@ -43,7 +47,7 @@ class ReportStore:
             raise ProtocolError("late", f"{name} as of block {message.block}, not {self.block}")
         if not is_awaited:
             raise ProtocolError("duplicate", name)
-        arrays = unpack_report(message, self._designer.interface.ues, self._antennas)
+        arrays = unpack_report(message, self.designer.interface.ues, self._antennas)
         report = REPORTS[message.type](**arrays)
         try:
             report.check()
@@ -66,10 +70,10 @@ class ReportStore:
         aps = [node for node in sorted(parents) if node not in without_antennas]
         reports = stacked([self._latest[ap][1] for ap in aps])
         tree = Tree.of(parents, without_antennas)
-        design = partial(self._designer.design, np.array(aps), reports, tree, context)
+        design = partial(self.designer.design, np.array(aps), reports, tree, context)
         try:
             with np.errstate(over="raise", invalid="raise"):
-                return shared((self._designer.settings, tuple(parents.items()), reports), design)
+                return shared((self.designer.settings, tuple(parents.items()), reports), design)
         except (np.linalg.LinAlgError, FloatingPointError):
             return None
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from cpunode.membership import Member
+from cpunode.settings import CpuSettings
 from protocol.payloads import StreamAllocation, allocations
 from protocol.samples.tensor import Tensor
 from protocol.topology.graph import CPU
@@ -63,6 +64,27 @@ class Epoch:
         return {
             direction: set(aps[link_payload[direction].active].tolist()) for direction in DIRECTIONS
         }
+
+    def announcement(
+        self, settings: CpuSettings, report_block: int, design_s: float
+    ) -> dict[str, Any]:
+        """Return the event that tells the emulator of this epoch."""
+        design = self.design
+        event = {
+            "event": "epoch_started",
+            "epoch": self.number,
+            "aps": design.aps.tolist(),
+            "parents": [self.parents.get(node) for node in range(settings.topology.nodes)],
+            "report_block": report_block,
+            "design_s": design_s,
+        }
+        where_they_apply = {
+            "revision": settings.revision,
+            "asleep": list(self.asleep),
+            "data_powers_w": "uplink" in design.control and design.data_powers_w.tolist(),
+            "answers": design.inputs.context.answers,
+        }
+        return event | {name: value for name, value in where_they_apply.items() if value}
 
     def is_alone(self, node: int) -> bool:
         """Return whether a node is a childless child of the CPU, which then applies its weights."""

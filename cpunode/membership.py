@@ -37,6 +37,7 @@ class Member:
 
     `endpoint` and `key` are for its parent, if it can have one other than the CPU.
     `missed_at` holds the probes at which that parent could not reach it.
+    One that `is_dismissed` has been told to open a new session, and keeps its place meanwhile.
     """
 
     ap: int
@@ -53,6 +54,7 @@ class Member:
     requested_after: int = 0
     tries: int = 0
     challengers: dict[bytes, int] = field(default_factory=dict)
+    is_dismissed: bool = False
 
 
 class Membership:
@@ -112,6 +114,15 @@ class Membership:
                     "lacks_option", self._refuse(peer, hello, "unknown_ap", lack).detail
                 )
         member = self.members.get(hello.ap)
+        if member and member.is_dismissed:
+            if member.peer != peer:  # It may be another process, so the CPU must hear of that.
+                self.remove(member.ap, "it opened a new session")
+            elif hello.session > member.session:
+                del self.members[hello.ap]
+            else:
+                self._dismiss(member)
+                return False
+            member = None
         if member and member.peer != peer:
             self._challenge(member, peer, hello)
             return False
@@ -126,6 +137,17 @@ class Membership:
         self.members[hello.ap].silent_s = 0
         self.send(hello.ap, wire.Welcome, heartbeat_s=self._liveness.heartbeat_s, **self._welcome)
         return is_new
+
+    def renew_sessions(self, welcome: dict[str, Any]) -> None:
+        """Have every member open a new session, in which it gets this `welcome`."""
+        self._welcome = welcome
+        for member in self.members.values():
+            self._dismiss(member)
+
+    def _dismiss(self, member: Member) -> None:
+        member.is_dismissed = True
+        member.request = None
+        self.send(member.ap, wire.Refuse, reason="not_joined", detail="the settings have changed")
 
     def _challenge(self, member: Member, peer: bytes, hello: wire.Hello) -> None:
         """The newcomer may be a restart: refuse it only once the member has proved alive."""
@@ -145,7 +167,8 @@ class Membership:
         member = self.members.get(message.ap)
         if member is None or (member.peer, member.session) != (peer, message.session):
             raise self._refuse(peer, message, "not_joined", f"AP {message.ap} must say hello")
-        member.silent_s = 0
+        if not member.is_dismissed:  # One that stays in its old session is as good as silent.
+            member.silent_s = 0
         return member
 
     def _refuse(
@@ -200,7 +223,10 @@ class Membership:
     def _probe(self, aps: list[int]) -> None:
         self.probe += 1
         for ap in aps:
-            self.send(ap, wire.Heartbeat, probe=self.probe)
+            if self.members[ap].is_dismissed:
+                self._dismiss(self.members[ap])  # The first word of it may have been lost.
+            else:
+                self.send(ap, wire.Heartbeat, probe=self.probe)
 
     def is_cut_from_parent(self, member: Member) -> bool:
         """Note that its parent cannot reach it. Return whether it is proven not to be just slow.

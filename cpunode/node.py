@@ -11,7 +11,14 @@ from cpunode.epoch import Epoch
 from cpunode.membership import Member, Membership
 from cpunode.settings import CpuSettings
 from protocol import messages as wire
-from protocol.emulator import TYPES_FROM_AN_AP, BatchDone, Positions, RunBatch, Silences
+from protocol.emulator import (
+    TYPES_FROM_AN_AP,
+    BatchDone,
+    Positions,
+    Reconfigure,
+    RunBatch,
+    Silences,
+)
 from protocol.errors import Drops, EndpointError, ProtocolError
 from protocol.extensions import Extension
 from protocol.payloads import Payloads
@@ -52,27 +59,22 @@ class CpuNode:
     """
 
     def __init__(self, settings: CpuSettings) -> None:
-        interface = AirInterface.from_announced(settings.welcome)
-        data = interface.symbol_source(settings.seed, "downlink")
-        designer = Designer(settings.design, interface)
-        self._settings = settings
-        payloads = Payloads.of(settings.welcome, data.bits)
-        self._topology = settings.topology
-        self._plane = DataPlane(interface, designer.scheme, payloads, data)
-        self._handlers = _HANDLERS[designer.scheme.carries, designer.scheme.sends_covariance]
+        designer = self._adopt(settings)
         self._membership = Membership(
             self._topology.nodes,
-            settings.welcome | interface.announced() | {"air": settings.air},
+            self._welcome,
             settings.liveness,
             self._on_lost,
-            lambda node: settings.needs(node, designer),
+            lambda node: self._settings.needs(node, self._reports.designer),
         )
         self.batches = Batches(
             self._membership, lambda done: self._output.append(done.outcome()), settings.window
         )
-        self._reports = ReportStore(designer, payloads.antennas, settings.report_block)
+        self._reports = ReportStore(designer, self._plane.payloads.antennas, settings.report_block)
         self._ue_positions: Positions = None
         self._joined: set[int] = set()
+        self._renewing: set[int] = set()
+        """The joined nodes that an update has sent to open a new session, until they are back."""
         self._orders: deque[RunBatch] = deque()
         self._epoch: Epoch | None = None
         self._next_epoch = settings.first_epoch
@@ -83,6 +85,18 @@ class CpuNode:
         self._outdated = self._newcomers = False
         self._output: list[Event | BatchDone] = []
         self.drops = Drops()
+
+    def _adopt(self, settings: CpuSettings) -> Designer:
+        interface = AirInterface.from_announced(settings.welcome)
+        data = interface.symbol_source(settings.seed, "downlink")
+        designer = Designer(settings.design, interface)
+        payloads = Payloads.of(settings.welcome, data.bits)
+        self._settings = settings
+        self._topology = settings.topology
+        self._welcome = settings.welcome | interface.announced() | {"air": settings.air}
+        self._plane = DataPlane(interface, designer.scheme, payloads, data)
+        self._handlers = _HANDLERS[designer.scheme.carries, designer.scheme.sends_covariance]
+        return designer
 
     def take_messages(self) -> list[tuple[bytes, wire.Message]]:
         """Return the messages to send, each with its peer."""
@@ -102,15 +116,31 @@ class CpuNode:
         self._ue_positions = ue_positions
         if block != self._reports.block:
             self._reports.block = block
-            self._outdated = True
-            self._announcement = None
-            self._unacknowledged.clear()
-            for member in self._membership.members.values():
-                if member.ap in self._joined and not self._owes_a_report(member.ap):
-                    member.request = None
-                elif not isinstance(member.request, wire.Listen):
-                    self._ask_for_report(member.ap)
+            self._abandon_the_epoch()
         self._proceed()
+
+    def reconfigure(self, order: Reconfigure) -> None:
+        """Take an update's settings, and start an epoch with them. No batch may be open."""
+        self._reports.designer = self._adopt(self._settings.updated(order.settings))
+        self._reports.block = order.block
+        self._ue_positions = order.ue_positions
+        if order.renews_sessions:
+            self._membership.renew_sessions(self._welcome)
+            self._renewing = self._joined.copy()
+        self._abandon_the_epoch()
+        self._proceed()
+
+    def _abandon_the_epoch(self) -> None:
+        """Stop installing any epoch, and ask for the reports that the next one lacks."""
+        self._outdated = True
+        self._announcement = None
+        self._unacknowledged.clear()
+        for member in self._membership.members.values():
+            is_settled = member.ap in self._joined and member.ap not in self._renewing
+            if is_settled and not self._owes_a_report(member.ap):
+                member.request = None
+            elif not member.is_dismissed and not isinstance(member.request, wire.Listen):
+                self._ask_for_report(member.ap)
 
     def order(self, order: RunBatch) -> None:
         """Queue a batch. It will finish exactly once."""
@@ -156,6 +186,8 @@ class CpuNode:
     def waiting_for(self) -> str:
         """Say what holds the work up, or nothing."""
         for member in self._membership.members.values():
+            if member.is_dismissed:
+                return f"{self._name(member.ap)} to open a new session"
             if member.request is not None:
                 return f"{self._name(member.ap)} to answer {member.request.type}"
         if owing := self.batches.waiting_for():
@@ -204,6 +236,8 @@ class CpuNode:
 
     def _dispatch(self, member: Member, message: wire.Message) -> None:
         match message:
+            case _ if member.is_dismissed and not isinstance(message, wire.Goodbye):
+                pass  # It was sent before the node heard of its dismissal.
             case _ if message.link_parent is not None:
                 raise ProtocolError("unexpected", f"{message.type} for a parent came to the CPU")
             case wire.BatchMessage():
@@ -267,6 +301,7 @@ class CpuNode:
 
     def _join(self, member: Member) -> None:
         member.request = None
+        self._renewing.discard(member.ap)
         if member.ap not in self._joined:
             self._joined.add(member.ap)
             self._newcomers = True
@@ -299,6 +334,7 @@ class CpuNode:
             name = "ap_lost" if had_joined else "join_failed"
             self._output.append({"event": name, "ap": node, "reason": reason})
         self._joined.discard(node)
+        self._renewing.discard(node)
         self._reports.forget(node)
         self._unacknowledged.discard(node)
         self.batches.give_up(node)
@@ -316,7 +352,7 @@ class CpuNode:
 
     def _proceed(self) -> None:
         """Do whatever has become possible."""
-        if not self._started or self._closing or self._unacknowledged:
+        if not self._started or self._closing or self._unacknowledged or self._renewing:
             return
         # An epoch that lost a node while it was being installed is made again without newcomers,
         # and serves the waiting orders first. So nodes that keep failing cannot starve the rest.
@@ -359,20 +395,8 @@ class CpuNode:
         self._newcomers = len(nodes) < len(self._joined)
         self._unacknowledged = set(parents)
         self._pruned = {}
-        self._announcement = {
-            "event": "epoch_started",
-            "epoch": epoch.number,
-            "aps": design.aps.tolist(),
-            "parents": [parents.get(node) for node in range(topology.nodes)],
-            "report_block": self._reports.block,
-            "design_s": time.perf_counter() - began,
-        }
-        if topology.asleep:
-            self._announcement["asleep"] = list(topology.asleep)
-        if "uplink" in design.control:
-            self._announcement["data_powers_w"] = design.data_powers_w.tolist()
-        if answers := design.inputs.context.answers:
-            self._announcement["answers"] = answers
+        design_s = time.perf_counter() - began
+        self._announcement = epoch.announcement(self._settings, self._reports.block, design_s)
         for node in parents:
             fields = epoch.equalizer_fields(node)
             self._membership.request(node, wire.EqualizerUpdate, epoch=epoch.number, **fields)

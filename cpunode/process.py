@@ -46,6 +46,8 @@ class CpuProcess(CpuLoop):
         match order:
             case emulator.UseStatistics():
                 self._node.use_statistics_of(order.block, order.ue_positions)
+            case emulator.Reconfigure():
+                self._node.reconfigure(order)
             case emulator.RunBatch():
                 self._node.order(order)
             case emulator.GiveUp():

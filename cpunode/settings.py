@@ -1,6 +1,7 @@
 """What the CPU's process is told when it starts."""
 
-from dataclasses import dataclass, field
+import json
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -61,11 +62,17 @@ class CpuSettings:
     parameters: dict[str, Any] = field(default_factory=dict)
     """This and the APs' positions are for users' rules."""
     ap_positions: Positions = None
+    revision: int = 0
+    """The number of updates that have led to these settings."""
 
     @staticmethod
     def of(values: dict[str, Any]) -> "CpuSettings":
         """Return the settings from the plain values that `asdict` made of them."""
         return _FROM_VALUES.validate_python(values)
+
+    def updated(self, changes: str) -> "CpuSettings":
+        """Return the settings with the fields of this JSON text in the place of their own."""
+        return self.of(asdict(self) | json.loads(changes))
 
     def context(self, block: int, ue_positions: Positions) -> PluginContext:
         """Return what rules can know beside the reports of this block."""

@@ -168,7 +168,7 @@ class Fronthaul(Part):
 
 
 class NetworkResult(Part):
-    """The network at block 0. `serving` lists the UEs of each AP."""
+    """The network at the result's first block. `serving` lists the UEs of each AP."""
 
     ap_positions: list[tuple[float, float]] | None
     ue_positions: list[tuple[float, float]] | None
@@ -182,6 +182,13 @@ class NetworkResult(Part):
     cpu_position: tuple[float, float] | None = None
     hub_positions: list[tuple[float, float]] | None = None
     widths: list[list[int]] | None = None
+
+
+class Update(Part):
+    """The dotted keys that `Testbed.update` set just before a block."""
+
+    block: int
+    keys: dict[str, Any]
 
 
 class Timing(Part):
@@ -202,6 +209,7 @@ class ResultData(Part):
     uplink: DirectionResult | None = None
     downlink: DirectionResult | None = None
     epochs: list[EpochResult]
+    updates: list[Update] = []
     fronthaul: Fronthaul
     timing: Timing
     network: NetworkResult

@@ -260,6 +260,20 @@ class UseStatistics(Encodable):
     ue_positions: Positions = None
 
 
+class Reconfigure(Encodable):
+    """An update, after which the CPU designs as `UseStatistics` would have it.
+
+    `settings` is JSON, with the fields of `CpuSettings` that have changed.
+    """
+
+    type = "reconfigure"
+
+    settings: str
+    renews_sessions: bool
+    block: Index
+    ue_positions: Positions = None
+
+
 class RunBatch(Encodable):
     """`on_time` (B, all nodes) marks what came from the APs by the deadline. `keep_pilots` says
     that uplink and downlink have the same coherence blocks, in the same batches.
@@ -330,5 +344,14 @@ decode_at_emulator = _decoder(
     *FromAp.__subclasses__(), CpuReady, ProxyReady, CpuGone, CpuStatus, Silences, BatchDone
 ).decode
 decode_at_node = _decoder(
-    Share, LinkState, ParentLinkState, UseStatistics, RunBatch, WireFault, Sync, GiveUp, Captured
+    Share,
+    LinkState,
+    ParentLinkState,
+    UseStatistics,
+    Reconfigure,
+    RunBatch,
+    WireFault,
+    Sync,
+    GiveUp,
+    Captured,
 ).decode

@@ -66,7 +66,8 @@ class LoadSeries:
     depends neither on the size of the batches nor on the order in which they are added.
     """
 
-    def __init__(self, most: int) -> None:
+    def __init__(self, most: int, first_block: int = 0) -> None:
+        self._first_block = first_block
         self._most = most
         self._finished: list[Stretch] = []
         self._errors: list[float] = []
@@ -78,7 +79,9 @@ class LoadSeries:
     def add(self, batch: Stretch) -> None:
         """Add blocks that have not been added before."""
         self._early[batch.blocks.start] = batch
-        while (block := self._growing.blocks.stop if self._growing else 0) in self._early:
+        while (
+            block := self._growing.blocks.stop if self._growing else self._first_block
+        ) in self._early:
             self._append(self._early.pop(block))
 
     def stretches(self) -> list[Stretch]:

@@ -1,5 +1,6 @@
 """The account of what crosses the fronthaul. A link has the number of the node at its far end."""
 
+from collections.abc import Iterable
 from typing import Any, Literal
 
 import numpy as np
@@ -44,6 +45,16 @@ class Meter:
             (*key, count, payload, wire) for key, (count, payload, wire) in self._totals.items()
         ]
 
+    def since(self, earlier: Iterable[MeterRow]) -> "Meter":
+        """Return what has been added since this meter had these rows."""
+        before = {row[:4]: row[4:] for row in earlier}
+        added = Meter()
+        for key, totals in self._totals.items():
+            pairs = zip(totals, before.get(key, (0, 0, 0)), strict=True)
+            if any(growth := [now - then for now, then in pairs]):
+                added._totals[key] = growth
+        return added
+
     def take(self) -> list[MeterRow]:
         """Return the totals, and start again from zero."""
         rows = self.rows()
@@ -54,11 +65,11 @@ class Meter:
 class Tally:
     """One flow's payload over whole blocks: each link's bytes, their peak and their series."""
 
-    def __init__(self, links: int) -> None:
+    def __init__(self, links: int, first_block: int = 0) -> None:
         self.blocks = 0
         self.total, self.peak = np.zeros((2, links))
         self.peak_of_all = self.at_cpu = 0.0
-        self.series = LoadSeries(most_stretches(links))
+        self.series = LoadSeries(most_stretches(links), first_block)
 
     def add(self, blocks: range, each_link: NDArray[Any], cpu_links: NDArray[np.bool_]) -> None:
         """Add blocks that together put these bytes on each link, some of which end at the CPU."""

@@ -1,5 +1,6 @@
 """Text for people: lists of ids in a few words, and a peer's words made safe to show."""
 
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -32,6 +33,15 @@ def _name_kind(kind: str, ids: list[int]) -> str:
     if len(ids) > 6:
         return f"{kind}s {listed(ids, 5)}"
     return f"{kind}s {listed(ids[:-1], 5)} and {ids[-1]}"
+
+
+_NUMBER = re.compile(r"[-+]?\d+(?:[.,]\d+)*(?:e[-+]?\d+)?")
+_NODES = re.compile(r"(?:each of )?(?:all # )?\b(UE|AP|hub)s?\b(?: #(?:(?:,| and) #)*(?: more)?)?")
+
+
+def without_figures(text: str) -> str:
+    """Return what two messages share if they differ only in their numbers, UEs and nodes."""
+    return _NODES.sub(r"\1", _NUMBER.sub("#", text))
 
 
 _HARMLESS = "\xa0\u200c\u200d\u202f\u3000"  # Spaces and joiners that ordinary writing needs.

@@ -96,7 +96,7 @@ class Trial:
 
     def _run_and_recover(self) -> None:
         run = self._run
-        run.step(run.scenario.run.blocks)
+        run.run_blocks()
         self._outcome.coverage.longest_recovery_s = await_recovery(run)
         for fault in self._last_faults:
             keys = fault.model_dump(exclude_unset=True, exclude={"block", "action"})

@@ -56,6 +56,10 @@ class WatchedRun(Testbed):
         assert self.driver.nodes.cpu is not None
         return self.backend.starter.nodes[self.driver.nodes.cpu.number]
 
+    def run_blocks(self) -> None:
+        """Run all blocks, and make no result of them."""
+        self._advance(self.scenario.run.blocks)
+
     def stop_faults(self) -> None:
         """Call off the faults to come, and undo all that last, except that the dead stay dead."""
         driver = self.driver

@@ -11,7 +11,7 @@ from rich.text import Text
 
 from cellfree.output import topology as words
 from cellfree.output.power import energy_line, power_lines
-from cellfree.output.wording import SIMULATED, counted, si, variables_read
+from cellfree.output.wording import SIMULATED, counted, si, updates_note, variables_read
 from deploy.result import Load, Performance, ResultData
 from protocol.links.outcomes import LinkReport
 
@@ -41,6 +41,8 @@ def _parts(result: ResultData) -> Iterator[RenderableType]:
     yield Text(_headline(result), "bold")
     for file, lines in variables_read(result).items():
         yield Text("\n  ".join([f"Read from {file}:", *lines]))
+    if note := updates_note(result):
+        yield Text(note)
     if result.partial:
         yield Text(f"Partial result: {result.stop_reason}", "bold red")
     yield from _efficiency_tables(result)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING
 
-from protocol.wording import printable
+from protocol.wording import listed, printable
 
 if TYPE_CHECKING:  # `cellfree inspect` formats numbers too, and need not load the result's model.
     from deploy.files.source import VariableRead
@@ -28,6 +28,20 @@ def si(value: float | None, unit: str) -> str:
 def counted(count: int, noun: str) -> str:
     """Return "1 AP" or "2 APs"."""
     return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
+
+
+def updates_note(result: ResultData) -> str:
+    """Say that a result spans several settings, if it does."""
+    first_block = result.epochs[0].first_block if result.epochs else 0
+    later = [update for update in result.updates if update.block > first_block]
+    if not later:
+        return ""
+    keys = listed(list(dict.fromkeys(key for update in later for key in update.keys)), 6)
+    blocks = list(dict.fromkeys(update.block for update in later))
+    return printable(
+        f"Updated at block{'s' * (len(blocks) > 1)} {listed(blocks, 6)} ({keys or 'no key'}). The "
+        "figures are means over all blocks, and the settings shown are those of the first."
+    )
 
 
 def variables_read(result: ResultData) -> dict[str, list[str]]:

@@ -8,13 +8,12 @@ from cellfree.output.wording import counted
 from cellfree.studies.axes import described
 from cellfree.studies.idle_keys import Variant
 from cellfree.studies.model import Point, Setting, Summary, identity
+from protocol.wording import without_figures
 from radio.power.downlink import DownlinkRule
 
 UNEQUAL_POWER = "the downlinks are not compared at equal power"
 _NOTABLE_POWER_RATIO = 1.25
 _POWER_KEY = "network.power_w"
-_NUMBER = re.compile(r"[-+]?\d+(?:[.,]\d+)*(?:e[-+]?\d+)?")
-_NODES = re.compile(r"(?:each of )?(?:all # )?\b(UE|AP|hub)s?\b(?: #(?:(?:,| and) #)*(?: more)?)?")
 # A warning reads "What is wrong: the particulars. The cause or the remedy."
 _PARTICULARS = re.compile(r": .*?\.(?= |$)")
 
@@ -24,19 +23,15 @@ def point_warnings(points: list[Point]) -> list[str]:
     failed, left_out, warned = (defaultdict[str, dict[int, str]](dict) for _ in range(3))
     for index, point in enumerate(points):
         if point.error is not None:
-            failed[_without_figures(point.error)][index] = point.error
+            failed[without_figures(point.error)][index] = point.error
         for warning in point.warnings:
-            kind = _without_figures(_PARTICULARS.sub(".", warning, count=1))
+            kind = without_figures(_PARTICULARS.sub(".", warning, count=1))
             (warned if point.directions() else left_out)[kind].setdefault(index, warning)
     return [
         _said_once(texts, points, outcome)
         for kinds, outcome in ((failed, " failed"), (left_out, " left out"), (warned, ""))
         for texts in kinds.values()
     ]
-
-
-def _without_figures(text: str) -> str:
-    return _NODES.sub(r"\1", _NUMBER.sub("#", text))
 
 
 def _said_once(texts: dict[int, str], points: list[Point], outcome: str) -> str:

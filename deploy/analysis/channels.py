@@ -1,6 +1,6 @@
 """The true channels of a scenario, from the generator or from a file."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -143,6 +143,9 @@ class FileChannels:
         return self.ue_positions
 
 
+Channels = GeneratedChannels | FileChannels
+
+
 def given_positions(scenario: Scenario, file: ChannelFile | None) -> dict[str, RealArray]:
     """Return the positions that the scenario gives, under the keys "aps" and "ues".
 
@@ -211,6 +214,13 @@ def read_channel_file(scenario: Scenario) -> ChannelFile | None:
     if scenario.processing.estimator_file is not None:
         scenario = scenario.updated({"channel.variables.A": ""})
     return read_channels(Path(path), request_of(scenario))
+
+
+def without_samples(file: ChannelFile | None) -> ChannelFile | None:
+    """Return a file that is small enough to keep for updates. One sample still gives its sizes."""
+    if file is None or file.samples is None:
+        return file
+    return replace(file, samples=file.samples[:1].copy())
 
 
 def settled(

@@ -45,11 +45,16 @@ from radio.schemes.table import load_scheme
 
 @dataclass(frozen=True)
 class Network:
-    """Everything that follows from a scenario. `scenario` has the files' values filled in."""
+    """Everything that follows from a scenario."""
 
+    given: Scenario
+    """The keys as the user gave them."""
     scenario: Scenario
+    """The same, with the files' values filled in."""
+    file: ChannelFile | None
+    positions: dict[str, RealArray]
     parameters: Parameters
-    channels: sources.GeneratedChannels | sources.FileChannels
+    channels: sources.Channels
     topology: Topology
     cabling: Cabling
     interface: AirInterface
@@ -60,6 +65,8 @@ class Network:
     directions: tuple[Direction, ...]
     variables: tuple[VariableRead, ...]
     warnings: tuple[str, ...]
+    revision: int = 0
+    """The number of updates that have led to it."""
 
     @property
     def aps(self) -> int:
@@ -142,9 +149,9 @@ class Network:
         )
 
 
-def build_network(scenario: Scenario) -> Network:
+def build_network(given: Scenario) -> Network:
     """Read the scenario's files and check it whole. Raises InputError."""
-    check_sources(scenario := sources.with_generators_defaults(scenario))
+    check_sources(scenario := sources.with_generators_defaults(given))
     file = sources.read_channel_file(scenario)
     positions = sources.given_positions(scenario, file)
     scenario = sources.settled(scenario, file, positions)
@@ -152,8 +159,6 @@ def build_network(scenario: Scenario) -> Network:
     check_faults(scenario)
     require_memory_for_analysis(scenario)
     keep_freed_memory()
-    frame = _frame(scenario)
-    powers_w = _powers(scenario)
     parameters = Parameters(scenario.parameters)
     channels = (
         sources.GeneratedChannels(scenario, positions, parameters)
@@ -161,14 +166,32 @@ def build_network(scenario: Scenario) -> Network:
         else sources.file_channels(scenario, file, positions)
     )
     topology, cabling = lay_cables(scenario, channels.ap_positions)
-    topology = replace(topology, asleep=tuple(sorted(scenario.network.asleep)))
+    file = sources.without_samples(file)
+    fields = from_settings(scenario, parameters, file, positions, channels, topology)
+    estimator, estimator_read = _given_estimator(scenario, file)
+    variables = (*(file.read if file else ()), *estimator_read)
+    return Network(given, cabling=cabling, given_estimator=estimator, variables=variables, **fields)
+
+
+def from_settings(
+    scenario: Scenario,
+    parameters: Parameters,
+    file: ChannelFile | None,
+    positions: dict[str, RealArray],
+    channels: sources.Channels,
+    topology: Topology,
+) -> dict[str, Any]:
+    """Return the fields of a `Network` that an update can change."""
+    frame = _frame(scenario)
+    powers_w = _powers(scenario)
+    truth = channels.statistics(0)
     warnings = (
         *file_warnings(scenario),
         *(file.warnings if file else ()),
-        *unit_warnings(scenario, file, channels.statistics(0).gains, powers_w),
+        *unit_warnings(scenario, file, truth.gains, powers_w),
         *position_warnings(file, positions),
         *serving_warnings(scenario),
-        *(phase_warnings(scenario) if channels.statistics(0).parts.mean.any() else ()),
+        *(phase_warnings(scenario) if truth.parts.mean.any() else ()),
     )
     processing = scenario.processing
     require_estimator(processing.estimator)
@@ -181,26 +204,24 @@ def build_network(scenario: Scenario) -> Network:
         parameters,
     )
     context = PluginContext(scenario.seed, parameters, channels.ap_positions, channels.ue_positions)
-    pilots = _pilots(scenario, context, learning, channels.statistics(0), powers_w)
+    pilots = _pilots(scenario, context, learning, truth, powers_w)
     unknown_phase = scenario.channel.los_phase == "unknown"
     interface = AirInterface(frame, pilots, powers_w, scenario.run.modulation, unknown_phase)
     payloads = Payloads.of(_welcome(scenario, interface), BITS_PER_SYMBOL[interface.modulation])
-    estimator, estimator_read = _given_estimator(scenario, file)
-    return Network(
-        scenario,
-        parameters,
-        channels,
-        topology,
-        cabling,
-        interface,
-        payloads,
-        learning,
-        estimator,
-        Designer(_design_settings(scenario, payloads), interface),
-        _directions(scenario, frame),
-        (*(file.read if file else ()), *estimator_read),
-        warnings,
-    )
+    return {
+        "scenario": scenario,
+        "file": file,
+        "positions": positions,
+        "parameters": parameters,
+        "channels": channels,
+        "topology": replace(topology, asleep=tuple(sorted(scenario.network.asleep))),
+        "interface": interface,
+        "payloads": payloads,
+        "learning": learning,
+        "designer": Designer(_design_settings(scenario, payloads), interface),
+        "directions": _directions(scenario, frame),
+        "warnings": warnings,
+    }
 
 
 def _welcome(scenario: Scenario, interface: AirInterface) -> dict[str, Any]:

@@ -124,9 +124,9 @@ def make_plan(
     return Plan(**vars(offline_design), network=network, report_block=report_block)
 
 
-def first_plan(network: Network) -> Plan:
-    """Design for the whole network at block 0, and refuse what that shows to be wrong."""
-    plan = make_plan(network, range(network.nodes), 0)
+def first_plan(network: Network, block: int = 0) -> Plan:
+    """Design for the whole network at a block, and refuse what that shows to be wrong."""
+    plan = make_plan(network, range(network.nodes), network.report_block_at(block))
     require_sound(plan)
     return plan
 

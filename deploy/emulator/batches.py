@@ -16,7 +16,7 @@ from deploy.emulator.accounts import Accounts
 from deploy.emulator.air_service import Radiation
 from deploy.emulator.links import Links, Passage
 from deploy.emulator.relay_faults import RelayFaults
-from deploy.scoring.scorer import Scorer
+from deploy.scoring.scorer import Scorer, StepScores
 from protocol import emulator
 from protocol.errors import ProtocolError
 from protocol.messages import FLOWS_OF, flow_of
@@ -66,39 +66,74 @@ class _Batch:
             self.unsummed.clear()
 
 
+class BatchTotals:
+    """What the scored batches add up to, from one block on."""
+
+    def __init__(self, links: int, first_block: int) -> None:
+        self.first_block = first_block
+        self.tallies: dict[str, Tally] = defaultdict(lambda: Tally(links, first_block))
+        self.wall_s: dict[Direction, float] = defaultdict(float)
+        self.absences: dict[tuple[Direction, int, frozenset[int]], list[range]] = defaultdict(list)
+        """The blocks of each epoch that ran without some APs, the link model's doing apart."""
+
+    def add_absence(self, direction: Direction, epoch: int, aps: set[int], blocks: range) -> None:
+        """Note that these blocks ran without these APs."""
+        runs = self.absences[direction, epoch, frozenset(aps)]
+        if runs and runs[-1].stop == blocks.start:
+            runs[-1] = range(runs[-1].start, blocks.stop)
+        else:
+            runs.append(blocks)
+
+
 class BatchTracker:
     """Opens batches, collects their signals and byte counts, and hands them to the scorer."""
 
     def __init__(
-        self,
-        network: Network,
-        scorer: Scorer,
-        faults: RelayFaults,
-        symbol_buffer: SymbolBufferWriter,
+        self, scorer: Scorer, faults: RelayFaults, symbol_buffer: SymbolBufferWriter
     ) -> None:
-        self._symbol_buffer = symbol_buffer
-        self._network = network
+        network = scorer.network
+        self.symbol_buffer = symbol_buffer
         self._scorer = scorer
         self._faults = faults
         self._open: dict[int, _Batch] = {}
         self._unscored: deque[_Batch] = deque()
         self._numbers = itertools.count()
-        self._dtype = np.dtype(network.payloads.dtype)
         self.accounts = Accounts(network.topology)
-        self.tallies: dict[str, Tally] = defaultdict(lambda: Tally(network.nodes))
-        self.wall_s = dict.fromkeys(network.directions, 0.0)
+        self.totals = BatchTotals(network.nodes, 0)
+        self.step_totals: BatchTotals | None = None
         self.links = Links(scorer.first_plan)
         self.is_stopped = False
         """Whether the nodes are shutting down. A batch that closes then is not scored."""
         self.unmetered: set[int] = set()
         """The relays that stayed, and did not send a meter that was due."""
-        self.absences: dict[tuple[Direction, int, frozenset[int]], list[range]] = defaultdict(list)
-        """The blocks of each epoch that ran without some APs, the link model's doing apart."""
+
+    @property
+    def _network(self) -> Network:
+        return self._scorer.network
+
+    @property
+    def all_totals(self) -> list[BatchTotals]:
+        """The run's totals, and those of any step that is under way."""
+        return [self.totals] if self.step_totals is None else [self.totals, self.step_totals]
+
+    def begin_step(self) -> None:
+        """Also count and score the blocks from now on by themselves, until `end_step`."""
+        self.step_totals = BatchTotals(self._network.nodes, self.position)
+        self._scorer.step = StepScores()
+        for model in self.links.models.values():
+            model.begin_step(self.position)
+
+    def end_step(self) -> None:
+        """Stop doing so."""
+        self.step_totals = None
+        self._scorer.step = None
+        for model in self.links.models.values():
+            model.end_step()
 
     @property
     def done(self) -> list[int]:
         """The blocks scored in each direction."""
-        return [self.tallies[direction].blocks for direction in self._network.directions]
+        return [self.totals.tallies[direction].blocks for direction in self._network.directions]
 
     @property
     def position(self) -> int:
@@ -115,7 +150,7 @@ class BatchTracker:
         `epoch` is the current one, whose message sizes the modelled links carry.
         """
         if direction == "uplink":
-            self._symbol_buffer.write(blocks)
+            self.symbol_buffer.write(blocks)
         passage = self.links.carry(self._scorer.plan(epoch), direction, blocks)
         return self._issue(direction, blocks, passage)
 
@@ -129,7 +164,7 @@ class BatchTracker:
         number = next(self._numbers)
         interface = self._network.interface
         shape = len(blocks), interface.ues, interface.frame.symbols(direction)
-        signal = np.zeros(shape, self._dtype)
+        signal = np.zeros(shape, self._network.payloads.dtype)
         radiated_w = np.zeros((len(blocks), self._network.aps))
         self._open[number] = _Batch(direction, blocks, passage, signal, radiated_w)
         on_time = self.on_time(number)
@@ -205,7 +240,7 @@ class BatchTracker:
             batch.awaited = set(done.answered) - batch.heard - batch.spoilt
         else:
             try:
-                batch.signal = done.fused.unpack(self._dtype.name, batch.signal.shape)
+                batch.signal = done.fused.unpack(batch.signal.dtype.name, batch.signal.shape)
                 batch.heard = set(done.answered)
             except ProtocolError:
                 pass  # The sum overflowed, so its blocks are lost.
@@ -247,12 +282,8 @@ class BatchTracker:
         epoch = self._scorer.epochs[batch.done.epoch]
         absent = {*batch.done.missing, *batch.done.answered} - batch.heard
         absent |= set(range(self._network.aps)).difference(epoch.aps, epoch.asleep)
-        if absent:
-            runs = self.absences[batch.direction, batch.done.epoch, frozenset(absent)]
-            if runs and runs[-1].stop == batch.blocks.start:
-                runs[-1] = range(runs[-1].start, batch.blocks.stop)
-            else:
-                runs.append(batch.blocks)
+        for totals in self.all_totals if absent else ():
+            totals.add_absence(batch.direction, epoch.epoch, absent, batch.blocks)
         on_time, _, chances = batch.passage
         heard = np.zeros(self._network.aps, bool)
         heard[list(batch.heard)] = True
@@ -269,12 +300,12 @@ class BatchTracker:
             batch.signal,
             aps_heard=parts.sum(axis=1),
             chances=chances * heard,
+            radiated_w=batch.radiated_w if batch.direction == "downlink" else None,
         )
         interval = self._scorer.interval(batch.done.epoch, batch.direction, batch.blocks[0])
-        if batch.direction == "downlink":
-            interval.radiated.add(batch.radiated_w)
         for flow in FLOWS_OF[batch.direction]:
             each_link = np.zeros(self._network.nodes)
             for _, link, size in (row for row in batch.payloads if row[0] == flow):
                 each_link[link] += size
-            self.tallies[flow].add(batch.blocks, each_link, interval.cpu_links)
+            for totals in self.all_totals:
+                totals.tallies[flow].add(batch.blocks, each_link, interval.cpu_links)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from cpunode.loop import GOODBYE_TIMEOUT_S
 from cpunode.node import CLOSED
 from deploy.analysis.network import Network
+from deploy.analysis.plan import Plan
 from deploy.analysis.resources import BATCHES_IN_FLIGHT
 from deploy.emulator.emulator_port import EmulatorPort
 from deploy.emulator.events import EventLog
@@ -14,7 +15,7 @@ from deploy.emulator.waiting import IF_ONLY_SLOW, Waiter
 from deploy.emulator.watch import ApSilences, Silence, Watch
 from deploy.errors import RunError
 from deploy.processes.backend import Backend
-from deploy.processes.nodes import Nodes, use_statistics
+from deploy.processes.nodes import Nodes, reconfigure, use_statistics, with_settings_of
 from deploy.processes.signals import KILL
 from deploy.processes.starter import Process
 from deploy.scoring.scorer import Scorer
@@ -149,11 +150,20 @@ class Driver:
 
         def is_settled() -> bool:
             epoch = self.port.epoch
-            if epoch is None or epoch.report_block != report_block:
+            wanted = report_block, self._network.revision
+            if epoch is None or (epoch.report_block, epoch.revision) != wanted:
                 return False
             return self.port.joined.keys() >= set(epoch.nodes)
 
         self.wait_for_the_cpu(is_settled)
+
+    def switch_to(self, plan: Plan, *, renews_sessions: bool) -> None:
+        """Have the CPU take the settings of an update's plan. It must be serving, and be idle."""
+        self._network = network = plan.network
+        self._report_block = plan.report_block
+        self.port.switch_to(plan)
+        self.nodes.cpu_settings = with_settings_of(network, self.nodes.cpu_settings)
+        self.port.tell_cpu(reconfigure(network, plan.report_block, renews_sessions=renews_sessions))
 
     @property
     def stride(self) -> int:
@@ -186,7 +196,8 @@ class Driver:
                 self.wait_for_the_cpu(lambda before=left: len(batches) < before)  # type: ignore[misc]
         finally:
             self._score()
-            batches.wall_s[direction] += time.perf_counter() - began
+            for totals in batches.all_totals:
+                totals.wall_s[direction] += time.perf_counter() - began
         self._departures.await_exits()
 
     def wait_for_the_cpu(self, is_done: Callable[[], bool]) -> None:

@@ -2,9 +2,11 @@
 
 import json
 from collections import Counter
+from collections.abc import Sequence
 from contextlib import suppress
 
 from deploy.analysis.network import Network
+from deploy.analysis.plan import Plan
 from deploy.emulator.air_service import AirService
 from deploy.emulator.batches import BatchTracker
 from deploy.emulator.drops import DropLog
@@ -61,15 +63,30 @@ class EmulatorPort:
         self.relay_faults = RelayFaults(
             network.topology, network.scenario.seed, self.outside_relays
         )
-        self.batches = BatchTracker(network, scorer, self.relay_faults, symbol_buffer)
+        self.batches = BatchTracker(scorer, self.relay_faults, symbol_buffer)
         self.drops = DropLog(log, network.scenario.run.external_aps, lambda ap: ap in self.joined)
         self._faults_for_the_cpu: list[emulator.WireFault] = []
         self.joins: Counter[int] = Counter()
+        self.options: dict[int, Sequence[str]] = {}
+        """What each node listed when it last joined."""
         self.endpoint = ""
         """Where the APs connect."""
         self.cpu_endpoint = ""
         """Where an outside CPU connects."""
         self.expect_cpu("")
+
+    def switch_to(self, plan: Plan) -> None:
+        """Play the air and the links of an update's plan from now on."""
+        network = plan.network
+        batches = self.batches
+        if network.interface.frame != self._network.interface.frame:
+            symbols = network.interface.symbol_source(network.scenario.seed, "uplink")
+            batches.symbol_buffer = batches.symbol_buffer.replaced_for(symbols)
+        batches.links.adopt(plan)
+        furthest_block = self.air.furthest_block
+        self.air = AirService(network, batches.symbol_buffer.address)
+        self.air.furthest_block = furthest_block
+        self._network = network
 
     def expect_cpu(self, token: str) -> None:
         """Forget the CPU, and listen only to the one that brings this token."""
@@ -245,6 +262,7 @@ class EmulatorPort:
         if event["event"] == "ap_joined":
             self.joined[event["ap"]] = event["pid"]
             self.joins[event["ap"]] += 1
+            self.options[event["ap"]] = event["options"]
             self.drops.note_progress(event["ap"], has_joined=True)
             self.batches.links.repeats_pilots[event["ap"]] = (
                 wire.SHARED_PILOTS not in event["options"]
@@ -264,5 +282,6 @@ class EmulatorPort:
             for fault in self.relay_faults.reroute(routes):
                 self.tell_cpu(fault)
             event.pop("answers", None)
+            event.pop("revision", None)
             event["design_s"] = self.epoch.design_s
         self._log.add(**event)

@@ -31,6 +31,7 @@ EVENT_KEYS = {
         "data_powers_w",
     ),
     "fault": tuple(name for name in Fault.model_fields if name != "block"),
+    "updated": ("keys",),
     "message_dropped": ("node", "reason", "count", "detail", "first"),
     "waiting": ("what",),
     "run_ended": ("partial", "reason"),

@@ -8,6 +8,7 @@ from deploy.analysis.load import block_payloads, needed_payloads
 from deploy.analysis.network import Network
 from deploy.analysis.plan import Plan
 from protocol.links.model import LinkModel, LinkSettings
+from protocol.links.outcomes import LinkReport
 from protocol.messages import Covariances, PilotSamples, flow_of
 from radio.arrays import BoolArray, RealArray
 from radio.phy.frame import Direction
@@ -33,13 +34,19 @@ class Links:
     """
 
     def __init__(self, first: Plan) -> None:
-        network = first.network
-        types = [name for d in network.directions for name in needed_payloads(first, d)]
-        modelled = [] if network.scenario.links.ideal else types
-        self.models = {flow_of(name): _link_model(network, name) for name in modelled}
-        self.keeps_pilots = network.keeps_pilots
-        self.repeats_pilots = np.zeros(network.nodes, bool)
+        self.models: dict[str, LinkModel] = {}
+        self.repeats_pilots = np.zeros(first.network.nodes, bool)
         self._pilots: dict[range, tuple[BoolArray, RealArray]] = {}
+        self.adopt(first)
+
+    def adopt(self, plan: Plan) -> None:
+        """Have a model for each flow of this plan's settings. Those there are keep their queues."""
+        network = plan.network
+        self.keeps_pilots = network.keeps_pilots
+        types = [name for d in network.directions for name in needed_payloads(plan, d)]
+        for name in [] if network.scenario.links.ideal else types:
+            if flow_of(name) not in self.models:
+                self.models[flow_of(name)] = _link_model(network, name)
 
     def carry(self, plan: Plan, direction: Direction, blocks: range) -> Passage:
         """Put blocks on the modelled links, and return who is on time in each."""
@@ -67,9 +74,17 @@ class Links:
         each = np.stack(chances, axis=1)[..., : plan.network.aps]
         return Passage(None, None, each) if on_time.all() else Passage(on_time, inbound, each)
 
-    def diagnoses(self) -> list[str]:
+    def reports(self, *, of_the_step: bool) -> dict[str, list[LinkReport]]:
+        """Return what became of the blocks on each link, by flow."""
+        return {flow: each.report(of_the_step=of_the_step) for flow, each in self.models.items()}
+
+    def diagnoses(self, *, of_the_step: bool) -> list[str]:
         """Say what troubles the links, and the remedies."""
-        found = [text for model in self.models.values() for text in model.diagnoses()]
+        found = [
+            text
+            for model in self.models.values()
+            for text in model.diagnoses(of_the_step=of_the_step)
+        ]
         if found and self.keeps_pilots and (count := self.repeats_pilots.sum()):
             found.append(f"{count} of the APs lack the option shared_pilots, so send pilots twice.")
         return found

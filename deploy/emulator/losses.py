@@ -4,6 +4,7 @@ import math
 from collections import Counter
 
 from cpunode.node import CLOSED, SAID_GOODBYE
+from deploy.emulator.batches import BatchTotals
 from deploy.emulator.emulator_port import EmulatorPort
 from deploy.emulator.events import Event
 from protocol.topology.graph import Topology
@@ -12,13 +13,19 @@ from radio.phy.frame import Direction
 
 
 def unplanned_loss(
-    port: EmulatorPort, events: list[Event], topology: Topology, done: dict[Direction, int]
+    port: EmulatorPort,
+    totals: BatchTotals,
+    events: list[Event],
+    topology: Topology,
+    done: dict[Direction, int],
 ) -> str | None:
     """Say how many blocks ran without APs that no fault had been aimed at, if any did."""
+    if not totals.absences:
+        return None
     losses, first_faults = _unplanned(events, topology)
     aps: dict[int, str | None] = {}
     blocks: Counter[Direction] = Counter()
-    for (direction, epoch, absent), runs in port.batches.absences.items():
+    for (direction, epoch, absent), runs in totals.absences.items():
         end = max(run.stop for run in runs)
         lost = losses[epoch]
         planned_from = {ap: end if ap in lost else first_faults.get(ap, end) for ap in absent}
@@ -83,16 +90,21 @@ def _with_descendants(node: int, reason: str, topology: Topology) -> dict[int, s
     return {node: reason} | dict.fromkeys(topology.below(node), behind)
 
 
-def loss_warnings(events: list[Event], total: int) -> list[str]:
-    """Say which APs were lost, when and why, planned or not."""
+def loss_warnings(events: list[Event], total: int, first_event: int = 0) -> list[str]:
+    """Say which APs were lost, when and why, planned or not.
+
+    One that was back before the event of this index is left out.
+    """
     joins: Counter[int] = Counter()
     exits: dict[int, str] = {}
     losses: list[tuple[Event, int]] = []
-    for event in events:
+    for index, event in enumerate(events):
         name = event["event"]
         ap = event.get("ap", -1)
         if name == "ap_joined":
             joins[ap] += 1
+            if index < first_event and joins[ap] > 1:
+                losses = [loss for loss in losses if loss[0]["ap"] != ap]
             exits.pop(ap, None)
         elif name == "ap_exited":
             exits[ap] = event["reason"]

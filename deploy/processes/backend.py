@@ -11,11 +11,19 @@ from deploy.errors import as_bad_input
 from deploy.processes import activity, addresses
 from deploy.processes.starter import Processes, ProcessStarter, chosen_start_method
 from deploy.scenario.combinations import require_importable
+from deploy.scenario.model import Scenario
 from protocol.transport.operating_system import OperatingSystem
 from protocol.transport.system import System
 
 _IN_THE_EMULATOR = ("channel.generator", "frame.pilots")
 """The keys whose plugins no node runs."""
+
+
+def require_plugins_for_nodes(scenario: Scenario) -> None:
+    """Refuse a plugin that a node would have to run, and that its process cannot import."""
+    if scenario.run.backend == "processes":
+        remedy = 'Or set run.backend = "simulated"'
+        require_importable(scenario, "the nodes' processes", remedy, spared=_IN_THE_EMULATOR)
 
 
 class Backend(Protocol):
@@ -66,8 +74,7 @@ class ProcessBackend:
         self, local_nodes: Collection[int], security: addresses.Security, scheduler: str | None
     ) -> None:
         scenario = self._scenario
-        remedy = 'Or set run.backend = "simulated"'
-        require_importable(scenario, "the nodes' processes", remedy, spared=_IN_THE_EMULATOR)
+        require_plugins_for_nodes(scenario)
         require_memory_for_run(scenario, self._topology, len(local_nodes), self._start_method)
         require_open_files(scenario)
         require_threads(self._topology, local_nodes, curve=security.server is not None)

@@ -1,5 +1,6 @@
 """A testbed's node processes, and what has been done to each on purpose."""
 
+import json
 import secrets
 from dataclasses import asdict, replace
 from typing import Any
@@ -14,7 +15,7 @@ from deploy.processes.commands import Commands
 from deploy.processes.signals import KILL
 from deploy.processes.starter import NODE_MODULES, Process, Processes
 from deploy.scenario.model import Scenario, plugins_of
-from protocol.emulator import Positions, UseStatistics
+from protocol.emulator import Positions, Reconfigure, UseStatistics
 from radio.arrays import RealArray
 from radio.runtime.plugins import is_plugin
 
@@ -45,14 +46,35 @@ def cpu_settings(network: Network, *, bind: str, air: str, security: Security) -
         token="",
         keys=security.server,
         seed=scenario.seed,
-        topology=network.topology,
-        welcome=network.welcome,
-        design=network.designer.settings,
         liveness=liveness_of(scenario),
         min_aps=scenario.run.min_aps,
         extensions=scenario.fronthaul.extensions,
-        parameters=scenario.parameters,
-        ap_positions=_for_the_cpus_rules(network, network.channels.ap_positions),
+        **_updatable(network),
+    )
+
+
+def _updatable(network: Network) -> dict[str, Any]:
+    return {
+        "topology": network.topology,
+        "welcome": network.welcome,
+        "design": network.designer.settings,
+        "parameters": network.scenario.parameters,
+        "ap_positions": _for_the_cpus_rules(network, network.channels.ap_positions),
+        "revision": network.revision,
+    }
+
+
+def with_settings_of(network: Network, settings: CpuSettings) -> CpuSettings:
+    """Return the CPU's settings after the update that has made this network."""
+    return replace(settings, **_updatable(network))
+
+
+def reconfigure(network: Network, block: int, *, renews_sessions: bool) -> Reconfigure:
+    """Return the order to take those settings, and to design for the statistics of this block."""
+    return Reconfigure(
+        settings=json.dumps(_updatable(network), default=asdict),
+        renews_sessions=renews_sessions,
+        **vars(use_statistics(network, block)),
     )
 
 

@@ -6,7 +6,6 @@ from functools import partial
 
 import numpy as np
 
-from deploy.analysis.left_out import left_out_of_the_prediction
 from deploy.analysis.network import Network
 from deploy.result import Performance
 from deploy.scoring.comparison import NOTABLE_GAP, Comparison
@@ -34,11 +33,12 @@ def disagreement(
     on_the_air = _gaps(_air_comparisons(network, part, intervals))
     on_the_links = _gaps(_load_comparisons(network, direction, intervals, tallies))
     causes = list(_lost_blocks(part))
-    excess = _excess_power(network, part)
+    excess = _excess_power(intervals, part)
     if not on_the_air and not on_the_links:
         return f"{direction}: {causes[0]}.{excess}" if causes else None
     if on_the_air:
-        causes += [*left_out_of_the_prediction(network, direction), *_users_code(network)]
+        causes += dict.fromkeys(cause for interval in intervals for cause in interval.left_out)
+        causes += _users_code(network)
     if on_the_links:
         causes += _load_causes(network)
     known = f"Known cause: {'; '.join(causes)}." if causes else "No cause is known."
@@ -114,22 +114,22 @@ def _load_comparisons(
             yield compare(f"peak {figure}", measured=measured.peak, predicted=analytic[flow].peak)
 
 
-def _excess_power(network: Network, part: Performance) -> str:
+def _excess_power(intervals: list[StationarityInterval], part: Performance) -> str:
     """Return a sentence on an AP that exceeds its power limit, or nothing.
 
     It is only added to a warning that is due anyway, so it takes less proof than a gap does.
     """
-    rule = network.designer.settings.downlink
-    if not (rule.has_limit and part.ap_power_measured_w and part.ap_power_error_w):
+    limit_w = max(interval.limit_w or math.inf for interval in intervals)
+    if not (part.ap_power_measured_w and part.ap_power_error_w):
         return ""
     measured_w = np.array(part.ap_power_measured_w)
     errors_w = np.array(part.ap_power_error_w)
-    is_over = measured_w - _ERRORS_OVER_THE_LIMIT * errors_w > (1 + NOTABLE_GAP) * rule.limit_w
+    is_over = measured_w - _ERRORS_OVER_THE_LIMIT * errors_w > (1 + NOTABLE_GAP) * limit_w
     if not is_over.any():
         return ""
     ap = (measured_w * is_over).argmax()
     return (
-        f" The limit of {rule.limit_w:.3g} W is not kept: AP {ap} radiates "
+        f" The limit of {limit_w:.3g} W is not kept: AP {ap} radiates "
         f"{measured_w[ap]:.3g} ± {errors_w[ap]:.2g} W."
     )
 

@@ -26,6 +26,7 @@ _NO_SE = 1e-4
 def caveats(first: Plan, epochs: list[EpochRecord], links: LinkReports) -> list[str]:
     """Return the warnings that `run` and `analyze` share."""
     return [
+        *first.network.warnings,
         *_coverage(first),
         *_starvation(first, epochs),
         *_control(first, epochs),

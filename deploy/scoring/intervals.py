@@ -5,12 +5,13 @@ statistics. A new one begins with each epoch, and whenever the UEs move.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from deploy.analysis.energy import circuit_power_w
+from deploy.analysis.left_out import left_out_of_the_prediction
 from deploy.analysis.load import needed_payloads
 from deploy.analysis.plan import Forecast, Plan, spectral_efficiency
 from deploy.result import EpochResult, Performance
@@ -40,6 +41,13 @@ class StationarityInterval:
     payloads: dict[str, IntArray]
     cpu_links: BoolArray
     circuits_w: float
+    limit_w: float | None
+    """Each AP's limit, if the downlink's rule has one."""
+    left_out: tuple[str, ...]
+    """What the prediction leaves out."""
+    moves: bool
+    revision: int
+    """The number of updates before it."""
     score: Score
     radiated: PowerMeter = field(default_factory=PowerMeter)
     complete: int = 0
@@ -52,6 +60,17 @@ class StationarityInterval:
     def blocks(self) -> int:
         return self.complete + self.partial + self.lost + self.assumed
 
+    def count(self, is_alive: BoolArray, is_complete: BoolArray) -> None:
+        """Count B blocks, by whether any AP's part of each came through, and whether all did."""
+        self.complete += int(is_complete.sum())
+        self.partial += int((is_alive & ~is_complete).sum())
+        self.lost += int((~is_alive).sum())
+
+    def unscored(self) -> "StationarityInterval":
+        """Return an interval with the same prediction, in which nothing has been measured."""
+        score = self.score.emptied()
+        return replace(self, score=score, radiated=PowerMeter(), complete=0, partial=0, lost=0)
+
 
 def open_intervals(plan: Plan, block: int) -> dict[Direction, StationarityInterval]:
     """Return a new interval for each direction, predicted on the true channel of this block."""
@@ -63,7 +82,7 @@ def _open_interval(plan: Plan, direction: Direction, forecast: Forecast) -> Stat
     interface = plan.network.interface
     prelog = interface.frame.data_share(direction)
     bits = BITS_PER_SYMBOL[interface.modulation]
-    moves = plan.network.scenario.mobility.every_blocks is not None
+    downlink = plan.network.designer.settings.downlink
     return StationarityInterval(
         direction=direction,
         se_predicted=spectral_efficiency(forecast.sinr, interface.frame, direction),
@@ -79,7 +98,11 @@ def _open_interval(plan: Plan, direction: Direction, forecast: Forecast) -> Stat
         payloads=needed_payloads(plan, direction),
         cpu_links=plan.cpu_links,
         circuits_w=circuit_power_w(plan),
-        score=Score(plan.csi.statistics.gains, prelog, debias=moves),
+        limit_w=downlink.limit_w if downlink.has_limit else None,
+        left_out=tuple(left_out_of_the_prediction(plan.network, direction)),
+        moves=plan.network.scenario.mobility.every_blocks is not None,
+        revision=plan.network.revision,
+        score=Score(plan.csi.statistics.gains, prelog),
     )
 
 
@@ -92,6 +115,8 @@ class EpochRecord:
     parents: list[int | None]
     report_block: int
     design_s: float
+    revision: int = 0
+    """The number of updates before it."""
     asleep: list[int] = field(default_factory=list)
     data_powers_w: list[float] | None = None
     """What the CPU process chose, under power control."""
@@ -169,10 +194,11 @@ def performance(intervals: list[StationarityInterval]) -> Performance:
     if not blocks:
         return Performance(**forecast, se_constellation=_averaged(intervals, "se_constellation"))
     measured, variance, carried, errors, bits = np.zeros((5, len(intervals[0].gain)))
+    are_many = intervals[0].moves or intervals[0].revision != intervals[-1].revision
     for interval in intervals:
         if interval.blocks:
             score = interval.score
-            efficiency, error = score.spectral_efficiency()
+            efficiency, error = score.spectral_efficiency(debias=are_many)
             share = interval.reached * interval.blocks / blocks
             measured += share * efficiency
             variance += (share * error) ** 2

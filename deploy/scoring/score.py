@@ -19,15 +19,19 @@ class Score:
     standard error, but it adds up over many short ones, so `debias` takes it off.
     """
 
-    def __init__(self, gains: RealArray, data_share: float, *, debias: bool = False) -> None:
+    def __init__(self, gains: RealArray, data_share: float) -> None:
+        self._gains = gains
         self._data_share = data_share
-        self._debias = debias
         self._blocks = 0
         self.bits = 0
         self.bit_errors = np.zeros(gains.shape[1])
         self._gain = np.zeros(gains.shape[1], complex)
         self._sums = np.zeros((gains.shape[1], 5))
         self.strata = Strata(gains, 5)
+
+    def emptied(self) -> "Score":
+        """Return a score of the same kind that has no blocks."""
+        return Score(self._gains, self._data_share)
 
     def add(
         self, sent: ComplexArray, received: ComplexArray, arrived: BoolArray, chances: RealArray
@@ -56,7 +60,7 @@ class Score:
         self.bit_errors += wrong.sum(axis=(0, 2))
         self.bits += bits * labels.shape[0] * labels.shape[2]
 
-    def spectral_efficiency(self) -> tuple[RealArray, RealArray]:
+    def spectral_efficiency(self, *, debias: bool = False) -> tuple[RealArray, RealArray]:
         """Return each UE's SE in bit/s/Hz and, by the delta method, its standard error."""
         mean = self._sums[:, :4] / self._blocks
         arrived = self._sums[:, 4] / self._blocks
@@ -80,7 +84,7 @@ class Score:
         gain_noise = covariance[:, 0, 0] + covariance[:, 1, 1]
         gain_noise += np.vecdot(gain, gain * covariance[:, 3, 3:4] - 2 * covariance[:, :2, 3])
         variance += ratio(gain_noise, distortion) ** 2
-        if self._debias:
+        if debias:
             spread = covariance[:, :4, :4]
             restore = _adding_gain(self._gain)
             whole_mean = np.einsum("kij,kj->ki", restore, mean)

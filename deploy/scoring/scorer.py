@@ -2,8 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Callable
-from copy import deepcopy
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from deploy.analysis.network import Network
 from deploy.analysis.plan import Plan, first_plan, make_plan
 from deploy.scoring.intervals import EpochRecord, StationarityInterval, open_intervals
+from deploy.scoring.settings_history import SettingsHistory
 from radio.arrays import ComplexArray, IntArray, RealArray, ratio
 from radio.phy.frame import Direction
 from radio.runtime.generators import BlockGenerator, Purpose
@@ -38,24 +39,48 @@ class ScoredBatch(NamedTuple):
     is_complete: NDArray[np.bool_]
 
 
+@dataclass
+class StepScores:
+    """The epochs of one step, whose intervals hold that step's blocks alone."""
+
+    epochs: dict[int, EpochRecord] = field(default_factory=dict)
+    first_plan: Plan | None = None
+
+
 class Scorer:
     """Keeps each epoch's prediction, and beside it what is measured on the received symbols."""
 
     def __init__(self, network: Network, *, keep_symbols: bool) -> None:
-        self._network = network
-        seed = network.scenario.seed
         self.first_plan = first_plan(network)
-        self._plan = self.first_plan
-        self.first_intervals = open_intervals(self.first_plan, 0)
+        self._first_intervals = open_intervals(self.first_plan, 0)
+        self.history = SettingsHistory(self.first_plan)
         self.epochs: dict[int, EpochRecord] = {}
+        self.step: StepScores | None = None
         self.constellations: dict[Direction, dict[int, ComplexArray]] = defaultdict(dict)
-        self._sources = {d: network.interface.symbol_source(seed, d) for d in network.directions}
-        self._latest = dict(self.first_intervals)
-        self._ue_noise = BlockGenerator(seed, Purpose.UE_NOISE)
+        self._latest: dict[Direction, StationarityInterval] = {}
         self.on_scored: Callable[[ScoredBatch], None] | None = None
-        self._kept: dict[Direction, list[Symbols]] | None = (
-            defaultdict(list) if keep_symbols else None
-        )
+        self.keeps_symbols = keep_symbols
+        self._kept: dict[Direction, list[Symbols]] = defaultdict(list)
+        self._adopt(self.first_plan)
+
+    def _adopt(self, plan: Plan) -> None:
+        self.latest_plan = plan
+        self.network = network = plan.network
+        seed = network.scenario.seed
+        self._sources = {d: network.interface.symbol_source(seed, d) for d in network.directions}
+        self._ue_noise = BlockGenerator(seed, Purpose.UE_NOISE)
+
+    def update(self, block: int, keys: dict[str, Any], plan: Plan) -> None:
+        """From this block on, predict for the network that an update of these keys has made."""
+        self.history.add(block, keys, plan, self.epochs.values())
+        self._adopt(plan)
+        if block == 0:
+            self._begin_with(plan)
+
+    def _begin_with(self, plan: Plan) -> None:
+        """Take another plan as that of block 0, by which the result describes the network."""
+        self.first_plan = self.history.plan = plan
+        self._first_intervals = open_intervals(plan, 0)
 
     def start_epoch(self, record: EpochRecord) -> EpochRecord:
         """Record a new epoch, and add the APs' design time to the CPU's in its `design_s`.
@@ -63,12 +88,13 @@ class Scorer:
         The APs' part is timed here, one AP at a time: their own processes wait for cores.
         """
         self.epochs[record.epoch] = record
+        if record.revision != self.network.revision:
+            return record  # An update has overtaken it, so it will serve no block.
+        is_like_the_first = self.latest_plan is self.first_plan and _is_for(self.first_plan, record)
         plan = self.plan(record.epoch)
         record.design_s += plan.slowest_ap_s
-        is_like_the_first = _is_for(self.first_plan, record) and len(self.epochs) == 1
-        if is_like_the_first and plan is not self.first_plan:  # A rule has answered otherwise.
-            self.first_plan = plan
-            self.first_intervals = open_intervals(plan, 0)
+        if is_like_the_first and plan is not self.first_plan and not self._latest:
+            self._begin_with(plan)  # A user's rule has answered otherwise.
         return record
 
     def plan(self, epoch: int) -> Plan:
@@ -77,22 +103,41 @@ class Scorer:
         Only the answers of users' rules are the CPU's, since a second call may give others.
         """
         record = self.epochs[epoch]
-        has_answers = self._plan.design.inputs.context.answers == record.answers
-        if not (_is_for(self._plan, record) and has_answers):
-            self._plan = make_plan(self._network, record.nodes, record.report_block, record.answers)
-        return self._plan
+        has_answers = self.latest_plan.design.inputs.context.answers == record.answers
+        if not (_is_for(self.latest_plan, record) and has_answers):
+            self.latest_plan = make_plan(
+                self.network, record.nodes, record.report_block, record.answers
+            )
+        return self.latest_plan
+
+    def predicted(self, plan: Plan, block: int) -> dict[Direction, StationarityInterval]:
+        """Return a plan's intervals at this block, with nothing measured in them."""
+        if plan is self.first_plan and not self.network.step_at(block):
+            return _unscored(self._first_intervals)
+        return open_intervals(plan, block)
 
     def interval(self, epoch: int, direction: Direction, block: int) -> StationarityInterval:
         """Return the stationarity interval of an epoch's block, and open it if it is new."""
         record = self.epochs[epoch]
-        step = self._network.step_at(block)
+        step = self.network.step_at(block)
         if step not in record.steps:
-            plan = self.plan(epoch)
-            is_first = plan is self.first_plan and not step
-            record.steps[step] = (
-                deepcopy(self.first_intervals) if is_first else open_intervals(plan, block)
-            )
+            record.steps[step] = self.predicted(self.plan(epoch), block)
         return record.steps[step][direction]
+
+    def _of_the_step(
+        self, scores: StepScores, epoch: int, direction: Direction, block: int
+    ) -> StationarityInterval:
+        """Return the step's own copy of an interval that is open."""
+        record = self.epochs[epoch]
+        if epoch not in scores.epochs:
+            scores.epochs[epoch] = replace(record, first_block=block, steps={})
+            scores.first_plan = scores.first_plan or self.plan(epoch)
+        own = scores.epochs[epoch]
+        own.first_block = min(block, own.first_block or 0)
+        step = self.network.step_at(block)
+        if step not in own.steps:
+            own.steps[step] = _unscored(record.steps[step])
+        return own.steps[step][direction]
 
     def score(
         self,
@@ -102,41 +147,47 @@ class Scorer:
         signal: ComplexArray,
         aps_heard: IntArray,
         chances: RealArray,
+        radiated_w: RealArray | None = None,
     ) -> None:
         """Compare a batch's received symbols with those sent, and add them to their interval.
 
         `signal` (B, K, τ) is the CPU's fused estimates in the uplink, and what reaches the UEs
         before their noise in the downlink. `aps_heard` (B,) counts the APs whose part of each block
         came through. `chances` (B, C, M) are the probabilities that the parts had of making each of
-        their C crossings of a link.
+        their C crossings of a link. `radiated_w` (B, M) is each AP's power in the downlink.
         """
         interval = self.interval(epoch, direction, blocks.start)
         record = self.epochs[epoch]
-        if interval is not self._latest[direction]:
-            self._latest[direction].score.strata.close()
-            self._latest[direction] = interval
+        if (latest := self._latest.get(direction, interval)) is not interval:
+            latest.score.strata.close()
+        self._latest[direction] = interval
+        intervals = [interval]
+        if self.step is not None:
+            intervals.append(self._of_the_step(self.step, epoch, direction, blocks.start))
         if record.first_block is None or blocks.start < record.first_block:
             record.first_block = blocks.start
         alive = aps_heard > 0
         is_complete = alive & (aps_heard >= interval.serving_aps)
         if self.on_scored is not None:
             self.on_scored(ScoredBatch(record, direction, blocks, signal, is_complete))
-        complete = int(is_complete.sum())
-        interval.complete += complete
-        interval.partial += int(alive.sum()) - complete
-        interval.lost += int((~alive).sum())
         if direction == "downlink":
             signal = signal + self._ue_noise.gaussian(blocks, signal.shape[1:])
         source = self._sources[direction]
         sent = source.symbols(blocks)
         kept = slice(None) if alive.all() else alive
-        if self._kept is not None:
+        if self.keeps_symbols:
             self._kept[direction].append(Symbols(np.array(blocks), sent, signal.copy()))
-        interval.score.add(sent, signal, alive, chances[..., record.aps])
+        for each in intervals:
+            each.count(alive, is_complete)
+            each.score.add(sent, signal, alive, chances[..., record.aps])
+            if radiated_w is not None:
+                each.radiated.add(radiated_w)
         if source.bits and alive.any():
             # The receiver knows the mean gain, as the bound assumes, and nothing of the block.
             equalized = signal * ratio(interval.gain.conj(), np.abs(interval.gain) ** 2)[:, None]
-            interval.score.add_decisions(source.labels(blocks)[kept], equalized[kept], source.bits)
+            labels = source.labels(blocks)[kept]
+            for each in intervals:
+                each.score.add_decisions(labels, equalized[kept], source.bits)
             plotted = range(blocks.start, min(blocks.stop, _CONSTELLATION_BLOCKS))
             for row, block in enumerate(plotted):
                 points = equalized[row, :_CONSTELLATION_UES, :_CONSTELLATION_POINTS_IN_A_BLOCK]
@@ -144,7 +195,7 @@ class Scorer:
 
     def symbols(self, direction: Direction) -> Symbols | None:
         """Return the kept symbols in block order, if there are any."""
-        batches = sorted((self._kept or {}).get(direction, []), key=lambda batch: batch.blocks[0])
+        batches = sorted(self._kept[direction], key=lambda batch: batch.blocks[0])
         if not batches:
             return None
         return Symbols(
@@ -152,6 +203,12 @@ class Scorer:
             sent=np.concatenate([batch.sent for batch in batches]),
             received=np.concatenate([batch.received for batch in batches]),
         )
+
+
+def _unscored(
+    intervals: dict[Direction, StationarityInterval],
+) -> dict[Direction, StationarityInterval]:
+    return {direction: interval.unscored() for direction, interval in intervals.items()}
 
 
 def _is_for(plan: Plan, epoch: EpochRecord) -> bool:

@@ -13,7 +13,6 @@ from deploy import result as model
 from deploy.analysis.energy import energy_figures
 from deploy.analysis.network import Network
 from deploy.analysis.plan import Plan
-from deploy.scoring.caveats import caveats
 from deploy.scoring.intervals import EpochRecord, StationarityInterval, block_shares
 from protocol import oran
 from protocol.load_series import Stretch
@@ -26,10 +25,12 @@ from radio.phy.frame import Direction
 _AMORTISED_SHARE = 0.01
 
 
-def counted(intervals: list[StationarityInterval], links: int) -> dict[str, Tally]:
-    """Return the analytic count over these intervals, laid end to end from block 0, by flow."""
-    tallies: dict[str, Tally] = defaultdict(lambda: Tally(links))
-    blocks = range(0)
+def counted(
+    intervals: list[StationarityInterval], links: int, first_block: int = 0
+) -> dict[str, Tally]:
+    """Return the analytic count over these intervals, laid end to end, by flow."""
+    tallies: dict[str, Tally] = defaultdict(lambda: Tally(links, first_block))
+    blocks = range(first_block)
     for interval in intervals:
         blocks = range(blocks.stop, blocks.stop + interval.blocks)
         for name, each_link in interval.payloads.items():
@@ -169,9 +170,9 @@ def _raw_samples(network: Network, direction: Direction, to_bps: float) -> dict[
 
 
 def result_of(
-    first: Plan, epochs: list[EpochRecord], warnings: list[str], **parts: Any
+    first: Plan, epochs: list[EpochRecord], warnings: list[str], first_block: int, **parts: Any
 ) -> model.ResultData:
-    """Complete a result with what follows from the plan for all APs at block 0."""
+    """Complete a result with what follows from the plan for its first block."""
     network = first.network
     channels = first.network.channels
     cabling = network.cabling
@@ -182,13 +183,12 @@ def result_of(
         | link.model_dump(exclude_unset=True)
         for link in network.scenario.links.ap
     ]
-    link_reports = parts["fronthaul"].get("links", {})
     return model.ResultData(
-        warnings=[*network.warnings, *caveats(first, epochs, link_reports), *warnings],
+        warnings=warnings,
         epochs=[epoch.result() for epoch in epochs],
         network=model.NetworkResult(
             ap_positions=_listed(channels.ap_positions),
-            ue_positions=_listed(channels.ue_positions),
+            ue_positions=_listed(channels.ue_positions_at(network.step_at(first_block))),
             pilots=network.interface.pilots.assignment.tolist(),
             serving=[
                 np.flatnonzero(row).tolist() for row in first.at_all_aps(first.design.serving)

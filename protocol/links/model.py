@@ -19,20 +19,16 @@ from numpy.typing import NDArray
 
 from protocol.links.diagnoses import Diagnosis
 from protocol.links.outcomes import (
-    LATE,
-    LOST,
-    SENT,
     TOLERANCE,
     Counts,
     Fate,
     Floats,
-    History,
-    LatencyHistogram,
     Limits,
     LinkReport,
     Mask,
 )
 from protocol.links.path_terms import PathTerms
+from protocol.links.totals import LinkTotals
 from protocol.messages import FLOWS
 from protocol.topology.graph import CPU, Topology
 
@@ -89,9 +85,8 @@ class LinkModel:
         self._terms: PathTerms | None = None
         self._next_block = 0
         self._backlog_s = np.zeros(nodes)  # Sending left to do when the next block is ready.
-        self._offered_bytes, self._queued_bytes = np.zeros((2, nodes), np.int64)
-        self._history = History(nodes)
-        self._latencies = LatencyHistogram(nodes)
+        self._totals = LinkTotals(self._limits, 0, self._backlog_s)
+        self._step_totals: LinkTotals | None = None
         self.chances: Floats = np.ones((0, nodes))
         """Each of the latest blocks' probability of being on time. Queues are not random."""
 
@@ -115,7 +110,6 @@ class LinkModel:
             raise ValueError(f"block {first_block} is past: the links are at {self._next_block}")
         topology = topology or self._star
         terms = self._terms_for(topology, sizes)
-        history = self._history
         idle_s = (first_block - self._next_block) * self._limits.period_s
         self._backlog_s = np.maximum(self._backlog_s - idle_s, 0)
         blocks = np.arange(first_block, first_block + count, dtype=np.uint64)
@@ -136,20 +130,16 @@ class LinkModel:
         fates[steady_s > limit_s] = Fate.LATE_BY_QUEUEING
         fates[:, terms.path_unqueued_s > limit_s] = Fate.LATE_BY_SERIALISATION
         fates[:, terms.path_delay_s > limit_s] = Fate.LATE_BY_DELAY
+        lost = np.zeros_like(overflowed)
         if terms.loss.any():
             lost = (_uniform(self._loss_keys, blocks) < terms.loss) & ~overflowed
-            history.dropped[Fate.LOST_IN_TRANSIT] += lost.sum(axis=0)
             fates[topology.along(lost, np.logical_or)] = Fate.LOST_IN_TRANSIT
         blocked = topology.along(overflowed, np.logical_or)
         fates[blocked] = Fate.OVERFLOWED
         fates[:, terms.idle] = Fate.NOT_SENT
 
-        cells = fates * self._nodes + np.arange(self._nodes)
-        np.add.at(history.fates.reshape(-1), cells.ravel(), 1)
-        history.dropped[Fate.OVERFLOWED] += (overflows := overflowed.sum(axis=0))
-        self._latencies.add(latency_s, arrived=fates < LOST.start)
-        self._offered_bytes += count * sizes
-        self._queued_bytes += (count - overflows) * sizes
+        for totals in filter(None, (self._totals, self._step_totals)):
+            totals.add(topology, sizes, fates, latency_s, overflowed, lost)
         self.chances = np.where(terms.idle, 1, terms.chances(limit_s - steady_s) * ~blocked)
         on_time: Mask = (fates == Fate.ON_TIME) | terms.idle
         return on_time
@@ -160,8 +150,6 @@ class LinkModel:
             if topology.nodes != self._nodes:
                 raise ValueError(f"the topology must have {self._nodes} nodes")
             terms = self._terms = PathTerms(topology, sizes, self._limits)
-            largest = self._history.largest_bytes
-            largest[topology] = np.maximum(largest.get(topology, 0), sizes)
         return terms
 
     def _queue(self, count: int, sending_s: Floats) -> tuple[Floats, Mask]:
@@ -184,35 +172,29 @@ class LinkModel:
         self._backlog_s = backlog_s
         return wait_s, wait_s > room_s
 
-    def report(self) -> list[LinkReport]:
+    def begin_step(self, block: int) -> None:
+        """Also count the blocks from this one on by themselves."""
+        self._step_totals = LinkTotals(self._limits, block, self._backlog_s)
+
+    def end_step(self) -> None:
+        """Stop doing so."""
+        self._step_totals = None
+
+    def report(self, *, of_the_step: bool = False) -> list[LinkReport]:
         """Return the counts and latencies so far, one report a node."""
-        return [self._report_of(ap) for ap in range(self._nodes)]
+        totals = self._chosen(of_the_step)
+        backlogs_s = self._backlog_s.tolist()
+        return [totals.report(ap, self._next_block, backlogs_s[ap]) for ap in range(self._nodes)]
 
-    def _report_of(self, ap: int) -> LinkReport:
-        fates = self._history.fates[:, ap]
-        rate_bps = float(self._limits.rate_bps[ap])
-        capacity_bits = int(fates[SENT].sum()) * self._limits.period_s * rate_bps
-        limited = 0 < capacity_bits < math.inf
-        run_s = max(self._next_block, 1) * self._limits.period_s
-        unsent_bits = self._backlog_s[ap] * rate_bps if limited else 0
-        return LinkReport(
-            ap=ap,
-            on_time=int(fates[Fate.ON_TIME]),
-            late=int(fates[LATE].sum()),
-            lost=int(fates[LOST].sum()),
-            overflowed=int(self._history.dropped[Fate.OVERFLOWED][ap]),
-            utilisation=8 * int(self._offered_bytes[ap]) / capacity_bits if limited else None,
-            latency_p50_s=self._latencies.percentile_s(ap, 50),
-            latency_p95_s=self._latencies.percentile_s(ap, 95),
-            latency_p99_s=self._latencies.percentile_s(ap, 99),
-            latency_max_s=self._latencies.percentile_s(ap, 100),
-            offered_bps=8 * int(self._offered_bytes[ap]) / run_s,
-            carried_bps=(8 * int(self._queued_bytes[ap]) - unsent_bits) / run_s,
-        )
-
-    def diagnoses(self) -> list[str]:
+    def diagnoses(self, *, of_the_step: bool = False) -> list[str]:
         """Name each limit that overloads links or costs many blocks, and its remedy."""
-        return Diagnosis(self._flow, self._aps, self._limits, self._history).findings()
+        history = self._chosen(of_the_step).history
+        return Diagnosis(self._flow, self._aps, self._limits, history).findings()
+
+    def _chosen(self, of_the_step: bool) -> LinkTotals:
+        totals = self._step_totals if of_the_step else self._totals
+        assert totals is not None
+        return totals
 
 
 def _column(values: Iterable[float | None]) -> Floats:

@@ -40,6 +40,7 @@ class SymbolBufferWriter:
 
     def __init__(self, path: Path, source: SymbolSource, most_blocks: int) -> None:
         self._source = source
+        self._most_blocks = most_blocks
         self._batches_written = 0
         slot_bytes = most_blocks * source.symbols(range(1)).nbytes
         self.address = SymbolBufferAddress(str(path), os.urandom(16), slot_bytes)
@@ -52,6 +53,13 @@ class SymbolBufferWriter:
         except OSError:
             with suppress(OSError):
                 path.unlink()
+
+    def replaced_for(self, source: SymbolSource) -> "SymbolBufferWriter":
+        """Return a new buffer for other symbols. An AP that has mapped this one keeps its file."""
+        path = Path(self.address.path)
+        with suppress(OSError):
+            path.unlink()
+        return SymbolBufferWriter(path, source, self._most_blocks)
 
     def write(self, blocks: range) -> None:
         """Draw these blocks' symbols, and write them in the place of the oldest batch.

@@ -68,7 +68,7 @@ class CalmRuns:
         if not absent:
             run.backend.machine.watchers.append(calm.note_type)
         with run:
-            run.step(run.scenario.run.blocks)
+            run.run_blocks()
         return calm
 
 

@@ -13,7 +13,7 @@ from cellfree.output import topology as words
 from cellfree.output.event_file import LoggedEvent
 from cellfree.output.report import efficiency, layout, over_time, timeline
 from cellfree.output.report.header import model_facts
-from cellfree.output.wording import SIMULATED, si, variables_read
+from cellfree.output.wording import SIMULATED, si, updates_note, variables_read
 from deploy.result import ResultData
 from deploy.scenario.model import Scenario
 from deploy.scenario.sections import Fault
@@ -57,6 +57,7 @@ def report_html(result: ResultData, events: list[LoggedEvent]) -> str:
         channel_file=file and PureWindowsPath(file).name,
         own_generator=generator if is_plugin(generator) else None,
         variables_read=variables_read(result),
+        updates_note=updates_note(result),
         model_facts=model_facts(result),
         shape=words.shape_name(result),
         format=words.format_name(result),

@@ -15,7 +15,7 @@ def gaussian(rng, *shape):
     return (rng.normal(size=shape) + 1j * rng.normal(size=shape)) / np.sqrt(2)
 
 
-def score_of(sent, received, arrived=None, chances=None, gains=(1,), **options):
+def score_of(sent, received, arrived=None, chances=None, gains=(1,), debias=False, **options):
     """Score each run as one UE, in two batches."""
     blocks, runs, _ = sent.shape
     arrived = np.ones(blocks, bool) if arrived is None else arrived
@@ -23,7 +23,7 @@ def score_of(sent, received, arrived=None, chances=None, gains=(1,), **options):
     score = Score(np.outer(gains, np.ones(runs)), **{"data_share": 1} | options)
     for part in np.split(np.arange(blocks), [blocks // 3]):
         score.add(sent[part], received[part], arrived[part], chances[part, None])
-    return score.spectral_efficiency()
+    return score.spectral_efficiency(debias=debias)
 
 
 @pytest.mark.slow
