@@ -27,7 +27,7 @@ docs: .venv/.docs
 	$(BIN)/sphinx-build $(SPHINX_FLAGS) --doctree-dir build/doctrees $(ARGS) . build/docs
 	@echo "Open build/docs/index.html"
 
-bench: .venv/.run
+bench: .venv/.test
 	$(BIN)/python -m benchmarks $(ARGS)
 
 soak: .venv/.run

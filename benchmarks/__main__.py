@@ -20,7 +20,7 @@ def paper() -> Iterator[Row]:
 
 def main(names: list[str]) -> int:
     os.environ.update(ONE_BLAS_THREAD)  # Before NumPy loads.
-    from benchmarks import agreement, design, running, scaling, simulation, tables
+    from benchmarks import agreement, design, running, scaling, simulation, steering, tables
 
     groups = {
         group.__name__: group
@@ -42,6 +42,8 @@ def main(names: list[str]) -> int:
             scaling.curve,
             simulation.simulation,
             simulation.suite,
+            steering.gym,
+            steering.updates,
             tables.tables,
             tables.power_and_phase,
             agreement.false_alarms,

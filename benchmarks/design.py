@@ -47,8 +47,12 @@ def _design_step(aps: int, **tables: dict) -> tuple[partial, StatisticalCsi]:
     return partial(designer.design, everyone, report), known
 
 
+def default_design() -> Callable[[], object]:
+    return _design_step(40)[0]
+
+
 def warm_design_s() -> float:
-    return _seconds(_design_step(40)[0], 20)
+    return _seconds(default_design(), 20)
 
 
 def design() -> Iterator[Row]:
