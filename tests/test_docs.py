@@ -115,6 +115,16 @@ def test_the_simulation_prints_what_its_page_shows(capsys):
     assert capsys.readouterr().out == fenced(page, "text")[0]
 
 
+def test_the_code_and_the_commands_of_the_page_on_plugins(capsys):
+    page = ROOT / "docs/how-to/extending.md"
+    example, cell = fenced(page, "python")
+    assert (EXAMPLES / "own_clusters.py").read_text().endswith(example)
+    exec(cell, {})
+    assert "Fronthaul load" in capsys.readouterr().out
+    sweeps = [line for line in fenced(page, "sh")[0].splitlines() if " sweep " in line]
+    assert [cellfree(*shlex.split(line)[1:], cwd=ROOT).returncode for line in sweeps] == [0, 0]
+
+
 def test_the_public_names_are_those_of_the_docs():
     page = (ROOT / "docs" / "reference" / "python.md").read_text()
     members = [name for name in vars(package.Testbed) if not name.startswith("_")]

@@ -40,7 +40,7 @@ def caveats(first: Plan, epochs: list[EpochRecord], links: LinkReports) -> list[
 def _unread_parameters(network: Network) -> Iterator[str]:
     if unread := network.parameters.unread:
         names = listed([f"parameters.{name}" for name in unread], 8)
-        yield f"no plugin has read {names}, which may so have no effect. Check the spelling."
+        yield f"no plugin has read {names}, so there may be no effect. Check the spelling."
 
 
 def _name(ues: BoolArray) -> str:

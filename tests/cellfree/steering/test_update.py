@@ -219,6 +219,17 @@ def test_the_result_tells_of_its_updates(tmp_path):
     assert [event["block"] for event in events if event["event"] == "updated"] == [0, 50]
 
 
+def test_a_capture_across_updates_can_be_inspected(tmp_path):
+    capture = tmp_path / "run.cap"
+    with Testbed(small(SIMULATED | TREE), capture=capture, capture_payloads=True) as testbed:
+        testbed.step(4)
+        testbed.update({"fronthaul.format": "bfp6", "network.asleep": [1]})
+        testbed.step(4)
+    shown = cellfree("inspect", capture, "--type", "soft_estimates", "--ap", 3)
+    assert ("complex64" in shown.stdout, "bfp6" in shown.stdout, shown.stderr) == (True, True, "")
+    assert cellfree("inspect", capture, "--pcap", tmp_path / "run.pcapng").returncode == 0
+
+
 def test_a_restarted_cpu_and_ap_keep_the_updates(make_testbed):
     testbed = make_testbed(BASE)
     keys = UPDATES[0] | UPDATES[5]

@@ -8,7 +8,7 @@ from contextlib import ExitStack
 
 import pytest
 
-from cellfree import InputError, RunError
+from cellfree import InputError, RunError, sweep
 from cellfree.studies.grid import make_grid
 from cellfree.studies.journal import open_journal
 from cellfree.studies.pool import dask_tasks
@@ -16,6 +16,7 @@ from cellfree.studies.sweep import run_sweep
 from cellfree.studies.workers import run_tasks
 from deploy.dask import client, watched_client
 from deploy.dask.watched_client import WatchedClient
+from tests.cellfree.plugins.test_built_in_again import BUILT_IN, pair
 from tests.cellfree.studies.gate import TINY, assert_one_to_four_ues
 from tests.dask_workers import frozen, running_dask
 from tests.relay import slow_link
@@ -40,6 +41,17 @@ def test_runs_on_the_scheduler_equal_local_ones(dask):
         for direction in ("uplink", "downlink"):
             for name in ("se_measured", "se_predicted", "payload_bps"):
                 assert there[direction][name] == pytest.approx(here[direction][name], rel=1e-5)
+
+
+def test_plugins_and_their_parameters_reach_the_workers(dask):
+    with_plugins = pair(BUILT_IN | {"uplink.power": "fractional"}, {})[1]
+    over = {"parameters.exponent": [-0.5, 0.5]}
+    remote, local = (
+        [row["se_predicted"] for row in sweep(with_plugins, over, scheduler=address).points]
+        for address in (dask.address, None)
+    )
+    assert remote == pytest.approx(local)
+    assert len(set(remote)) == 4
 
 
 def test_a_crashing_task_spares_the_dask_workers(dask):

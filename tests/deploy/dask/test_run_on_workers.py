@@ -7,6 +7,7 @@ import psutil
 import pytest
 
 from pytest_cellfree import SMALL_NETWORK
+from tests.cellfree.plugins.test_arguments import EVERY_HOOK, NAMES
 from tests.dask_workers import running_dask
 from tests.support import (
     as_flags,
@@ -49,6 +50,21 @@ def test_a_tree_spans_the_workers_and_keeps_its_subtrees_together(dask, make_tes
     nodes = {e["pid"]: e["ap"] for e in testbed.events if e["event"] == "ap_joined"}
     groups = [sorted(nodes[p.pid] for p in below(w) if p.pid in nodes) for w in dask.workers]
     assert sorted(groups) == [[0, 2, 4], [1, 3, 5]]
+    for name, part in local.directions().items():
+        assert getattr(remote, name).se_measured == pytest.approx(part.se_measured, abs=1e-4)
+
+
+def test_plugins_and_an_update_reach_the_workers(dask, make_testbed, tmp_path):
+    (tmp_path / "mine.py").write_text(EVERY_HOOK)
+    keys = {key: f"{tmp_path}/mine.py:{name}" for key, name in NAMES.items()}
+    keys |= {"parameters": {"scale": 0.5, "Taps": [[1, 2.5], ["a", True]]}, "frame.tau_p": 2}
+    steps = []
+    for where in ({"scheduler": dask.address}, {"backend": "simulated"}):
+        testbed = make_testbed(keys | {"topology.shape": "tree"}, **where)
+        testbed.step(20)
+        testbed.update({"parameters.scale": 0.1, "network.asleep": [0]})
+        steps.append(testbed.step(20))
+    remote, local = steps
     for name, part in local.directions().items():
         assert getattr(remote, name).se_measured == pytest.approx(part.se_measured, abs=1e-4)
 
