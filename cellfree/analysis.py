@@ -5,6 +5,7 @@ import os
 from cellfree.output.folder import OutputFolder
 from cellfree.result import Result
 from deploy.analysis.network import build_network
+from deploy.analysis.plan import first_plan
 from deploy.scenario.model import Scenario, as_scenario
 from deploy.scoring.predicted_result import predicted_result
 
@@ -22,7 +23,7 @@ def analyze(
     """
     network = build_network(as_scenario(scenario))
     folder = None if out is None else OutputFolder(out, overwrite=overwrite)
-    result = Result(**vars(predicted_result(network)))
+    result = Result(**vars(predicted_result(first_plan(network))))
     if folder is not None:
         folder.save(result)
     return result

@@ -219,6 +219,7 @@ class Testbed:
         with self._working() as driver:
             self._await_first_epoch()
             while self.block < target:
+                self._network.truth(self.block)  # A user's model fails here, with no AP waiting.
                 self._carry_out_due_faults()
                 furthest = min(target, self.block + driver.stride)
                 limit = self._schedule.next_block(self.block, furthest)

@@ -1,7 +1,7 @@
 """Progress on standard error, and the result on standard output."""
 
 import sys
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, redirect_stdout, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -35,6 +35,11 @@ def progress_bar() -> Progress:
         redirect_stdout=False,
         disable=not console.is_terminal,
     )
+
+
+def keeping_stdout_clean(as_json: bool) -> AbstractContextManager[object]:
+    """Send what plugins print to standard error, if standard output is to hold JSON."""
+    return redirect_stdout(sys.stderr) if as_json else nullcontext()
 
 
 def show(result: "Result", *, as_json: bool, out: Path | None) -> None:
@@ -79,11 +84,11 @@ def run_and_show(scenario: "Scenario", *, as_json: bool, out: Path | None, **opt
         if done:
             bar.update(task, description="Blocks", completed=done, total=total)
 
-    with bar:
+    with bar, keeping_stdout_clean(as_json):
         testbed = Testbed(scenario, out=out, on_event=on_event, on_progress=on_progress, **options)
     bar.update(task, description="Starting")
     try:
-        with bar, testbed:
+        with bar, keeping_stdout_clean(as_json), testbed:
             if scenario.run.external_cpu:
                 bar.console.print(f"Listening. Let your CPU attach at {testbed.cpu_endpoint}")
             if scenario.run.external_aps:

@@ -48,9 +48,9 @@ def analyze(
 ) -> None:
     """Predict SE and fronthaul payload, starting no process."""
     from cellfree.analysis import analyze
-    from cellfree.cli.display import progress_bar, show
+    from cellfree.cli.display import keeping_stdout_clean, progress_bar, show
 
-    with progress_bar() as bar:
+    with progress_bar() as bar, keeping_stdout_clean(json):
         bar.add_task("Analysing", total=None)
         result = analyze(options.load_scenario(scenario, settings), out=out, overwrite=overwrite)
     show(result, as_json=json, out=out)

@@ -65,13 +65,15 @@ def sweep(
     scheduler: options.Scheduler = None,
 ) -> None:
     """Evaluate a grid of settings on random layouts."""
+    from cellfree.cli.display import keeping_stdout_clean
     from cellfree.studies.axes import parse_axes
     from cellfree.studies.grid import make_grid
     from cellfree.studies.output.screen import sweep_screen
     from deploy.scenario.reading import parse_settings
 
     axes = parse_axes(over or [], parse_settings(settings or []))
-    grid = make_grid(options.load_scenario(scenario, settings), axes, layouts, by.value)
+    with keeping_stdout_clean(json):
+        grid = make_grid(options.load_scenario(scenario, settings), axes, layouts, by.value)
     with _swept(grid, out, overwrite, jobs, scheduler) as (result, folder):
         _show(result, None if json else sweep_screen(result), folder)
 
@@ -105,6 +107,7 @@ def tradeoff(
     values with --over, or further keys such as topology.shape and fronthaul.total_budget_bps.
     Fix one of the three with --set.
     """
+    from cellfree.cli.display import keeping_stdout_clean
     from cellfree.studies.axes import parse_axes
     from cellfree.studies.output.screen import tradeoff_screen
     from cellfree.studies.tradeoff import parse_budget, weigh
@@ -114,7 +117,8 @@ def tradeoff(
     budget_bps = None if budget is None else parse_budget(budget)
     base = options.load_scenario(scenario, settings)
     fixed = parse_settings(settings or [])
-    grid = tradeoff_grid(base, parse_axes(over or [], fixed), fixed, layouts, by.value)
+    with keeping_stdout_clean(json):
+        grid = tradeoff_grid(base, parse_axes(over or [], fixed), fixed, layouts, by.value)
     with _swept(grid, out, overwrite, jobs, scheduler) as (swept, folder):
         result = weigh(swept, budget_bps, load.value if load else default_load(grid))
         if folder is not None:

@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from numbers import Integral, Real
 from typing import Any, Literal
 
@@ -15,7 +16,7 @@ from cellfree.gym.controls import CONTROLS, ControlName
 from cellfree.gym.episodes import Episode, MeasuredEpisode, PredictedEpisode
 from cellfree.result import Result
 from deploy.analysis.network import Network
-from deploy.errors import InputError, require_among
+from deploy.errors import InputError, NoBitsError, require_among
 from deploy.result import DirectionResult
 from deploy.scenario.model import Scenario, as_scenario
 from radio.arrays import RealArray
@@ -56,7 +57,13 @@ class CellFreeEnv(gymnasium.Env[Observation, NDArray[Any]]):
         *,
         step_blocks: int | None = None,
         testbed: bool = False,
+        render_mode: str | None = None,
     ) -> None:
+        del render_mode  # Training libraries pass one. There is nothing to draw.
+        if not isinstance(testbed, bool):
+            raise InputError(
+                f"`testbed` is {testbed!r}. Give True, and any backend as run.backend."
+            )
         require_among(control, CONTROLS, "`control` cannot be")
         if not callable(reward):
             require_among(reward, _REWARDS, "`reward` is a function or a name, and cannot be")
@@ -76,12 +83,20 @@ class CellFreeEnv(gymnasium.Env[Observation, NDArray[Any]]):
             raise InputError(
                 f"frame.tau_u and frame.tau_d leave no {self._direction}. Give it some."
             )
+        has_fixed_watts = isinstance(network.scenario.downlink.power, list)
+        if has_fixed_watts and control != "downlink_power":
+            raise InputError(
+                "downlink.power is a list of watts, which some actions would put over an AP's "
+                'limit. Give a rule, such as "fractional".'
+            )
         self._step_blocks = _step_blocks(network, step_blocks)
         self.action_space = self._control.space(network.aps, network.interface.ues)
         self.observation_space = _observation_space(network)
-        # A scenario that cannot take such actions is refused now, and not at the first step.
+        # A scenario that cannot work is refused now, and not at the first step.
+        trial.update({})
         anything = np.ones(self.action_space.shape or ())
-        trial.update(self._control.keys(anything, trial, _known_gains(trial)))
+        with suppress(NoBitsError):  # That is this action's fault, and not the scenario's.
+            trial.update(self._control.keys(anything, trial, _known_gains(trial)))
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -101,13 +116,17 @@ class CellFreeEnv(gymnasium.Env[Observation, NDArray[Any]]):
         """Start an epoch with the action, and let a step's blocks pass."""
         if (episode := self._episode) is None:
             raise gymnasium.error.ResetNeeded("Call reset() before step().")
-        episode.update(self._control.keys(self._checked(action), episode, self._gains))
+        refusals = []
+        try:
+            episode.update(self._control.keys(self._checked(action), episode, self._gains))
+        except NoBitsError as error:  # An agent that explores will meet this, and must go on.
+            refusals.append(f"the action was refused, so the earlier settings hold: {error}")
         self.result = result = episode.step(self._step_blocks)
         part = result.directions()[self._direction]
         info = {
             "consumed_w": part.consumed_w,
             "bits_per_joule": part.bits_per_joule,
-            "warnings": list(result.warnings),
+            "warnings": [*refusals, *result.warnings],
         }
         reward = self._reward_for(result, part)
         is_over = episode.block >= self._scenario.run.blocks
@@ -133,10 +152,10 @@ class CellFreeEnv(gymnasium.Env[Observation, NDArray[Any]]):
     def _checked(self, action: Any) -> RealArray:
         """A policy's output may lie beyond the space, so it is clipped."""
         check = Check("the action has", f"Give one from {self.action_space}.")
-        values = check.array(action, "truth values", self.action_space.shape or ()).astype(float)
+        values = check.array(action, "numbers or booleans", self.action_space.shape or ())
         if np.isnan(values).any():
             check.refuse(f"NaN at {np.argwhere(np.isnan(values))[0].tolist()}")
-        return values.clip(0, 1)
+        return values.astype(float).clip(0, 1)
 
     def _reward_for(self, result: Result, part: DirectionResult) -> float:
         if not callable(self._reward):

@@ -6,6 +6,7 @@ from typing import Any, Protocol
 from cellfree.result import Result
 from cellfree.testbed import Testbed
 from deploy.analysis.network import Network, build_network
+from deploy.analysis.plan import Plan, first_plan
 from deploy.analysis.updates import dotted_changes, updated_network
 from deploy.scenario.model import Scenario
 from deploy.scoring.predicted_result import predicted_result
@@ -43,12 +44,17 @@ class PredictedEpisode:
         self.network = build_network(scenario)
         self.block = 0
         self.present = range(self.network.nodes)
+        self._next_plan: Plan | None = None
 
     def update(self, keys: dict[str, Any]) -> None:
-        self.network = updated_network(self.network, dotted_changes(keys))
+        network = updated_network(self.network, dotted_changes(keys))
+        self._next_plan = first_plan(network, self.block)
+        self.network = network
 
     def step(self, blocks: int) -> Result:
-        result = predicted_result(self.network, range(self.block, self.block + blocks))
+        plan = self._next_plan or first_plan(self.network, self.block)
+        self._next_plan = None
+        result = predicted_result(plan, range(self.block, self.block + blocks))
         self.block += blocks
         return Result(**vars(result))
 

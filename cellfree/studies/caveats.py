@@ -8,6 +8,7 @@ from cellfree.output.wording import counted
 from cellfree.studies.axes import described
 from cellfree.studies.idle_keys import Variant
 from cellfree.studies.model import Point, Setting, Summary, identity
+from deploy.scoring.caveats import unread_parameter
 from protocol.wording import without_figures
 from radio.power.downlink import DownlinkRule
 
@@ -16,6 +17,21 @@ _NOTABLE_POWER_RATIO = 1.25
 _POWER_KEY = "network.power_w"
 # A warning reads "What is wrong: the particulars. The cause or the remedy."
 _PARTICULARS = re.compile(r": .*?\.(?= |$)")
+
+
+def without_idle_warnings(variants: list[Variant], points: list[Point]) -> list[Point]:
+    """Drop the warning that a point left a parameter unread, if another point has read it."""
+    names = {identity(setting): scenario.parameters for setting, scenario in variants}
+    idle = {
+        unread_parameter(name)
+        for point in points
+        for name in names[identity(point.setting)]
+        if point.directions() and unread_parameter(name) not in point.warnings
+    }
+    return [
+        point.model_copy(update={"warnings": [each for each in point.warnings if each not in idle]})
+        for point in points
+    ]
 
 
 def point_warnings(points: list[Point]) -> list[str]:

@@ -15,9 +15,10 @@ from deploy.analysis.resources import analysis_bytes, available_memory, run_byte
 from deploy.errors import InputError
 from deploy.processes.starter import chosen_start_method
 from deploy.scenario.combinations import require_importable, require_unused
-from deploy.scenario.model import Scenario, file_warnings, plain
+from deploy.scenario.model import Scenario, file_warnings, plain, plugins_of
 from deploy.scenario.spelling import UNSET
 from radio.phy.learning import require_estimator
+from radio.runtime.plugins import load_plugin
 
 _WORKER_BYTES = 100e6
 
@@ -52,6 +53,8 @@ def make_grid(scenario: Scenario, over: dict[str, list[Any]], layouts: int, by: 
     scenario.updated({"seed": scenario.seed + layouts - 1})  # Raises if that is out of range.
     for estimator in dict.fromkeys(each.processing.estimator for each in scenarios):
         require_estimator(estimator)
+    for key, path in dict.fromkeys(pair for each in scenarios for pair in plugins_of(each).items()):
+        load_plugin(path, key, ())
     if by == "run":
         for each in scenarios:
             because = "in a sweep, whose runs are private and side by side"

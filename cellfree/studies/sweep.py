@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import closing
 from pathlib import Path
 
-from cellfree.studies.caveats import comparison_warnings, point_warnings
+from cellfree.studies.caveats import comparison_warnings, point_warnings, without_idle_warnings
 from cellfree.studies.grid import Grid
 from cellfree.studies.journal import Journal, open_journal
 from cellfree.studies.model import Point, Sweep, identity
@@ -72,7 +72,7 @@ def run_sweep(
         *grid.warnings,
         *(journal.warnings if journal else []),
         *comparison_warnings(grid.variants, ordered, summary),
-        *point_warnings(ordered),
+        *point_warnings(without_idle_warnings(grid.variants, ordered)),
     ]
     return Sweep(study=grid.study, warnings=warnings, summary=summary, points=ordered)
 

@@ -95,7 +95,13 @@ class GeneratedChannels:
             scenario.seed, self._parameters, layout.ap_positions, layout.ue_positions
         )
         antennas = scenario.network.antennas
-        links = generate(channel.generator, context, layout, antennas, self._own_keys(step))
+        try:
+            links = generate(channel.generator, context, layout, antennas, self._own_keys(step))
+        except InputError as error:
+            if not step:
+                raise
+            block = step * (scenario.mobility.every_blocks or 0)
+            raise InputError(f"after the UEs' move at block {block}, {error}") from error.__cause__
         noise_w = channel.noise_power_w or thermal_noise_w(
             channel.bandwidth_hz, channel.noise_figure_db
         )

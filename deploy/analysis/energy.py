@@ -16,11 +16,11 @@ _BPS_IN_A_GBPS = 1e9
 def circuit_power_w(plan: Plan) -> float:
     """Return what the antennas and the links of an epoch consume, whatever they carry.
 
-    A sleeping AP's antennas are off. So is its link, unless it relays for a node that is awake.
+    A sleeping AP's antennas are off. So is every link that has no awake AP below it.
     """
     scenario = plan.network.scenario
     tree = plan.design.tree
-    is_awake = ~np.isin(tree.nodes, scenario.network.asleep)
+    is_awake = np.isin(tree.nodes, plan.design.aps)
     links = int(tree.gathered(is_awake).sum())
     antennas = len(plan.design.aps) * scenario.network.antennas
     return scenario.energy.antenna_w * antennas + scenario.energy.link_w * links

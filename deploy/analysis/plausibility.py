@@ -8,6 +8,7 @@ from deploy.errors import InputError
 from deploy.files.channels import ChannelFile
 from deploy.scenario.model import Scenario
 from radio.arrays import RealArray
+from radio.runtime.plugins import is_plugin
 
 _PLAUSIBLE_SNR_DB = (-50, 100)
 # A generated AP may just be far away. In a file, a mix of mW and W costs only 30 dB.
@@ -29,6 +30,11 @@ def unit_warnings(
     most_w = powers_w.max()
     lowest_db, highest_db = _PLAUSIBLE_SNR_DB
     remedy = "Check channel.noise_power_w, network.power_w and the distances: all are in W and m."
+    if is_plugin(generator := scenario.channel.generator):
+        remedy = (
+            f"Check channel.generator: {generator} must return path gains that are linear, and "
+            "not divided by the noise. Also check channel.noise_power_w and network.power_w."
+        )
     if file is not None:
         lowest_db = _LOWEST_FILE_SNR_DB
         remedy = (

@@ -91,6 +91,8 @@ def updated_network(network: Network, changes: Mapping[str, Any]) -> Network:
 def _updated_scenario(scenario: Scenario, changes: Mapping[str, Any]) -> Scenario:
     for key, value in changes.items():
         table, _, name = key.partition(".")
+        if key in _TABLES:
+            raise InputError(f'{key} is a table. Name each of its keys, as in "{key}.name".')
         if key not in _KEYS and not (table in _TABLES and name):
             scenario.updated({key: value} if value is not None else {})  # It may be misspelt.
             tables = ", ".join(f"[{table}]" for table in _TABLES)

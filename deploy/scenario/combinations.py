@@ -185,7 +185,9 @@ def check_ids(scenario: Scenario) -> None:
         for ap in ids:
             require_node(key, ap, scenario)
         if len(set(ids)) < len(ids):
-            raise InputError(f"{key} names an AP twice. List each AP once.")
+            raise InputError(
+                f"{key} names an AP twice. List each AP's id once, and no mask of 0 and 1."
+            )
     if hubs := [node for node in scenario.run.external_aps if node >= aps]:
         raise InputError(
             f"run.external_aps names {name_aps(hubs, aps)}, but the testbed starts every hub "

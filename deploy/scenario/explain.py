@@ -39,6 +39,8 @@ def explain(error: ValidationError, root: type[BaseModel]) -> str:
     # A key that takes several forms fails once for each. The form that the user tried says most.
     same_key = [finding for finding in findings if _locate(finding["loc"], root)[0] == key]
     finding = max(same_key, key=lambda one: (len(one["loc"]), not one["type"].endswith("_type")))
+    if finding["type"] == "string_type" and any(one["type"] == "list_type" for one in same_key):
+        finding["msg"] += " or a list"
     description = model.model_fields[name].description or ""
     if finding["type"] == "literal_error":  # The description would list the choices again.
         others = [_OTHER_FORMS[one["type"]] for one in same_key if one["type"] in _OTHER_FORMS]

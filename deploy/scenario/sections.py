@@ -77,8 +77,10 @@ class NetworkSection(Section):
     ap_positions: Positions = key(
         None, "[x, y] in metres for each AP, or a CSV or .npy file. Unset: random.", "aps.csv"
     )
-    ue_positions: Positions = key(None, "The same for the UEs.", [[100, 200], [640, 480]])
-    asleep: list[Index] = key([], "APs that serve nobody. On a tree they still relay.", [3, 7])
+    ue_positions: Positions = key(
+        None, "[x, y] in metres for each UE, or a file. Unset: random.", [[100, 200], [640, 480]]
+    )
+    asleep: list[Index] = key([], "The ids of APs that serve nobody, and only relay.", [3, 7])
 
 
 class ChannelSection(Section):

@@ -33,14 +33,13 @@ def caveats(first: Plan, epochs: list[EpochRecord], links: LinkReports) -> list[
         *_neglect(first, epochs),
         *_excess(first, epochs),
         *ageing_warnings(first.network, links),
-        *_unread_parameters(first.network),
+        *map(unread_parameter, first.network.parameters.unread),
     ]
 
 
-def _unread_parameters(network: Network) -> Iterator[str]:
-    if unread := network.parameters.unread:
-        names = listed([f"parameters.{name}" for name in unread], 8)
-        yield f"no plugin has read {names}, so there may be no effect. Check the spelling."
+def unread_parameter(name: str) -> str:
+    """Return the warning for a name in `[parameters]` that no plugin has asked for."""
+    return f"no plugin has read parameters.{name}, so it may have no effect. Check its spelling."
 
 
 def _name(ues: BoolArray) -> str:

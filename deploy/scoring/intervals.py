@@ -14,6 +14,7 @@ from deploy.analysis.energy import circuit_power_w
 from deploy.analysis.left_out import left_out_of_the_prediction
 from deploy.analysis.load import needed_payloads
 from deploy.analysis.plan import Forecast, Plan, spectral_efficiency
+from deploy.analysis.raw_load import RawLoad, raw_load
 from deploy.result import EpochResult, Performance
 from deploy.scoring.score import PowerMeter, Score
 from radio.arrays import BoolArray, ComplexArray, IntArray, RealArray
@@ -40,6 +41,7 @@ class StationarityInterval:
     serving_aps: int
     payloads: dict[str, IntArray]
     cpu_links: BoolArray
+    raw_load: RawLoad
     circuits_w: float
     limit_w: float | None
     """Each AP's limit, if the downlink's rule has one."""
@@ -97,6 +99,7 @@ def _open_interval(plan: Plan, direction: Direction, forecast: Forecast) -> Stat
         serving_aps=int(plan.design.link_payload[direction].active.sum()),
         payloads=needed_payloads(plan, direction),
         cpu_links=plan.cpu_links,
+        raw_load=raw_load(plan.network, direction),
         circuits_w=circuit_power_w(plan),
         limit_w=downlink.limit_w if downlink.has_limit else None,
         left_out=tuple(left_out_of_the_prediction(plan.network, direction)),

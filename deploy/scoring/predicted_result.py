@@ -5,8 +5,7 @@ from typing import Any
 from deploy import result as model
 from deploy.analysis.left_out import prediction_warnings
 from deploy.analysis.load import setup_payloads
-from deploy.analysis.network import Network
-from deploy.analysis.plan import Plan, first_plan, make_plan
+from deploy.analysis.plan import Plan, make_plan
 from deploy.scoring import summary
 from deploy.scoring.caveats import caveats
 from deploy.scoring.intervals import EpochRecord, open_intervals, performance
@@ -15,10 +14,14 @@ from protocol.meter import NO_BATCH, Meter
 from radio.arrays import IntArray
 
 
-def predicted_result(network: Network, blocks: range | None = None) -> model.ResultData:
-    """Work through the epochs that a run without faults would have, or has in these blocks."""
+def predicted_result(first: Plan, blocks: range | None = None) -> model.ResultData:
+    """Work through the epochs that a run without faults would have, or has in these blocks.
+
+    `first` is the `first_plan` for the first of them.
+    """
+    plan = first
+    network = first.network
     blocks = blocks or range(network.scenario.run.blocks)
-    first = plan = first_plan(network, blocks.start)
     epochs: list[EpochRecord] = []
     meter = Meter()
     aps = first.design.aps.tolist()

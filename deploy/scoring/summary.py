@@ -14,11 +14,9 @@ from deploy.analysis.energy import energy_figures
 from deploy.analysis.network import Network
 from deploy.analysis.plan import Plan
 from deploy.scoring.intervals import EpochRecord, StationarityInterval, block_shares
-from protocol import oran
 from protocol.load_series import Stretch
-from protocol.messages import MESSAGE_TYPES, default_downlink_format, flow_of
+from protocol.messages import MESSAGE_TYPES, flow_of
 from protocol.meter import INVALID_TYPE, UNKNOWN_LINK, Meter, Tally
-from protocol.samples.codecs import CODECS, payload_bytes
 from radio.arrays import IntArray, RealArray
 from radio.phy.frame import Direction
 
@@ -130,7 +128,7 @@ def direction_load(
             if spent_bytes
             else None
         ),
-        **_raw_samples(network, direction, to_bps),
+        **_raw_samples(intervals),
     )
 
 
@@ -145,28 +143,14 @@ def energy(
     return energy_figures(network.scenario, part, load, float(circuits_w))
 
 
-def _raw_samples(network: Network, direction: Direction, to_bps: float) -> dict[str, Any]:
-    """The load if every antenna's samples crossed every link between it and the CPU."""
-    payloads = network.payloads
-    frame = network.interface.frame
-    links = network.topology.along(np.ones(network.nodes))[: network.aps].sum()
-    format = payloads.uplink if direction == "uplink" else payloads.downlink
-    format = default_downlink_format(format)
-    antennas = links * payloads.antennas
-    has_own_pilots = direction == "uplink" or not network.shares_pilots
-    pilots = frame.tau_p if has_own_pilots else 0
-    used = frame.symbols(direction) + pilots
-    size = payload_bytes(format, (used,))
-    if CODECS[format].assumes_gaussian:
-        size = payload_bytes(format, (used - pilots,)) + payload_bytes("complex64", (pilots,))
-    bits = CODECS[format].oran_bits or oran.DEFAULT_BITS
-    resource_blocks = oran.resource_blocks(network.scenario.channel.bandwidth_hz)
-    return {
-        "raw_samples_bps": antennas * size * to_bps,
-        "oran_bps": antennas * oran.antenna_bps(resource_blocks, bits) * used / frame.tau_c,
-        "oran_bits": bits,
-        "oran_resource_blocks": resource_blocks,
-    }
+def _raw_samples(intervals: list[StationarityInterval]) -> dict[str, Any]:
+    """An update can change the format, so the rates are means. Steady ones stay exact."""
+    first = intervals[0].raw_load
+    rates = np.array(
+        [(each.raw_load.raw_samples_bps, each.raw_load.oran_bps) for each in intervals]
+    )
+    raw_samples_bps, oran_bps = rates[0] + block_shares(intervals) @ (rates - rates[0])
+    return first._replace(raw_samples_bps=raw_samples_bps, oran_bps=oran_bps)._asdict()
 
 
 def result_of(

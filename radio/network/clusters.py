@@ -97,9 +97,10 @@ class ClusterRule:
 
 def _checked(rule: str, aps: IntArray, ues: int, value: Any) -> BoolArray:
     check = CLUSTERS.check(
-        rule, f"Give true or false for each of the {len(aps)} APs and {ues} UEs."
+        rule,
+        f"Give true or false for each of the {len(aps)} APs in `aps` and each of the {ues} UEs.",
     )
-    serving = check.array(value, "truth values", (len(aps), ues))
+    serving = check.array(value, "numbers or booleans", (len(aps), ues))
     check.require(np.isin(serving, (0, 1)), serving, aps)
     return serving.astype(bool)
 

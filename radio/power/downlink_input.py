@@ -144,7 +144,7 @@ def checked_powers(value: Any, precoders: Precoders, source: str) -> RealArray:
     aps, ues = serving.shape
     remedy = f"Give watts, 0 or more, for each of the {ues} UEs"
     if precoders.scheme.scales_each_ap:
-        check = Check(source, f"{remedy}, or for each of the {aps} APs and each UE.")
+        check = Check(source, f"{remedy}, or for each of the {aps} APs in `aps` and each UE.")
         powers_w = check.array(value, "real numbers", (ues,), serving.shape).astype(float)
     else:
         check = Check(source, f"{remedy}. {ONE_SCALE_A_UE}")

@@ -19,7 +19,7 @@ _ALLOCATING_ROUNDS = 2
 """Widths are whole numbers, and would keep the powers from settling if they went on changing."""
 _EXACT_TOLERANCE = 1e-6
 _SAMPLED_TOLERANCE = 1e-3
-_ROUNDING = 1e-9
+_SINGLE_PRECISION = float(np.finfo(np.float32).eps)
 
 
 class Trial(NamedTuple):
@@ -104,8 +104,8 @@ def checked_powers(value: Any, most_w: RealArray, source: str) -> RealArray:
     remedy = f"Give {len(most_w)} powers in watts, each from 0 to that UE's network.power_w."
     check = Check(source, remedy)
     given = check.array(value, "real numbers", most_w.shape)
-    # Room for a rule that works in single precision.
-    slack = max(_ROUNDING, float(np.finfo(np.result_type(given, np.float32)).eps))
+    # Room for powers that were worked out in single precision, as a neural network's are.
+    slack = max(_SINGLE_PRECISION, float(np.finfo(np.result_type(given, np.float32)).eps))
     powers_w = given.astype(float)
     is_possible = (powers_w >= 0) & (powers_w <= most_w * (1 + slack))
     check.require(

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from radio.arrays import BoolArray, IntArray
 from radio.runtime.errors import InputError
 
-_KINDS = {"real numbers": "fiu", "numbers": "fiuc", "truth values": "bfiu"}
+_KINDS = {"real numbers": "fiu", "numbers": "fiuc", "numbers or booleans": "bfiu"}
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Check:
     def array(self, value: Any, kind: str, *shapes: tuple[int, ...]) -> NDArray[Any]:
         """Return a value as an array of this kind, which has one of these shapes if any are given.
 
-        The kinds are "numbers", "real numbers" and "truth values".
+        The kinds are "numbers", "real numbers" and "numbers or booleans".
         """
         try:
             values = np.asarray(value)
@@ -40,7 +40,7 @@ class Check:
             self.refuse("rows of unequal length")
         if values.dtype.kind not in _KINDS[kind]:
             found = values.dtype.name if isinstance(value, np.ndarray) else type(value).__name__
-            self.refuse(f"a value of type {found}, and no {kind}")
+            self.refuse(f"a value of type {found}, where {kind} are needed")
         if shapes and values.shape not in shapes:
             self.refuse(f"the shape {values.shape}, not {' or '.join(map(str, shapes))}")
         return values

@@ -68,6 +68,12 @@ def with_imports(specs: Iterable[ModuleSpec]) -> Iterator[tuple[ModuleSpec, list
     return visit(specs)
 
 
+def imports_from(folder: Path, source: bytes) -> bool:
+    """Return whether source code imports a module or a package that lies in this folder."""
+    tops = {name.partition(".")[0] for name in _imported_names(source, "")} - _NOT_OWN
+    return any((folder / f"{top}.py").is_file() or (folder / top).is_dir() for top in tops)
+
+
 def source_of(spec: ModuleSpec) -> bytes:
     """Return the module's source code as it is on disk now."""
     return Path(str(spec.origin)).read_bytes()

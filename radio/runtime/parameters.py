@@ -13,7 +13,8 @@ class Parameters(Mapping[str, Any]):
 
     def __getitem__(self, name: str) -> Any:
         if name not in self._values:
-            raise KeyError(f"[parameters] has no {name}")
+            others = f", only {', '.join(self._values)}" if self._values else ""
+            raise KeyError(f"[parameters] has no {name}{others}")
         self._read.add(name)
         return _copied(self._values[name])
 

@@ -1,8 +1,10 @@
 """Loading users' code by its import path, and naming its line when it fails."""
 
 import bdb
+import difflib
 import importlib
 import importlib.util
+import inspect
 import sys
 import traceback
 import zlib
@@ -15,10 +17,11 @@ from typing import Any, TypeGuard
 
 from radio.runtime.errors import InputError, choose_from
 from radio.runtime.in_memory import is_in_memory, registered
-from radio.runtime.own_modules import is_users_file, own_specs
+from radio.runtime.own_modules import imports_from, is_users_file, own_specs
 from radio.runtime.reloading import reload_edited, run_source
 
-_ADVICE = "Check the import path and the code; docs/how-to/extending.md has an example."
+_ADVICE = "Check the code; docs/how-to/extending.md has an example."
+_IMPORT_ADVICE = "Check the import path and the code; docs/how-to/extending.md has an example."
 
 
 def is_plugin(value: object) -> TypeGuard[str]:
@@ -29,11 +32,14 @@ def is_plugin(value: object) -> TypeGuard[str]:
 def how_to_make_importable(path: str) -> str:
     """Return the remedy for a plugin that another process needs, and cannot find."""
     name = path.rpartition(":")[2]
-    name = name if name.isidentifier() else "rule"
-    return (
-        f"Move {name} to its own file, in a notebook with %%writefile mine.py, and give "
-        f'"mine.py:{name}"'
-    )
+    in_a_file = "its own file, in a notebook with %%writefile mine.py"
+    if (known := registered(path)) is not None:
+        if name != getattr(known.plugin, "__name__", None) or not name.isidentifier():
+            return f'Write it as a function `rule` in {in_a_file}, and give "mine.py:rule"'
+        module = inspect.getmodule(known.plugin)
+        if module and module.__name__ != "__main__" and getattr(module, name, None) is known.plugin:
+            return f'Give its import path, "{module.__name__}:{name}"'
+    return f'Move {name} to {in_a_file}, and give "mine.py:{name}"'
 
 
 def load_plugin(path: str, key: str, built_in: Iterable[str]) -> Any:
@@ -55,13 +61,18 @@ def load_plugin(path: str, key: str, built_in: Iterable[str]) -> Any:
                 f"again. Or, to make it last: {how_to_make_importable(path)}."
             )
         return known.plugin
-    with blamed(key, path):
+    with blamed(key, path, _IMPORT_ADVICE):
         if hasattr(sys, "ps1"):  # A prompt or a notebook, where files are edited between calls.
             reload_edited(plugin_specs(path))
         if module_name.endswith(".py"):
             module = _import_file(Path(module_name))
         else:
             module = importlib.import_module(module_name)
+        if not hasattr(module, attribute):
+            names = [name for name in vars(module) if not name.startswith("_")]
+            near = difflib.get_close_matches(attribute, names, n=1)
+            remedy = f"Did you mean {near[0]}?" if near else "Check the name after the colon."
+            raise InputError(f'{key}: {module_name} has no "{attribute}". {remedy}')
         return getattr(module, attribute)
 
 
@@ -97,8 +108,12 @@ def _users_frames(frames: traceback.StackSummary, path: str) -> list[traceback.F
 
 
 def _file_spec(path: Path) -> ModuleSpec:
+    source = path.read_bytes()
+    folder = path.absolute().parent
+    if str(folder) not in sys.path and imports_from(folder, source):
+        sys.path.append(str(folder))  # Last, so that it hides no installed module.
     # A name of its own, so that it hides no installed module and an edit is picked up.
-    name = f"_cellfree_plugin_{zlib.crc32(bytes(path) + path.read_bytes()):08x}"
+    name = f"_cellfree_plugin_{zlib.crc32(bytes(path) + source):08x}"
     spec = importlib.util.spec_from_file_location(name, path)
     assert spec is not None
     return spec

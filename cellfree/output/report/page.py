@@ -57,6 +57,7 @@ def report_html(result: ResultData, events: list[LoggedEvent]) -> str:
         channel_file=file and PureWindowsPath(file).name,
         own_generator=generator if is_plugin(generator) else None,
         variables_read=variables_read(result),
+        blocks=max(scenario["run"]["blocks"], *(part.blocks for part in directions.values())),
         updates_note=updates_note(result),
         model_facts=model_facts(result),
         shape=words.shape_name(result),

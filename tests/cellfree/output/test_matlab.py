@@ -24,7 +24,7 @@ def path(tmp_path, keys):
 
 def test_every_key_is_a_variable_and_every_number_a_double(path, keys):
     mat = loadmat(path, simplify_cells=True)
-    assert {name for name in mat if not name.startswith("__")} == {*keys, "backend"}
+    assert {name for name in mat if not name.startswith("__")} == {*keys, "backend", "updates"}
     assert mat["uplink"]["se_measured"].tolist() == keys["uplink"]["se_measured"]
     assert np.isnan(mat["uplink"]["ber"]).tolist() == [False, True]
     points = np.array(keys["downlink"]["constellation"]) @ [1, 1j]

@@ -1,6 +1,7 @@
 """What plugins are given: parameters, positions and random numbers. And plugins as objects."""
 
 import gc
+import json
 import subprocess
 import sys
 
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 
 from cellfree import InputError, Result, Scenario, Testbed, analyze, plugins, sweep
+from pytest_cellfree import SMALL_NETWORK
 from tests.support import EXAMPLES, SIMULATED, as_flags, assert_agrees, cellfree, simulated, small
 
 EVERY_HOOK = """
@@ -82,6 +84,26 @@ def test_a_parameter_that_nobody_reads_draws_a_warning():
     keys |= {"parameters.threshold": 3, "parameters.treshold": 5}
     [warning] = analyze(small(keys)).warnings
     assert warning.startswith("no plugin has read parameters.treshold,")
+
+
+def test_a_sweep_warns_only_of_a_parameter_that_no_point_reads():
+    keys = {"frame.pilots": f"{EXAMPLES}/own_pilots.py:least_alike"}
+    keys |= {"parameters.threshold": 3, "parameters.treshold": 5}
+    over = {"clusters.rule": ["dcc", f"{EXAMPLES}/own_clusters.py:by_share_of_gain"]}
+    [warning] = [each for each in sweep(small(keys), over, jobs=1).warnings if "has read" in each]
+    assert warning.startswith("every point: no plugin has read parameters.treshold,")
+
+
+@pytest.mark.parametrize("command", ["analyze", "run", "sweep"])
+def test_a_plugin_may_print_and_import_the_files_beside_it(tmp_path, command):
+    (tmp_path / "beside.py").write_text("WORD = 'hello'")
+    (tmp_path / "mine.py").write_text(
+        "import beside\nprint(beside.WORD)\ndef rule(x):\n    print(1)\n    return x.gains > 0"
+    )
+    flags = as_flags(SMALL_NETWORK | {"clusters.rule": f"{tmp_path}/mine.py:rule"})
+    done = cellfree(command, *flags, "--json")
+    assert "hello" in done.stderr
+    assert json.loads(done.stdout)["warnings"] == []
 
 
 def test_a_sweep_varies_a_parameter_and_notices_an_edit(tmp_path):

@@ -1,10 +1,13 @@
 """What a plugin gets wrong is an error that names the function, and the AP or the UE."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
-from cellfree import Equalizer, InputError, RunError, Scheme, analyze
-from tests.support import cellfree, small
+from cellfree import Equalizer, InputError, Result, RunError, Scheme, Testbed, analyze, sweep
+from radio.network.clusters import dcc
+from tests.support import EXAMPLES, cellfree, small
 
 SOURCE = """import numpy as np
 def with_one(values, index, value):
@@ -80,6 +83,44 @@ def test_the_command_shows_no_traceback(tmp_path):
     assert done.returncode == 2
     assert "failed at line 9 with ZeroDivisionError" in " ".join(done.stderr.split())
     assert "Traceback" not in done.stderr
+
+
+@pytest.mark.parametrize("backend", ["simulated", "processes"])
+def test_a_model_that_fails_at_a_move_loses_no_measurement(tmp_path, backend):
+    places = []
+
+    def generator(links):
+        places.append(links.ue_positions)
+        assert len(places) < 3
+        return np.zeros((4, 3, 2)), np.tile(1e-10 * np.eye(2), (4, 3, 1, 1))
+
+    keys = {"channel.generator": generator, "mobility.every_blocks": 40, "run.backend": backend}
+    with (
+        pytest.raises(InputError, match=r"move at block 80, channel\.generator.*AssertionError"),
+        Testbed(small(keys), out=tmp_path) as testbed,
+    ):
+        testbed.run()
+    saved = Result.load(tmp_path)
+    assert (saved.partial, saved.uplink.blocks, saved.downlink.blocks) == (True, 80, 80)
+
+
+def test_a_misspelt_name_stops_a_sweep_before_it_starts():
+    with pytest.raises(InputError, match=r'has no "least_like"\. Did you mean least_alike\?'):
+        sweep(small(), {"frame.pilots": ["greedy", f"{EXAMPLES}/own_pilots.py:least_like"]})
+
+
+def test_a_model_in_the_wrong_units_is_named(tmp_path):
+    keys = with_rule(tmp_path, "channel.generator", "mean, 1e12 * covariance")
+    assert "mine.py:rule must return path gains" in analyze(small(keys)).warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("rule", "remedy"),
+    [(dcc, '"radio.network.clusters:dcc"'), (partial(dcc), "Write it as a function `rule`")],
+)
+def test_the_remedy_for_an_object_fits_its_kind(rule, remedy):
+    with pytest.raises(InputError, match=remedy):
+        Testbed(small({"clusters.rule": rule}))
 
 
 @pytest.mark.parametrize("backend", ["simulated", "processes"])

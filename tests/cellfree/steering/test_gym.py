@@ -35,7 +35,7 @@ def stepped(control, action, keys=None, seed=5, **options):
 @pytest.mark.parametrize("keys", [{}, MOVING], ids=["still", "moving"])
 @pytest.mark.parametrize("control", CONTROLS)
 def test_gymnasiums_own_check(control, keys):
-    env = gymnasium.make("CellFree-v0", scenario=small(keys), control=control)
+    env = gymnasium.make("CellFree-v0", scenario=small(keys), control=control, render_mode=None)
     check_env(env.unwrapped)
 
 
@@ -173,6 +173,15 @@ def test_an_action_that_leaves_nothing_keeps_the_strongest():
     assert np.flatnonzero(observation["se"]).tolist() == [ue]
 
 
+@pytest.mark.parametrize("testbed", [False, True])
+def test_an_action_for_which_the_budget_buys_nothing_changes_nothing(testbed):
+    keys = SIMULATED | {"fronthaul.format": "adaptive", "fronthaul.total_budget_bps": 1e8}
+    keys["topology.parents"] = [-1, 0, 1, 2]
+    (*_, info), result = stepped("sleep", [1, 1, 1, 0], keys, testbed=testbed)
+    assert info["warnings"][0].startswith("the action was refused")
+    assert result.epochs[0].aps == [0, 1, 2, 3]
+
+
 @pytest.mark.parametrize("control", ["uplink_power", "downlink_power"])
 def test_shares_are_clipped(control):
     assert stepped(control, [7, -1, 0.5])[0][1] == stepped(control, [1, 0, 0.5])[0][1] > 0
@@ -184,6 +193,9 @@ def test_shares_are_clipped(control):
     [
         ({}, {"control": "power"}, "`control` cannot be.*uplink_power"),
         ({}, {"reward": "energy"}, "`reward`.*energy_efficiency"),
+        ({}, {"testbed": "simulated"}, "run.backend"),
+        ({"downlink.power": [0.01] * 3}, {"control": "sleep"}, "Give a rule"),
+        ({"fronthaul.format": "adaptive", "fronthaul.total_budget_bps": 1}, {}, "too small"),
         ({}, {"step_blocks": 0}, "`step_blocks` is 0"),
         (MOVING, {"step_blocks": 5}, "mobility.redesign_blocks"),
         ({"run.direction": "uplink"}, {"control": "downlink_power"}, "run.direction"),

@@ -219,6 +219,18 @@ def test_the_result_tells_of_its_updates(tmp_path):
     assert [event["block"] for event in events if event["event"] == "updated"] == [0, 50]
 
 
+def test_the_load_to_compare_with_follows_the_format(make_testbed):
+    testbed = make_testbed()
+    first = testbed.step(10).fronthaul.uplink
+    testbed.update({"fronthaul.format": "bfp4", "uplink.power": np.full(3, 0.2, np.float32)})
+    second = testbed.step(30).fronthaul.uplink
+    whole = testbed.result().fronthaul.uplink
+    assert second.raw_samples_bps < first.raw_samples_bps / 4
+    for name in ("raw_samples_bps", "oran_bps"):
+        expected = (getattr(first, name) + 3 * getattr(second, name)) / 4
+        assert getattr(whole, name) == pytest.approx(expected)
+
+
 def test_a_capture_across_updates_can_be_inspected(tmp_path):
     capture = tmp_path / "run.cap"
     with Testbed(small(SIMULATED | TREE), capture=capture, capture_payloads=True) as testbed:

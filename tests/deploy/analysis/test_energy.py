@@ -23,7 +23,7 @@ def test_a_star():
 
 
 @pytest.mark.parametrize(
-    ("asleep", "links"), [([], 5), ([0], 5), ([2], 4), ([1, 2], 3), ([0, 1, 2], 2), ([3], 4)]
+    ("asleep", "links"), [([], 5), ([0], 5), ([2], 4), ([1, 2], 3), ([0, 1, 2], 2), ([3], 3)]
 )
 def test_a_sleeping_aps_link_counts_only_if_it_relays(asleep, links):
     keys = {"topology.parents": [-1, 0, 1, 4, -1], "network.asleep": asleep}

@@ -99,6 +99,6 @@ def test_a_crash_costs_the_same_whenever_the_emulator_sees_the_exit(place):
     ]
     crash.insert(place, {"event": "ap_exited", "ap": 1, "reason": "killed by SIGKILL"})
     absences = {("uplink", n, frozenset([1])): [range(10 * n, 10 * n + 10)] for n in (1, 2)}
-    port = SimpleNamespace(batches=SimpleNamespace(absences=absences))
-    text = unplanned_loss(port, restarted + crash, Topology((-1, -1), 2), {"uplink": 30})
+    totals = SimpleNamespace(absences=absences)
+    text = unplanned_loss(None, totals, restarted + crash, Topology((-1, -1), 2), {"uplink": 30})
     assert text.startswith("20 of 30 uplink blocks ran without AP 1")

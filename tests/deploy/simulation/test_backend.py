@@ -234,7 +234,7 @@ def test_no_output_passes_virtual_time_off_as_wall_time(tmp_path):
     flags = [*as_flags(SHORT | {"network.aps": 2}), "--out", tmp_path, "--capture", capture]
     assert cellfree("run", *flags).returncode == 0
     assert "Virtual time, s" in (tmp_path / "report.html").read_text(encoding="utf-8")
-    assert (tmp_path / "summary.csv").read_text().rstrip().endswith(",simulated")
+    assert ",simulated," in (tmp_path / "summary.csv").read_text()
     assert "Virtual time of a simulation: " in cellfree("inspect", capture, "--summary").stdout
     assert cellfree("inspect", capture, "--pcap", tmp_path / "run.pcapng").returncode == 0
     assert b"Times are virtual time." in (tmp_path / "run.pcapng").read_bytes()
