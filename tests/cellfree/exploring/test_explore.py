@@ -150,7 +150,7 @@ def test_an_invariant_that_depends_on_earlier_runs_is_called_unrepeatable():
         ({}, {"schedules": 0}, "--schedules is 0"),
         ({}, {"jobs": 0}, "--jobs is 0"),
         ({}, {"invariants": "nothing"}, "--invariant: there is no"),
-        ({}, {"invariants": "{file}:missing"}, "AttributeError"),
+        ({}, {"invariants": "{file}:missing"}, 'has no "missing"'),
         ({}, {"invariants": "{file}:broken"}, "broken failed at line 6 with AttributeError"),
         (
             {},
