@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from benchmarks.dense import dense_obe
-from benchmarks.rows import Alternating, Row
+from benchmarks.rows import Alternating, Row, call_times_s
 from cellfree import Scenario
 from deploy.analysis.network import build_network
 from deploy.analysis.plan import first_plan
@@ -21,12 +21,7 @@ from radio.prediction.moments import closed_form_moments
 
 
 def _seconds(work: Callable[[], object], calls: int) -> float:
-    times = []
-    for _ in range(calls):
-        began = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - began)
-    return min(times)
+    return min(call_times_s(work, calls))
 
 
 def _peak_bytes(work: Callable[[], object]) -> int:
@@ -80,7 +75,7 @@ def power_control() -> Iterator[Row]:
     }
     steps = {name: _design_step(40, **tables)[0] for name, tables in cases.items()}
     measures = {name: partial(_seconds, step, 3) for name, step in steps.items()}
-    s = Alternating(measures | {"design": partial(_seconds, _design_step(40)[0], 20)}, 7)
+    s = Alternating(measures | {"design": partial(_seconds, default_design(), 20)}, 7)
     for name in cases:
         most = 40 if "max_min" in name else None
         detail = f"{s[name] * 1e3:.0f} ms"
@@ -104,7 +99,7 @@ def _allocation(aps: int, shape: str) -> partial:
 def allocation() -> Iterator[Row]:
     for shape in ("star", "tree", "stripes"):
         measures = {aps: partial(_seconds, _allocation(aps, shape), 2) for aps in (40, 400)}
-        s = Alternating(measures | {"design": partial(_seconds, _design_step(40)[0], 20)}, 5)
+        s = Alternating(measures | {"design": partial(_seconds, default_design(), 20)}, 5)
         what = f"allocation, {shape}"
         detail = f"{s[40] * 1e3:.0f} ms"
         yield Row(f"{what} / OBE design", s.ratio(40, "design"), at_most=50, detail=detail)

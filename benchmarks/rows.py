@@ -1,5 +1,6 @@
 """A measured figure beside its target."""
 
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from statistics import median
@@ -25,6 +26,15 @@ class Row:
         )
         verdict = "" if not target else "met" if self.met else "MISSED"
         return f"{self.what:<56}{self.value:>9.3g}  {target:<9}{verdict:<8}{self.detail}"
+
+
+def call_times_s(work: Callable[[], object], calls: int) -> list[float]:
+    times = []
+    for _ in range(calls):
+        began = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - began)
+    return times
 
 
 class Alternating:

@@ -1,24 +1,18 @@
 """The cost of a step of the Gymnasium environment, and of an update of a running network."""
 
-import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from statistics import median
 
 from benchmarks.design import default_design
-from benchmarks.rows import Alternating, Row
+from benchmarks.rows import Alternating, Row, call_times_s
 from cellfree import Scenario, Testbed
 
 _STEPS = 40
 
 
 def _median_s(work: Callable[[], object]) -> float:
-    times = []
-    for _ in range(_STEPS):
-        began = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - began)
-    return median(times)
+    return median(call_times_s(work, _STEPS))
 
 
 def _step_s(scenario: Scenario, control: str) -> float:

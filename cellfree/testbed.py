@@ -233,11 +233,8 @@ class Testbed:
         An update that is refused leaves the run as it was. See docs/how-to/steering.md.
         """
         changes = dotted_changes(keys)
+        plan = plan_update(self._serving(), self._scorer, changes, self.block)
         with self._working() as driver:
-            self._await_first_epoch()
-            driver.wait_for_the_cpu(lambda: driver.cpu_is_serving)
-        plan = plan_update(driver, self._scorer, changes, self.block)
-        with self._working():
             driver.wait_for_the_cpu(lambda: driver.cpu_is_serving)
             renews_sessions = needs_new_sessions(self._network, plan.network)
             self._network = plan.network
@@ -347,6 +344,13 @@ class Testbed:
             except BaseException as error:
                 self._note_failure(error)  # Batches may be open, so the run cannot go on.
                 raise
+
+    def _serving(self) -> Driver:
+        """Wait until a CPU serves an epoch, so that its members are known."""
+        with self._working() as driver:
+            self._await_first_epoch()
+            driver.wait_for_the_cpu(lambda: driver.cpu_is_serving)
+        return driver
 
     def _note_failure(self, error: BaseException) -> None:
         self._stop_reason = self._stop_reason or str(error) or type(error).__name__

@@ -189,11 +189,9 @@ def _with_direction(scenario: Scenario, control: ControlName) -> tuple[Scenario,
 
 
 def _step_blocks(network: Network, given: object) -> int:
-    mobility = network.scenario.mobility
-    between_redesigns = mobility.redesign_blocks or mobility.every_blocks
     if given is None:
-        return between_redesigns or _STEP_BLOCKS
-    if between_redesigns is not None:
+        return network.redesign_blocks or _STEP_BLOCKS
+    if network.redesign_blocks is not None:
         raise InputError(
             "`step_blocks` has no effect while the UEs move, since a step then lasts from one "
             "redesign to the next. Set mobility.redesign_blocks instead."

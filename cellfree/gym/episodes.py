@@ -75,10 +75,7 @@ class MeasuredEpisode(Testbed):
 
     @property
     def present(self) -> Collection[int]:
-        with self._working() as driver:
-            self._await_first_epoch()
-            driver.wait_for_the_cpu(lambda: driver.cpu_is_serving)
-            return self._network.topology.repaired(driver.port.joined)
+        return self._network.topology.repaired(self._serving().port.joined)
 
     def close(self) -> None:
         self.__exit__(None, None, None)

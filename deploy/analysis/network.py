@@ -40,6 +40,7 @@ from radio.prediction.moments import Draws
 from radio.runtime.generators import Purpose
 from radio.runtime.hooks import PluginContext
 from radio.runtime.parameters import Parameters
+from radio.runtime.plugins import is_plugin
 from radio.schemes.table import load_scheme
 
 
@@ -113,6 +114,12 @@ class Network:
         scenario = self.scenario
         return Draws(scenario.processing.evaluation_draws, scenario.seed, Purpose.EVALUATION)
 
+    @property
+    def redesign_blocks(self) -> int | None:
+        """The blocks from one redesign to the next, if the UEs move."""
+        mobility = self.scenario.mobility
+        return mobility.redesign_blocks or mobility.every_blocks
+
     def step_at(self, block: int) -> int:
         """Return how often the UEs have moved by this block."""
         every = self.scenario.mobility.every_blocks
@@ -120,8 +127,7 @@ class Network:
 
     def report_block_at(self, block: int) -> int:
         """Return the block of the statistics from which this block's design is made."""
-        mobility = self.scenario.mobility
-        interval = mobility.redesign_blocks or mobility.every_blocks
+        interval = self.redesign_blocks
         return 0 if interval is None else block - block % interval
 
     def next_change(self, block: int, limit: int) -> int:
@@ -307,7 +313,9 @@ def _pilots(
     choice = scenario.frame.pilots
     length = scenario.frame.tau_p
     if isinstance(choice, str):
-        gains = learning.known_gains(truth, powers_w * length, step=0)
+        # Estimating all APs' gains is slow, and the built-in rules often have no use for them.
+        uses_gains = is_plugin(choice) or (choice == "greedy" and 1 < length < len(powers_w))
+        gains = learning.known_gains(truth, powers_w * length, 0) if uses_gains else truth.gains
         return PilotPlan(length, assign_pilots(choice, context, gains, powers_w, length), powers_w)
     _one_for_each_ue("frame.pilots", choice, len(powers_w))
     if max(choice) >= length:

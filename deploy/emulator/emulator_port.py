@@ -274,7 +274,7 @@ class EmulatorPort:
             if is_external and event["reason"].startswith("silent") and is_overloaded():
                 event["reason"] += _OVERLOADED
         elif event["event"] == "epoch_started":
-            fields = {name: value for name, value in event.items() if name != "event"}
+            fields = {name: event[name] for name in event.keys() - {"event", "data_powers_w"}}
             self.epoch = self._scorer.start_epoch(EpochRecord(**fields))
             routes = self._network.topology.bypassing(set(self.epoch.nodes))
             self.batches.accounts.reroute(routes)

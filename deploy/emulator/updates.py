@@ -1,4 +1,4 @@
-"""Steering a running network: checking an update, carrying it out, and remembering it."""
+"""Checking an update against the network that runs, and what it will ask of the nodes."""
 
 from collections.abc import Mapping
 from typing import Any

@@ -121,8 +121,6 @@ class EpochRecord:
     revision: int = 0
     """The number of updates before it."""
     asleep: list[int] = field(default_factory=list)
-    data_powers_w: list[float] | None = None
-    """What the CPU process chose, under power control."""
     answers: dict[str, list[Any]] = field(default_factory=dict)
     """What users' rules returned in the CPU process, by key."""
     first_block: int | None = None

@@ -15,6 +15,7 @@ from radio.design.inputs import DesignInput
 from radio.design.result import Combining, Control, Design, Excess
 from radio.power.coverage import covered, ids, raised, worth_equalising
 from radio.power.downlink_input import DownlinkInput, Precoders, checked_powers
+from radio.power.power_input import power_input
 from radio.power.solvers import dual_factors, max_min_factors
 from radio.prediction.sinr import Couplings
 from radio.runtime.errors import InputError
@@ -134,26 +135,21 @@ def choose_downlink_powers(
     AP m precodes UE k's symbol with η_mk v_mk, and so radiates Σ_k |η_mk|² E{‖v_mk‖²}.
     """
     precoders = Precoders(scheme, inputs, combining)
-    source = f"{DOWNLINK_POWER.key}: {rule.name}"
     own_keys = vars(rule) | {"watts": rule.choice}
     downlink = DownlinkInput(
-        **inputs.context.common_input(rule.name, Purpose.DOWNLINK_RULE, inputs.aps, own_keys),
-        gains=inputs.report.gains.copy(),
-        serving=inputs.serving.copy(),
-        pilots=inputs.interface.pilots.assignment.copy(),
+        **power_input(DOWNLINK_POWER, rule.name, Purpose.DOWNLINK_RULE, inputs, own_keys),
         limit_w=rule.limit_w,
         pilot_powers_w=inputs.interface.pilots.powers_w.copy(),
         uplink_powers_w=inputs.interface.data_powers_w.copy(),
         scales_each_ap=scheme.scales_each_ap,
         precoders=precoders,
-        source=source,
     )
 
     def checked(value: Any) -> RealArray:
-        powers_w = checked_powers(value, precoders, f"{source} returned")
+        powers_w = checked_powers(value, precoders, f"{downlink.source} returned")
         if excess := _excess(precoders.ap_power_w(powers_w), precoders, rule.limit_w):
             raise InputError(
-                f"{source} returned powers with which {excess}. Scale them by limit_w / "
+                f"{downlink.source} returned powers with which {excess}. Scale them by limit_w / "
                 "ap_power_w(powers).max(), or raise downlink.ap_power_w."
             )
         return powers_w

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from radio.arrays import BoolArray, ComplexArray, IntArray, RealArray, power, ratio
+from radio.arrays import BoolArray, ComplexArray, RealArray, power, ratio
 from radio.design.inputs import DesignInput
 from radio.design.result import Combining, Design
+from radio.power.power_input import PowerInput
 from radio.prediction.sinr import Couplings
 from radio.runtime.checks import Check
-from radio.runtime.hooks import PluginInput
 from radio.schemes.families.network import NetworkScheme
 
 ONE_SCALE_A_UE = (
@@ -53,10 +53,10 @@ class Precoders:
 
     def design(self, powers_w: RealArray) -> Design:
         """Return the design with η = √(p / E{‖v‖²}), which is 0 where v is zero."""
-        norms = self.combining.norms()
         if powers_w.ndim == 1:
             scales = self._weights * np.sqrt(ratio(powers_w, self._whole_norms))
             return self.scheme.complete_design(self.inputs, self.combining, scales)
+        norms = self.combining.norms()
         scales = np.sqrt(ratio(powers_w, norms))
         design = self.scheme.complete_design(self.inputs, self.combining, scales)
         spent_w = (powers_w * (norms > 0) * self.inputs.serving).sum(axis=1)
@@ -102,18 +102,12 @@ class Precoders:
 
 
 @dataclass(frozen=True)
-class DownlinkInput(PluginInput):
+class DownlinkInput(PowerInput):
     """The argument of a downlink power rule.
 
     The rule returns watts for each UE's whole precoder, (K,), or for each AP and UE, (M, K).
     """
 
-    gains: RealArray
-    """The links' gains β as the APs have reported them, relative to the noise, (M, K)."""
-    serving: BoolArray
-    """Whether AP m serves UE k, (M, K)."""
-    pilots: IntArray
-    """Each UE's pilot, (K,)."""
     limit_w: float
     """The most that each AP may radiate."""
     pilot_powers_w: RealArray
@@ -124,8 +118,6 @@ class DownlinkInput(PluginInput):
     """Whether the scheme can take watts for each AP and UE."""
     precoders: Precoders = field(repr=False)
     """What is behind `sinr` and `ap_power_w`, for the built-in rules. It is not public."""
-    source: str = field(repr=False)
-    """The key and the rule, as an error names them. It is not public."""
 
     def sinr(self, powers_w: Any) -> RealArray:
         """Return the SINR (K,) that the CPU predicts for these powers, within the limit or not."""

@@ -14,6 +14,7 @@ from radio.design.inputs import DesignInput
 from radio.design.result import Combining, Control
 from radio.network.clusters import neighbours
 from radio.power.coverage import covered, ids, raised, worth_equalising
+from radio.power.power_input import power_input
 from radio.power.solvers import max_min_factors, sum_rate_factors
 from radio.power.uplink_input import Trial, Trials, UplinkInput, checked_powers
 from radio.runtime.generators import Purpose
@@ -111,18 +112,13 @@ def choose_uplink_powers(
     if not rule.controls:
         return UplinkPowers(inputs)
     trials = Trials(scheme, inputs)
-    source = f"{UPLINK_POWER.key}: {rule.name}"
     own_keys = {"exponent": rule.exponent, "watts": rule.choice}
     uplink = UplinkInput(
-        **inputs.context.common_input(rule.name, Purpose.UPLINK_RULE, inputs.aps, own_keys),
-        gains=inputs.report.gains.copy(),
-        serving=inputs.serving.copy(),
-        pilots=inputs.interface.pilots.assignment.copy(),
+        **power_input(UPLINK_POWER, rule.name, Purpose.UPLINK_RULE, inputs, own_keys),
         max_powers_w=trials.most_w.copy(),
         trials=trials,
-        source=source,
     )
-    checked = partial(checked_powers, most_w=trials.most_w, source=f"{source} returned")
+    checked = partial(checked_powers, most_w=trials.most_w, source=f"{uplink.source} returned")
     answer = inputs.context.ask(UPLINK_POWER, rule.name, uplink, checked)
     powers_w, control, trial = answer if isinstance(answer, Outcome) else Outcome(answer)
     if trial is not None:

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from radio.arrays import BoolArray, IntArray, RealArray
+from radio.arrays import IntArray, RealArray
 from radio.design.inputs import DesignInput
 from radio.design.result import Combining
+from radio.power.power_input import PowerInput
 from radio.prediction.sinr import Couplings
 from radio.runtime.checks import Check
-from radio.runtime.hooks import PluginInput
 from radio.schemes.families.network import NetworkScheme
 
 SILENCE = 1e-12
@@ -77,21 +77,13 @@ class Trials:
 
 
 @dataclass(frozen=True)
-class UplinkInput(PluginInput):
+class UplinkInput(PowerInput):
     """The argument of an uplink power rule, which returns each UE's data power in watts, (K,)."""
 
-    gains: RealArray
-    """The links' gains β as the APs have reported them, relative to the noise, (M, K)."""
-    serving: BoolArray
-    """Whether AP m serves UE k, (M, K)."""
-    pilots: IntArray
-    """Each UE's pilot, (K,)."""
     max_powers_w: RealArray
     """The most that each UE may send, (K,)."""
     trials: Trials = field(repr=False)
     """What is behind `sinr`, for the built-in rules. It is not public."""
-    source: str = field(repr=False)
-    """The key and the rule, as an error names them. It is not public."""
 
     def sinr(self, powers_w: Any) -> RealArray:
         """Design the scheme anew for these powers (K,), and return the predicted SINR (K,)."""

@@ -35,20 +35,18 @@ class Hook:
             raise InputError(f"{self.key}: {name} is no function. Name one after the colon.")
         return rule
 
-    def call(self, name: str, *arguments: Any, **keywords: Any) -> Any:
+    def call(self, name: str, *arguments: Any) -> Any:
         """Return what the rule of this name makes of these arguments."""
         rule = self.load(name)
         if not is_plugin(name):
-            return rule(*arguments, **keywords)
-        return self.call_users(name, rule, *arguments, **keywords)
+            return rule(*arguments)
+        return self.call_users(name, rule, *arguments)
 
-    def call_users(
-        self, name: str, code: Callable[..., Any], /, *arguments: Any, **keywords: Any
-    ) -> Any:
+    def call_users(self, name: str, code: Callable[..., Any], *arguments: Any) -> Any:
         """Run a part of the plugin of this name. An exception is reported with its line."""
         # What comes back is checked for NaN. One on the way there is the plugin's own affair.
         with blamed(self.key, name), np.errstate(all="ignore"):
-            return code(*arguments, **keywords)
+            return code(*arguments)
 
     def check(self, name: str, remedy: str, did: str = "returned") -> Check:
         """Return the check for an array that the rule of this name has handed over."""
