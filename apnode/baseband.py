@@ -7,7 +7,6 @@ from radio.arrays import ComplexArray, IntArray
 from radio.combining.equalizer import Equalizer
 from radio.combining.stage import CombiningStage, LocalCombiners, StageConfig
 from radio.phy.estimators import StatisticalCsi
-from radio.phy.frame import Direction
 from radio.phy.interface import AirInterface
 from radio.phy.symbols import BITS_PER_SYMBOL, constellation
 from radio.schemes.families.network import NetworkScheme
@@ -15,14 +14,14 @@ from radio.schemes.families.network import NetworkScheme
 
 @dataclass(frozen=True)
 class BasebandProcessor:
-    """A node's signal processing for one epoch, with all that stays fixed in that epoch.
+    """A node's signal processing in one direction, with all that stays fixed in an epoch.
 
     A hub has no antennas, and so has neither `csi` nor an `equalizer`.
     """
 
     scheme: NetworkScheme
     interface: AirInterface
-    stage_configs: Mapping[Direction, StageConfig]
+    stage_config: StageConfig
     csi: StatisticalCsi | None = None
     equalizer: Equalizer | None = None
     """This AP's matrices W_mk, (K, N, N), if the scheme has any."""
@@ -43,16 +42,13 @@ class BasebandProcessor:
         return LocalCombiners(self.csi, estimates, combiners)
 
     def combining_stage(
-        self,
-        direction: Direction,
-        local: LocalCombiners | None,
-        covariances: Mapping[int, ComplexArray],
+        self, local: LocalCombiners | None, covariances: Mapping[int, ComplexArray]
     ) -> CombiningStage:
         """Return the node's linear step: its combiners, and what it does to its children's rows.
 
         Any fusion weights, or in the downlink the precoders' scales η, are multiplied in here.
         """
-        return self.scheme.combining_stage(self.stage_configs[direction], local, covariances)
+        return self.scheme.combining_stage(self.stage_config, local, covariances)
 
     def modulate(self, labels: IntArray) -> ComplexArray:
         """Return the symbols that QAM labels stand for, in the labels' shape."""

@@ -45,8 +45,8 @@ class NodeBatchHandler(BatchHandler):
         self.request = request
         self.answer: dict[str, Any] = {}
         self._payloads = config.payloads
-        self._baseband = config.baseband
-        self._scheme = config.baseband.scheme
+        self._baseband = config.basebands[self.direction]
+        self._scheme = self._baseband.scheme
         self._parent_link = config.links.parent[self.direction]
         self._child_links = config.links.children[self.direction]
         addends = () if self._scheme.mixes(at_cpu=False) else self._child_links

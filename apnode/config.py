@@ -4,7 +4,7 @@ Whatever reads the message raises ProtocolError if it breaks a rule.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Self
 
@@ -18,6 +18,7 @@ from protocol.payloads import Payloads, StreamAllocation, allocations
 from radio.arrays import ComplexArray, RealArray
 from radio.combining.equalizer import Equalizer
 from radio.combining.stage import CombiningStage, StageConfig
+from radio.phy.estimators import StatisticalCsi
 from radio.phy.frame import DIRECTIONS, Direction
 
 _ANY_ID = 2**31
@@ -62,27 +63,44 @@ class NodeConfig:
     update: wire.EqualizerUpdate
     payloads: Payloads
     links: NodeLinks
-    baseband: BasebandProcessor
+    basebands: Mapping[Direction, BasebandProcessor]
     antennas: EmulatedRadio | None
     """A hub has none, nor has an AP that only relays."""
     kept_stages: dict[int, CombiningStage] = field(default_factory=dict)
     """By batch, the downlink's stages whose covariances have gone up and whose data is to come."""
 
 
-def read_equalizer(update: wire.EqualizerUpdate, payloads: Payloads) -> Equalizer | None:
-    """Return the AP's matrices W (K, N, N), if the CPU sent any. Those of other UEs are zero."""
+def read_equalizer(
+    update: wire.EqualizerUpdate, payloads: Payloads, prefix: str = ""
+) -> Equalizer | None:
+    """Return the AP's matrices W (K, N, N), if the CPU sent any. Those of other UEs are zero.
 
-    def for_all_ues(name: str, shape: tuple[int, ...]) -> ComplexArray:
-        served = update.unpack(name, "complex128", (len(update.ues), *shape))
+    The `prefix` "downlink_" gives those of a joint downlink.
+    """
+
+    def for_all_ues(name: str, shape: tuple[int, ...]) -> ComplexArray | None:
+        if getattr(update, prefix + name) is None:
+            return None
+        served = update.unpack(prefix + name, "complex128", (len(update.ues), *shape))
         values = np.zeros((payloads.ues, *shape), complex)
         values[list(update.ues)] = served
         return values
 
-    if update.matrices is None:
-        return None
     antennas = payloads.antennas
-    offsets = None if update.offsets is None else for_all_ues("offsets", (antennas,))
-    return Equalizer(for_all_ues("matrices", (antennas, antennas)), offsets)
+    matrices = for_all_ues("matrices", (antennas, antennas))
+    return None if matrices is None else Equalizer(matrices, for_all_ues("offsets", (antennas,)))
+
+
+def read_downlink_csi(update: wire.EqualizerUpdate, csi: StatisticalCsi) -> StatisticalCsi:
+    """Return the CSI for the precoders: the uplink's, with any virtual powers and noise."""
+    if update.virtual_noise is not None:
+        csi = replace(csi, data_noise=np.array(update.virtual_noise))
+    if update.virtual_powers_w is not None:
+        powers_w = update.unpack("virtual_powers_w", "float64", csi.data_powers_w.shape)
+        if not (powers_w > 0).all():
+            raise ProtocolError("bad_value", "equalizer.virtual_powers_w must be above 0")
+        csi = replace(csi, data_powers_w=powers_w)
+    return csi
 
 
 def read_stage_configs(

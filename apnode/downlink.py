@@ -55,7 +55,7 @@ class SymbolsDown(NodeBatchHandler):
         if (kept := self.config.kept_stages.pop(self.batch, None)) is not None:
             return kept
         local = self._baseband.form_combiners(self._received.pilots)
-        return self._baseband.combining_stage("downlink", local, {})
+        return self._baseband.combining_stage(local, {})
 
     @cached_property
     def _transmitted(self) -> None:
@@ -85,7 +85,7 @@ class CovariancesUp(NodeBatchHandler):
 
         # 2. Form the stage from those and from this AP's pilots, and send its covariance up.
         local = self._baseband.form_combiners(self._received.pilots)
-        stage = self._baseband.combining_stage("downlink", local, self._from_children.covariances)
+        stage = self._baseband.combining_stage(local, self._from_children.covariances)
         self.answer["covariance"] = self._packed_covariance(stage)
 
         # 3. Keep the stage for the batch's `dl_symbols`.

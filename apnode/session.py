@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -10,7 +11,13 @@ import numpy as np
 from apnode import downlink, uplink
 from apnode.baseband import BasebandProcessor
 from apnode.batch_handler import NodeBatchHandler
-from apnode.config import NodeConfig, NodeLinks, read_equalizer, read_stage_configs
+from apnode.config import (
+    NodeConfig,
+    NodeLinks,
+    read_downlink_csi,
+    read_equalizer,
+    read_stage_configs,
+)
 from apnode.emulated_radio import EmulatedRadio
 from protocol import messages as wire
 from protocol.codec import most_blocks
@@ -21,6 +28,7 @@ from protocol.relay.children import Children
 from protocol.reports import pack_report
 from radio.combining.equalizer import Equalizer
 from radio.phy.estimators import StatisticalCsi
+from radio.phy.frame import Direction
 from radio.phy.interface import AirInterface
 from radio.phy.symbols import BITS_PER_SYMBOL
 from radio.schemes.families.network import NetworkScheme
@@ -106,9 +114,11 @@ class Session:
         self.outbox.append(wire.EqualizerAck(**self._sender, epoch=update.epoch))
 
     def _configure(self, update: wire.EqualizerUpdate, links: NodeLinks) -> NodeConfig:
-        stage_configs = read_stage_configs(update, self._payloads, links)
-        baseband = BasebandProcessor(self._scheme, self._interface, stage_configs)
-        return NodeConfig(update, self._payloads, links, baseband, antennas=None)
+        basebands = {
+            direction: BasebandProcessor(self._scheme, self._interface, stage_config)
+            for direction, stage_config in read_stage_configs(update, self._payloads, links).items()
+        }
+        return NodeConfig(update, self._payloads, links, basebands, antennas=None)
 
     def _adopt_children(self, update: wire.EqualizerUpdate) -> None:
         children = update.children or ()
@@ -245,14 +255,15 @@ class ApSession(Session):
         csi = replace(csi, data_powers_w=powers_w, serving=serving)
         if isinstance(self._report, wire.Statistics):
             own_equalizer = self._scheme.own_equalizer(csi)
-        baseband = BasebandProcessor(
-            scheme=self._scheme,
-            interface=self._interface,
-            stage_configs=read_stage_configs(update, self._payloads, links),
-            csi=csi,
-            equalizer=read_equalizer(update, self._payloads) or own_equalizer,
-        )
+        equalizer = read_equalizer(update, self._payloads) or own_equalizer
+        for_downlink = read_equalizer(update, self._payloads, "downlink_") or equalizer
+        stages = read_stage_configs(update, self._payloads, links)
+        baseband = partial(BasebandProcessor, self._scheme, self._interface)
+        basebands: dict[Direction, BasebandProcessor] = {
+            "uplink": baseband(stages["uplink"], csi, equalizer),
+            "downlink": baseband(stages["downlink"], read_downlink_csi(update, csi), for_downlink),
+        }
         self._radio.data_powers_w = powers_w
         only_relays = update.children and not update.ues
         antennas = None if only_relays else self._radio
-        return NodeConfig(update, self._payloads, links, baseband, antennas)
+        return NodeConfig(update, self._payloads, links, basebands, antennas)

@@ -37,7 +37,7 @@ class SoftEstimatesUp(NodeBatchHandler):
 
         # 4. Form each UE's soft estimate vᴴ y, and add what the children have sent.
         children = self._from_children
-        stage = self._baseband.combining_stage("uplink", local, children.covariances)
+        stage = self._baseband.combining_stage(local, children.covariances)
         soft = stage.combine(self._parent_link.rows, data, children.streams, children.silence)
 
         # 5. Pack them in the fronthaul's format, for the parent.

@@ -121,6 +121,7 @@ class Epoch:
         row = self.rows[node]
         arrays: dict[str, Any] = {}
         reals: dict[str, Any] = {"scales": np.zeros(0)}
+        plain: dict[str, Any] = {}
         ues = np.zeros(0, int)
         if row < len(design.aps):
             ues = np.flatnonzero(design.serving[row])
@@ -129,17 +130,19 @@ class Epoch:
                 reals["phases"] = np.angle(scales)
             if "uplink" in design.control:
                 reals["data_powers_w"] = design.data_powers_w
-            each_ue = dict(vars(design.equalizer)) if design.equalizer else {}
-            each_ue["weights"] = None if self.is_alone(node) else design.fusion_weights
-            arrays = {name: all[row, ues] for name, all in each_ue.items() if all is not None}
-        elif node in self.asleep and design.equalizer:
+            if (virtual := design.virtual_csi) is not None:
+                reals["virtual_powers_w"] = virtual.data_powers_w
+                plain["virtual_noise"] = float(virtual.noise[row, 0, 0].real)
+            arrays = {name: all[row, ues] for name, all in design.matrices_for_aps.items()}
+            if design.fusion_weights is not None and not self.is_alone(node):
+                arrays["weights"] = design.fusion_weights[row, ues]
+        elif node in self.asleep:
             # As any AP that serves nobody, it gets the scheme's arrays with no rows.
-            each_ue = vars(design.equalizer)
-            arrays = {name: all[0, ues] for name, all in each_ue.items() if all is not None}
+            arrays = {name: all[0, ues] for name, all in design.matrices_for_aps.items()}
         if filters := design.combining.filters:
             arrays["filter"] = filters["uplink"][row]
             if not np.array_equal(filters["downlink"][row], arrays["filter"]):
                 arrays["downlink_filter"] = filters["downlink"][row]
         packed = {name: Tensor.pack(values, "complex128") for name, values in arrays.items()}
         packed |= {name: Tensor.pack(values, "float64") for name, values in reals.items()}
-        return packed | {"ues": tuple(ues.tolist())}
+        return packed | plain | {"ues": tuple(ues.tolist())}

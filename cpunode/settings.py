@@ -24,6 +24,8 @@ def radio_options(designer: Designer) -> dict[str, str]:
         needs[wire.POWER_CONTROL] = "uplink.power"
     elif designer.precoders_have_phases:
         needs[wire.POWER_CONTROL] = "downlink.power"
+    if designer.aps_get_own_precoders:
+        needs[wire.JOINT_DOWNLINK] = "downlink.power"
     if designer.interface.unknown_phase:
         needs[wire.UNKNOWN_PHASE] = "channel.los_phase"
     return needs

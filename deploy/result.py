@@ -42,6 +42,8 @@ class Performance(Part):
     ap_power_measured_w: list[float] | None = None
     ap_power_error_w: list[float] | None = None
     se_constellation: list[float] | None = None
+    se_bound: float | None = None
+    """With `joint_max_min`, the downlink's one bound on the SE that all UEs can have together."""
 
     @property
     def se_delivered(self) -> list[float]:

@@ -30,8 +30,10 @@ RELAY = "relay"
 """The option of a node that can have a parent other than the CPU, and children."""
 POWER_CONTROL = "power_control"
 UNKNOWN_PHASE = "unknown_phase"
+JOINT_DOWNLINK = "joint_downlink"
 OPTIONS = (
     SHARED_PILOTS, RELAY, "scaled", "adaptive", "downlink_format", POWER_CONTROL, UNKNOWN_PHASE,
+    JOINT_DOWNLINK,
 )  # fmt: skip
 AIR_TIMEOUT_S = 60
 """An AP's longest wait for the emulator, unless `welcome` gives another."""
@@ -180,6 +182,10 @@ class EqualizerUpdate(Message):
     children: tuple[Child, ...] | None = None
     data_powers_w: Tensor | None = None
     phases: Tensor | None = None
+    downlink_matrices: Tensor | None = None
+    downlink_offsets: Tensor | None = None
+    virtual_powers_w: Tensor | None = None
+    virtual_noise: Annotated[float, Field(gt=0)] | None = None
 
 
 class EqualizerAck(Message):

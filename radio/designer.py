@@ -17,13 +17,14 @@ from radio.phy.estimators import StatisticalCsi
 from radio.phy.frame import DIRECTIONS, Direction
 from radio.phy.interface import AirInterface
 from radio.power.downlink import DownlinkRule, choose_downlink_powers
+from radio.power.joint import design_joint_downlink
 from radio.power.uplink import UplinkRule, choose_uplink_powers
 from radio.prediction.moments import Draws
 from radio.prediction.sinr import SinrSums
 from radio.runtime.errors import InputError
 from radio.runtime.hooks import PluginContext
 from radio.schemes.families.network import NetworkScheme
-from radio.schemes.table import load_scheme
+from radio.schemes.table import SCHEMES, load_scheme
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,13 @@ class OfflineDesign:
             self.design, self.csi, self.equalizer, truth, draws, directions
         )
 
+    def of(self, direction: Direction) -> "OfflineDesign":
+        """Return the design by which a direction is predicted. A joint downlink has its own."""
+        virtual = self.design.virtual_uplink
+        if direction == "uplink" or virtual is None:
+            return self
+        return replace(self, design=virtual, csi=virtual.inputs.csi, equalizer=virtual.equalizer)
+
 
 class Designer:
     """Designs every epoch of a run: in the CPU's process, and offline for the prediction.
@@ -73,6 +81,8 @@ class Designer:
         self._fusion = self._settled_fusion()
         if settings.uplink.controls:
             self.scheme.allow_for_power_control()
+        if settings.downlink.is_joint and not self.scheme.has_joint_downlink:
+            raise InputError(_no_joint_downlink(settings))
         if "clusters" in self.scheme.idle_keys and settings.clusters != ClusterRule():
             raise InputError(
                 f"[clusters] has no meaning with {settings.scheme}, where every link carries one "
@@ -113,8 +123,9 @@ class Designer:
             # 5. Widths: the bits of each row on each link.
             combining = scheme.design_widths(inputs, combining)
 
-        # 6. Precoders: the same combiners, scaled by the downlink's power rule.
-        design = choose_downlink_powers(settings.downlink, scheme, inputs, combining)
+        # 6. Precoders: the same combiners, scaled by the downlink's power rule, or new ones.
+        precode = design_joint_downlink if settings.downlink.is_joint else choose_downlink_powers
+        design = precode(settings.downlink, scheme, inputs, combining)
 
         if control is None:
             return design
@@ -140,6 +151,11 @@ class Designer:
     def precoders_have_phases(self) -> bool:
         """Whether the precoders take the fusion weights, and so have a phase at each AP."""
         return self.settings.downlink.takes_weights and self._fusion not in (None, "sum")
+
+    @property
+    def aps_get_own_precoders(self) -> bool:
+        """Whether the APs form the downlink's precoders from more than the uplink's design."""
+        return self.settings.downlink.is_joint and self.scheme.carries == "streams"
 
     def _design_input(
         self, report: Report, tree: Tree, serving: BoolArray, context: PluginContext
@@ -174,3 +190,15 @@ class Designer:
         # OBE's weights are 1 only while the links add no noise.
         allows_for_noise = "lsfd" in fusions and settings.quantisation.affects_uplink
         return "lsfd" if allows_for_noise else next(iter(fusions), None)
+
+
+def _no_joint_downlink(settings: DesignSettings) -> str:
+    if settings.scheme in SCHEMES:
+        reason = "each AP designs alone, so the combiners are not the best for the whole network"
+    else:
+        reason = "its design() is not known to give the best combiners for any noise at each AP"
+    able = ", ".join(name for name, scheme in SCHEMES.items() if scheme.has_joint_downlink)
+    return (
+        f'downlink.power = "{settings.downlink.name}" cannot serve {settings.scheme}: {reason}, '
+        f'and the rule rests on that. Use "max_min" or "duality", or one of these schemes: {able}.'
+    )

@@ -42,6 +42,8 @@ def power_lines(result: ResultData, direction: str) -> Iterator[str]:
     for source, powers_w in sources.items():
         if powers_w:
             yield f"{source}: {_range(powers_w)} {sender}, {si(sum(powers_w), 'W')} in all."
+    if part.se_bound is not None:
+        yield f"Dual bound on the SE that all UEs can have together: {part.se_bound:.3f} bit/s/Hz."
 
 
 def energy_line(result: ResultData, direction: str) -> str:

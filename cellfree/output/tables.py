@@ -78,13 +78,15 @@ def _summary(result: ResultData) -> bytes:
             *_pick(getattr(result.fronthaul, name), ["setup_over_blocks"]),
             result.backend,
             *_pick(part, _ENERGY),
+            part.se_bound,
         ]
         for name, part in result.directions().items()
     )
     means = "mean_se_predicted", "mean_se_measured"
     worst = "worst_se_predicted", "worst_se_measured"
     last = "cable_m", *worst, "mean_se_constellation", "setup_over_blocks", "backend", *_ENERGY
-    return csv_bytes(["direction", "partial", *means, *_BLOCKS, *_RATES, *_TOTALS, *last], rows)
+    header = ["direction", "partial", *means, *_BLOCKS, *_RATES, *_TOTALS, *last, "se_bound"]
+    return csv_bytes(header, rows)
 
 
 def _efficiency(result: ResultData) -> bytes:

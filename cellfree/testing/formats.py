@@ -53,7 +53,7 @@ class Formats:
             return [width for width in self.widths if width for _ in range(rows_each)]
         if name in ("symbols", "samples"):
             return payloads.uplink
-        if name in ("scales", "phases", "data_powers_w", "gains", "variance", "norm"):
+        if name in ("scales", "phases", "gains", "variance", "norm") or name.endswith("powers_w"):
             return "float64"
         return "hermitian" if name == "covariance" else "complex128"
 

@@ -31,13 +31,11 @@ def setup_payloads(plan: Plan) -> dict[str, IntArray]:
     tree = plan.design.tree
     report = sum(payload_bytes(*array[1:]) for array in report_arrays(kind, ues, antennas))
     each_stream = np.full(aps, design.precoder_scales.itemsize)
-    equalizer = design.equalizer
-    if equalizer is not None:
-        each_stream += 16 * antennas**2 + (0 if equalizer.offsets is None else 16 * antennas)
+    each_stream += sum(16 * values[0, 0].size for values in design.matrices_for_aps.values())
     if design.fusion_weights is not None:
         is_alone = [tree.parents[row] == ROOT and not tree.children[row] for row in range(aps)]
         each_stream += 16 * ~np.array(is_alone)
-    powers = 8 * ues if "uplink" in design.control else 0
+    powers = 8 * ues * (("uplink" in design.control) + (design.virtual_csi is not None))
     updates = tree.gathered(design.serving.sum(1) * each_stream + powers)
     if filters := design.combining.filters:
         pairs = zip(filters["uplink"], filters["downlink"], strict=True)

@@ -49,11 +49,18 @@ class Plan(OfflineDesign):
         network = self.network
         truth = network.truth(block)[self.design.aps]
         with _explained(network):
-            sums = self.sinr_sums(truth, network.evaluation_draws, network.directions)
-            forecasts = {d: self._forecast(d, sums, truth) for d in network.directions}
+            forecasts: dict[Direction, Forecast] = {}
+            for directions in self._predicted_together():
+                sums = self.of(directions[0]).sinr_sums(truth, network.evaluation_draws, directions)
+                forecasts |= {d: self._forecast(d, sums, truth) for d in directions}
             if not all(np.isfinite(one.sinr).all() for one in forecasts.values()):
                 raise FloatingPointError("the SINR is not finite")
         return forecasts
+
+    def _predicted_together(self) -> list[tuple[Direction, ...]]:
+        """Group the directions, so that those with the same combiners share their moments."""
+        directions = self.network.directions
+        return [(one,) for one in directions] if self.design.virtual_uplink else [directions]
 
     def _forecast(self, direction: Direction, sums: SinrSums, truth: LinkStatistics) -> Forecast:
         design = self.design

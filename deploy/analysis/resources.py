@@ -86,9 +86,12 @@ def analysis_bytes(scenario: Scenario) -> float:
         "lsfd" in processing.fusion or CODECS[scenario.fronthaul.format].assumes_gaussian
     )
     needs_weights |= UplinkRule(scenario.uplink.power).controls
-    needs_weights |= DownlinkRule(scenario.downlink.power).takes_weights
+    downlink = DownlinkRule(scenario.downlink.power)
+    needs_weights |= downlink.takes_weights or downlink.is_joint
     keeps_moments = load_scheme(processing.scheme).keeps_moments or needs_weights
     moments = 56 * aps * ues**2 if keeps_moments else 0
+    if downlink.is_joint:  # It holds the uplink's design, its best round, and two others.
+        moments *= 3
     observations = 100 * processing.observations * ues * antennas
     moves = scenario.run.blocks // (scenario.mobility.every_blocks or scenario.run.blocks)
     shadowing = 8 * aps * ues if scenario.channel.generator == "textbook" else 0
@@ -138,7 +141,8 @@ def batch_blocks(scenario: Scenario, rows: float = 0, local_nodes: int = 0) -> i
     frame = scenario.frame
     most = most_blocks(max(network.ues, math.ceil(rows)), network.antennas, frame.tau_c)
     has_room = most_blocks(max(network.ues, frame.tau_p), network.antennas, frame.tau_c)
-    if not has_room or 24 * network.ues * (network.antennas + 1) ** 2 >= MAX_MESSAGE_BYTES:
+    entry_bytes = 32 if DownlinkRule(scenario.downlink.power).is_joint else 24
+    if not has_room or entry_bytes * network.ues * (network.antennas + 1) ** 2 >= MAX_MESSAGE_BYTES:
         raise InputError(
             f"one block, or one AP's statistics, would not fit in a message of "
             f"{MAX_MESSAGE_BYTES >> 20} MiB. Lower network.ues, network.antennas, frame.tau_p or "

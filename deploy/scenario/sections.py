@@ -216,7 +216,7 @@ class DownlinkSection(Section):
     power: RuleName | Plugin | Powers | list[Powers] = key(
         "per_ap",
         '"per_ap", "per_ue", or within a limit: "fractional", "duality", "max_min", '
-        '"module:function", or watts.',
+        '"joint_max_min", "joint_sum_se", "joint_fair", "module:function", or watts.',
     )
     ap_power_w: Watts | None = key(None, "That limit for each AP. Unset: the mean UE power.", 0.2)
     exponent: float | None = key(

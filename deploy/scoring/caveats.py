@@ -32,6 +32,7 @@ def caveats(first: Plan, epochs: list[EpochRecord], links: LinkReports) -> list[
         *_control(first, epochs),
         *_neglect(first, epochs),
         *_excess(first, epochs),
+        *_exceeded_bound(epochs),
         *ageing_warnings(first.network, links),
         *map(unread_parameter, first.network.parameters.unread),
     ]
@@ -99,6 +100,18 @@ def _control(first: Plan, epochs: list[EpochRecord]) -> Iterator[str]:
                 f"{_when(times, len(each_epoch))} and gets no power, since next to nothing gets "
                 "through to it."
             )
+        if times := sum(bool(control.silenced) for control in each_epoch):
+            ever = [ue for control in each_epoch for ue in control.silenced]
+            yield (
+                f"{_name(np.isin(range(network.interface.ues), ever))} is silenced by {rule}"
+                f"{_when(times, len(each_epoch))}, since the others gain more than it loses. "
+                '"joint_fair" serves every UE.'
+            )
+        if reason := next(filter(None, (control.why_no_bound for control in each_epoch)), None):
+            yield (
+                f"{rule} gives no se_bound: {network.scenario.processing.scheme} is not known to "
+                f"be the best of its kind {reason}, so other precoders may do better."
+            )
         if times := sum(not control.has_settled for control in each_epoch):
             yield (
                 f"{rule} did not settle{_when(times, len(each_epoch))}. The result has the best "
@@ -140,6 +153,22 @@ def _excess(first: Plan, epochs: list[EpochRecord]) -> Iterator[str]:
             )
 
 
+def _exceeded_bound(epochs: list[EpochRecord]) -> Iterator[str]:
+    excesses = [
+        np.delete(interval.se_predicted, interval.control["downlink"].left_out).min()
+        - interval.se_bound
+        for epoch in epochs
+        for interval in epoch.intervals("downlink")
+        if interval.se_bound is not None
+    ]
+    if (excess := max(excesses, default=0)) > _NO_SE:
+        yield (
+            f"the worst UE's predicted SE exceeds se_bound by up to {excess:.2g} bit/s/Hz. That "
+            "bound is for the channels as the CPU knew them: the reported statistics, and for a "
+            "scheme with no closed form its processing.training_draws."
+        )
+
+
 def _neglect(first: Plan, epochs: list[EpochRecord]) -> Iterator[str]:
     """Name the UEs that get next to nothing beside the others, unless another warning has."""
     network = first.network
@@ -153,7 +182,8 @@ def _neglect(first: Plan, epochs: list[EpochRecord]) -> Iterator[str]:
         for interval in intervals:
             if direction == "uplink":
                 is_told |= interval.starved
-            is_told[list(interval.control.get(direction, Control()).left_out)] = True
+            control = interval.control.get(direction, Control())
+            is_told[[*control.left_out, *control.silenced]] = True
         neglected = ~is_told & (se < np.clip(_LITTLE_SHARE * se.max(), _NO_SE, _LITTLE_SE))
         if neglected.any():
             worst = f"{se[neglected].min():.2g} bit/s/Hz"

@@ -4,6 +4,7 @@ A stationarity interval is a stretch of blocks with one design and one set of tr
 statistics. A new one begins with each epoch, and whenever the UEs move.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -32,6 +33,7 @@ class StationarityInterval:
     se_ergodic: RealArray | None
     se_constellation: RealArray | None
     """At the predicted SINR."""
+    se_bound: float | None
     bits_per_symbol: int
     sent_w: RealArray
     control: Mapping[Direction, Control]
@@ -85,11 +87,13 @@ def _open_interval(plan: Plan, direction: Direction, forecast: Forecast) -> Stat
     prelog = interface.frame.data_share(direction)
     bits = BITS_PER_SYMBOL[interface.modulation]
     downlink = plan.network.designer.settings.downlink
+    sinr_bound = plan.design.control.get(direction, Control()).sinr_bound
     return StationarityInterval(
         direction=direction,
         se_predicted=spectral_efficiency(forecast.sinr, interface.frame, direction),
         se_ergodic=None if forecast.ergodic_bits is None else prelog * forecast.ergodic_bits,
         se_constellation=prelog * mutual_information(forecast.sinr, bits) if bits else None,
+        se_bound=None if sinr_bound is None else prelog * math.log2(1 + sinr_bound),
         bits_per_symbol=bits,
         sent_w=forecast.sent_w,
         control=plan.design.control,
@@ -154,13 +158,12 @@ def block_shares(intervals: list[StationarityInterval]) -> RealArray:
     return shares
 
 
-def _averaged(intervals: list[StationarityInterval], name: str) -> list[float] | None:
+def _averaged(intervals: list[StationarityInterval], name: str) -> Any:
     """Return an attribute's mean, weighted by blocks, or None if some interval has no value."""
     values = [getattr(interval, name) for interval in intervals]
     if any(value is None for value in values):
         return None
-    mean: list[float] = (block_shares(intervals) @ np.array(values)).tolist()
-    return mean
+    return (block_shares(intervals) @ np.array(values)).tolist()
 
 
 def _measured_power(intervals: list[StationarityInterval], has_error: bool) -> dict[str, Any]:
@@ -185,6 +188,7 @@ def performance(intervals: list[StationarityInterval]) -> Performance:
     forecast: dict[str, Any] = {
         "se_predicted": _averaged(intervals, "se_predicted"),
         "se_ergodic": _averaged(intervals, "se_ergodic"),
+        "se_bound": _averaged(intervals, "se_bound"),
         power_key: _averaged(intervals, "sent_w"),
     }
     counts = {

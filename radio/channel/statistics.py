@@ -45,6 +45,11 @@ class LinkStatistics:
         return total / int(self.mean.shape[-1])
 
     @property
+    def is_gaussian(self) -> bool:
+        """Whether the links have no LoS of unknown phase."""
+        return np.array_equal(self.parts.mean, self.mean)
+
+    @property
     def parts(self) -> "LinkStatistics":
         """The LoS ḡ and the scattering R, which is how links travel in messages.
 

@@ -70,13 +70,18 @@ class DesignInput:
     widths: IntArray | None = None
     """Widths that are to be kept, in place of a new allocation."""
     context: PluginContext = field(default_factory=PluginContext)
+    prices: RealArray | None = None
+    """The price λ (M,) of each AP's power, if this is the virtual uplink of a joint downlink."""
 
     @cached_property
     def csi(self) -> StatisticalCsi:
         """The APs' statistical CSI, as the CPU has it. The reports must be statistics."""
         assert isinstance(self.report, StatisticsReport)
         csi = self.report.csi(self.interface)
-        return replace(csi, aps=self.aps, parameters=self.context.parameters)
+        csi = replace(csi, aps=self.aps, parameters=self.context.parameters)
+        if self.prices is None:
+            return csi
+        return replace(csi, data_noise=self.prices, calibration_rad=self.calibration_rad)
 
     def allocated(self, allocate: Callable[[Budget], IntArray]) -> IntArray | None:
         """Return the uplink's widths, if it has a budget: those to be kept, or else new ones."""

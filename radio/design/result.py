@@ -11,6 +11,7 @@ from radio.combining.equalizer import Equalizer
 from radio.combining.stage import StageConfig
 from radio.design.inputs import DesignInput
 from radio.network.tree import Tree
+from radio.phy.estimators import StatisticalCsi
 from radio.phy.frame import Direction
 from radio.prediction.moments import Moments
 
@@ -84,6 +85,12 @@ class Control:
     """The UEs that get no downlink power, for whatever reason."""
     excess: Excess | None = None
     """Why the scenario's own watts had to be scaled down, if they were."""
+    silenced: tuple[int, ...] = ()
+    """The UEs that it could serve, and gives nothing for the others' sake."""
+    sinr_bound: float | None = None
+    """A common SINR that no precoders of the scheme's kind can exceed, if the rule proves one."""
+    why_no_bound: str | None = None
+    """What keeps a rule that looks for such a bound from proving one."""
 
 
 @dataclass(frozen=True)
@@ -94,6 +101,8 @@ class Design:
     `root_scales` (K,) multiply the downlink's symbols at the CPU, if no other node applies η.
     `radiated_w` (M,) is what the CPU expects of each AP, if its rule has worked that out.
     `control` has the directions whose powers are controlled.
+
+    A joint downlink precodes with the combiners of a `virtual_uplink`, in place of the uplink's.
     """
 
     inputs: DesignInput
@@ -103,6 +112,7 @@ class Design:
     root_scales: RealArray | None = None
     radiated_w: RealArray | None = None
     control: Mapping[Direction, Control] = field(default_factory=dict)
+    virtual_uplink: "Design | None" = None
 
     @property
     def data_powers_w(self) -> RealArray:
@@ -134,6 +144,27 @@ class Design:
     def equalizer(self) -> Equalizer | None:
         """The equalizer that the CPU sends to the APs, if the scheme has one."""
         return self.combining.equalizer
+
+    @property
+    def matrices_for_aps(self) -> dict[str, ComplexArray]:
+        """The equalizers' arrays (M, K, ...) that the CPU sends, by their names in the message."""
+        equalizers = {"": self.equalizer}
+        if self.virtual_uplink is not None:
+            equalizers["downlink_"] = self.virtual_uplink.equalizer
+        return {
+            prefix + name: values
+            for prefix, equalizer in equalizers.items()
+            for name, values in (vars(equalizer) if equalizer else {}).items()
+            if values is not None
+        }
+
+    @property
+    def virtual_csi(self) -> StatisticalCsi | None:
+        """The virtual uplink's powers and noise, if the APs form its combiners in each block."""
+        virtual = self.virtual_uplink
+        if virtual is None or virtual.equalizer or virtual.combining.from_pilots:
+            return None
+        return virtual.inputs.csi
 
     @property
     def fusion_weights(self) -> ComplexArray | None:

@@ -66,6 +66,10 @@ class StatisticalCsi:
     """The APs' ids, (...), by which an error in a user's scheme names them."""
     parameters: Mapping[str, Any] = field(default_factory=dict, compare=False)
     """The scenario's `[parameters]`, for a user's scheme."""
+    data_noise: RealArray | None = None
+    """In a virtual uplink, the power λ (...) of the noise on each AP's data. Otherwise it is 1."""
+    calibration_rad: float = 0.0
+    """In a virtual uplink, the deviation of each AP's phase error. A real uplink has none."""
 
     def __getitem__(self, aps: ApIndex) -> "StatisticalCsi":
         return replace(
@@ -74,6 +78,7 @@ class StatisticalCsi:
             estimator=self.estimator[aps],
             serving=None if self.serving is None else self.serving[aps],
             aps=None if self.aps is None else self.aps[aps],
+            data_noise=None if self.data_noise is None else self.data_noise[aps],
         )
 
     def is_true_of(self, truth: LinkStatistics) -> bool:
@@ -109,6 +114,14 @@ class StatisticalCsi:
         return self.pilots.mean(self.statistics)
 
     @cached_property
+    def noise(self) -> ComplexArray:
+        """The covariance (..., N, N) of an AP's noise on the data: I, or else `data_noise` I."""
+        *aps, _, antennas = self.statistics.mean.shape
+        powers = np.ones(aps) if self.data_noise is None else np.asarray(self.data_noise)
+        covariance: ComplexArray = np.multiply.outer(powers, np.eye(antennas, dtype=complex))
+        return covariance
+
+    @cached_property
     def error_and_noise(self) -> ComplexArray:
         """The covariance of what the estimation errors and the noise add to an AP's data samples.
 
@@ -117,7 +130,7 @@ class StatisticalCsi:
         E is (..., N, N). Source: docs/explanation/mathematics.md, "Centralized MMSE".
         """
         total: ComplexArray = np.einsum("l,...lij->...ij", self.data_powers_w, self.errors)
-        return total + np.eye(total.shape[-1])
+        return total + self.noise
 
     @cached_property
     def errors(self) -> ComplexArray:

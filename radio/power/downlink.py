@@ -1,12 +1,13 @@
 """The rules for the downlink's powers: `downlink.power`.
 
-docs/explanation/power.md defines them under "Downlink".
+docs/explanation/power.md defines them under "Downlink". They scale the uplink's combiners. The
+rules that design the precoders too are in joint.py.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 
@@ -23,10 +24,11 @@ from radio.runtime.generators import Purpose
 from radio.runtime.hooks import Hook
 from radio.schemes.families.network import NetworkScheme
 
-RuleName = Literal["per_ap", "per_ue", "fractional", "duality", "max_min"]
+JointRuleName = Literal["joint_max_min", "joint_sum_se", "joint_fair"]
+RuleName = Literal["per_ap", "per_ue", "fractional", "duality", "max_min", JointRuleName]
 MOST_ROUNDS = 30
 _TOLERANCE = 1e-4
-_SHORT_OF_ROUNDING = 1 - 1e-13
+SHORT_OF_ROUNDING = 1 - 1e-13
 _ROOM_FOR_SINGLE_PRECISION = 1 + 1e-6
 
 
@@ -54,9 +56,14 @@ class DownlinkRule:
         return self.name not in ("per_ap", "per_ue")
 
     @property
+    def is_joint(self) -> bool:
+        """Whether the rule designs the precoders together with the powers."""
+        return self.name in get_args(JointRuleName)
+
+    @property
     def takes_weights(self) -> bool:
         """Whether a precoder may be the UE's whole combiner, fusion weights included."""
-        return self.name not in ("per_ap", "per_ue", "fractional")
+        return self.name not in ("per_ap", "per_ue", "fractional") and not self.is_joint
 
 
 class Outcome(NamedTuple):
@@ -90,7 +97,7 @@ def fractional(downlink: DownlinkInput) -> Outcome:
     claims = raised(downlink.gains, 0.5 if exponent is None else exponent, downlink.serving & ues)
     shares = ratio(claims, claims.sum(axis=1, keepdims=True))
     with_noise = 1 + downlink.precoders.inputs.symbol_noise
-    return Outcome(downlink.limit_w * _SHORT_OF_ROUNDING * shares / with_noise, Control(ids(~ues)))
+    return Outcome(downlink.limit_w * SHORT_OF_ROUNDING * shares / with_noise, Control(ids(~ues)))
 
 
 def duality(downlink: DownlinkInput) -> Outcome:
@@ -135,13 +142,20 @@ def choose_downlink_powers(
     AP m precodes UE k's symbol with η_mk v_mk, and so radiates Σ_k |η_mk|² E{‖v_mk‖²}.
     """
     precoders = Precoders(scheme, inputs, combining)
+    outcome = outcome_of(rule, precoders)
+    return design_with(outcome, precoders) if rule.has_limit else precoders.design(outcome.powers_w)
+
+
+def outcome_of(rule: DownlinkRule, precoders: Precoders) -> Outcome:
+    """Return the watts that a rule gives these precoders."""
+    inputs = precoders.inputs
     own_keys = vars(rule) | {"watts": rule.choice}
     downlink = DownlinkInput(
         **power_input(DOWNLINK_POWER, rule.name, Purpose.DOWNLINK_RULE, inputs, own_keys),
         limit_w=rule.limit_w,
         pilot_powers_w=inputs.interface.pilots.powers_w.copy(),
         uplink_powers_w=inputs.interface.data_powers_w.copy(),
-        scales_each_ap=scheme.scales_each_ap,
+        scales_each_ap=precoders.scheme.scales_each_ap,
         precoders=precoders,
     )
 
@@ -155,15 +169,17 @@ def choose_downlink_powers(
         return powers_w
 
     answer = inputs.context.ask(DOWNLINK_POWER, rule.name, downlink, checked)
-    powers_w, control, radiated_w = answer if isinstance(answer, Outcome) else Outcome(answer)
-    design = precoders.design(powers_w)
-    if not rule.has_limit:
-        return design
+    return answer if isinstance(answer, Outcome) else Outcome(answer)
+
+
+def design_with(outcome: Outcome, precoders: Precoders) -> Design:
+    """Return the design for the watts of a rule that keeps a limit, with what each AP radiates."""
+    powers_w, control, radiated_w = outcome
     if radiated_w is None:
         radiated_w = precoders.ap_power_w(powers_w)
-    unpowered = ids((powers_w * inputs.serving).sum(axis=0) == 0)
+    unpowered = ids((powers_w * precoders.inputs.serving).sum(axis=0) == 0)
     control = replace(control or Control(), unpowered=unpowered)
-    return replace(design, radiated_w=radiated_w, control={"downlink": control})
+    return replace(precoders.design(powers_w), radiated_w=radiated_w, control={"downlink": control})
 
 
 def _excess(radiated_w: RealArray, precoders: Precoders, limit_w: float) -> Excess | None:
@@ -199,7 +215,7 @@ def _settled(
     met: list[tuple[float, Outcome]] = []
     for _ in range(MOST_ROUNDS):
         couplings, radiated_w, serving = precoders.evaluate(powers_w)
-        loads = radiated_w / (downlink.limit_w * _SHORT_OF_ROUNDING)
+        loads = radiated_w / (downlink.limit_w * SHORT_OF_ROUNDING)
         ues = ues & (couplings.wanted > 0)
         if equalises and not met:
             ues &= worth_equalising(couplings.alone(ratio(ues * 1.0, loads.max(axis=0))))

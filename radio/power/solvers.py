@@ -18,6 +18,7 @@ _FULL_LOAD = 1 - 1e-10
 _JUST_BELOW = 1 - 1e-9
 _ASCENT_STEPS = 300
 _NEGLIGIBLE_CHANGE = 1e-6
+_POWER_ITERATIONS = 3
 
 
 def max_min_factors(couplings: Couplings, loads: RealArray) -> RealArray:
@@ -99,3 +100,22 @@ def dual_factors(downlink: Couplings, norms: RealArray, powers_w: RealArray) -> 
     matrix = np.diag(powers_w @ others + norms) - others * powers_w
     factors: RealArray = powers_w * np.linalg.solve(matrix, downlink.noise)
     return factors.clip(0)
+
+
+def balanced_factors(couplings: Couplings, costs: RealArray, total: float) -> RealArray:
+    """Return the factors x (K,) that give all UEs one SINR, and that cost the `total`: cᵀx = T.
+
+    With the `costs` c (K,), x is the Perron vector of the positive matrix
+
+        diag(b)⁻¹ (B + n cᵀ / T)
+
+    whose eigenvalue is 1 / SINR.
+    """
+    matrix = couplings.interference + np.outer(couplings.noise, costs / total)
+    matrix /= couplings.wanted[:, None]
+    values, vectors = np.linalg.eig(matrix)
+    factors: RealArray = np.abs(vectors[:, values.real.argmax()])
+    for _ in range(_POWER_ITERATIONS):  # They put right the entries that are far below the rest.
+        factors = matrix @ factors
+        factors *= total / (costs @ factors)
+    return factors

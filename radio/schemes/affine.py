@@ -17,8 +17,9 @@ from radio.channel.statistics import UnknownPhase
 from radio.combining.equalizer import Equalizer
 from radio.network.clusters import shared_clusters
 from radio.phy.estimators import StatisticalCsi
-from radio.schemes.families.joint import JointScheme
+from radio.schemes.families.joint import OptimalScheme
 from radio.schemes.optimal import unknown_phase
+from radio.schemes.optimal.joining import joining_coefficients
 from radio.schemes.optimal.whitening import (
     WhitenedProblem,
     gram_of,
@@ -44,21 +45,26 @@ def optimal_affine(csi: StatisticalCsi, serving: BoolArray) -> Equalizer:
     # The square root of D⁻¹, entry by entry. In this basis Z + L = I and Z⁻¹ = diag(1 + λ).
     metric = np.ones((aps, 1, antennas, antennas + 1))
     metric[:, 0, :, 0] = np.sqrt(1 + problem.los_power)
-    mixed = np.empty((aps, ues, antennas, antennas + 1), complex)
+    mixed = np.zeros((aps, ues, antennas, antennas + 1), complex)
     for pilot in sorted(set(assignment.tolist())):
         correlations = problem.correlations(pilot) * metric
-        senders = np.flatnonzero(assignment == pilot)
+        senders = np.flatnonzero((assignment == pilot) & serving.any(axis=0))
         for cluster, together in shared_clusters(serving, senders):
-            gram = gram_of(correlations[cluster].swapaxes(0, 1).reshape(ues, -1))
-            coefficients = problem.coefficients(gram, together)
-            mixed[:, together] = mixed_correlations(coefficients, correlations)
+            own = correlations[cluster]
+            # The APs are one group, unless a calibration error gives each a phase of its own.
+            groups = len(own) if csi.calibration_rad else 1
+            rows = own.swapaxes(0, 1).reshape(ues, groups, -1).swapaxes(0, 1)
+            coefficients = joining_coefficients(
+                gram_of(rows)[:, None], csi.data_powers_w, together, csi.calibration_rad
+            )
+            mixed[np.ix_(cluster, together)] = mixed_correlations(coefficients, own)
     # Y, back in the basis of the antennas, (M, K, N, N+1).
-    combiners = adjoint(problem.basis)[:, None] @ (mixed * metric * serving[..., None, None])
+    combiners = adjoint(problem.basis)[:, None] @ (mixed * metric)
     matrices = combiners[..., 1:] @ problem.pilot_whitening[:, assignment]
     return Equalizer(matrices, offsets=combiners[..., 0])
 
 
-class Affine(JointScheme):
+class Affine(OptimalScheme):
     """The optimal affine equalizer, which no choice of estimator can improve on."""
 
     def design(self, knowledge: StatisticalCsi, serving: BoolArray) -> Equalizer:

@@ -63,4 +63,5 @@ def centralized_mmse(
 class CentralizedMmse(CentralizedScheme):
     """MMSE combining over all antennas of a UE's APs, which forward their samples to the CPU."""
 
+    is_optimal_in_clusters = True
     combiners = staticmethod(centralized_mmse)

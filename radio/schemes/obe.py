@@ -17,14 +17,17 @@ The UEs send their data at the powers q, and P = diag(q). The derivation is for 
 equals the pilots' power, and so writes p for both.
 """
 
+from functools import partial
+
 import numpy as np
 
 from radio.arrays import BoolArray, ComplexArray, IntArray, RealArray, adjoint, power
 from radio.channel.statistics import UnknownPhase
 from radio.combining.equalizer import Equalizer
 from radio.phy.estimators import StatisticalCsi
-from radio.schemes.families.joint import JointScheme
+from radio.schemes.families.joint import OptimalScheme
 from radio.schemes.optimal import unknown_phase
+from radio.schemes.optimal.joining import joining_coefficients
 from radio.schemes.optimal.whitening import (
     WhitenedProblem,
     gram_of,
@@ -73,8 +76,9 @@ def optimal_bilinear(csi: StatisticalCsi, serving: BoolArray) -> Equalizer:
     for pilot in sorted(set(assignment.tolist())):
         senders = np.flatnonzero(assignment == pilot)
         correlations = problem.correlations(pilot)  # B_l, (M, K, N, N+1)
-        grams = _grams_over_all_aps(correlations, extended, boost, senders)  # G, (U, K, K)
-        coefficients = problem.coefficients(grams, senders)  # c, (U, K)
+        coefficients = _coefficients(
+            csi, correlations, extended[:, senders], boost[:, senders], senders
+        )
         mixed[:, senders] = mixed_correlations(coefficients, correlations)
 
     # Step 2b: Y = Σ_l c_l X_l. X_l is linear in B_l, so its formula is applied once, to their sum.
@@ -96,26 +100,42 @@ def _boost_along_mean(los_power: RealArray, mean: ComplexArray) -> RealArray:
     return boost
 
 
-def _grams_over_all_aps(
-    correlations: ComplexArray, extended: ComplexArray, boost: RealArray, senders: IntArray
+def _coefficients(
+    csi: StatisticalCsi,
+    correlations: ComplexArray,
+    extended: ComplexArray,
+    boost: RealArray,
+    senders: IntArray,
 ) -> ComplexArray:
-    """Return G (U, K, K) for the U `senders` of one pilot, adding a few APs at a time."""
+    """Return c (1, U, K) for the U `senders` of one pilot, or (M, U, K) with a calibration error.
+
+    `correlations` is (M, K, N, N+1), `extended` (M, U, N+1, N+1), and `boost` (M, U, N).
+    """
     aps, ues = correlations.shape[:2]
+    join = partial(
+        joining_coefficients, powers_w=csi.data_powers_w, calibration_rad=csi.calibration_rad
+    )
+    if csi.calibration_rad:  # It needs each AP's own G, so one UE at a time bounds the memory.
+        each_ue = []
+        for one in np.arange(len(senders))[:, None]:
+            rows = _projected(correlations, extended[:, one], boost[:, one])
+            each_ue.append(join(gram_of(rows.transpose(1, 0, 3, 2)), ues=senders[one]))
+        return np.concatenate(each_ue, axis=1)
     grams = np.zeros((len(senders), ues, ues), complex)
     step = max(1, _ELEMENTS_IN_A_CHUNK // (len(senders) * correlations[0].size))
     for first in range(0, aps, step):
         part = slice(first, first + step)
-        grams += _projected_grams(correlations[part], extended[part, senders], boost[part, senders])
-    return grams
+        rows = _projected(correlations[part], extended[part], boost[part])
+        grams += gram_of(rows.reshape(len(senders), -1, ues).swapaxes(1, 2))
+    return join(grams[None], ues=senders)
 
 
-def _projected_grams(
+def _projected(
     correlations: ComplexArray, extended: ComplexArray, boost: RealArray
 ) -> ComplexArray:
-    """Return M APs' part of G for each of U UEs, shape (U, K, K).
+    """Return the matrices [B_l Qᴴ, diag(√boost) B_l Qᴴ μ] as columns, shape (U, M, N(N+1), K).
 
-    G_jl is the inner product of the matrices [B_l Qᴴ, diag(√boost) B_l Qᴴ μ] of UEs j and l.
-    `correlations` is (M, K, N, N+1), `extended` (M, U, N+1, N+1), and `boost` (M, U, N).
+    G_jl is the inner product of columns j and l, over all APs.
     """
     aps, ues, antennas, width = correlations.shape
     stacked = correlations.transpose(0, 3, 2, 1).reshape(aps, 1, width, antennas * ues)
@@ -123,10 +143,10 @@ def _projected_grams(
     np.matmul(extended.swapaxes(-1, -2), stacked, out=projected.swapaxes(0, 1))
     rows = projected.reshape(-1, aps, width, antennas, ues)
     rows[:, :, -1] *= np.sqrt(boost).swapaxes(0, 1)[..., None]
-    return gram_of(rows.reshape(len(rows), -1, ues).swapaxes(1, 2))
+    return rows.reshape(len(rows), aps, -1, ues)
 
 
-class Obe(JointScheme):
+class Obe(OptimalScheme):
     """The optimal bilinear equalizer, which the CPU designs for all APs together."""
 
     def design(self, knowledge: StatisticalCsi, serving: BoolArray) -> Equalizer:

@@ -51,7 +51,7 @@ def partial_combiners(
     for cluster, together in shared_clusters(serving, np.flatnonzero(serving.any(axis=0))):
         aps = np.flatnonzero(cluster)
         near = np.flatnonzero(serving[cluster].any(axis=0))
-        noise = np.tile(np.eye(antennas, dtype=complex), (len(aps), 1, 1))
+        noise = csi.noise[aps]
         if with_errors:
             noise += np.einsum("l,mlij->mij", powers_w[near], csi.errors[aps[:, None], near])
         if added is not None:

@@ -11,6 +11,7 @@ MIMO". See docs/explanation/textbook.md.
 
 from functools import partial
 
+from radio.design.inputs import DesignInput
 from radio.schemes.families.centralized import CentralizedScheme
 from radio.schemes.p_mmse import partial_combiners
 
@@ -19,3 +20,7 @@ class PartialRzf(CentralizedScheme):
     """Regularized zero-forcing at the CPU, of the UEs that share an AP with the wanted one."""
 
     combiners = staticmethod(partial(partial_combiners, with_errors=False))
+
+    def why_not_optimal(self, inputs: DesignInput) -> str:
+        """Return the reason that always holds."""
+        return "since it leaves out the estimation errors"

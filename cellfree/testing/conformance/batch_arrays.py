@@ -157,12 +157,13 @@ class StreamArrays(BatchArrays):
         arrays = self._epoch.arrays
         is_uplink = self._direction == "uplink"
         identity = np.eye(harness.network.interface.ues)
+        csi = epoch.csi_for(self._direction)
         estimates = harness.reference.estimates(epoch, self._direction, self._blocks)
         if harness.scheme_name == "team_mmse":
             filter = (
                 arrays["filter"] if is_uplink else arrays.get("downlink_filter", arrays["filter"])
             )
-            local = steps.channel_and_noise(epoch.csi, estimates.channels)
+            local = steps.channel_and_noise(csi, estimates.channels)
             return steps.team_step(*local, filter, list(epoch.children))
         if harness.scheme_name == "sequential_mmse":
             children = {
@@ -172,12 +173,13 @@ class StreamArrays(BatchArrays):
                 )
                 for child, came in self.came.items()
             }
-            local = steps.channel_and_noise(epoch.csi, estimates.channels)
+            local = steps.channel_and_noise(csi, estimates.channels)
             return steps.sequential_step(*local, children)
         gains = np.zeros((len(identity), 1), complex)
         scales = arrays["scales"] * np.exp(1j * arrays.get("phases", 0))
         gains[epoch.ues, 0] = arrays.get("weights", 1) if is_uplink else scales
-        combiners = harness.network.designer.scheme.combine(epoch.csi, epoch.equalizer, estimates)
+        equalizer = epoch.equalizer_for(self._direction)
+        combiners = harness.network.designer.scheme.combine(csi, equalizer, estimates)
         return steps.Step((gains * combiners).conj(), dict.fromkeys(epoch.children, identity + 0j))
 
     def _distortions(self, child: int) -> RealArray:

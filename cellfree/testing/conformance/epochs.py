@@ -1,8 +1,10 @@
 """What the AP under check is told in an epoch, and the nodes that are played around it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
+
+import numpy as np
 
 from radio.combining.equalizer import Equalizer
 from radio.phy.estimators import StatisticalCsi
@@ -65,3 +67,19 @@ class Epoch:
     link: Link
     parent: int | None = None
     children: Mapping[int, Link] = field(default_factory=dict)
+    downlink_equalizer: Equalizer | None = None
+
+    def csi_for(self, direction: Direction) -> StatisticalCsi:
+        """Return the CSI from which a direction is formed. A joint downlink changes the powers."""
+        if direction == "uplink" or "virtual_powers_w" not in self.arrays:
+            return self.csi
+        return replace(
+            self.csi,
+            data_powers_w=self.arrays["virtual_powers_w"],
+            data_noise=np.array(self.arrays["virtual_noise"]),
+        )
+
+    def equalizer_for(self, direction: Direction) -> Equalizer | None:
+        """Return the equalizer that a direction applies."""
+        own = self.downlink_equalizer if direction == "downlink" else None
+        return own or self.equalizer

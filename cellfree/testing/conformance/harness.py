@@ -19,6 +19,7 @@ from deploy.errors import InputError
 from deploy.processes.program import Program
 from radio.arrays import ComplexArray, adjoint
 from radio.combining.equalizer import Equalizer
+from radio.phy.estimators import StatisticalCsi
 
 BLOCKS = 6
 _LEAST_START_S = 10
@@ -163,20 +164,21 @@ class ApHarness:
         if self._reported_block is None:
             self.report()
         csi = self.reference.csi(self._reported_block or 0)
-        count, antennas = csi.statistics.mean.shape
+        count = len(csi.data_powers_w)
         ues = list(range(count)) if ues is None else ues
         scheme = self.network.designer.scheme
-        equalizer = None
+        equalizer = for_downlink = None
         arrays = {}
         reals = self._powers(len(ues))
         powers_w = reals.get("data_powers_w", csi.data_powers_w)
         csi = replace(csi, data_powers_w=powers_w, serving=np.isin(range(count), ues))
         if scheme.sends_equalizer:
-            # Offsets as large as the other term, or their absence could pass for rounding.
-            size = np.sqrt(csi.statistics.gains)[:, None]
-            offsets = size * self.gaussian(count, antennas) if affine else None
-            equalizer = Equalizer(self.gaussian(count, antennas, antennas), offsets)
-            arrays = vars(equalizer[np.array(ues, int)])
+            equalizer = self._equalizer(csi, affine)
+            arrays = dict(vars(equalizer[np.array(ues, int)]))
+            if self.network.designer.aps_get_own_precoders:
+                for_downlink = self._equalizer(csi, affine)
+                served = vars(for_downlink[np.array(ues, int)])
+                arrays |= {f"downlink_{name}": values for name, values in served.items()}
         elif self.scheme_name == "team_mmse":
             arrays = {"filter": self._filter(2), "downlink_filter": self._filter(2)}
         else:
@@ -184,17 +186,31 @@ class ApHarness:
         arrays = {"scales": self.random.uniform(0.5, 2, len(ues)), **reals, **arrays}
         own_samples = [self.cpu.ap] if ues else []
         link = self._link(own_samples if self.forwards_samples else ues)
-        return Epoch(next(self._epochs), ues, csi, equalizer, arrays, link)
+        return Epoch(
+            next(self._epochs), ues, csi, equalizer, arrays, link, downlink_equalizer=for_downlink
+        )
+
+    def _equalizer(self, csi: StatisticalCsi, affine: bool) -> Equalizer:
+        count, antennas = csi.statistics.mean.shape
+        # Offsets as large as the other term, or their absence could pass for rounding.
+        size = np.sqrt(csi.statistics.gains)[:, None]
+        offsets = size * self.gaussian(count, antennas) if affine else None
+        return Equalizer(self.gaussian(count, antennas, antennas), offsets)
 
     def _powers(self, served: int) -> dict[str, Any]:
         """Make up what power control adds to an epoch, if the scenario has it."""
         designer = self.network.designer
         most_w = self.network.interface.data_powers_w
-        arrays = {}
+        arrays: dict[str, Any] = {}
         if designer.settings.uplink.controls:
             arrays["data_powers_w"] = most_w * self.random.uniform(0.05, 1, len(most_w))
         if designer.precoders_have_phases:
             arrays["phases"] = self.random.uniform(-np.pi, np.pi, served)
+        if designer.aps_get_own_precoders and not designer.scheme.sends_equalizer:
+            arrays["virtual_powers_w"] = most_w * self.random.uniform(0.05, 3, len(most_w))
+            # As much as the AP receives, or the noise of 1 could pass for rounding.
+            received = self.reference.csi(self.block).statistics.gains @ most_w
+            arrays["virtual_noise"] = float(2 + received)
         return arrays
 
     def relaying_epoch(

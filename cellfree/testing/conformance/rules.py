@@ -111,7 +111,10 @@ def _require_right_downlink(harness: ApHarness, epoch: Epoch) -> None:
     "applies an equalizer with offsets", uplink_values, only=lambda scheme: scheme.sends_equalizer
 )
 def affine_equalizer(harness: ApHarness) -> None:
-    run_uplink(harness, harness.install(harness.new_epoch(affine=True))).require_right_values()
+    epoch = harness.install(harness.new_epoch(affine=True))
+    run_uplink(harness, epoch).require_right_values()
+    if epoch.downlink_equalizer:
+        run_downlink(harness, epoch).require_right_values()
 
 
 @rule(

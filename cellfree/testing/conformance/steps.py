@@ -33,7 +33,10 @@ def channel_and_noise(
     pilots = csi.pilots.assignment
     covariances = csi.statistics.covariance
     length = csi.pilots.length
-    noise = identity = np.eye(estimates.shape[-1], dtype=complex)
+    identity = np.eye(estimates.shape[-1], dtype=complex)
+    noise = identity.copy()
+    if csi.data_noise is not None:
+        noise *= csi.data_noise
     each_ue = powers, csi.data_powers_w, pilots, covariances, csi.estimator
     for power, data_power, pilot, r, a in zip(*each_ue, strict=True):
         psi = np.tensordot((pilots == pilot) * powers * length, covariances, 1) + identity

@@ -27,6 +27,7 @@ class CascadeScheme(NetworkScheme):
     fusions = ()
     has_closed_form = False
     scales_each_ap = False
+    has_joint_downlink = True
 
     def complete_design(self, inputs: DesignInput, combining: Combining, scales: Scales) -> Design:
         """Return a design in which each AP serves every UE whose stream is on its link."""

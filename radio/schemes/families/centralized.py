@@ -46,6 +46,7 @@ class CentralizedScheme(NetworkScheme):
     fusions = ()
     has_closed_form = False
     scales_each_ap = False
+    has_joint_downlink = True
     combiners: Combiners
 
     def design_combiners(self, inputs: DesignInput) -> Combining:

@@ -110,8 +110,7 @@ def _paired(left: RealArray, right: RealArray) -> RealArray:
 
 def _knows_the_law(csi: StatisticalCsi, truth: LinkStatistics) -> bool:
     """Whether ĝ and C are the channel's mean and covariance, given the pilots."""
-    is_gaussian = np.array_equal(truth.parts.mean, truth.mean)
-    return is_gaussian and csi.is_true_of(truth) and csi.uses_mmse
+    return truth.is_gaussian and csi.is_true_of(truth) and csi.uses_mmse
 
 
 def block_sinr(

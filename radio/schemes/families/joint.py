@@ -33,3 +33,12 @@ class JointScheme(NetworkScheme):
             return combiner_norms(csi, equalizer) if self.has_closed_form else moments().norm
 
         return Combining(norms, equalizer, moments=moments)
+
+
+class OptimalScheme(JointScheme):
+    """A joint scheme whose equalizer is the best of its form, for any powers, noise and links."""
+
+    has_joint_downlink = True
+
+    def why_not_optimal(self, inputs: DesignInput) -> None:
+        """Return None, since it always is."""

@@ -60,6 +60,10 @@ class NetworkScheme(Scheme):
     """Whether η may differ between APs. That would undo any nulling that they do together."""
     takes_clusters: ClassVar[bool] = True
     """Whether an AP can serve some UEs and not others."""
+    has_joint_downlink: ClassVar[bool] = False
+    """Whether its design follows a virtual uplink's powers and noise, as the joint rules need."""
+    is_optimal_in_clusters: ClassVar[bool] = False
+    """Whether clusters leave it the best of its kind."""
     option: ClassVar[str | None] = None
     """What an AP must list in its `hello` to serve with this scheme."""
 
@@ -156,6 +160,22 @@ class NetworkScheme(Scheme):
             "downlink": self.link_payload(inputs, None),
         }
         return Design(inputs, scales * inputs.serving, link_payload, combining)
+
+    def why_not_optimal(self, inputs: DesignInput) -> str | None:
+        """Return what keeps the design for a virtual uplink from being the best of its kind.
+
+        This is the answer for the schemes that rest on MMSE estimates of Gaussian channels.
+        """
+        csi = inputs.csi
+        causes = {
+            "an estimator other than mmse": not csi.uses_mmse,
+            "a LoS of unknown phase": not csi.statistics.is_gaussian,
+            "a calibration error": inputs.calibration_rad > 0,
+            "a quantised downlink": inputs.quantisation.downlink > 0,
+            "clusters": not (inputs.serving.all() or self.is_optimal_in_clusters),
+        }
+        found = " and ".join(cause for cause, applies in causes.items() if applies)
+        return f"with {found}" if found else None
 
     def link_payload(self, inputs: DesignInput, widths: IntArray | None) -> LinkPayload:
         """Return what each link carries: the streams that its subtree serves, if they have bits."""

@@ -20,6 +20,7 @@ from radio.arrays import BoolArray, ComplexArray, adjoint, outer, power
 from radio.channel.statistics import UnknownPhase
 from radio.combining.equalizer import Equalizer
 from radio.phy.estimators import StatisticalCsi
+from radio.schemes.optimal.joining import joining_coefficients
 from radio.schemes.optimal.whitening import whitened_estimate
 
 
@@ -59,7 +60,7 @@ def _best(
     powers_w = csi.data_powers_w
     antennas = links.mean.shape[-1]
     received: ComplexArray = np.einsum("l,mlij->mij", powers_w, links.covariance)
-    left = np.linalg.inv(np.linalg.cholesky(received + np.eye(antennas, dtype=complex)))[:, None]
+    left = np.linalg.inv(np.linalg.cholesky(received + csi.noise))[:, None]
     right = adjoint(np.linalg.inv(_pilot_roots(csi)))[:, pilots.assignment]
     right *= pilots.amplitudes.sum(axis=0)[:, None, None]
     means = left @ links.covariance @ right  # B_l
@@ -79,8 +80,10 @@ def _best(
                 solutions = free.copy()
                 grams = free_grams.copy()
                 solutions[aps], grams[aps] = _solved(*(each[aps] @ projector for each in shared))
-            gram = grams[serving[:, ue]].sum(axis=0) + np.diag(1 / powers_w[senders])
-            mixture = np.linalg.solve(gram, np.eye(len(senders))[place] / np.sqrt(powers_w[ue]))
+            own = (grams * serving[:, ue, None, None])[:, None]
+            mixture = joining_coefficients(
+                own, powers_w[senders], np.array([place]), csi.calibration_rad
+            )
             best[:, ue] = (mixture @ solutions).reshape(-1, antennas, antennas)
     return adjoint(left) @ (best * serving[..., None, None])
 

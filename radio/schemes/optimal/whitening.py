@@ -1,13 +1,13 @@
-"""The whitening and the K × K solve that the optimal equalizers share.
+"""The whitening that the optimal equalizers share.
 
 `whitened_estimate` whitens a channel estimate of any rank. `WhitenedProblem` whitens the pilots
-and the received signal, and gives the correlations B_l and the coefficients c. The letters are
-those of docs/explanation/mathematics.md, "The optimal equalizers", which derives it all.
+and the received signal, and gives the correlations B_l. The letters are those of
+docs/explanation/mathematics.md, "The optimal equalizers", which derives it all.
 """
 
 import numpy as np
 
-from radio.arrays import ComplexArray, IntArray, adjoint, power, ratio
+from radio.arrays import ComplexArray, adjoint, power, ratio
 from radio.phy.estimators import StatisticalCsi
 
 SINGULAR_VALUE_CUTOFF = 1e-7
@@ -68,11 +68,10 @@ class WhitenedProblem:
         self.pilots = csi.pilots
         aps, ues, antennas = statistics.mean.shape
         powers = csi.data_powers_w
-        self._powers = powers
         scattered = (powers @ statistics.covariance.reshape(aps, ues, -1)).reshape(
             aps, antennas, antennas
         )
-        whitening = np.linalg.inv(np.linalg.cholesky(scattered + np.eye(antennas)))
+        whitening = np.linalg.inv(np.linalg.cholesky(scattered + csi.noise))
         means = whitening @ statistics.mean.swapaxes(1, 2)
         eigenvalues, rotation = np.linalg.eigh((means * powers) @ adjoint(means))
         self.los_power = eigenvalues.clip(0)
@@ -103,24 +102,9 @@ class WhitenedProblem:
         result[:, senders, :, 1:] = whitened.reshape(scaled.shape)
         return result
 
-    def coefficients(self, grams: ComplexArray, ues: IntArray) -> ComplexArray:
-        """Return the coefficients (U, K) that all APs share, for each of the U UEs k in `ues`.
-
-            c = (G + P⁻¹)⁻¹ e_k / √q_k
-
-        `grams` is each UE's G, (U, K, K), or one G (K, K) for them all. At this scale the sum over
-        the APs estimates the unit symbol. See "Joining the APs" in docs/explanation/mathematics.md.
-        """
-        powers = self._powers
-        targets = np.eye(len(powers))[ues] / np.sqrt(powers[ues, None])
-        matrices = grams + np.diag(1 / powers)
-        if matrices.ndim == 2:
-            return np.linalg.solve(matrices, targets.T + 0j).T
-        return np.linalg.solve(matrices, targets[..., None] + 0j)[..., 0]
-
 
 def mixed_correlations(coefficients: ComplexArray, correlations: ComplexArray) -> ComplexArray:
-    """Return Σ_l c_l B_l for U UEs, (M, U, N, N+1), from c (U, K) and B (M, K, N, N+1)."""
+    """Return Σ_l c_l B_l for U UEs, (M, U, N, N+1), from c (M or 1, U, K), B (M, K, N, N+1)."""
     aps, ues, *matrix = correlations.shape
     return (coefficients @ correlations.reshape(aps, ues, -1)).reshape(aps, -1, *matrix)
 

@@ -82,6 +82,10 @@ MISTAKES = {
     "uplink filter": reads("equalizer", lambda m: {"downlink_filter": None}),
     "full power": reads("equalizer", lambda m: {"data_powers_w": None}),
     "no phases": reads("equalizer", lambda m: {"phases": None}),
+    "uplink matrices": reads("equalizer", lambda m: {"downlink_matrices": None}),
+    "no downlink offsets": reads("equalizer", lambda m: {"downlink_offsets": None}),
+    "real powers": reads("equalizer", lambda m: {"virtual_powers_w": None}),
+    "real noise": reads("equalizer", lambda m: {"virtual_noise": None}),
     "known phase": reads("welcome", lambda m: {"unknown_phase": None}),
     "no link noise": ignore_link_noise,
 }

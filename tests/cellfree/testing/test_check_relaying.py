@@ -16,17 +16,20 @@ TEAM = {"processing.scheme": "team_mmse"}
 SEQUENTIAL = {"processing.scheme": "sequential_mmse"}
 ADAPTIVE = {"fronthaul.format": "adaptive"}
 POWER = {"uplink.power": "max_min", "downlink.power": "duality"}
+JOINT = {"downlink.power": "joint_fair"}
 UNKNOWN = {"channel.los_phase": "unknown"}
 LOCAL = {"processing.scheme": "lp_mmse"}
 QAM = {"run.modulation": "16qam"}
-RADIO_OPTIONS = "power_control", "unknown_phase"
+RADIO_OPTIONS = "power_control", "unknown_phase", "joint_downlink"
 SCENARIOS = {
     "stripe": {"topology.shape": "stripes"},
+    "joint": JOINT,
+    "joint team": TEAM | JOINT,
     "local": {"processing.scheme": "mr", "fronthaul.downlink_format": "scaled8"} | ADAPTIVE,
     "raw": RAW | ADAPTIVE,
     "team": TEAM | QAM | POWER | {"fronthaul.format": "scaled9"},
     "controlled": LOCAL | POWER | UNKNOWN,
-    "sequential": SEQUENTIAL | QAM | ADAPTIVE,
+    "sequential": SEQUENTIAL | QAM | ADAPTIVE | JOINT,
 }
 # Each mistake of mistaken_ap.py: the rule that it breaks, a part of the reason, and the scenario.
 BROKEN = {
@@ -47,6 +50,10 @@ BROKEN = {
     "uplink filter": ("downlink_values", "the signal at the UEs", TEAM),
     "full power": ("uplink_values", "relative error", POWER),
     "no phases": ("downlink_values", "the signal at the UEs", LOCAL | POWER),
+    "uplink matrices": ("downlink_values", "the signal at the UEs", JOINT),
+    "no downlink offsets": ("affine_equalizer", "the signal at the UEs", JOINT),
+    "real powers": ("downlink_values", "the signal at the UEs", TEAM | JOINT),
+    "real noise": ("downlink_values", "the signal at the UEs", SEQUENTIAL | JOINT),
     "known phase": ("uplink_values", "relative error", UNKNOWN),
 }
 
@@ -96,7 +103,7 @@ def test_every_rule_has_a_mistake_that_breaks_it():
 
 def test_an_ap_is_told_every_option_that_it_lacks():
     settings = TEAM | ADAPTIVE | {"fronthaul.downlink_format": "scaled4", "topology.hubs": 1}
-    settings |= POWER | UNKNOWN
+    settings |= POWER | UNKNOWN | JOINT
     found = check([EXAMPLES / "minimal_ap.py"], settings, ["options", "probe_echo"])
     for option in "team_mmse", "adaptive", "scaled", "downlink_format", "relay", *RADIO_OPTIONS:
         assert f'"{option}"' in found["options"].reason

@@ -173,6 +173,7 @@ def test_an_ap_with_no_option_serves_where_it_has_nothing_new_to_do(make_testbed
     [
         ({"uplink.power": "max_min"}, "power_control"),
         ({"channel.los_phase": "unknown"}, "unknown_phase"),
+        ({"downlink.power": "joint_fair"}, "joint_downlink"),
     ],
 )
 def test_an_ap_that_lacks_an_option_is_refused_by_name(make_testbed, keys, option):
