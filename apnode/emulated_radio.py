@@ -13,6 +13,7 @@ from protocol.messages import Welcome
 from protocol.samples.codecs import CODECS
 from protocol.samples.tensor import Tensor
 from radio.arrays import ComplexArray, RealArray
+from radio.channel.ageing import Ageing
 from radio.channel.statistics import LinkStatistics
 from radio.phy.air import Air, radiated_power
 from radio.phy.estimators import StatisticalCsi
@@ -85,9 +86,14 @@ class EmulatedRadio:
     def transmit(self, batch: int, blocks: range, samples: ComplexArray) -> None:
         """Radiate samples x (B, N, τ_d): tell the emulator what the UEs hear of them, g_kᴴ x.
 
-        That product is sent as its two factors, unless it is the smaller itself.
+        That product is sent as its two factors, unless it is the smaller itself. A channel that
+        ages is left to the emulator, which knows how long the samples have waited.
         """
         air = self._at(blocks.start).air
+        if air.ageing is not None:
+            sent = Tensor.pack(samples, "complex128")
+            self._emulator.send(emulator.Transmission(ap=self._ap, batch=batch, samples=sent))
+            return
         ues = self._interface.ues
         format = self._dtype.__name__
         packed = {"power_w": Tensor.pack(radiated_power(samples), "float64")}
@@ -105,7 +111,8 @@ class EmulatedRadio:
         return self._here
 
     def _fetch(self, block: int) -> emulator.Share:
-        self._emulator.send(emulator.ShareRequest(ap=self._ap, block=block, has_all_faults=True))
+        request = emulator.ShareRequest(ap=self._ap, block=block, has_all_faults=True, can_age=True)
+        self._emulator.send(request)
         for reply in self._emulator.answers():
             if isinstance(reply, emulator.Share) and _covers(reply, block):
                 return reply
@@ -140,8 +147,16 @@ class EmulatedRadio:
             ap=self._ap,
             dtype=self._dtype,
             symbol_buffer=symbol_buffer,
+            ageing=_ageing_of(share, self._interface.ues),
         )
         return _Surroundings(share, learning, truth, estimator, air)
+
+
+def _ageing_of(share: emulator.Share, ues: int) -> Ageing | None:
+    if share.use_s is None:
+        return None
+    doppler_hz = share.unpack("doppler_hz", "float64", (ues,))
+    return Ageing(doppler_hz, share.unpack("los_shift_hz", "float64", (ues,)), share.use_s)
 
 
 def _covers(share: emulator.Share, block: int) -> bool:

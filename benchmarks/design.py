@@ -11,7 +11,7 @@ import numpy as np
 
 from benchmarks.dense import dense_obe
 from benchmarks.rows import Alternating, Row, call_times_s
-from cellfree import Scenario
+from cellfree import Scenario, analyze
 from deploy.analysis.network import build_network
 from deploy.analysis.plan import first_plan
 from radio.bits.allocation import allocate_streams
@@ -32,7 +32,7 @@ def _peak_bytes(work: Callable[[], object]) -> int:
     return peak
 
 
-def _design_step(aps: int, **tables: dict) -> tuple[partial, StatisticalCsi]:
+def _design_step(aps: int, **tables: object) -> tuple[partial, StatisticalCsi]:
     """The CPU's whole step, from the reports: clusters, every W, and the downlink's scales."""
     network = build_network(Scenario(network={"aps": aps}, **tables))
     everyone = np.arange(aps)
@@ -80,6 +80,40 @@ def power_control() -> Iterator[Row]:
         most = 40 if "max_min" in name else None
         detail = f"{s[name] * 1e3:.0f} ms"
         yield Row(f"{name} / OBE design", s.ratio(name, "design"), at_most=most, detail=detail)
+
+
+_JOINT_RULES = {"joint_max_min": 60, "joint_sum_se": 150, "joint_fair": 150}
+"""With the most OBE designs that each may take."""
+
+
+def joint_downlink() -> Iterator[Row]:
+    """Over 100 default layouts with OBE: what the rules gain, and what they cost."""
+    rules = "per_ap", "duality", "max_min", *_JOINT_RULES
+    layouts = range(1, 101)
+    results = {
+        rule: [analyze(Scenario(seed=seed, downlink={"power": rule})) for seed in layouts]
+        for rule in rules
+    }
+    se = {rule: np.array([r.downlink.se_predicted for r in results[rule]]) for rule in rules}
+    mean = {rule: values.mean() for rule, values in se.items()}
+    worst = {rule: values.min(axis=1).mean() for rule, values in se.items()}
+    for rule in rules:
+        yield Row(f"{rule}: mean SE", mean[rule], detail=f"worst UE {worst[rule]:.2f}")
+    yield Row("worst UE, joint_max_min / max_min", worst["joint_max_min"] / worst["max_min"], 1.07)
+    for rule in "joint_sum_se", "joint_fair":
+        yield Row(f"mean, {rule} / duality", mean[rule] / mean["duality"], at_least=1.1)
+        yield Row(f"mean, {rule} / per_ap", mean[rule] / mean["per_ap"], at_least=1.5)
+    bounds = [result.downlink.se_bound for result in results["joint_max_min"]]
+    gap = max(bounds - se["joint_max_min"].min(axis=1))
+    yield Row("largest gap to se_bound", gap, at_most=0.005)
+    warnings = (text for rule in _JOINT_RULES for r in results[rule] for text in r.warnings)
+    yield Row("designs that did not settle", sum("settle" in text for text in warnings), at_most=0)
+    plain = default_design()
+    for rule, most in _JOINT_RULES.items():
+        steps = (_design_step(40, seed=seed, downlink={"power": rule})[0] for seed in layouts)
+        designs = [_seconds(step, 2) / _seconds(plain, 5) for step in steps]
+        detail = f"{np.median(designs):.0f} in the median"
+        yield Row(f"{rule} / OBE design, slowest layout", max(designs), at_most=most, detail=detail)
 
 
 def _allocation(aps: int, shape: str) -> partial:

@@ -93,6 +93,26 @@ def topologies() -> Iterator[Row]:
             yield Row(what, rates.ratio(name, "star"), at_least=target, detail=detail)
 
 
+def ageing() -> Iterator[Row]:
+    waiting = {"processing.scheme": "centralized_mmse", "links.delay_s": 1e-4}
+    geometric = {"channel.los_phase": "geometric"}
+    each_ue = [20.0 * (1 + ue) for ue in range(10)]
+    variants = {
+        "uplink": ({}, 100),
+        "uplink, geometric": (geometric, each_ue),
+        "downlink": ({}, 100),
+        "downlink, geometric": (geometric, each_ue),
+        "downlink, centralized": (waiting, 100),
+        "downlink, centralized with jitter": (waiting | geometric | {"links.jitter_s": 1e-4}, 100),
+    }
+    for name, (keys, doppler_hz) in variants.items():
+        still = keys | {"run.direction": name.partition(",")[0]}
+        aged = still | {"channel.doppler_hz": doppler_hz}
+        rates = Alternating({"still": partial(_rate, still), "aged": partial(_rate, aged)}, 5)
+        detail = f"{rates['aged']:.0f}/s against {rates['still']:.0f}/s"
+        yield Row(f"{name}: aged / still", rates.ratio("aged", "still"), 0.5, detail=detail)
+
+
 def tradeoff() -> Iterator[Row]:
     def seconds(by: str, axes: list[str]) -> float:
         command = [sys.executable, "-m", "cellfree", "tradeoff", "--by", by]

@@ -16,6 +16,7 @@ import numpy as np
 
 from benchmarks.rows import Row
 from cellfree import Scenario, Testbed, analyze
+from deploy.analysis.forecast import forecasts
 from deploy.analysis.motion import wavelength_m
 from deploy.analysis.network import build_network
 from deploy.analysis.plan import first_plan, spectral_efficiency
@@ -139,9 +140,8 @@ def _taken_for_gaussian(scenario: Scenario) -> list[float]:
     links = plan.csi.statistics
     naive = replace(plan.csi, statistics=LinkStatistics(links.mean, links.covariance))
     plan = replace(plan, equalizer=plan.scheme.design(naive, plan.design.serving))
-    return spectral_efficiency(
-        plan.predictions(0)["uplink"].sinr, network.interface.frame, "uplink"
-    )
+    sinr = forecasts(plan, 0)["uplink"].sinr[:, 0]
+    return spectral_efficiency(sinr, network.interface.frame, "uplink")
 
 
 def power_and_phase() -> Iterator[Row]:

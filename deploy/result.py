@@ -44,6 +44,7 @@ class Performance(Part):
     se_constellation: list[float] | None = None
     se_bound: float | None = None
     """With `joint_max_min`, the downlink's one bound on the SE that all UEs can have together."""
+    wait_s: list[float] | None = None
 
     @property
     def se_delivered(self) -> list[float]:
@@ -56,6 +57,7 @@ class DirectionResult(Performance):
 
     consumed_w: float | None = None
     bits_per_joule: float | None = None
+    se_by_use: list[float] | None = None
     blocks_per_second: float | None = None
     constellation: list[list[tuple[float, float]]] | None = None
 
@@ -184,6 +186,7 @@ class NetworkResult(Part):
     cpu_position: tuple[float, float] | None = None
     hub_positions: list[tuple[float, float]] | None = None
     widths: list[list[int]] | None = None
+    doppler_hz: list[float] | None = None
 
 
 class Update(Part):

@@ -133,12 +133,13 @@ class Captured(FromAp):
 
 
 class ShareRequest(FromAp):
-    """Release 0.2.0 sets no `has_all_faults`. It lacks some, and taps no link to a parent."""
+    """Release 0.2.0 sets neither flag. It lacks some faults, and taps no link to a parent."""
 
     type = "share_request"
 
     block: Index
     has_all_faults: bool = False
+    can_age: bool = False
 
 
 class Share(Encodable):
@@ -157,6 +158,10 @@ class Share(Encodable):
     estimator: Tensor | None = None
     board: tuple[str, bytes, Index] | None = None
     """The shared buffer of the uplink's symbols, as a `SymbolBufferAddress`."""
+    doppler_hz: Tensor | None = None
+    """This and the next two are the fields of an `Ageing`, if the channel ages."""
+    los_shift_hz: Tensor | None = None
+    use_s: float | None = None
 
 
 class Heard(FromAp):

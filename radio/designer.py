@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from radio.arrays import BoolArray, IntArray
+from radio.channel.ageing import STILL, Ages
 from radio.channel.statistics import LinkStatistics
 from radio.combining.equalizer import Equalizer
 from radio.design.inputs import DesignInput, Quantisation
@@ -56,8 +57,14 @@ class OfflineDesign:
         self, truth: LinkStatistics, draws: Draws, directions: Collection[Direction] = DIRECTIONS
     ) -> SinrSums:
         """Return the terms of this design's SINR on `truth`, the true channel of its APs."""
+        return self.aged_sums(truth, draws, directions, STILL)[0]
+
+    def aged_sums(
+        self, truth: LinkStatistics, draws: Draws, directions: Collection[Direction], ages: Ages
+    ) -> list[SinrSums]:
+        """Return those terms at each instant of a channel that ages."""
         return self.scheme.sinr_sums(
-            self.design, self.csi, self.equalizer, truth, draws, directions
+            self.design, self.csi, self.equalizer, truth, draws, directions, ages
         )
 
     def of(self, direction: Direction) -> "OfflineDesign":

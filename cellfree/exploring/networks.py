@@ -4,6 +4,7 @@ import random
 from typing import Any
 
 from deploy.scenario.model import Scenario
+from radio.schemes.table import load_scheme
 
 APS = 5
 _SCHEMES = [
@@ -29,6 +30,7 @@ _FRAMES = [{"tau_c": 40}, {"tau_c": 40}, {"tau_c": 40, "tau_u": 16}]
 _UPLINK_RULES = {"full": 6, "fractional": 2, "max_min": 1, "sum_se": 1}
 _DOWNLINK_RULES = {"per_ap": 5, "fractional": 2, "duality": 2, "max_min": 1}
 """Each with its weight. Those that iterate are rare, since they take longer than a whole run."""
+_SHARE_OF_JOINT_DOWNLINKS = 0.1
 _BATCHES = 6
 
 
@@ -62,4 +64,7 @@ def random_network(rng: random.Random, seed: int) -> Scenario:
         "run.lost_after_s": 1.5,
         "run.join_timeout_s": 20,
     }
+    keys["channel.doppler_hz"] = rng.choice([0, 0, 0, 300])
+    if load_scheme(scheme).has_joint_downlink and rng.random() < _SHARE_OF_JOINT_DOWNLINKS:
+        keys["downlink.power"] = "joint_max_min"
     return Scenario.load(None, keys)

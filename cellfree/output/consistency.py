@@ -13,7 +13,7 @@ _LARGEST = 1e100
 _DEEPEST = 8
 _NUMBER = (int, float)
 _OF_EACH_UE = ("se_predicted", "se_measured", "se_error", "ber", "se_ergodic", "power_w")
-_OF_EACH_AP = ("ap_power_w", "ap_power_measured_w", "ap_power_error_w")
+_OF_EACH_AP = ("ap_power_w", "ap_power_measured_w", "ap_power_error_w", "wait_s")
 _SHOWN_SETTINGS: dict[str, tuple[type, ...]] = {
     "network.antennas": _NUMBER,
     "network.area_m": _NUMBER,
@@ -140,6 +140,7 @@ def _sizes(result: ResultData) -> Iterator[str]:
     lists: list[tuple[str, Sized | None, int]] = [
         ("network.ap_positions", network.ap_positions, aps),
         ("network.ue_positions", network.ue_positions, ues),
+        ("network.doppler_hz", network.doppler_hz, ues),
         *((f"fronthaul.links.{name}", links, nodes) for name, links in fronthaul.links.items()),
         *((f"fronthaul.{n}.per_ap", load.per_ap, nodes) for n, load in fronthaul.flows().items()),
     ]

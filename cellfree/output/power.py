@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from statistics import fmean
 from typing import Any
 
-from cellfree.output.wording import si
+from cellfree.output.wording import si, si_range
 from deploy.result import Performance, ResultData
 from radio.power.downlink import DownlinkRule
 
@@ -41,7 +41,7 @@ def power_lines(result: ResultData, direction: str) -> Iterator[str]:
     }
     for source, powers_w in sources.items():
         if powers_w:
-            yield f"{source}: {_range(powers_w)} {sender}, {si(sum(powers_w), 'W')} in all."
+            yield f"{source}: {si_range(powers_w, 'W')} {sender}, {si(sum(powers_w), 'W')} in all."
     if part.se_bound is not None:
         yield f"Dual bound on the SE that all UEs can have together: {part.se_bound:.3f} bit/s/Hz."
 
@@ -55,7 +55,3 @@ def energy_line(result: ResultData, direction: str) -> str:
         f"{direction.capitalize()} energy: {si(part.consumed_w, 'W')} consumed, "
         f"{si(part.bits_per_joule, 'bit/J')} delivered."
     )
-
-
-def _range(powers_w: list[float]) -> str:
-    return " to ".join(dict.fromkeys(si(extreme(powers_w), "W") for extreme in (min, max)))

@@ -10,6 +10,7 @@ from rich.table import Table
 from rich.text import Text
 
 from cellfree.output import topology as words
+from cellfree.output.ageing import ageing_line
 from cellfree.output.power import energy_line, power_lines
 from cellfree.output.wording import SIMULATED, counted, si, updates_note, variables_read
 from deploy.result import Load, Performance, ResultData
@@ -48,6 +49,7 @@ def _parts(result: ResultData) -> Iterator[RenderableType]:
     yield from _efficiency_tables(result)
     lines = [line for name in result.directions() for line in power_lines(result, name)]
     lines += filter(None, (energy_line(result, name) for name in result.directions()))
+    lines += filter(None, (ageing_line(result, name) for name in result.directions()))
     if lines:
         yield Text("\n".join(lines) + "\n")
     if result.network.replayed_samples:

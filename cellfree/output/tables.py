@@ -15,7 +15,7 @@ _FORMULA_STARTS = ("=", "+", "-", "@")
 
 _UE = ("se_predicted", "se_measured", "se_error", "ber")
 _MORE_OF_A_UE = ("se_ergodic", "power_w", "se_constellation")
-_AP_POWER = ("ap_power_w", "ap_power_measured_w", "ap_power_error_w")
+_AP_POWER = ("ap_power_w", "ap_power_measured_w", "ap_power_error_w", "wait_s")
 _BLOCKS = ("blocks", "blocks_complete", "blocks_partial", "blocks_lost", "blocks_per_second")
 _RATES = tuple(Rates.model_fields)
 _TOTALS = (

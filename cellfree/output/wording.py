@@ -69,3 +69,8 @@ def _layout(variable: VariableRead) -> str:
     shape = " × ".join(map(str, variable.shape))
     how = "assumed " if variable.axes_assumed else ""
     return f"({shape}), {how}axes {variable.axes}: {', '.join(sizes)}"
+
+
+def si_range(values: list[float], unit: str) -> str:
+    """Return "1 mW to 20 mW", or one value if both ends read the same."""
+    return " to ".join(dict.fromkeys(si(extreme(values), unit) for extreme in (min, max)))

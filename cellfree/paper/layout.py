@@ -53,8 +53,10 @@ class _Drawn(Draws):
 
     found: Moments
 
-    def moments(self, combine: object, csi: object, truth: object, ap: int) -> Moments:
-        return self.found[ap]
+    def moments(
+        self, combine: object, csi: object, truth: object, ap: int, ages: object
+    ) -> list[Moments]:
+        return [self.found[ap]]
 
 
 def compare(comparison: Comparison, scenario: Scenario) -> list[Outcome]:

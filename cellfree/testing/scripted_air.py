@@ -66,8 +66,7 @@ class ScriptedAir:
         elif isinstance(message, emulator.Heard | emulator.Transmission):
             if (blocks := self._downlink_blocks.get(message.batch)) is None:
                 raise ProtocolError("late", f"{message.type} of the unknown batch {message.batch}")
-            sent = self._service.radiated(message, blocks)
-            self.heard[message.batch] = sent.gains @ sent.streams
+            self.heard[message.batch] = self._service.radiated(message, blocks).at_the_ues
         elif isinstance(message, emulator.LinkTraffic):
             self.traffic[message.batch].append(message.rows)
         elif isinstance(message, emulator.LinkRequest):

@@ -1,34 +1,64 @@
-"""Warnings for scenarios in which a real channel would age. The emulated one never does."""
+"""Warnings for scenarios in which a real channel would age more than the emulated one."""
 
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from deploy.analysis.motion import wavelength_m
+from deploy.analysis.motion import use_s, wavelength_m
 from deploy.analysis.network import Network
+from deploy.analysis.plan import Plan
+from deploy.analysis.waits import fixed_waits_s
 from protocol.links.outcomes import LinkReport
 
 LinkReports = Mapping[str, Sequence[LinkReport]]
 """What a run found on its modelled links, by flow. A prediction has none."""
 
-_COHERENCE_BANDWIDTH_HZ = 200e3
-"""A real block is at most about so wide, and so lasts τ_c over this: 1 ms by default."""
 _NOTABLE_WAVELENGTHS = 0.05
 """After such a move, Jakes' model leaves 95% of the channel's power coherent."""
 
 
-def ageing_warnings(network: Network, links: LinkReports) -> Iterator[str]:
-    """Say where the result is optimistic because the channel stands still after the pilots."""
+def ageing_warnings(first: Plan, links: LinkReports) -> Iterator[str]:
+    """Say where the result is optimistic about what the channel does after the pilots."""
+    network = first.network
+    if network.doppler_hz is None:
+        return _of_a_still_channel(network, links)
+    return _of_an_ageing_channel(first, float(network.doppler_hz.max()))
+
+
+def _of_an_ageing_channel(first: Plan, doppler_hz: float) -> Iterator[str]:
+    network = first.network
+    scenario = network.scenario
+    waits_s = fixed_waits_s(first)
+    active = first.design.aps[first.design.link_payload["downlink"].active]
+    waits_s = np.zeros(1) if waits_s is None or not active.size else waits_s[active]
+    wavelengths = doppler_hz * (waits_s.max() + scenario.frame.tau_c * use_s(scenario))
+    has_fixed_los = scenario.channel.los_phase == "fixed" and network.truth(0).mean.any()
+    if has_fixed_los and wavelengths > _NOTABLE_WAVELENGTHS:
+        choices = '"unknown"' if scenario.channel.file else '"geometric" or "unknown"'
+        yield (
+            "the result is optimistic: only the scattering ages. The LoS keeps its phase, while a "
+            f"UE moves up to {wavelengths:.2g} wavelengths after the pilots. Set "
+            f"channel.los_phase to {choices}."
+        )
+    if doppler_hz * np.ptp(waits_s) > _NOTABLE_WAVELENGTHS:
+        yield (
+            f"the downlink is optimistic: the APs get their samples {waits_s.min():.3g} to "
+            f"{waits_s.max():.3g} s after the pilots, and each one's channel ages for its own "
+            "wait. APs that send together would all wait for the last."
+        )
+
+
+def _of_a_still_channel(network: Network, links: LinkReports) -> Iterator[str]:
     scenario = network.scenario
     scheme = network.designer.scheme
-    real_block_s = max(scenario.frame.tau_c / _COHERENCE_BANDWIDTH_HZ, network.block_s)
+    real_block_s = scenario.frame.tau_c * use_s(scenario)
     speed_mps = scenario.mobility.speed_mps or 0
     wavelengths = speed_mps * real_block_s / wavelength_m(scenario)
     if wavelengths > _NOTABLE_WAVELENGTHS:
         yield (
-            "the result is optimistic: the channel does not age within a block, at any speed. At "
+            "the result is optimistic: the channel does not age within a block. At "
             f"mobility.speed_mps = {speed_mps:g} a UE moves {wavelengths:.2g} wavelengths in a "
-            f"real block of {real_block_s * 1e3:.3g} ms. Lower frame.tau_c to allow for that."
+            f'real block of {real_block_s * 1e3:.3g} ms. Set channel.doppler_hz = "auto".'
         )
     if scheme.precoders_wait_for_cpu and "downlink" in network.directions:
         round_trip_s = max(2 * _longest_delay_s(network), _median_round_trip_s(links))
@@ -36,7 +66,7 @@ def ageing_warnings(network: Network, links: LinkReports) -> Iterator[str]:
             yield (
                 "the downlink is optimistic: the channel does not age while the precoders wait for "
                 f"the CPU. The delays of [links] make that round trip up to {round_trip_s:.3g} s, "
-                f"and a block lasts {network.block_s:.3g} s."
+                f"and a block lasts {network.block_s:.3g} s. Set channel.doppler_hz."
             )
 
 

@@ -85,6 +85,12 @@ class GeneratedChannels:
         """Return where the UEs are after this many moves."""
         return self._layout_at(step).ue_positions if step else self.ue_positions
 
+    def approach(self, step: int) -> RealArray:
+        """Return the share of its UE's Doppler frequency by which each LoS is shifted, (M, K)."""
+        if self._scenario.channel.los_phase != "geometric":
+            return np.zeros((len(self.ap_positions), len(self.ue_positions)))
+        return self._layout_at(step).approach(self._scenario.seed)
+
     def _statistics(self, step: int) -> LinkStatistics:
         """Return the statistics after this many moves."""
         scenario = self._scenario
@@ -147,6 +153,9 @@ class FileChannels:
 
     def ue_positions_at(self, step: int) -> RealArray | None:
         return self.ue_positions
+
+    def approach(self, step: int) -> RealArray:
+        return np.zeros(self.fixed.mean.shape[:2])
 
 
 Channels = GeneratedChannels | FileChannels
@@ -311,6 +320,11 @@ def file_channels(
                     f'channel.{key} = "{value}" has no meaning for measured samples, which are '
                     "replayed as they are. Remove it."
                 )
+        if np.any(scenario.channel.doppler_hz):
+            raise InputError(
+                f"channel.doppler_hz cannot age the samples of {scenario.channel.file}, which are "
+                "replayed as they are. Remove it, or give a file of statistics, with g_los and R."
+            )
         samples = file.samples / np.sqrt(noise_w)
         statistics = sample_statistics(samples)
     else:

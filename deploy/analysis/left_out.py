@@ -6,6 +6,7 @@ import numpy as np
 
 from deploy.analysis.network import Network
 from deploy.analysis.plan import Plan
+from deploy.analysis.waits import can_wait
 from protocol.samples.scaled import DISTORTIONS
 from radio.phy.frame import Direction
 
@@ -33,6 +34,11 @@ def left_out_of_the_prediction(network: Network, direction: Direction) -> Iterat
             "rounding QAM to few bits can act as a decision and hide noise, so the measured SE "
             "may be far above that of Gaussian symbols, and se_constellation too high as well"
         )
+    if is_rounded and network.doppler_hz is not None:
+        yield "rounding follows a whole block's power, and the prediction that of each use"
+    links = network.scenario.links
+    if direction == "downlink" and can_wait(network) and links.sets("jitter_s", "rate_bps"):
+        yield "the predicted wait for the fronthaul leaves out jitter and queues"
     if network.channels.samples is not None:
         yield "the prediction takes the channels as Gaussian, and the file's samples need not be"
 
@@ -62,10 +68,14 @@ def _unmodelled(network: Network, best_downlink_bits: float) -> Iterator[str]:
     has_default = network.payloads.codec("uplink").in_the_downlink and not formats.downlink_format
     is_sharp = best_downlink_bits > _BITS_THAT_BFP9_KEEPS
     lacks_noise = any(_is_noise_left_out(network, direction) for direction in network.directions)
+    has_more_than_delay = network.doppler_hz is not None and scenario.links.sets(
+        "loss", "deadline_s", "jitter_s", "rate_bps"
+    )
     present = {
         "quantisation": lacks_noise and not has_default,
         "the downlink's bfp9, whose noise matters at this SINR": has_default and is_sharp,
-        "[links]": not scenario.links.ideal,
+        "[links]": not scenario.links.ideal and network.doppler_hz is None,
+        "the loss, deadline, jitter and queues of [links]": has_more_than_delay,
         "[[faults]]": bool(scenario.faults),
     }
     if left_out := " and ".join(name for name, is_present in present.items() if is_present):

@@ -1,19 +1,50 @@
-"""How far the UEs move in a scenario, and what that means for the LoS phase."""
+"""How far the UEs move in a scenario, and what that means for the LoS phase and for ageing."""
 
 import math
 from collections.abc import Iterator
 
+import numpy as np
+
+from deploy.errors import InputError
 from deploy.scenario.model import Scenario
+from radio.arrays import RealArray
 from radio.channel.propagation import SPEED_OF_LIGHT_MPS
+from radio.phy.frame import Frame
+from radio.prediction.along_block import instant_count
 
 _DEFAULT_STEP_WAVELENGTHS = 0.02
 _COARSE_STEP_WAVELENGTHS = 0.05
 _NEVER = 2**40
+_MOST_INSTANTS = 400
 
 
 def wavelength_m(scenario: Scenario) -> float:
     """Return the carrier's wavelength."""
     return SPEED_OF_LIGHT_MPS / scenario.channel.carrier_hz
+
+
+def use_s(scenario: Scenario) -> float:
+    """Return how long a channel use lasts on its subband, which is no wider than the band."""
+    return 1 / min(scenario.channel.subband_hz, scenario.channel.bandwidth_hz)
+
+
+def doppler_of(scenario: Scenario, frame: Frame) -> RealArray | None:
+    """Return each UE's Doppler frequency (K,), or None if nothing ages. Raises InputError."""
+    given = scenario.channel.doppler_hz
+    if given == "auto":
+        given = (scenario.mobility.speed_mps or 0) / wavelength_m(scenario)
+    doppler_hz = np.full(scenario.network.ues, given, float)
+    cycles_a_use = doppler_hz.max() * use_s(scenario)
+    if not cycles_a_use:
+        return None
+    uses = max(frame.tau_u, frame.tau_d)
+    if instant_count(uses, cycles_a_use) > _MOST_INSTANTS:
+        raise InputError(
+            f"channel.doppler_hz gives {cycles_a_use * uses:.3g} Doppler cycles in one block, "
+            "which is too many to predict. The pilots are of use for under half a cycle. Lower "
+            "it, or frame.tau_c."
+        )
+    return doppler_hz
 
 
 def _metres_a_block(scenario: Scenario) -> float:

@@ -10,7 +10,7 @@ from deploy.analysis import channels as sources
 from deploy.analysis.cabling import Cabling, lay_cables
 from deploy.analysis.formats import quantisation_of
 from deploy.analysis.link_bytes import LinkBytes
-from deploy.analysis.motion import phase_warnings
+from deploy.analysis.motion import doppler_of, phase_warnings, use_s
 from deploy.analysis.plausibility import position_warnings, serving_warnings, unit_warnings
 from deploy.analysis.resources import keep_freed_memory, require_memory_for_analysis
 from deploy.errors import InputError
@@ -23,10 +23,12 @@ from protocol.messages import default_downlink_format
 from protocol.payloads import Payloads
 from protocol.topology.graph import Topology
 from radio.arrays import ComplexArray, IntArray, RealArray
+from radio.channel.ageing import Ageing
 from radio.channel.statistics import LinkStatistics
 from radio.designer import Designer, DesignSettings
 from radio.network.clusters import ClusterRule
 from radio.network.pilot_rules import assign_pilots
+from radio.phy.air import Air
 from radio.phy.estimators import StatisticalCsi
 from radio.phy.frame import DIRECTIONS, Direction, Frame
 from radio.phy.interface import AirInterface
@@ -66,6 +68,8 @@ class Network:
     directions: tuple[Direction, ...]
     variables: tuple[VariableRead, ...]
     warnings: tuple[str, ...]
+    doppler_hz: RealArray | None
+    """Each UE's Doppler frequency, if the channel ages."""
     revision: int = 0
     """The number of updates that have led to it."""
 
@@ -140,6 +144,27 @@ class Network:
         """Return the true statistics of all links at this block."""
         return self.channels.statistics(self.step_at(block))
 
+    def ageing(self, block: int) -> Ageing | None:
+        """Return how fast all links change at this block, if they age."""
+        if self.doppler_hz is None:
+            return None
+        los_shift_hz = self.doppler_hz * self.channels.approach(self.step_at(block))
+        return Ageing(self.doppler_hz, los_shift_hz, use_s(self.scenario))
+
+    def air(self, ap: int, block: int, **options: Any) -> Air:
+        """Return the air around one AP at this block. The options are those of `Air`."""
+        samples = self.channels.samples
+        ageing = self.ageing(block)
+        return Air(
+            self.interface,
+            self.truth(block)[ap],
+            None if samples is None else samples[:, ap],
+            seed=self.scenario.seed,
+            ap=ap,
+            ageing=ageing and ageing[ap],
+            **options,
+        )
+
     def context(self, block: int) -> PluginContext:
         """Return what rules can know beside the channels, for a design as of this block."""
         channels = self.channels
@@ -190,6 +215,8 @@ def from_settings(
     """Return the fields of a `Network` that an update can change."""
     frame = _frame(scenario)
     powers_w = _powers(scenario)
+    if isinstance(doppler_hz := scenario.channel.doppler_hz, list):
+        _one_for_each_ue("channel.doppler_hz", doppler_hz, len(powers_w))
     truth = channels.statistics(0)
     warnings = (
         *file_warnings(scenario),
@@ -227,6 +254,7 @@ def from_settings(
         "designer": Designer(_design_settings(scenario, payloads), interface),
         "directions": _directions(scenario, frame),
         "warnings": warnings,
+        "doppler_hz": doppler_of(scenario, frame),
     }
 
 

@@ -4,32 +4,20 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from deploy.analysis.network import Network
 from deploy.errors import InputError, NoBitsError
-from radio.arrays import BoolArray, ComplexArray, RealArray
-from radio.channel.statistics import LinkStatistics
+from radio.arrays import BoolArray, RealArray
 from radio.design.result import Control
 from radio.designer import OfflineDesign
 from radio.network.tree import ROOT, Tree
 from radio.phy.frame import Direction, Frame
-from radio.power.uplink_input import SILENCE
-from radio.prediction.sinr import SinrSums
 from radio.runtime.cache import shared
 from radio.runtime.plugins import blamed, is_plugin
-
-
-class Forecast(NamedTuple):
-    """One direction's SINR and mean gain for each UE, and the power of each UE or each AP."""
-
-    sinr: RealArray
-    gain: ComplexArray
-    sent_w: RealArray
-    ergodic_bits: RealArray | None = None
 
 
 @dataclass(frozen=True)
@@ -43,35 +31,6 @@ class Plan(OfflineDesign):
     def design_s(self) -> float:
         """The time that the design takes: the APs work side by side, and then the CPU does."""
         return self.slowest_ap_s + self.cpu_s
-
-    def predictions(self, block: int) -> dict[Direction, Forecast]:
-        """Evaluate the design on the true channel as it is at this block."""
-        network = self.network
-        truth = network.truth(block)[self.design.aps]
-        with _explained(network):
-            forecasts: dict[Direction, Forecast] = {}
-            for directions in self._predicted_together():
-                sums = self.of(directions[0]).sinr_sums(truth, network.evaluation_draws, directions)
-                forecasts |= {d: self._forecast(d, sums, truth) for d in directions}
-            if not all(np.isfinite(one.sinr).all() for one in forecasts.values()):
-                raise FloatingPointError("the SINR is not finite")
-        return forecasts
-
-    def _predicted_together(self) -> list[tuple[Direction, ...]]:
-        """Group the directions, so that those with the same combiners share their moments."""
-        directions = self.network.directions
-        return [(one,) for one in directions] if self.design.virtual_uplink else [directions]
-
-    def _forecast(self, direction: Direction, sums: SinrSums, truth: LinkStatistics) -> Forecast:
-        design = self.design
-        found = sums.prediction(direction)
-        if direction == "uplink":
-            sends = design.data_powers_w > SILENCE * self.network.interface.pilots.powers_w
-            return Forecast(found.sinr, found.gain, design.data_powers_w * sends, sums.ergodic_bits)
-        # While the CPU's statistics hold, its own figure is as good as a second sample.
-        is_known = design.radiated_w is not None and self.csi.is_true_of(truth)
-        radiated_w = design.radiated_w if is_known else sums.radiated_w.sum(axis=1)
-        return Forecast(found.sinr, found.gain, self.at_all_aps(np.asarray(radiated_w)))
 
     @cached_property
     def reached(self) -> BoolArray:
@@ -124,7 +83,7 @@ def make_plan(
     topology = network.topology
     tree = Tree.of(topology.repaired(set(map(int, nodes))), topology.without_antennas)
     aps = tree.nodes[[node not in topology.without_antennas for node in tree.nodes.tolist()]]
-    with _explained(network):
+    with explained(network):
         csi = network.csi(aps, report_block)
         design = partial(network.designer.design_offline, aps, csi, tree, context)
         offline_design = shared((network.designer.settings, tree.nodes, csi), design)
@@ -171,7 +130,8 @@ def spectral_efficiency(sinr: RealArray, frame: Frame, direction: Direction) -> 
 
 
 @contextmanager
-def _explained(network: Network) -> Iterator[None]:
+def explained(network: Network) -> Iterator[None]:
+    """Turn a failure of the design's or the prediction's arithmetic into an InputError."""
     scheme = network.scenario.processing.scheme
     if is_plugin(scheme):
         with blamed("processing.scheme", scheme):

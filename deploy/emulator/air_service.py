@@ -8,6 +8,7 @@ from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from deploy.analysis.network import Network
 from deploy.scenario.model import Scenario
@@ -29,11 +30,24 @@ class Radiation(NamedTuple):
     """One AP's part of the downlink, over a batch of B blocks.
 
     The UEs hear `gains` (B, K, R) times `streams` (B, R, τ_d), and the AP radiates `power_w` (B,).
+    A channel that ages has no such gains, and the `streams` (B, K, τ_d) are what the UEs hear.
     """
 
-    gains: ComplexArray
+    gains: ComplexArray | None
     streams: ComplexArray
     power_w: RealArray
+
+    @property
+    def at_the_ues(self) -> ComplexArray:
+        """What the UEs hear, (B, K, τ_d)."""
+        return self.streams if self.gains is None else self.gains @ self.streams
+
+    def times(self, factors: NDArray[Any]) -> "Radiation":
+        """Return the radiation that the UEs hear with a factor (B,) on each block."""
+        factors = factors.astype(self.streams.dtype)[:, None, None]
+        if self.gains is None:
+            return self._replace(streams=self.streams * factors)
+        return self._replace(gains=self.gains * factors)
 
 
 def parameters_for_aps(scenario: Scenario) -> dict[str, Any]:
@@ -50,7 +64,7 @@ class AirService:
         self._network = network
         self._symbol_buffer = symbol_buffer
         self.furthest_block = 0
-        self._airs: dict[int, tuple[int, Air]] = {}
+        self._airs: dict[tuple[int, type], tuple[int, Air]] = {}
         self._transmitters = cache(partial(BlockGenerator, network.scenario.seed, Purpose.FADING))
 
     def answer(self, request: Encodable) -> Encodable | None:
@@ -77,7 +91,7 @@ class AirService:
         step = network.step_at(request.block)
         every = network.scenario.mobility.every_blocks
         truth = network.truth(request.block)[ap].parts
-        samples = self._samples(ap)
+        samples = network.channels.samples
         given = network.given_estimator
         return emulator.Share(
             step=step,
@@ -87,10 +101,23 @@ class AirService:
             training_draws=network.designer.settings.training.count,
             mean=_packed(truth.mean),
             covariance=_packed(truth.covariance),
-            samples=None if samples is None else _packed(samples),
+            samples=None if samples is None else _packed(samples[:, ap]),
             estimator=None if given is None else _packed(given[ap]),
             board=None if self._symbol_buffer is None else (*self._symbol_buffer,),
+            **self._ageing_fields(request),
         )
+
+    def _ageing_fields(self, request: emulator.ShareRequest) -> dict[str, Any]:
+        if (ageing := self._network.ageing(request.block)) is None:
+            return {}
+        if not request.can_age:
+            detail = "its release cannot age a channel. Upgrade it, or remove channel.doppler_hz"
+            raise ProtocolError("lacks_option", detail)
+        return {
+            "doppler_hz": Tensor.pack(ageing.doppler_hz, "float64"),
+            "los_shift_hz": Tensor.pack(ageing.los_shift_hz[request.ap], "float64"),
+            "use_s": ageing.use_s,
+        }
 
     def _statistical_csi(self, request: emulator.KnowledgeRequest) -> emulator.KnowledgeReply:
         """Return the statistical CSI that the scenario lets an AP have of its links."""
@@ -127,21 +154,40 @@ class AirService:
             raise ProtocolError("malformed", detail)
         return None
 
-    def radiated(self, message: emulator.Heard | emulator.Transmission, blocks: range) -> Radiation:
-        """Return an AP's part of the downlink, with its transmitter's error."""
-        sent = self._as_sent(message, blocks)
+    def radiated(
+        self,
+        message: emulator.Heard | emulator.Transmission,
+        blocks: range,
+        waits_s: RealArray | None = None,
+    ) -> Radiation:
+        """Return an AP's part of the downlink, with its transmitter's error.
+
+        `waits_s` (B,) is how long its samples took after the pilots, if the channel ages meanwhile.
+        """
+        if isinstance(message, emulator.Transmission):
+            sent = self._through_the_air(message, blocks, waits_s)
+        else:
+            sent = self._as_heard(message, blocks)
         if not (deviation_rad := self._network.designer.settings.calibration_rad):
             return sent
-        errors = self._transmitters(message.ap).calibration_errors(blocks, deviation_rad)
-        return sent._replace(gains=sent.gains * errors.astype(sent.gains.dtype)[:, None, None])
+        return sent.times(self._transmitters(message.ap).calibration_errors(blocks, deviation_rad))
 
-    def _as_sent(self, message: emulator.Heard | emulator.Transmission, blocks: range) -> Radiation:
+    def _through_the_air(
+        self, message: emulator.Transmission, blocks: range, waits_s: RealArray | None
+    ) -> Radiation:
+        network = self._network
+        shape = len(blocks), network.scenario.network.antennas, network.interface.frame.tau_d
+        samples = message.unpack("samples", "complex128", shape)
+        power_w = radiated_power(samples)
+        if network.doppler_hz is None:
+            gains = self._air(message.ap, blocks.start).channels("downlink", blocks).conj()
+            return Radiation(gains, samples, power_w)
+        air = self._air(message.ap, blocks.start, network.payloads.dtype)
+        return Radiation(None, air.at_the_ues(blocks, samples, waits_s), power_w)
+
+    def _as_heard(self, message: emulator.Heard, blocks: range) -> Radiation:
         size = self._network.scenario.network
         tau_d = self._network.interface.frame.tau_d
-        if isinstance(message, emulator.Transmission):
-            samples = message.unpack("samples", "complex128", (len(blocks), size.antennas, tau_d))
-            gains = self._air(message.ap, blocks.start).channels("downlink", blocks).conj()
-            return Radiation(gains, samples, radiated_power(samples))
         format = self._network.payloads.dtype.__name__
         rows = min(size.antennas, size.ues)
         return Radiation(
@@ -152,28 +198,12 @@ class AirService:
             else message.unpack("power_w", "float64", (len(blocks),)),
         )
 
-    def _air(self, ap: int, block: int) -> Air:
-        network = self._network
+    def _air(self, ap: int, block: int, dtype: type = np.complex128) -> Air:
         step = self._network.step_at(block)
-        if ap not in self._airs or self._airs[ap][0] != step:
-            truth = network.truth(block)[ap]
-            samples = self._samples(ap)
-            seed = network.scenario.seed
-            air = Air(
-                network.interface,
-                truth,
-                samples,
-                seed=seed,
-                ap=ap,
-                dtype=np.complex128,
-                symbol_buffer=self._symbol_buffer,
-            )
-            self._airs[ap] = step, air
-        return self._airs[ap][1]
-
-    def _samples(self, ap: int) -> ComplexArray | None:
-        samples = self._network.channels.samples
-        return None if samples is None else samples[:, ap]
+        if (ap, dtype) not in self._airs or self._airs[ap, dtype][0] != step:
+            air = self._network.air(ap, block, dtype=dtype, symbol_buffer=self._symbol_buffer)
+            self._airs[ap, dtype] = step, air
+        return self._airs[ap, dtype][1]
 
 
 def _packed(values: ComplexArray) -> Tensor:

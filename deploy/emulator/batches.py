@@ -56,6 +56,16 @@ class _Batch:
         """The relays that still owe a `link_traffic`, and how many."""
         return +self.unmetered  # Unary plus keeps the positive counts.
 
+    def add(self, radiation: Radiation) -> None:
+        """Add an AP's transmission to the signal, now or together with the next ones."""
+        gains, streams, _ = radiation
+        if gains is None:
+            self.signal += streams
+            return
+        self.unsummed.append((gains, streams))
+        if len(self.unsummed) * streams.shape[1] >= _STREAMS_IN_A_PRODUCT:
+            self.sum_transmissions()
+
     def sum_transmissions(self) -> None:
         """Add several APs' transmissions to the signal, in one product."""
         if self.unsummed:
@@ -206,17 +216,19 @@ class BatchTracker:
             return None
         return batch.blocks
 
+    def waits_s(self, number: int, ap: int) -> RealArray | None:
+        """Return how long an AP's samples of each block of an open batch took, if that matters."""
+        waits_s = self._open[number].passage.waits_s
+        return None if waits_s is None else waits_s[:, ap]
+
     def hear(self, number: int, ap: int, radiation: Radiation) -> None:
         """Add one AP's transmission at the UEs. It is silent in blocks whose data came late."""
         batch = self._open[number]
-        gains, streams, power_w = radiation
-        if batch.passage.on_time is not None:
-            gains = gains * batch.passage.on_time[:, ap, None, None]
-            power_w = power_w * batch.passage.on_time[:, ap]
-        batch.radiated_w[:, ap] = power_w
-        batch.unsummed.append((gains, streams))
-        if len(batch.unsummed) * streams.shape[1] >= _STREAMS_IN_A_PRODUCT:
-            batch.sum_transmissions()
+        batch.radiated_w[:, ap] = radiation.power_w
+        if (on_time := batch.passage.on_time) is not None:
+            radiation = radiation.times(on_time[:, ap])
+            batch.radiated_w[:, ap] *= on_time[:, ap]
+        batch.add(radiation)
         batch.heard.add(ap)
         batch.awaited.discard(ap)
         self._close_if_whole(number)
@@ -284,7 +296,7 @@ class BatchTracker:
         absent |= set(range(self._network.aps)).difference(epoch.aps, epoch.asleep)
         for totals in self.all_totals if absent else ():
             totals.add_absence(batch.direction, epoch.epoch, absent, batch.blocks)
-        on_time, _, chances = batch.passage
+        on_time = batch.passage.on_time
         heard = np.zeros(self._network.aps, bool)
         heard[list(batch.heard)] = True
         parts = (
@@ -299,7 +311,7 @@ class BatchTracker:
             batch.blocks,
             batch.signal,
             aps_heard=parts.sum(axis=1),
-            chances=chances * heard,
+            chances=batch.passage.chances * heard,
             radiated_w=batch.radiated_w if batch.direction == "downlink" else None,
         )
         interval = self._scorer.interval(batch.done.epoch, batch.direction, batch.blocks[0])

@@ -18,7 +18,7 @@ _INVALID = {
 }  # fmt: skip
 _NUMBERED = ("AP", "hub")
 _REPORTS = {"statistics", "moments"}
-_REQUESTS = {"knowledge_request", "air_request"}
+_REQUESTS = {"knowledge_request", "air_request", "share_request"}
 
 
 def sentence(node: str, reason: str, detail: str) -> str:
@@ -59,7 +59,7 @@ class DropLog:
         self.has_refused_a_request |= node == "emulator" and reason in _INVALID
         ap = drop.ap
         if ap is None and type in _REQUESTS and len(self._external_aps) == 1:
-            ap = self._external_aps[0]  # Our own APs send no such request.
+            ap = self._external_aps[0]  # The APs that we start send no invalid request.
         if ap in self._external_aps and self._holds_up(ap, type):
             self._unanswered[ap] = type, text
         elif ap is not None and reason == "not_joined":

@@ -203,7 +203,9 @@ class EmulatorPort:
         if not blocks:
             return
         try:
-            self.batches.hear(message.batch, message.ap, self.air.radiated(message, blocks))
+            waits_s = self.batches.waits_s(message.batch, message.ap)
+            radiation = self.air.radiated(message, blocks, waits_s)
+            self.batches.hear(message.batch, message.ap, radiation)
         except ProtocolError:
             self.batches.hear_nothing(message.batch, message.ap)
             raise

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from deploy.analysis.load import block_payloads, needed_payloads
-from deploy.analysis.network import Network
 from deploy.analysis.plan import Plan
-from protocol.links.model import LinkModel, LinkSettings
+from deploy.analysis.waits import can_wait, link_model, waits_s
+from protocol.links.model import LinkModel
 from protocol.links.outcomes import LinkReport
-from protocol.messages import Covariances, PilotSamples, flow_of
+from protocol.messages import PilotSamples, flow_of
 from radio.arrays import BoolArray, RealArray
 from radio.phy.frame import Direction
 
@@ -24,6 +24,8 @@ class Passage(NamedTuple):
     from_the_aps: Mask
     chances: RealArray
     """The probability of being on time, for each of a block's C crossings of a link, (B, C, M)."""
+    waits_s: RealArray | None = None
+    """How long each AP's downlink samples took after the pilots, (B, M), if that matters."""
 
 
 class Links:
@@ -36,7 +38,7 @@ class Links:
     def __init__(self, first: Plan) -> None:
         self.models: dict[str, LinkModel] = {}
         self.repeats_pilots = np.zeros(first.network.nodes, bool)
-        self._pilots: dict[range, tuple[BoolArray, RealArray]] = {}
+        self._pilots: dict[range, tuple[BoolArray, RealArray, RealArray]] = {}
         self.adopt(first)
 
     def adopt(self, plan: Plan) -> None:
@@ -46,7 +48,7 @@ class Links:
         types = [name for d in network.directions for name in needed_payloads(plan, d)]
         for name in [] if network.scenario.links.ideal else types:
             if flow_of(name) not in self.models:
-                self.models[flow_of(name)] = _link_model(network, name)
+                self.models[flow_of(name)] = link_model(network, name)
 
     def carry(self, plan: Plan, direction: Direction, blocks: range) -> Passage:
         """Put blocks on the modelled links, and return who is on time in each."""
@@ -65,14 +67,21 @@ class Links:
             masks[flow] = ~plan.network.topology.along(missed, np.logical_or)
         chances: list[RealArray] = [self.models[flow].chances for flow in sizes]
         inbound = masks.get("uplink", masks.get("downlink_pilots"))
+        latencies_s = {flow: self.models[flow].latencies_s for flow in sizes}
+        up_s: RealArray = latencies_s.get("downlink_pilots", np.zeros((1, 1)))
         if self.keeps_pilots and direction == "uplink":
-            self._pilots[blocks] = masks["uplink"], chances[0]
+            self._pilots[blocks] = masks["uplink"], chances[0], latencies_s["uplink"]
         elif self.keeps_pilots:
-            inbound, of_the_pilots = self._pilots.pop(blocks)
+            inbound, of_the_pilots, up_s = self._pilots.pop(blocks)
             chances.append(of_the_pilots)
         on_time = masks[direction] if inbound is None else masks[direction] & inbound
         each = np.stack(chances, axis=1)[..., : plan.network.aps]
-        return Passage(None, None, each) if on_time.all() else Passage(on_time, inbound, each)
+        waited_s = None
+        if direction == "downlink" and can_wait(plan.network):
+            waited_s = waits_s(plan, up_s, latencies_s["downlink"])
+        if on_time.all():
+            return Passage(None, None, each, waited_s)
+        return Passage(on_time, inbound, each, waited_s)
 
     def reports(self, *, of_the_step: bool) -> dict[str, list[LinkReport]]:
         """Return what became of the blocks on each link, by flow."""
@@ -88,18 +97,3 @@ class Links:
         if found and self.keeps_pilots and (count := self.repeats_pilots.sum()):
             found.append(f"{count} of the APs lack the option shared_pilots, so send pilots twice.")
         return found
-
-
-def _link_model(network: Network, message_type: str) -> LinkModel:
-    links = network.scenario.links
-    shared = links.model_dump(exclude={"ap", "deadline_s"})
-    own = {link.id: link.model_dump(exclude_unset=True, exclude={"id"}) for link in links.ap}
-    return LinkModel(
-        [LinkSettings(**(shared | own.get(ap, {}))) for ap in range(network.nodes)],
-        deadline_s=links.deadline_s,
-        block_period_s=network.block_s,
-        seed=network.scenario.seed,
-        flow=flow_of(message_type),
-        name="covariance uplink" if message_type == Covariances.type else None,
-        aps=network.aps,
-    )

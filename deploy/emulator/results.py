@@ -166,7 +166,7 @@ class Results:
             efficiency=measured.se_delivered,
             epochs=max(1, covered.designs),
         )
-        figures = measured.model_dump() | summary.energy(network, intervals, measured, load)
+        figures = summary.direction_figures(network, intervals, measured, load)
         figures["blocks_per_second"] = measured.blocks / totals.wall_s[direction]
         figures["constellation"] = self._constellation(direction, totals.first_block)
         return figures, load, disagreement(network, measured, intervals, totals.tallies)
@@ -196,9 +196,10 @@ class Results:
         if 0 < sum(scored) < _SHORTEST_INTERVAL * np.count_nonzero(scored):
             is_stepped = covered.is_a_step or covered.updates
             length = "the blocks of a step" if is_stepped else "run.blocks"
+            errs = "tends to be too high" if network.doppler_hz is None else "may be off either way"
             warnings.append(
                 f"SE was measured over stretches of fewer than {_SHORTEST_INTERVAL} blocks, so it "
-                f"tends to be too high. Raise {length} or mobility.every_blocks."
+                f"{errs}. Raise {length} or mobility.every_blocks."
             )
         if not covered.is_a_step:
             warnings += [

@@ -120,6 +120,14 @@ def vocabulary_of(extensions: Extensions, key: str) -> Vocabulary:
 def _check_motion(scenario: Scenario) -> None:
     mobility = scenario.mobility
     channel = scenario.channel
+    if channel.doppler_hz == "auto" and mobility.speed_mps is None:
+        remedy = "Give" if channel.file else "Set that, or give"
+        raise InputError(
+            f'channel.doppler_hz = "auto" needs mobility.speed_mps. {remedy} the frequency in Hz.'
+        )
+    if channel.subband_hz > channel.bandwidth_hz:
+        because = f"above channel.bandwidth_hz, which is {channel.bandwidth_hz:g}"
+        require_unused(channel, "channel", ("subband_hz",), because)
     if mobility.speed_mps is not None:
         require_unused(mobility, "mobility", ("step_m",), "beside mobility.speed_mps")
     elif mobility.every_blocks is None:

@@ -40,6 +40,7 @@ Count = Annotated[Whole, Field(ge=1, lt=2**53)]
 Seconds = Annotated[float, Field(gt=0, le=1e6)]
 Rate = Annotated[float, Field(gt=0, le=1e18)]
 Watts = Annotated[float, Field(ge=1e-12, le=1e6)]
+Doppler = Annotated[float, Field(ge=0, le=1e7)]
 Powers = Annotated[list[Annotated[float, Field(ge=0, le=1e6)]], Field(min_length=1)]
 Point = Annotated[list[Annotated[float, Field(ge=-1e8, le=1e8)]], Field(min_length=2, max_length=2)]
 Choice = Annotated[list[Index | str], Field(min_length=1)] | None
@@ -94,6 +95,10 @@ class ChannelSection(Section):
         "fixed", '"fixed", "geometric" (it follows distance), or "unknown" (new in each block).'
     )
     carrier_hz: float = key(2e9, "Sets the wavelength for that, and for motion.", ge=1e6, le=1e13)
+    doppler_hz: Doppler | Annotated[list[Doppler], Field(min_length=1)] | Literal["auto"] = key(
+        0.0, 'Ages the channel within a block. One value, K, or "auto" from mobility.speed_mps.'
+    )
+    subband_hz: float = key(200e3, "For ageing: a channel use lasts 1 / this.", ge=1, le=1e12)
     calibration_error_deg: float = key(
         0.0, "Standard deviation of each AP's downlink phase, new in each block.", ge=0, le=180
     )
@@ -298,6 +303,10 @@ class LinksSection(LinkKeys):
     def ideal(self) -> bool:
         """Whether there is nothing to model."""
         return not self.model_dump(exclude_defaults=True)
+
+    def sets(self, *names: str) -> bool:
+        """Return whether any link has a value for one of these keys."""
+        return any(getattr(link, name, None) for link in (self, *self.ap) for name in names)
 
 
 class MobilitySection(Section):

@@ -8,6 +8,7 @@ import numpy as np
 
 from deploy.analysis.network import Network
 from deploy.result import Performance
+from deploy.scoring.aged_score import GROUPS
 from deploy.scoring.comparison import NOTABLE_GAP, Comparison
 from deploy.scoring.intervals import StationarityInterval
 from deploy.scoring.summary import counted
@@ -64,6 +65,8 @@ def _air_comparisons(
         return math.sqrt(part.blocks / draws) if is_sampled else 0.0
 
     if part.se_measured and part.se_error:
+        # With ageing, the error comes from the spread between groups of blocks.
+        most_degrees = arrived if network.doppler_hz is None else (GROUPS - 1) * len(intervals)
         yield compare(
             figure="SE",
             owner="UE {}".format,
@@ -72,9 +75,11 @@ def _air_comparisons(
             predicted=np.array(part.se_predicted),
             error=np.array(part.se_error),
             prediction_error_ratio=prediction_error_ratio(processing.evaluation_draws),
+            degrees_of_freedom=max(1, min(degrees_of_freedom, most_degrees)),
             negligible=_NEGLIGIBLE_SE,
             # The spread around those means is too low by this factor, and it does not average out.
             bias=np.log2(max(1, arrived) / degrees_of_freedom),
+            errs_both_ways=network.doppler_hz is not None,
         )
     if part.ap_power_w and part.ap_power_measured_w and part.ap_power_error_w:
         draws = min(processing.training_draws, processing.evaluation_draws)

@@ -33,7 +33,7 @@ def caveats(first: Plan, epochs: list[EpochRecord], links: LinkReports) -> list[
         *_neglect(first, epochs),
         *_excess(first, epochs),
         *_exceeded_bound(epochs),
-        *ageing_warnings(first.network, links),
+        *ageing_warnings(first, links),
         *map(unread_parameter, first.network.parameters.unread),
     ]
 

@@ -23,6 +23,7 @@ class Comparison:
     `error` is the standard error of `measured`, found from the spread between blocks with
     `degrees_of_freedom`. The prediction's own is `prediction_error_ratio` times that. A gap under
     `negligible` is none, however small the figure, and `measured` may be too high by `bias`.
+    If it `errs_both_ways`, it may also be too low by that.
     """
 
     figure: str
@@ -35,6 +36,7 @@ class Comparison:
     prediction_error_ratio: float = 0.0
     negligible: float = 0.0
     bias: float = 0.0
+    errs_both_ways: bool = False
 
     def worst_gap(self) -> str | None:
         """Name the largest gap that is notable and beyond chance, or else such a gap on average."""
@@ -53,7 +55,7 @@ class Comparison:
     def _largest_gap(self) -> str | None:
         gaps = np.abs(self.measured - self.predicted)
         is_notable = gaps > np.maximum(NOTABLE_GAP * self.predicted, self.negligible)
-        unexplained = gaps - self.bias * (self.measured > self.predicted)
+        unexplained = gaps - self.bias * (self.errs_both_ways | (self.measured > self.predicted))
         differs = self._is_beyond_chance(unexplained * is_notable)
         if not differs.any():
             return None

@@ -12,16 +12,18 @@ from typing import Any
 import numpy as np
 
 from deploy.analysis.energy import circuit_power_w
+from deploy.analysis.forecast import Forecast, forecasts
 from deploy.analysis.left_out import left_out_of_the_prediction
 from deploy.analysis.load import needed_payloads
-from deploy.analysis.plan import Forecast, Plan, spectral_efficiency
+from deploy.analysis.plan import Plan, spectral_efficiency
 from deploy.analysis.raw_load import RawLoad, raw_load
 from deploy.result import EpochResult, Performance
-from deploy.scoring.score import PowerMeter, Score
+from deploy.scoring.aged_score import AgedScore
+from deploy.scoring.score import BitErrors, PowerMeter, Score
 from radio.arrays import BoolArray, ComplexArray, IntArray, RealArray
 from radio.design.result import Control
 from radio.phy.frame import DIRECTIONS, Direction
-from radio.phy.symbols import BITS_PER_SYMBOL, mutual_information
+from radio.phy.symbols import BITS_PER_SYMBOL, mutual_information, tabulated_information
 
 
 @dataclass
@@ -38,6 +40,9 @@ class StationarityInterval:
     sent_w: RealArray
     control: Mapping[Direction, Control]
     gain: ComplexArray
+    """Each UE's mean gain, (K, τ) if the channel ages and otherwise (K, 1)."""
+    se_by_use: RealArray | None
+    waits_s: RealArray | None
     reached: BoolArray
     starved: BoolArray
     serving_aps: int
@@ -52,7 +57,8 @@ class StationarityInterval:
     moves: bool
     revision: int
     """The number of updates before it."""
-    score: Score
+    score: Score | AgedScore
+    bit_errors: BitErrors
     radiated: PowerMeter = field(default_factory=PowerMeter)
     complete: int = 0
     partial: int = 0
@@ -72,14 +78,20 @@ class StationarityInterval:
 
     def unscored(self) -> "StationarityInterval":
         """Return an interval with the same prediction, in which nothing has been measured."""
-        score = self.score.emptied()
-        return replace(self, score=score, radiated=PowerMeter(), complete=0, partial=0, lost=0)
+        return replace(
+            self,
+            score=self.score.emptied(),
+            bit_errors=BitErrors(len(self.gain)),
+            radiated=PowerMeter(),
+            complete=0,
+            partial=0,
+            lost=0,
+        )
 
 
 def open_intervals(plan: Plan, block: int) -> dict[Direction, StationarityInterval]:
     """Return a new interval for each direction, predicted on the true channel of this block."""
-    forecasts = plan.predictions(block)
-    return {name: _open_interval(plan, name, forecast) for name, forecast in forecasts.items()}
+    return {name: _open_interval(plan, name, one) for name, one in forecasts(plan, block).items()}
 
 
 def _open_interval(plan: Plan, direction: Direction, forecast: Forecast) -> StationarityInterval:
@@ -88,16 +100,28 @@ def _open_interval(plan: Plan, direction: Direction, forecast: Forecast) -> Stat
     bits = BITS_PER_SYMBOL[interface.modulation]
     downlink = plan.network.designer.settings.downlink
     sinr_bound = plan.design.control.get(direction, Control()).sinr_bound
+    ages = plan.network.doppler_hz is not None
+    nats = np.log1p(forecast.sinr)
+    carried = None
+    if bits and ages:
+        carried = prelog * tabulated_information(nats, bits).mean(axis=1)
+    elif bits:
+        carried = prelog * mutual_information(forecast.sinr[:, 0], bits)
+    score: Score | AgedScore = Score(plan.csi.statistics.gains, prelog)
+    if ages:
+        score = AgedScore(interface.ues, interface.frame.symbols(direction), prelog, bits)
     return StationarityInterval(
         direction=direction,
-        se_predicted=spectral_efficiency(forecast.sinr, interface.frame, direction),
+        se_predicted=spectral_efficiency(forecast.sinr, interface.frame, direction).mean(axis=1),
         se_ergodic=None if forecast.ergodic_bits is None else prelog * forecast.ergodic_bits,
-        se_constellation=prelog * mutual_information(forecast.sinr, bits) if bits else None,
+        se_constellation=carried,
         se_bound=None if sinr_bound is None else prelog * math.log2(1 + sinr_bound),
         bits_per_symbol=bits,
         sent_w=forecast.sent_w,
         control=plan.design.control,
         gain=forecast.gain,
+        se_by_use=nats.mean(axis=0) / np.log(2) if ages else None,
+        waits_s=forecast.waits_s,
         reached=plan.reached,
         starved=plan.starved,
         serving_aps=int(plan.design.link_payload[direction].active.sum()),
@@ -109,7 +133,8 @@ def _open_interval(plan: Plan, direction: Direction, forecast: Forecast) -> Stat
         left_out=tuple(left_out_of_the_prediction(plan.network, direction)),
         moves=plan.network.scenario.mobility.every_blocks is not None,
         revision=plan.network.revision,
-        score=Score(plan.csi.statistics.gains, prelog),
+        score=score,
+        bit_errors=BitErrors(interface.ues),
     )
 
 
@@ -166,6 +191,12 @@ def _averaged(intervals: list[StationarityInterval], name: str) -> Any:
     return (block_shares(intervals) @ np.array(values)).tolist()
 
 
+def se_by_use(intervals: list[StationarityInterval]) -> list[float] | None:
+    """Return the UEs' mean predicted SE at each data use, if all intervals have the same uses."""
+    is_alike = len({interval.gain.shape for interval in intervals}) == 1
+    return _averaged(intervals, "se_by_use") if is_alike else None
+
+
 def _measured_power(intervals: list[StationarityInterval], has_error: bool) -> dict[str, Any]:
     meters = [interval.radiated for interval in intervals if interval.radiated.blocks]
     blocks = sum(meter.blocks for meter in meters)
@@ -189,6 +220,7 @@ def performance(intervals: list[StationarityInterval]) -> Performance:
         "se_predicted": _averaged(intervals, "se_predicted"),
         "se_ergodic": _averaged(intervals, "se_ergodic"),
         "se_bound": _averaged(intervals, "se_bound"),
+        "wait_s": _averaged(intervals, "waits_s"),
         power_key: _averaged(intervals, "sent_w"),
     }
     counts = {
@@ -209,8 +241,8 @@ def performance(intervals: list[StationarityInterval]) -> Performance:
             variance += (share * error) ** 2
             if interval.bits_per_symbol:
                 carried += share * score.with_constellation(efficiency, interval.bits_per_symbol)
-            errors += score.bit_errors * interval.reached
-            bits += score.bits * interval.reached
+            errors += interval.bit_errors.wrong * interval.reached
+            bits += interval.bit_errors.bits * interval.reached
     # The spread between blocks is unknown where an interval has only one.
     with_one_block = sum(interval.complete + interval.partial == 1 for interval in intervals)
     has_error = with_one_block <= blocks // 10

@@ -72,9 +72,7 @@ def _result(
             efficiency=predicted.se_delivered,
             epochs=len(epochs),
         )
-        parts[direction] = predicted.model_dump() | summary.energy(
-            network, intervals, predicted, load
-        )
+        parts[direction] = summary.direction_figures(network, intervals, predicted, load)
     best_se = {direction: max(parts[direction]["se_predicted"]) for direction in network.directions}
     warnings = caveats(first, epochs, {}) + prediction_warnings(first, best_se)
     return summary.result_of(first, epochs, warnings, first_block, command="analyze", **parts)

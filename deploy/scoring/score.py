@@ -7,6 +7,19 @@ from radio.arrays import BoolArray, ComplexArray, RealArray, parts_in_cache, rat
 from radio.phy.symbols import Labels, mutual_information, nearest_labels
 
 
+class BitErrors:
+    """Counts each UE's wrong bits among those of nearest-point decisions."""
+
+    def __init__(self, ues: int) -> None:
+        self.bits = 0
+        self.wrong = np.zeros(ues)
+
+    def add(self, labels: Labels, equalized: ComplexArray, bits: int) -> None:
+        """Add decisions on symbols (B, K, τ) of unit gain, which carry these labels."""
+        self.wrong += np.bitwise_count(nearest_labels(equalized, bits) ^ labels).sum(axis=(0, 2))
+        self.bits += bits * labels.shape[0] * labels.shape[2]
+
+
 class Score:
     """Measures each UE's use-and-then-forget SINR, from running sums that do not grow with a run.
 
@@ -23,18 +36,21 @@ class Score:
         self._gains = gains
         self._data_share = data_share
         self._blocks = 0
-        self.bits = 0
-        self.bit_errors = np.zeros(gains.shape[1])
         self._gain = np.zeros(gains.shape[1], complex)
         self._sums = np.zeros((gains.shape[1], 5))
-        self.strata = Strata(gains, 5)
+        self._strata = Strata(gains, 5)
 
     def emptied(self) -> "Score":
         """Return a score of the same kind that has no blocks."""
         return Score(self._gains, self._data_share)
 
     def add(
-        self, sent: ComplexArray, received: ComplexArray, arrived: BoolArray, chances: RealArray
+        self,
+        sent: ComplexArray,
+        received: ComplexArray,
+        arrived: BoolArray,
+        chances: RealArray,
+        first_block: int = 0,
     ) -> None:
         """Add blocks of symbols, each (B, K, τ). `chances` are those that `Strata` takes."""
         if not self._sums[:, 4].any() and arrived.any():
@@ -52,13 +68,11 @@ class Score:
         values[~arrived] = 0
         self._blocks += len(sent)
         self._sums += values.sum(axis=0)
-        self.strata.add(values, chances)
+        self._strata.add(values, chances)
 
-    def add_decisions(self, labels: Labels, equalized: ComplexArray, bits: int) -> None:
-        """Count the bit errors of nearest-point decisions on symbols (B, K, τ) of unit gain."""
-        wrong = np.bitwise_count(nearest_labels(equalized, bits) ^ labels)
-        self.bit_errors += wrong.sum(axis=(0, 2))
-        self.bits += bits * labels.shape[0] * labels.shape[2]
+    def close(self) -> None:
+        """Free what only further blocks would need."""
+        self._strata.close()
 
     def spectral_efficiency(self, *, debias: bool = False) -> tuple[RealArray, RealArray]:
         """Return each UE's SE in bit/s/Hz and, by the delta method, its standard error."""
@@ -71,7 +85,7 @@ class Score:
         sinr = ratio(signal, distortion)
         total = signal + distortion
         nats = np.log1p(sinr)
-        covariance = self.strata.covariance() / self._blocks**2
+        covariance = self._strata.covariance() / self._blocks**2
         # The gradient of arrived × ln(1 + signal / distortion), over `arrived`.
         along_q = (cross * self._gain.conj()).real
         of_signal = 2 * np.column_stack([cross.real, cross.imag, np.zeros_like(sent), along_q])

@@ -10,7 +10,9 @@ from numpy.typing import NDArray
 
 from deploy.analysis.network import Network
 from deploy.analysis.plan import Plan, first_plan, make_plan
+from deploy.scoring.aged_score import AgedScore
 from deploy.scoring.intervals import EpochRecord, StationarityInterval, open_intervals
+from deploy.scoring.score import Score
 from deploy.scoring.settings_history import SettingsHistory
 from radio.arrays import ComplexArray, IntArray, RealArray, ratio
 from radio.phy.frame import Direction
@@ -47,6 +49,28 @@ class StepScores:
     first_plan: Plan | None = None
 
 
+class _OpenScores:
+    """Closes one direction's scores once all their blocks have come. Batches can overtake."""
+
+    def __init__(self) -> None:
+        self._open: set[Score | AgedScore] = set()
+        self._newest: list[Score | AgedScore] = []
+        self._blocks = 0
+        self._stop = 0
+
+    def note(self, blocks: range, scores: list[Score | AgedScore]) -> None:
+        """Note that these scores have taken in a batch."""
+        self._open.update(scores)
+        self._blocks += len(blocks)
+        if blocks.stop > self._stop:
+            self._stop = blocks.stop
+            self._newest = scores
+        if self._blocks == self._stop:
+            for score in self._open.difference(self._newest):
+                score.close()
+            self._open = set(self._newest)
+
+
 class Scorer:
     """Keeps each epoch's prediction, and beside it what is measured on the received symbols."""
 
@@ -57,7 +81,7 @@ class Scorer:
         self.epochs: dict[int, EpochRecord] = {}
         self.step: StepScores | None = None
         self.constellations: dict[Direction, dict[int, ComplexArray]] = defaultdict(dict)
-        self._latest: dict[Direction, StationarityInterval] = {}
+        self._open_scores: dict[Direction, _OpenScores] = defaultdict(_OpenScores)
         self.on_scored: Callable[[ScoredBatch], None] | None = None
         self.keeps_symbols = keep_symbols
         self._kept: dict[Direction, list[Symbols]] = defaultdict(list)
@@ -93,7 +117,7 @@ class Scorer:
         is_like_the_first = self.latest_plan is self.first_plan and _is_for(self.first_plan, record)
         plan = self.plan(record.epoch)
         record.design_s += plan.slowest_ap_s
-        if is_like_the_first and plan is not self.first_plan and not self._latest:
+        if is_like_the_first and plan is not self.first_plan and not self._open_scores:
             self._begin_with(plan)  # A user's rule has answered otherwise.
         return record
 
@@ -158,9 +182,6 @@ class Scorer:
         """
         interval = self.interval(epoch, direction, blocks.start)
         record = self.epochs[epoch]
-        if (latest := self._latest.get(direction, interval)) is not interval:
-            latest.score.strata.close()
-        self._latest[direction] = interval
         intervals = [interval]
         if self.step is not None:
             intervals.append(self._of_the_step(self.step, epoch, direction, blocks.start))
@@ -179,15 +200,16 @@ class Scorer:
             self._kept[direction].append(Symbols(np.array(blocks), sent, signal.copy()))
         for each in intervals:
             each.count(alive, is_complete)
-            each.score.add(sent, signal, alive, chances[..., record.aps])
+            each.score.add(sent, signal, alive, chances[..., record.aps], blocks.start)
             if radiated_w is not None:
                 each.radiated.add(radiated_w)
+        self._open_scores[direction].note(blocks, [each.score for each in intervals])
         if source.bits and alive.any():
             # The receiver knows the mean gain, as the bound assumes, and nothing of the block.
-            equalized = signal * ratio(interval.gain.conj(), np.abs(interval.gain) ** 2)[:, None]
+            equalized = signal * ratio(interval.gain.conj(), np.abs(interval.gain) ** 2)
             labels = source.labels(blocks)[kept]
             for each in intervals:
-                each.score.add_decisions(labels, equalized[kept], source.bits)
+                each.bit_errors.add(labels, equalized[kept], source.bits)
             plotted = range(blocks.start, min(blocks.stop, _CONSTELLATION_BLOCKS))
             for row, block in enumerate(plotted):
                 points = equalized[row, :_CONSTELLATION_UES, :_CONSTELLATION_POINTS_IN_A_BLOCK]

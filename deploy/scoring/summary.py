@@ -13,7 +13,7 @@ from deploy import result as model
 from deploy.analysis.energy import energy_figures
 from deploy.analysis.network import Network
 from deploy.analysis.plan import Plan
-from deploy.scoring.intervals import EpochRecord, StationarityInterval, block_shares
+from deploy.scoring.intervals import EpochRecord, StationarityInterval, block_shares, se_by_use
 from protocol.load_series import Stretch
 from protocol.messages import MESSAGE_TYPES, flow_of
 from protocol.meter import INVALID_TYPE, UNKNOWN_LINK, Meter, Tally
@@ -132,15 +132,16 @@ def direction_load(
     )
 
 
-def energy(
+def direction_figures(
     network: Network,
     intervals: list[StationarityInterval],
     part: model.Performance,
     load: model.Load,
-) -> dict[str, float | None]:
-    """Return one direction's `consumed_w` and `bits_per_joule`, over these intervals."""
+) -> dict[str, Any]:
+    """Return one direction's performance, with the figures that only a whole result has."""
     circuits_w = block_shares(intervals) @ [interval.circuits_w for interval in intervals]
-    return energy_figures(network.scenario, part, load, float(circuits_w))
+    energy = energy_figures(network.scenario, part, load, float(circuits_w))
+    return part.model_dump() | energy | {"se_by_use": se_by_use(intervals)}
 
 
 def _raw_samples(intervals: list[StationarityInterval]) -> dict[str, Any]:
@@ -185,6 +186,7 @@ def result_of(
             cpu_position=_listed(cabling.cpu_position),
             hub_positions=_listed(cabling.hub_positions),
             widths=_listed(_widths(first)),
+            doppler_hz=_listed(network.doppler_hz),
         ),
         scenario=scenario,
         versions=_versions(),

@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 
 from protocol.links.diagnoses import Diagnosis
 from protocol.links.outcomes import (
+    LOST,
     TOLERANCE,
     Counts,
     Fate,
@@ -89,6 +90,8 @@ class LinkModel:
         self._step_totals: LinkTotals | None = None
         self.chances: Floats = np.ones((0, nodes))
         """Each of the latest blocks' probability of being on time. Queues are not random."""
+        self.latencies_s: Floats = np.zeros((0, nodes))
+        """How long each of the latest blocks was waited for on each node's path."""
 
     def carry(
         self,
@@ -141,8 +144,21 @@ class LinkModel:
         for totals in filter(None, (self._totals, self._step_totals)):
             totals.add(topology, sizes, fates, latency_s, overflowed, lost)
         self.chances = np.where(terms.idle, 1, terms.chances(limit_s - steady_s) * ~blocked)
+        self.latencies_s = self._waited_s(latency_s, terms, is_lost=fates >= LOST.start)
         on_time: Mask = (fates == Fate.ON_TIME) | terms.idle
         return on_time
+
+    def fixed_latencies_s(self, payload_bytes: Counts, topology: Topology) -> Floats:
+        """Return `latencies_s` (nodes,) for a block that meets no queue, jitter or loss."""
+        terms = self._terms_for(topology, payload_bytes)
+        return self._waited_s(terms.path_unqueued_s, terms, is_lost=terms.idle)
+
+    def _waited_s(self, latency_s: Floats, terms: PathTerms, is_lost: Mask) -> Floats:
+        """A receiver gives up at the deadline. With none, it does not wait for what is lost."""
+        deadline_s = self._limits.deadline_s
+        for_nothing_s = deadline_s if deadline_s < math.inf else 0
+        waited_s = np.where(is_lost, for_nothing_s, np.minimum(latency_s, deadline_s))
+        return np.where(terms.idle, 0, waited_s)
 
     def _terms_for(self, topology: Topology, sizes: Counts) -> PathTerms:
         terms = self._terms

@@ -45,9 +45,21 @@ class Layout:
 
     def walked(self, distance_m: float, seed: int) -> "Layout":
         """Return the layout after every UE has walked straight on its own random heading."""
-        headings = generator(seed, Purpose.HEADINGS).uniform(0, 2 * np.pi, len(self.ue_positions))
-        steps = np.stack([np.cos(headings), np.sin(headings)], axis=-1)
-        return replace(self, ue_positions=self.ue_positions + distance_m * steps)
+        return replace(self, ue_positions=self.ue_positions + distance_m * self._headings(seed))
+
+    def approach(self, seed: int) -> RealArray:
+        """Return by how much each link shortens for a metre that its UE walks, shape (M, K).
+
+        That is cos α, where α is the 3-D angle between the UE's heading and the way to the AP.
+        """
+        offsets = self.offsets(self.ap_positions, self.ue_positions)
+        cosines: RealArray = -np.vecdot(offsets, self._headings(seed))
+        return cosines / self.distances_and_angles()[0]
+
+    def _headings(self, seed: int) -> RealArray:
+        """Each UE's direction as a unit vector, (K, 2)."""
+        angles = generator(seed, Purpose.HEADINGS).uniform(0, 2 * np.pi, len(self.ue_positions))
+        return np.stack([np.cos(angles), np.sin(angles)], axis=-1)
 
 
 def uniform_positions(count: int, area_m: float, seed: int, purpose: Purpose) -> RealArray:

@@ -3,7 +3,9 @@
 import numpy as np
 
 from radio.arrays import ComplexArray, RealArray, parts_in_cache
+from radio.channel.ageing import Ageing
 from radio.channel.statistics import LinkStatistics
+from radio.phy.aged_channels import AgedChannels
 from radio.phy.frame import DIRECTIONS, Direction
 from radio.phy.interface import AirInterface
 from radio.phy.symbol_buffer import SymbolBufferAddress, SymbolBufferReader
@@ -39,6 +41,7 @@ class Air:
     The channels are drawn from `statistics`, or replayed from `samples` (S, K, N). Noise has unit
     power. Data samples are computed in the precision of `dtype`. The UEs' symbols are read from
     the `symbol_buffer` where it has them, and are otherwise drawn here, with the same values.
+    With `ageing`, the data meets channels that have changed since the pilots.
     """
 
     def __init__(
@@ -51,7 +54,9 @@ class Air:
         ap: int,
         dtype: type[np.complexfloating] = np.complex64,
         symbol_buffer: SymbolBufferAddress | None = None,
+        ageing: Ageing | None = None,
     ) -> None:
+        self.ageing = ageing
         self._interface = interface
         self._seed = seed
         self._dtype = dtype
@@ -73,16 +78,12 @@ class Air:
         self._latest: tuple[Direction, range, ComplexArray] | None = None
 
     def channels(self, direction: Direction, blocks: range) -> ComplexArray:
-        """Return the true channel g_k of each UE in each block, shape (B, K, N)."""
+        """Return the true channel g_k of each UE at each block's pilots, shape (B, K, N)."""
         # Pilots and data of a batch come in two calls, and share one draw.
         if self._latest is None or self._latest[:2] != (direction, blocks):
             channels: ComplexArray
             if self._samples is None:
-                fading = self._fading[direction]
-                shape = self._statistics.mean.shape
-                channels = self._statistics.channels(
-                    fading.gaussian(blocks, shape), lambda: fading.los_phases(blocks, shape[0])
-                )
+                channels = self._drawn(self._fading[direction], blocks)
             else:
                 key = self._interface.frame.fading_key(direction)
                 channels = self._samples[
@@ -90,6 +91,24 @@ class Air:
                 ]
             self._latest = (direction, blocks, channels)
         return self._latest[2]
+
+    def _drawn(self, fading: BlockGenerator, blocks: range) -> ComplexArray:
+        shape = self._statistics.mean.shape
+        return self._statistics.channels(
+            fading.gaussian(blocks, shape), lambda: fading.los_phases(blocks, shape[0])
+        )
+
+    def _aged(self, direction: Direction, blocks: range, waits_s: RealArray | None) -> AgedChannels:
+        assert self.ageing is not None
+        fresh = self._drawn(self._fading[direction].branch(Purpose.AGEING), blocks)
+        return AgedChannels(
+            self.ageing,
+            self._statistics.mean,
+            (self.channels(direction, blocks), fresh),
+            np.zeros(1) if waits_s is None else waits_s,
+            self._interface.frame.data_uses(direction),
+            self._dtype,
+        )
 
     def pilot_samples(self, direction: Direction, blocks: range) -> ComplexArray:
         """Return what the antennas receive while the UEs send their pilots, shape (B, N, τ_p).
@@ -118,6 +137,7 @@ class Air:
         amplitudes = np.sqrt(self._interface.data_powers_w if powers_w is None else powers_w)
         gains = (amplitudes[:, None] * self.channels("uplink", blocks)).swapaxes(1, 2)
         gains = gains.astype(self._dtype, order="C")
+        aged = None if self.ageing is None else self._aged("uplink", blocks, None)
         tau_u = self._interface.frame.tau_u
 
         def receive(buffered: ComplexArray | None) -> ComplexArray:
@@ -125,16 +145,24 @@ class Air:
             source = self._uplink_symbols
             for part in parts_in_cache(len(blocks), 8 * self._interface.ues * tau_u):
                 symbols = source.symbols(blocks[part]) if buffered is None else buffered[part]
-                np.matmul(gains[part], symbols, out=received[part])
+                if aged is None:
+                    np.matmul(gains[part], symbols, out=received[part])
+                else:
+                    received[part] = aged.at_the_antennas(part, amplitudes, symbols)
                 received[part] += self._data_noise.gaussian(blocks[part], received.shape[1:])
             return received
 
         received = self._symbol_buffer.use(blocks, receive)
         return receive(None) if received is None else received
 
-    def at_the_ues(self, blocks: range, transmitted: ComplexArray) -> ComplexArray:
+    def at_the_ues(
+        self, blocks: range, transmitted: ComplexArray, waits_s: RealArray | None = None
+    ) -> ComplexArray:
         """Return what each UE receives from this AP, g_kᴴ x without noise, shape (B, K, τ_d).
 
-        `transmitted` holds the antennas' samples x, (B, N, τ_d).
+        `transmitted` holds the antennas' samples x, (B, N, τ_d). A channel that ages does so also
+        for the `waits_s` (B,) by which each block's samples come late.
         """
+        if self.ageing is not None:
+            return self._aged("downlink", blocks, waits_s).at_the_ues(transmitted)
         return self.channels("downlink", blocks).conj().astype(self._dtype, order="C") @ transmitted

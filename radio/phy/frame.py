@@ -35,6 +35,11 @@ class Frame:
         """
         return self.symbols(direction) / self.tau_c
 
+    def data_uses(self, direction: Direction) -> range:
+        """Return how many uses after the pilots each data symbol comes. The uplink goes first."""
+        before = self.tau_u if self.split and direction == "downlink" else 0
+        return range(before + 1, before + 1 + self.symbols(direction))
+
     def fading_key(self, direction: Direction) -> int:
         """Return the key of the fading's generator. Directions that share a channel share it."""
         return 0 if self.split else DIRECTIONS.index(direction)

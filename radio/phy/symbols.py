@@ -70,6 +70,23 @@ def mutual_information(sinr: RealArray, bits: int) -> RealArray:
     return information.clip(0, np.log1p(sinr) / np.log(2))
 
 
+def tabulated_information(nats: RealArray, bits: int) -> RealArray:
+    """Return `mutual_information` from a table, for ln(1 + SINR) in an array of any shape.
+
+    A noisy estimate of that logarithm may be below 0. The curve goes on there with its slope at 0.
+    """
+    information: RealArray = np.interp(nats, *_information_table(bits))
+    information += nats.clip(max=0) / np.log(2)
+    return information
+
+
+@cache
+def _information_table(bits: int) -> tuple[RealArray, RealArray]:
+    """Straight lines between these points are within 2e-5 bit. At the last, 64-QAM is full."""
+    nats = np.linspace(0, 8, 801)
+    return nats, mutual_information(np.expm1(nats), bits)
+
+
 @cache
 def _gauss_hermite() -> tuple[RealArray, RealArray]:
     """Points and weights for the mean over a real Gaussian of variance 1/2."""

@@ -1,6 +1,6 @@
 """The moments of a combiner, on which every predicted SE rests."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +15,7 @@ from radio.arrays import (
     times,
     trace,
 )
+from radio.channel.ageing import STILL, Ages
 from radio.channel.statistics import ApIndex, LinkStatistics, UnknownPhase
 from radio.combining.equalizer import Equalizer
 from radio.phy.estimators import Estimates, StatisticalCsi
@@ -67,18 +68,39 @@ def closed_form_moments(
     Source: the paper, Theorems 1 and 3, with their misprints corrected as in
     docs/explanation/mathematics.md, "The moments in closed form".
     """
+    return aged_closed_form_moments(csi, equalizer, truth, STILL)[0]
+
+
+def aged_closed_form_moments(
+    csi: StatisticalCsi, equalizer: Equalizer | None, truth: LinkStatistics, ages: Ages
+) -> list[Moments]:
+    """Return the moments of `closed_form_moments` for the channels of each later instant.
+
+    With the turn a_l of UE l's LoS, and the correlation ρ_l of the rest with the pilots:
+
+        mean_kl = a_l uᴴ ḡ_l + ρ_l [l∈P_k] √p_l τ_p tr(Tᴴ R_l)
+
+    The term that an unknown phase takes off var_kl has the factor ρ_l². All else stays. See "The
+    prediction" in docs/explanation/ageing.md.
+    """
     pilots = csi.pilots
     offsets, matrices, spread = _mean_and_spread(csi, equalizer, truth)
+    los = offsets.conj() @ truth.mean.swapaxes(-1, -2)
     contamination = pilots.amplitudes[pilots.assignment] * _inner(matrices, truth.covariance)
     variance = _inner(spread + outer(offsets), truth.covariance).real
     variance += _inner(spread, outer(truth.mean)).real
+    steady: RealArray = np.zeros(1)
     if isinstance(truth, UnknownPhase):
-        variance -= power(pilots.amplitudes[pilots.assignment] * _inner(matrices, outer(truth.los)))
-    return Moments(
-        mean=offsets.conj() @ truth.mean.swapaxes(-1, -2) + contamination,
-        variance=variance.clip(0),
-        norm=power(offsets).sum(-1) + trace(spread),
-    )
+        steady = power(pilots.amplitudes[pilots.assignment] * _inner(matrices, outer(truth.los)))
+    norm = power(offsets).sum(-1) + trace(spread)
+    return [
+        Moments(
+            mean=turn[..., None, :] * los + correlation[..., None, :] * contamination,
+            variance=(variance - correlation[..., None, :] ** 2 * steady).clip(0),
+            norm=norm,
+        )
+        for turn, correlation in ages
+    ]
 
 
 def combiner_norms(csi: StatisticalCsi, equalizer: Equalizer | None) -> RealArray:
@@ -157,6 +179,33 @@ class Draws:
         despread = np.einsum("tk,...kn->...tn", pilots.amplitudes + 0j, channels, optimize=True)
         return channels, despread + np.sqrt(pilots.length) * noise
 
+    def aged(
+        self,
+        channels: ComplexArray,
+        truth: LinkStatistics,
+        aps: int | IntArray,
+        chunk: range,
+        ages: Ages,
+    ) -> Iterator[ComplexArray]:
+        """Yield what these draws of the channels, (D, ..., K, N), have become at each instant."""
+        if ages is STILL:
+            yield channels
+            return
+        shape = truth.mean.shape[-2:]
+
+        def again(draw: Callable[[BlockGenerator], ComplexArray]) -> ComplexArray:
+            return self._at_each_ap(aps, lambda rng: draw(rng.branch(Purpose.AGEING)))
+
+        white = again(lambda rng: rng.gaussian(chunk, shape)).astype(complex)
+        fresh = truth.channels(white, lambda: again(lambda rng: rng.los_phases(chunk, shape[0])))
+        fresh -= truth.mean
+        scattered = channels - truth.mean
+        for age in ages:
+            later = scattered * age.correlation[..., None]
+            later += fresh * age.renewal[..., None]
+            later += truth.mean * age.turn[..., None]
+            yield later
+
     def miscalibrated(
         self, channels: ComplexArray, aps: int | IntArray, chunk: range, deviation_rad: float
     ) -> ComplexArray:
@@ -185,17 +234,21 @@ class Draws:
         csi: StatisticalCsi,
         truth: LinkStatistics,
         ap: int,
-    ) -> Moments:
-        """Return the sample `Moments` of one AP's combiners, with shapes (K, K), (K, K) and (K,).
+        ages: Ages,
+    ) -> list[Moments]:
+        """Return the sample `Moments` of one AP's combiners at each instant.
 
         `combine` turns the AP's estimates of D draws into its combiners (D, K, N).
         """
         ues, antennas = truth.mean.shape
-        sums = MomentSums(ues)
+        each_instant = [MomentSums(ues) for _ in ages]
         for chunk in self.chunks(antennas * max(ues, antennas)):
             channels, despread = self.channels_and_pilots(truth, csi.pilots, ap, chunk)
-            sums.add(combine(csi.estimate(despread)), channels)
-        return sums.moments()
+            combiners = combine(csi.estimate(despread))
+            aged = self.aged(channels, truth, ap, chunk, ages)
+            for sums, later in zip(each_instant, aged, strict=True):
+                sums.add(combiners, later)
+        return [sums.moments() for sums in each_instant]
 
 
 class MomentSums:

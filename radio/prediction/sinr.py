@@ -1,7 +1,7 @@
 """Predicted SINR under the use-and-then-forget bound, from the combiners' moments."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -10,9 +10,8 @@ from radio.phy.frame import DIRECTIONS, Direction
 from radio.prediction.moments import Moments
 
 
-@dataclass(frozen=True)
-class Prediction:
-    """Each UE's SINR, and the mean gain with which its unit symbol arrives, each (K,)."""
+class Prediction(NamedTuple):
+    """Each UE's SINR, and the mean gain with which its unit symbol arrives, each (K,) or (K, τ)."""
 
     sinr: RealArray
     gain: ComplexArray

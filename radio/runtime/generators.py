@@ -37,6 +37,7 @@ class Purpose(IntEnum):
     CLUSTER_RULE = 19
     UPLINK_RULE = 20
     DOWNLINK_RULE = 21
+    AGEING = 22
 
 
 def generator(seed: int, purpose: Purpose, *key: int) -> np.random.Generator:

@@ -7,6 +7,7 @@ import numpy as np
 
 from cellfree.exploring.invariants.base import Invariant, ViolationError
 from cellfree.exploring.watched_run import WatchedRun
+from deploy.analysis.waits import can_wait
 from deploy.scenario.model import Scenario, plain
 from deploy.scoring.scorer import ScoredBatch
 from deploy.simulation.system import SocketStep
@@ -79,6 +80,7 @@ class CompleteBlocksAreRight(Invariant):
         self._calm_runs = calm_runs
         codec = run.network.payloads.codec("uplink")
         self._keeps_rounded_pilots = run.network.keeps_pilots and codec.has_unpredicted_noise
+        self._ages_on_the_links = can_wait(run.network)
         self._rounded_in: dict[int, int | None] = {}
         """By first block, the epoch whose uplink data shared their exponents with the pilots."""
 
@@ -98,6 +100,8 @@ class CompleteBlocksAreRight(Invariant):
     def after_scoring(self, batch: ScoredBatch) -> None:
         if not batch.is_complete.any() or self._has_other_rounding(batch):
             return
+        if batch.direction == "downlink" and self._ages_on_the_links:
+            return  # A calm run has no delays, and so another channel at the time of the data.
         epoch = batch.epoch
         absent = tuple(node for node, parent in enumerate(epoch.parents) if parent is None)
         calm = self._calm_runs.without(absent)

@@ -10,6 +10,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 from markupsafe import Markup
 
 from cellfree.output import topology as words
+from cellfree.output.ageing import ageing_line
 from cellfree.output.event_file import LoggedEvent
 from cellfree.output.report import efficiency, layout, over_time, timeline
 from cellfree.output.report.header import model_facts
@@ -60,6 +61,7 @@ def report_html(result: ResultData, events: list[LoggedEvent]) -> str:
         blocks=max(scenario["run"]["blocks"], *(part.blocks for part in directions.values())),
         updates_note=updates_note(result),
         model_facts=model_facts(result),
+        ageing_lines=[line for name in directions if (line := ageing_line(result, name))],
         shape=words.shape_name(result),
         format=words.format_name(result),
         widths_line=words.widths_line(result),

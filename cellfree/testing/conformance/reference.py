@@ -56,16 +56,7 @@ class Reference:
 
     def air(self, block: int) -> Air:
         """Return the air around the AP at this block."""
-        network = self._network
-        samples = self._network.channels.samples
-        return Air(
-            network.interface,
-            network.truth(block)[self._ap],
-            None if samples is None else samples[:, self._ap],
-            seed=network.scenario.seed,
-            ap=self._ap,
-            dtype=np.complex128,
-        )
+        return self._network.air(self._ap, block, dtype=np.complex128)
 
     def estimates(self, epoch: Epoch, direction: Direction, blocks: range) -> Estimates:
         """Return what the AP makes of these blocks' pilots."""

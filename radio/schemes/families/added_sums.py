@@ -14,9 +14,13 @@ _MOMENTS_IN_A_CHUNK = 2**20
 
 
 def added_sums(
-    design: Design, moments_of: Callable[[slice], Moments], *, traces_noise: bool
-) -> SinrSums:
-    """Return the terms of a design's SINR in both directions, from its APs' moments.
+    design: Design,
+    moments_of: Callable[[slice], list[Moments]],
+    instants: int,
+    *,
+    traces_noise: bool,
+) -> list[SinrSums]:
+    """Return the terms of a design's SINR in both directions, at each instant that has moments.
 
     With the weights a (M, K), the uplink's mean gain from UE l to UE k's sum, and the noise, are
 
@@ -26,31 +30,55 @@ def added_sums(
     under "SE from three moments". `moments_of` is asked for a few APs' rows at a time, to bound the
     memory. `traces_noise` also finds which UE causes the quantisation noise, for power control.
     """
-    powers_w = design.data_powers_w
-    inputs = design.inputs
-    rho = design.distortions["uplink"]
-    sums = SinrSums(powers_w)
-    weights = design.weights
-    parts: list[Streams] = []
-    # The share of an AP's variance that the links on its path add again as noise, (M, K).
-    exposure = power(weights) * design.tree.along(ratio(rho, 1 - rho))[: len(weights)]
-    causes = np.zeros((len(powers_w), len(powers_w)))
-    step = max(1, _MOMENTS_IN_A_CHUNK // causes.size)
-    for first in range(0, len(weights), step):
+    each_instant = [_Adder(design, traces_noise) for _ in range(instants)]
+    step = max(1, _MOMENTS_IN_A_CHUNK // (instants * len(design.data_powers_w) ** 2))
+    for first in range(0, len(design.aps), step):
         rows = slice(first, first + step)
-        moments = moments_of(rows)
-        sums.add(moments, weights[rows], design.precoder_scales[rows], inputs.calibration_rad)
-        if inputs.quantisation.affects_uplink:
-            parts.append(Streams.of(moments, powers_w))
-            if traces_noise:
-                causes += np.einsum("mk,mkl->kl", exposure[rows], moments.variance) * powers_w
-    if parts:
-        streams = Streams(
-            gains=np.concatenate([part.gains for part in parts]),
-            noise=np.concatenate([part.noise for part in parts]),
-        )
-        sums.add_to("uplink", 0, 0, quantisation_noise(streams, weights, design.tree, rho))
-        if traces_noise:
-            sums.attribute("uplink", causes + coherent_noise(streams, weights, design.tree, rho))
-    sums.add_symbol_noise(inputs.symbol_noise)
-    return sums
+        for adder, moments in zip(each_instant, moments_of(rows), strict=True):
+            adder.add(rows, moments)
+    return [adder.finished() for adder in each_instant]
+
+
+class _Adder:
+    """Adds up the APs' moments of one instant, and then the noise of the links."""
+
+    def __init__(self, design: Design, traces_noise: bool) -> None:
+        self._design = design
+        self._traces_noise = traces_noise
+        self._weights = design.weights
+        self._sums = SinrSums(design.data_powers_w)
+        self._streams: list[Streams] = []
+        self._causes = np.zeros((len(design.data_powers_w),) * 2)
+
+    def add(self, rows: slice, moments: Moments) -> None:
+        """Add these rows' APs."""
+        design = self._design
+        powers_w = design.data_powers_w
+        weights = self._weights[rows]
+        scales = design.precoder_scales[rows]
+        self._sums.add(moments, weights, scales, design.inputs.calibration_rad)
+        if not design.inputs.quantisation.affects_uplink:
+            return
+        self._streams.append(Streams.of(moments, powers_w))
+        if self._traces_noise:
+            rho = design.distortions["uplink"]
+            # The share of an AP's variance that the links on its path add again as noise.
+            shares = design.tree.along(ratio(rho, 1 - rho))[: len(design.aps)]
+            exposure = power(weights) * shares[rows]
+            self._causes += np.einsum("mk,mkl->kl", exposure, moments.variance) * powers_w
+
+    def finished(self) -> SinrSums:
+        """Return the sums, once all APs have been added."""
+        design = self._design
+        sums = self._sums
+        if self._streams:
+            streams = Streams(
+                gains=np.concatenate([part.gains for part in self._streams]),
+                noise=np.concatenate([part.noise for part in self._streams]),
+            )
+            on_the_links = streams, self._weights, design.tree, design.distortions["uplink"]
+            sums.add_to("uplink", 0, 0, quantisation_noise(*on_the_links))
+            if self._traces_noise:
+                sums.attribute("uplink", self._causes + coherent_noise(*on_the_links))
+        sums.add_symbol_noise(design.inputs.symbol_noise)
+        return sums

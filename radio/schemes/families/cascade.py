@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from dataclasses import replace
 
+from radio.channel.ageing import STILL, Ages
 from radio.channel.statistics import LinkStatistics
 from radio.combining.equalizer import Equalizer
 from radio.design.inputs import DesignInput
@@ -42,14 +43,15 @@ class CascadeScheme(NetworkScheme):
         truth: LinkStatistics,
         draws: Draws,
         directions: Collection[Direction] = DIRECTIONS,
-    ) -> SinrSums:
+        ages: Ages = STILL,
+    ) -> list[SinrSums]:
         """Evaluate a design by Monte Carlo, through the nodes' own combining stages."""
-        return cascade_sums(self, design, csi, truth, draws, directions, traces_noise=False)
+        return cascade_sums(self, design, csi, truth, draws, directions, ages, traces_noise=False)
 
     def expected_sums(self, design: Design, direction: Direction) -> SinrSums:
         """Evaluate a design likewise on the reported statistics, with the training draws."""
         csi = design.inputs.csi
         draws = design.inputs.draws
         return cascade_sums(
-            self, design, csi, csi.statistics, draws, [direction], traces_noise=True
-        )
+            self, design, csi, csi.statistics, draws, [direction], STILL, traces_noise=True
+        )[0]

@@ -2,11 +2,13 @@
 
 from collections.abc import Collection
 from functools import reduce
+from itertools import chain, zip_longest
 from operator import add
 
 import numpy as np
 
 from radio.arrays import ComplexArray, RealArray, adjoint, power, ratio
+from radio.channel.ageing import Ages
 from radio.channel.statistics import LinkStatistics
 from radio.combining import refinement
 from radio.combining.stage import CombiningStage, LocalCombiners
@@ -26,10 +28,11 @@ def cascade_sums(
     truth: LinkStatistics,
     draws: Draws,
     directions: Collection[Direction],
+    ages: Ages,
     *,
     traces_noise: bool,
-) -> SinrSums:
-    """Return the terms of a design's SINR on the true channel, by Monte Carlo.
+) -> list[SinrSums]:
+    """Return the terms of a design's SINR on the true channel at each instant, by Monte Carlo.
 
     Each draw goes through the stages that the nodes apply, which gives the gains H (K, K) from the
     symbols to the CPU's ŝ = H s + n. The SINR takes the mean and the variance of H, and the power
@@ -37,36 +40,64 @@ def cascade_sums(
 
     `traces_noise` also finds which UE causes the quantisation noise, for power control.
     """
-    sums = SinrSums(csi.data_powers_w)
     ues = len(csi.data_powers_w)
-    passes = [_PASSES[direction](scheme, design, traces_noise) for direction in directions]
+    passes = {d: [_PASSES[d](design, traces_noise) for _ in ages] for d in directions}
     at_each_ap = [(csi[row], truth[row]) for row in range(len(design.aps))]
-    for chunk in draws.chunks(max(1, len(design.tree) // 8) * ues**2):
+    for chunk in draws.chunks(max(1, len(design.tree) // 8) * ues**2 * len(ages)):
+        stages = {direction: _Stages(scheme, design, direction) for direction in directions}
         for row in (*design.tree.upward, ROOT):
             local = None
-            seen = {}
+            seen: dict[Direction, list[ComplexArray]] = {}
             if 0 <= row < len(design.aps):
                 known, links = at_each_ap[row]
                 ap = int(design.aps[row])
                 channels, despread = draws.channels_and_pilots(links, known.pilots, ap, chunk)
                 estimates = known.estimate(despread)
                 local = LocalCombiners(known, estimates, scheme.combine(known, None, estimates))
-                turned = draws.miscalibrated(channels, ap, chunk, design.inputs.calibration_rad)
+                aged = list(draws.aged(channels, links, ap, chunk, ages[row]))
+                error_rad = design.inputs.calibration_rad
                 seen = {
-                    "uplink": channels * np.sqrt(known.data_powers_w)[:, None],
-                    "downlink": turned,
+                    "uplink": [g * np.sqrt(known.data_powers_w)[:, None] for g in aged],
+                    "downlink": [draws.miscalibrated(g, ap, chunk, error_rad) for g in aged],
                 }
-            for one in passes:
-                one.add(row, local, seen.get(one.direction))
-        for one in passes:
+            for direction in directions:
+                if (stage := stages[direction].of(row, local)) is not None:
+                    for one, later in zip_longest(passes[direction], seen.get(direction, ())):
+                        one.add(row, stage, later)
+        for one in chain(*passes.values()):
             one.finish()
-    for one in passes:
-        one.add_to(sums, draws.count)
-    return sums
+    all_sums = [SinrSums(csi.data_powers_w) for _ in ages]
+    for each_instant in passes.values():
+        for one, sums in zip(each_instant, all_sums, strict=True):
+            one.add_to(sums, draws.count)
+    return all_sums
+
+
+class _Stages:
+    """Forms one direction's combining stages for a chunk of draws, from the leaves up."""
+
+    def __init__(self, scheme: NetworkScheme, design: Design, direction: Direction) -> None:
+        self._scheme = scheme
+        self._design = design
+        self._direction = direction
+        self._covariances: dict[int, ComplexArray] = {}
+
+    def of(self, row: int, local: LocalCombiners | None) -> CombiningStage | None:
+        """Return a node's stage, or None if its link carries nothing."""
+        design = self._design
+        sent = design.link_payload[self._direction].sent
+        if not (sent if row == ROOT else sent[row]).any():
+            return None
+        config = design.stage_config(row, self._direction)
+        below = {c: self._covariances.pop(c) for c in config.children if c in self._covariances}
+        stage = self._scheme.combining_stage(config, local, below)
+        if stage.covariance is not None and row != ROOT:
+            self._covariances[int(design.tree.nodes[row])] = stage.covariance
+        return stage
 
 
 class _Pass:
-    """One direction's draws, from the leaves up, by the combining stages that the nodes apply.
+    """One direction's draws at one instant, from the leaves up, through the nodes' stages.
 
     For each link it has the gains H (D, K, K) from the UEs. The downlink is the adjoint: what is
     put on a link reaches the UEs by Hᴴ.
@@ -74,31 +105,22 @@ class _Pass:
 
     direction: Direction
 
-    def __init__(self, scheme: NetworkScheme, design: Design, traces_noise: bool) -> None:
-        self._scheme = scheme
+    def __init__(self, design: Design, traces_noise: bool) -> None:
         self._design = design
         self._traces_noise = traces_noise
         self._rows = {node: row for row, node in enumerate(design.tree.nodes.tolist())}
         ues = design.inputs.interface.ues
         self._identity = np.eye(ues, dtype=complex)
         self._gains: dict[int, ComplexArray] = {}
-        self._covariances: dict[int, ComplexArray] = {}
         self._stages: dict[int, CombiningStage] = {}
         self._sum = np.zeros((ues, ues), complex)
         self._noise_sum = np.zeros(ues)
         self._squares = np.zeros((ues, ues))
         self._causes = np.zeros((ues, ues))
 
-    def add(self, row: int, local: LocalCombiners | None, channels: ComplexArray | None) -> None:
+    def add(self, row: int, stage: CombiningStage, channels: ComplexArray | None) -> None:
         """Take one node's step. `channels` (D, K, N) lead from unit symbols to its antennas."""
-        design = self._design
-        sent = design.link_payload[self.direction].sent
-        if not (sent if row == ROOT else sent[row]).any():
-            return
-        config = design.stage_config(row, self.direction)
-        node = ROOT if row == ROOT else int(design.tree.nodes[row])
-        below = {c: self._covariances.pop(c) for c in config.children if c in self._covariances}
-        stage = self._scheme.combining_stage(config, local, below)
+        node = ROOT if row == ROOT else int(self._design.tree.nodes[row])
         gains = np.zeros((1, 1, 1), complex)
         if stage.own is not None and channels is not None:
             gains = stage.own.conj() @ channels.swapaxes(1, 2)
@@ -107,11 +129,9 @@ class _Pass:
                 summed = reduce(add, (self._gains[child] for child in children))
                 gains = gains + (summed if matrix is None else matrix @ summed)
         self._gains[node] = self._sent_on(node, stage, gains)
-        if stage.covariance is not None:
-            self._covariances[node] = stage.covariance
         if not self._keeps_gains:
-            for child in config.children:
-                self._gains.pop(child, None)
+            for child in chain(*(route.children for route in stage.routes)):
+                del self._gains[child]
 
     @property
     def _keeps_gains(self) -> bool:
@@ -133,7 +153,6 @@ class _Pass:
             self._sum += gains.sum(axis=0)
             self._squares += power(gains).sum(axis=0)
         self._gains = {}
-        self._covariances = {}
         self._stages = {}
 
     def add_to(self, sums: SinrSums, count: int) -> None:
@@ -149,8 +168,8 @@ class _Uplink(_Pass):
 
     direction = "uplink"
 
-    def __init__(self, scheme: NetworkScheme, design: Design, traces_noise: bool) -> None:
-        super().__init__(scheme, design, traces_noise)
+    def __init__(self, design: Design, traces_noise: bool) -> None:
+        super().__init__(design, traces_noise)
         self._noise: dict[int, ComplexArray] = {}
 
     @property
@@ -192,8 +211,8 @@ class _Downlink(_Pass):
 
     direction = "downlink"
 
-    def __init__(self, scheme: NetworkScheme, design: Design, traces_noise: bool) -> None:
-        super().__init__(scheme, design, traces_noise)
+    def __init__(self, design: Design, traces_noise: bool) -> None:
+        super().__init__(design, traces_noise)
         self._radiated = np.zeros(design.serving.shape)
 
     @property

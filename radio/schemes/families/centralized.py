@@ -14,6 +14,7 @@ from radio.arrays import (
 )
 from radio.bits.antennas import allocate_antennas, antenna_grams
 from radio.bits.budget import Budget
+from radio.channel.ageing import STILL, Ages
 from radio.channel.statistics import LinkStatistics
 from radio.combining.equalizer import Equalizer
 from radio.design.inputs import DesignInput
@@ -87,9 +88,10 @@ class CentralizedScheme(NetworkScheme):
         truth: LinkStatistics,
         draws: Draws,
         directions: Collection[Direction] = DIRECTIONS,
-    ) -> SinrSums:
+        ages: Ages = STILL,
+    ) -> list[SinrSums]:
         """Evaluate a design by Monte Carlo, with all antennas counted as one AP."""
-        return central_sums(design, csi, truth, draws, directions)
+        return central_sums(design, csi, truth, draws, directions, ages)
 
 
 def _from_pilots(

@@ -10,6 +10,7 @@ from typing import ClassVar, Literal, NamedTuple
 import numpy as np
 
 from radio.arrays import BoolArray, ComplexArray, IntArray, RealArray, stacked
+from radio.channel.ageing import STILL, Ages
 from radio.channel.statistics import LinkStatistics
 from radio.combining.equalizer import Equalizer
 from radio.combining.stage import CombiningStage, LocalCombiners, Route, StageConfig
@@ -19,7 +20,7 @@ from radio.design.result import Combining, Design, LinkPayload
 from radio.design.weights import with_lsfd_weights, with_stream_widths
 from radio.phy.estimators import StatisticalCsi
 from radio.phy.frame import DIRECTIONS, Direction
-from radio.prediction.moments import Draws, Moments, closed_form_moments
+from radio.prediction.moments import Draws, Moments, aged_closed_form_moments
 from radio.prediction.sinr import SinrSums
 from radio.schemes.families.added_sums import added_sums
 from radio.schemes.families.base import Scheme
@@ -219,14 +220,25 @@ class NetworkScheme(Scheme):
         They are E{v_kᴴ g_l} and Var{v_kᴴ g_l}, each (M, K, K), and E{‖v_k‖²}, (M, K). They come in
         closed form where there is one (the paper's Theorems 1 and 3), and else from the draws.
         """
+        return self._aged_moments(csi, equalizer, truth, draws, aps, STILL)[0]
+
+    def _aged_moments(
+        self,
+        csi: StatisticalCsi,
+        equalizer: Equalizer | None,
+        truth: LinkStatistics,
+        draws: Draws,
+        aps: IntArray | list[int],
+        ages: Ages,
+    ) -> list[Moments]:
         if self.has_closed_form:
-            return closed_form_moments(csi, equalizer, truth)
+            return aged_closed_form_moments(csi, equalizer, truth, ages)
         each_ap = []
         for row, ap in enumerate(aps):
             own = csi[row]
             combine = partial(self.combine, own, equalizer and equalizer[row])
-            each_ap.append(draws.moments(combine, own, truth[row], int(ap)))
-        return stacked(each_ap)
+            each_ap.append(draws.moments(combine, own, truth[row], int(ap), ages[row]))
+        return [stacked(at_one_instant) for at_one_instant in zip(*each_ap, strict=True)]
 
     def sinr_sums(
         self,
@@ -236,19 +248,25 @@ class NetworkScheme(Scheme):
         truth: LinkStatistics,
         draws: Draws,
         directions: Collection[Direction] = DIRECTIONS,
-    ) -> SinrSums:
-        """Evaluate a design on the true channel, which may differ from what the APs know."""
+        ages: Ages = STILL,
+    ) -> list[SinrSums]:
+        """Evaluate a design on the true channel, at each instant of its `ages`.
 
-        def moments(rows: slice) -> Moments:
+        That channel may differ from what the APs know.
+        """
+
+        def moments(rows: slice) -> list[Moments]:
             part = equalizer and equalizer[rows]
-            return self.moments(csi[rows], part, truth[rows], draws, design.aps[rows])
+            aps = design.aps[rows]
+            return self._aged_moments(csi[rows], part, truth[rows], draws, aps, ages[rows])
 
-        return added_sums(design, moments, traces_noise=False)
+        return added_sums(design, moments, len(ages), traces_noise=False)
 
     def expected_sums(self, design: Design, direction: Direction) -> SinrSums:
         """Evaluate a design as the CPU can: from the reports, with the training draws."""
         if (moments := design.combining.moments) is not None:
             all_aps = moments()
-            return added_sums(design, lambda rows: all_aps[rows], traces_noise=True)
+            return added_sums(design, lambda rows: [all_aps[rows]], 1, traces_noise=True)[0]
         csi = design.inputs.csi
-        return self.sinr_sums(design, csi, None, csi.statistics, design.inputs.draws, [direction])
+        draws = design.inputs.draws
+        return self.sinr_sums(design, csi, None, csi.statistics, draws, [direction])[0]

@@ -53,7 +53,7 @@ BROKEN = {
     "uplink matrices": ("downlink_values", "the signal at the UEs", JOINT),
     "no downlink offsets": ("affine_equalizer", "the signal at the UEs", JOINT),
     "real powers": ("downlink_values", "the signal at the UEs", TEAM | JOINT),
-    "real noise": ("downlink_values", "the signal at the UEs", SEQUENTIAL | JOINT),
+    "real noise": ("downlink_values", "covariances.covariance[:, 0]", SEQUENTIAL | JOINT),
     "known phase": ("uplink_values", "relative error", UNKNOWN),
 }
 

@@ -2,6 +2,7 @@
 
 import pytest
 
+from deploy.analysis.forecast import forecasts
 from deploy.analysis.network import build_network
 from deploy.analysis.plan import make_plan
 from radio.schemes.table import SCHEMES
@@ -27,7 +28,7 @@ def test_the_sinr_is_that_of_the_network_without_the_hub(scheme, fronthaul):
     keys = {"processing.scheme": scheme, "fronthaul": FRONTHAULS[fronthaul]}
     network = build_network(small(NETWORK | keys))
     for survivors, hubs in SURVIVORS_AND_IDLE_HUBS:
-        expected = make_plan(network, survivors, 0).predictions(0)
-        found = make_plan(network, survivors + hubs, 0).predictions(0)
+        expected = forecasts(make_plan(network, survivors, 0), 0)
+        found = forecasts(make_plan(network, survivors + hubs, 0), 0)
         for direction, forecast in found.items():
             assert forecast.sinr == pytest.approx(expected[direction].sinr, rel=1e-6)

@@ -88,7 +88,7 @@ def test_predicted_sinr_agrees_with_the_papers_bounds_by_simulation(name):
     differences = []
     for seed in range(BATCHES):
         draws = Draws(DRAWS, seed, Purpose.EVALUATION)
-        sums = scheme.sinr_sums(design, csi, equalizer, csi.statistics, draws)
+        [sums] = scheme.sinr_sums(design, csi, equalizer, csi.statistics, draws)
         predicted = [sums.prediction(way).sinr for way in ("uplink", "downlink")]
         simulated = simulated_sinr(scheme, design, csi, equalizer, seed)
         differences.append(np.log(predicted) - np.log(simulated))
