@@ -64,7 +64,9 @@ def random_network(rng: random.Random, seed: int) -> Scenario:
         "run.lost_after_s": 1.5,
         "run.join_timeout_s": 20,
     }
-    keys["channel.doppler_hz"] = rng.choice([0, 0, 0, 300])
-    if load_scheme(scheme).has_joint_downlink and rng.random() < _SHARE_OF_JOINT_DOWNLINKS:
+    # These change no message's type or timing, so they leave the schedule's own draws alone.
+    radio = random.Random(seed)
+    keys["channel.doppler_hz"] = radio.choice([0, 0, 0, 300])
+    if load_scheme(scheme).has_joint_downlink and radio.random() < _SHARE_OF_JOINT_DOWNLINKS:
         keys["downlink.power"] = "joint_max_min"
     return Scenario.load(None, keys)

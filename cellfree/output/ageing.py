@@ -11,8 +11,8 @@ def ageing_line(result: ResultData, direction: str) -> str:
     if not (doppler_hz and part.se_by_use):
         return ""
     waits_s = [wait_s for wait_s in part.wait_s or () if wait_s]
-    after = f", after a wait of {si_range(waits_s, 's')}" if waits_s else ""
+    after = f", after {si_range(waits_s, 's')}" if waits_s else ""
     return (
         f"{direction.capitalize()} ageing at {si_range(doppler_hz, 'Hz')}{after}: "
-        f"{part.se_by_use[0]:.3f} bit/s/Hz at the first use, {part.se_by_use[-1]:.3f} at the last."
+        f"SE from {part.se_by_use[0]:.3f} at the first use to {part.se_by_use[-1]:.3f} at the last."
     )

@@ -44,7 +44,7 @@ def test_one_rayleigh_link_has_the_textbooks_sinr_at_each_use(tmp_path, doppler_
     for part in result.uplink, result.downlink:
         np.testing.assert_allclose(part.se_by_use, bits, rtol=0, atol=1e-7)
         assert part.se_predicted == pytest.approx([bits.sum() / tau_c], abs=1e-7)
-    assert f"{bits[0]:.3f} bit/s/Hz at the first use, {bits[-1]:.3f} at the last" in str(result)
+    assert f"{bits[0]:.3f} at the first use to {bits[-1]:.3f} at the last" in str(result)
     assert f"{bits[-1]:.3f} at the last" in report_html(result, [])
 
 
@@ -186,7 +186,7 @@ def test_a_wait_is_as_many_uses_later_and_leaves_the_uplink_alone():
     np.testing.assert_allclose(late.downlink.se_by_use[:-30], later, rtol=0, atol=1e-5)
     assert late.uplink.se_predicted == pytest.approx(at_once.uplink.se_predicted)
     assert late.warnings == []
-    assert "at 300 Hz, after a wait of 150 µs" in str(late)
+    assert "at 300 Hz, after 150 µs" in str(late)
 
 
 @pytest.mark.parametrize(
