@@ -43,7 +43,7 @@ def power_lines(result: ResultData, direction: str) -> Iterator[str]:
         if powers_w:
             yield f"{source}: {si_range(powers_w, 'W')} {sender}, {si(sum(powers_w), 'W')} in all."
     if part.se_bound is not None:
-        yield f"Dual bound on the SE that all UEs can have together: {part.se_bound:.3f} bit/s/Hz."
+        yield f"Dual bound on the served UEs' common SE: {part.se_bound:.3f} bit/s/Hz."
 
 
 def energy_line(result: ResultData, direction: str) -> str:

@@ -94,7 +94,7 @@ def _unequal_power(variants: list[Variant], summary: list[Summary]) -> Iterator[
             f"{described(quietest)}. It is over {_NOTABLE_POWER_RATIO} times the least in "
             f"{counted(len(louder), 'setting')}, since downlink.power = "
             f'"{rules[identity(setting)]}" does not limit an AP. For one limit, choose '
-            '"fractional", "duality" or "max_min".'
+            '"fractional", "duality", "max_min" or a joint rule.'
         )
 
 

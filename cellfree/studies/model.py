@@ -74,6 +74,7 @@ class Figures(Part):
     setup_over_blocks: int | None = None
     consumed_w: float | None = None
     bits_per_joule: float | None = None
+    se_bound: float | None = None
 
     @property
     def se(self) -> list[float]:

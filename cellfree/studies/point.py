@@ -77,6 +77,7 @@ def _figures(result: Result, direction: str) -> Figures:
         se_error=part.se_error,
         ber=part.ber,
         se_ergodic=part.se_ergodic,
+        se_bound=part.se_bound,
         se_constellation=part.se_constellation,
         power_w=part.power_w,
         ap_power_w=part.ap_power_w,

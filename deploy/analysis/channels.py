@@ -320,7 +320,7 @@ def file_channels(
                     f'channel.{key} = "{value}" has no meaning for measured samples, which are '
                     "replayed as they are. Remove it."
                 )
-        if np.any(scenario.channel.doppler_hz):
+        if scenario.channel.ages:
             raise InputError(
                 f"channel.doppler_hz cannot age the samples of {scenario.channel.file}, which are "
                 "replayed as they are. Remove it, or give a file of statistics, with g_los and R."

@@ -12,6 +12,8 @@ from radio.channel.propagation import SPEED_OF_LIGHT_MPS
 from radio.phy.frame import Frame
 from radio.prediction.along_block import instant_count
 
+SHORTEST_INTERVAL = 20
+"""With fewer blocks between two moves, a measured SE may be biased."""
 _DEFAULT_STEP_WAVELENGTHS = 0.02
 _COARSE_STEP_WAVELENGTHS = 0.05
 _NEVER = 2**40
@@ -61,7 +63,10 @@ def with_steps(scenario: Scenario) -> Scenario:
     mobility = scenario.mobility
     if mobility.speed_mps is None or mobility.every_blocks is not None:
         return scenario
-    return scenario.updated({"mobility.every_blocks": _blocks_for_a_fine_step(scenario)})
+    blocks = _blocks_for_a_fine_step(scenario)
+    if scenario.channel.ages:
+        blocks = max(blocks, SHORTEST_INTERVAL)
+    return scenario.updated({"mobility.every_blocks": blocks})
 
 
 def step_m(scenario: Scenario) -> float:

@@ -96,6 +96,9 @@ def analysis_bytes(scenario: Scenario) -> float:
     moves = scenario.run.blocks // (scenario.mobility.every_blocks or scenario.run.blocks)
     shadowing = 8 * aps * ues if scenario.channel.generator == "textbook" else 0
     scores = moves * (8000 + 1000 * ues + 300 * aps + shadowing)
+    if scenario.channel.ages:  # Each use's gain, and the open groups' sums.
+        uses = scenario.frame.tau_c
+        scores += 48 * moves * ues * uses + 8000 * ues * min(uses, 2000)
     solves = 64 * aps**2 + 48 * ues**3 / scenario.frame.tau_p
     return scores + 16 * matrices + moments + observations + solves
 

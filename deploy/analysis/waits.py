@@ -77,6 +77,5 @@ def fixed_waits_s(plan: Plan) -> RealArray | None:
             down_s = latencies_s[None]
         else:
             up_s = latencies_s[None]
-    is_active = plan.at_all_aps(plan.design.link_payload["downlink"].active)
-    fixed_s: RealArray = waits_s(plan, up_s, down_s)[0] * is_active
+    fixed_s: RealArray = waits_s(plan, up_s, down_s)[0]
     return fixed_s

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from deploy import result as model
+from deploy.analysis.motion import SHORTEST_INTERVAL
 from deploy.analysis.plan import Plan
 from deploy.emulator.batches import BatchTotals
 from deploy.emulator.emulator_port import EmulatorPort
@@ -14,14 +15,13 @@ from deploy.emulator.events import Event
 from deploy.emulator.losses import loss_warnings, unplanned_loss
 from deploy.scenario.sections import Fault
 from deploy.scoring import summary
+from deploy.scoring.aged_score import FEWEST_BLOCKS
 from deploy.scoring.agreement import disagreement
 from deploy.scoring.caveats import caveats
 from deploy.scoring.intervals import EpochRecord, performance
 from deploy.scoring.scorer import Scorer
 from protocol.meter import Meter
 from radio.phy.frame import Direction
-
-_SHORTEST_INTERVAL = 20
 
 
 @dataclass(frozen=True)
@@ -193,12 +193,15 @@ class Results:
             for epoch in covered.epochs
             for interval in epoch.intervals(network.directions[0])
         ]
-        if 0 < sum(scored) < _SHORTEST_INTERVAL * np.count_nonzero(scored):
+        if 0 < sum(scored) < SHORTEST_INTERVAL * np.count_nonzero(scored):
             is_stepped = covered.is_a_step or covered.updates
             length = "the blocks of a step" if is_stepped else "run.blocks"
-            errs = "tends to be too high" if network.doppler_hz is None else "may be off either way"
+            errs = "tends to be too high"
+            if network.doppler_hz is not None:
+                is_useless = sum(scored) < FEWEST_BLOCKS * np.count_nonzero(scored)
+                errs = "is far off, and of no use" if is_useless else "may be off either way"
             warnings.append(
-                f"SE was measured over stretches of fewer than {_SHORTEST_INTERVAL} blocks, so it "
+                f"SE was measured over stretches of fewer than {SHORTEST_INTERVAL} blocks, so it "
                 f"{errs}. Raise {length} or mobility.every_blocks."
             )
         if not covered.is_a_step:

@@ -7,7 +7,11 @@ from typing import Any, get_args
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
-_OTHER_FORMS = {"string_pattern_mismatch": "your own module:function", "list_type": "a list"}
+_OTHER_FORMS = {
+    "string_pattern_mismatch": "your own module:function",
+    "float_type": "a number",
+    "list_type": "a list",
+}
 
 
 def table_of(model: type[BaseModel], name: str) -> type[BaseModel] | None:

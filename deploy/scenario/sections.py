@@ -132,6 +132,11 @@ class ChannelSection(Section):
     )
     drop_nan_samples: bool = key(False, "Leave out a file's samples that hold NaN.")
 
+    @property
+    def ages(self) -> bool:
+        """Whether `doppler_hz` asks for any ageing."""
+        return any(self.doppler_hz) if isinstance(self.doppler_hz, list) else bool(self.doppler_hz)
+
 
 class FrameSection(Section):
     """The coherence block."""

@@ -13,8 +13,10 @@ from radio.phy.symbols import tabulated_information
 
 GROUPS = 61
 """Block b belongs to group b mod this. A prime spreads any regular pattern of loss evenly."""
-_MOST_RUNS = 512
-"""A longer block is measured in runs of uses, which bounds the memory."""
+FEWEST_BLOCKS = 3
+"""With fewer, leaving one block out leaves no spread between blocks."""
+_RUNS_IN_A_CYCLE = 512
+"""A long block is measured in so many runs of uses, or so many in each Doppler cycle."""
 _FEWEST_SAMPLES = 8
 """With few blocks, neighbouring uses are pooled until each gain has so many symbols."""
 
@@ -37,10 +39,15 @@ class AgedScore:
 
     The last term is the exact bias for Gaussian signals. A jackknife over groups of blocks takes
     off what fading adds to that bias, and gives the standard error, however the uses of a block
-    are correlated. It has the methods of `Score`.
+    are correlated. It has the methods of `Score`. `cycles` are the block's, at the largest Doppler
+    frequency.
     """
 
-    def __init__(self, ues: int, uses: int, data_share: float, bits_per_symbol: int) -> None:
+    def __init__(
+        self, ues: int, uses: int, data_share: float, bits_per_symbol: int, cycles: float = 1
+    ) -> None:
+        self._cycles = cycles
+        self._runs = math.ceil(_RUNS_IN_A_CYCLE * max(1, cycles))
         self._ues = ues
         self._uses = uses
         self._data_share = data_share
@@ -54,7 +61,9 @@ class AgedScore:
 
     def emptied(self) -> "AgedScore":
         """Return a score of the same kind that has no blocks."""
-        return AgedScore(self._ues, self._uses, self._data_share, self._bits_per_symbol)
+        return AgedScore(
+            self._ues, self._uses, self._data_share, self._bits_per_symbol, self._cycles
+        )
 
     def add(
         self,
@@ -72,7 +81,7 @@ class AgedScore:
             cross = r * s.conj()
             values = np.array([cross.real, cross.imag, power(r), power(s)])
             group = (first_block + row) % GROUPS
-            sums = _pooled(values, _MOST_RUNS) * has_arrived
+            sums = _pooled(values, self._runs) * has_arrived
             self._sums[group] = self._sums.get(group, 0) + sums
             self._counts[group] = self._counts.get(group, 0) + np.array([1, has_arrived])
 
@@ -107,7 +116,7 @@ class AgedScore:
         arrived = arrivals.sum()
         runs = max(1, self._uses // math.ceil(_FEWEST_SAMPLES / max(1, arrived - 1)))
         each_group = [_pooled(self._sums[group], runs) for group in groups]
-        lengths = _pooled(_pooled(np.ones(self._uses), _MOST_RUNS), runs)
+        lengths = _pooled(_pooled(np.ones(self._uses), self._runs), runs)
         sums = np.sum(each_group, axis=0)
         whole = self._bits(sums, arrived, lengths)
         if len(groups) == 1:

@@ -93,20 +93,16 @@ def _control(first: Plan, epochs: list[EpochRecord]) -> Iterator[str]:
             continue
         each_epoch = [control[direction] for control in controls or [first.design.control]]
         rule = _rule(network, direction)
-        if times := sum(bool(control.left_out) for control in each_epoch):
-            ever = [ue for control in each_epoch for ue in control.left_out]
-            yield (
-                f"{_name(np.isin(range(network.interface.ues), ever))} is left out of {rule}"
-                f"{_when(times, len(each_epoch))} and gets no power, since next to nothing gets "
-                "through to it."
-            )
-        if times := sum(bool(control.silenced) for control in each_epoch):
-            ever = [ue for control in each_epoch for ue in control.silenced]
-            yield (
-                f"{_name(np.isin(range(network.interface.ues), ever))} is silenced by {rule}"
-                f"{_when(times, len(each_epoch))}, since the others gain more than it loses. "
-                '"joint_fair" serves every UE.'
-            )
+        yield from _without_power(
+            [control.left_out for control in each_epoch],
+            f"is left out of {rule}",
+            " and gets no power, since next to nothing gets through to it.",
+        )
+        yield from _without_power(
+            [control.silenced for control in each_epoch],
+            f"is silenced by {rule}",
+            ', since the others gain more than it loses. "joint_fair" makes no such trade.',
+        )
         if reason := next(filter(None, (control.why_no_bound for control in each_epoch)), None):
             yield (
                 f"{rule} gives no se_bound: {network.scenario.processing.scheme} is not known to "
@@ -124,6 +120,13 @@ def _control(first: Plan, epochs: list[EpochRecord]) -> Iterator[str]:
             )
 
 
+def _without_power(each_epoch: list[tuple[int, ...]], what: str, why: str) -> Iterator[str]:
+    """Name the UEs that a rule has given nothing in some epoch."""
+    if times := sum(map(bool, each_epoch)):
+        ever = np.bincount([ue for ues in each_epoch for ue in ues]) > 0
+        yield f"{_name(ever)} {what}{_when(times, len(each_epoch))}{why}"
+
+
 def _rule(network: Network, direction: Direction) -> str:
     choice = getattr(network.scenario, direction).power
     return f'{direction}.power = "{choice}"' if isinstance(choice, str) else f"{direction}.power"
@@ -139,7 +142,7 @@ def _excess(first: Plan, epochs: list[EpochRecord]) -> Iterator[str]:
     if not rule.has_limit and network.scenario.downlink.ap_power_w is not None:
         yield (
             f'downlink.power = "{rule.name}" takes no notice of downlink.ap_power_w. To keep to '
-            'it, choose "fractional", "duality" or "max_min".'
+            'it, choose "fractional", "duality", "max_min" or a joint rule, such as "joint_fair".'
         )
     each_interval = [
         interval.sent_w for epoch in epochs for interval in epoch.intervals("downlink")
@@ -202,6 +205,8 @@ def _remedy_for_neglect(network: Network, direction: Direction) -> str:
     can_be_the_cause = {
         "the fronthaul's budget": direction == "uplink" and settings.quantisation.budget,
         "network.asleep": network.topology.asleep,
+        "channel.doppler_hz": network.doppler_hz is not None,
+        "downlink.ap_power_w": direction == "downlink" and network.scenario.downlink.ap_power_w,
         "[clusters]": settings.clusters != ClusterRule(),
         _rule(network, "uplink"): settings.uplink.controls,
         _rule(network, "downlink"): direction == "downlink",

@@ -15,12 +15,13 @@ from deploy.analysis.energy import circuit_power_w
 from deploy.analysis.forecast import Forecast, forecasts
 from deploy.analysis.left_out import left_out_of_the_prediction
 from deploy.analysis.load import needed_payloads
+from deploy.analysis.motion import use_s
 from deploy.analysis.plan import Plan, spectral_efficiency
 from deploy.analysis.raw_load import RawLoad, raw_load
 from deploy.result import EpochResult, Performance
-from deploy.scoring.aged_score import AgedScore
+from deploy.scoring.aged_score import FEWEST_BLOCKS, AgedScore
 from deploy.scoring.score import BitErrors, PowerMeter, Score
-from radio.arrays import BoolArray, ComplexArray, IntArray, RealArray
+from radio.arrays import BoolArray, ComplexArray, IntArray, RealArray, ratio
 from radio.design.result import Control
 from radio.phy.frame import DIRECTIONS, Direction
 from radio.phy.symbols import BITS_PER_SYMBOL, mutual_information, tabulated_information
@@ -107,9 +108,6 @@ def _open_interval(plan: Plan, direction: Direction, forecast: Forecast) -> Stat
         carried = prelog * tabulated_information(nats, bits).mean(axis=1)
     elif bits:
         carried = prelog * mutual_information(forecast.sinr[:, 0], bits)
-    score: Score | AgedScore = Score(plan.csi.statistics.gains, prelog)
-    if ages:
-        score = AgedScore(interface.ues, interface.frame.symbols(direction), prelog, bits)
     return StationarityInterval(
         direction=direction,
         se_predicted=spectral_efficiency(forecast.sinr, interface.frame, direction).mean(axis=1),
@@ -121,7 +119,7 @@ def _open_interval(plan: Plan, direction: Direction, forecast: Forecast) -> Stat
         control=plan.design.control,
         gain=forecast.gain,
         se_by_use=nats.mean(axis=0) / np.log(2) if ages else None,
-        waits_s=forecast.waits_s,
+        waits_s=None if forecast.waits_s is None else forecast.waits_s * (forecast.sent_w > 0),
         reached=plan.reached,
         starved=plan.starved,
         serving_aps=int(plan.design.link_payload[direction].active.sum()),
@@ -133,9 +131,20 @@ def _open_interval(plan: Plan, direction: Direction, forecast: Forecast) -> Stat
         left_out=tuple(left_out_of_the_prediction(plan.network, direction)),
         moves=plan.network.scenario.mobility.every_blocks is not None,
         revision=plan.network.revision,
-        score=score,
+        score=_score(plan, direction),
         bit_errors=BitErrors(interface.ues),
     )
+
+
+def _score(plan: Plan, direction: Direction) -> Score | AgedScore:
+    network = plan.network
+    interface = network.interface
+    prelog = interface.frame.data_share(direction)
+    if network.doppler_hz is None:
+        return Score(plan.csi.statistics.gains, prelog)
+    uses = interface.frame.symbols(direction)
+    cycles = network.doppler_hz.max() * uses * use_s(network.scenario)
+    return AgedScore(interface.ues, uses, prelog, BITS_PER_SYMBOL[interface.modulation], cycles)
 
 
 @dataclass
@@ -191,6 +200,15 @@ def _averaged(intervals: list[StationarityInterval], name: str) -> Any:
     return (block_shares(intervals) @ np.array(values)).tolist()
 
 
+def _mean_waits(intervals: list[StationarityInterval]) -> list[float] | None:
+    """Return each AP's mean wait over the blocks in which it sends."""
+    if (waits_s := _averaged(intervals, "waits_s")) is None:
+        return None
+    sending = block_shares(intervals) @ np.array([interval.sent_w > 0 for interval in intervals])
+    means: list[float] = ratio(np.array(waits_s), sending).tolist()
+    return means
+
+
 def se_by_use(intervals: list[StationarityInterval]) -> list[float] | None:
     """Return the UEs' mean predicted SE at each data use, if all intervals have the same uses."""
     is_alike = len({interval.gain.shape for interval in intervals}) == 1
@@ -220,7 +238,7 @@ def performance(intervals: list[StationarityInterval]) -> Performance:
         "se_predicted": _averaged(intervals, "se_predicted"),
         "se_ergodic": _averaged(intervals, "se_ergodic"),
         "se_bound": _averaged(intervals, "se_bound"),
-        "wait_s": _averaged(intervals, "waits_s"),
+        "wait_s": _mean_waits(intervals),
         power_key: _averaged(intervals, "sent_w"),
     }
     counts = {
@@ -243,9 +261,10 @@ def performance(intervals: list[StationarityInterval]) -> Performance:
                 carried += share * score.with_constellation(efficiency, interval.bits_per_symbol)
             errors += interval.bit_errors.wrong * interval.reached
             bits += interval.bit_errors.bits * interval.reached
-    # The spread between blocks is unknown where an interval has only one.
-    with_one_block = sum(interval.complete + interval.partial == 1 for interval in intervals)
-    has_error = with_one_block <= blocks // 10
+    # The spread between blocks is unknown where an interval has too few.
+    fewest = FEWEST_BLOCKS if isinstance(intervals[0].score, AgedScore) else 2
+    arrivals = [interval.complete + interval.partial for interval in intervals]
+    has_error = sum(arrived for arrived in arrivals if arrived < fewest) <= blocks // 10
     ber = [error / sent if sent else None for error, sent in zip(errors, bits, strict=True)]
     return Performance(
         **forecast,

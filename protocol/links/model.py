@@ -19,7 +19,6 @@ from numpy.typing import NDArray
 
 from protocol.links.diagnoses import Diagnosis
 from protocol.links.outcomes import (
-    LOST,
     TOLERANCE,
     Counts,
     Fate,
@@ -144,21 +143,21 @@ class LinkModel:
         for totals in filter(None, (self._totals, self._step_totals)):
             totals.add(topology, sizes, fates, latency_s, overflowed, lost)
         self.chances = np.where(terms.idle, 1, terms.chances(limit_s - steady_s) * ~blocked)
-        self.latencies_s = self._waited_s(latency_s, terms, is_lost=fates >= LOST.start)
+        self.latencies_s = self._waited_s(latency_s, fates)
         on_time: Mask = (fates == Fate.ON_TIME) | terms.idle
         return on_time
 
     def fixed_latencies_s(self, payload_bytes: Counts, topology: Topology) -> Floats:
-        """Return `latencies_s` (nodes,) for a block that meets no queue, jitter or loss."""
+        """Return each path's latency (nodes,) without queues or jitter, and 0 for an idle link."""
         terms = self._terms_for(topology, payload_bytes)
-        return self._waited_s(terms.path_unqueued_s, terms, is_lost=terms.idle)
+        return np.where(terms.idle, 0, terms.path_unqueued_s)
 
-    def _waited_s(self, latency_s: Floats, terms: PathTerms, is_lost: Mask) -> Floats:
+    def _waited_s(self, latency_s: Floats, fates: Counts) -> Floats:
         """A receiver gives up at the deadline. With none, it does not wait for what is lost."""
         deadline_s = self._limits.deadline_s
         for_nothing_s = deadline_s if deadline_s < math.inf else 0
-        waited_s = np.where(is_lost, for_nothing_s, np.minimum(latency_s, deadline_s))
-        return np.where(terms.idle, 0, waited_s)
+        cases = [fates == Fate.NOT_SENT, fates == Fate.ON_TIME]
+        return np.select(cases, [0, latency_s], for_nothing_s)
 
     def _terms_for(self, topology: Topology, sizes: Counts) -> PathTerms:
         terms = self._terms

@@ -5,6 +5,7 @@ their rounds, which are in joint_rounds.py, and makes a design of the best that 
 docs/explanation/joint-downlink.md.
 """
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -28,6 +29,17 @@ class Candidate(NamedTuple):
     outcome: Outcome
 
     @property
+    def control(self) -> Control:
+        """How its rule fared."""
+        return self.outcome.control or Control()
+
+    @property
+    def ue_powers_w(self) -> RealArray:
+        """Each UE's watts over all APs, (K,)."""
+        totals_w: RealArray = np.atleast_2d(self.outcome.powers_w).sum(axis=0)
+        return totals_w
+
+    @property
     def sinr(self) -> RealArray:
         """The SINR (K,) that the CPU expects."""
         return self.precoders.evaluate(self.outcome.powers_w).couplings.sinr()
@@ -38,30 +50,45 @@ def design_joint_downlink(
 ) -> Design:
     """Return the whole design: the uplink's `combining`, and precoders of the downlink's own.
 
-    The rules that only scale the uplink's combiners compete, so the result is never below theirs.
+    The rounds start from an uplink at full power, so `uplink.power` does not steer them. The rules
+    that only scale the real uplink's combiners compete, so the result is never below theirs.
     """
-    from_the_uplink = Precoders(scheme, inputs, replace(combining, exact_weights=None))
-    scaled = {
-        name: outcome_of(replace(rule, choice=name), from_the_uplink)
-        for name in ("duality", "max_min", "fractional")
-    }
-    start = scaled["max_min" if rule.name == "joint_max_min" else "duality"]
-    assert start.control is not None
-    ues = ~np.isin(range(inputs.interface.ues), start.control.left_out)
-    best = Candidate(from_the_uplink, start)
+    real = at_full_power = Precoders(scheme, inputs, replace(combining, exact_weights=None))
+    pilot_powers_w = inputs.interface.pilots.powers_w
+    if (inputs.interface.data_powers_w != pilot_powers_w).any():
+        full = replace(inputs, interface=replace(inputs.interface, data_powers_w=pilot_powers_w))
+        at_full_power = Precoders(scheme, full, scheme.design_combiners(full))
+    rivals = {name: _scaled(rule, name, real) for name in ("duality", "max_min", "fractional")}
+    name = "max_min" if rule.name == "joint_max_min" else "duality"
+    best = rivals[name] if at_full_power is real else _scaled(rule, name, at_full_power)
+    ues = ~np.isin(range(inputs.interface.ues), best.control.left_out)
     if ues.any():
-        searched = _searched(rule, best, ues)
-        rivals = [Candidate(from_the_uplink, outcome) for outcome in scaled.values()]
-        objective = OBJECTIVES[rule.name]
-        precoders, outcome = max(searched, *rivals, key=lambda one: objective(one.sinr[ues]))
-        is_powered = (outcome.powers_w * inputs.serving).any(axis=0)
-        control = replace(
-            searched.outcome.control or Control(),
-            left_out=ids(~ues & ~is_powered),
-            silenced=ids(ues & ~is_powered),
-        )
-        best = Candidate(precoders, outcome._replace(control=control))
+        best = _best(rule, best, rivals.values(), ues)
     return _with_downlink(scheme, inputs, combining, design_with(best.outcome, best.precoders))
+
+
+def _scaled(rule: DownlinkRule, name: str, precoders: Precoders) -> Candidate:
+    return Candidate(precoders, outcome_of(replace(rule, choice=name), precoders))
+
+
+def _best(
+    rule: DownlinkRule, start: Candidate, rivals: Iterable[Candidate], ues: BoolArray
+) -> Candidate:
+    """Search from the start. If a rival beats what that finds, search from the rival too."""
+
+    def value(candidate: Candidate) -> float:
+        return OBJECTIVES[rule.name](candidate.sinr[ues])
+
+    searched = _searched(rule, start, ues)
+    best = max(searched, *rivals, key=value)
+    if best is not searched and rule.name != "joint_max_min":  # That rule has only one optimum.
+        searched = _searched(rule, best, ues)
+        best = max(searched, best, key=value)
+    is_powered = best.ue_powers_w > 0
+    control = replace(
+        searched.control, left_out=ids(~ues & ~is_powered), silenced=ids(ues & ~is_powered)
+    )
+    return best._replace(outcome=best.outcome._replace(control=control))
 
 
 def _searched(rule: DownlinkRule, start: Candidate, ues: BoolArray) -> Candidate:
@@ -69,7 +96,7 @@ def _searched(rule: DownlinkRule, start: Candidate, ues: BoolArray) -> Candidate
     scheme = start.precoders.scheme
     inputs = start.precoders.inputs
     virtual = VirtualUplink(scheme, inputs, ues, rule.limit_w)
-    powers_w = positive(start.outcome.powers_w[ues])
+    powers_w = positive(start.ue_powers_w[ues])
     first = virtual.evaluated(start.precoders, powers_w)
     if rule.name == "joint_max_min":
         found = max_min_rounds(virtual, first, powers_w)

@@ -25,6 +25,8 @@ from radio.prediction.sinr import Couplings
 MOST_ROUNDS = 60
 BOUND_GAP_BITS = 0.005
 """`joint_max_min` stops when log2(1 + SINR) is this near its bound."""
+_BOUND_GAP_SHARE = 0.01
+"""A low SINR must also be within this share of it, as long as rounds are left."""
 _POWER_STEPS = 20
 """The weighted MMSE steps in a round. They cost far less than its design."""
 _EXACT_TOLERANCE = 4e-5
@@ -98,7 +100,9 @@ def max_min_rounds(virtual: VirtualUplink, latest: Round, powers_w: RealArray) -
         if reached > record:
             record = reached
             best = latest
-        if has_settled := np.log2(1 + ceiling) - reached <= BOUND_GAP_BITS:
+        gap = np.log2(1 + ceiling) - reached
+        has_settled |= gap <= BOUND_GAP_BITS
+        if gap <= min(BOUND_GAP_BITS, _BOUND_GAP_SHARE * reached):
             break
         virtual.reprice(latest.loads @ powers_w)
     powers_w = max_min_factors(best.couplings, best.loads)
@@ -110,8 +114,8 @@ def weighted_mmse_rounds(
 ) -> Found:
     """Climb to a local optimum of the sum of the SEs, or of the sum of their logarithms."""
     best = latest
-    best_w = powers_w
-    record = objective(latest.couplings.sinr(powers_w))
+    best_w = latest.within_limit(powers_w)
+    record = objective(latest.couplings.sinr(best_w))
     values: list[float] = []
     has_settled = False
     is_fair = objective is geometric_mean_bits
@@ -162,11 +166,13 @@ def _power_step(
 
         ρ_k ← ρ_k (b_k (w_k / I_k) / (q_k b_k + (Bᵀ q)_k + n_k Σq / T))²
 
-    They are then scaled to cost the total, nᵀρ = T.
+    They are then scaled to cost the total, nᵀρ = T. The fair weight of a UE with a low SINR is
+    1 / SINR, which makes that step twice too long. So there the exponent falls from 2 to 1.
     """
     pull, marginal = _marginal_values(downlink, powers_w, is_fair)
     harm = marginal * downlink.wanted + marginal @ downlink.interference
     harm += costs * marginal.sum() / total_w
-    better = positive(powers_w * (downlink.wanted * pull / harm) ** 2)
+    exponents = 2 - 1 / (1 + downlink.sinr(powers_w)) if is_fair else 2
+    better = positive(powers_w * (downlink.wanted * pull / harm) ** exponents)
     scaled: RealArray = better * total_w / (costs @ better)
     return scaled

@@ -89,7 +89,12 @@ class VirtualUplink:
         """Return the terms for a watt of any precoders, near the positive powers ρ (U,)."""
         couplings, radiated_w, _ = precoders.evaluate(self.for_all_ues(powers_w))
         among = couplings.among(self._ues, 0)
-        per_watt = Couplings(among.wanted / powers_w, among.interference / powers_w, among.noise)
+        # Duality needs a noise of 1, and relays that round again add some that is no one UE's.
+        per_watt = Couplings(
+            among.wanted / powers_w / among.noise,
+            among.interference / powers_w / among.noise[:, None],
+            np.ones(len(powers_w)),
+        )
         return Round(precoders, per_watt, radiated_w[:, self._ues] / powers_w / self._limit_w)
 
     def couplings(self, latest: Round) -> Couplings:

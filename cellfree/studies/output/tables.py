@@ -38,7 +38,10 @@ def sweep_tables(sweep: Sweep) -> dict[str, tuple[list[str], Iterator[Row]]]:
             ["direction", "layouts", *means, "setup_over_blocks", *energy],
             _summary_rows(sweep),
         ),
-        "points": ([*_PLACE, *_MEANS, *_OF_A_POINT, *_ENERGY], _point_rows(sweep.points)),
+        "points": (
+            [*_PLACE, *_MEANS, *_OF_A_POINT, *_ENERGY, "se_bound"],
+            _point_rows(sweep.points),
+        ),
         "ues": ([*_PLACE, "ue", *_OF_A_UE], _ue_rows(sweep.points)),
     }
     # The seed can be a swept key too.

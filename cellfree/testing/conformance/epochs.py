@@ -13,6 +13,7 @@ from radio.phy.frame import Direction
 _WIDTHS = (6, 9, 0, 4, 10)
 _OTHER_WIDTHS = (5, 2, 0, 7, 3)
 """For each UE, or for raw samples each AP."""
+_JOINT_FIELDS = "downlink_matrices", "downlink_offsets", "virtual_powers_w", "virtual_noise"
 
 
 class Subtree(NamedTuple):
@@ -68,6 +69,11 @@ class Epoch:
     parent: int | None = None
     children: Mapping[int, Link] = field(default_factory=dict)
     downlink_equalizer: Equalizer | None = None
+
+    def without_joint_downlink(self) -> "Epoch":
+        """Return the epoch as the CPU would open it after a change to another power rule."""
+        arrays = {name: self.arrays[name] for name in self.arrays if name not in _JOINT_FIELDS}
+        return replace(self, arrays=arrays, downlink_equalizer=None)
 
     def csi_for(self, direction: Direction) -> StatisticalCsi:
         """Return the CSI from which a direction is formed. A joint downlink changes the powers."""

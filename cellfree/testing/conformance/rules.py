@@ -1,6 +1,7 @@
 """The rules, in the order in which they are tried. docs/how-to/testing.md lists them."""
 
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -99,6 +100,9 @@ def downlink(harness: ApHarness) -> None:
 @rule("its downlink is numerically right", downlink)
 def downlink_values(harness: ApHarness) -> None:
     _require_right_downlink(harness, harness.install())
+    if harness.network.designer.aps_get_own_precoders:
+        plain = harness.new_epoch().without_joint_downlink()
+        _require_right_downlink(harness, harness.install(plain))
 
 
 def _require_right_downlink(harness: ApHarness, epoch: Epoch) -> None:
@@ -257,9 +261,11 @@ def wrong_shape(harness: ApHarness) -> None:
 def not_finite(harness: ApHarness) -> None:
     epoch = harness.install()
     fields = harness.equalizer_fields(harness.new_epoch())
-    for value in np.nan, np.inf:
-        harness.cpu.send("equalizer", **(fields | {"scales": fields["scales"] * value}))
-        harness.require_silence(f"an equalizer with {value} in its scales")
+    names = [name for name in ("scales", "downlink_matrices", "virtual_powers_w") if name in fields]
+    for name, value in product(names, (np.nan, np.inf)):
+        with np.errstate(invalid="ignore"):
+            harness.cpu.send("equalizer", **(fields | {name: fields[name] * value}))
+        harness.require_silence(f"an equalizer with {value} in its {name}")
     run_uplink(harness, epoch)
 
 

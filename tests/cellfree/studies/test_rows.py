@@ -127,9 +127,9 @@ def test_one_layout_has_the_runs_own_error_and_tests_no_lead(files, runs):
 
 
 def test_a_sweep_over_power_rules_keeps_the_powers_and_drops_idle_keys(tmp_path):
-    """sweep.points.uplink.{se_ergodic power_w ap_power_w}"""
+    """sweep.points.uplink.{se_ergodic se_bound power_w ap_power_w}"""
     keys = {key: KEYS[key] for key in KEYS if key.startswith("network.")}
-    keys |= {"processing.scheme": "p_mmse", "downlink.power": "max_min"}
+    keys |= {"processing.scheme": "p_mmse", "downlink.power": "joint_max_min"}
     axes = ["--over", "uplink.power=max_min,fractional", "--over", "uplink.exponent=-1,0.5"]
     assert cellfree("sweep", *as_flags(keys), *axes, "--out", tmp_path).returncode == 0
     points = json.loads((tmp_path / "sweep.json").read_text())["points"]
@@ -141,6 +141,7 @@ def test_a_sweep_over_power_rules_keeps_the_powers_and_drops_idle_keys(tmp_path)
         assert point["uplink"]["power_w"] == approx(alone.uplink.power_w)
         assert point["uplink"]["se_ergodic"] == approx(alone.uplink.se_ergodic)
         assert point["downlink"]["ap_power_w"] == approx(alone.downlink.ap_power_w)
+        assert float(down["se_bound"]) == approx(alone.downlink.se_bound)
         assert float(up["se_ergodic"]) == approx(np.mean(alone.uplink.se_ergodic))
         assert float(up["total_power_w"]) == approx(sum(alone.uplink.power_w))
         assert float(down["peak_power_w"]) == approx(0.2)

@@ -53,6 +53,16 @@ def ignore_link_noise():
         codec.row_distortions = lambda widths: 0.0
 
 
+def keep_downlink_matrices():
+    kept = {}
+
+    def with_the_last(message):
+        kept["downlink_matrices"] = message.downlink_matrices or kept["downlink_matrices"]
+        return kept
+
+    reads("equalizer", with_the_last)()
+
+
 def for_children(change):
     return lambda message: change(message) if message.parent == 1 else {}
 
@@ -84,6 +94,8 @@ MISTAKES = {
     "no phases": reads("equalizer", lambda m: {"phases": None}),
     "uplink matrices": reads("equalizer", lambda m: {"downlink_matrices": None}),
     "no downlink offsets": reads("equalizer", lambda m: {"downlink_offsets": None}),
+    "last epoch's matrices": keep_downlink_matrices,
+    "unchecked matrices": reads("equalizer", lambda m: {"downlink_matrices": m.matrices}),
     "real powers": reads("equalizer", lambda m: {"virtual_powers_w": None}),
     "real noise": reads("equalizer", lambda m: {"virtual_noise": None}),
     "known phase": reads("welcome", lambda m: {"unknown_phase": None}),

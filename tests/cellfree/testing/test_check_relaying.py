@@ -52,6 +52,8 @@ BROKEN = {
     "no phases": ("downlink_values", "the signal at the UEs", LOCAL | POWER),
     "uplink matrices": ("downlink_values", "the signal at the UEs", JOINT),
     "no downlink offsets": ("affine_equalizer", "the signal at the UEs", JOINT),
+    "last epoch's matrices": ("downlink_values", "the signal at the UEs", JOINT),
+    "unchecked matrices": ("not_finite", "nan in its downlink_matrices", JOINT),
     "real powers": ("downlink_values", "the signal at the UEs", TEAM | JOINT),
     "real noise": ("downlink_values", "covariances.covariance[:, 0]", SEQUENTIAL | JOINT),
     "known phase": ("uplink_values", "relative error", UNKNOWN),

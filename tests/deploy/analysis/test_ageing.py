@@ -20,6 +20,7 @@ USE_S = 5e-6
 AGED = {"channel.doppler_hz": 300}
 FEW_DRAWS = {"processing.training_draws": 50, "processing.evaluation_draws": 50}
 CENTRALIZED = FEW_DRAWS | {"processing.scheme": "centralized_mmse"}
+RAYLEIGH = {"channel.fading": "rayleigh"}
 STRIPE = {"topology.parents": [-1, 0, 1, 2]}
 
 
@@ -146,6 +147,13 @@ def test_auto_is_the_speed_over_the_wavelength():
     assert not [warning for warning in result.warnings if "does not age" in warning]
 
 
+@pytest.mark.parametrize(("doppler_hz", "every_blocks"), [(0, 1), ("auto", 20)])
+def test_the_default_step_leaves_an_ageing_run_enough_blocks(doppler_hz, every_blocks):
+    keys = {"mobility.speed_mps": 30, "channel.carrier_hz": 28e9, "frame.tau_c": 200}
+    network = build_network(small(keys | {"channel.doppler_hz": doppler_hz}))
+    assert network.scenario.mobility.every_blocks == every_blocks
+
+
 SLOW_AP = {"links.ap": [{"id": 2, "delay_s": 5e-5}]}
 TEAM = FEW_DRAWS | {"processing.scheme": "team_mmse"}
 SAMPLE_US = 2 * 64 / 1e8 * 1e6  # One use of two antennas in complex64, at 100 Mbit/s.
@@ -157,7 +165,7 @@ SAMPLE_US = 2 * 64 / 1e8 * 1e6  # One use of two antennas in complex64, at 100 M
         (CENTRALIZED, [20] * 4),
         (CENTRALIZED | {"links.jitter_s": 1e-3}, [20] * 4),
         (CENTRALIZED | SLOW_AP, [60, 60, 100, 60]),
-        (CENTRALIZED | SLOW_AP | {"links.deadline_s": 3e-5}, [40, 40, 60, 40]),
+        (CENTRALIZED | SLOW_AP | {"links.deadline_s": 3e-5}, [60, 60, 100, 60]),
         (CENTRALIZED | SLOW_AP | {"network.asleep": [2]}, [20, 20, 0, 20]),
         (CENTRALIZED | STRIPE, [50, 60, 70, 80]),
         (CENTRALIZED | {"links.rate_bps": 1e8}, [20 + 10 * SAMPLE_US] * 4),
@@ -194,12 +202,15 @@ def test_a_wait_is_as_many_uses_later_and_leaves_the_uplink_alone():
     [
         ({"frame.tau_c": 200}, "a UE moves up to 0.3 wavelengths after the pilots"),
         ({"frame.tau_c": 20}, None),
-        ({"frame.tau_c": 200, "channel.fading": "rayleigh"}, None),
+        (RAYLEIGH | {"frame.tau_c": 200}, None),
         ({"frame.tau_c": 200, "channel.los_phase": "geometric"}, None),
         (
-            CENTRALIZED | STRIPE | {"channel.fading": "rayleigh", "links.delay_s": 1e-4},
+            CENTRALIZED | STRIPE | RAYLEIGH | {"links.delay_s": 1e-4},
             "samples 0.0005 to 0.0008 s after the pilots",
         ),
+        (RAYLEIGH | {"frame.tau_c": 200, "mobility.speed_mps": 90}, "speed_mps means 600 Hz"),
+        (RAYLEIGH | {"frame.tau_c": 200, "mobility.speed_mps": 45}, None),
+        (RAYLEIGH | {"channel.subband_hz": 1, "run.direction": "uplink"}, "or channel.doppler_hz"),
         ({"frame.tau_c": 20, "links.jitter_s": 1e-6}, "jitter and queues of [links]"),
     ],
 )
@@ -213,7 +224,7 @@ def test_what_still_flatters_an_ageing_channel_is_said(keys, said):
     [
         ({"channel.doppler_hz": [1, 2]}, "channel.doppler_hz has 2 values for 3 UEs"),
         ({"channel.doppler_hz": -1}, "channel.doppler_hz"),
-        ({"channel.doppler_hz": "fast"}, "channel.doppler_hz"),
+        ({"channel.doppler_hz": "fast"}, "channel.doppler_hz.*a number, or a list"),
         ({"channel.doppler_hz": "auto"}, "needs mobility.speed_mps"),
         ({"channel.doppler_hz": 1e4, "frame.tau_c": 50_000}, "too many to predict"),
         (AGED | {"channel.subband_hz": 1e9}, "subband_hz has no effect above"),

@@ -107,6 +107,35 @@ def test_so_does_a_queue(tmp_path):
     assert_agrees(result.downlink, se_after(1.1 * sending_s + 1e-7 * np.arange(2000)))
 
 
+def test_the_cpu_waits_for_lost_pilots_until_the_deadline_and_says_so(make_testbed):
+    keys = AGED | {"processing.scheme": "centralized_mmse", "run.direction": "downlink"}
+    keys |= {"channel.fading": "rayleigh", "links.ap": [{"id": 0, "loss": 1}], "run.blocks": 200}
+    waiting = make_testbed(keys | {"links.deadline_s": 1e-4}).run()
+    delayed = make_testbed(keys | {"links.delay_s": 5e-5}).run()
+    assert waiting.downlink.se_measured == pytest.approx(delayed.downlink.se_measured, rel=1e-4)
+    said = "waits for late or lost pilots until links.deadline_s"
+    assert [any(said in text for text in r.warnings) for r in (waiting, delayed)] == [True, False]
+
+
+def test_the_wait_of_an_ap_that_is_lost_is_its_mean_until_then(make_testbed):
+    keys = AGED | {"processing.scheme": "p_rzf", "links.delay_s": 1e-5, "run.blocks": 40}
+    result = make_testbed(keys | {"faults": [{"action": "kill", "ap": 1, "block": 20}]}).run()
+    assert result.downlink.wait_s == pytest.approx([2e-5] * 5)
+    assert result.epochs[1].downlink.wait_s[1] == 0
+
+
+def test_intervals_of_two_blocks_have_no_error_and_are_called_useless(make_testbed):
+    result = make_testbed(AGED | {"mobility.every_blocks": 2, "run.blocks": 20}).run()
+    assert result.uplink.se_error is None
+    assert [text for text in result.warnings if "is far off" in text]
+
+
+def test_a_long_block_follows_a_los_that_turns_many_times(make_testbed):
+    keys = {"network.aps": 1, "network.ues": 1, "network.area_m": 50, "run.direction": "uplink"}
+    keys |= {"channel.los_phase": "geometric", "channel.doppler_hz": 1600, "frame.tau_c": 5000}
+    assert_agrees(make_testbed(keys | {"network.antennas": 4, "run.blocks": 1500}).run().uplink)
+
+
 @on_processes
 def test_another_ap_and_another_cpu_need_to_know_nothing_of_it(make_testbed):
     keys = AGED | {"channel.los_phase": "geometric", "run.blocks": 100}

@@ -61,7 +61,7 @@ def test_the_bound_of_one_ap_and_one_ue_with_a_steady_channel_is_the_links_capac
     assert result.downlink.se_bound == pytest.approx(capacity)
     assert result.epochs[0].downlink.se_bound == pytest.approx(capacity)
     assert result.uplink.se_bound is None
-    assert f"can have together: {capacity:.3f} bit/s/Hz" in str(result)
+    assert f"common SE: {capacity:.3f} bit/s/Hz" in str(result)
 
 
 @pytest.mark.parametrize("rule", ["max_min", "joint_sum_se", "joint_fair"])

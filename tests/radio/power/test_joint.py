@@ -16,6 +16,7 @@ from radio.network.tree import Tree
 from radio.power import joint_rounds
 from radio.power.downlink import DownlinkRule
 from radio.power.solvers import balanced_factors
+from radio.power.uplink import UplinkRule
 from radio.prediction.moments import Draws, closed_form_moments
 from radio.prediction.sinr import Couplings
 from radio.runtime.generators import Purpose
@@ -36,13 +37,13 @@ def with_unknown_phase(csi):
     return replace(csi, statistics=csi.statistics.with_phase(unknown=True))
 
 
-def designed(csi, scheme, rule, *, aps_per_ue=None, rho=0.0, rad=0.0, draws=TRAINING):
+def designed(csi, scheme, rule, *, aps_per_ue=None, rho=0.0, rad=0.0, draws=TRAINING, up="full"):
     """The design on a chain of APs."""
     csi = replace(csi, data_powers_w=csi.pilots.powers_w)
     clusters = ClusterRule(aps_per_ue=None if scheme == "sequential_mmse" else aps_per_ue)
     rule = DownlinkRule(rule, LIMIT_W)
     choices = DesignSettings(
-        scheme, "auto", rule, clusters, draws, Quantisation(rho, rho), calibration_rad=rad
+        scheme, "auto", rule, clusters, draws, Quantisation(rho, rho), UplinkRule(up), rad
     )
     interface = replace(interface_of(csi), unknown_phase=not csi.statistics.is_gaussian)
     aps = np.arange(len(csi.estimator))
@@ -167,6 +168,7 @@ def cases(draw, schemes):
         "aps_per_ue": draw(st.sampled_from([None, 2])),
         "rho": draw(st.sampled_from([0, 0.03])),
         "rad": draw(st.sampled_from([0, 0.3])),
+        "up": draw(st.sampled_from(["full", "fractional"])),
     }
     csi = with_unknown_phase(csi) if draw(st.booleans()) else csi
     return csi, draw(st.sampled_from(schemes)), more
@@ -184,13 +186,14 @@ def test_the_limit_holds_no_earlier_rule_does_better_and_the_uplink_stays(case, 
     earlier = {
         name: designed(csi, scheme, name, **more) for name in ("fractional", "duality", "max_min")
     }
-    start = earlier["max_min" if rule == "joint_max_min" else "duality"]
-    left_out = start.design.control["downlink"].left_out
+    left_out = plan.design.control["downlink"].left_out
     ours, *theirs = (
         OBJECTIVES[rule](np.delete(bits_of(one), left_out)) for one in (plan, *earlier.values())
     )
     assert ours >= max(theirs) * (1 - 1e-6)
-    uplinks = [sums_of(one, "uplink").prediction("uplink").sinr for one in (plan, start)]
+    uplinks = [
+        sums_of(one, "uplink").prediction("uplink").sinr for one in (plan, earlier["duality"])
+    ]
     np.testing.assert_array_equal(*uplinks)
 
 
@@ -203,6 +206,22 @@ def test_max_min_gives_one_sinr_just_below_its_bound(case):
     worst = np.delete(bits_of(plan), control.left_out).min()
     assert control.has_settled
     assert -1e-9 <= np.log2(1 + control.sinr_bound) - worst <= joint_rounds.BOUND_GAP_BITS
+
+
+@pytest.mark.parametrize("rule", OBJECTIVES)
+def test_the_uplinks_powers_do_not_steer_the_search(rule):
+    csi = random_csi(15, ues=6, estimator="mmse")
+    full, controlled = (bits_of(designed(csi, "obe", rule, up=up)) for up in ("full", "sum_se"))
+    np.testing.assert_allclose(controlled, full, rtol=1e-9)
+
+
+def test_the_fair_rule_settles_at_a_low_sinr_and_max_min_on_a_chain_that_rounds_again():
+    csi = random_csi(0, ues=5, estimator="mmse", spread_db=3)
+    faint = replace(csi.statistics, mean=0 * csi.statistics.mean)
+    faint = replace(faint, covariance=faint.covariance / 100)
+    fair = designed(replace(csi, statistics=faint), "obe", "joint_fair")
+    rounded = designed(csi, "team_mmse", "joint_max_min", rho=0.1)
+    assert [plan.design.control["downlink"].has_settled for plan in (fair, rounded)] == [True] * 2
 
 
 @pytest.mark.slow
