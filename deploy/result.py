@@ -43,7 +43,7 @@ class Performance(Part):
     ap_power_error_w: list[float] | None = None
     se_constellation: list[float] | None = None
     se_bound: float | None = None
-    """With `joint_max_min`, the downlink's one bound on the SE that all UEs can have together."""
+    """With `joint_max_min`, the downlink's one bound on the served UEs' common SE."""
     wait_s: list[float] | None = None
 
     @property

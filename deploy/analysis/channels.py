@@ -80,12 +80,13 @@ class GeneratedChannels:
             self._ap_terms = self._shadowing.of_aps(self._layout)
             self._ue_terms = [self._shadowing.of_ues(self._layout)]
         self.statistics = lru_cache(_REMEMBERED_STEPS)(self._statistics)
+        self.approach = lru_cache(_REMEMBERED_STEPS)(self._approach)
 
     def ue_positions_at(self, step: int) -> RealArray:
         """Return where the UEs are after this many moves."""
         return self._layout_at(step).ue_positions if step else self.ue_positions
 
-    def approach(self, step: int) -> RealArray:
+    def _approach(self, step: int) -> RealArray:
         """Return the share of its UE's Doppler frequency by which each LoS is shifted, (M, K)."""
         if self._scenario.channel.los_phase != "geometric":
             return np.zeros((len(self.ap_positions), len(self.ue_positions)))

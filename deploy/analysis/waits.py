@@ -11,7 +11,6 @@ from deploy.analysis.plan import Plan
 from protocol.links.model import LinkModel, LinkSettings
 from protocol.messages import Covariances, flow_of
 from radio.arrays import RealArray
-from radio.network.tree import ROOT
 
 
 def link_model(network: Network, message_type: str) -> LinkModel:
@@ -51,13 +50,12 @@ def waits_s(plan: Plan, up_s: RealArray, down_s: RealArray) -> RealArray:
         round_trips_s: RealArray = up_s.max(axis=1, keepdims=True) + down_s[:, : network.aps]
         return round_trips_s
     tree = plan.design.tree
-    first_ap = np.arange(network.aps)
-    for row in range(aps := len(plan.design.aps)):
-        above = row
-        while (above := tree.parents[above]) != ROOT:
-            if above < aps:
-                first_ap[tree.nodes[row]] = tree.nodes[above]
-    waited_s: RealArray = (down_s[:, : network.aps] - down_s[:, first_ap]).clip(0)
+    aps = plan.design.aps
+    is_ap = np.arange(len(tree)) < len(aps)
+    is_first = is_ap & (tree.along(is_ap.astype(int)) == 1)
+    first_aps = tree.along(is_first * tree.nodes)[is_ap]
+    waited_s = np.zeros((len(down_s), network.aps))
+    waited_s[:, aps] = (down_s[:, aps] - down_s[:, first_aps]).clip(0)
     return waited_s
 
 

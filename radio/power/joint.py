@@ -17,8 +17,8 @@ from radio.design.result import Combining, Control, Design
 from radio.power.coverage import ids
 from radio.power.downlink import SHORT_OF_ROUNDING, DownlinkRule, Outcome, design_with, outcome_of
 from radio.power.downlink_input import Precoders
-from radio.power.joint_rounds import OBJECTIVES, max_min_rounds, positive, weighted_mmse_rounds
-from radio.power.virtual_uplink import VirtualUplink
+from radio.power.joint_rounds import OBJECTIVES, max_min_rounds, weighted_mmse_rounds
+from radio.power.virtual_uplink import VirtualUplink, positive
 from radio.schemes.families.network import NetworkScheme
 
 

@@ -18,8 +18,7 @@ import numpy as np
 from radio.arrays import RealArray
 from radio.power.downlink_input import Precoders
 from radio.power.solvers import balanced_factors, max_min_factors
-from radio.power.uplink_input import SILENCE
-from radio.power.virtual_uplink import Round, VirtualUplink
+from radio.power.virtual_uplink import Round, VirtualUplink, positive
 from radio.prediction.sinr import Couplings
 
 MOST_ROUNDS = 60
@@ -69,11 +68,6 @@ class Found(NamedTuple):
     sinr_bound: float | None = None
 
 
-def positive(powers_w: RealArray) -> RealArray:
-    """Return the powers with a trace in the place of 0, from which a UE can come back."""
-    return powers_w.clip(SILENCE * powers_w.max())
-
-
 def max_min_rounds(virtual: VirtualUplink, latest: Round, powers_w: RealArray) -> Found:
     """Equalise the SINRs of both the virtual uplink and the downlink, until the limits hold.
 
@@ -85,8 +79,8 @@ def max_min_rounds(virtual: VirtualUplink, latest: Round, powers_w: RealArray) -
     record = 0.0
     bound = np.inf
     has_settled = False
+    equal_costs = np.ones(len(powers_w))
     for _ in range(MOST_ROUNDS):
-        equal_costs = np.ones(len(powers_w))
         virtual_w = balanced_factors(virtual.couplings(latest), equal_costs, virtual.total_w)
         latest = virtual.design(virtual_w, powers_w)
         if not latest.couplings.wanted.all():

@@ -26,6 +26,11 @@ _LARGEST_EXPONENT = 4.0
 _LARGEST_LOG_STEP = 3.0
 
 
+def positive(powers_w: RealArray) -> RealArray:
+    """Return the powers with a trace in the place of 0, from which a UE can come back."""
+    return powers_w.clip(SILENCE * powers_w.max())
+
+
 @dataclass(frozen=True)
 class Round:
     """One design's precoders, and what a watt of each does, among the U UEs that are served.
@@ -53,7 +58,7 @@ class VirtualUplink:
         self._scheme = scheme
         # The real uplink's rounding is of no concern to the downlink.
         quantisation = Quantisation(downlink=inputs.quantisation.downlink)
-        self._inputs = replace(inputs, quantisation=quantisation, fusion="sum", widths=None)
+        self._inputs = replace(inputs, quantisation=quantisation)
         self._ues = ues
         self._limit_w = limit_w
         aps = len(inputs.aps)
@@ -77,7 +82,7 @@ class VirtualUplink:
 
         Only quantisation noise makes the terms for a watt depend on ρ.
         """
-        virtual_w = self.for_all_ues(virtual_powers_w).clip(SILENCE * virtual_powers_w.max())
+        virtual_w = positive(self.for_all_ues(virtual_powers_w))
         received = self._inputs.report.gains @ virtual_w
         self._prices = self._prices.clip(np.minimum(_LEAST_NOISE * received, 1))
         interface = replace(self._inputs.interface, data_powers_w=virtual_w)

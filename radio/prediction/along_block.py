@@ -46,10 +46,9 @@ def instants_of(uses: range, cycles_a_use: float) -> RealArray:
 
 def along_the_block(at_instants: Sequence[SinrSums], direction: Direction, uses: int) -> Prediction:
     """Return each UE's SINR and mean gain at each use, (K, τ), from the sums of `instants_of`."""
-    gains = np.array([sums.prediction(direction).gain for sums in at_instants])
+    gains = _at_each_use(np.array([sums.gains(direction) for sums in at_instants]), uses)
     couplings = [sums.couplings(direction) for sums in at_instants]
     rest = np.array([each.interference.sum(axis=1) + each.noise for each in couplings])
-    gains = _at_each_use(gains, uses)
     return Prediction(ratio(power(gains), _at_each_use(rest, uses)).T, gains.T)
 
 

@@ -165,11 +165,14 @@ class SinrSums:
         b and n are (K,), and B is (K, K). The signal is never subtracted from a total, so no digits
         are lost at a high SINR.
         """
-        coherent = self._coherent[direction]
-        gain = np.diagonal(coherent)
-        interference = power(coherent - np.diag(gain)) + self._spread[direction]
+        gain = self.gains(direction)
+        interference = power(self._coherent[direction] - np.diag(gain)) + self._spread[direction]
         return Couplings(power(gain), interference, self._noise[direction])
+
+    def gains(self, direction: Direction) -> ComplexArray:
+        """Return the mean gain c_kk (K,) with which each UE's unit symbol arrives."""
+        return np.diagonal(self._coherent[direction])
 
     def prediction(self, direction: Direction) -> Prediction:
         """Return each UE's SINR (K,) and mean gain c_kk (K,), at the powers that the sums have."""
-        return Prediction(self.couplings(direction).sinr(), np.diagonal(self._coherent[direction]))
+        return Prediction(self.couplings(direction).sinr(), self.gains(direction))
