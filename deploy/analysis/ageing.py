@@ -7,7 +7,7 @@ import numpy as np
 from deploy.analysis.motion import use_s, wavelength_m
 from deploy.analysis.network import Network
 from deploy.analysis.plan import Plan
-from deploy.analysis.waits import can_wait, fixed_waits_s
+from deploy.analysis.waits import can_wait, fixed_waits_s, link_settings
 from protocol.links.outcomes import LinkReport
 
 LinkReports = Mapping[str, Sequence[LinkReport]]
@@ -99,9 +99,5 @@ def _pilots_links(links: LinkReports) -> Sequence[LinkReport]:
 
 def _longest_delay_s(network: Network) -> float:
     """The fixed delay and the jitter on the slowest path to the CPU."""
-    links = network.scenario.links
-    delays_s = np.full(network.nodes, links.delay_s + links.jitter_s)
-    for link in links.ap:
-        own = links.model_copy(update=link.model_dump(exclude_unset=True, exclude={"id"}))
-        delays_s[link.id] = own.delay_s + own.jitter_s
+    delays_s = np.array([link.delay_s + link.jitter_s for link in link_settings(network)])
     return float(network.topology.along(delays_s).max())

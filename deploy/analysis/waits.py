@@ -13,14 +13,19 @@ from protocol.messages import Covariances, flow_of
 from radio.arrays import RealArray
 
 
-def link_model(network: Network, message_type: str) -> LinkModel:
-    """Return new modelled links for the flow that a type of message belongs to."""
+def link_settings(network: Network) -> list[LinkSettings]:
+    """Return the settings of each node's link: those of `[links]`, unless it has its own."""
     links = network.scenario.links
     shared = links.model_dump(exclude={"ap", "deadline_s"})
     own = {link.id: link.model_dump(exclude_unset=True, exclude={"id"}) for link in links.ap}
+    return [LinkSettings(**(shared | own.get(node, {}))) for node in range(network.nodes)]
+
+
+def link_model(network: Network, message_type: str) -> LinkModel:
+    """Return new modelled links for the flow that a type of message belongs to."""
     return LinkModel(
-        [LinkSettings(**(shared | own.get(ap, {}))) for ap in range(network.nodes)],
-        deadline_s=links.deadline_s,
+        link_settings(network),
+        deadline_s=network.scenario.links.deadline_s,
         block_period_s=network.block_s,
         seed=network.scenario.seed,
         flow=flow_of(message_type),
