@@ -13,6 +13,7 @@ from protocol import messages as wire
 from protocol.errors import ProtocolError
 from protocol.relay import samples, streams
 from protocol.relay.batches import Request
+from protocol.relay.rows import Rows
 from radio.combining.stage import CombiningStage
 
 KEPT_STAGES = 8
@@ -33,6 +34,7 @@ class SymbolsDown(NodeBatchHandler):
         format = payloads.symbols_format(mixed=is_mixed)
         shape = (len(self.blocks), len(self._parent_link.rows), payloads.tau_d)
         data = self.request.unpack("symbols", format, shape)
+        self._rows = Rows(data, format, packed=self.request.symbols)
         self._symbols = data if format == payloads.downlink else self._baseband.modulate(data)
         if self._scheme.sends_covariance and self.batch not in self.config.kept_stages:
             raise ProtocolError("unexpected", "dl_symbols with no covariance_grant before it")
@@ -44,7 +46,7 @@ class SymbolsDown(NodeBatchHandler):
             mixtures = self._stage.mix_for_children(rows, self._symbols)
             yield list(streams.mixed_down(mixtures, self._child_links, self._payloads.downlink))
         else:
-            yield list(streams.handed_down(self.request.symbols, rows, self._child_links))
+            yield list(streams.handed_down(self._rows, rows, self._child_links))
 
         # A relay has taken the next steps during that wait, and does not take them again.
         self.work_ahead()
@@ -127,7 +129,9 @@ class PrecodedSamplesDown(NodeBatchHandler):
             antennas.transmit(self.batch, self.blocks, own)
 
         # 3. Hand any children theirs, and wait for their acknowledgements.
-        yield list(samples.handed_down(self.request.samples, self._aps, self._child_links))
+        values = self._samples.reshape(self.request.samples.shape)
+        rows = Rows(values, self._payloads.downlink, packed=self.request.samples)
+        yield list(samples.handed_down(rows, self._aps, self._child_links))
 
     def work_ahead(self) -> None:
         """Do nothing, since it has transmitted already."""

@@ -7,6 +7,7 @@ from apnode.loop import NodeLoop
 from apnode.node import Node
 from apnode.session import Ports, Session
 from protocol import messages as wire
+from protocol.payloads import LoadCodec
 from radio.phy.interface import AirInterface
 from radio.schemes.families.network import NetworkScheme
 from radio.schemes.table import SCHEME_OPTIONS, SCHEMES
@@ -26,16 +27,19 @@ class HubNode(Node):
         *,
         first_session: int,
         pid: int = 0,
+        load_codec: LoadCodec | None = None,
     ) -> None:
         super().__init__(hub, (*wire.OPTIONS, *SCHEME_OPTIONS), first_session, pid)
         self._on_welcome = on_welcome
         self._ports = ports
+        self._load_codec = load_codec
 
     def _open_session(self, welcome: wire.Welcome) -> Session:
         self._on_welcome(welcome)
         # A user's scheme is applied by the APs alone, and a hub only adds its streams.
         scheme = SCHEMES.get(welcome.scheme, NetworkScheme)()
-        return Session(welcome, AirInterface.from_announced(vars(welcome)), scheme, self._ports)
+        interface = AirInterface.from_announced(vars(welcome))
+        return Session(welcome, interface, scheme, self._ports, self._load_codec)
 
 
 class HubProcess(NodeLoop):
@@ -44,9 +48,14 @@ class HubProcess(NodeLoop):
     role = "hub"
 
     def _make_node(self, first_session: int) -> HubNode:
-        hub = self._settings.ap
-        connect = self._emulator.connect
-        return HubNode(hub, connect, self._ports, first_session=first_session, pid=self._system.pid)
+        return HubNode(
+            self._settings.ap,
+            self._emulator.connect,
+            self._ports,
+            first_session=first_session,
+            pid=self._system.pid,
+            load_codec=self._plugins.codec,
+        )
 
 
 def main(settings: dict[str, Any]) -> None:

@@ -11,6 +11,7 @@ from typing import Any, ClassVar
 
 from apnode.emulator_link import WAITING_NOTICE_S, AbandonedError, EmulatorLink, RadioError
 from apnode.node import Node, RefusedError
+from apnode.plugins import AllowedPlugins
 from apnode.ports import LinkPorts
 from apnode.settings import NodeSettings
 from protocol import emulator
@@ -21,6 +22,7 @@ from protocol.transport.operating_system import OperatingSystem
 from protocol.transport.sockets import FRONTHAUL_LIMITS
 from protocol.transport.system import System
 from radio.runtime.scratch import borrow_from_now_on
+from radio.runtime.users_codec import CodecError
 
 _SILENT_HEARTBEATS = 3
 _LONGEST_REASON = 500
@@ -39,6 +41,7 @@ class NodeLoop:
         self._settings = settings
         self._name = f"{self.role} {settings.ap}"
         self._system = system
+        self._plugins = AllowedPlugins(settings, self._name)
         # A full queue opens a new connection, and so ends the session. That must not befall a
         # launched AP whose CPU only waits for a core, and such an AP never outlives its emulator.
         self._cpu = system.dealer(
@@ -110,8 +113,12 @@ class NodeLoop:
     def _serve(self) -> None:
         self._send(self._node.tick(0))
         while not self._node.finished:
-            if self._handle_next():
-                self._after_a_batch()
+            try:
+                if self._handle_next():
+                    self._after_a_batch()
+            except CodecError as error:  # If it left, the run would go on without it.
+                self._log(str(error))
+                self._emulator.send(emulator.CodecFailed(error=str(error)))
         self._log("the run is over")
 
     def _handle_next(self) -> bool:

@@ -8,6 +8,7 @@ from apnode.emulator_link import AbandonedError, RadioError
 from apnode.session import ApSession, Ports, Session, interface_of
 from protocol import messages as wire
 from protocol.errors import Drops, ProtocolError
+from protocol.payloads import LoadCodec
 from radio.schemes.families.network import NetworkScheme
 from radio.schemes.table import SCHEME_OPTIONS
 
@@ -167,7 +168,8 @@ OPTIONS = (*wire.OPTIONS, *SCHEME_OPTIONS)
 class ApNode(Node):
     """An AP as a state machine: a node with a radio.
 
-    `find_scheme` maps the name in a `welcome` to a scheme that this AP already has.
+    `find_scheme` maps the name in a `welcome` to a scheme that this AP already has, and
+    `load_codec` does so for a user's codec.
     """
 
     def __init__(
@@ -179,14 +181,16 @@ class ApNode(Node):
         *,
         first_session: int,
         pid: int = 0,
+        load_codec: LoadCodec | None = None,
     ) -> None:
         super().__init__(ap, OPTIONS, first_session, pid)
         self._radio = radio
         self._find_scheme = find_scheme
         self._ports = ports
+        self._load_codec = load_codec
 
     def _open_session(self, welcome: wire.Welcome) -> Session:
         interface = interface_of(welcome)
         scheme = self._find_scheme(welcome.scheme)
         self._radio.tune(welcome, interface)
-        return ApSession(welcome, interface, scheme, self._radio, self._ports)
+        return ApSession(welcome, interface, scheme, self._radio, self._ports, self._load_codec)

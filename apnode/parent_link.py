@@ -166,6 +166,7 @@ class ParentLink:
                 answered=answered,
                 rows=tuple(self.tap.meter.take()),
                 idle_faults=self.tap.faults.rules.idle(),
+                lengths=self.tap.take_lengths(),
             )
         )
 

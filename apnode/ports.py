@@ -165,10 +165,15 @@ class LinkPorts:
 
     def tell_traffic(self, batch: int) -> None:
         """Hand the meter to the emulator, before the answer to this batch goes up."""
-        rows = tuple(self._tap.meter.take())
-        idle = self._tap.faults.rules.idle()
-        ap = self._settings.ap
-        self._emulator.send(emulator.LinkTraffic(ap=ap, batch=batch, rows=rows, idle_faults=idle))
+        self._emulator.send(
+            emulator.LinkTraffic(
+                ap=self._settings.ap,
+                batch=batch,
+                rows=tuple(self._tap.meter.take()),
+                idle_faults=self._tap.faults.rules.idle(),
+                lengths=self._tap.take_lengths(),
+            )
+        )
 
     def _record(self, time_s: float, way: Way, frames: Frames, size: int, note: str) -> None:
         kept = tuple(map(bytes, frames if self._keeps_payloads else frames[:1]))

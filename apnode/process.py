@@ -1,4 +1,4 @@
-"""An AP's process, and the plugins that it may load."""
+"""An AP's process."""
 
 from typing import Any
 
@@ -9,12 +9,8 @@ from apnode.loop import NodeLoop
 from apnode.node import ApNode
 from protocol import messages as wire
 from protocol.codec import encode
-from protocol.errors import RunError
 from protocol.samples.tensor import Tensor
 from protocol.transport.sockets import new_context
-from radio.runtime.plugins import is_plugin
-from radio.schemes.families.network import NetworkScheme
-from radio.schemes.table import SCHEMES, load_scheme
 from radio.warm_up import mock_uplink
 
 
@@ -25,24 +21,16 @@ class ApProcess(NodeLoop):
 
     def _make_node(self, first_session: int) -> ApNode:
         ap = self._settings.ap
-        pid = self._system.pid
-        radio = EmulatedRadio(ap, self._emulator, self._own_plugin)
+        plugins = self._plugins
         return ApNode(
-            ap, radio, self._find_scheme, self._ports, first_session=first_session, pid=pid
+            ap,
+            EmulatedRadio(ap, self._emulator, plugins.own_path),
+            plugins.scheme,
+            self._ports,
+            first_session=first_session,
+            pid=self._system.pid,
+            load_codec=plugins.codec,
         )
-
-    def _find_scheme(self, name: str) -> NetworkScheme:
-        return load_scheme(name if name in SCHEMES else self._own_plugin(name))
-
-    def _own_plugin(self, name: str) -> str:
-        """Hosts keep files in different places, so a plugin is matched by its last name."""
-        own = [p for p in self._settings.plugins if p.rpartition(":")[2] == name.rpartition(":")[2]]
-        if not own or not is_plugin(name):
-            raise RunError(
-                f"the CPU asks for {name[:200]!r}, which {self._name} was not started with. "
-                "If you trust that code, pass its import path with --plugin."
-            )
-        return name if name in own else own[0]
 
 
 def before_forking() -> None:

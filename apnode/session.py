@@ -22,7 +22,7 @@ from apnode.emulated_radio import EmulatedRadio
 from protocol import messages as wire
 from protocol.codec import most_blocks
 from protocol.errors import ProtocolError
-from protocol.payloads import Array, Payloads
+from protocol.payloads import Array, LoadCodec, Payloads
 from protocol.relay.batches import BatchHandler
 from protocol.relay.children import Children
 from protocol.reports import pack_report
@@ -71,13 +71,18 @@ class Session:
     """
 
     def __init__(
-        self, welcome: wire.Welcome, interface: AirInterface, scheme: NetworkScheme, ports: Ports
+        self,
+        welcome: wire.Welcome,
+        interface: AirInterface,
+        scheme: NetworkScheme,
+        ports: Ports,
+        load_codec: LoadCodec | None,
     ) -> None:
         self._welcome = welcome
         self._interface = interface
         self._scheme = scheme
         self._ports = ports
-        self._payloads = Payloads.of(vars(welcome), BITS_PER_SYMBOL[welcome.modulation])
+        self._payloads = Payloads.of(vars(welcome), BITS_PER_SYMBOL[welcome.modulation], load_codec)
         self._sender: dict[str, Any] = {"ap": welcome.ap, "session": welcome.session}
         self.outbox: list[wire.Message] = []
         self._config: NodeConfig | None = None
@@ -218,8 +223,9 @@ class ApSession(Session):
         scheme: NetworkScheme,
         radio: EmulatedRadio,
         ports: Ports,
+        load_codec: LoadCodec | None,
     ) -> None:
-        super().__init__(welcome, interface, scheme, ports)
+        super().__init__(welcome, interface, scheme, ports, load_codec)
         self._radio = radio
         self._report: wire.Statistics | wire.MomentsReport | None = None
         self._learned: tuple[StatisticalCsi, Equalizer | None] | None = None

@@ -29,6 +29,8 @@ class NodeSettings:
     """The flow-control window: the most requests to its children that may be unanswered."""
     returns_memory: bool = False
     """Whether it keeps no buffer from one batch to the next."""
+    plugins_file: str | None = None
+    """A file of further `plugins`, one a line. The emulator on this machine adds an update's."""
 
     @staticmethod
     def of(values: dict[str, Any]) -> "NodeSettings":

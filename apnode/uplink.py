@@ -15,6 +15,7 @@ from protocol import messages as wire
 from protocol.payloads import StreamAllocation
 from protocol.relay import samples
 from protocol.relay.batches import Request
+from protocol.relay.rows import Rows
 from protocol.samples.tensor import Tensor
 from radio.phy.frame import Direction
 
@@ -60,29 +61,28 @@ class RawSamplesUp(NodeBatchHandler):
 
     def _rounds(self) -> Iterator[list[Request]]:
         # 1. Pass the grant on, and wait for any children. `accept` keeps their packed samples.
-        self._childrens_arrays: dict[int, dict[str, Tensor]] = {}
+        self._childrens_arrays: dict[int, dict[str, Rows]] = {}
         yield self._grants()
 
         # 2. Receive and pack this AP's own samples.
         own = self._own_arrays
 
-        # 3. Put the children's rows after them. Their bytes go on as they came.
+        # 3. Put the children's rows after them. In a built-in format, their bytes stay as they are.
         below = [arrays for _, arrays in sorted(self._childrens_arrays.items())]
         for name in own:
-            self.answer[name] = Tensor.join_rows([part[name] for part in (own, *below)])
+            self.answer[name] = Rows.join([part[name] for part in (own, *below)])
 
     def accept(self, message: wire.BatchMessage) -> None:
         """Check a child's samples by unpacking them, and keep them packed."""
-        samples.unpacked(self._payloads, message, self._child_links[message.ap])
-        arrays = {name: getattr(message, name) for name in self._own_arrays}
-        self._childrens_arrays[message.ap] = arrays
+        link = self._child_links[message.ap]
+        self._childrens_arrays[message.ap] = samples.received_rows(self._payloads, message, link)
 
     def work_ahead(self) -> None:
         """Pack the antennas' samples while the children do theirs."""
         _ = self._own_arrays
 
     @cached_property
-    def _own_arrays(self) -> dict[str, Tensor]:
+    def _own_arrays(self) -> dict[str, Rows]:
         """A node that sends no samples of its own has arrays with no rows."""
         payloads = self._payloads
         own = self._parent_link.only([self.request.ap])
@@ -92,4 +92,4 @@ class RawSamplesUp(NodeBatchHandler):
         else:
             own = StreamAllocation((), ())
             values = np.zeros((len(self.blocks), 0, payloads.tau_p + payloads.tau_u), complex)
-        return samples.packed(payloads, self.reply, values, own)
+        return samples.rows_to_send(payloads, self.reply, values, own)

@@ -12,6 +12,7 @@ from cpunode.batch_handler import CpuBatchHandler, RawSamplesHandler
 from protocol import messages as wire
 from protocol.relay import samples, streams
 from protocol.relay.batches import Request
+from protocol.relay.rows import Rows
 from protocol.samples.tensor import Tensor
 from radio.arrays import ComplexArray
 
@@ -23,10 +24,10 @@ class SymbolsDownlink(CpuBatchHandler):
     reply = wire.DownlinkAck
 
     def _rounds(self) -> Iterator[list[Request]]:
-        # 1. Draw the UEs' data, and pack it once. QAM travels as labels.
+        # 1. Draw the UEs' data, to be packed once for all. QAM travels as labels.
         source = self._plane.downlink_data
         data = source.labels(self.blocks) if source.bits else source.symbols(self.blocks)
-        everyone = Tensor.pack(data, self._payloads.symbols_format(mixed=False))
+        everyone = Rows(data, self._payloads.symbols_format(mixed=False))
 
         # 2. Send each child its rows, and wait for the acknowledgements.
         yield list(streams.handed_down(everyone, range(self._payloads.ues), self._child_links))

@@ -166,7 +166,8 @@ class CpuLoop:
     def _publish(self, output: Iterable[dict[str, Any] | emulator.BatchDone]) -> None:
         for item in output:
             if isinstance(item, emulator.BatchDone):
-                self._tell(item.model_copy(update={"meter": self._tap.meter.take()}))
+                metered = {"meter": self._tap.meter.take(), "lengths": self._tap.take_lengths()}
+                self._tell(item.model_copy(update=metered))
             else:
                 words = " ".join(f"{name}={value}" for name, value in item.items())
                 self._system.log(self.name, words[:300])

@@ -29,6 +29,7 @@ from protocol.wording import name_node, printable
 from radio.designer import Designer
 from radio.phy.frame import Direction
 from radio.phy.interface import AirInterface
+from radio.runtime.users_codec import UsersCodec
 
 Event = dict[str, Any]
 CLOSED = "its connection closed"
@@ -90,7 +91,7 @@ class CpuNode:
         interface = AirInterface.from_announced(settings.welcome)
         data = interface.symbol_source(settings.seed, "downlink")
         designer = Designer(settings.design, interface)
-        payloads = Payloads.of(settings.welcome, data.bits)
+        payloads = Payloads.of(settings.welcome, data.bits, UsersCodec)
         self._settings = settings
         self._topology = settings.topology
         self._welcome = settings.welcome | interface.announced() | {"air": settings.air}

@@ -1,6 +1,7 @@
 """The CPU's process: it moves messages between the sockets and the state machine."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from cpunode.loop import MESSAGES_BETWEEN_CHORES, CpuLoop
@@ -13,6 +14,7 @@ from protocol.tap import Arrival
 from protocol.transport import endpoints
 from protocol.transport.operating_system import OperatingSystem
 from protocol.transport.system import Socket, System
+from radio.runtime.users_codec import CodecError
 from radio.warm_up import mock_design
 
 
@@ -35,35 +37,35 @@ class CpuProcess(CpuLoop):
             self._take_in(self._tap.inbound(*parcel))
 
     def _take_in(self, arrivals: list[Arrival]) -> None:
-        for peer, _, message in arrivals:
-            if isinstance(message, ProtocolError):
-                self._node.undecodable(peer, message)
-            else:
-                self._node.receive(peer, message)
-        self._deliver()
+        with self._working():
+            for peer, _, message in arrivals:
+                if isinstance(message, ProtocolError):
+                    self._node.undecodable(peer, message)
+                else:
+                    self._node.receive(peer, message)
 
     def _obey(self, order: Encodable) -> None:
-        match order:
-            case emulator.UseStatistics():
-                self._node.use_statistics_of(order.block, order.ue_positions)
-            case emulator.Reconfigure():
-                self._node.reconfigure(order)
-            case emulator.RunBatch():
-                self._node.order(order)
-            case emulator.GiveUp():
-                self._node.give_up_on(order.ap)
-            case emulator.Sync():
-                self._node.shut_down()
-        self._deliver()
+        with self._working():
+            match order:
+                case emulator.UseStatistics():
+                    self._node.use_statistics_of(order.block, order.ue_positions)
+                case emulator.Reconfigure():
+                    self._node.reconfigure(order)
+                case emulator.RunBatch():
+                    self._node.order(order)
+                case emulator.GiveUp():
+                    self._node.give_up_on(order.ap)
+                case emulator.Sync():
+                    self._node.shut_down()
 
     def _part_from(self, peers: set[bytes]) -> None:
-        for peer in sorted(peers):
-            self._node.disconnected(peer)
-        self._deliver()
+        with self._working():
+            for peer in sorted(peers):
+                self._node.disconnected(peer)
 
     def _tick(self, elapsed_s: float) -> None:
-        self._node.tick(elapsed_s)
-        self._deliver()
+        with self._working():
+            self._node.tick(elapsed_s)
         if (silences := self._node.silences()) != self._silences:
             self._silences = silences
             self._tell(silences)
@@ -74,8 +76,13 @@ class CpuProcess(CpuLoop):
     def _have_all_left(self) -> bool:
         return self._node.closed
 
-    def _deliver(self) -> None:
-        """Send what the node has to say."""
+    @contextmanager
+    def _working(self) -> Iterator[None]:
+        """Let the node work, and then send what it has to say."""
+        try:
+            yield
+        except CodecError as error:  # The CPU stays, so that it can send the APs away.
+            self._tell(emulator.CodecFailed(error=str(error)))
         for peer, message in self._node.take_messages():
             self._pass_down(peer, message)
         self._publish(self._node.take_output())

@@ -135,7 +135,7 @@ class Load(FlowRates):
     """One direction's load over all APs, beside the analytic count and raw-sample forwarding."""
 
     payload_bytes_per_block: float
-    predicted_payload_bytes_per_block: float
+    predicted_payload_bytes_per_block: float | None
     bits_per_user_bit: float | None
     setup_bps: float
     setup_amortised_blocks: int | None

@@ -63,7 +63,10 @@ class Record:
     parent: int | None = None  # The node at the other end from `ap`; None for the CPU.
 
     def arrays(self) -> dict[str, NDArray[Any]]:
-        """Return the message's arrays by field name, decoded as its receiver would decode them."""
+        """Return the message's arrays by field name, decoded as its receiver would decode them.
+
+        For an array from a user's codec, it returns each block's `bytes`, shape (B,).
+        """
         if self.frames is None:
             raise CaptureError("this capture holds headers only. Record with --capture-payloads.")
         try:
@@ -190,6 +193,8 @@ def read_capture(path: Path | str) -> Capture:
 
 
 def _unpacked(tensor: Tensor) -> NDArray[Any]:
+    if tensor.lengths is not None:
+        return np.array(tensor.each_block(), object)
     shape = tensor.shape
     if tensor.format == "hermitian" and (0 in shape or shape[-2:] != shape[-1:] * 2):
         raise ProtocolError("wrong_shape", f"no Hermitian matrices have the shape {shape}")

@@ -11,6 +11,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 
 from protocol.errors import ProtocolError
 from protocol.samples.codecs import Widths, payload_bytes
+from protocol.samples.custom import Encoding
 from protocol.samples.tensor import Tensor
 
 VERSION = 1
@@ -36,7 +37,7 @@ class Encodable(BaseModel):
     type: ClassVar[str]
 
     def unpack(
-        self, field: str, format: str, shape: tuple[int, ...], widths: Widths = None
+        self, field: str, format: Encoding, shape: tuple[int, ...], widths: Widths = None
     ) -> NDArray[Any]:
         """Decode one of its arrays, or raise a ProtocolError that names the field."""
         tensor: Tensor | None = getattr(self, field)
@@ -58,9 +59,7 @@ def encode(message: Encodable) -> Frames:
     for name, value in message.__dict__.items():
         if isinstance(value, Tensor):
             arrays.append(value.data)
-            header[name] = {"format": value.format, "shape": value.shape, "frame": len(arrays)}
-            if value.widths is not None:
-                header[name]["widths"] = value.widths
+            header[name] = value.descriptor(len(arrays))
         elif value is not None:
             header[name] = value
     return [msgpack.packb(header), *arrays]
@@ -162,7 +161,10 @@ def _check_size(name: str, tensor: Tensor) -> None:
     if not isinstance(tensor.data, memoryview):
         raise ProtocolError("malformed", f"{name} names no frame")
     size = len(tensor.data)
-    expected = payload_bytes(tensor.format, tensor.shape, tensor.widths)
+    if tensor.lengths is None:
+        expected = payload_bytes(tensor.format, tensor.shape, tensor.widths)
+    else:
+        expected = sum(tensor.lengths)
     if size != expected:
         raise ProtocolError(
             "truncated" if size < expected else "oversized",

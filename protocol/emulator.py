@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from protocol.codec import Decoder, Encodable
 from protocol.messages import Direction, Index, Size
-from protocol.meter import MeterRow, Way
+from protocol.meter import BlockLengths, MeterRow, Way
 from protocol.samples.tensor import Tensor
 from protocol.transport.sockets import Limits
 
@@ -92,6 +92,7 @@ class LinkTraffic(FromAp):
     batch: Index
     rows: tuple[MeterRow, ...]
     idle_faults: IdleFaults | None = None
+    lengths: tuple[BlockLengths, ...] | None = None
 
 
 class ParentLinkRequest(FromAp):
@@ -119,6 +120,7 @@ class ParentLinkTraffic(FromAp):
     answered: tuple[Index, ...]
     rows: tuple[MeterRow, ...]
     idle_faults: IdleFaults
+    lengths: tuple[BlockLengths, ...] | None = None
 
 
 class Captured(FromAp):
@@ -182,6 +184,14 @@ class ApDrops(FromAp):
     type = "ap_drops"
 
     drops: tuple[tuple[str, Index, str], ...]
+
+
+class CodecFailed(Encodable):
+    """A user's codec has failed at a node, which may be the CPU. The emulator ends the run."""
+
+    type = "codec_failed"
+
+    error: str
 
 
 # The CPU process and the emulator.
@@ -254,6 +264,7 @@ class BatchDone(Encodable):
     """A node for each `link_traffic` that it has sent."""
     meter: tuple[MeterRow, ...] = ()
     fused: Tensor | None = None
+    lengths: tuple[BlockLengths, ...] | None = None
 
 
 class UseStatistics(Encodable):
@@ -346,7 +357,14 @@ def _decoder(*types: type[Encodable]) -> Decoder[Encodable]:
 
 TYPES_FROM_AN_AP = {kind.type for kind in FromAp.__subclasses__()}
 decode_at_emulator = _decoder(
-    *FromAp.__subclasses__(), CpuReady, ProxyReady, CpuGone, CpuStatus, Silences, BatchDone
+    *FromAp.__subclasses__(),
+    CpuReady,
+    ProxyReady,
+    CpuGone,
+    CpuStatus,
+    Silences,
+    BatchDone,
+    CodecFailed,
 ).decode
 decode_at_node = _decoder(
     Share,

@@ -10,12 +10,14 @@ from pydantic import AfterValidator, Field, create_model
 from protocol.codec import Decoder
 from protocol.messages import MESSAGE_TYPES, Index, Message
 from protocol.meter import INVALID_TYPE
+from protocol.samples.custom import CUSTOM
 from protocol.samples.tensor import Format, Tensor
 
 Extensions = Mapping[str, Mapping[str, str]]
 """For each message type, its added fields' types. A "?" after one makes the field optional."""
 
 FORMATS = tuple(name for names in get_args(Format) for name in get_args(names))
+_DECLARABLE = set(FORMATS) - {CUSTOM}
 _FIELD_TYPES: dict[str, Any] = {
     "int": int, "float": float, "bool": bool, "str": str, "bytes": bytes,
     "list": tuple[Any, ...], "map": dict[Any, Any], "array": Tensor,
@@ -78,7 +80,7 @@ def _model(name: str, declared: Mapping[str, str]) -> type[Message]:
 
 
 def _annotation(where: str, kind: str) -> Any:
-    if kind in FORMATS:
+    if kind in _DECLARABLE:
         return Annotated[Tensor, AfterValidator(partial(_in_format, kind))]
     if kind not in _FIELD_TYPES:
         raise ValueError(

@@ -8,6 +8,7 @@ from typing_extensions import TypedDict
 from protocol.codec import Decoder, Encodable
 from protocol.meter import Way
 from protocol.samples.codecs import CODECS
+from protocol.samples.custom import CUSTOM
 from protocol.samples.scaled import MAX_BITS
 from protocol.samples.tensor import SampleFormat, Tensor
 
@@ -33,12 +34,15 @@ UNKNOWN_PHASE = "unknown_phase"
 JOINT_DOWNLINK = "joint_downlink"
 OPTIONS = (
     SHARED_PILOTS, RELAY, "scaled", "adaptive", "downlink_format", POWER_CONTROL, UNKNOWN_PHASE,
-    JOINT_DOWNLINK,
+    JOINT_DOWNLINK, CUSTOM,
 )  # fmt: skip
 AIR_TIMEOUT_S = 60
 """An AP's longest wait for the emulator, unless `welcome` gives another."""
 FIRST_SESSIONS = 2**52
 """An AP's first session is below this, which leaves room to count on."""
+FIRST_REPLAY = 2**52
+"""A batch from this number on repeats an earlier one, for the modelled links. It is no load."""
+MOST_PARAMETER_BYTES = 2**15
 
 
 class Message(Encodable):
@@ -79,13 +83,16 @@ class Welcome(Message):
     pilots: Annotated[tuple[Index, ...], Field(min_length=1)]
     powers_w: tuple[Annotated[float, Field(gt=0)], ...]
     modulation: Literal["gaussian", "qpsk", "16qam", "64qam"]
-    format: UplinkFormat
+    format: Literal[UplinkFormat, "custom"]
     scheme: Text
     heartbeat_s: Annotated[float, Field(ge=0.01, le=3600)]
     air: Text
     air_timeout_s: Annotated[float, Field(gt=0)] | None = None
-    downlink_format: SampleFormat | None = None
+    downlink_format: Literal[SampleFormat, "custom"] | None = None
     unknown_phase: bool | None = None
+    codec: Text | None = None
+    downlink_codec: Text | None = None
+    codec_parameters: Annotated[str, Field(max_length=MOST_PARAMETER_BYTES)] | None = None
 
 
 class Refuse(Message):

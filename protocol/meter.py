@@ -1,10 +1,11 @@
 """The account of what crosses the fronthaul. A link has the number of the node at its far end."""
 
 from collections.abc import Iterable
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
+from pydantic import Field
 
 from protocol.codec import Frames
 from protocol.load_series import LoadSeries, Stretch, most_stretches
@@ -12,6 +13,8 @@ from protocol.load_series import LoadSeries, Stretch, most_stretches
 Way = Literal["ap_to_cpu", "cpu_to_ap"]
 MeterRow = tuple[int, str, Way, int, int, int, int]
 """Link, type, direction, batch, messages, payload bytes and wire bytes."""
+BlockLengths = tuple[int, int, tuple[Annotated[int, Field(ge=0, lt=2**31)], ...]]
+"""Link, batch, and the bytes that a user's codec made of each block of one message."""
 
 UNKNOWN_LINK = NO_BATCH = -1
 INVALID_TYPE = "invalid"

@@ -1,6 +1,7 @@
 """The formats and shapes of a session's data: for packing, checking and counting."""
 
-from collections.abc import Mapping, Sequence
+import json
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import compress
 from typing import Any, Self
@@ -12,10 +13,13 @@ from protocol import messages as wire
 from protocol.codec import Encodable
 from protocol.errors import ProtocolError
 from protocol.samples.codecs import CODECS, Codec
+from protocol.samples.custom import CUSTOM, BlockCodec, Encoding, format_name
 
 Array = NDArray[Any]
-Shapes = dict[str, tuple[str, tuple[int, ...], tuple[int, ...] | None]]
+Shapes = dict[str, tuple[Encoding, tuple[int, ...], tuple[int, ...] | None]]
 """For each array field of a message: its format, shape and widths."""
+LoadCodec = Callable[[str, str, Mapping[str, Any]], BlockCodec]
+"""It takes the scenario's key that names a user's codec, the import path, and the parameters."""
 _ROUNDING = 1e-6
 _LEAST_ERROR = 1e-14
 """A covariance with a smaller eigenvalue cannot be inverted in double precision."""
@@ -50,15 +54,30 @@ def allocations(
     return {"uplink": uplink, "downlink": downlink}
 
 
+def _users_codec(welcome: Mapping[str, Any], prefix: str, load: LoadCodec | None) -> Encoding:
+    """Return the codec of the field `format`, or with the prefix "downlink_" of the downlink's."""
+    if load is None:
+        return CUSTOM
+    if (name := welcome.get(f"{prefix}codec")) is None:
+        raise ProtocolError("malformed", f"welcome.{prefix}codec is needed with {CUSTOM}")
+    try:
+        parameters = json.loads(welcome.get("codec_parameters") or "{}")
+    except (ValueError, RecursionError):
+        parameters = None
+    if not isinstance(parameters, dict):
+        raise ProtocolError("malformed", "welcome.codec_parameters is not a JSON object")
+    return load(f"fronthaul.{prefix}format", name, parameters)
+
+
 @dataclass(frozen=True)
 class Payloads:
     """The formats and sizes of a session's data, as its `welcome` gives them.
 
-    `uplink` and `downlink` name the formats. `label_bits` are those of a QAM symbol, or 0.
+    `uplink` and `downlink` are the formats. `label_bits` are those of a QAM symbol, or 0.
     """
 
-    uplink: str
-    downlink: str
+    uplink: Encoding
+    downlink: Encoding
     label_bits: int
     ues: int
     antennas: int
@@ -67,30 +86,39 @@ class Payloads:
     tau_d: int
 
     @classmethod
-    def of(cls, welcome: Mapping[str, Any], label_bits: int) -> Self:
-        """Return what the fields of a `welcome` describe."""
+    def of(cls, welcome: Mapping[str, Any], label_bits: int, load: LoadCodec | None = None) -> Self:
+        """Return what the fields of a `welcome` describe. Only `load` brings in a user's codec."""
         format = welcome["format"]
         downlink = welcome.get("downlink_format") or wire.default_downlink_format(format)
+        if format == CUSTOM:
+            format = _users_codec(welcome, "", load)
+        if welcome.get("downlink_format") == CUSTOM:
+            downlink = _users_codec(welcome, "downlink_", load)
+        elif downlink == CUSTOM:
+            downlink = format
         sizes = (welcome[name] for name in ("antennas", "tau_p", "tau_u", "tau_d"))
         return cls(format, downlink, label_bits, len(welcome["pilots"]), *sizes)
 
     def codec(self, direction: wire.Direction) -> Codec:
         """Return the codec of one direction's samples."""
-        return CODECS[self.uplink if direction == "uplink" else self.downlink]
+        return CODECS[format_name(self.uplink if direction == "uplink" else self.downlink)]
 
     @property
     def dtype(self) -> type[np.complexfloating]:
         """The precision in which the nodes compute samples."""
-        return CODECS[self.uplink].dtype
+        return self.codec("uplink").dtype
 
     @property
     def has_exact_pilots(self) -> bool:
-        """A few pilots are not Gaussian, so they stay out of the formats that assume so."""
-        return CODECS[self.uplink].assumes_gaussian
+        """A few pilots are not Gaussian, so they stay out of the formats that may assume so."""
+        codec = self.codec("uplink")
+        return codec.assumes_gaussian or codec.has_lengths
 
-    def symbols_format(self, *, mixed: bool) -> str:
+    def symbols_format(self, *, mixed: bool) -> Encoding:
         """Return the format of `dl_symbols`. Only plain symbols have QAM labels."""
-        return self.downlink if mixed else wire.downlink_format(self.downlink, self.label_bits)
+        if mixed or not self.label_bits:
+            return self.downlink
+        return wire.downlink_format(format_name(self.downlink), self.label_bits)
 
     def sample_shapes(
         self, kind: type[wire.Message], blocks: int, allocation: StreamAllocation

@@ -9,7 +9,16 @@ from protocol.codec import Frames, encode
 from protocol.errors import ProtocolError
 from protocol.extensions import Extension
 from protocol.faults import Outcome, Parcel, Reading, WireFaults
-from protocol.meter import INVALID_TYPE, NO_BATCH, UNKNOWN_LINK, Meter, Way, wire_bytes
+from protocol.meter import (
+    INVALID_TYPE,
+    NO_BATCH,
+    UNKNOWN_LINK,
+    BlockLengths,
+    Meter,
+    Way,
+    wire_bytes,
+)
+from protocol.samples.tensor import Tensor
 from protocol.transport.sockets import SendStatus
 from protocol.transport.system import Clock
 
@@ -28,7 +37,8 @@ class Tap:
 
     `is_link` and `is_open` tell the ids and batches that may have rows of their own. A delayed
     message is metered and captured when it is released. So the loop around a tap waits no longer
-    than `wait_s`, and then calls `release_inbound` and `release_outbound`.
+    than `wait_s`, and then calls `release_inbound` and `release_outbound`. A replay is the
+    emulator's own work, so its messages pass unseen.
     """
 
     clock: Clock
@@ -39,6 +49,13 @@ class Tap:
     decode: Callable[[Frames], wire.Message] = wire.decode
     meter: Meter = field(default_factory=Meter)
     faults: WireFaults = field(default_factory=WireFaults)
+    _lengths: list[BlockLengths] = field(default_factory=list, init=False)
+
+    def take_lengths(self) -> tuple[BlockLengths, ...] | None:
+        """Return the lengths of the `custom` arrays metered since the last call, if any."""
+        lengths = tuple(self._lengths)
+        self._lengths.clear()
+        return lengths or None
 
     def read(self, frames: Frames) -> Reading:
         """Return the message, or what is wrong with it."""
@@ -50,6 +67,8 @@ class Tap:
     def inbound(self, peer: bytes, frames: Frames) -> list[Arrival]:
         """Return what passes now in place of one message that came."""
         message = self.read(frames)
+        if _is_replayed(message):
+            return [(peer, frames, message)]
         if not self.faults.active:
             self._record(message, "ap_to_cpu", frames)
             return [(peer, frames, message)]
@@ -60,6 +79,9 @@ class Tap:
         """Send what passes now in place of one message. Return the sends that failed."""
         parcel = peer, encode(message) if isinstance(message, wire.Message) else message
         own = message if isinstance(message, wire.Message) else self.read(message)
+        if _is_replayed(own):
+            status = send(*parcel)
+            return [] if status == "sent" else [(peer, status, own)]
         if not self.faults.active:
             return self._pass_out(send, own, parcel, [parcel], "")
         outcome = self.faults.apply(own, "cpu_to_ap", parcel, self.clock.now())
@@ -125,6 +147,10 @@ class Tap:
             batch = getattr(message, "batch", NO_BATCH)
             batch = batch if self.is_open(batch) else NO_BATCH
             self.meter.add(link, kind, way, batch, 1, sum(map(len, frames[1:])), size)
+            if batch != NO_BATCH and link != UNKNOWN_LINK:
+                for value in vars(message).values():
+                    if type(value) is Tensor and value.lengths is not None:
+                        self._lengths.append((link, batch, value.lengths))
         if self.recorder is not None:
             if damaged is not None:
                 frames = damaged
@@ -132,6 +158,10 @@ class Tap:
             notes = _remark_on(message), fault and f"fault: {fault}"
             note = ", ".join(filter(None, notes))
             self.recorder(time_s or self.clock.unix_time(), way, frames, size, note)
+
+
+def _is_replayed(message: Reading) -> bool:
+    return isinstance(message, wire.BatchMessage) and message.batch >= wire.FIRST_REPLAY
 
 
 def _remark_on(message: Reading) -> str:

@@ -117,10 +117,13 @@ def test_the_simulation_prints_what_its_page_shows(capsys):
 
 def test_the_code_and_the_commands_of_the_page_on_plugins(capsys):
     page = ROOT / "docs/how-to/extending.md"
-    example, cell = fenced(page, "python")
+    example, cell, codec = fenced(page, "python")
     assert (EXAMPLES / "own_clusters.py").read_text().endswith(example)
     exec(cell, {})
     assert "Fronthaul load" in capsys.readouterr().out
+    exec(codec, defined := {})
+    half = package.Scenario(network={"aps": 2}, fronthaul={"format": defined["Half"]})
+    assert package.analyze(half).fronthaul.uplink is None
     sweeps = [line for line in fenced(page, "sh")[0].splitlines() if " sweep " in line]
     assert [cellfree(*shlex.split(line)[1:], cwd=ROOT).returncode for line in sweeps] == [0, 0]
 

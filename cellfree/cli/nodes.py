@@ -43,7 +43,7 @@ def ap(
     insecure: options.Insecure = False,
     plugin: Annotated[
         list[str] | None,
-        typer.Option(metavar="PATH", help="The import path of a scheme or estimator to allow."),
+        typer.Option(metavar="PATH", help="A scheme, estimator or codec to allow, by import path."),
     ] = None,
     listen: Annotated[
         str | None,

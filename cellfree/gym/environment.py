@@ -158,6 +158,11 @@ class CellFreeEnv(gymnasium.Env[Observation, NDArray[Any]]):
         return values.astype(float).clip(0, 1)
 
     def _reward_for(self, result: Result, part: DirectionResult) -> float:
+        if self._reward == "energy_efficiency" and part.consumed_w is None:
+            raise InputError(
+                "the energy depends on the load of your codec, which only a run can tell. Pass "
+                "testbed=True, or choose another reward."
+            )
         if not callable(self._reward):
             return float(_REWARDS[self._reward](part))
         reward: object = self._reward(result)

@@ -188,9 +188,10 @@ def _load_cells(load: Load, links: list[LinkReport], ahead: str) -> dict[str, st
     share = f"{load.both_ways_bps / load.raw_samples_bps:.2f}×"
     if load.pilots:
         share += " both ways"
-    sizes = load.payload_bytes_per_block, load.predicted_payload_bytes_per_block
+    counted = load.predicted_payload_bytes_per_block
+    analytic = "none" if counted is None else si(counted, "B")
     return {
-        "payload a block (analytic count)": f"{si(sizes[0], 'B')} ({si(sizes[1], 'B')})",
+        "payload a block (analytic count)": f"{si(load.payload_bytes_per_block, 'B')} ({analytic})",
         f"payload{offered}, all links": rate(load.payload_bps),
         "with headers": rate(load.wire_bps),
         "payload carried, all links": rate(sum(carried) if carried else None),

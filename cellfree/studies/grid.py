@@ -15,7 +15,7 @@ from deploy.analysis.resources import analysis_bytes, available_memory, run_byte
 from deploy.errors import InputError
 from deploy.processes.starter import chosen_start_method
 from deploy.scenario.combinations import require_importable, require_unused
-from deploy.scenario.model import Scenario, file_warnings, plain, plugins_of
+from deploy.scenario.model import Scenario, codecs_of, file_warnings, plain, plugins_of
 from deploy.scenario.spelling import UNSET
 from radio.phy.learning import require_estimator
 from radio.runtime.plugins import load_plugin
@@ -55,6 +55,11 @@ def make_grid(scenario: Scenario, over: dict[str, list[Any]], layouts: int, by: 
         require_estimator(estimator)
     for key, path in dict.fromkeys(pair for each in scenarios for pair in plugins_of(each).items()):
         load_plugin(path, key, ())
+    for key in (key for each in scenarios for key in codecs_of(each) if by == "analyze"):
+        raise InputError(
+            f"{key}: --by analyze knows neither the load nor the rounding noise of your own codec. "
+            "Use --by run."
+        )
     if by == "run":
         for each in scenarios:
             because = "in a sweep, whose runs are private and side by side"

@@ -2,7 +2,7 @@
 
 from cellfree.studies.model import BUDGET_KEYS, Setting, identity
 from deploy.scenario.model import Scenario, plain, plugins_of
-from deploy.scenario.sections import ClustersSection
+from deploy.scenario.sections import ClustersSection, wire_format
 from protocol.samples.codecs import CODECS
 from radio.power.downlink import DownlinkRule
 from radio.schemes.families.network import NetworkScheme
@@ -38,7 +38,7 @@ def _idle(scenario: Scenario, scheme: NetworkScheme) -> set[str]:
     stands_still = mobility.every_blocks is None and mobility.speed_mps is None
     plugins = plugins_of(scenario)
     is_idle = {
-        tuple(BUDGET_KEYS.values()): not CODECS[scenario.fronthaul.format].has_widths,
+        tuple(BUDGET_KEYS.values()): not CODECS[wire_format(scenario.fronthaul.format)].has_widths,
         ("topology.branches",): topology.shape == "star",
         ("topology.shape", "topology.branches", "topology.hubs"): topology.parents is not None,
         _CLUSTER_KEYS: "clusters" in scheme.idle_keys,

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from deploy.errors import InputError
 from protocol.extensions import Vocabulary
 from protocol.payloads import Payloads
+from protocol.samples.custom import format_name
 from protocol.samples.tensor import Tensor
 from radio.phy.symbols import BITS_PER_SYMBOL
 from radio.schemes.families.network import NetworkScheme
@@ -43,16 +44,16 @@ class Formats:
         if name in self.vocabulary.extensions.get(type, ()):
             return self.vocabulary.format_of(type, name) or "complex128"
         if type == "dl_symbols":
-            return payloads.symbols_format(mixed=self.scheme.mixes(at_cpu))
+            return format_name(payloads.symbols_format(mixed=self.scheme.mixes(at_cpu)))
         if type == "dl_samples":
-            return payloads.downlink
+            return format_name(payloads.downlink)
         if payloads.has_exact_pilots and (type == "pilot_samples" or name == "pilots"):
             return "complex64"
         if name in ("symbols", "samples") and payloads.codec("uplink").has_widths:
             rows_each = payloads.antennas if name == "samples" else 1
             return [width for width in self.widths if width for _ in range(rows_each)]
         if name in ("symbols", "samples"):
-            return payloads.uplink
+            return format_name(payloads.uplink)
         if name in ("scales", "phases", "gains", "variance", "norm") or name.endswith("powers_w"):
             return "float64"
         return "hermitian" if name == "covariance" else "complex128"

@@ -6,7 +6,7 @@ from typing import Any
 
 from deploy.analysis.network import Network, build_network
 from deploy.errors import InputError, as_bad_input
-from deploy.scenario.model import Scenario, as_scenario
+from deploy.scenario.model import Scenario, as_scenario, codecs_of
 from protocol.transport import endpoints
 
 ScenarioLike = Scenario | Mapping[str, Any] | str | os.PathLike[str] | None
@@ -29,7 +29,13 @@ def network_of(scenario: ScenarioLike) -> Network:
     """Build a Scenario, the one at a path, or a small one with these dotted keys set."""
     if scenario is None or isinstance(scenario, Mapping):
         scenario = Scenario.load(None, _DEFAULTS | dict(scenario or {}))
-    return build_network(as_scenario(scenario))
+    scenario = as_scenario(scenario)
+    for key in codecs_of(scenario):
+        raise InputError(
+            f"{key}: the stand-ins, check-ap and check-cpu cannot use a codec of your own. Choose "
+            "a built-in format, or try the codec in a run."
+        )
+    return build_network(scenario)
 
 
 def require_local(endpoint: str) -> str:

@@ -39,8 +39,15 @@ def left_out_of_the_prediction(network: Network, direction: Direction) -> Iterat
     links = network.scenario.links
     if direction == "downlink" and can_wait(network) and links.sets("jitter_s", "rate_bps"):
         yield "the predicted wait for the fronthaul leaves out jitter and queues"
+    if direction == "downlink" and _waits_for_a_codec(network):
+        yield "the predicted wait for the fronthaul leaves out the time to send your codec's bytes"
     if network.channels.samples is not None:
         yield "the prediction takes the channels as Gaussian, and the file's samples need not be"
+
+
+def _waits_for_a_codec(network: Network) -> bool:
+    is_varying = any(map(network.has_varying_load, network.directions))
+    return is_varying and can_wait(network) and network.scenario.links.sets("rate_bps")
 
 
 def _is_noise_left_out(network: Network, direction: Direction) -> bool:
@@ -59,7 +66,19 @@ def prediction_warnings(first: Plan, best_se: dict[Direction, float]) -> list[st
         for direction, bits in best_bits.items()
         if bits and _has_dependent_errors(first, direction, best_sinr=2**bits - 1)
     ]
-    return [*dependent, *_unmodelled(first.network, best_bits.get("downlink", 0))]
+    unmodelled = _unmodelled(first.network, best_bits.get("downlink", 0))
+    return [*_unknown_to_analyze(first.network), *dependent, *unmodelled]
+
+
+def _unknown_to_analyze(network: Network) -> Iterator[str]:
+    directions = [each for each in network.directions if network.has_varying_load(each)]
+    if varying := " or the ".join(directions):
+        also = ", and no time to send them" if _waits_for_a_codec(network) else ""
+        yield (
+            "`analyze` knows neither the length nor the rounding noise of your own codec. So it "
+            f"gives no load or energy for the {varying}, and the predicted SE is that of exact "
+            f"samples{also}. Use `run` to measure them."
+        )
 
 
 def _unmodelled(network: Network, best_downlink_bits: float) -> Iterator[str]:
@@ -67,7 +86,8 @@ def _unmodelled(network: Network, best_downlink_bits: float) -> Iterator[str]:
     formats = network.scenario.fronthaul
     has_default = network.payloads.codec("uplink").in_the_downlink and not formats.downlink_format
     is_sharp = best_downlink_bits > _BITS_THAT_BFP9_KEEPS
-    lacks_noise = any(_is_noise_left_out(network, direction) for direction in network.directions)
+    built_in = [each for each in network.directions if not network.payloads.codec(each).has_lengths]
+    lacks_noise = any(_is_noise_left_out(network, direction) for direction in built_in)
     has_more_than_delay = network.doppler_hz is not None and scenario.links.sets(
         "loss", "deadline_s", "jitter_s", "rate_bps"
     )

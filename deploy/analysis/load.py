@@ -23,6 +23,14 @@ def needed_payloads(plan: Plan, direction: Direction) -> dict[str, IntArray]:
     return {name: size for name, size in block_payloads(plan, direction).items() if name != spared}
 
 
+def known_payloads(plan: Plan, direction: Direction) -> dict[str, IntArray]:
+    """Return `needed_payloads` without the types whose size is up to a user's codec."""
+    sizes = needed_payloads(plan, direction)
+    if not plan.network.has_varying_load(direction):
+        return sizes
+    return {name: size for name, size in sizes.items() if wire.flow_of(name) != direction}
+
+
 def setup_payloads(plan: Plan) -> dict[str, IntArray]:
     """Return the payload bytes that one epoch's reports and equalizers put on each link."""
     kind = plan.scheme.report_kind

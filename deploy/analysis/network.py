@@ -13,13 +13,13 @@ from deploy.analysis.link_bytes import LinkBytes
 from deploy.analysis.motion import doppler_of, phase_warnings, use_s
 from deploy.analysis.plausibility import position_warnings, serving_warnings, unit_warnings
 from deploy.analysis.resources import keep_freed_memory, require_memory_for_analysis
+from deploy.analysis.users_codecs import format_fields, try_codecs
 from deploy.errors import InputError
 from deploy.files.channels import ChannelFile, read_estimator
 from deploy.files.source import VariableRead
 from deploy.scenario.combinations import check_ids, check_sources
 from deploy.scenario.fault_checks import check_faults
 from deploy.scenario.model import Scenario, file_warnings
-from protocol.messages import default_downlink_format
 from protocol.payloads import Payloads
 from protocol.topology.graph import Topology
 from radio.arrays import ComplexArray, IntArray, RealArray
@@ -43,6 +43,7 @@ from radio.runtime.generators import Purpose
 from radio.runtime.hooks import PluginContext
 from radio.runtime.parameters import Parameters
 from radio.runtime.plugins import is_plugin
+from radio.runtime.users_codec import UsersCodec
 from radio.schemes.table import load_scheme
 
 
@@ -111,6 +112,14 @@ class Network:
     def keeps_pilots(self) -> bool:
         """Whether the CPU then has them, from the uplink."""
         return self.shares_pilots and self.link_bytes.cpu_gets_all_pilots
+
+    def has_varying_load(self, direction: Direction) -> bool:
+        """Return whether a user's codec sets a direction's load. QAM labels stay out of it."""
+        if not self.payloads.codec(direction).has_lengths:
+            return False
+        if direction == "uplink" or not self.payloads.label_bits:
+            return True
+        return self.designer.scheme.downlink_rows_are_mixed(has_relays=not self.topology.is_star)
 
     @property
     def evaluation_draws(self) -> Draws:
@@ -240,7 +249,13 @@ def from_settings(
     pilots = _pilots(scenario, context, learning, truth, powers_w)
     unknown_phase = scenario.channel.los_phase == "unknown"
     interface = AirInterface(frame, pilots, powers_w, scenario.run.modulation, unknown_phase)
-    payloads = Payloads.of(_welcome(scenario, interface), BITS_PER_SYMBOL[interface.modulation])
+    payloads = Payloads.of(
+        _welcome(scenario, interface),
+        BITS_PER_SYMBOL[interface.modulation],
+        lambda key, name, _: UsersCodec(key, name, parameters),  # These note what it reads.
+    )
+    designer = Designer(_design_settings(scenario, payloads), interface)
+    try_codecs(payloads, carries=designer.scheme.carries)
     return {
         "scenario": scenario,
         "file": file,
@@ -251,7 +266,7 @@ def from_settings(
         "interface": interface,
         "payloads": payloads,
         "learning": learning,
-        "designer": Designer(_design_settings(scenario, payloads), interface),
+        "designer": designer,
         "directions": _directions(scenario, frame),
         "warnings": warnings,
         "doppler_hz": doppler_of(scenario, frame),
@@ -259,13 +274,8 @@ def from_settings(
 
 
 def _welcome(scenario: Scenario, interface: AirInterface) -> dict[str, Any]:
-    format = scenario.fronthaul.format
-    downlink = scenario.fronthaul.downlink_format
     fields = {"antennas": scenario.network.antennas, "scheme": scenario.processing.scheme}
-    fields["format"] = format
-    if downlink not in (None, default_downlink_format(format)):
-        fields["downlink_format"] = downlink
-    return interface.announced() | fields
+    return interface.announced() | fields | format_fields(scenario)
 
 
 def _design_settings(scenario: Scenario, payloads: Payloads) -> DesignSettings:

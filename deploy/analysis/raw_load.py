@@ -26,7 +26,8 @@ def raw_load(network: Network, direction: Direction) -> RawLoad:
     frame = network.interface.frame
     links = network.topology.along(np.ones(network.nodes))[: network.aps].sum()
     format = payloads.uplink if direction == "uplink" else payloads.downlink
-    format = default_downlink_format(format)
+    # Only a run could tell what a user's codec makes of raw samples.
+    format = default_downlink_format(format) if isinstance(format, str) else "complex64"
     antennas = links * payloads.antennas
     has_own_pilots = direction == "uplink" or not network.shares_pilots
     pilots = frame.tau_p if has_own_pilots else 0

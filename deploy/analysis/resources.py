@@ -9,8 +9,10 @@ import psutil
 
 from deploy.analysis import cgroups, process_limits
 from deploy.errors import InputError
-from deploy.scenario.model import Scenario
+from deploy.scenario.model import Scenario, codecs_of
+from deploy.scenario.sections import wire_format
 from protocol.codec import MAX_MESSAGE_BYTES, most_blocks
+from protocol.samples import custom
 from protocol.samples.codecs import CODECS
 from protocol.topology.graph import Topology
 from radio.power.downlink import DownlinkRule
@@ -83,7 +85,8 @@ def analysis_bytes(scenario: Scenario) -> float:
     matrices = 16 * aps * (ues + scenario.frame.tau_p) * (antennas + 1) ** 2
     processing = scenario.processing
     needs_weights = (
-        "lsfd" in processing.fusion or CODECS[scenario.fronthaul.format].assumes_gaussian
+        "lsfd" in processing.fusion
+        or CODECS[wire_format(scenario.fronthaul.format)].assumes_gaussian
     )
     needs_weights |= UplinkRule(scenario.uplink.power).controls
     downlink = DownlinkRule(scenario.downlink.power)
@@ -143,6 +146,8 @@ def batch_blocks(scenario: Scenario, rows: float = 0, local_nodes: int = 0) -> i
     network = scenario.network
     frame = scenario.frame
     most = most_blocks(max(network.ues, math.ceil(rows)), network.antennas, frame.tau_c)
+    if codecs_of(scenario):
+        most = min(most, custom.MOST_BLOCKS)
     has_room = most_blocks(max(network.ues, frame.tau_p), network.antennas, frame.tau_c)
     entry_bytes = 32 if DownlinkRule(scenario.downlink.power).is_joint else 24
     if not has_room or entry_bytes * network.ues * (network.antennas + 1) ** 2 >= MAX_MESSAGE_BYTES:

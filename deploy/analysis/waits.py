@@ -11,6 +11,7 @@ from deploy.analysis.plan import Plan
 from protocol.links.model import LinkModel, LinkSettings
 from protocol.messages import Covariances, flow_of
 from radio.arrays import RealArray
+from radio.phy.frame import DIRECTIONS
 
 
 def link_settings(network: Network) -> list[LinkSettings]:
@@ -75,8 +76,11 @@ def fixed_waits_s(plan: Plan) -> RealArray | None:
         sizes |= needed_payloads(plan, "uplink")
     up_s = down_s = np.zeros((1, network.nodes))
     for name, size in sizes.items():
+        flow = flow_of(name)
+        if any(flow == each and network.has_varying_load(each) for each in DIRECTIONS):
+            size = size.clip(max=1)  # The time to send a user's bytes is not known.
         latencies_s = link_model(network, name).fixed_latencies_s(size.astype(np.int64), routes)
-        if flow_of(name) == "downlink":
+        if flow == "downlink":
             down_s = latencies_s[None]
         else:
             up_s = latencies_s[None]

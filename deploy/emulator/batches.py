@@ -2,78 +2,34 @@
 
 A batch is open until the CPU has reported it done, and every transmission and meter that is due has
 come. It is then scored exactly once, whatever has failed.
+
+The modelled links decide who is on time before a batch is ordered, from the analytic count. With a
+user's codec, the batch must run first, for its lengths. If the links then hold anything back, it is
+replayed without that. The first run gives the load, and the replay the signal.
 """
 
 import itertools
-from collections import Counter, defaultdict, deque
+import math
+from collections import defaultdict, deque
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 
 import numpy as np
 
 from deploy.analysis.network import Network
 from deploy.emulator.accounts import Accounts
 from deploy.emulator.air_service import Radiation
-from deploy.emulator.links import Links, Passage
+from deploy.emulator.links import Links, Passage, unhindered
+from deploy.emulator.open_batch import OpenBatch, Undecided
 from deploy.emulator.relay_faults import RelayFaults
 from deploy.scoring.scorer import Scorer, StepScores
 from protocol import emulator
 from protocol.errors import ProtocolError
-from protocol.messages import FLOWS_OF, flow_of
-from protocol.meter import UNKNOWN_LINK, MeterRow, Tally
+from protocol.messages import FIRST_REPLAY, FLOWS_OF, flow_of
+from protocol.meter import UNKNOWN_LINK, BlockLengths, MeterRow, Tally
 from protocol.samples.tensor import Tensor
-from radio.arrays import ComplexArray, RealArray, parts_in_cache
+from radio.arrays import RealArray
 from radio.phy.frame import Direction
 from radio.phy.symbol_buffer import SymbolBufferWriter
-
-_STREAMS_IN_A_PRODUCT = 16
-
-
-@dataclass
-class _Batch:
-    """What has come in so far for one batch.
-
-    `signal` (B, K, τ) holds the CPU's fused estimates in the uplink, and the sum of the APs'
-    transmissions at the UEs in the downlink.
-    """
-
-    direction: Direction
-    blocks: range
-    passage: Passage
-    signal: ComplexArray
-    radiated_w: RealArray
-    payloads: list[tuple[str, int, int]] = field(default_factory=list)
-    unsummed: list[tuple[ComplexArray, ComplexArray]] = field(default_factory=list)
-    heard: set[int] = field(default_factory=set)
-    spoilt: set[int] = field(default_factory=set)
-    done: emulator.BatchDone | None = None
-    awaited: set[int] = field(default_factory=set)
-    unmetered: Counter[int] = field(default_factory=Counter)
-    """For each relay, its `link_traffic` messages that are due less those that have come."""
-
-    @property
-    def owed_meters(self) -> Counter[int]:
-        """The relays that still owe a `link_traffic`, and how many."""
-        return +self.unmetered  # Unary plus keeps the positive counts.
-
-    def add(self, radiation: Radiation) -> None:
-        """Add an AP's transmission to the signal, now or together with the next ones."""
-        gains, streams, _ = radiation
-        if gains is None:
-            self.signal += streams
-            return
-        self.unsummed.append((gains, streams))
-        if len(self.unsummed) * streams.shape[1] >= _STREAMS_IN_A_PRODUCT:
-            self.sum_transmissions()
-
-    def sum_transmissions(self) -> None:
-        """Add several APs' transmissions to the signal, in one product."""
-        if self.unsummed:
-            gains, streams = zip(*self.unsummed, strict=True)
-            joined = np.concatenate(gains, axis=2)
-            for part in parts_in_cache(len(joined), self.signal[0].nbytes):
-                self.signal[part] += joined[part] @ np.concatenate([s[part] for s in streams], 1)
-            self.unsummed.clear()
 
 
 class BatchTotals:
@@ -105,8 +61,11 @@ class BatchTracker:
         self.symbol_buffer = symbol_buffer
         self._scorer = scorer
         self._faults = faults
-        self._open: dict[int, _Batch] = {}
-        self._unscored: deque[_Batch] = deque()
+        self._open: dict[int, OpenBatch] = {}
+        self._undecided: list[OpenBatch] = []
+        """Closed batches that wait for earlier ones, since the links take blocks in order."""
+        self._replays: list[emulator.RunBatch] = []
+        self._unscored: deque[OpenBatch] = deque()
         self._numbers = itertools.count()
         self.accounts = Accounts(network.topology)
         self.totals = BatchTotals(network.nodes, 0)
@@ -148,11 +107,11 @@ class BatchTracker:
     @property
     def position(self) -> int:
         """The first block that some direction has not scored. Batches can close out of order."""
-        unscored = (*self._open.values(), *self._unscored)
+        unscored = (*self._open.values(), *self._undecided, *self._unscored)
         return min(self.done + [batch.blocks.start for batch in unscored])
 
     def __len__(self) -> int:
-        return len(self._open)
+        return len(self._open) + len(self._undecided)
 
     def order(self, direction: Direction, blocks: range, epoch: int) -> emulator.RunBatch:
         """Open a batch, and return the order that tells the CPU to run it.
@@ -161,22 +120,44 @@ class BatchTracker:
         """
         if direction == "uplink":
             self.symbol_buffer.write(blocks)
-        passage = self.links.carry(self._scorer.plan(epoch), direction, blocks)
-        return self._issue(direction, blocks, passage)
+        plan = self._scorer.plan(epoch)
+        ahead = self.links.carry_ahead(plan, direction, blocks)
+        if self.links.models and plan.network.has_varying_load(direction):
+            passage = unhindered(plan, blocks, ahead)
+            return self._issue(direction, blocks, passage, Undecided(plan, ahead))
+        return self._issue(direction, blocks, self.links.carry(plan, direction, blocks, ahead))
 
     def order_again(self) -> list[emulator.RunBatch]:
         """Reopen what a dead CPU left, under new numbers so that stragglers count for nothing."""
         left = self._open.values()
         self._open = {}
-        return [self._issue(b.direction, b.blocks, b.passage) for b in left]
+        self._replays.clear()
+        return [
+            self._issue(b.direction, b.blocks, b.passage, b.undecided, b.first_run) for b in left
+        ]
 
-    def _issue(self, direction: Direction, blocks: range, passage: Passage) -> emulator.RunBatch:
-        number = next(self._numbers)
+    def take_replays(self) -> list[emulator.RunBatch]:
+        """Return the orders for the replays that have been opened since the last call."""
+        replays = self._replays
+        self._replays = []
+        return replays
+
+    def _issue(
+        self,
+        direction: Direction,
+        blocks: range,
+        passage: Passage,
+        undecided: Undecided | None = None,
+        first_run: OpenBatch | None = None,
+    ) -> emulator.RunBatch:
+        number = next(self._numbers) + (0 if first_run is None else FIRST_REPLAY)
         interface = self._network.interface
         shape = len(blocks), interface.ues, interface.frame.symbols(direction)
         signal = np.zeros(shape, self._network.payloads.dtype)
         radiated_w = np.zeros((len(blocks), self._network.aps))
-        self._open[number] = _Batch(direction, blocks, passage, signal, radiated_w)
+        self._open[number] = OpenBatch(
+            direction, blocks, passage, signal, radiated_w, undecided, first_run
+        )
         on_time = self.on_time(number)
         concerns_relays = self._faults or (on_time and not self._network.topology.is_star)
         return emulator.RunBatch(
@@ -185,7 +166,7 @@ class BatchTracker:
             first_block=blocks.start,
             blocks=len(blocks),
             on_time=on_time,
-            keep_pilots=self.links.keeps_pilots,
+            keep_pilots=self.links.keeps_pilots and first_run is None,
             ask_emulator=bool(concerns_relays) or None,
         )
 
@@ -194,9 +175,17 @@ class BatchTracker:
         mask = self._open[number].passage.from_the_aps if number in self._open else None
         return None if mask is None else Tensor.pack(mask, "uint1")
 
-    def count_relayed(self, node: int, rows: Sequence[MeterRow], answered: Sequence[int]) -> None:
+    def count_relayed(
+        self,
+        node: int,
+        rows: Sequence[MeterRow],
+        lengths: Sequence[BlockLengths] | None,
+        answered: Sequence[int],
+    ) -> None:
         """Take in a node's meter, which it has sent ahead of its answers to these batches."""
         self.count(rows, at_the_cpu=False)
+        links = {row[0] for row in rows}  # Another program's rows need not all have counted.
+        self.count_lengths([each for each in lengths or () if each[0] in links])
         for number in answered:
             if number in self._open:
                 self._open[number].unmetered[node] -= 1
@@ -207,7 +196,14 @@ class BatchTracker:
         self.accounts.add(rows, at_the_cpu=at_the_cpu)
         for link, kind, _, number, _, payload, _ in rows:
             if payload and number in self._open and link != UNKNOWN_LINK:
-                self._open[number].payloads.append((flow_of(kind), link, payload))
+                self._open[number].traffic.payloads.append((flow_of(kind), link, payload))
+
+    def count_lengths(self, lengths: Sequence[BlockLengths] | None) -> None:
+        """Take in how the metered bytes of a user's codec are shared among the blocks."""
+        for link, number, each_block in lengths or ():
+            batch = self._open.get(number)
+            if batch and len(each_block) == len(batch.blocks) and link != UNKNOWN_LINK:
+                batch.traffic.lengths.append((link, each_block))
 
     def awaited_blocks(self, number: int, ap: int) -> range | None:
         """Return a downlink batch's blocks, if this AP's transmission would still count."""
@@ -278,8 +274,41 @@ class BatchTracker:
         if batch.done is None or batch.awaited or batch.owed_meters:
             return
         del self._open[number]
-        if not self.is_stopped:
+        if self.is_stopped:
+            return
+        if batch.first_run is not None:
+            batch.traffic = batch.first_run.traffic
+            batch.heard -= batch.first_run.absent
+        if batch.undecided is None:
             self._unscored.append(batch)
+            return
+        self._undecided.append(batch)
+        self._undecided.sort(key=lambda each: each.blocks.start)
+        to_come = [each.blocks.start for each in self._open.values() if each.undecided]
+        while self._undecided and self._undecided[0].blocks.start < min(to_come, default=math.inf):
+            self._decide(self._undecided.pop(0))
+
+    def _decide(self, batch: OpenBatch) -> None:
+        """Put a batch's own lengths on the links, and replay it if they change its signal."""
+        assert batch.undecided is not None
+        plan, ahead = batch.undecided
+        direction = batch.direction
+        metered = batch.traffic.each_block(direction, len(batch.blocks), self._network.nodes)
+        passage = self.links.carry(plan, direction, batch.blocks, ahead, metered)
+        if passage.on_time is None and passage.waits_s is None:
+            batch.passage = passage
+            self._unscored.append(batch)
+            return
+        # No fault hits a replay, so what one has cost the first run is left out as well.
+        on_time = (
+            np.ones(metered.sizes.shape, bool)
+            if passage.on_time is None
+            else passage.on_time.copy()
+        )
+        on_time[:, list(batch.absent)] = False
+        inbound = on_time if direction == "uplink" else passage.from_the_aps
+        passage = passage._replace(on_time=on_time, from_the_aps=inbound)
+        self._replays.append(self._issue(direction, batch.blocks, passage, first_run=batch))
 
     def score(self) -> None:
         """Score the batches that have closed.
@@ -289,11 +318,10 @@ class BatchTracker:
         while self._unscored:
             self._score(self._unscored.popleft())
 
-    def _score(self, batch: _Batch) -> None:
+    def _score(self, batch: OpenBatch) -> None:
         assert batch.done is not None
         epoch = self._scorer.epochs[batch.done.epoch]
-        absent = {*batch.done.missing, *batch.done.answered} - batch.heard
-        absent |= set(range(self._network.aps)).difference(epoch.aps, epoch.asleep)
+        absent = batch.absent | set(range(self._network.aps)).difference(epoch.aps, epoch.asleep)
         for totals in self.all_totals if absent else ():
             totals.add_absence(batch.direction, epoch.epoch, absent, batch.blocks)
         on_time = batch.passage.on_time
@@ -316,8 +344,6 @@ class BatchTracker:
         )
         interval = self._scorer.interval(batch.done.epoch, batch.direction, batch.blocks[0])
         for flow in FLOWS_OF[batch.direction]:
-            each_link = np.zeros(self._network.nodes)
-            for _, link, size in (row for row in batch.payloads if row[0] == flow):
-                each_link[link] += size
-            for totals in self.all_totals:
-                totals.tallies[flow].add(batch.blocks, each_link, interval.cpu_links)
+            for blocks, each_link in batch.loads(flow, self._network.nodes):
+                for totals in self.all_totals:
+                    totals.tallies[flow].add(blocks, each_link, interval.cpu_links)

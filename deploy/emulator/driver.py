@@ -13,7 +13,7 @@ from deploy.emulator.events import EventLog
 from deploy.emulator.exits import Departures, require_no_shortage
 from deploy.emulator.waiting import IF_ONLY_SLOW, Waiter
 from deploy.emulator.watch import ApSilences, Silence, Watch
-from deploy.errors import RunError
+from deploy.errors import InputError, RunError
 from deploy.processes.backend import Backend
 from deploy.processes.nodes import Nodes, reconfigure, use_statistics, with_settings_of
 from deploy.processes.signals import KILL
@@ -162,6 +162,7 @@ class Driver:
         self._network = network = plan.network
         self._report_block = plan.report_block
         self.port.switch_to(plan)
+        self.nodes.allow_codecs(network.scenario)
         self.nodes.cpu_settings = with_settings_of(network, self.nodes.cpu_settings)
         self.port.tell_cpu(reconfigure(network, plan.report_block, renews_sessions=renews_sessions))
 
@@ -255,7 +256,8 @@ class Driver:
         """The shutdown would cut them short, and they would count as lacking some APs."""
         batches = self.port.batches
         try:
-            self.wait.times_out(lambda: not (batches and self.port.cpu_ready), _GRACE_S)
+            if self.port.codec_failure is None:
+                self.wait.times_out(lambda: not (batches and self.port.cpu_ready), _GRACE_S)
         finally:
             batches.is_stopped = True
 
@@ -275,6 +277,11 @@ class Driver:
         """Score, handle messages and watch the processes once. Return the seconds that count."""
         self._score()
         self.port.attend(_POLL_S)
+        if self.port.codec_failure is not None and not self._stopping:
+            raise InputError(self.port.codec_failure)
+        if self.cpu_is_serving:
+            for order in self.port.batches.take_replays():
+                self.port.tell_cpu(order)
         now = self._now()
         # Time in which the emulator itself was busy or suspended counts against nobody.
         self._elapsed_s = min(now - self._polled_at, 10 * _POLL_S)

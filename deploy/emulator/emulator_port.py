@@ -14,6 +14,7 @@ from deploy.emulator.events import Event, EventLog
 from deploy.emulator.outside_relays import OutsideRelays
 from deploy.emulator.relay_faults import End, RelayFaults
 from deploy.processes.activity import is_overloaded
+from deploy.scenario.model import codecs_of
 from deploy.scoring.intervals import EpochRecord
 from deploy.scoring.scorer import Scorer
 from protocol import emulator
@@ -23,10 +24,11 @@ from protocol.errors import Drop, ProtocolError
 from protocol.meter import INVALID_TYPE, UNKNOWN_LINK, MeterRow
 from protocol.topology.graph import CPU
 from protocol.transport.system import RouterSocket
-from protocol.wording import name_node
+from protocol.wording import name_node, printable
 from radio.phy.symbol_buffer import SymbolBufferWriter
 
 _MESSAGES_AT_A_TIME = 64
+_LONGEST_ERROR = 2000
 _FROM_ANY_NODE = (
     emulator.ApDrops,
     emulator.Captured,
@@ -73,6 +75,8 @@ class EmulatorPort:
         """Where the APs connect."""
         self.cpu_endpoint = ""
         """Where an outside CPU connects."""
+        self.codec_failure: str | None = None
+        """The first error of a user's codec at any node."""
         self.expect_cpu("")
 
     def switch_to(self, plan: Plan) -> None:
@@ -162,6 +166,8 @@ class EmulatorPort:
             self.drops.note_progress(message.ap, has_joined=False)
             if reply is not None:
                 self._router.send(peer, encode(reply))
+        elif isinstance(message, emulator.CodecFailed) and codecs_of(self._network.scenario):
+            self.codec_failure = self.codec_failure or printable(message.error, _LONGEST_ERROR)
         elif isinstance(message, emulator.CpuReady) and message.token == self._token:
             self._cpu = peer
             self.endpoint = message.endpoint
@@ -177,6 +183,7 @@ class EmulatorPort:
             self.cpu_has_spoken = True
             if isinstance(message, emulator.BatchDone):
                 self.batches.count(message.meter)
+                self.batches.count_lengths(message.lengths)
                 meters_due = self.outside_relays.meters_due(message, self.joined)
                 self.batches.finish(message.model_copy(update={"relays": meters_due}))
             elif isinstance(message, emulator.CpuStatus):
@@ -226,7 +233,7 @@ class EmulatorPort:
                 if message.idle_faults is not None:
                     self.relay_faults.note_idle(End(message.ap), message.idle_faults)
                 rows = self.outside_relays.rows_that_count(message)
-                self.batches.count_relayed(message.ap, rows, (message.batch,))
+                self.batches.count_relayed(message.ap, rows, message.lengths, (message.batch,))
             case emulator.ParentLinkRequest():
                 if not self.outside_relays.is_tapped_by_child(message.ap, message.parent):
                     return emulator.ParentLinkState(is_yours=False)
@@ -235,7 +242,9 @@ class EmulatorPort:
             case emulator.ParentLinkTraffic():
                 self._require_possible(message.rows)
                 self.relay_faults.note_idle(End(message.ap, is_child=True), message.idle_faults)
-                self.batches.count_relayed(message.ap, message.rows, message.answered)
+                self.batches.count_relayed(
+                    message.ap, message.rows, message.lengths, message.answered
+                )
         return None
 
     def _require_possible(self, rows: tuple[MeterRow, ...]) -> None:

@@ -10,7 +10,7 @@ from deploy.analysis.waits import can_wait, link_model, waits_s
 from protocol.links.model import LinkModel
 from protocol.links.outcomes import LinkReport
 from protocol.messages import PilotSamples, flow_of
-from radio.arrays import BoolArray, RealArray
+from radio.arrays import BoolArray, IntArray, RealArray
 from radio.phy.frame import Direction
 
 Mask = BoolArray | None
@@ -28,6 +28,21 @@ class Passage(NamedTuple):
     """How long each AP's downlink samples took after the pilots, (B, M), if that matters."""
 
 
+class Crossing(NamedTuple):
+    """One flow's blocks on each node's path, as `LinkModel` gives them. All are (B, nodes)."""
+
+    on_time: BoolArray
+    chances: RealArray
+    latencies_s: RealArray
+
+
+class Metered(NamedTuple):
+    """The bytes of each block on each link, (B, nodes), and the links that had no message."""
+
+    sizes: IntArray
+    idle: BoolArray
+
+
 class Links:
     """Decides, by the link model, which APs' parts of each block arrive in time.
 
@@ -38,7 +53,7 @@ class Links:
     def __init__(self, first: Plan) -> None:
         self.models: dict[str, LinkModel] = {}
         self.repeats_pilots = np.zeros(first.network.nodes, bool)
-        self._pilots: dict[range, tuple[BoolArray, RealArray, RealArray]] = {}
+        self._pilots: dict[range, Crossing] = {}
         self.adopt(first)
 
     def adopt(self, plan: Plan) -> None:
@@ -50,38 +65,64 @@ class Links:
             if flow_of(name) not in self.models:
                 self.models[flow_of(name)] = link_model(network, name)
 
-    def carry(self, plan: Plan, direction: Direction, blocks: range) -> Passage:
-        """Put blocks on the modelled links, and return who is on time in each."""
+    def carry_ahead(self, plan: Plan, direction: Direction, blocks: range) -> Crossing | None:
+        """Return how any pilots or covariances fare that go up before these downlink blocks."""
+        if not self.models or direction == "uplink":
+            return None
+        if self.keeps_pilots:
+            return self._pilots.pop(blocks)
+        flow = "downlink_pilots"
+        sizes = _counted(plan, direction).get(flow)
+        return None if sizes is None else self._cross(plan, flow, blocks, sizes)
+
+    def carry(
+        self,
+        plan: Plan,
+        direction: Direction,
+        blocks: range,
+        ahead: Crossing | None,
+        metered: Metered | None = None,
+    ) -> Passage:
+        """Put blocks on the modelled links, and return who is on time in each.
+
+        `ahead` is from `carry_ahead`. The sizes are those of the analytic count, unless `metered`.
+        """
         if not self.models:
-            return Passage(None, None, np.ones((len(blocks), 1, plan.network.aps)))
-        sizes = {flow_of(name): size for name, size in needed_payloads(plan, direction).items()}
-        if self.keeps_pilots and direction == "uplink":
+            return unhindered(plan, blocks)
+        sizes, idle = metered or (_counted(plan, direction)[direction], None)
+        brings_pilots = self.keeps_pilots and direction == "uplink"
+        if brings_pilots:
             again = block_payloads(plan, "downlink")[PilotSamples.type] * self.repeats_pilots
-            sizes["uplink"] = sizes["uplink"] + again
-        routes = plan.network.topology.bypassing(set(plan.design.tree.nodes.tolist()))
-        masks: dict[str, BoolArray] = {}
-        for flow, size in sizes.items():
-            missed = ~self.models[flow].carry(blocks.start, len(blocks), size, routes)
-            # A later epoch may serve these blocks, with nodes that are idle in this one. What their
-            # relays miss must then count as missed for them too.
-            masks[flow] = ~plan.network.topology.along(missed, np.logical_or)
-        chances: list[RealArray] = [self.models[flow].chances for flow in sizes]
-        inbound = masks.get("uplink", masks.get("downlink_pilots"))
-        latencies_s = {flow: self.models[flow].latencies_s for flow in sizes}
-        up_s: RealArray = latencies_s.get("downlink_pilots", np.zeros((1, 1)))
-        if self.keeps_pilots and direction == "uplink":
-            self._pilots[blocks] = masks["uplink"], chances[0], latencies_s["uplink"]
-        elif self.keeps_pilots:
-            inbound, of_the_pilots, up_s = self._pilots.pop(blocks)
-            chances.append(of_the_pilots)
-        on_time = masks[direction] if inbound is None else masks[direction] & inbound
-        each = np.stack(chances, axis=1)[..., : plan.network.aps]
+            sizes = sizes + again
+        own = self._cross(plan, direction, blocks, sizes, idle)
+        if brings_pilots:
+            self._pilots[blocks] = own
+        crossings = [own] if ahead is None else [ahead, own]
+        on_time = np.logical_and.reduce([crossing.on_time for crossing in crossings])
+        chances = np.stack([each.chances for each in crossings], axis=1)[..., : plan.network.aps]
         waited_s = None
         if direction == "downlink" and can_wait(plan.network):
-            waited_s = waits_s(plan, up_s, latencies_s["downlink"])
+            up_s = np.zeros((1, 1)) if ahead is None else ahead.latencies_s
+            waited_s = waits_s(plan, up_s, own.latencies_s)
         if on_time.all():
-            return Passage(None, None, each, waited_s)
-        return Passage(on_time, inbound, each, waited_s)
+            return Passage(None, None, chances, waited_s)
+        inbound = own if direction == "uplink" else ahead
+        return Passage(on_time, None if inbound is None else inbound.on_time, chances, waited_s)
+
+    def _cross(
+        self, plan: Plan, flow: str, blocks: range, sizes: IntArray, idle: BoolArray | None = None
+    ) -> Crossing:
+        """Sizes that come with their `idle` links are each block's own."""
+        topology = plan.network.topology
+        routes = topology.bypassing(set(plan.design.tree.nodes.tolist()))
+        model = self.models[flow]
+        if idle is None:
+            arrived = model.carry(blocks.start, len(blocks), sizes, routes)
+        else:
+            arrived = model.carry_varying(blocks.start, sizes, idle, routes)
+        # A later epoch may serve these blocks, with nodes that are idle in this one. What their
+        # relays miss must then count as missed for them too.
+        return Crossing(~topology.along(~arrived, np.logical_or), model.chances, model.latencies_s)
 
     def reports(self, *, of_the_step: bool) -> dict[str, list[LinkReport]]:
         """Return what became of the blocks on each link, by flow."""
@@ -97,3 +138,14 @@ class Links:
         if found and self.keeps_pilots and (count := self.repeats_pilots.sum()):
             found.append(f"{count} of the APs lack the option shared_pilots, so send pilots twice.")
         return found
+
+
+def unhindered(plan: Plan, blocks: range, ahead: Crossing | None = None) -> Passage:
+    """Return the passage of blocks that all arrive, but for what went `ahead` of them."""
+    inbound = None if ahead is None or ahead.on_time.all() else ahead.on_time
+    return Passage(inbound, inbound, np.ones((len(blocks), 1, plan.network.aps)))
+
+
+def _counted(plan: Plan, direction: Direction) -> dict[str, IntArray]:
+    """The analytic count of one block on each link, by flow."""
+    return {flow_of(name): size for name, size in needed_payloads(plan, direction).items()}

@@ -124,7 +124,16 @@ class Startup:
             admits_any_user=fronthaul.cpu_port != 0,
             is_outside_by_hand="cpu" not in self.commands,
         )
-        nodes = Nodes(network, starter, workers or starter, self.commands, self._security, settings)
+        plugins_file = None if workers else folder / "plugins"
+        nodes = Nodes(
+            network,
+            starter,
+            workers or starter,
+            self.commands,
+            self._security,
+            settings,
+            plugins_file,
+        )
         driver = Driver(network, backend, port, nodes, scorer, log, self._batch_blocks)
 
         def strike_if_due(message_type: str) -> None:

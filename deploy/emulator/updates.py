@@ -12,6 +12,7 @@ from deploy.emulator.driver import Driver
 from deploy.errors import InputError
 from deploy.processes.backend import require_plugins_for_nodes
 from deploy.processes.nodes import with_settings_of
+from deploy.scenario.model import codecs_of
 from deploy.scoring.scorer import Scorer
 from protocol.wording import name_node
 
@@ -44,6 +45,12 @@ def plan_update(driver: Driver, scorer: Scorer, changes: Mapping[str, Any], bloc
 
 
 def _require_able_nodes(driver: Driver, network: Network) -> None:
+    for key, path in codecs_of(network.scenario).items():
+        if not driver.nodes.can_allow(path):
+            raise InputError(
+                f"{key}: nodes on Dask's workers load only the codecs that they were started with. "
+                f"Make a new testbed with {path}."
+            )
     settings = with_settings_of(network, driver.nodes.cpu_settings)
     for node in sorted(driver.port.joined):
         for option, remedy in settings.needs(node, network.designer).items():

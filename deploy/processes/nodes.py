@@ -3,6 +3,7 @@
 import json
 import secrets
 from dataclasses import asdict, replace
+from pathlib import Path
 from typing import Any
 
 from apnode.settings import NodeSettings
@@ -14,7 +15,7 @@ from deploy.processes.addresses import Security
 from deploy.processes.commands import Commands
 from deploy.processes.signals import KILL
 from deploy.processes.starter import NODE_MODULES, Process, Processes
-from deploy.scenario.model import Scenario, plugins_of
+from deploy.scenario.model import Scenario, codecs_of, plugins_of
 from protocol.emulator import Positions, Reconfigure, UseStatistics
 from radio.arrays import RealArray
 from radio.runtime.plugins import is_plugin
@@ -95,6 +96,7 @@ class Nodes:
     """Starts and signals the nodes. The CPU runs on `local`, and our other nodes on `hosts`.
 
     With an outside CPU, `cpu` is the proxy, and `cpu_program` that CPU if it has a command.
+    `plugins_file` is where nodes on this machine find the codecs that updates have allowed them.
     """
 
     def __init__(
@@ -105,11 +107,20 @@ class Nodes:
         commands: Commands,
         security: Security,
         settings: CpuSettings,
+        plugins_file: Path | None,
     ) -> None:
         self._local = local
         self._hosts = hosts
         self._security = security
         self._scenario = network.scenario
+        processing = network.scenario.processing
+        self._plugins = (
+            *filter(is_plugin, (processing.scheme, processing.estimator)),
+            *codecs_of(network.scenario).values(),
+        )
+        self._plugins_file = plugins_file
+        if plugins_file is not None:
+            plugins_file.touch()
         self.commands = commands
         self.cpu_settings = settings
         self.cpu: Process | None = None
@@ -119,6 +130,16 @@ class Nodes:
         self.killed: set[int] = set()
         self.frozen: set[int] = set()
         self.cut_off: set[int] = set()
+
+    def can_allow(self, codec: str) -> bool:
+        """Return whether the nodes that we start can be given leave to load this codec."""
+        return self._plugins_file is not None or codec in self._plugins
+
+    def allow_codecs(self, scenario: Scenario) -> None:
+        """Let the nodes load an updated scenario's codecs. A `welcome` alone gives no leave."""
+        if self._plugins_file is not None:
+            with self._plugins_file.open("a", encoding="utf-8") as file:
+                file.writelines(f"{path}\n" for path in codecs_of(scenario).values())
 
     def start_cpu(self, **changes: Any) -> None:
         """Start a CPU process, with these settings changed from the last one's."""
@@ -162,17 +183,16 @@ class Nodes:
         self.frozen.discard(ap)
 
     def _start_ours(self, ap: int) -> Process:
-        processing = self._scenario.processing
-        plugins = tuple(filter(is_plugin, (processing.scheme, processing.estimator)))
         window = self.cpu_settings.window
         is_hub = ap >= self._scenario.network.aps
         settings = NodeSettings(
             ap,
             self.connect,
             self._security.launched_ap,
-            plugins,
+            self._plugins,
             window=window,
             returns_memory=window is not None and not is_hub,  # A hub is seldom idle.
+            plugins_file=str(self._plugins_file) if self._plugins_file else None,
         )
         role, module = ("hub", _HUB_MODULE) if is_hub else ("ap", _AP_MODULE)
         return self._hosts.start(f"{role}-{ap}", module, asdict(settings))

@@ -5,7 +5,7 @@ from collections.abc import Collection
 from deploy.errors import InputError, NoBitsError, as_bad_input
 from deploy.scenario.model import Scenario, plugins_of
 from deploy.scenario.outside_cpu import check_outside_cpu
-from deploy.scenario.sections import ClustersSection, FronthaulSection, Section
+from deploy.scenario.sections import ClustersSection, FronthaulSection, Section, wire_format
 from deploy.scenario.topology import check_topology
 from protocol.extensions import Extensions, Vocabulary
 from protocol.samples.codecs import CODECS
@@ -155,7 +155,7 @@ def _check_power(scenario: Scenario) -> None:
 
 
 def _check_budgets(fronthaul: FronthaulSection) -> None:
-    if not CODECS[fronthaul.format].has_widths:
+    if not CODECS[wire_format(fronthaul.format)].has_widths:
         budgets = ("link_budget_bps", "total_budget_bps")
         require_unused(fronthaul, "fronthaul", budgets, 'unless fronthaul.format is "adaptive"')
     elif fronthaul.link_budget_bps is None and fronthaul.total_budget_bps is None:

@@ -49,6 +49,8 @@ def explain(error: ValidationError, root: type[BaseModel]) -> str:
     if finding["type"] == "literal_error":  # The description would list the choices again.
         others = [_OTHER_FORMS[one["type"]] for one in same_key if one["type"] in _OTHER_FORMS]
         description = f"Or give {', or '.join(dict.fromkeys(others))}." if others else ""
+        if key.startswith("fronthaul."):  # A codec is a class.
+            description = description.replace("module:function", "module:Class")
     return f"{key}: {_shown(finding['input'])} {_complaint(finding)}. {description}".strip()
 
 

@@ -3,7 +3,7 @@
 from deploy.errors import InputError
 from deploy.scenario.combinations import require_node, require_unused
 from deploy.scenario.model import Scenario
-from deploy.scenario.sections import Fault, FaultAction
+from deploy.scenario.sections import Fault, FaultAction, wire_format
 from protocol.extensions import Vocabulary
 from protocol.messages import MESSAGE_TYPES, Heartbeat, default_downlink_format, way_of
 from protocol.samples.codecs import CODECS
@@ -121,7 +121,7 @@ def _check_message(fault: Fault, scenario: Scenario, key: str) -> None:
         format = scenario.fronthaul.downlink_format or default_downlink_format(format)
     is_integers = "samples" in fields or "symbols" in fields
     is_integers = is_integers and (
-        not CODECS[format].can_hold_nan
+        not CODECS[wire_format(format)].can_hold_nan
         or (fault.message == "dl_symbols" and scenario.run.modulation != "gaussian")
     )
     lacks = {"epoch": "epoch" not in fields, "shape": not has_array}

@@ -107,6 +107,11 @@ def plugins_of(scenario: Scenario) -> dict[str, str]:
     }
 
 
+def codecs_of(scenario: Scenario) -> dict[str, str]:
+    """Return those of the plugins that are codecs."""
+    return {key: path for key, path in plugins_of(scenario).items() if key.startswith("fronthaul.")}
+
+
 def plain(value: Any) -> Any:
     """Turn tuples, paths, NumPy values and tables into what a TOML file would hold."""
     if isinstance(value, tables.Section):

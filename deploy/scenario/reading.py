@@ -25,6 +25,7 @@ PLUGIN_KEYS = {
     "clusters": ("rule",),
     "uplink": ("power",),
     "downlink": ("power",),
+    "fronthaul": ("format", "downlink_format"),
 }
 _QUOTED_PATH = re.compile(
     r'(\b(?:{})\s*=\s*")([^"\n]*)(?=")'.format(

@@ -17,6 +17,7 @@ from deploy.files.request import Unit
 from deploy.scenario.spelling import as_meant
 from protocol.messages import UplinkFormat
 from protocol.meter import Way
+from protocol.samples.custom import CUSTOM
 from protocol.samples.tensor import SampleFormat
 from protocol.topology.graph import OnLoss
 from radio.power.downlink import RuleName
@@ -30,6 +31,11 @@ def _whole(value: Any) -> Any:
 
 def _name(value: Any) -> Any:
     return value.strip().lower() if isinstance(value, str) and not is_plugin(value) else value
+
+
+def wire_format(format: str) -> str:
+    """Return what the wire calls the format that a key names."""
+    return CUSTOM if is_plugin(format) else format
 
 
 Name = Annotated[str, BeforeValidator(_name)]
@@ -261,13 +267,14 @@ class TopologySection(Section):
 class FronthaulSection(Section):
     """The sockets between the APs and the CPU."""
 
-    format: UplinkFormat = key(
+    format: UplinkFormat | Plugin = key(
         "complex64",
-        '"complex64", "complex128", "bfp1" to "bfp16", "scaled1" to "scaled10", or "adaptive".',
+        '"complex64", "complex128", "bfp1" to "bfp16", "scaled1" to "scaled10", "adaptive", or '
+        "your own module:Class.",
     )
     link_budget_bps: Rate | None = key(None, 'For "adaptive": uplink payload on each link.', 1e9)
     total_budget_bps: Rate | None = key(None, "The same, summed over the links.", 16.5e9)
-    downlink_format: SampleFormat | None = key(
+    downlink_format: SampleFormat | Plugin | None = key(
         None, 'Unset: as format, or "bfp9" with "adaptive".', "bfp9"
     )
     transport: Literal["auto", "ipc", "tcp"] = key(

@@ -11,7 +11,7 @@ from deploy.result import Performance
 from deploy.scoring.aged_score import GROUPS
 from deploy.scoring.comparison import NOTABLE_GAP, Comparison
 from deploy.scoring.intervals import StationarityInterval
-from deploy.scoring.summary import counted
+from deploy.scoring.summary import counted, is_counted
 from protocol.messages import FLOWS_OF
 from protocol.meter import Tally
 from protocol.wording import name_aps, name_node
@@ -104,6 +104,8 @@ def _load_comparisons(
     analytic = counted(intervals, network.nodes)
     blocks = tallies[direction].blocks
     for flow in FLOWS_OF[direction]:
+        if flow == direction and not is_counted(intervals):
+            continue
         figure = "load" if flow == direction else "upward load"
         measured = tallies[flow]
         compare = partial(

@@ -14,7 +14,7 @@ import numpy as np
 from deploy.analysis.energy import circuit_power_w
 from deploy.analysis.forecast import Forecast, forecasts
 from deploy.analysis.left_out import left_out_of_the_prediction
-from deploy.analysis.load import needed_payloads
+from deploy.analysis.load import known_payloads
 from deploy.analysis.motion import use_s
 from deploy.analysis.plan import Plan, spectral_efficiency
 from deploy.analysis.raw_load import RawLoad, raw_load
@@ -48,6 +48,8 @@ class StationarityInterval:
     starved: BoolArray
     serving_aps: int
     payloads: dict[str, IntArray]
+    has_varying_load: bool
+    """Whether a user's codec sets the load, which `payloads` then leaves out."""
     cpu_links: BoolArray
     raw_load: RawLoad
     circuits_w: float
@@ -123,7 +125,8 @@ def _open_interval(plan: Plan, direction: Direction, forecast: Forecast) -> Stat
         reached=plan.reached,
         starved=plan.starved,
         serving_aps=int(plan.design.link_payload[direction].active.sum()),
-        payloads=needed_payloads(plan, direction),
+        payloads=known_payloads(plan, direction),
+        has_varying_load=plan.network.has_varying_load(direction),
         cpu_links=plan.cpu_links,
         raw_load=raw_load(plan.network, direction),
         circuits_w=circuit_power_w(plan),

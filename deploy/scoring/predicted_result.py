@@ -63,15 +63,17 @@ def _result(
     for direction in network.directions:
         intervals = [interval for epoch in epochs for interval in epoch.intervals(direction)]
         predicted = performance(intervals)
-        fronthaul[direction] = load = summary.direction_load(
-            network,
-            direction,
-            intervals,
-            summary.counted(intervals, network.nodes, first_block),
-            meter,
-            efficiency=predicted.se_delivered,
-            epochs=len(epochs),
-        )
+        load = None
+        if summary.is_counted(intervals):
+            fronthaul[direction] = load = summary.direction_load(
+                network,
+                direction,
+                intervals,
+                summary.counted(intervals, network.nodes, first_block),
+                meter,
+                efficiency=predicted.se_delivered,
+                epochs=len(epochs),
+            )
         parts[direction] = summary.direction_figures(network, intervals, predicted, load)
     best_se = {direction: max(parts[direction]["se_predicted"]) for direction in network.directions}
     warnings = caveats(first, epochs, {}) + prediction_warnings(first, best_se)

@@ -36,6 +36,11 @@ def counted(
     return tallies
 
 
+def is_counted(intervals: list[StationarityInterval]) -> bool:
+    """Return whether the analytic count has all of these intervals' load."""
+    return not any(interval.has_varying_load for interval in intervals)
+
+
 def traffic_tables(meter: Meter, *, metered: bool) -> dict[str, Any]:
     """Return the `by_ap`, `messages` and `setup` parts. Only a run knows counts and wire bytes."""
     names = ("count", "payload_bytes", "wire_bytes") if metered else ("payload_bytes",)
@@ -114,12 +119,15 @@ def direction_load(
         spent_bytes += pilot_bytes / own.blocks
     setup_bytes = sum(size for _, kind, *_, size, _ in meter.rows() if flow_of(kind) == "setup")
     user_bits = sum(efficiency) * frame.tau_c
-    count = counted(intervals, network.nodes)[direction]
+    predicted_bytes = None
+    if is_counted(intervals):
+        count = counted(intervals, network.nodes)[direction]
+        predicted_bytes = count.total.sum() / count.blocks
     return model.Load(
         **_rates(direction, own, meter, to_bps),
         pilots=pilots,
         payload_bytes_per_block=own.total.sum() / own.blocks,
-        predicted_payload_bytes_per_block=count.total.sum() / count.blocks,
+        predicted_payload_bytes_per_block=predicted_bytes,
         bits_per_user_bit=8 * spent_bytes / user_bits if user_bits > 1e-100 else None,
         setup_bps=setup_bytes / own.blocks * to_bps,
         setup_over_blocks=own.blocks,
@@ -136,11 +144,11 @@ def direction_figures(
     network: Network,
     intervals: list[StationarityInterval],
     part: model.Performance,
-    load: model.Load,
+    load: model.Load | None,
 ) -> dict[str, Any]:
     """Return one direction's performance, with the figures that only a whole result has."""
     circuits_w = block_shares(intervals) @ [interval.circuits_w for interval in intervals]
-    energy = energy_figures(network.scenario, part, load, float(circuits_w))
+    energy = energy_figures(network.scenario, part, load, float(circuits_w)) if load else {}
     return part.model_dump() | energy | {"se_by_use": se_by_use(intervals)}
 
 

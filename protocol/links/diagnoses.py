@@ -23,7 +23,7 @@ class Diagnosis:
         self._terms = [PathTerms(*heaviest, limits) for heaviest in history.largest_bytes.items()]
         largest_bytes = np.max([0 * self._sent, *history.largest_bytes.values()], axis=0)
         self._sending_s = 8 * largest_bytes / limits.rate_bps
-        self._load_bps = 8 * largest_bytes / limits.period_s
+        self._load_bps = 8 * history.lasting_bytes / limits.period_s
         self._overloaded = self._load_bps > limits.rate_bps * (1 + TOLERANCE)
 
     def findings(self) -> list[str]:
@@ -90,7 +90,7 @@ class Diagnosis:
                     f"or raise the deadline above {(delay_s + sending_s).max():.4g} s."
                 )
             case Fate.LATE_BY_QUEUEING:
-                hint = self._slowest(1.0 * self._overloaded, longest)
+                hint = self._slowest(self._overloaded.astype(np.float64), longest)
                 cause = (
                     f"they waited in the queue past {deadline}. Raise links.rate_bps, or keep the "
                     "wait short with a small links.queue_blocks."

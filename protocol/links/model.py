@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from protocol.links.counted_queues import CountedQueues
 from protocol.links.diagnoses import Diagnosis
 from protocol.links.outcomes import (
     TOLERANCE,
@@ -85,6 +86,7 @@ class LinkModel:
         self._terms: PathTerms | None = None
         self._next_block = 0
         self._backlog_s = np.zeros(nodes)  # Sending left to do when the next block is ready.
+        self._counted_queues = CountedQueues(self._limits)
         self._totals = LinkTotals(self._limits, 0, self._backlog_s)
         self._step_totals: LinkTotals | None = None
         self.chances: Floats = np.ones((0, nodes))
@@ -108,16 +110,41 @@ class LinkModel:
         sizes = np.array(payload_bytes, np.int64)
         if sizes.shape != (self._nodes,) or (sizes < 0).any():
             raise ValueError(f"payload_bytes must hold {self._nodes} sizes, none of them negative")
+        terms = self._terms_for(topology or self._star, sizes)
+        return self._carry(first_block, count, terms, varies=False)
+
+    def carry_varying(
+        self,
+        first_block: int,
+        payload_bytes: NDArray[np.integer[Any]],
+        idle: Mask,
+        topology: Topology | None = None,
+    ) -> Mask:
+        """Do as `carry` does, for blocks that each have their own `payload_bytes`, (count, nodes).
+
+        The links that are `idle`, (nodes,), send nothing. Any other sends even an empty block.
+        """
+        outcomes = []
+        for block, sizes in enumerate(payload_bytes.astype(np.int64), first_block):
+            terms = PathTerms(topology or self._star, sizes, self._limits, idle)
+            on_time = self._carry(block, 1, terms, varies=True)
+            outcomes.append((on_time, self.chances, self.latencies_s))
+        on_time, self.chances, self.latencies_s = map(np.concatenate, zip(*outcomes, strict=True))
+        return on_time
+
+    def _carry(self, first_block: int, count: int, terms: PathTerms, *, varies: bool) -> Mask:
         if first_block < self._next_block:
             raise ValueError(f"block {first_block} is past: the links are at {self._next_block}")
-        topology = topology or self._star
-        terms = self._terms_for(topology, sizes)
+        topology = terms.topology
         idle_s = (first_block - self._next_block) * self._limits.period_s
         self._backlog_s = np.maximum(self._backlog_s - idle_s, 0)
         blocks = np.arange(first_block, first_block + count, dtype=np.uint64)
         self._next_block = first_block + count
 
-        wait_s, overflowed = self._queue(count, terms.sending_s)
+        if varies:
+            wait_s, overflowed = self._queue_one(first_block, terms)
+        else:
+            wait_s, overflowed = self._queue(count, terms.sending_s)
         wait_s[:, terms.idle] = 0
         latency_s = steady_s = terms.path_unqueued_s + topology.along(wait_s)
         if terms.jitter_s.any():
@@ -141,7 +168,7 @@ class LinkModel:
         fates[:, terms.idle] = Fate.NOT_SENT
 
         for totals in filter(None, (self._totals, self._step_totals)):
-            totals.add(topology, sizes, fates, latency_s, overflowed, lost)
+            totals.add(terms, fates, latency_s, overflowed, lost, varies=varies)
         self.chances = np.where(terms.idle, 1, terms.chances(limit_s - steady_s) * ~blocked)
         self.latencies_s = self._waited_s(latency_s, fates)
         on_time: Mask = (fates == Fate.ON_TIME) | terms.idle
@@ -186,6 +213,13 @@ class LinkModel:
             backlog_s = np.maximum(backlog_s + change_s, 0)
         self._backlog_s = backlog_s
         return wait_s, wait_s > room_s
+
+    def _queue_one(self, block: int, terms: PathTerms) -> tuple[Floats, Mask]:
+        """Do as `_queue` does, for one block whose length may differ from those ahead of it."""
+        wait_s = self._backlog_s
+        is_full = self._counted_queues.offer(block, wait_s + terms.sending_s, terms.idle)
+        self._backlog_s = np.maximum(wait_s + terms.sending_s * ~is_full - self._limits.period_s, 0)
+        return wait_s[None].copy(), is_full[None]
 
     def begin_step(self, block: int) -> None:
         """Also count the blocks from this one on by themselves."""

@@ -55,6 +55,16 @@ class History:
         self.dropped = {fate: np.zeros(nodes, np.int64) for fate in list(Fate)[LOST]}
         self.largest_bytes: dict[Topology, Counts] = {}
         """Each link's largest block, under each list of parents that has been in force."""
+        self.steady_bytes = np.zeros(nodes, np.int64)
+        self.varying_bytes = np.zeros(nodes, np.int64)
+        self.varying_blocks = np.zeros(nodes, np.int64)
+
+    @property
+    def lasting_bytes(self) -> Floats:
+        """Each link's heaviest load a block. Where lengths vary, a queue evens out their peaks."""
+        mean_bytes = self.varying_bytes / np.maximum(self.varying_blocks, 1)
+        lasting: Floats = np.maximum(self.steady_bytes, mean_bytes)
+        return lasting
 
 
 class LinkReport(BaseModel):

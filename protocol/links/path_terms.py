@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from protocol.links.outcomes import Counts, Floats, Limits
+from protocol.links.outcomes import Counts, Floats, Limits, Mask
 from protocol.topology.graph import Topology
 
 # A chance of 0 says that a block cannot arrive, so a long product must not underflow to it.
@@ -12,13 +12,16 @@ _LEAST_CHANCE = 1e-50
 class PathTerms:
     """Each link's sending time, delay, jitter and loss, and their totals over each node's path.
 
-    `sizes` are the bytes of one block on each link. An idle link adds nothing.
+    `sizes` are the bytes of one block on each link. An idle link adds nothing. Unless
+    `idle` marks them, those are the links with no bytes.
     """
 
-    def __init__(self, topology: Topology, sizes: Counts, limits: Limits) -> None:
+    def __init__(
+        self, topology: Topology, sizes: Counts, limits: Limits, idle: Mask | None = None
+    ) -> None:
         self.topology = topology
         self.sizes = sizes
-        self.idle = sizes == 0
+        self.idle = sizes == 0 if idle is None else idle
         self.sending_s = 8 * sizes / limits.rate_bps
         delay_s, self.jitter_s, self.loss = (
             np.where(self.idle, 0, term) for term in (limits.delay_s, limits.jitter_s, limits.loss)

@@ -17,7 +17,7 @@ from protocol.links.outcomes import (
     LinkReport,
     Mask,
 )
-from protocol.topology.graph import Topology
+from protocol.links.path_terms import PathTerms
 
 
 class LinkTotals:
@@ -34,21 +34,30 @@ class LinkTotals:
 
     def add(
         self,
-        topology: Topology,
-        sizes: Counts,
+        terms: PathTerms,
         fates: Counts,
         latency_s: Floats,
         overflowed: Mask,
         lost: Mask,
+        *,
+        varies: bool,
     ) -> None:
-        """Add B blocks of these `sizes` (nodes,). The other arrays are (B, nodes).
+        """Add B blocks of the sizes in `terms`. The arrays are (B, nodes).
 
         `fates` and `latency_s` are of each node's path, and the two masks of its own link.
+        `varies` says that the sizes are those of these blocks alone.
         """
         history = self.history
         count, nodes = fates.shape
+        sizes = terms.sizes
         largest = history.largest_bytes
-        largest[topology] = np.maximum(largest.get(topology, 0), sizes)
+        in_use = np.maximum(sizes, ~terms.idle)  # A link of empty blocks must not pass for idle.
+        largest[terms.topology] = np.maximum(largest.get(terms.topology, 0), in_use)
+        if varies:
+            history.varying_bytes += count * sizes
+            history.varying_blocks += count * ~terms.idle
+        else:
+            history.steady_bytes = np.maximum(history.steady_bytes, sizes)
         np.add.at(history.fates.reshape(-1), (fates * nodes + np.arange(nodes)).ravel(), 1)
         history.dropped[Fate.LOST_IN_TRANSIT] += lost.sum(axis=0)
         history.dropped[Fate.OVERFLOWED] += (overflows := overflowed.sum(axis=0))

@@ -7,6 +7,7 @@ import numpy as np
 from protocol import messages as wire
 from protocol.payloads import Array, Payloads, StreamAllocation
 from protocol.relay.batches import Request
+from protocol.relay.rows import Rows
 from protocol.samples.tensor import Tensor
 
 
@@ -22,29 +23,43 @@ def unpacked(
     return present, values.reshape(shape)
 
 
-def packed(
+def received_rows(
+    payloads: Payloads, message: wire.BatchMessage, allocation: StreamAllocation
+) -> dict[str, Rows]:
+    """Check a message's samples by unpacking them, and return each array field's rows."""
+    present = allocation.only(message.speaks_for)
+    shapes = payloads.sample_shapes(type(message), message.blocks, present)
+    return {
+        name: Rows(
+            message.unpack(name, format, shape, widths), format, packed=getattr(message, name)
+        )
+        for name, (format, shape, widths) in sorted(shapes.items())
+    }
+
+
+def rows_to_send(
     payloads: Payloads, kind: type[wire.Message], values: Array, allocation: StreamAllocation
-) -> dict[str, Tensor]:
-    """Return the array fields for samples (B, rows, τ), with any pilots first."""
+) -> dict[str, Rows]:
+    """Return each array field's rows for samples (B, rows, τ), with any pilots first."""
     fields = {}
     first = 0
     for name, (format, shape, widths) in sorted(
         payloads.sample_shapes(kind, len(values), allocation).items()
     ):
-        fields[name] = Tensor.pack(values[..., first : first + shape[-1]], format, widths)
+        fields[name] = Rows(values[..., first : first + shape[-1]], format, widths)
         first += shape[-1]
     return fields
 
 
 def handed_down(
-    samples: Tensor, aps: Sequence[int], children: Mapping[int, StreamAllocation]
+    samples: Rows, aps: Sequence[int], children: Mapping[int, StreamAllocation]
 ) -> Iterator[Request]:
-    """Yield each child's share of the packed samples of these APs."""
+    """Yield each child's share of the samples of these APs."""
     places = {ap: place for place, ap in enumerate(aps)}
-    rows = np.arange(samples.shape[1]).reshape(max(len(aps), 1), -1)
+    rows = np.arange(samples.count).reshape(max(len(aps), 1), -1)
     for child, allocation in children.items():
         if theirs := tuple(ap for ap in allocation.rows if ap in places):
-            share = samples.select_rows(rows[[places[ap] for ap in theirs]].ravel())
+            share = samples.select(rows[[places[ap] for ap in theirs]].ravel())
             yield request_for(child, share, theirs)
 
 

@@ -7,7 +7,8 @@ import numpy as np
 from protocol import messages as wire
 from protocol.payloads import Array, Payloads, StreamAllocation
 from protocol.relay.batches import Request
-from protocol.samples.tensor import Tensor
+from protocol.relay.rows import Rows
+from protocol.samples.custom import Encoding
 
 
 class ChildAnswers:
@@ -78,22 +79,22 @@ class ChildAnswers:
 
 
 def handed_down(
-    symbols: Tensor, rows: Sequence[int], children: Mapping[int, StreamAllocation]
+    symbols: Rows, rows: Sequence[int], children: Mapping[int, StreamAllocation]
 ) -> Iterator[Request]:
-    """Yield each child's rows of packed symbols, which are not quantised again."""
+    """Yield each child's rows of the symbols. A built-in format does not quantise them again."""
     for child, allocation in children.items():
         places = (
             slice(None)
             if len(allocation.rows) == len(rows)
             else np.searchsorted(rows, allocation.rows)
         )
-        yield child, wire.DownlinkSymbols, {"symbols": symbols.select_rows(places)}
+        yield child, wire.DownlinkSymbols, {"symbols": symbols.select(places)}
 
 
 def mixed_down(
     mixtures: Iterable[tuple[Sequence[int], Array]],
     children: Mapping[int, StreamAllocation],
-    format: str,
+    format: Encoding,
 ) -> Iterator[Request]:
     """Yield each child's rows of mixed streams (B, K, τ_d), each listed with its receivers.
 
@@ -101,6 +102,6 @@ def mixed_down(
     """
     for receivers, streams in mixtures:
         # QAM and rounded streams are not Gaussian, and their gain would grow link by link.
-        mixed = Tensor.pack(streams, format, unit_gain=True)
+        mixed = Rows(streams, format, unit_gain=True)
         theirs = {child: children[child] for child in receivers}
-        yield from handed_down(mixed, range(mixed.shape[1]), theirs)
+        yield from handed_down(mixed, range(mixed.count), theirs)

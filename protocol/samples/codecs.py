@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from protocol.errors import ProtocolError
 from protocol.samples import adaptive, bfp, bits, scaled
+from protocol.samples.custom import CUSTOM, Encoding, format_name
 
 Array = NDArray[Any]
 Shape = tuple[int, ...]
@@ -36,6 +37,8 @@ class Codec(ABC):
     """What a node must list in its `hello` to use it."""
     has_widths = False
     """Whether each row has a width of its own, which the CPU allocates within a budget."""
+    has_lengths = False
+    """Whether each block has a length of its own, which only its encoding tells."""
     in_the_downlink: str | None = None
     """The format that the downlink takes by default, if it cannot use this one."""
     is_exact = True
@@ -204,21 +207,39 @@ class _Adaptive(Codec):
         return _finite(adaptive.unpack(blocks, widths, shape[-1]))
 
 
+class _Custom(_Plain):
+    """What holds for any codec of a user's. `Tensor` has that codec encode and decode.
+
+    Its `size` is that of the samples before they are encoded, and so is no load.
+    """
+
+    option = CUSTOM
+    has_lengths = True
+    is_exact = False
+
+    def encode(self, values: Array, widths: Sequence[int], *, unit_gain: bool) -> Array:
+        raise ValueError("the custom format needs a codec")
+
+    def decode(self, data: Any, shape: Shape, widths: Sequence[int]) -> Array:
+        raise ProtocolError("wrong_shape", "a custom array needs its codec")
+
+
 CODECS: dict[str, Codec] = {
     "complex128": _Plain("<c16", dtype=np.complex128),
     "complex64": _Plain("<c8"),
     **{f"bfp{width}": _BlockFloatingPoint(width) for width in range(1, bfp.MAX_BITS + 1)},
     **{f"scaled{width}": _Scaled(width) for width in range(1, scaled.MAX_BITS + 1)},
     "adaptive": _Adaptive(),
+    CUSTOM: _Custom("<c8"),
     "float64": _Plain("<f8"),
     "hermitian": _Hermitian("<f8"),
     **{f"uint{width}": _Unsigned(width) for width in (1, 2, 4, 6)},
 }
 
 
-def payload_bytes(format: str, shape: Shape, widths: Widths = None) -> int:
+def payload_bytes(format: Encoding, shape: Shape, widths: Widths = None) -> int:
     """Return the size of the frame of an array in this format."""
-    return CODECS[format].size(shape, widths)
+    return CODECS[format_name(format)].size(shape, widths)
 
 
 def _upper_triangle(size: int) -> NDArray[np.bool_]:

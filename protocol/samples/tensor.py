@@ -1,6 +1,8 @@
 """An array in its wire format."""
 
+import zlib
 from collections.abc import Sequence
+from itertools import accumulate, pairwise
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -8,8 +10,9 @@ from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from protocol.errors import ProtocolError
-from protocol.samples import adaptive, scaled
+from protocol.samples import adaptive, custom, scaled
 from protocol.samples.codecs import CODECS, Widths, payload_bytes
+from protocol.samples.custom import CUSTOM, BlockCodec, Encoding, format_name
 
 SampleFormat = Literal[
     "complex128", "complex64",
@@ -19,13 +22,18 @@ SampleFormat = Literal[
     "scaled6", "scaled7", "scaled8", "scaled9", "scaled10",
 ]  # fmt: skip
 Format = (
-    SampleFormat | Literal["adaptive", "float64", "hermitian", "uint1", "uint2", "uint4", "uint6"]
+    SampleFormat
+    | Literal["adaptive", "custom", "float64", "hermitian", "uint1", "uint2", "uint4", "uint6"]
 )
 """The names in CODECS, spelled out for the validation of messages and scenarios."""
 
 
 class Tensor(BaseModel):
-    """A format, a shape, the bytes of one frame and, if `adaptive`, the width of each row."""
+    """A format, a shape, the bytes of one frame and, if `adaptive`, the width of each row.
+
+    If `custom`, it has the length of each block, and the frame's CRC-32. That tells bytes which
+    were damaged on their way from a codec that fails on its own.
+    """
 
     model_config = ConfigDict(frozen=True, strict=True)
 
@@ -35,17 +43,27 @@ class Tensor(BaseModel):
     ]
     data: Any = Field(repr=False)
     widths: tuple[Annotated[int, Field(ge=1, le=scaled.MAX_BITS)], ...] | None = None
+    lengths: tuple[Annotated[int, Field(ge=0, lt=2**31)], ...] | None = None
+    crc: Annotated[int, Field(ge=0, lt=2**32)] | None = None
 
     @model_validator(mode="after")
-    def _widths_fit(self) -> Self:
+    def _keys_fit(self) -> Self:
         _check_widths(self.format, self.shape, self.widths)
+        _check_lengths(self)
         return self
 
     @classmethod
     def pack(
-        cls, values: NDArray[Any], format: str, widths: Widths = None, *, unit_gain: bool = False
+        cls,
+        values: NDArray[Any],
+        format: Encoding,
+        widths: Widths = None,
+        *,
+        unit_gain: bool = False,
     ) -> Self:
         """Encode an array. `unit_gain` is for quantised rows that are not Gaussian."""
+        if not isinstance(format, str):
+            return cls._of_blocks(values, format)
         each_row = _widths_of(format, widths)
         _check_widths(format, values.shape, each_row)
         data = CODECS[format].encode(values, each_row or (), unit_gain=unit_gain)
@@ -87,10 +105,40 @@ class Tensor(BaseModel):
         if self.widths != (expected := _widths_of(format, widths)):
             raise ProtocolError("wrong_shape", f"got widths {self.widths}, expected {expected}")
 
-    def unpack(self, format: str, shape: tuple[int, ...], widths: Widths = None) -> NDArray[Any]:
+    def unpack(
+        self, format: Encoding, shape: tuple[int, ...], widths: Widths = None
+    ) -> NDArray[Any]:
         """Decode the array, which must be finite and be what `require` is told to expect."""
-        self.require(format, shape, widths)
-        return CODECS[format].decode(self.data, shape, self.widths or ())
+        self.require(format_name(format), shape, widths)
+        if isinstance(format, str):
+            return CODECS[format].decode(self.data, shape, self.widths or ())
+        if 0 in shape:
+            return np.zeros(shape, np.complex64)
+        return format.decode(self.each_block(), shape)
+
+    def each_block(self) -> list[bytes]:
+        """Return the bytes of each block of a `custom` array, or raise ProtocolError."""
+        if self.crc != zlib.crc32(self.data):
+            raise ProtocolError("bad_value", "the bytes are damaged: they do not match their crc")
+        ends = accumulate(self.lengths or (), initial=0)
+        return [bytes(self.data[start:stop]) for start, stop in pairwise(ends)]
+
+    def descriptor(self, frame: int) -> dict[str, Any]:
+        """Return what a header says of the array, if its bytes are in this frame."""
+        keys: dict[str, Any] = {"format": self.format, "shape": self.shape, "frame": frame}
+        if self.widths is not None:
+            keys["widths"] = self.widths
+        if self.lengths is not None:
+            keys |= {"lengths": self.lengths, "crc": self.crc}
+        return keys
+
+    @classmethod
+    def _of_blocks(cls, values: NDArray[Any], codec: BlockCodec) -> Self:
+        """A codec never sees a block with no samples."""
+        parts = codec.encode(values, custom.MOST_BYTES) if values.size else [b""] * len(values)
+        frame = memoryview(b"".join(parts))
+        keys = {"format": CUSTOM, "shape": values.shape, "lengths": tuple(map(len, parts))}
+        return cls.model_validate(keys | {"data": frame, "crc": zlib.crc32(frame)})
 
     @classmethod
     def _of(
@@ -123,3 +171,12 @@ def _check_widths(format: str, shape: tuple[int, ...], widths: tuple[int, ...] |
         raise ValueError("an array has widths if it is adaptive, and only then")
     if widths is not None and (len(shape) != 3 or len(widths) != shape[1]):
         raise ValueError("an adaptive array has three axes, and a width for each row of a block")
+
+
+def _check_lengths(tensor: Tensor) -> None:
+    lengths = tensor.lengths
+    is_due = CODECS[tensor.format].has_lengths
+    if is_due != (lengths is not None) or is_due != (tensor.crc is not None):
+        raise ValueError("an array has lengths and crc if it is custom, and only then")
+    if lengths is not None and (len(tensor.shape) != 3 or len(lengths) != tensor.shape[0]):
+        raise ValueError("a custom array has three axes, and a length for each block")

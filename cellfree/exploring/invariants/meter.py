@@ -54,6 +54,9 @@ class MeterIsExact(Invariant):
                     self._data_bytes[kind] += payload
 
     def _count(self, step: SocketStep) -> None:
+        batch = step.header.get("batch")
+        if isinstance(batch, int) and batch >= wire.FIRST_REPLAY:
+            return
         sizes = [len(frame) for frame in step.frames]
         framing = sum(2 if size < 256 else 9 for size in sizes)  # ZMTP 3
         amounts = 1, sum(sizes[1:]), sum(sizes) + framing

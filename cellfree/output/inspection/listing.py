@@ -62,10 +62,18 @@ def _details(record: Record) -> str:
 def _brief(value: Any) -> str:
     if isinstance(value, dict) and isinstance(value.get("shape"), list):
         widths = f"@{_brief(value['widths'])}" if "widths" in value else ""
-        return f"{value.get('format')}[{'x'.join(map(str, value['shape']))}]{widths}"
+        array = f"{value.get('format')}[{'x'.join(map(str, value['shape']))}]{widths}"
+        return array + _span_of(value.get("lengths"))
     if isinstance(value, list):  # A relay's children, by their ids.
         value = [item.get("ap", item) if isinstance(item, dict) else item for item in value]
     return json.dumps(value, ensure_ascii=False, separators=(",", ":"))
+
+
+def _span_of(lengths: Any) -> str:
+    """The least and the most bytes of a `custom` array's blocks. All would not fit a line."""
+    if not isinstance(lengths, list) or {type(length) for length in lengths} != {int}:
+        return ""
+    return f"@{min(lengths)}..{max(lengths)}B"
 
 
 def list_json(selection: Selection) -> Iterator[str]:

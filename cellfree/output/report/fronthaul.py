@@ -15,8 +15,9 @@ _LONGEST_BAR = 285
 _PATH_CHART_HEIGHT = 150
 
 
-def _analytic_bps(load: Load, block_s: float) -> float:
-    return 8 * load.predicted_payload_bytes_per_block / block_s
+def _analytic_bps(load: Load, block_s: float) -> float | None:
+    counted = load.predicted_payload_bytes_per_block
+    return None if counted is None else 8 * counted / block_s
 
 
 def _node_plot(topology: Topology, y: Axis, **size: float) -> Plot:
@@ -41,9 +42,10 @@ def comparison_figure(
         ("With headers", load.wire_bps or 0, "strong"),
     ]
     parts = {"Of it, at the CPU": load.cpu_bps, "On the busiest link": load.busiest_link_bps}
+    analytic_bps = _analytic_bps(load, block_s)
     rows = [
         *(measured if is_measured else []),
-        ("Payload, analytic count", _analytic_bps(load, block_s), "bar"),
+        *([] if analytic_bps is None else [("Payload, analytic count", analytic_bps, "bar")]),
         *((label, rate, "strong") for label, rate in parts.items() if rate is not None),
         *(
             [(f"{ahead.capitalize()}, going up", load.pilots.payload_bps, "bar")]
@@ -103,11 +105,10 @@ def link_figure(name: str, load: Load, block_s: float, topology: Topology) -> Fi
     raw = f"raw samples of one AP, {si(raw_bps, 'bit/s')}" + ("" if shows_raw else " (off scale)")
     title = f"{name.capitalize()} payload by link"
     legend = {"strong": "mean", "bar": "peak", "limit": raw}
-    caption = (
-        f"The average link is offered {si(load.payload_bps / len(links), 'bit/s')}, and the "
-        f"analytic count gives {si(_analytic_bps(load, block_s) / len(links), 'bit/s')}."
-    )
-    return Figure(title, plot.picture(title), legend, caption, name)
+    caption = f"The average link is offered {si(load.payload_bps / len(links), 'bit/s')}"
+    if (analytic_bps := _analytic_bps(load, block_s)) is not None:
+        caption += f", and the analytic count gives {si(analytic_bps / len(links), 'bit/s')}"
+    return Figure(title, plot.picture(title), legend, f"{caption}.", name)
 
 
 def latency_figure(

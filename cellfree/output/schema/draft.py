@@ -26,6 +26,8 @@ class Array:
     def as_json(self) -> dict[str, list[Any]]:
         """Return the elements in C order, before encoding and after decoding."""
         tensor = self.tensor
+        if tensor.lengths is not None:  # Only its own codec could tell the values.
+            return {"blocks": [block.hex() for block in tensor.each_block()]}
         decoded = tensor.unpack(tensor.format, tensor.shape, tensor.widths)
         return {"values": _elements(self.values), "decoded": _elements(decoded)}
 
@@ -48,9 +50,7 @@ class Draft:
             return replace(self, header=self.header | {name: value})
         tensor = value.tensor
         frame = self.header[name]["frame"] if name in self.arrays else len(self.payloads) + 1
-        descriptor = {"format": tensor.format, "shape": list(tensor.shape), "frame": frame}
-        if tensor.widths is not None:
-            descriptor["widths"] = list(tensor.widths)
+        descriptor = msgpack.unpackb(msgpack.packb(tensor.descriptor(frame)))  # It has lists.
         return replace(
             self,
             header=self.header | {name: descriptor},

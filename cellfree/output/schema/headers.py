@@ -18,7 +18,7 @@ Schema = dict[str, Any]
 DESCRIPTOR = "Descriptor"
 BYTES_PATTERN = "^0x([0-9a-f]{2})*$"
 _DIALECT = "https://json-schema.org/draft/2020-12/schema"
-_AXES_WITH_WIDTHS = 3
+_AXES_OF_BLOCKS = 3
 
 
 class _WireSchema(GenerateJsonSchema):
@@ -100,25 +100,30 @@ def _descriptor(tensor: Schema) -> Schema:
     fields = {name: field for name, field in tensor["properties"].items() if name != "data"}
     fields["frame"] = {"type": "integer", "minimum": 1, "maximum": MAX_FRAMES - 1}
     with_widths = [name for name, codec in CODECS.items() if codec.has_widths]
+    with_lengths = [name for name, codec in CODECS.items() if codec.has_lengths]
     return {
         "title": DESCRIPTOR,
         "description": "An array's format and shape, and the frame that holds its elements.",
         "type": "object",
         "properties": fields,
         "required": ["frame" if name == "data" else name for name in tensor["required"]],
-        "if": {"properties": {"format": {"enum": with_widths}}},
+        "allOf": [
+            _only_with(with_widths, {"widths": "array"}),
+            _only_with(with_lengths, {"lengths": "array", "crc": "integer"}),
+        ],
+    }
+
+
+def _only_with(formats: list[str], types: dict[str, str]) -> Schema:
+    """The rule that arrays of these formats have three axes and these keys, and no others do."""
+    shape = {"type": "array", "minItems": _AXES_OF_BLOCKS, "maxItems": _AXES_OF_BLOCKS}
+    return {
+        "if": {"properties": {"format": {"enum": formats}}},
         "then": {
-            "required": ["widths"],
-            "properties": {
-                "widths": {"type": "array"},
-                "shape": {
-                    "type": "array",
-                    "minItems": _AXES_WITH_WIDTHS,
-                    "maxItems": _AXES_WITH_WIDTHS,
-                },
-            },
+            "required": list(types),
+            "properties": {key: {"type": kind} for key, kind in types.items()} | {"shape": shape},
         },
-        "else": {"properties": {"widths": {"type": "null"}}},
+        "else": {"properties": {key: {"type": "null"} for key in types}},
     }
 
 

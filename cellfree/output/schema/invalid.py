@@ -47,6 +47,7 @@ def invalid_examples(kind: MessageType, schema: Schema) -> Iterator[Example]:
     yield from _of_another_msgpack_type(drafts_by_field, schema)
     if (kind.connection, kind.name) == ("fronthaul", SoftEstimates.type):
         yield from _widths(plain, schema)
+        yield from _lengths(plain)
 
 
 def _rejected(name: str, draft: Draft, reason: DropReason = "malformed") -> Example:
@@ -178,6 +179,29 @@ def _widths(plain: Draft, schema: Schema) -> Iterator[Example]:
     yield _rejected("symbols of a fixed format have widths", needless)
     uneven = draft.with_field("symbols", adaptive | {"widths": widths[1:]})
     yield _beyond_the_schema("adaptive symbols have a row without a width", uneven, "malformed")
+
+
+def _lengths(plain: Draft) -> Iterator[Example]:
+    fixed = plain.header["symbols"]
+    draft = plain.with_field("symbols", array_of("custom", tuple(fixed["shape"])))
+    custom = draft.header["symbols"]
+    lengths = custom["lengths"]
+
+    def having(**keys: Any) -> Draft:
+        return draft.with_field("symbols", custom | keys)
+
+    for key in ("lengths", "crc"):
+        bare = draft.with_field("symbols", _without(custom, key))
+        yield _rejected(f"custom symbols have no {key}", bare)
+        needless = plain.with_field("symbols", fixed | {key: custom[key]})
+        yield _rejected(f"symbols of a fixed format have {key}", needless)
+    yield _rejected("custom symbols have a negative length", having(lengths=[-1, *lengths[1:]]))
+    uneven = having(lengths=lengths[1:])
+    yield _beyond_the_schema("custom symbols have a block without a length", uneven, "malformed")
+    longer = having(lengths=[1, *lengths[1:]])
+    yield _beyond_the_schema("custom symbols lack a byte", longer, "truncated")
+    damaged = having(crc=custom["crc"] ^ 1)
+    yield _beyond_the_schema("custom symbols do not match their crc", damaged, "bad_value")
 
 
 def _of_another_msgpack_type(

@@ -18,12 +18,13 @@ from protocol.messages import (
     UplinkFormat,
     downlink_format,
 )
+from protocol.samples.custom import CUSTOM
 from radio.phy.symbols import BITS_PER_SYMBOL
 
 _UINT64 = b"\xcf"
 _INT64 = b"\xd3"
 _FORMATS_OF_SYMBOLS = {
-    SoftEstimates.type: get_args(UplinkFormat),
+    SoftEstimates.type: (*get_args(UplinkFormat), CUSTOM),
     DownlinkSymbols.type: [downlink_format("", bits) for bits in BITS_PER_SYMBOL.values() if bits],
 }
 

@@ -6,6 +6,7 @@ field or type has examples at once.
 """
 
 import math
+import zlib
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from cellfree.output.schema.catalogue import MessageType
 from cellfree.output.schema.draft import Array
 from cellfree.output.schema.headers import BYTES_PATTERN, DESCRIPTOR, Schema, reference
 from protocol.samples.codecs import CODECS
+from protocol.samples.custom import CUSTOM
 from protocol.samples.tensor import Tensor
 
 # The sizes differ where they can, so that swapped axes show.
@@ -42,6 +44,9 @@ _PLAIN: dict[str, Any] = {
     "pilots": [0, 2, 1],
     "powers_w": [0.25, 0.125, 0.25],
     "format": "complex64",
+    "codec": "mine.py:Codec",
+    "downlink_codec": "mine.py:Codec",
+    "codec_parameters": '{"bits":4}',
     "scheme": "obe",
     "air": "tcp://127.0.0.1:5556",
     "air_timeout_s": 60.0,
@@ -78,6 +83,7 @@ _PLAIN: dict[str, Any] = {
         }
     ],
     "link_traffic.rows": [[4, "soft_estimates", "ap_to_cpu", 5, 1, 224, 352]],
+    "lengths": [[4, 5, [101, 98]]],
     "faults": [{"action": "drop", "ap": 4, "message": "soft_estimates", "count": 1}],
     "idle_faults": [["drop", "soft_estimates"]],
 }
@@ -152,8 +158,17 @@ def array_of(format: str, shape: tuple[int, ...]) -> Array:
         values = values @ values.conj().swapaxes(-1, -2)
     elif format.startswith("uint"):
         values = (index * 11 + index // 3) % 2 ** int(format.removeprefix("uint"))
+    elif format == CUSTOM:
+        return Array(values, _custom(shape))
     widths = _WIDTHS if CODECS[format].has_widths else None
     return Array(values, Tensor.pack(values, format, widths))
+
+
+def _custom(shape: tuple[int, ...]) -> Tensor:
+    """Bytes of no codec in particular. The first block has none, which is allowed."""
+    lengths = tuple(5 * block for block in range(shape[0]))
+    frame = memoryview(bytes(range(sum(lengths))))
+    return Tensor(format="custom", shape=shape, data=frame, lengths=lengths, crc=zlib.crc32(frame))
 
 
 def _from_schema(kind: MessageType, schema: Schema) -> Any:

@@ -151,12 +151,23 @@ local function shape_of(node)
   return shape and shape.kind == "list" and shape
 end
 
+-- Return the least and the most bytes of a custom array's blocks, as in @180..204B.
+local function span_of(lengths)
+  local least, most
+  for _, item in ipairs(lengths and lengths.kind == "list" and lengths.items or {}) do
+    if item.kind ~= "uint64" then return "" end
+    least = least and least < item.value and least or item.value
+    most = most and most > item.value and most or item.value
+  end
+  return least and ("@%s..%sB"):format(tostring(least), tostring(most)) or ""
+end
+
 -- Return a value in one line, and an array as in complex64[4x2x7].
 local function brief(node, separator)
   local shape = shape_of(node)
   if shape then
     local widths = entry(node, "widths")
-    local suffix = widths and "@" .. brief(widths) or ""
+    local suffix = widths and "@" .. brief(widths) or span_of(entry(node, "lengths"))
     return brief(entry(node, "format")) .. brief(shape, "x") .. suffix
   elseif node.kind ~= "list" and node.kind ~= "map" then
     return printable(tostring(node.value))

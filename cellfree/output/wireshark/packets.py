@@ -146,7 +146,9 @@ def _rejection(record: Record, kind: str, stored: list[bytes]) -> ProtocolError 
 
 def _require_finite(message: Message) -> None:
     for tensor in vars(message).values():
-        if isinstance(tensor, Tensor) and len(tensor.data):
+        if isinstance(tensor, Tensor) and tensor.lengths is not None:
+            tensor.each_block()  # Without its codec, only the checksum can be tested.
+        elif isinstance(tensor, Tensor) and len(tensor.data):
             # Hermitian matrices unpack only if they are square, which is not the question here.
             format = "float64" if tensor.format == "hermitian" else tensor.format
             tensor.model_copy(update={"format": format}).unpack(format, tensor.shape, tensor.widths)

@@ -94,7 +94,10 @@ def received(example, frames):
     message = DECODERS[example["connection"], example["senders"][0]](frames)
     names = field_names(type(message))
     tensors = {names[field]: value for field, value in message if isinstance(value, Tensor)}
-    return {name: t.unpack(t.format, t.shape, t.widths) for name, t in tensors.items()}
+    return {
+        name: t.each_block() if t.format == "custom" else t.unpack(t.format, t.shape, t.widths)
+        for name, t in tensors.items()
+    }
 
 
 def drop_reason(example, frames):
@@ -173,6 +176,10 @@ def test_the_listed_elements_are_those_in_the_frames(written):
         assert arrays.keys() == example["arrays"].keys()
         for name, listed in example["arrays"].items():
             format, shape, frame, *widths = example["header"][name].values()
+            if format == "custom":
+                assert list(map(bytes.fromhex, listed["blocks"])) == arrays[name]
+                assert b"".join(arrays[name]) == frames[frame]
+                continue
             values, decoded = (
                 np.array([complex(*x) if isinstance(x, list) else x for x in listed[part]])
                 for part in ("values", "decoded")

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from protocol import messages as wire
 from protocol.payloads import Payloads, StreamAllocation
-from protocol.relay.samples import handed_down, packed, unpacked
-from protocol.samples.tensor import Tensor
+from protocol.relay.rows import Rows
+from protocol.relay.samples import handed_down, rows_to_send, unpacked
 
 BLOCKS = 2
 ANTENNAS = 3
@@ -34,7 +34,8 @@ def test_an_answer_has_the_aps_that_it_speaks_for_in_its_order(format, tolerance
     # Node 9 is a hub, and AP 2 has not answered.
     payloads = replace(PAYLOADS, uplink=format)
     sent = samples_of((5, 1), PILOTS + USES)
-    fields = packed(payloads, wire.RawSamples, as_rows(sent), StreamAllocation((5, 1)))
+    arrays = rows_to_send(payloads, wire.RawSamples, as_rows(sent), StreamAllocation((5, 1)))
+    fields = {name: rows.whole() for name, rows in arrays.items()}
     message = wire.RawSamples(ap=9, nodes=(9, 5, 1), **HEADER, **fields)
     present, values = unpacked(payloads, message, StreamAllocation((1, 2, 5)))
     assert present.rows == (5, 1)
@@ -44,7 +45,7 @@ def test_an_answer_has_the_aps_that_it_speaks_for_in_its_order(format, tolerance
 
 def test_each_child_gets_the_samples_of_its_subtree():
     aps = 7, 0, 3, 4
-    samples = Tensor.pack(as_rows(samples_of(aps, USES)), "complex64")
+    samples = Rows(as_rows(samples_of(aps, USES)), "complex64")
     children = {
         3: StreamAllocation((3,)),
         8: StreamAllocation((4, 6, 7)),

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from protocol import messages as wire
 from protocol.errors import ProtocolError
 from protocol.payloads import Payloads, StreamAllocation
+from protocol.relay.rows import Rows
 from protocol.relay.streams import ChildAnswers, handed_down, mixed_down
 from protocol.samples.tensor import Tensor
 from radio.combining.stage import CombiningStage, Route
@@ -106,10 +107,11 @@ def received(requests, format):
 
 def test_each_child_gets_its_own_rows_with_no_second_rounding():
     rows = 1, 2, 3
-    packed = Tensor.pack(noise(0, BLOCKS, len(rows), USES), "scaled2")
+    symbols = Rows(noise(0, BLOCKS, len(rows), USES), "scaled2")
+    packed = symbols.whole()
     rounded = packed.unpack("scaled2", packed.shape)
     children = {4: StreamAllocation((1,)), 2: StreamAllocation((2, 3)), 5: StreamAllocation(rows)}
-    shares = received(list(handed_down(packed, rows, children)), "scaled2")
+    shares = received(list(handed_down(symbols, rows, children)), "scaled2")
     assert list(shares) == [4, 2, 5]
     assert_array_equal(shares[4], rounded[:, :1])
     assert_array_equal(shares[2], rounded[:, 1:])

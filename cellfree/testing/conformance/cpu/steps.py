@@ -257,7 +257,7 @@ class CpuSteps(CpuHarness):
         sent = {ap: self.samples("uplink") for ap in aps}
         for ap, symbols in sent.items():
             self.reply(grants[ap], "soft_estimates", symbols=symbols)
-        format = self.network.payloads.uplink
+        format = self.network.scenario.fronthaul.format
         return {ap: Due(symbols, format).received for ap, symbols in sent.items()}
 
     def outcome(self, request: SimpleNamespace, answered: set[int]) -> outside_cpu.Outcome:

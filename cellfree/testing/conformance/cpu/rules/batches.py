@@ -17,6 +17,7 @@ from cellfree.testing.conformance.cpu.steps import (
 from cellfree.testing.conformance.reference import Due
 from cellfree.testing.conformance.registry import Rule, register
 from protocol.codec import MAX_HEADER_BYTES, VERSION
+from protocol.samples.custom import format_name
 from radio.arrays import ComplexArray
 
 RULES: list[Rule[CpuSteps]] = []
@@ -46,7 +47,7 @@ def downlink(harness: CpuSteps) -> None:
     harness.serve()
     symbols = harness.samples("downlink")
     requests = harness.requests(harness.order(symbols))
-    due = Due(symbols, harness.network.payloads.downlink)
+    due = Due(symbols, format_name(harness.network.payloads.downlink))
     for request in requests.values():
         due.require_form(request, "symbols")
         due.require_values("dl_symbols.symbols", request.symbols)
