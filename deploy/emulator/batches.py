@@ -132,9 +132,12 @@ class BatchTracker:
         left = self._open.values()
         self._open = {}
         self._replays.clear()
-        return [
-            self._issue(b.direction, b.blocks, b.passage, b.undecided, b.first_run) for b in left
-        ]
+        return [self._issue_again(b) for b in left]
+
+    def _issue_again(self, batch: OpenBatch) -> emulator.RunBatch:
+        return self._issue(
+            batch.direction, batch.blocks, batch.passage, batch.undecided, batch.first_run
+        )
 
     def take_replays(self) -> list[emulator.RunBatch]:
         """Return the orders for the replays that have been opened since the last call."""

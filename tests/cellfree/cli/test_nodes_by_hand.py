@@ -93,9 +93,16 @@ def test_an_external_ap_serves_leaves_and_keeps_its_id_from_others(start, make_t
     assert [epoch.aps for epoch in testbed.run().epochs] == [[0, 1, 2, 3], [0, 1, 3]]
 
 
-def test_an_ap_runs_a_plugin_only_if_it_was_started_with_it(start, make_testbed):
-    plugin = f"{EXAMPLES}/own_scheme.py:WhitenedMaximumRatio"
-    testbed = make_testbed({"run.external_aps": [0], "processing.scheme": plugin})
+@pytest.mark.parametrize(
+    ("key", "name"),
+    [
+        ("processing.scheme", "own_scheme.py:WhitenedMaximumRatio"),
+        ("fronthaul.format", "own_codec.py:HuffmanRows"),
+    ],
+)
+def test_an_ap_runs_a_plugin_only_if_it_was_started_with_it(start, make_testbed, key, name):
+    plugin = f"{EXAMPLES}/{name}"
+    testbed = make_testbed({"run.external_aps": [0], key: plugin, "parameters.bits": 8})
     status, _, errors = finish(start("ap", "--connect", testbed.endpoint, "--id", 0))
     assert status == 1
     assert "--plugin" in errors

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from apnode.plugins import AllowedPlugins
 from apnode.settings import NodeSettings
 from cellfree import InputError, Result, RunError, Scenario, Testbed, analyze
+from cellfree.gym import CellFreeEnv
 from cellfree.testing.network import network_of
 from tests.cellfree.plugins import sample_codecs
 from tests.support import EXAMPLES, as_flags, cellfree
@@ -235,6 +236,13 @@ def test_analyze_gives_no_load_where_the_codec_sets_it(tmp_path):
     assert result.fronthaul.downlink.payload_bytes_per_block == 5 * UES * 3  # These are labels.
     assert any("no load or energy for the uplink, and" in each for each in result.warnings)
     assert Result.load(tmp_path).fronthaul.uplink is None
+
+
+def test_a_predicted_step_gives_no_reward_for_an_unknown_energy():
+    environment = CellFreeEnv(scenario(codec("Exact")), reward="energy_efficiency", step_blocks=4)
+    environment.reset(seed=1)
+    with pytest.raises(InputError, match="testbed=True"):
+        environment.step(environment.action_space.high)
 
 
 def line_of(name, method):
