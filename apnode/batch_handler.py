@@ -84,4 +84,5 @@ class NodeBatchHandler(BatchHandler):
         """The error covariance of each block. A node that knows nothing sends the identity."""
         ues = self._payloads.ues
         known = np.eye(ues) if stage.covariance is None else stage.covariance
-        return Tensor.pack(np.broadcast_to(known, (len(self.blocks), ues, ues)), "hermitian")
+        each_block = np.broadcast_to(known, (len(self.blocks), ues, ues))
+        return Tensor.pack(each_block, self._payloads.covariance_format)

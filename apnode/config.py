@@ -6,7 +6,7 @@ Whatever reads the message raises ProtocolError if it breaks a rule.
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -42,11 +42,11 @@ class NodeLinks:
         _require_rising("ues", update.ues, payloads.ues)
         rows = _rows_without_children(update, carries) if update.rows is None else update.rows
         _require_rising("rows", rows, payloads.ues if carries == "streams" else _ANY_ID)
-        parent = _allocations(rows, update.widths, payloads)
+        parent = _allocations(rows, vars(update), payloads)
         children: dict[Direction, dict[int, StreamAllocation]] = {each: {} for each in DIRECTIONS}
         for child in update.children or ():
             _require_rising("children's rows", child["rows"], _ANY_ID)
-            below = _allocations(child["rows"], child.get("widths"), payloads)
+            below = _allocations(child["rows"], child, payloads)
             for direction, allocation in below.items():
                 fits = set(allocation.rows) <= set(parent[direction].rows)
                 if child["ap"] == update.ap or not fits:
@@ -66,6 +66,8 @@ class NodeConfig:
     basebands: Mapping[Direction, BasebandProcessor]
     antennas: EmulatedRadio | None
     """A hub has none, nor has an AP that only relays."""
+    transform: ComplexArray | None = None
+    """The matrix (N, N) that an AP applies to its raw samples, if any."""
     kept_stages: dict[int, CombiningStage] = field(default_factory=dict)
     """By batch, the downlink's stages whose covariances have gone up and whose data is to come."""
 
@@ -89,6 +91,17 @@ def read_equalizer(
     antennas = payloads.antennas
     matrices = for_all_ues("matrices", (antennas, antennas))
     return None if matrices is None else Equalizer(matrices, for_all_ues("offsets", (antennas,)))
+
+
+def read_transform(
+    update: wire.EqualizerUpdate, payloads: Payloads, links: NodeLinks
+) -> ComplexArray | None:
+    """Return the AP's matrix T (N, N), if it is to send transformed samples."""
+    sends_samples = links.carries == "samples" and update.ap in links.parent["uplink"].rows
+    if not (payloads.has_transform and sends_samples):
+        return None
+    shape = payloads.antennas, payloads.antennas
+    return update.unpack("transform", "complex128", shape).astype(payloads.dtype)
 
 
 def read_downlink_csi(update: wire.EqualizerUpdate, csi: StatisticalCsi) -> StatisticalCsi:
@@ -160,17 +173,24 @@ def _child_distortions(
 def _rows_without_children(update: wire.EqualizerUpdate, carries: str) -> tuple[int, ...]:
     if carries == "streams":
         return update.ues
-    return () if update.widths == () else (update.ap,)
+    return () if () in (update.widths, update.downlink_widths) else (update.ap,)
 
 
 def _allocations(
-    rows: tuple[int, ...], widths: tuple[int, ...] | None, payloads: Payloads
+    rows: tuple[int, ...], fields: Mapping[str, Any], payloads: Payloads
 ) -> dict[Direction, StreamAllocation]:
-    if not payloads.codec("uplink").has_widths:
-        return allocations(rows, None)
-    if len(widths or ()) != len(rows):
-        raise ProtocolError("bad_value", f"equalizer: {payloads.uplink} needs a width for each row")
-    return allocations(rows, widths or ())
+    """`fields` are those of an `equalizer`, or of one of its children."""
+
+    def widths(direction: Direction, name: str) -> tuple[int, ...] | None:
+        if not (each := payloads.widths_for_each_id(direction)):
+            return None
+        if len(given := fields.get(name) or ()) != each * len(rows):
+            needed = "a width" if each == 1 else f"{each} widths"
+            detail = f"equalizer.{name}: {getattr(payloads, direction)} needs {needed} for each row"
+            raise ProtocolError("bad_value", detail)
+        return given
+
+    return allocations(rows, widths("uplink", "widths"), widths("downlink", "downlink_widths"))
 
 
 def _require_rising(name: str, ids: tuple[int, ...], limit: int) -> None:

@@ -33,7 +33,7 @@ class SymbolsDown(NodeBatchHandler):
         is_mixed = self._scheme.mixes(at_cpu=self.request.parent is None)
         format = payloads.symbols_format(mixed=is_mixed)
         shape = (len(self.blocks), len(self._parent_link.rows), payloads.tau_d)
-        data = self.request.unpack("symbols", format, shape)
+        data = self.request.unpack("symbols", format, shape, self._parent_link.widths)
         self._rows = Rows(data, format, packed=self.request.symbols)
         self._symbols = data if format == payloads.downlink else self._baseband.modulate(data)
         if self._scheme.sends_covariance and self.batch not in self.config.kept_stages:

@@ -7,6 +7,7 @@ from apnode.loop import NodeLoop
 from apnode.node import Node
 from apnode.session import Ports, Session
 from protocol import messages as wire
+from protocol.options import OPTIONS
 from protocol.payloads import LoadCodec
 from radio.phy.interface import AirInterface
 from radio.schemes.families.network import NetworkScheme
@@ -29,7 +30,7 @@ class HubNode(Node):
         pid: int = 0,
         load_codec: LoadCodec | None = None,
     ) -> None:
-        super().__init__(hub, (*wire.OPTIONS, *SCHEME_OPTIONS), first_session, pid)
+        super().__init__(hub, (*OPTIONS, *SCHEME_OPTIONS), first_session, pid)
         self._on_welcome = on_welcome
         self._ports = ports
         self._load_codec = load_codec

@@ -8,6 +8,7 @@ from apnode.emulator_link import AbandonedError, RadioError
 from apnode.session import ApSession, Ports, Session, interface_of
 from protocol import messages as wire
 from protocol.errors import Drops, ProtocolError
+from protocol.options import OPTIONS as PROTOCOL_OPTIONS
 from protocol.payloads import LoadCodec
 from radio.schemes.families.network import NetworkScheme
 from radio.schemes.table import SCHEME_OPTIONS
@@ -162,7 +163,7 @@ def _serve(session: Session, message: wire.Message) -> None:
             raise ProtocolError("unexpected", f"an AP does not receive {message.type}")
 
 
-OPTIONS = (*wire.OPTIONS, *SCHEME_OPTIONS)
+OPTIONS = (*PROTOCOL_OPTIONS, *SCHEME_OPTIONS)
 
 
 class ApNode(Node):

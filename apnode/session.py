@@ -17,6 +17,7 @@ from apnode.config import (
     read_downlink_csi,
     read_equalizer,
     read_stage_configs,
+    read_transform,
 )
 from apnode.emulated_radio import EmulatedRadio
 from protocol import messages as wire
@@ -272,4 +273,5 @@ class ApSession(Session):
         self._radio.data_powers_w = powers_w
         only_relays = update.children and not update.ues
         antennas = None if only_relays else self._radio
-        return NodeConfig(update, self._payloads, links, basebands, antennas)
+        transform = read_transform(update, self._payloads, links)
+        return NodeConfig(update, self._payloads, links, basebands, antennas, transform)

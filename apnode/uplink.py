@@ -43,7 +43,7 @@ class SoftEstimatesUp(NodeBatchHandler):
 
         # 5. Pack them in the fronthaul's format, for the parent.
         self.answer["symbols"] = Tensor.pack(soft, self._payloads.uplink, self._parent_link.widths)
-        if self._scheme.sends_covariance:
+        if self._scheme.sends_covariance and not self.config.update.omits_covariance:
             self.answer["covariance"] = self._packed_covariance(stage)
 
     def accept(self, message: wire.BatchMessage) -> None:
@@ -87,9 +87,12 @@ class RawSamplesUp(NodeBatchHandler):
         payloads = self._payloads
         own = self._parent_link.only([self.request.ap])
         if own.rows and self.config.antennas is not None:
-            parts = [part for part in self._received if part is not None]
+            pilots, data = self._received
+            if data is not None and self.config.transform is not None:
+                data = self.config.transform @ data
+            parts = [part for part in (pilots, data) if part is not None]
             values = np.concatenate(parts, axis=-1, dtype=payloads.dtype)
         else:
-            own = StreamAllocation((), ())
+            own = StreamAllocation((), own.widths and ())
             values = np.zeros((len(self.blocks), 0, payloads.tau_p + payloads.tau_u), complex)
         return samples.rows_to_send(payloads, self.reply, values, own)

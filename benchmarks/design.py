@@ -14,8 +14,9 @@ from benchmarks.rows import Alternating, Row, call_times_s
 from cellfree import Scenario, analyze
 from deploy.analysis.network import build_network
 from deploy.analysis.plan import first_plan
-from radio.bits.allocation import allocate_streams
+from radio.bits.allocation import StreamModel
 from radio.bits.fusion import Streams
+from radio.bits.objective import Objective
 from radio.phy.estimators import StatisticalCsi
 from radio.prediction.moments import closed_form_moments
 
@@ -125,9 +126,8 @@ def _allocation(aps: int, shape: str) -> partial:
     inputs = plan.design.inputs
     moments = closed_form_moments(known, plan.equalizer, known.statistics)
     streams = Streams.of(moments, known.data_powers_w)
-    return partial(
-        allocate_streams, streams, inputs.serving, inputs.tree, inputs.quantisation.budget
-    )
+    model = StreamModel(streams, inputs.serving, inputs.tree)
+    return partial(model.allocate, inputs.quantisation.budget, Objective())
 
 
 def allocation() -> Iterator[Row]:

@@ -83,7 +83,8 @@ class CpuBatchHandler(BatchHandler):
         return [(child, kind, {}) for child in self._child_links]
 
     def _take(self, message: wire.BatchMessage, link: StreamAllocation) -> None:
-        self._from_children.add(message, link, has_covariance=True)
+        is_omitted = self.direction == "uplink" and self._epoch.design.inputs.omits_covariance
+        self._from_children.add(message, link, has_covariance=not is_omitted)
 
     @property
     def _answered(self) -> set[int]:

@@ -10,9 +10,9 @@ import numpy as np
 
 from cpunode.batch_handler import CpuBatchHandler, RawSamplesHandler
 from protocol import messages as wire
+from protocol.options import SHARED_PILOTS
 from protocol.relay import samples, streams
 from protocol.relay.batches import Request
-from protocol.relay.rows import Rows
 from protocol.samples.tensor import Tensor
 from radio.arrays import ComplexArray
 
@@ -24,13 +24,13 @@ class SymbolsDownlink(CpuBatchHandler):
     reply = wire.DownlinkAck
 
     def _rounds(self) -> Iterator[list[Request]]:
-        # 1. Draw the UEs' data, to be packed once for all. QAM travels as labels.
+        # 1. Draw the UEs' data. QAM travels as labels.
         source = self._plane.downlink_data
         data = source.labels(self.blocks) if source.bits else source.symbols(self.blocks)
-        everyone = Rows(data, self._payloads.symbols_format(mixed=False))
 
         # 2. Send each child its rows, and wait for the acknowledgements.
-        yield list(streams.handed_down(everyone, range(self._payloads.ues), self._child_links))
+        format = self._payloads.symbols_format(mixed=False)
+        yield list(streams.packed_down(data, self._child_links, format))
 
 
 class SequentialDownlink(CpuBatchHandler):
@@ -80,7 +80,7 @@ class PrecodedDownlink(RawSamplesHandler):
         """Fill in the pilots that came with the uplink of these blocks. Return whose they are."""
         in_hand = set()
         for ap, pilots in self._plane.kept_pilots.pop(self.blocks, {}).items():
-            if ap in self._asked and wire.SHARED_PILOTS in self._epoch.members[ap].options:
+            if ap in self._asked and SHARED_PILOTS in self._epoch.members[ap].options:
                 self._samples[:, self._epoch.rows[ap]] = pilots
                 in_hand.add(ap)
         return in_hand
@@ -93,5 +93,6 @@ class PrecodedDownlink(RawSamplesHandler):
         for child, link in self._child_links.items():
             if aps := [ap for ap in link.rows if ap in self._asked]:
                 rows = np.concatenate([precoded[:, self._epoch.rows[ap]] for ap in aps], axis=1)
-                packed = Tensor.pack(rows, payloads.downlink, unit_gain=unit_gain)
+                widths = payloads.row_widths(link.only(aps))
+                packed = Tensor.pack(rows, payloads.downlink, widths, unit_gain=unit_gain)
                 yield samples.request_for(child, packed, aps)

@@ -93,11 +93,10 @@ class Epoch:
     def _link(self, node: int) -> dict[str, Any]:
         row = self.rows[node]
         link_payload = self.design.link_payload
-        sent = link_payload["downlink"].sent[row]
-        widths = link_payload["uplink"].widths
         return {
-            "rows": tuple(link_payload["downlink"].ids[sent].tolist()),
-            "widths": None if widths is None else tuple(widths[row, sent].tolist()),
+            "rows": link_payload["uplink"].ids_on(row),
+            "widths": link_payload["uplink"].widths_on(row),
+            "downlink_widths": link_payload["downlink"].widths_on(row),
         }
 
     def equalizer_fields(self, node: int) -> dict[str, Any]:
@@ -134,11 +133,15 @@ class Epoch:
                 reals["virtual_powers_w"] = virtual.data_powers_w
                 plain["virtual_noise"] = float(virtual.noise[row, 0, 0].real)
             arrays = {name: all[row, ues] for name, all in design.matrices_for_aps.items()}
+            if design.transforms is not None and design.link_payload["uplink"].active[row]:
+                arrays["transform"] = design.transforms[row]
             if design.fusion_weights is not None and not self.is_alone(node):
                 arrays["weights"] = design.fusion_weights[row, ues]
         elif node in self.asleep:
             # As any AP that serves nobody, it gets the scheme's arrays with no rows.
             arrays = {name: all[0, ues] for name, all in design.matrices_for_aps.items()}
+        if design.inputs.omits_covariance and self.parents[node] == CPU:
+            plain["omits_covariance"] = True
         if filters := design.combining.filters:
             arrays["filter"] = filters["uplink"][row]
             if not np.array_equal(filters["downlink"][row], arrays["filter"]):

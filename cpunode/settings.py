@@ -8,8 +8,15 @@ import numpy as np
 from pydantic import TypeAdapter
 
 from cpunode.membership import Liveness
-from protocol import messages as wire
 from protocol.emulator import Positions
+from protocol.options import (
+    JOINT_DOWNLINK,
+    POWER_CONTROL,
+    RELAY,
+    SHARED_PILOTS,
+    UNKNOWN_PHASE,
+    format_options,
+)
 from protocol.topology.graph import CPU, Topology
 from protocol.transport.keys import Credentials
 from radio.designer import Designer, DesignSettings
@@ -21,13 +28,14 @@ def radio_options(designer: Designer) -> dict[str, str]:
     """Return the options that the signal processing needs, each with the key that calls for it."""
     needs = {designer.scheme.option: "processing.scheme"} if designer.scheme.option else {}
     if designer.settings.uplink.controls:
-        needs[wire.POWER_CONTROL] = "uplink.power"
+        needs[POWER_CONTROL] = "uplink.power"
     elif designer.precoders_have_phases:
-        needs[wire.POWER_CONTROL] = "downlink.power"
+        needs[POWER_CONTROL] = "downlink.power"
     if designer.aps_get_own_precoders:
-        needs[wire.JOINT_DOWNLINK] = "downlink.power"
+        is_joint = designer.settings.downlink.is_joint
+        needs[JOINT_DOWNLINK] = "downlink.power" if is_joint else "fronthaul.downlink_format"
     if designer.interface.unknown_phase:
-        needs[wire.UNKNOWN_PHASE] = "channel.los_phase"
+        needs[UNKNOWN_PHASE] = "channel.los_phase"
     return needs
 
 
@@ -95,14 +103,13 @@ class CpuSettings:
 
     def needs(self, node: int, designer: Designer) -> dict[str, str]:
         """Return the options that a node must list, each with the way to do without it."""
-        formats = self.welcome["format"], self.welcome.get("downlink_format")
-        needs = dict.fromkeys(wire.format_options(*formats), "choose other formats in [fronthaul]")
+        needs = dict.fromkeys(format_options(self.welcome), "choose other formats in [fronthaul]")
         needs |= {
             option: f"choose another {key}" for option, key in radio_options(designer).items()
         }
         if self.topology.relays(node):
             remedy = "make it a childless child of the CPU, with topology.parents"
-            needs |= dict.fromkeys((wire.RELAY, wire.SHARED_PILOTS), remedy)
+            needs |= dict.fromkeys((RELAY, SHARED_PILOTS), remedy)
         return needs
 
 

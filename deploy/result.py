@@ -187,6 +187,7 @@ class NetworkResult(Part):
     hub_positions: list[tuple[float, float]] | None = None
     widths: list[list[int]] | None = None
     doppler_hz: list[float] | None = None
+    downlink_widths: list[list[int]] | None = None
 
 
 class Update(Part):

@@ -195,10 +195,7 @@ def read_capture(path: Path | str) -> Capture:
 def _unpacked(tensor: Tensor) -> NDArray[Any]:
     if tensor.lengths is not None:
         return np.array(tensor.each_block(), object)
-    shape = tensor.shape
-    if tensor.format == "hermitian" and (0 in shape or shape[-2:] != shape[-1:] * 2):
-        raise ProtocolError("wrong_shape", f"no Hermitian matrices have the shape {shape}")
-    values = tensor.unpack(tensor.format, shape, tensor.widths)
+    values = tensor.unpack(tensor.format, tensor.shape, tensor.widths)
     return np.array(values)  # A copy, so that it is writable.
 
 

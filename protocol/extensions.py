@@ -16,7 +16,7 @@ from protocol.samples.tensor import Format, Tensor
 Extensions = Mapping[str, Mapping[str, str]]
 """For each message type, its added fields' types. A "?" after one makes the field optional."""
 
-FORMATS = tuple(name for names in get_args(Format) for name in get_args(names))
+FORMATS = get_args(Format)
 _DECLARABLE = set(FORMATS) - {CUSTOM}
 _FIELD_TYPES: dict[str, Any] = {
     "int": int, "float": float, "bool": bool, "str": str, "bytes": bytes,

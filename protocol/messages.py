@@ -8,16 +8,15 @@ from typing_extensions import TypedDict
 from protocol.codec import Decoder, Encodable
 from protocol.meter import Way
 from protocol.samples.codecs import CODECS
-from protocol.samples.custom import CUSTOM
 from protocol.samples.scaled import MAX_BITS
-from protocol.samples.tensor import SampleFormat, Tensor
+from protocol.samples.tensor import BudgetFormat, SampleFormat, Tensor
 
 Index = Annotated[int, Field(ge=0, lt=2**53)]
 Size = Annotated[int, Field(ge=1, lt=2**31)]
 Text = Annotated[str, Field(max_length=1000)]
 Key = Annotated[str, Field(pattern=r"^[0-9a-zA-Z.:+=^!/*?&<>()\[\]{}@%$#-]{40}$")]
 Widths = tuple[Annotated[int, Field(ge=0, le=MAX_BITS)], ...]
-UplinkFormat = Literal[SampleFormat, "adaptive"]
+BuiltInFormat = Literal[SampleFormat, BudgetFormat]
 Direction = Literal["uplink", "downlink"]
 FLOWS = {"uplink": "uplink", "downlink": "downlink", "downlink_pilots": "pilot uplink"}
 """Data with one purpose and one way, and what to call its links. Pilots travel to the CPU."""
@@ -25,17 +24,6 @@ FLOWS_OF = {"uplink": ("uplink",), "downlink": ("downlink", "downlink_pilots")}
 Phase = Literal["setup", "uplink", "downlink", "liveness"]
 ReportKind = Literal["statistics", "moments"]
 RefusalReason = Literal["not_joined", "unknown_ap", "id_taken", "wrong_version"]
-SHARED_PILOTS = "shared_pilots"
-"""The option of an AP that takes `dl_samples` with no `pilot_grant` before it."""
-RELAY = "relay"
-"""The option of a node that can have a parent other than the CPU, and children."""
-POWER_CONTROL = "power_control"
-UNKNOWN_PHASE = "unknown_phase"
-JOINT_DOWNLINK = "joint_downlink"
-OPTIONS = (
-    SHARED_PILOTS, RELAY, "scaled", "adaptive", "downlink_format", POWER_CONTROL, UNKNOWN_PHASE,
-    JOINT_DOWNLINK, CUSTOM,
-)  # fmt: skip
 AIR_TIMEOUT_S = 60
 """An AP's longest wait for the emulator, unless `welcome` gives another."""
 FIRST_SESSIONS = 2**52
@@ -83,16 +71,19 @@ class Welcome(Message):
     pilots: Annotated[tuple[Index, ...], Field(min_length=1)]
     powers_w: tuple[Annotated[float, Field(gt=0)], ...]
     modulation: Literal["gaussian", "qpsk", "16qam", "64qam"]
-    format: Literal[UplinkFormat, "custom"]
+    format: Literal[BuiltInFormat, "custom"]
     scheme: Text
     heartbeat_s: Annotated[float, Field(ge=0.01, le=3600)]
     air: Text
     air_timeout_s: Annotated[float, Field(gt=0)] | None = None
-    downlink_format: Literal[SampleFormat, "custom"] | None = None
+    downlink_format: Literal[BuiltInFormat, "custom"] | None = None
     unknown_phase: bool | None = None
     codec: Text | None = None
     downlink_codec: Text | None = None
     codec_parameters: Annotated[str, Field(max_length=MOST_PARAMETER_BYTES)] | None = None
+    transform: Literal["klt"] | None = None
+    pilot_format: SampleFormat | None = None
+    covariance_format: Literal["factor16"] | None = None
 
 
 class Refuse(Message):
@@ -156,7 +147,7 @@ class MomentsReport(Message):
 
 
 class Child(TypedDict):
-    """How to reach a child, and the `rows` and `widths` of its own `equalizer`."""
+    """How to reach a child, and the `rows` and widths of its own `equalizer`."""
 
     ap: Index
     session: Index
@@ -164,6 +155,7 @@ class Child(TypedDict):
     key: NotRequired[Key]
     rows: tuple[Index, ...]
     widths: NotRequired[Widths]
+    downlink_widths: NotRequired[Widths]
 
 
 class EqualizerUpdate(Message):
@@ -193,6 +185,9 @@ class EqualizerUpdate(Message):
     downlink_offsets: Tensor | None = None
     virtual_powers_w: Tensor | None = None
     virtual_noise: Annotated[float, Field(gt=0)] | None = None
+    downlink_widths: Widths | None = None
+    transform: Tensor | None = None
+    omits_covariance: bool | None = None
 
 
 class EqualizerAck(Message):
@@ -394,14 +389,6 @@ def default_downlink_format(format: str) -> str:
     """Return the format of downlink samples, unless `welcome` names another."""
     codec = CODECS.get(format)  # A saved result may name any.
     return (codec and codec.in_the_downlink) or format
-
-
-def format_options(format: str, downlink: str | None) -> list[str]:
-    """Return the options that a node must list to serve with the formats of a `welcome`."""
-    needs = {CODECS[format].option}
-    if downlink is not None:
-        needs |= {CODECS[downlink].option, "downlink_format"}
-    return [option for option in OPTIONS if option in needs]
 
 
 def downlink_format(sample_format: str, bits_per_symbol: int) -> str:

@@ -2,8 +2,7 @@
 
 import json
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from itertools import compress
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -29,29 +28,40 @@ _LEAST_ERROR = 1e-14
 class StreamAllocation:
     """The rows on one link in one direction: whose they are, and with a budget their widths.
 
-    They belong to UEs, or for raw samples to APs.
+    They belong to UEs, or for raw samples to APs. With a transform, each AP has N widths in turn.
     """
 
     rows: tuple[int, ...]
     widths: tuple[int, ...] | None = None
 
+    @classmethod
+    def of(cls, rows: Sequence[int], widths: Sequence[int] | None) -> "StreamAllocation":
+        """Return the allocation of those rows that have any bits."""
+        whole = cls(tuple(rows), None if widths is None else tuple(widths))
+        if widths is None:
+            return whole
+        return whole.only([row for row, own in whole._widths_by_id().items() if any(own)])
+
     def only(self, wanted: Sequence[int]) -> "StreamAllocation":
         """Return those of these ids that the link carries, in their order."""
-        places = {row: place for place, row in enumerate(self.rows)}
-        kept = [places[row] for row in wanted if row in places]
-        widths = self.widths and tuple(self.widths[place] for place in kept)
-        return StreamAllocation(tuple(self.rows[place] for place in kept), widths)
+        by_id = self._widths_by_id()
+        kept = tuple(row for row in wanted if row in by_id)
+        return StreamAllocation(kept, self.widths and tuple(w for row in kept for w in by_id[row]))
+
+    def _widths_by_id(self) -> dict[int, tuple[int, ...]]:
+        widths = self.widths or ()
+        each = len(widths) // max(len(self.rows), 1)
+        return {row: widths[at * each : (at + 1) * each] for at, row in enumerate(self.rows)}
 
 
 def allocations(
-    rows: Sequence[int], widths: Sequence[int] | None
+    rows: Sequence[int], widths: Sequence[int] | None, downlink_widths: Sequence[int] | None
 ) -> dict[wire.Direction, StreamAllocation]:
-    """Return a link's allocation in each direction. The uplink leaves out rows with no bits."""
-    downlink = StreamAllocation(tuple(rows))
-    if widths is None:
-        return {"uplink": downlink, "downlink": downlink}
-    uplink = StreamAllocation(tuple(compress(rows, widths)), tuple(filter(None, widths)))
-    return {"uplink": uplink, "downlink": downlink}
+    """Return a link's allocation in each direction."""
+    return {
+        "uplink": StreamAllocation.of(rows, widths),
+        "downlink": StreamAllocation.of(rows, downlink_widths),
+    }
 
 
 def _users_codec(welcome: Mapping[str, Any], prefix: str, load: LoadCodec | None) -> Encoding:
@@ -84,6 +94,10 @@ class Payloads:
     tau_p: int
     tau_u: int
     tau_d: int
+    has_transform: bool = False
+    pilot_format: str | None = None
+    """The format of the pilots that go with raw samples, if `welcome` names one."""
+    covariance_format: str = "hermitian"
 
     @classmethod
     def of(cls, welcome: Mapping[str, Any], label_bits: int, load: LoadCodec | None = None) -> Self:
@@ -97,7 +111,12 @@ class Payloads:
         elif downlink == CUSTOM:
             downlink = format
         sizes = (welcome[name] for name in ("antennas", "tau_p", "tau_u", "tau_d"))
-        return cls(format, downlink, label_bits, len(welcome["pilots"]), *sizes)
+        return replace(
+            cls(format, downlink, label_bits, len(welcome["pilots"]), *sizes),
+            has_transform=bool(welcome.get("transform")),
+            pilot_format=welcome.get("pilot_format"),
+            covariance_format=welcome.get("covariance_format") or "hermitian",
+        )
 
     def codec(self, direction: wire.Direction) -> Codec:
         """Return the codec of one direction's samples."""
@@ -109,10 +128,24 @@ class Payloads:
         return self.codec("uplink").dtype
 
     @property
-    def has_exact_pilots(self) -> bool:
-        """A few pilots are not Gaussian, so they stay out of the formats that may assume so."""
+    def sends_pilots_apart(self) -> bool:
+        """Whether the pilots that go with raw samples are an array of their own.
+
+        A few pilots are not Gaussian, so they stay out of the formats that may assume so.
+        """
         codec = self.codec("uplink")
-        return codec.assumes_gaussian or codec.has_lengths
+        return (
+            codec.assumes_gaussian
+            or codec.has_lengths
+            or self.has_transform
+            or bool(self.pilot_format)
+        )
+
+    def widths_for_each_id(self, direction: wire.Direction) -> int:
+        """Return how many widths an `equalizer` has for each of its `rows`."""
+        if not self.codec(direction).has_widths:
+            return 0
+        return self.antennas if self.has_transform and direction == "uplink" else 1
 
     def symbols_format(self, *, mixed: bool) -> Encoding:
         """Return the format of `dl_symbols`. Only plain symbols have QAM labels."""
@@ -125,15 +158,30 @@ class Payloads:
     ) -> Shapes:
         """Return the arrays of a message with the antennas of these APs."""
         rows = (blocks, len(allocation.rows) * self.antennas)
-        if kind is wire.DownlinkSamples:
-            return {"samples": (self.downlink, (*rows, self.tau_d), None)}
-        pilots = "complex64" if self.has_exact_pilots else self.uplink, (*rows, self.tau_p), None
+        pilots: tuple[Encoding, tuple[int, ...], None] = self.uplink, (*rows, self.tau_p), None
+        if self.pilot_format is not None:  # An AP's few pilot samples share one scale.
+            each_ap = blocks, len(allocation.rows), self.antennas * self.tau_p
+            pilots = self.pilot_format, each_ap, None
+        elif self.sends_pilots_apart:
+            pilots = "complex64", (*rows, self.tau_p), None
         if kind is wire.PilotSamples:
             return {"samples": pilots}
-        if not self.has_exact_pilots:
+        widths = None
+        if (each_row := self.row_widths(allocation)) is not None:
+            widths = tuple(each_row[each_row > 0].tolist())
+            rows = blocks, len(widths)
+        if kind is wire.DownlinkSamples:
+            return {"samples": (self.downlink, (*rows, self.tau_d), widths)}
+        if not self.sends_pilots_apart:
             return {"samples": (self.uplink, (*rows, self.tau_p + self.tau_u), None)}
-        widths = allocation.widths and tuple(np.repeat(allocation.widths, self.antennas).tolist())
         return {"samples": (self.uplink, (*rows, self.tau_u), widths), "pilots": pilots}
+
+    def row_widths(self, allocation: StreamAllocation) -> Array | None:
+        """Return the width of each of these APs' N rows in turn, if they have widths."""
+        if allocation.widths is None:
+            return None
+        is_for_each_ap = len(allocation.widths) == len(allocation.rows)
+        return np.repeat(np.array(allocation.widths, int), self.antennas if is_for_each_ap else 1)
 
     def streams(self, message: wire.BatchMessage, allocation: StreamAllocation) -> Array:
         """Return the (B, R, τ_u) of a `soft_estimates`."""
@@ -150,7 +198,8 @@ class Payloads:
 
     def covariance(self, message: wire.BatchMessage) -> Array:
         """Return a message's Q, (B, K, K), which must lie between 0 and I."""
-        values = message.unpack("covariance", "hermitian", (message.blocks, self.ues, self.ues))
+        shape = message.blocks, self.ues, self.ues
+        values = message.unpack("covariance", self.covariance_format, shape)
         low, high = (bound * np.eye(self.ues) for bound in (_LEAST_ERROR, 1 + _ROUNDING))
         try:
             np.linalg.cholesky(np.array([values - low, high - values]))

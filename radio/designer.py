@@ -5,6 +5,10 @@ from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
+import numpy as np
+
+from radio.allocation.downlink import design_downlink
+from radio.allocation.uplink import Uplink, design_uplink
 from radio.arrays import BoolArray, IntArray
 from radio.channel.ageing import STILL, Ages
 from radio.channel.statistics import LinkStatistics
@@ -17,9 +21,9 @@ from radio.network.tree import Tree
 from radio.phy.estimators import StatisticalCsi
 from radio.phy.frame import DIRECTIONS, Direction
 from radio.phy.interface import AirInterface
-from radio.power.downlink import DownlinkRule, choose_downlink_powers
-from radio.power.joint import design_joint_downlink
-from radio.power.uplink import UplinkRule, choose_uplink_powers
+from radio.power.downlink import DownlinkRule
+from radio.power.precoding import design_precoders, with_own_downlink
+from radio.power.uplink import UplinkRule
 from radio.prediction.moments import Draws
 from radio.prediction.sinr import SinrSums
 from radio.runtime.errors import InputError
@@ -40,6 +44,8 @@ class DesignSettings:
     quantisation: Quantisation = field(default_factory=Quantisation)
     uplink: UplinkRule = field(default_factory=UplinkRule)
     calibration_rad: float = 0.0
+    aps_take_two_equalizers: bool = True
+    """Whether every AP is known to take other matrices W for the downlink than for the uplink."""
 
 
 @dataclass(frozen=True)
@@ -68,11 +74,12 @@ class OfflineDesign:
         )
 
     def of(self, direction: Direction) -> "OfflineDesign":
-        """Return the design by which a direction is predicted. A joint downlink has its own."""
-        virtual = self.design.virtual_uplink
-        if direction == "uplink" or virtual is None:
+        """Return the design by which a direction is predicted. The downlink may have its own."""
+        own = self.design.own_downlink
+        if direction == "uplink" or own is None:
             return self
-        return replace(self, design=virtual, csi=virtual.inputs.csi, equalizer=virtual.equalizer)
+        csi = own.inputs.csi if own.is_joint else self.csi
+        return replace(self, design=own, csi=csi, equalizer=own.equalizer or self.equalizer)
 
 
 class Designer:
@@ -116,27 +123,35 @@ class Designer:
         serving = settings.clusters.serving(report.gains, aps, pilots, context)
         inputs = self._design_input(report, tree or Tree.star(aps), serving, context)
 
-        # 2. Powers: what each UE sends its data with.
-        inputs, control, combining = choose_uplink_powers(settings.uplink, scheme, inputs)
+        # 2. The uplink: the UEs' powers, the combiners, their weights, and any widths. For OBE the
+        # combiners are the matrices W, from radio/schemes/obe.py.
+        may_narrow = settings.aps_take_two_equalizers
+        uplink = design_uplink(settings.uplink, scheme, inputs, may_narrow=may_narrow)
 
-        # A rule that searches for its powers has tried steps 3 to 5 with them already.
-        if combining is None:
-            # 3. Combiners. For OBE these are the matrices W, from radio/schemes/obe.py.
-            combining = scheme.design_combiners(inputs)
+        # 3. The downlink: the same combiners, scaled by its power rule, or new ones.
+        design = self._with_downlink(uplink, serving)
 
-            # 4. Weights: how much each AP's soft estimate counts in the sum.
-            combining = scheme.design_weights(inputs, combining)
-
-            # 5. Widths: the bits of each row on each link.
-            combining = scheme.design_widths(inputs, combining)
-
-        # 6. Precoders: the same combiners, scaled by the downlink's power rule, or new ones.
-        precode = design_joint_downlink if settings.downlink.is_joint else choose_downlink_powers
-        design = precode(settings.downlink, scheme, inputs, combining)
-
-        if control is None:
+        if uplink.control is None:
             return design
-        return replace(design, control={"uplink": control, **design.control})
+        return replace(design, control={"uplink": uplink.control, **design.control})
+
+    def _with_downlink(self, uplink: Uplink, serving: BoolArray) -> Design:
+        """The downlink starts from all serving APs' combiners, whatever the uplink's budget."""
+        scheme = self.scheme
+        rule = self.settings.downlink
+        inputs = uplink.inputs
+        combining = uplink.combining
+        if is_narrowed := not np.array_equal(inputs.serving, serving):
+            inputs = replace(inputs, serving=serving)
+            combining = scheme.design_combiners(inputs)
+        if inputs.quantisation.downlink_budget is not None:
+            exact = replace(combining, widths=None, rounded_samples=None)
+            downlink = design_downlink(rule, scheme, inputs.with_exact_uplink(), exact)
+        elif is_narrowed:
+            downlink = design_precoders(rule, scheme, inputs.with_exact_uplink(), combining)
+        elif not (downlink := design_precoders(rule, scheme, inputs, combining)).is_joint:
+            return downlink
+        return with_own_downlink(scheme, inputs, uplink.combining, downlink)
 
     def design_offline(
         self,
@@ -162,7 +177,11 @@ class Designer:
     @property
     def aps_get_own_precoders(self) -> bool:
         """Whether the APs form the downlink's precoders from more than the uplink's design."""
-        return self.settings.downlink.is_joint and self.scheme.carries == "streams"
+        settings = self.settings
+        has_own_matrices = settings.quantisation.downlink_budget and self.scheme.sends_equalizer
+        return bool(has_own_matrices) or (
+            settings.downlink.is_joint and self.scheme.carries == "streams"
+        )
 
     def _design_input(
         self, report: Report, tree: Tree, serving: BoolArray, context: PluginContext

@@ -98,10 +98,12 @@ def _tree(result: ResultData) -> Iterator[str]:
             yield f"epochs.{index}.parents"
     if network.cpu_position and len(network.hub_positions or []) != nodes - aps:
         yield "network.hub_positions"
-    if (widths := network.widths) is not None:
-        shapes = {(len(widths), len(row)) for row in widths}
-        if shapes not in ({(nodes, len(network.pilots))}, {(aps, 1)}):
-            yield "network.widths"
+    for name in "widths", "downlink_widths":
+        if (widths := getattr(network, name)) is not None:
+            shapes = {(len(widths), len(row)) for row in widths}
+            is_by_ap = len(shapes) == 1 and len(widths) == aps and widths[0]
+            if not (is_by_ap or shapes == {(nodes, len(network.pilots))}):
+                yield f"network.{name}"
 
 
 def _is_tree(parents: Sequence[int | None]) -> bool:

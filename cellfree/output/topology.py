@@ -2,7 +2,7 @@
 
 from cellfree.output.wording import counted, si
 from deploy.result import ResultData
-from protocol.messages import Covariances, SoftEstimates, default_downlink_format
+from protocol.messages import Covariances, DownlinkSymbols, SoftEstimates, default_downlink_format
 from protocol.topology.graph import CPU, Topology
 from protocol.wording import name_node
 
@@ -81,15 +81,23 @@ def cable_line(result: ResultData) -> str:
 
 
 def widths_line(result: ResultData) -> str:
-    """Return how many streams, or APs' samples, `adaptive` gave bits to."""
-    if not (widths := result.network.widths):
-        return ""
+    """Return how many streams, or APs' samples, each direction's budget gave bits to."""
+    each_direction = {"Uplink": result.network.widths, "Downlink": result.network.downlink_widths}
+    first = " in the first epoch" if len(result.epochs) > 1 else ""
+    return " ".join(
+        f"{name} bits{first}: {_widths_in_words(result, widths)}."
+        for name, widths in each_direction.items()
+        if widths
+    )
+
+
+def _widths_in_words(result: ResultData, widths: list[list[int]]) -> str:
     topology = topology_of(result)
     serving = result.network.serving
-    has_one_for_each_ap = (len(widths), len(widths[0])) == (topology.aps, 1)
-    if has_one_for_each_ap and SoftEstimates.type not in result.fronthaul.messages:
-        wanted = sum(map(bool, serving))
-        what = "APs' samples"
+    has_streams = {SoftEstimates.type, DownlinkSymbols.type} & result.fronthaul.messages.keys()
+    if len(widths) == topology.aps and not has_streams:
+        wanted = sum(map(bool, serving)) * len(widths[0])
+        what = "APs' samples" if len(widths[0]) == 1 else "rows of the APs' transforms"
     else:
         streams = [set(ues) for ues in serving] + [set() for _ in widths[topology.aps :]]
         for node in reversed(topology.below(CPU)):
@@ -98,5 +106,4 @@ def widths_line(result: ResultData) -> str:
         what = "streams on the links"
     given = [width for row in widths for width in row if width]
     extent = " to ".join(map(str, sorted({min(given), max(given)}))) if given else "0"
-    first = " in the first epoch" if len(result.epochs) > 1 else ""
-    return f"Uplink bits{first}: {len(given)} of the {wanted} {what} have a width of {extent}."
+    return f"{len(given)} of the {wanted} {what} have a width of {extent}"

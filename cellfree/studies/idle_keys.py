@@ -1,8 +1,9 @@
 """Keys that have a meaning in only some of a grid's settings, such as a budget beside `bfp4`."""
 
 from cellfree.studies.model import BUDGET_KEYS, Setting, identity
+from deploy.scenario.keys import wire_format
 from deploy.scenario.model import Scenario, plain, plugins_of
-from deploy.scenario.sections import ClustersSection, wire_format
+from deploy.scenario.sections import ClustersSection
 from protocol.samples.codecs import CODECS
 from radio.power.downlink import DownlinkRule
 from radio.schemes.families.network import NetworkScheme

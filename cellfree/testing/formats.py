@@ -47,7 +47,7 @@ class Formats:
             return format_name(payloads.symbols_format(mixed=self.scheme.mixes(at_cpu)))
         if type == "dl_samples":
             return format_name(payloads.downlink)
-        if payloads.has_exact_pilots and (type == "pilot_samples" or name == "pilots"):
+        if payloads.sends_pilots_apart and (type == "pilot_samples" or name == "pilots"):
             return "complex64"
         if name in ("symbols", "samples") and payloads.codec("uplink").has_widths:
             rows_each = payloads.antennas if name == "samples" else 1

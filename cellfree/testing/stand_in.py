@@ -18,6 +18,7 @@ from protocol.codec import VERSION, Frames
 from protocol.errors import ProtocolError
 from protocol.extensions import Vocabulary, field_names
 from protocol.meter import Way
+from protocol.samples.codecs import CODECS
 from protocol.samples.tensor import Tensor
 
 TIMEOUT_S = 30.0
@@ -194,7 +195,7 @@ def _unpack(name: str, tensor: Tensor) -> NDArray[Any]:
     is_square = len(shape) > 1 and shape[-1] == shape[-2]
     # An empty array's other axes cost no bytes, so the limit on a message does not bound them.
     is_vast = 0 in shape and max(shape) > 2**12
-    if is_vast or (tensor.format == "hermitian" and not is_square):
+    if is_vast or (CODECS[tensor.format].is_square and not is_square):
         raise ProtocolError("wrong_shape", f"{name} is {tensor.format} {shape}")
     try:
         return tensor.unpack(tensor.format, shape, tensor.widths)

@@ -5,7 +5,7 @@ from typing import Any
 
 from cpunode.settings import CpuSettings
 from protocol import outside_cpu
-from protocol.messages import RELAY
+from protocol.options import RELAY
 
 
 def network_message(settings: CpuSettings) -> outside_cpu.Network:

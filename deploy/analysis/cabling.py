@@ -38,13 +38,17 @@ def lay_cables(scenario: Scenario, ap_positions: RealArray | None) -> tuple[Topo
     aps = scenario.network.aps
     if ap_positions is None:
         _require_no_geometry(keys)
-        topology = Topology(tuple(keys.parents or [CPU] * aps), aps, keys.on_loss)
+        star = [aps] * aps + [CPU] if keys.hub_at_cpu else [CPU] * aps
+        topology = Topology(tuple(keys.parents or star), aps, keys.on_loss)
         cabling = Cabling()
     else:
         points = _points(ap_positions)
         cpu = _cpu_position(scenario, ap_positions)
         if keys.parents is None:
             parents, hubs = _shaped(keys, points, complex(*cpu))
+            if keys.hub_at_cpu:
+                parents = [len(parents) if parent == CPU else parent for parent in parents] + [CPU]
+                hubs = np.append(hubs, complex(*cpu))
             topology = Topology(tuple(parents), aps, keys.on_loss)
         else:
             topology = Topology(tuple(keys.parents), aps, keys.on_loss)

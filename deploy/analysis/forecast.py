@@ -10,7 +10,6 @@ from radio.arrays import ComplexArray, RealArray
 from radio.channel.ageing import STILL, Ageing, Ages
 from radio.channel.statistics import LinkStatistics
 from radio.phy.frame import Direction
-from radio.power.uplink_input import SILENCE
 from radio.prediction.along_block import along_the_block, instants_of
 from radio.prediction.sinr import SinrSums
 
@@ -56,7 +55,7 @@ def _predicted_together(plan: Plan, *, has_waits: bool) -> list[tuple[Direction,
     """Group the directions. They share their moments if they have the same combiners and ages."""
     network = plan.network
     follow_each_other = network.doppler_hz is not None and network.interface.frame.split
-    if plan.design.virtual_uplink or has_waits or follow_each_other:
+    if plan.design.own_downlink or has_waits or follow_each_other:
         return [(direction,) for direction in network.directions]
     return [network.directions]
 
@@ -72,8 +71,7 @@ def _ages(plan: Plan, ageing: Ageing, direction: Direction, waits_s: RealArray |
 def _sent_w(plan: Plan, direction: Direction, sums: SinrSums, truth: LinkStatistics) -> RealArray:
     design = plan.design
     if direction == "uplink":
-        sends = design.data_powers_w > SILENCE * plan.network.interface.pilots.powers_w
-        return design.data_powers_w * sends
+        return design.data_powers_w * design.inputs.sending
     # While the CPU's statistics hold, its own figure is as good as a second sample.
     if design.radiated_w is not None and plan.csi.is_true_of(truth):
         return plan.at_all_aps(design.radiated_w)

@@ -1,36 +1,85 @@
 """What a scenario's formats and budgets mean to the design, in bytes a block and distortions."""
 
 import math
+from dataclasses import replace
 from fractions import Fraction
+from functools import cache
+from statistics import NormalDist
+
+import numpy as np
 
 from deploy.analysis.link_bytes import LinkBytes
 from deploy.scenario.model import Scenario
 from protocol.payloads import Payloads
-from protocol.samples.scaled import DISTORTIONS
+from protocol.samples.codecs import CODECS
+from protocol.samples.custom import format_name
+from protocol.samples.scaled import MAX_BITS
+from protocol.samples.tensor import Tensor
 from radio.bits.budget import Budget
 from radio.design.inputs import Quantisation
+from radio.phy.frame import Direction
 from radio.power.downlink import DownlinkRule
 from radio.schemes.families.network import NetworkScheme
 
+_QUANTILES = 2**16
+
 
 def quantisation_of(scenario: Scenario, payloads: Payloads, scheme: NetworkScheme) -> Quantisation:
-    """Return the noise that the design allows for, and any budget."""
-    uplink = payloads.codec("uplink").distortion
+    """Return the noise that the design allows for, and any budgets."""
     downlink = payloads.codec("downlink").distortion
     if DownlinkRule(scenario.downlink.power).has_limit:
         # The APs radiate the rounding noise too, so a limit must count that of any format.
         downlink = downlink or payloads.codec("downlink").measured_distortion
-    if not payloads.codec("uplink").has_widths:
-        return Quantisation(uplink, downlink)
+    pilots = CODECS[payloads.pilot_format or "complex64"]
     count = LinkBytes.of(payloads, scheme)
-    budget = Budget(
-        row_bytes=count.uplink_row_bytes(),
-        distortions=DISTORTIONS,
-        link_bytes=_bytes_of(scenario.fronthaul.link_budget_bps, scenario),
-        total_bytes=_bytes_of(scenario.fronthaul.total_budget_bps, scenario),
-        overhead_bytes=count.overhead_bytes,
+    return Quantisation(
+        uplink=payloads.codec("uplink").distortion,
+        downlink=downlink,
+        budget=_budget(scenario, count, "uplink"),
+        downlink_budget=_budget(scenario, count, "downlink"),
+        objective=scenario.fronthaul.objective,
+        allocator=scenario.fronthaul.allocator,
+        has_transform=payloads.has_transform,
+        pilots=pilots.distortion or pilots.measured_distortion,
+        saves_last_covariance=payloads.covariance_format != "hermitian",
     )
-    return Quantisation(uplink, downlink, budget)
+
+
+def budget_key(direction: Direction, limit: str) -> str:
+    """Return the name in [fronthaul] of a direction's "link" or "total" budget."""
+    return f"{'' if direction == 'uplink' else 'downlink_'}{limit}_budget_bps"
+
+
+def _budget(scenario: Scenario, count: LinkBytes, direction: Direction) -> Budget | None:
+    codec = count.payloads.codec(direction)
+    if not codec.has_widths:
+        return None
+    link_bytes, total_bytes = (
+        _bytes_of(getattr(scenario.fronthaul, budget_key(direction, limit)), scenario)
+        for limit in ("link", "total")
+    )
+    budget = replace(
+        count.costs(direction),
+        distortions=tuple(np.asarray(codec.row_distortions(range(MAX_BITS + 1))).tolist()),
+        link_bytes=link_bytes,
+        total_bytes=total_bytes,
+        bps_of_a_byte=8 * scenario.channel.bandwidth_hz / scenario.frame.tau_c,
+    )
+    if direction == "uplink":
+        return budget
+    return replace(budget, correlations=_error_correlations(format_name(count.payloads.downlink)))
+
+
+@cache
+def _error_correlations(format: str) -> tuple[tuple[float, ...], ...]:
+    """Round one row of Gaussian quantiles at every width, and correlate the errors."""
+    quantiles = [NormalDist().inv_cdf((at + 0.5) / _QUANTILES) for at in range(_QUANTILES)]
+    rows = np.tile(np.array(quantiles).view(complex), (1, MAX_BITS, 1))
+    widths = range(1, MAX_BITS + 1)
+    errors = Tensor.pack(rows, format, widths).unpack(format, rows.shape, widths) - rows
+    correlations = np.eye(MAX_BITS + 1)
+    correlations[1:, 1:] = np.corrcoef(errors[0].view(float))
+    return tuple(map(tuple, correlations.tolist()))
 
 
 def _bytes_of(rate_bps: float | None, scenario: Scenario) -> int | None:

@@ -1,18 +1,20 @@
 """The bytes that one block puts on each link, for soft estimates and for raw samples."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
 import numpy as np
 
 from protocol import messages as wire
 from protocol.payloads import Payloads, StreamAllocation
 from protocol.samples.codecs import payload_bytes
+from protocol.samples.custom import Encoding
 from protocol.samples.scaled import MAX_BITS
 from protocol.topology.graph import CPU, Topology
 from radio.arrays import IntArray
-from radio.design.result import Design, LinkPayload
+from radio.bits.budget import Budget
+from radio.design.result import Design
 from radio.network.tree import ROOT
 from radio.phy.frame import Direction
 from radio.schemes.families.network import NetworkScheme
@@ -42,7 +44,7 @@ class LinkBytes(ABC):
         """What goes up each link in a block beside its rows."""
         if not self.scheme.sends_covariance:
             return 0
-        return payload_bytes("hermitian", (self.payloads.ues, self.payloads.ues))
+        return payload_bytes(self.payloads.covariance_format, (self.payloads.ues,) * 2)
 
     @property
     def cpu_gets_all_pilots(self) -> bool:
@@ -50,8 +52,8 @@ class LinkBytes(ABC):
         return False
 
     @abstractmethod
-    def uplink_row_bytes(self) -> tuple[int, ...]:
-        """Return the bytes of one stream, or of one AP's samples, by width from 0."""
+    def costs(self, direction: Direction) -> Budget:
+        """Return what rows of each width take, as a budget that has no limits or distortions."""
 
     @abstractmethod
     def in_a_block(self, design: Design, direction: Direction) -> BytesByType:
@@ -65,25 +67,33 @@ class LinkBytes(ABC):
 class _StreamBytes(LinkBytes):
     row_name = "stream"
 
-    def uplink_row_bytes(self) -> tuple[int, ...]:
-        shape = (1, 1, self.payloads.tau_u)
-        return 0, *(payload_bytes(self.payloads.uplink, shape, [width]) for width in _WIDTHS)
+    def costs(self, direction: Direction) -> Budget:
+        payloads = self.payloads
+        if direction == "uplink":
+            return _unlimited(
+                payloads.uplink, 1, payloads.tau_u, overhead_bytes=self.overhead_bytes
+            )
+        costs = _unlimited(payloads.downlink, 1, payloads.tau_d)
+        if not payloads.label_bits or self.scheme.mixes(at_cpu=True):
+            return costs
+        return replace(
+            costs,
+            labels_on="the CPU's links" if self.scheme.mixes(at_cpu=False) else "all links",
+            label_width=payloads.label_bits // 2,
+            label_bytes=payload_bytes(payloads.symbols_format(mixed=False), (payloads.tau_d,)),
+        )
 
     def in_a_block(self, design: Design, direction: Direction) -> BytesByType:
         payload = design.link_payload[direction]
-        rows = payload.sent.sum(axis=1)
-        covariances = self.overhead_bytes * (rows > 0)
+        # A fixed format has one size at every width, so a row that is sent counts as width 1.
+        widths = payload.sent + 0 if payload.widths is None else payload.widths
+        rows = self.costs(direction).payloads(widths, design.tree)
+        covariances = self.overhead_bytes * np.asarray(payload.sent.any(axis=1))
         if direction == "uplink":
-            return {wire.SoftEstimates: _summed(self.uplink_row_bytes(), payload) + covariances}
+            is_spared = design.inputs.omits_covariance & (design.tree.parents == ROOT)
+            return {wire.SoftEstimates: rows + covariances * ~is_spared}
         sizes: BytesByType = {wire.Covariances: covariances} if self.overhead_bytes else {}
-        from_cpu = self._downlink_row_bytes(at_cpu=True)
-        from_relay = self._downlink_row_bytes(at_cpu=False)
-        each_row = np.where(design.tree.parents == ROOT, from_cpu, from_relay)
-        return sizes | {wire.DownlinkSymbols: rows * each_row}
-
-    def _downlink_row_bytes(self, *, at_cpu: bool) -> int:
-        format = self.payloads.symbols_format(mixed=self.scheme.mixes(at_cpu))
-        return payload_bytes(format, (self.payloads.tau_d,))
+        return sizes | {wire.DownlinkSymbols: rows}
 
     def most_rows(self, topology: Topology, tau_c: int) -> float:
         ues = self.payloads.ues
@@ -99,22 +109,35 @@ class _SampleBytes(LinkBytes):
         """A budget leaves some APs silent in the uplink."""
         return not self.payloads.codec("uplink").has_widths
 
-    def uplink_row_bytes(self) -> tuple[int, ...]:
-        return self._bytes_by_width(wire.RawSamples)
+    def costs(self, direction: Direction) -> Budget:
+        payloads = self.payloads
+        widths = max(payloads.widths_for_each_id(direction), 1)
+        rows = payloads.antennas // widths
+        if direction == "downlink":
+            return _unlimited(payloads.downlink, rows, payloads.tau_d, widths_at_an_ap=widths)
+        is_apart = payloads.sends_pilots_apart
+        return _unlimited(
+            payloads.uplink,
+            rows,
+            payloads.tau_u + (0 if is_apart else payloads.tau_p),
+            widths_at_an_ap=widths,
+            pilot_bytes=self._pilot_bytes if is_apart else 0,
+        )
 
     def in_a_block(self, design: Design, direction: Direction) -> BytesByType:
-        kinds: tuple[type[wire.Message], ...] = (wire.RawSamples,)
-        if direction == "downlink":
-            kinds = (wire.PilotSamples, wire.DownlinkSamples)
         payload = design.link_payload[direction]
-        return {kind: _summed(self._bytes_by_width(kind), payload) for kind in kinds}
+        widths = payload.active[:, None] + 0 if payload.widths is None else payload.widths
+        rows = self.costs(direction).payloads(widths, design.tree)
+        if direction == "uplink":
+            return {wire.RawSamples: rows}
+        pilots = self._pilot_bytes * payload.sent.sum(axis=1)
+        return {wire.PilotSamples: pilots, wire.DownlinkSamples: rows}
 
-    def _bytes_by_width(self, kind: type[wire.Message]) -> tuple[int, ...]:
-        def of_one_ap(width: int) -> int:
-            arrays = self.payloads.sample_shapes(kind, 1, StreamAllocation((0,), (width,)))
-            return sum(payload_bytes(*array) for array in arrays.values())
-
-        return 0, *map(of_one_ap, _WIDTHS)
+    @property
+    def _pilot_bytes(self) -> int:
+        """One AP's pilots, as an array of their own."""
+        arrays = self.payloads.sample_shapes(wire.PilotSamples, 1, StreamAllocation((0,)))
+        return payload_bytes(*arrays["samples"])
 
     def most_rows(self, topology: Topology, tau_c: int) -> float:
         branches = ([node, *topology.below(node)] for node in topology.children[CPU])
@@ -125,8 +148,7 @@ class _SampleBytes(LinkBytes):
 _COUNTS: dict[str, type[LinkBytes]] = {"streams": _StreamBytes, "samples": _SampleBytes}
 
 
-def _summed(bytes_by_width: tuple[int, ...], payload: LinkPayload) -> IntArray:
-    """A fixed format has one size at every width, so a row that is sent counts as width 1."""
-    widths = payload.sent if payload.widths is None else payload.widths
-    sizes: IntArray = np.take(bytes_by_width, widths).sum(axis=1)
-    return sizes
+def _unlimited(format: Encoding, rows: int, samples: int, **more: Any) -> Budget:
+    """The costs where each width stands for so many rows of so many samples."""
+    row_bytes = (rows * payload_bytes(format, (1, 1, samples), [width]) for width in _WIDTHS)
+    return Budget((0, *row_bytes), (), None, None, **more)

@@ -45,6 +45,8 @@ def setup_payloads(plan: Plan) -> dict[str, IntArray]:
         each_stream += 16 * ~np.array(is_alone)
     powers = 8 * ues * (("uplink" in design.control) + (design.virtual_csi is not None))
     updates = tree.gathered(design.serving.sum(1) * each_stream + powers)
+    if design.transforms is not None:
+        updates += tree.gathered(design.transforms[0].nbytes * design.link_payload["uplink"].active)
     if filters := design.combining.filters:
         pairs = zip(filters["uplink"], filters["downlink"], strict=True)
         sizes = [up.size if np.array_equal(up, down) else up.size + down.size for up, down in pairs]

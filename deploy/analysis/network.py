@@ -292,6 +292,7 @@ def _design_settings(scenario: Scenario, payloads: Payloads) -> DesignSettings:
         clusters=ClusterRule(scenario.clusters.served_ues, **limits),
         training=Draws(processing.training_draws, scenario.seed, Purpose.TRAINING),
         quantisation=quantisation_of(scenario, payloads, load_scheme(processing.scheme)),
+        aps_take_two_equalizers=not scenario.run.external_aps,
     )
 
 

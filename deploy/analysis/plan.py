@@ -9,13 +9,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from deploy.analysis.formats import budget_key
 from deploy.analysis.network import Network
 from deploy.errors import InputError, NoBitsError
 from radio.arrays import BoolArray, RealArray
+from radio.bits.budget import Budget
 from radio.design.result import Control
 from radio.designer import OfflineDesign
 from radio.network.tree import ROOT, Tree
-from radio.phy.frame import Direction, Frame
+from radio.phy.frame import DIRECTIONS, Direction, Frame
 from radio.runtime.cache import shared
 from radio.runtime.plugins import blamed, is_plugin
 
@@ -39,12 +41,12 @@ class Plan(OfflineDesign):
         gains = self.csi.statistics.gains
         has_combiner = design.precoder_scales != 0
         has_combiner[:, list(design.control.get("downlink", Control()).unpowered)] = True
+        has_combiner |= ~self.scheme.has_rows(design, "downlink")
         return np.asarray((design.serving & (gains > 0) & has_combiner).any(axis=0))
 
-    @property
-    def starved(self) -> BoolArray:
-        """Whether a budget leaves each UE, though reached, with no uplink bits."""
-        return self.reached & ~self.scheme.heard(self.design)
+    def starved(self, direction: Direction) -> BoolArray:
+        """Return whether a budget leaves each UE, though reached, with no bits in a direction."""
+        return self.reached & ~self.scheme.has_rows(self.design, direction)
 
     def on_all_links(self, of_members: NDArray[Any]) -> NDArray[Any]:
         """Spread values for the tree's rows over all nodes' ids, with zero for the absent."""
@@ -103,24 +105,30 @@ def require_sound(plan: Plan) -> None:
         raise InputError(
             f"downlink.power: with these watts {excess}. Lower them, or raise downlink.ap_power_w."
         )
+    for direction in DIRECTIONS:
+        budget = plan.design.inputs.budget_of(direction)
+        is_silent = not plan.design.link_payload[direction].sent.any()
+        if budget is not None and is_silent and plan.design.serving.any():
+            raise NoBitsError(_too_small(plan, direction, budget))
+
+
+def _too_small(plan: Plan, direction: Direction, budget: Budget) -> str:
     network = plan.network
-    budget = network.designer.settings.quantisation.budget
     design = plan.design
-    if budget is not None and design.serving.any() and not design.link_payload["uplink"].sent.any():
-        least = budget.row_bytes[1] + budget.overhead_bytes
-        link_is_too_small = budget.link_bytes is not None and budget.link_bytes < least
-        is_link = link_is_too_small or budget.total_bytes is None
-        key = "link_budget_bps" if is_link else "total_budget_bps"
-        what = network.link_bytes.row_name
-        bps = 8 * least / network.block_s
-        hops = design.tree.hops[: len(design.aps)]
-        fewest = 1 if is_link else hops[design.inputs.busy].min()
-        in_all = f", or {fewest * bps:.4g} in all" if fewest > 1 else ""
-        raise NoBitsError(
-            f"fronthaul.{key} = {getattr(network.scenario.fronthaul, key):g} is too small for any "
-            f"{what}: at one bit, that takes {bps:.4g} bit/s on each link of its path to the CPU"
-            f"{in_all}. Raise it. Budgets are in bit/s, such as 1e9."
-        )
+    least = budget.label_bytes or budget.row_bytes[1] + budget.pilot_bytes + budget.overhead_bytes
+    is_link = budget.link_limit < least or budget.total_bytes is None
+    key = budget_key(direction, "link" if is_link else "total")
+    bps = least * budget.bps_of_a_byte
+    hops = design.tree.hops[: len(design.aps)]
+    fewest = 1 if is_link else hops[design.inputs.busy].min()
+    in_all = f", or {fewest * bps:.4g} in all" if fewest > 1 else ""
+    form = "as QAM labels" if budget.label_bytes else "at one bit"
+    return (
+        f"fronthaul.{key} = {getattr(network.scenario.fronthaul, key):g} is too small for any "
+        f"{network.link_bytes.row_name}: {form}, "
+        f"that takes {bps:.4g} bit/s on each link of its path to the CPU{in_all}. Raise it. "
+        "Budgets are in bit/s, such as 1e9."
+    )
 
 
 def spectral_efficiency(sinr: RealArray, frame: Frame, direction: Direction) -> RealArray:

@@ -9,8 +9,8 @@ import psutil
 
 from deploy.analysis import cgroups, process_limits
 from deploy.errors import InputError
+from deploy.scenario.keys import wire_format
 from deploy.scenario.model import Scenario, codecs_of
-from deploy.scenario.sections import wire_format
 from protocol.codec import MAX_MESSAGE_BYTES, most_blocks
 from protocol.samples import custom
 from protocol.samples.codecs import CODECS

@@ -26,6 +26,12 @@ _KEYS = (
     "fronthaul.downlink_format",
     "fronthaul.link_budget_bps",
     "fronthaul.total_budget_bps",
+    "fronthaul.downlink_link_budget_bps",
+    "fronthaul.downlink_total_budget_bps",
+    "fronthaul.objective",
+    "fronthaul.allocator",
+    "fronthaul.transform",
+    "fronthaul.pilot_format",
 )
 
 

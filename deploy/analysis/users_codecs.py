@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from deploy.errors import InputError
+from deploy.scenario.keys import wire_format
 from deploy.scenario.model import Scenario, codecs_of
-from deploy.scenario.sections import wire_format
 from protocol import messages as wire
 from protocol.payloads import Payloads
 from protocol.samples.custom import Encoding
@@ -27,6 +27,10 @@ def format_fields(scenario: Scenario) -> dict[str, Any]:
         fields["downlink_format"] = wire_format(downlink)
         if is_plugin(downlink):
             fields["downlink_codec"] = downlink
+    for name in "transform", "pilot_format", "covariance_format":
+        value = getattr(scenario.fronthaul, name)
+        if value != type(scenario.fronthaul).model_fields[name].default:
+            fields[name] = value
     kinds = [load_plugin(path, key, ()) for key, path in codecs_of(scenario).items()]
     if any(map(takes_parameters, kinds)):
         fields["codec_parameters"] = _as_text(scenario.parameters)

@@ -22,6 +22,7 @@ from protocol import messages as wire
 from protocol.codec import Encodable, Frames, encode
 from protocol.errors import Drop, ProtocolError
 from protocol.meter import INVALID_TYPE, UNKNOWN_LINK, MeterRow
+from protocol.options import SHARED_PILOTS
 from protocol.topology.graph import CPU
 from protocol.transport.system import RouterSocket
 from protocol.wording import name_node, printable
@@ -275,9 +276,7 @@ class EmulatorPort:
             self.joins[event["ap"]] += 1
             self.options[event["ap"]] = event["options"]
             self.drops.note_progress(event["ap"], has_joined=True)
-            self.batches.links.repeats_pilots[event["ap"]] = (
-                wire.SHARED_PILOTS not in event["options"]
-            )
+            self.batches.links.repeats_pilots[event["ap"]] = SHARED_PILOTS not in event["options"]
         elif event["event"] == "ap_lost":
             del self.joined[event["ap"]]
             self.batches.stop_awaiting(event["ap"])

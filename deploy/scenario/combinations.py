@@ -3,12 +3,12 @@
 from collections.abc import Collection
 
 from deploy.errors import InputError, NoBitsError, as_bad_input
+from deploy.scenario.keys import Section, needs_budget
 from deploy.scenario.model import Scenario, plugins_of
 from deploy.scenario.outside_cpu import check_outside_cpu
-from deploy.scenario.sections import ClustersSection, FronthaulSection, Section, wire_format
+from deploy.scenario.sections import ClustersSection, FronthaulSection
 from deploy.scenario.topology import check_topology
 from protocol.extensions import Extensions, Vocabulary
-from protocol.samples.codecs import CODECS
 from protocol.transport import endpoints
 from protocol.wording import name_aps
 from radio.power.downlink_input import ONE_SCALE_A_UE
@@ -62,12 +62,13 @@ def check_sources(scenario: Scenario) -> None:
     _check_motion(scenario)
     _check_power(scenario)
     if scenario.topology.parents is not None:
-        shaping = ("shape", "branches", "hubs")
+        shaping = ("shape", "branches", "hubs", "hub_at_cpu")
         require_unused(scenario.topology, "topology", shaping, "beside topology.parents")
     if scenario.topology.shape == "star":
         because = 'unless topology.shape is "tree" or "stripes"'
         require_unused(scenario.topology, "topology", ("branches",), because)
     _check_budgets(scenario.fronthaul)
+    _check_coding(scenario)
     _check_endpoints(scenario)
     vocabulary_of(scenario.fronthaul.extensions, "fronthaul.extensions")
     run = scenario.run
@@ -155,14 +156,35 @@ def _check_power(scenario: Scenario) -> None:
 
 
 def _check_budgets(fronthaul: FronthaulSection) -> None:
-    if not CODECS[wire_format(fronthaul.format)].has_widths:
-        budgets = ("link_budget_bps", "total_budget_bps")
-        require_unused(fronthaul, "fronthaul", budgets, 'unless fronthaul.format is "adaptive"')
-    elif fronthaul.link_budget_bps is None and fronthaul.total_budget_bps is None:
-        raise NoBitsError(
-            'fronthaul.format = "adaptive" needs a budget. Set fronthaul.link_budget_bps, '
-            "fronthaul.total_budget_bps, or both."
-        )
+    for prefix in "", "downlink_":
+        budgets = (f"{prefix}link_budget_bps", f"{prefix}total_budget_bps")
+        format = getattr(fronthaul, f"{prefix}format")
+        if not needs_budget(format):
+            because = f'unless fronthaul.{prefix}format is "adaptive" or "companded"'
+            require_unused(fronthaul, "fronthaul", budgets, because)
+        elif not any(getattr(fronthaul, name) for name in budgets):
+            raise NoBitsError(
+                f'fronthaul.{prefix}format = "{format}" needs a budget. Set '
+                f"fronthaul.{budgets[0]}, fronthaul.{budgets[1]}, or both."
+            )
+    if not (needs_budget(fronthaul.format) or needs_budget(fronthaul.downlink_format)):
+        because = 'unless fronthaul.format or downlink_format is "adaptive" or "companded"'
+        require_unused(fronthaul, "fronthaul", ("objective", "allocator"), because)
+    if fronthaul.allocator is not None:
+        require_unused(fronthaul, "fronthaul", ("objective",), "beside fronthaul.allocator")
+
+
+def _check_coding(scenario: Scenario) -> None:
+    scheme = scenario.processing.scheme
+    reasons = {
+        "transform": "whose APs send no raw samples",
+        "pilot_format": "whose APs keep their pilots",
+        "covariance_format": "which sends no error covariances",
+    }
+    for name in sorted(reasons.keys() & scenario.fronthaul.model_fields_set):
+        if f"fronthaul.{name}" in load_scheme(scheme).idle_keys:
+            because = f"with {scheme}, {reasons[name]}"
+            require_unused(scenario.fronthaul, "fronthaul", (name,), because)
 
 
 def _check_endpoints(scenario: Scenario) -> None:

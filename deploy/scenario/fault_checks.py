@@ -2,8 +2,9 @@
 
 from deploy.errors import InputError
 from deploy.scenario.combinations import require_node, require_unused
+from deploy.scenario.keys import wire_format
 from deploy.scenario.model import Scenario
-from deploy.scenario.sections import Fault, FaultAction, wire_format
+from deploy.scenario.sections import Fault, FaultAction
 from protocol.extensions import Vocabulary
 from protocol.messages import MESSAGE_TYPES, Heartbeat, default_downlink_format, way_of
 from protocol.samples.codecs import CODECS

@@ -11,6 +11,7 @@ from pydantic import Field, ValidationError
 from deploy.errors import InputError, given_path, newer_format
 from deploy.scenario import sections as tables
 from deploy.scenario.explain import explain
+from deploy.scenario.keys import Index, Section, key
 from deploy.scenario.own_values import checked_parameters, name_objects
 from deploy.scenario.reading import PLUGIN_KEYS, anchored, nested, read_scenario
 from deploy.scenario.spelling import lower_keys
@@ -30,15 +31,15 @@ class _Origin:
     """The plugins that were given as objects, and that its keys only name."""
 
 
-class Scenario(tables.Section):
+class Scenario(Section):
     """Every key has a default, and the defaults are the paper's.
 
     `Scenario(seed=2, network={"aps": 8})` builds one, and `Scenario.load` reads one.
     Bad input raises InputError.
     """
 
-    format_version: Literal[1] = tables.key(FORMAT_VERSION, "The version of this file's format.")
-    seed: tables.Index = tables.key(1, "Sets the layout and every random draw.")
+    format_version: Literal[1] = key(FORMAT_VERSION, "The version of this file's format.")
+    seed: Index = key(1, "Sets the layout and every random draw.")
     parameters: dict[str, Any] = Field(default_factory=dict)
     network: tables.NetworkSection = tables.NetworkSection()
     channel: tables.ChannelSection = tables.ChannelSection()
@@ -109,12 +110,12 @@ def plugins_of(scenario: Scenario) -> dict[str, str]:
 
 def codecs_of(scenario: Scenario) -> dict[str, str]:
     """Return those of the plugins that are codecs."""
-    return {key: path for key, path in plugins_of(scenario).items() if key.startswith("fronthaul.")}
+    return {name: path for name, path in plugins_of(scenario).items() if name.endswith("format")}
 
 
 def plain(value: Any) -> Any:
     """Turn tuples, paths, NumPy values and tables into what a TOML file would hold."""
-    if isinstance(value, tables.Section):
+    if isinstance(value, Section):
         return value.model_dump(exclude_unset=True)
     if isinstance(value, Mapping):
         return {name: plain(item) for name, item in value.items()}

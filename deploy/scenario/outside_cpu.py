@@ -3,7 +3,8 @@
 from typing import get_args
 
 from deploy.errors import InputError
-from deploy.scenario.model import Scenario, codecs_of
+from deploy.scenario.keys import needs_budget
+from deploy.scenario.model import Scenario
 from deploy.scenario.sections import ClustersSection, LinksSection
 from protocol.samples.tensor import SampleFormat
 
@@ -25,17 +26,14 @@ _ALLOWED: dict[str, list[object]] = {
 
 def check_outside_cpu(scenario: Scenario) -> None:
     """Raise InputError for the first key that needs our own CPU."""
-    if scenario.fronthaul.format == "adaptive":
-        raise InputError(
-            'fronthaul.format: an outside CPU (run.external_cpu) cannot serve with "adaptive". It '
-            "would choose its own widths, and the result's widths, load and predicted SE would be "
-            'those of the testbed\'s allocation. Use a fixed format, such as "scaled4".'
-        )
-    for key in codecs_of(scenario):
-        raise InputError(
-            f"{key}: an outside CPU (run.external_cpu) cannot serve with a codec of your own yet. "
-            'Use a built-in format, such as "scaled4".'
-        )
+    for name in "format", "downlink_format":
+        if needs_budget(format := getattr(scenario.fronthaul, name)):
+            raise InputError(
+                f"fronthaul.{name}: an outside CPU (run.external_cpu) cannot serve with "
+                f'"{format}". It would choose its own widths, and the result\'s widths, load and '
+                "predicted SE would be those of the testbed's allocation. Use a fixed format, such "
+                'as "scaled4".'
+            )
     for key, allowed in _ALLOWED.items():
         table, name = key.split(".")
         if getattr(getattr(scenario, table), name) not in allowed:

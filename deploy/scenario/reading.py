@@ -25,7 +25,7 @@ PLUGIN_KEYS = {
     "clusters": ("rule",),
     "uplink": ("power",),
     "downlink": ("power",),
-    "fronthaul": ("format", "downlink_format"),
+    "fronthaul": ("format", "downlink_format", "allocator"),
 }
 _QUOTED_PATH = re.compile(
     r'(\b(?:{})\s*=\s*")([^"\n]*)(?=")'.format(

@@ -3,72 +3,37 @@
 from typing import Annotated, Any, Literal
 
 from pydantic import (
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
     Field,
-    ValidationInfo,
-    field_validator,
     model_validator,
 )
 
 from deploy.files.limits import MAX_ANTENNAS, MAX_APS, MAX_UES
 from deploy.files.request import Unit
-from deploy.scenario.spelling import as_meant
-from protocol.messages import UplinkFormat
+from deploy.scenario.keys import (
+    Choice,
+    Count,
+    Doppler,
+    Index,
+    Name,
+    Parts,
+    Plugin,
+    Point,
+    Positions,
+    Powers,
+    Rate,
+    Seconds,
+    Section,
+    Watts,
+    Whole,
+    key,
+)
+from protocol.messages import BuiltInFormat
 from protocol.meter import Way
-from protocol.samples.custom import CUSTOM
 from protocol.samples.tensor import SampleFormat
 from protocol.topology.graph import OnLoss
+from radio.bits.objective import ObjectiveName
 from radio.power.downlink import RuleName
-from radio.runtime.plugins import is_plugin
 from radio.schemes.table import SCHEMES
-
-
-def _whole(value: Any) -> Any:
-    return int(value) if isinstance(value, float) and value.is_integer() else value
-
-
-def _name(value: Any) -> Any:
-    return value.strip().lower() if isinstance(value, str) and not is_plugin(value) else value
-
-
-def wire_format(format: str) -> str:
-    """Return what the wire calls the format that a key names."""
-    return CUSTOM if is_plugin(format) else format
-
-
-Name = Annotated[str, BeforeValidator(_name)]
-Plugin = Annotated[str, Field(pattern=":")]
-Whole = Annotated[int, BeforeValidator(_whole)]
-Index = Annotated[Whole, Field(ge=0, lt=2**53)]
-Count = Annotated[Whole, Field(ge=1, lt=2**53)]
-Seconds = Annotated[float, Field(gt=0, le=1e6)]
-Rate = Annotated[float, Field(gt=0, le=1e18)]
-Watts = Annotated[float, Field(ge=1e-12, le=1e6)]
-Doppler = Annotated[float, Field(ge=0, le=1e7)]
-Powers = Annotated[list[Annotated[float, Field(ge=0, le=1e6)]], Field(min_length=1)]
-Point = Annotated[list[Annotated[float, Field(ge=-1e8, le=1e8)]], Field(min_length=2, max_length=2)]
-Choice = Annotated[list[Index | str], Field(min_length=1)] | None
-Parts = Annotated[list[Annotated[str, Field(min_length=1)]], Field(min_length=2, max_length=2)]
-Positions = str | Annotated[list[Point], Field(min_length=1)] | None
-
-
-def key(default: Any, description: str, example: Any = None, **limits: Any) -> Any:
-    """Declare a key. One that is unset by default needs an example."""
-    examples = None if example is None else [example]
-    return Field(default, description=description, examples=examples, **limits)
-
-
-class Section(BaseModel):
-    """A table of a scenario. Unknown keys and wrong types are errors."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
-
-    @field_validator("*", mode="before")
-    @classmethod
-    def _as_meant(cls, value: Any, info: ValidationInfo) -> Any:
-        return as_meant(value, cls.model_fields[str(info.field_name)].annotation)
 
 
 class NetworkSection(Section):
@@ -251,6 +216,7 @@ class TopologySection(Section):
     )
     branches: Count = key(1, "Links into the CPU, for a tree or stripes.")
     hubs: Index = key(0, "Nodes without antennas, each adding up the APs nearest to it.")
+    hub_at_cpu: bool = key(False, "One more hub, beside the CPU, joins the CPU's links into one.")
     parents: Annotated[list[Whole], Field(max_length=2 * MAX_APS)] | None = key(
         None, "In place of those: one for each AP, then each hub. -1 is the CPU.", [-1, 0, 0, 2]
     )
@@ -261,21 +227,38 @@ class TopologySection(Section):
 
     def nodes(self, aps: int) -> int:
         """Return the number of APs and hubs."""
-        return aps + self.hubs if self.parents is None else len(self.parents)
+        return aps + self.hubs + self.hub_at_cpu if self.parents is None else len(self.parents)
 
 
 class FronthaulSection(Section):
     """The sockets between the APs and the CPU."""
 
-    format: UplinkFormat | Plugin = key(
+    format: BuiltInFormat | Plugin = key(
         "complex64",
-        '"complex64", "complex128", "bfp1" to "bfp16", "scaled1" to "scaled10", "adaptive", or '
-        "your own module:Class.",
+        '"complex64", "complex128", "bfp1" to "bfp16", "scaled1" to "scaled10", within a budget '
+        '"adaptive" or "companded", or your own module:Class.',
     )
-    link_budget_bps: Rate | None = key(None, 'For "adaptive": uplink payload on each link.', 1e9)
+    link_budget_bps: Rate | None = key(None, "That budget: uplink payload on each link.", 1e9)
     total_budget_bps: Rate | None = key(None, "The same, summed over the links.", 16.5e9)
-    downlink_format: SampleFormat | Plugin | None = key(
-        None, 'Unset: as format, or "bfp9" with "adaptive".', "bfp9"
+    downlink_format: BuiltInFormat | Plugin | None = key(
+        None, 'Unset: as format, or "bfp9" if that has a budget.', "bfp9"
+    )
+    downlink_link_budget_bps: Rate | None = key(None, "The downlink's budget on each link.", 1e9)
+    downlink_total_budget_bps: Rate | None = key(None, "The same, summed over the links.", 16e9)
+    objective: ObjectiveName = key(
+        "sum_se", 'What the bits of a budget serve: "sum_se", "fair" or "max_min".'
+    )
+    allocator: Plugin | None = key(
+        None, 'Your own "module:function", which spends the budget.', "mine.py:allocate"
+    )
+    transform: Literal["none", "klt"] = key(
+        "none", '"klt" whitens and rotates raw samples, and gives each row its own width.'
+    )
+    pilot_format: SampleFormat = key(
+        "complex64", "Any fixed format, for the pilots that go with raw samples."
+    )
+    covariance_format: Literal["hermitian", "factor16"] = key(
+        "hermitian", 'For sequential_mmse: exact "hermitian", or "factor16" in a quarter the bytes.'
     )
     transport: Literal["auto", "ipc", "tcp"] = key(
         "auto", '"ipc", loopback "tcp", or "auto": ipc where the system has it.'

@@ -6,8 +6,8 @@ from typing import Any
 from pydantic.fields import FieldInfo
 
 from deploy.scenario.explain import table_of
+from deploy.scenario.keys import Section
 from deploy.scenario.model import Scenario
-from deploy.scenario.sections import Section
 
 _PREAMBLE = """\
 # A cellfree-testbed scenario. Run it with: cellfree run FILE

@@ -21,6 +21,14 @@ _LITTLE_SHARE = 0.01
 """A UE gets next to nothing below both: in bit/s/Hz, and as a share of the best UE's SE."""
 _NO_SE = 1e-4
 """Below this it does, whatever the others get."""
+_AIMS = {
+    "max_min": "max_min",
+    "sum_se": "sum_se",
+    "joint_max_min": "max_min",
+    "joint_sum_se": "sum_se",
+    "joint_fair": "fair",
+}
+"""The objective that each power rule has, if it has one."""
 
 
 def caveats(first: Plan, epochs: list[EpochRecord], links: LinkReports) -> list[str]:
@@ -29,6 +37,7 @@ def caveats(first: Plan, epochs: list[EpochRecord], links: LinkReports) -> list[
         *first.network.warnings,
         *_coverage(first),
         *_starvation(first, epochs),
+        *_opposed_aims(first.network),
         *_control(first, epochs),
         *_neglect(first, epochs),
         *_excess(first, epochs),
@@ -67,22 +76,34 @@ def _coverage(first: Plan) -> list[str]:
     return [f"{_name(ues)} has {cause}." for cause, ues in causes.items() if ues.any()]
 
 
-def _starvation(first: Plan, epochs: list[EpochRecord]) -> list[str]:
-    if "uplink" not in first.network.directions:
-        return []
-    each_epoch = [
-        interval.starved for epoch in epochs for interval in epoch.intervals("uplink")[:1]
-    ]
-    starved = np.array(each_epoch or [first.starved])
-    if not starved.any():
-        return []
-    ever = np.asarray(starved.any(axis=0))
-    times = starved.any(axis=1).sum()
-    when = f" in up to {times} of the {len(starved)} epochs" if len(starved) > 1 else ""
-    return [
-        f"{_name(ever)} has no bits within the budget{when}, so its uplink SE is 0"
-        f"{' there' if when else ''}. Raise the budget."
-    ]
+def _starvation(first: Plan, epochs: list[EpochRecord]) -> Iterator[str]:
+    for direction in first.network.directions:
+        each_epoch = [one.starved for epoch in epochs for one in epoch.intervals(direction)[:1]]
+        starved = np.array(each_epoch or [first.starved(direction)])
+        if not starved.any():
+            continue
+        times = starved.any(axis=1).sum()
+        when = f" in up to {times} of the {len(starved)} epochs" if len(starved) > 1 else ""
+        is_ours = first.network.scenario.fronthaul.allocator is None
+        remedy = "Raise the budget." if is_ours else "Your fronthaul.allocator gave it none."
+        yield (
+            f"{_name(np.asarray(starved.any(axis=0)))} has no bits within the budget{when}, so its "
+            f"{direction} SE is 0{' there' if when else ''}. {remedy}"
+        )
+
+
+def _opposed_aims(network: Network) -> Iterator[str]:
+    """Say where a power rule and the allocation of bits work towards different ends."""
+    fronthaul = network.scenario.fronthaul
+    for direction in network.directions:
+        aim = _AIMS.get(getattr(network.designer.settings, direction).name)
+        is_ours = network.payloads.codec(direction).has_widths and fronthaul.allocator is None
+        if is_ours and aim not in (None, fronthaul.objective):
+            yield (
+                f'{_rule(network, direction)} and fronthaul.objective = "{fronthaul.objective}" '
+                "pull apart: the bits can undo what the powers do. To have both serve one aim, set "
+                f'fronthaul.objective = "{aim}".'
+            )
 
 
 def _control(first: Plan, epochs: list[EpochRecord]) -> Iterator[str]:
@@ -183,8 +204,7 @@ def _neglect(first: Plan, epochs: list[EpochRecord]) -> Iterator[str]:
         se = block_shares(intervals) @ np.array([interval.se_predicted for interval in intervals])
         is_told = ~first.reached | (snr < FAINT_SNR)
         for interval in intervals:
-            if direction == "uplink":
-                is_told |= interval.starved
+            is_told |= interval.starved
             control = interval.control.get(direction, Control())
             is_told[[*control.left_out, *control.silenced]] = True
         neglected = ~is_told & (se < np.clip(_LITTLE_SHARE * se.max(), _NO_SE, _LITTLE_SE))
@@ -203,7 +223,7 @@ def _neglect(first: Plan, epochs: list[EpochRecord]) -> Iterator[str]:
 def _remedy_for_neglect(network: Network, direction: Direction) -> str:
     settings = network.designer.settings
     can_be_the_cause = {
-        "the fronthaul's budget": direction == "uplink" and settings.quantisation.budget,
+        "the fronthaul's budget": network.payloads.codec(direction).has_widths,
         "network.asleep": network.topology.asleep,
         "channel.doppler_hz": network.doppler_hz is not None,
         "downlink.ap_power_w": direction == "downlink" and network.scenario.downlink.ap_power_w,

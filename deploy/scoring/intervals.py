@@ -123,7 +123,7 @@ def _open_interval(plan: Plan, direction: Direction, forecast: Forecast) -> Stat
         se_by_use=nats.mean(axis=0) / np.log(2) if ages else None,
         waits_s=None if forecast.waits_s is None else forecast.waits_s * (forecast.sent_w > 0),
         reached=plan.reached,
-        starved=plan.starved,
+        starved=plan.starved(direction),
         serving_aps=int(plan.design.link_payload[direction].active.sum()),
         payloads=known_payloads(plan, direction),
         has_varying_load=plan.network.has_varying_load(direction),

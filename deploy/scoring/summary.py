@@ -193,7 +193,8 @@ def result_of(
             cable_m=None if cabling.lengths_m is None else cabling.lengths_m.sum(),
             cpu_position=_listed(cabling.cpu_position),
             hub_positions=_listed(cabling.hub_positions),
-            widths=_listed(_widths(first)),
+            widths=_listed(_widths(first, "uplink")),
+            downlink_widths=_listed(_widths(first, "downlink")),
             doppler_hz=_listed(network.doppler_hz),
         ),
         scenario=scenario,
@@ -202,11 +203,12 @@ def result_of(
     )
 
 
-def _widths(plan: Plan) -> IntArray | None:
+def _widths(plan: Plan, direction: Direction) -> IntArray | None:
     """A row for each link's streams, or for each AP's samples."""
-    if (widths := plan.design.combining.widths) is None:
+    payload = plan.design.link_payload[direction]
+    if payload.widths is None:
         return None
-    return plan.on_all_links(widths) if widths.ndim == 2 else plan.at_all_aps(widths[:, None])
+    return (plan.at_all_aps if payload.has_widths_by_ap else plan.on_all_links)(payload.widths)
 
 
 def _listed(values: RealArray | IntArray | None) -> Any:

@@ -1,4 +1,7 @@
-"""Raw samples on a link, where each AP of the subtree has N rows, in the order of `nodes`."""
+"""Raw samples on a link, where each AP of the subtree has N rows, in the order of `nodes`.
+
+A transformed row that has no bits is left out, and stands as zeros once it is unpacked.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 
@@ -17,10 +20,26 @@ def unpacked(
     """Return whose samples a message holds, and those (B, APs, N, τ), with any pilots first."""
     present = allocation.only(message.speaks_for)
     shapes = payloads.sample_shapes(type(message), message.blocks, present)
-    parts = [message.unpack(name, *shapes[name]) for name in sorted(shapes)]
-    values = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
-    shape = len(values), len(present.rows), payloads.antennas, values.shape[-1]
-    return present, values.reshape(shape)
+    rows = len(present.rows) * payloads.antennas
+    parts = []
+    for name, (format, shape, widths) in sorted(shapes.items()):
+        part = message.unpack(name, format, shape, widths)
+        if widths is not None and len(widths) < rows:
+            sent = part
+            part = np.zeros((message.blocks, rows, shape[-1]), sent.dtype)
+            part[:, _sent_rows(payloads, present)] = sent
+        columns = payloads.tau_p if _is_pilots(type(message), name) else shape[-1]
+        parts.append(part.reshape(message.blocks, len(present.rows), payloads.antennas, columns))
+    return present, parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
+
+
+def _is_pilots(kind: type[wire.Message], name: str) -> bool:
+    return name == "pilots" or kind is wire.PilotSamples
+
+
+def _sent_rows(payloads: Payloads, allocation: StreamAllocation) -> Array | slice:
+    widths = payloads.row_widths(allocation)
+    return slice(None) if widths is None or widths.all() else np.flatnonzero(widths)
 
 
 def received_rows(
@@ -42,13 +61,17 @@ def rows_to_send(
 ) -> dict[str, Rows]:
     """Return each array field's rows for samples (B, rows, τ), with any pilots first."""
     fields = {}
-    first = 0
-    for name, (format, shape, widths) in sorted(
-        payloads.sample_shapes(kind, len(values), allocation).items()
-    ):
-        fields[name] = Rows(values[..., first : first + shape[-1]], format, widths)
-        first += shape[-1]
-    return fields
+    for name, (format, shape, widths) in payloads.sample_shapes(
+        kind, len(values), allocation
+    ).items():
+        if _is_pilots(kind, name):
+            # So few samples are not Gaussian, and the estimates rely on their gain.
+            pilots = values[..., : payloads.tau_p].reshape(shape)
+            fields[name] = Rows(pilots, format, unit_gain=payloads.pilot_format is not None)
+        else:
+            data = values[:, _sent_rows(payloads, allocation), values.shape[-1] - shape[-1] :]
+            fields[name] = Rows(data, format, widths)
+    return dict(sorted(fields.items()))
 
 
 def handed_down(

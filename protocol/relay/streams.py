@@ -1,6 +1,7 @@
 """A parent's two steps with streams: gathering its children's, and handing theirs down."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import chain
 
 import numpy as np
 
@@ -8,7 +9,9 @@ from protocol import messages as wire
 from protocol.payloads import Array, Payloads, StreamAllocation
 from protocol.relay.batches import Request
 from protocol.relay.rows import Rows
-from protocol.samples.custom import Encoding
+from protocol.samples.codecs import CODECS
+from protocol.samples.custom import Encoding, format_name
+from protocol.samples.tensor import Tensor
 
 
 class ChildAnswers:
@@ -91,17 +94,42 @@ def handed_down(
         yield child, wire.DownlinkSymbols, {"symbols": symbols.select(places)}
 
 
+def packed_down(
+    streams: Array,
+    children: Mapping[int, StreamAllocation],
+    format: Encoding,
+    *,
+    unit_gain: bool = False,
+) -> Iterator[Request]:
+    """Yield each child's rows of all UEs' streams (B, K, τ_d).
+
+    A row is quantised once at each width, however many children get it.
+    """
+    if not CODECS[format_name(format)].has_widths:
+        rows = Rows(streams, format, unit_gain=unit_gain)
+        yield from handed_down(rows, range(rows.count), children)
+        return
+    each_child = {
+        child: list(zip(link.rows, link.widths or (), strict=True))
+        for child, link in children.items()
+    }
+    if not (distinct := sorted(set(chain(*each_child.values())))):
+        return
+    ues, widths = zip(*distinct, strict=True)
+    packed = Tensor.pack(streams[:, ues], format, widths, unit_gain=unit_gain)
+    places = {row: place for place, row in enumerate(distinct)}
+    for child, own in each_child.items():
+        symbols = packed.select_rows(np.array([places[row] for row in own]))
+        yield child, wire.DownlinkSymbols, {"symbols": symbols}
+
+
 def mixed_down(
     mixtures: Iterable[tuple[Sequence[int], Array]],
     children: Mapping[int, StreamAllocation],
     format: Encoding,
 ) -> Iterator[Request]:
-    """Yield each child's rows of mixed streams (B, K, τ_d), each listed with its receivers.
-
-    A mixture is quantised once, however many children get it.
-    """
+    """Yield each child's rows of mixed streams (B, K, τ_d), each listed with its receivers."""
     for receivers, streams in mixtures:
-        # QAM and rounded streams are not Gaussian, and their gain would grow link by link.
-        mixed = Rows(streams, format, unit_gain=True)
         theirs = {child: children[child] for child in receivers}
-        yield from handed_down(mixed, range(mixed.count), theirs)
+        # QAM and rounded streams are not Gaussian, and their gain would grow link by link.
+        yield from packed_down(streams, theirs, format, unit_gain=True)

@@ -1,6 +1,6 @@
 """Blocks of scaled rows, (B, R, n), in which row r of every block has `widths[r]` bits."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -16,24 +16,33 @@ def block_bytes(samples: int, widths: Sequence[int]) -> int:
     return sum(scaled.row_bytes(samples, bits) for bits in widths)
 
 
-def pack(values: NDArray[np.complexfloating[Any, Any]], widths: Sequence[int]) -> Bytes:
+def pack(
+    values: NDArray[np.complexfloating[Any, Any]],
+    widths: Sequence[int],
+    pack_rows: Callable[[NDArray[Any], int], Bytes] = scaled.pack,
+) -> Bytes:
     """Quantise `values`, shape (B, R, n), into bytes, shape (B, block_bytes)."""
     blocks, _, count = values.shape
     data = np.empty((blocks, block_bytes(count, widths)), np.uint8)
     places = _split(data, count, widths)
     for bits, rows in _rows_by_width(widths):
-        packed = scaled.pack(values.take(rows, axis=1), bits)
+        packed = pack_rows(values.take(rows, axis=1), bits)
         for index, row in enumerate(rows):
             places[row][...] = packed[:, index]
     return data
 
 
-def unpack(data: Bytes, widths: Sequence[int], count: int) -> NDArray[np.complex64]:
+def unpack(
+    data: Bytes,
+    widths: Sequence[int],
+    count: int,
+    unpack_rows: Callable[[Bytes, int, int], NDArray[np.complex64]] = scaled.unpack,
+) -> NDArray[np.complex64]:
     """Return the samples, shape (B, R, count)."""
     values = np.empty((len(data), len(widths), count), np.complex64)
     places = _split(data, count, widths)
     for bits, rows in _rows_by_width(widths):
-        values[:, rows] = scaled.unpack(np.stack([places[r] for r in rows], axis=1), bits, count)
+        values[:, rows] = unpack_rows(np.stack([places[r] for r in rows], axis=1), bits, count)
     return values
 
 

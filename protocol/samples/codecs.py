@@ -6,13 +6,15 @@ docs/reference/sample-formats.md specifies the bytes.
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import partial
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from protocol.errors import ProtocolError
-from protocol.samples import adaptive, bfp, bits, scaled
+from protocol.samples import adaptive, bfp, bits, companded, factor, scaled
 from protocol.samples.custom import CUSTOM, Encoding, format_name
 
 Array = NDArray[Any]
@@ -44,6 +46,8 @@ class Codec(ABC):
     is_exact = True
     """Whether values arrive as they were sent, but for the rounding of floating point."""
     can_hold_nan = True
+    is_square = False
+    """Whether it holds only square matrices."""
     assumes_gaussian = False
     """Whether it is made for Gaussian rows. Its noise then has a formula, which the design uses."""
     distortion = 0.0
@@ -95,6 +99,8 @@ class _Plain(Codec):
 class _Hermitian(_Plain):
     """Hermitian matrices as real ones: real parts on and above the diagonal, imaginary below."""
 
+    is_square = True
+
     def encode(self, values: Array, widths: Sequence[int], *, unit_gain: bool) -> Array:
         parts = np.where(_upper_triangle(values.shape[-1]), values.real, values.imag)
         return super().encode(parts, widths, unit_gain=unit_gain)
@@ -105,6 +111,20 @@ class _Hermitian(_Plain):
         upper = _upper_triangle(shape[-1])
         imaginary = np.where(upper, 0, parts) - np.where(upper.T, 0, flipped)
         return np.asarray(np.where(upper, parts, flipped) + 1j * imaginary)
+
+
+class _Factor(_Plain):
+    """Error covariances, by a triangular factor of their inverses."""
+
+    is_square = True
+    is_exact = False
+
+    def encode(self, values: Array, widths: Sequence[int], *, unit_gain: bool) -> Array:
+        return factor.pack(values)
+
+    def decode(self, data: Any, shape: Shape, widths: Sequence[int]) -> Array:
+        parts = np.frombuffer(data, self._stored).reshape(shape)
+        return factor.unpack(_finite(parts.astype(float)))
 
 
 class _PackedRows(Codec):
@@ -182,16 +202,19 @@ class _Scaled(_PackedRows):
 
 
 class _Adaptive(Codec):
-    """Blocks of scaled rows, (B, R, n), each row with its own width."""
+    """Blocks of rows, (B, R, n), each with its own width, as one module packs them."""
 
-    option = "adaptive"
     has_widths = True
     in_the_downlink = "bfp9"
     is_exact = False
     assumes_gaussian = True
 
+    def __init__(self, option: str, rows: ModuleType) -> None:
+        self.option = option
+        self._rows = rows
+
     def row_distortions(self, widths: Sequence[int] | None) -> Array | float:
-        return np.take(scaled.DISTORTIONS, widths) if widths else 0.0
+        return np.take(self._rows.DISTORTIONS, widths) if widths else 0.0
 
     def size(self, shape: Shape, widths: Widths = None) -> int:
         if widths is None:
@@ -199,12 +222,12 @@ class _Adaptive(Codec):
         return shape[0] * adaptive.block_bytes(shape[-1], list(map(int, widths)))
 
     def encode(self, values: Array, widths: Sequence[int], *, unit_gain: bool) -> Array:
-        return adaptive.pack(values, widths)
+        return adaptive.pack(values, widths, partial(self._rows.pack, unit_gain=unit_gain))
 
     def decode(self, data: Any, shape: Shape, widths: Sequence[int]) -> Array:
         block_bytes = adaptive.block_bytes(shape[-1], widths)
         blocks = np.frombuffer(data, np.uint8).reshape(shape[0], block_bytes)
-        return _finite(adaptive.unpack(blocks, widths, shape[-1]))
+        return _finite(adaptive.unpack(blocks, widths, shape[-1], self._rows.unpack))
 
 
 class _Custom(_Plain):
@@ -229,10 +252,12 @@ CODECS: dict[str, Codec] = {
     "complex64": _Plain("<c8"),
     **{f"bfp{width}": _BlockFloatingPoint(width) for width in range(1, bfp.MAX_BITS + 1)},
     **{f"scaled{width}": _Scaled(width) for width in range(1, scaled.MAX_BITS + 1)},
-    "adaptive": _Adaptive(),
+    "adaptive": _Adaptive("adaptive", scaled),
+    "companded": _Adaptive("companded", companded),
     CUSTOM: _Custom("<c8"),
     "float64": _Plain("<f8"),
     "hermitian": _Hermitian("<f8"),
+    "factor16": _Factor("<f2"),
     **{f"uint{width}": _Unsigned(width) for width in (1, 2, 4, 6)},
 }
 

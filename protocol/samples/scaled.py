@@ -32,6 +32,7 @@ _SMALLEST_SCALE = 2.0**-64
 
 Bytes = NDArray[np.uint8]
 Floats = NDArray[np.float32]
+Codes = NDArray[np.unsignedinteger[Any]]
 
 
 def row_bytes(samples: int, bits: int) -> int:
@@ -52,36 +53,19 @@ def pack(
     """
     if not 1 <= bits <= MAX_BITS:
         raise ValueError(f"a row is packed in 1 to {MAX_BITS} bits, not {bits}")
-    data = np.empty((*values.shape[:-1], row_bytes(values.shape[-1], bits)), np.uint8)
-    components, scales = _components_and_scales(values)
+    components, scales = components_and_scales(values)
     codes = components * (1 / STEPS[bits] / np.where(scales > 0, scales, np.inf))
     codes += 1 << (bits - 1)
     codes.clip(0, (1 << bits) - 1, out=codes)
-    data[..., _SCALE.itemsize :] = packed_bits.pack(
-        codes.astype(packed_bits.value_type(bits)), bits
-    )
     if unit_gain:
-        scales = _scales_for_unit_gain(components, np.floor(codes), scales, bits)
-    data[..., : _SCALE.itemsize] = scales.view(np.uint8)
-    return data
-
-
-def _scales_for_unit_gain(components: Floats, codes: Floats, scales: Floats, bits: int) -> Floats:
-    """Divide each row's RMS by the gain that the row would be decoded with."""
-    levels = (codes - ((1 << bits) - 1) / 2) * (STEPS[bits] / (1 - DISTORTIONS[bits]))
-    normalised = components / np.where(scales > 0, scales, np.inf)
-    gains = np.vecdot(levels, normalised)[..., None] / max(components.shape[-1], 1)
-    return np.asarray(scales / np.where(gains > 0, gains, 1), _SCALE)
+        levels = (np.floor(codes) - ((1 << bits) - 1) / 2) * (STEPS[bits] / (1 - DISTORTIONS[bits]))
+        scales = scales_for_unit_gain(components, levels, scales)
+    return rows_of(scales, codes.astype(packed_bits.value_type(bits)), bits)
 
 
 def unpack(data: Bytes, bits: int, count: int) -> NDArray[np.complex64]:
     """Return the samples, shape (..., count). An enormous scale may give infinite ones."""
-    codes = packed_bits.unpack(data[..., _SCALE.itemsize :], bits, 2 * count)
-    scales = data[..., : _SCALE.itemsize].copy().view(_SCALE)
-    if not np.isfinite(scales).all():
-        raise ProtocolError("not_finite", "a row's scale is NaN or infinite")
-    if (scales < 0).any():
-        raise ProtocolError("bad_value", "a row's scale is negative")
+    scales, codes = scales_and_codes(data, bits, count)
     components = codes.astype(np.float32)
     components -= ((1 << bits) - 1) / 2
     with np.errstate(over="ignore", under="ignore"):
@@ -89,7 +73,30 @@ def unpack(data: Bytes, bits: int, count: int) -> NDArray[np.complex64]:
     return components.view(np.complex64)
 
 
-def _components_and_scales(
+def rows_of(scales: Floats, codes: Codes, bits: int) -> Bytes:
+    """Return the bytes (..., row_bytes) of rows with these scales (..., 1) and codes (..., 2n)."""
+    return np.concatenate([scales.view(np.uint8), packed_bits.pack(codes, bits)], axis=-1)
+
+
+def scales_and_codes(data: Bytes, bits: int, count: int) -> tuple[Floats, Codes]:
+    """Undo `rows_of` for rows of `count` samples, or raise ProtocolError."""
+    codes = packed_bits.unpack(data[..., _SCALE.itemsize :], bits, 2 * count)
+    scales = data[..., : _SCALE.itemsize].copy().view(_SCALE)
+    if not np.isfinite(scales).all():
+        raise ProtocolError("not_finite", "a row's scale is NaN or infinite")
+    if (scales < 0).any():
+        raise ProtocolError("bad_value", "a row's scale is negative")
+    return scales, codes
+
+
+def scales_for_unit_gain(components: Floats, levels: NDArray[Any], scales: Floats) -> Floats:
+    """Divide each row's RMS by the gain that it would have, if decoded to these levels."""
+    normalised = components / np.where(scales > 0, scales, np.inf)
+    gains = np.vecdot(levels, normalised)[..., None] / max(components.shape[-1], 1)
+    return np.asarray(scales / np.where(gains > 0, gains, 1), _SCALE)
+
+
+def components_and_scales(
     values: NDArray[np.complexfloating[Any, Any]],
 ) -> tuple[Floats, Floats]:
     """Return I and Q in turn, (..., 2n), and their RMS, (..., 1)."""

@@ -21,10 +21,11 @@ SampleFormat = Literal[
     "scaled1", "scaled2", "scaled3", "scaled4", "scaled5",
     "scaled6", "scaled7", "scaled8", "scaled9", "scaled10",
 ]  # fmt: skip
-Format = (
-    SampleFormat
-    | Literal["adaptive", "custom", "float64", "hermitian", "uint1", "uint2", "uint4", "uint6"]
-)
+BudgetFormat = Literal["adaptive", "companded"]
+Format = Literal[
+    SampleFormat, BudgetFormat, "custom", "float64", "hermitian", "factor16",
+    "uint1", "uint2", "uint4", "uint6",
+]  # fmt: skip
 """The names in CODECS, spelled out for the validation of messages and scenarios."""
 
 
@@ -110,6 +111,8 @@ class Tensor(BaseModel):
     ) -> NDArray[Any]:
         """Decode the array, which must be finite and be what `require` is told to expect."""
         self.require(format_name(format), shape, widths)
+        if CODECS[self.format].is_square and (0 in shape or shape[-2:] != shape[-1:] * 2):
+            raise ProtocolError("wrong_shape", f"no Hermitian matrices have the shape {shape}")
         if isinstance(format, str):
             return CODECS[format].decode(self.data, shape, self.widths or ())
         if 0 in shape:

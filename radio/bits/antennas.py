@@ -1,11 +1,16 @@
 """A width for each AP's raw samples, when the CPU combines them all by MMSE."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import product
 
 import numpy as np
 
 from radio.arrays import BoolArray, ComplexArray, IntArray, RealArray, power
 from radio.bits.budget import Budget
+from radio.bits.model import WORTH_A_CHANGE
+from radio.bits.objective import LEAST_RATE, Merit, Objective
 from radio.network.clusters import shared_clusters
 from radio.network.tree import Tree
 from radio.phy.estimators import StatisticalCsi
@@ -14,6 +19,9 @@ _FIRST_PRICE = 1e9
 _PRICE_FALL = 0.7
 _NEGLIGIBLE_GAIN = 1e-7
 _SERVICE_BONUS = 1e3
+_WEIGHING_ROUNDS = 6
+_STRIDE = 0.3
+_FEW_BITS = 24
 
 
 def antenna_grams(csi: StatisticalCsi, distortions: Sequence[float]) -> ComplexArray:
@@ -35,7 +43,7 @@ def antenna_grams(csi: StatisticalCsi, distortions: Sequence[float]) -> ComplexA
     received = (1 + powers_w @ each_ue)[..., None] * np.eye(antennas)
     means = np.sqrt(powers_w)[:, None] * statistics.mean
     matrices = np.sqrt(powers_w)[:, None, None] * csi.estimator
-    spread = pilots.length * matrices @ pilots.covariance(statistics)[:, pilots.assignment]
+    spread = pilots.length * matrices @ csi.pilot_covariance[:, pilots.assignment]
     same_pilot = pilots.assignment[:, None] == pilots.assignment
 
     grams = np.empty((aps, len(distortions), ues, ues), complex)
@@ -48,44 +56,98 @@ def antenna_grams(csi: StatisticalCsi, distortions: Sequence[float]) -> ComplexA
     return grams
 
 
-def allocate_antennas(
-    grams: ComplexArray, serving: BoolArray, tree: Tree, budget: Budget
-) -> IntArray:
-    """Return widths (M,) that seek the largest Σ_k log(1 + SINR_k), with 0 for a silent AP.
+@dataclass(frozen=True)
+class AntennaModel:
+    """What widths (M, 1) do to raw samples, if all of an AP's antennas share one.
 
         1 + SINR_k = 1 / [(I + Σ_m G_m)⁻¹]_kk
 
     G_m is AP m's entry of `grams` (M, widths, K, K) at its width, and the sum is over UE k's APs in
-    `serving` (M, K). `budget.row_bytes` is what a whole AP sends, and it loads every link from
-    there to the CPU. The widths are never worse than equal ones, and serving one more UE comes
-    before the objective. See "Allocation of bits" in docs/explanation/mathematics.md.
+    `serving` (M, K). A silent AP has the width 0.
     """
-    useful = budget.useful_widths()
-    grams = grams[:, useful]
-    budget = budget.among(useful)
-    has_signal = np.reshape(grams.any(axis=(1, 2, 3)), (-1, 1))
-    clusters = _Clusters(grams, serving & has_signal)
+
+    grams: ComplexArray
+    serving: BoolArray
+    tree: Tree
+
+    def rates(self, widths: IntArray, budget: Budget) -> RealArray:
+        """Return each UE's log(1 + SINR), (K,)."""
+        return _Clusters(self.grams, self.serving).rates(widths[:, 0])
+
+    def allocate(self, budget: Budget, objective: Objective) -> IntArray:
+        """Return widths within the budget. It is a heuristic, but never worse than equal widths."""
+        useful = budget.useful_widths()
+        grams = self.grams[:, useful]
+        has_signal = np.reshape(grams.any(axis=(1, 2, 3)), (-1, 1))
+        clusters = _Clusters(grams, self.serving & has_signal)
+        return useful[_best_widths(clusters, self.tree, budget.among(useful), objective), None]
+
+
+def _best_widths(
+    clusters: "_Clusters", tree: Tree, budget: Budget, objective: Objective
+) -> IntArray:
+    """Start from the widths (M,) that serve most UEs, and weigh the UEs anew in each round."""
     # A byte counts once against the limit of the busiest link, and at each hop against the total.
     byte_costs = []
     if budget.link_bytes is not None:
         byte_costs.append(np.ones(len(tree), int))
     if budget.total_bytes is not None:
         byte_costs.append(tree.hops)
+    log_slopes = np.zeros(clusters.ues.shape[1])
 
     def by_price(bonus: float) -> list[IntArray]:
-        return [
-            _widths_by_falling_price(clusters, tree, budget, cost, bonus) for cost in byte_costs
-        ]
+        prices = partial(_widths_by_falling_price, clusters, tree, budget, np.exp(log_slopes))
+        return [prices(cost, bonus) for cost in byte_costs]
+
+    def merit(widths: IntArray) -> Merit:
+        return objective.merit(clusters.rates(widths))
 
     busy = clusters.busy.astype(int)
-    candidates = by_price(bonus=0)
-    candidates.append(busy * budget.equal_width(tree.gathered(busy)))
-    best = max(candidates, key=clusters.served_and_sum_rate)
-    served, _ = clusters.served_and_sum_rate(best)
+    tried = [*by_price(bonus=0), budget.equal_widths(clusters.busy[:, None], tree)[:, 0]]
+    served, _ = max(map(clusters.served_and_sum_rate, tried))
     servable, _ = clusters.served_and_sum_rate(busy)  # With the least width at every busy AP.
     if served < servable:
-        best = max([best, *by_price(_SERVICE_BONUS)], key=clusters.served_and_sum_rate)
-    return useful[_with_faint_clusters(best, clusters, tree, budget)]
+        tried += by_price(_SERVICE_BONUS)
+    first = max(tried, key=clusters.served_and_sum_rate)
+    first = _with_faint_clusters(first, clusters, tree, budget)
+    tried.append(first)
+    for _ in range(0 if objective.name == "sum_se" else _WEIGHING_ROUNDS):
+        slopes = objective.slopes(clusters.rates(tried[-1]), clusters.rates(busy) > LEAST_RATE)
+        log_slopes += _STRIDE * (np.log(slopes) - log_slopes)
+        tried += by_price(_SERVICE_BONUS)
+    best = _improved(max(tried, key=merit), clusters, tree, budget, objective)
+    margin = WORTH_A_CHANGE if objective.name == "sum_se" else 0
+    return best if merit(best).exceeds(merit(first), margin) else first
+
+
+def _improved(
+    widths: IntArray, clusters: "_Clusters", tree: Tree, budget: Budget, objective: Objective
+) -> IntArray:
+    """While few APs send, try every way for one of them to make room for any other AP."""
+    row_bytes = _bytes_of_an_ap(budget)
+    aps = np.flatnonzero(clusters.busy)
+    merit = objective.merit(clusters.rates(widths))
+    while widths.sum() <= _FEW_BITS:
+        starts = [widths]
+        for ap in np.flatnonzero(widths).tolist():
+            starts += [_with(widths, ap, less) for less in {0, widths[ap] - 1}]
+        trials = []
+        for start, ap in product(starts, aps.tolist()):
+            others = budget.payloads(_with(start, ap, 0)[:, None], tree)
+            room = _room(others, tree.path_to_cpu(ap), budget)
+            trials.append(_with(start, ap, int((row_bytes <= room).sum()) - 1))
+        merits = list(map(objective.merit, clusters.rates(np.array(trials or [widths]))))
+        if not max(merits).exceeds(merit, 0):
+            break
+        merit = max(merits)
+        widths = trials[merits.index(merit)]
+    return widths
+
+
+def _with(widths: IntArray, ap: int, width: int) -> IntArray:
+    changed = widths.copy()
+    changed[ap] = width
+    return changed
 
 
 class _Clusters:
@@ -99,23 +161,36 @@ class _Clusters:
         self.busy: BoolArray = np.asarray(serving.any(axis=1))
         self.ues = np.array([np.isin(ues, together) for _, together in groups])
 
+    def rates(self, widths: IntArray) -> RealArray:
+        """Return each UE's log(1 + SINR), from widths (..., M) to (..., K)."""
+        chosen = self.grams[np.arange(len(self.grams)), widths]
+        sums = np.moveaxis(np.tensordot(self.aps, chosen, (1, -3)), 0, -3)
+        rates = np.empty(chosen.shape[:-3] + chosen.shape[-1:])
+        rates[..., np.nonzero(self.ues)[1]] = _rates(sums, self.ues)
+        return rates
+
     def served_and_sum_rate(self, widths: IntArray) -> tuple[int, float]:
         """Return what widths (M,) are ranked by: the UEs served, then Σ_k log(1 + SINR_k)."""
-        sums = np.tensordot(self.aps, self.grams[np.arange(len(widths)), widths], 1)
-        rates = _rates(sums, self.ues)
+        rates = self.rates(widths)
         return (rates > _NEGLIGIBLE_GAIN).sum(), rates.sum().round(7)
 
 
 def _widths_by_falling_price(
-    clusters: _Clusters, tree: Tree, budget: Budget, byte_cost: IntArray, bonus: float
+    clusters: _Clusters,
+    tree: Tree,
+    budget: Budget,
+    slopes: RealArray,
+    byte_cost: IntArray,
+    bonus: float,
 ) -> IntArray:
     """Lower the price of a byte until nothing more fits, each AP in turn taking its best width.
 
     `byte_cost` says how many times each AP pays that price. An AP may jump several bits, and gives
-    bits back once others have made them redundant. Each UE that is served at all earns the bonus.
+    bits back once others have made them redundant. Each UE's rate counts with its slope (K,), and
+    each UE that is served at all earns the bonus.
     """
     grams = clusters.grams
-    row_bytes = np.array(budget.row_bytes)
+    row_bytes = _bytes_of_an_ap(budget)
     paths = {ap: tree.path_to_cpu(ap) for ap in np.flatnonzero(clusters.busy).tolist()}
     widths = np.zeros(len(grams), int)
     payloads = np.zeros(len(tree), int)
@@ -129,7 +204,8 @@ def _widths_by_falling_price(
             sums[own] -= grams[ap, widths[ap]]
             fitting = row_bytes[row_bytes <= _room(payloads, path, budget)]
             rates = _rates(sums[own] + grams[ap, : len(fitting), None], clusters.ues[own])
-            values = (rates + bonus * (rates > _NEGLIGIBLE_GAIN)).sum(axis=-1)
+            weighted = rates * slopes[np.nonzero(clusters.ues[own])[1]]
+            values = (weighted + bonus * (rates > _NEGLIGIBLE_GAIN)).sum(axis=-1)
             costs = byte_cost[ap] * fitting
             width = int((values - price * costs).argmax())
             widths[ap] = width
@@ -157,10 +233,14 @@ def _with_faint_clusters(
             continue
         for ap in sorted(aps, key=lambda ap: hops[ap]):
             widths[ap] = 1
-            if budget.allows(tree.gathered(np.take(budget.row_bytes, widths))):
+            if budget.allows(budget.payloads(widths[:, None], tree)):
                 break
             widths[ap] = 0
     return widths
+
+
+def _bytes_of_an_ap(budget: Budget) -> IntArray:
+    return np.array([size + budget.pilot_bytes * bool(size) for size in budget.row_bytes])
 
 
 def _room(payloads: IntArray, path: BoolArray, budget: Budget) -> float:

@@ -27,7 +27,7 @@ def fill(worth: RealArray, reserved: BoolArray, budget: Budget) -> IntArray:
     # Each link takes its best steps of one bit, as far as its own limit.
     steps = np.argsort(-rates, axis=1, kind="stable")
     rates = np.take_along_axis(rates, steps, 1)
-    loads = budget.loads(step_bytes[steps].cumsum(1))
+    loads = budget.loads(step_bytes[steps].cumsum(1).T).T
     link, place = np.nonzero((loads <= budget.link_limit) & (rates > 0))
 
     # Of those steps, the best are bought as far as the total limit.

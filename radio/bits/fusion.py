@@ -17,6 +17,9 @@ from radio.network.tree import ROOT, Tree
 from radio.prediction.moments import Moments
 
 _NUMBERS_IN_A_CHUNK = 2**21
+_SOLVES_AT_A_RELAY = 4
+_STEP_COST = 4000
+"""Python's time for one relay, in products for each UE."""
 
 
 @dataclass(frozen=True)
@@ -44,11 +47,71 @@ class Streams:
         total: RealArray = power(self.gains).sum(-1)
         return total
 
+    @cached_property
+    def total_power(self) -> RealArray:
+        """The power of each soft estimate, (M, K)."""
+        return self.coherent_power + self.noise
+
+    @cached_property
+    def wanted(self) -> ComplexArray:
+        """The gain h_mkk of each soft estimate's own symbol, (M, K)."""
+        gains: ComplexArray = np.einsum("mkk->mk", self.gains)
+        return gains
+
 
 def quantised_weights(
     streams: Streams, serving: BoolArray, tree: Tree, distortions: RealArray
 ) -> ComplexArray:
     """Return the a (M, K) for which Σ_m a*_mk ŝ_mk has the largest SINR, scaled for least MSE.
+
+    Two methods give the same weights. One costs M³ for each UE, and the other K³ for each relay.
+    """
+    aps, ues = serving.shape
+    relays = sum(map(bool, tree.children[:-1]))
+    all_at_once = aps**2 * (ues + aps)
+    relay_by_relay = ues**2 * (aps + ues) + relays * (_SOLVES_AT_A_RELAY * ues**3 + _STEP_COST)
+    method = weights_all_at_once if all_at_once < relay_by_relay else weights_relay_by_relay
+    return method(streams, serving, tree, distortions)
+
+
+def weights_all_at_once(
+    streams: Streams, serving: BoolArray, tree: Tree, distortions: RealArray
+) -> ComplexArray:
+    """Return the `quantised_weights` by one M × M solve for each UE.
+
+    With κ_m the product of 1 - ρ over AP m's path to the CPU, and n the node at which the paths of
+    m and m' meet, the links turn the covariance of the soft estimates into
+
+        C_mm' = (h_m h_m'ᴴ + [m = m'] d_m) / κ_n        and a = C⁻¹ [h_mk]_m
+
+    Its rows and columns are scaled by √κ_m, which keeps every factor between 0 and 1.
+    """
+    aps, ues = serving.shape
+    is_sent = distortions < 1
+    is_heard = serving & (tree.along(~is_sent + 0)[:aps] == 0) & (streams.total_power > 0)
+    # By UE and node. The CPU comes last, so that ROOT selects it.
+    log_kept = np.zeros((ues, len(tree) + 1))
+    log_kept[:, :-1] = tree.along(np.log1p(-distortions * is_sent)).T
+    scales = np.sqrt(ratio(is_heard, streams.total_power)).T
+    each = np.arange(aps)
+    weights = np.empty((ues, aps), complex)
+    for chunk in _chunks(ues, aps**2):
+        gains = streams.gains[:, chunk].swapaxes(0, 1) * scales[chunk, :, None]
+        half = log_kept[chunk, :aps] / 2
+        shared = log_kept[chunk][:, tree.meeting_rows[:aps, :aps]]
+        covariance = gains @ adjoint(gains)
+        covariance *= np.exp(half[:, :, None] + half[:, None] - shared)
+        covariance[:, each, each] = 1
+        both = scales[chunk] * np.exp(half)
+        wanted = both * streams.wanted.T[chunk]
+        weights[chunk] = both * np.linalg.solve(covariance, wanted[..., None])[..., 0]
+    return weights.T
+
+
+def weights_relay_by_relay(
+    streams: Streams, serving: BoolArray, tree: Tree, distortions: RealArray
+) -> ComplexArray:
+    """Return the `quantised_weights` by a recursion, whose cost is linear in the APs.
 
     Each UE k takes one pass up the tree. A node's G (K, K) says how much it knows of the symbols,
     from its own row h and its children i, and its link lets only T G of that through:

@@ -2,16 +2,19 @@
 
 import numpy as np
 
-from radio.arrays import BoolArray, IntArray, power, ratio
+from radio.arrays import BoolArray, IntArray, RealArray, power, ratio
 from radio.bits.budget import Budget
 from radio.bits.filling import NEGLIGIBLE_GAIN
 from radio.bits.fusion import Streams
+from radio.bits.objective import Objective
 
 _TIE = 1 - 1e-9
 
 
-def greedy_widths(streams: Streams, serving: BoolArray, budget: Budget) -> IntArray:
-    """Return widths (M, K), each bit going where it fits and raises Σ_k log(1 + SINR_k) most.
+def greedy_widths(
+    streams: Streams, serving: BoolArray, budget: Budget, objective: Objective
+) -> IntArray:
+    """Return widths (M, K), each bit going where it fits and raises the objective most.
 
     Over UE k's APs in `serving` (M, K), with the gains h and the noise d of their `streams`:
 
@@ -36,18 +39,22 @@ def greedy_widths(streams: Streams, serving: BoolArray, budget: Budget) -> IntAr
     widths = np.zeros((ues, aps), int)
     rise = rises[..., 0].copy()
     loads = [0] * aps
+    overheads = budget.overheads(aps).tolist()
     total = 0
 
     # The share of its UE's error that each stream's next bit would remove.
     shares = rise * power(np.einsum("kmk->km", gains)) / (1 + rise * spreads)
-    while (best := shares.max(initial=0)) > NEGLIGIBLE_GAIN:
-        first_of_the_best = int((shares >= _TIE * best).argmax())
-        ue, ap = divmod(first_of_the_best, aps)
+    best_shares = shares.max(axis=1)
+    while (can_gain := best_shares > NEGLIGIBLE_GAIN).any():
+        worth = -np.log1p(-best_shares) * can_gain * objective.slopes(-np.log(errors), can_gain)
+        ue = _first_of_the_best(worth)
+        ap = _first_of_the_best(shares[ue])
         extra = step_bytes[widths[ue, ap]]
         if not loads[ap]:
-            extra += budget.overhead_bytes
+            extra += overheads[ap]
         if loads[ap] + extra > budget.link_limit or total + extra > budget.total_limit:
             rise[ue, ap] = shares[ue, ap] = 0
+            best_shares[ue] = shares[ue].max()
             continue
         loads[ap] += extra
         total += extra
@@ -59,4 +66,9 @@ def greedy_widths(streams: Streams, serving: BoolArray, budget: Budget) -> IntAr
         widths[ue, ap] += 1
         rise[ue, ap] = rises[ue, ap, widths[ue, ap]]
         shares[ue] = rise[ue] * power(mixed[ue, :, ue]) / (1 + rise[ue] * spreads[ue]) / errors[ue]
+        best_shares[ue] = shares[ue].max()
     return widths.T
+
+
+def _first_of_the_best(values: RealArray) -> int:
+    return int((values >= _TIE * values.max()).argmax())

@@ -26,6 +26,8 @@ class StageConfig:
     """Any K × K matrices that the scheme has designed for this node."""
     outer: RealArray | None = None
     """Factors (K,) on the streams from above."""
+    only_adds: bool = False
+    """Whether the node takes its children's streams as they are, since no covariance comes."""
 
 
 class LocalCombiners(NamedTuple):

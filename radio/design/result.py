@@ -7,7 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from radio.arrays import BoolArray, ComplexArray, IntArray, RealArray
+from radio.bits.model import WidthModel
 from radio.combining.equalizer import Equalizer
+from radio.combining.rounded_samples import RoundedSamples
 from radio.combining.stage import StageConfig
 from radio.design.inputs import DesignInput
 from radio.network.tree import Tree
@@ -33,7 +35,11 @@ class Combining:
     weights: ComplexArray | None = None
     """The fusion weights a, (M, K). None means a plain sum."""
     widths: IntArray | None = None
-    """The uplink's widths under a budget: (nodes, K) for streams, and (M,) for samples."""
+    """The uplink's widths under a budget: (nodes, K) for streams, (M, 1 or N) for samples."""
+    width_model: WidthModel | None = None
+    """What they were allocated by."""
+    rounded_samples: RoundedSamples | None = None
+    """What quantised links do to the uplink's raw samples."""
     from_pilots: Mapping[Direction, JointCombiner] = field(default_factory=dict)
     """How the CPU forms each block's combiners, if the APs send it raw samples."""
     filters: Mapping[Direction, list[ComplexArray]] = field(default_factory=dict)
@@ -50,13 +56,28 @@ class Combining:
 class LinkPayload:
     """What the links carry in one direction: rows for some of the UEs or APs in `ids`.
 
-    `sent` and `widths` are (nodes, ids). `active` (M,) marks the APs whose antennas take part.
+    `wanted` (nodes, ids) are the rows that a link would carry without a budget, and `sent` those
+    that it does. Any `widths` are as `Budget` has them. `active` (M,) marks the APs whose antennas
+    take part.
     """
 
     ids: IntArray
+    wanted: BoolArray
     sent: BoolArray
     widths: IntArray | None
     active: BoolArray
+    has_widths_by_ap: bool = False
+
+    def ids_on(self, row: int) -> tuple[int, ...]:
+        """Return the ids that one link would carry without a budget."""
+        return tuple(self.ids[self.wanted[row]].tolist())
+
+    def widths_on(self, row: int) -> tuple[int, ...] | None:
+        """Return the widths of those ids in turn, if there is a budget."""
+        if self.widths is None:
+            return None
+        widths = self.widths if self.has_widths_by_ap else self.widths[row]
+        return tuple(widths[self.wanted[row]].ravel().tolist())
 
 
 @dataclass(frozen=True)
@@ -102,7 +123,8 @@ class Design:
     `radiated_w` (M,) is what the CPU expects of each AP, if its rule has worked that out.
     `control` has the directions whose powers are controlled.
 
-    A joint downlink precodes with the combiners of a `virtual_uplink`, in place of the uplink's.
+    If the downlink does not precode with the uplink's combiners, it has its `own_downlink` design.
+    If that one `is_joint`, its combiners are those of a virtual uplink.
     """
 
     inputs: DesignInput
@@ -112,7 +134,8 @@ class Design:
     root_scales: RealArray | None = None
     radiated_w: RealArray | None = None
     control: Mapping[Direction, Control] = field(default_factory=dict)
-    virtual_uplink: "Design | None" = None
+    own_downlink: "Design | None" = None
+    is_joint: bool = False
 
     @property
     def data_powers_w(self) -> RealArray:
@@ -149,8 +172,8 @@ class Design:
     def matrices_for_aps(self) -> dict[str, ComplexArray]:
         """The equalizers' arrays (M, K, ...) that the CPU sends, by their names in the message."""
         equalizers = {"": self.equalizer}
-        if self.virtual_uplink is not None:
-            equalizers["downlink_"] = self.virtual_uplink.equalizer
+        if (own := self.own_downlink) and (own.is_joint or own.equalizer is not self.equalizer):
+            equalizers["downlink_"] = own.equalizer
         return {
             prefix + name: values
             for prefix, equalizer in equalizers.items()
@@ -161,10 +184,16 @@ class Design:
     @property
     def virtual_csi(self) -> StatisticalCsi | None:
         """The virtual uplink's powers and noise, if the APs form its combiners in each block."""
-        virtual = self.virtual_uplink
-        if virtual is None or virtual.equalizer or virtual.combining.from_pilots:
+        own = self.own_downlink
+        if own is None or not own.is_joint or own.equalizer or own.combining.from_pilots:
             return None
-        return virtual.inputs.csi
+        return own.inputs.csi
+
+    @property
+    def transforms(self) -> ComplexArray | None:
+        """The matrices (M, N, N) that the APs apply to their raw samples, if any."""
+        rounded = self.combining.rounded_samples
+        return None if rounded is None else rounded.transforms
 
     @property
     def fusion_weights(self) -> ComplexArray | None:
@@ -178,10 +207,13 @@ class Design:
 
     @cached_property
     def distortions(self) -> Mapping[Direction, RealArray]:
-        """The ρ of each row on each link, (nodes, ids), as the design allows for it."""
+        """The ρ on each link, (nodes, ids), that the design allows for. An AP's is its least."""
         up = self.link_payload["uplink"]
         down = self.link_payload["downlink"]
-        uplink = self.inputs.quantisation.distortions(up.sent, up.widths)
+        widths = up.widths
+        if widths is not None and up.has_widths_by_ap:
+            widths = up.sent * widths.max(axis=1)
+        uplink = self.inputs.quantisation.distortions(up.sent, widths)
         return {"uplink": uplink, "downlink": 1.0 - down.sent}
 
     def stage_config(self, row: int, direction: Direction) -> StageConfig:
@@ -194,7 +226,7 @@ class Design:
             if self.link_payload[direction].sent[child].any()
         }
         if row < 0:
-            return StageConfig(
-                None, children, outer=self.root_scales if direction == "downlink" else None
-            )
+            if direction == "downlink":
+                return StageConfig(None, children, outer=self.root_scales)
+            return StageConfig(None, children, only_adds=self.inputs.omits_covariance)
         return StageConfig(None, children, filters[row] if filters else None)

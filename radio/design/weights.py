@@ -1,7 +1,7 @@
-"""The design's steps for soft estimates that are added: their weights, and then their widths.
+"""The design's steps for soft estimates that are added: their weights.
 
 `lsfd_weights` is large-scale fading decoding (LSFD), which is best over links that add no noise.
-Quantised links take their widths and their weights from radio/bits.
+Quantised links take theirs from radio/bits.
 """
 
 from dataclasses import replace
@@ -9,7 +9,6 @@ from dataclasses import replace
 import numpy as np
 
 from radio.arrays import BoolArray, ComplexArray, RealArray, adjoint, ratio
-from radio.bits.allocation import allocate_streams
 from radio.bits.fusion import Streams, quantised_weights
 from radio.design.inputs import DesignInput
 from radio.design.result import Combining
@@ -29,18 +28,21 @@ def with_lsfd_weights(inputs: DesignInput, combining: Combining) -> Combining:
     return replace(combining, weights=weights, exact_weights=weights)
 
 
-def with_stream_widths(inputs: DesignInput, combining: Combining) -> Combining:
-    """Return the combining with widths for any budget, and weights that allow for the rounding."""
-    if combining.weights is None or combining.moments is None:
-        return combining
+def streams_of_moments(inputs: DesignInput, combining: Combining) -> Streams:
+    """Return the APs' soft estimates, as far as the fusion counts their terms."""
+    assert combining.moments is not None
     moments = _counted_moments(inputs, combining.moments())
-    streams = Streams.of(moments, inputs.interface.data_powers_w)
-    widths = inputs.allocated(
-        lambda budget: allocate_streams(streams, inputs.serving, inputs.tree, budget)
-    )
-    distortions = inputs.quantisation.distortions(inputs.streams, widths)
+    return Streams.of(moments, inputs.interface.data_powers_w)
+
+
+def with_quantised_weights(inputs: DesignInput, combining: Combining) -> Combining:
+    """Return the combining with weights that allow for the rounding on the links."""
+    if combining.weights is None:
+        return combining
+    distortions = inputs.quantisation.distortions(inputs.streams, combining.widths)
+    streams = streams_of_moments(inputs, combining)
     weights = quantised_weights(streams, inputs.serving, inputs.tree, distortions)
-    return replace(combining, weights=weights, widths=widths)
+    return replace(combining, weights=weights)
 
 
 def _counted_moments(inputs: DesignInput, moments: Moments) -> Moments:

@@ -31,10 +31,10 @@ def dcc(network: ClusterInput) -> BoolArray:
     This is the textbook's dynamic cooperation clustering.
     """
     gains = network.gains
-    serving = _rank(gains, axis=0) == 0
+    serving = ranks(gains, axis=0) == 0
     for pilot in np.unique(network.pilots):
         senders = network.pilots == pilot
-        serving[:, senders] |= _rank(gains[:, senders], axis=1) == 0
+        serving[:, senders] |= ranks(gains[:, senders], axis=1) == 0
     return np.asarray(serving & (gains > 0))
 
 
@@ -89,9 +89,9 @@ class ClusterRule:
         if self.within_db is not None:
             serving &= gains >= gains.max(axis=0) * 10 ** (-self.within_db / 10)
         if self.aps_per_ue is not None:
-            serving &= _rank(gains, axis=0) < self.aps_per_ue
+            serving &= ranks(gains, axis=0) < self.aps_per_ue
         if self.ues_per_ap is not None:
-            serving &= _rank(np.where(serving, gains, -1), axis=1) < self.ues_per_ap
+            serving &= ranks(np.where(serving, gains, -1), axis=1) < self.ues_per_ap
         return serving
 
 
@@ -125,6 +125,6 @@ def shared_clusters(serving: BoolArray, ues: Iterable[int]) -> list[tuple[BoolAr
     return [(serving[:, together[0]], np.array(together)) for together in groups.values()]
 
 
-def _rank(gains: RealArray, axis: int) -> RealArray:
-    """0 for the strongest along the axis. Ties go to the lower index."""
+def ranks(gains: RealArray, axis: int) -> RealArray:
+    """Return 0 for the strongest along the axis. Ties go to the lower index."""
     return np.argsort(np.argsort(-gains, axis=axis, kind="stable"), axis=axis).astype(float)

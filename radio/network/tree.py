@@ -77,6 +77,15 @@ class Tree:
         """The number of links between each node and the CPU, shape (nodes,)."""
         return self.along(np.ones(len(self), int))
 
+    @cached_property
+    def meeting_rows(self) -> IntArray:
+        """The first row that lies on both of two nodes' paths, or ROOT, shape (nodes, nodes)."""
+        rows = np.full((len(self), len(self)), ROOT)
+        below = self.gathered(np.eye(len(self), dtype=bool))
+        for row in reversed(self.upward):
+            rows[np.ix_(below[row], below[row])] = row
+        return rows
+
     def path_to_cpu(self, row: int) -> BoolArray:
         """Return whether each link lies between this node and the CPU, shape (nodes,)."""
         path = np.zeros(len(self), bool)

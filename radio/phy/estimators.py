@@ -70,6 +70,8 @@ class StatisticalCsi:
     """In a virtual uplink, the power λ (...) of the noise on each AP's data. Otherwise it is 1."""
     calibration_rad: float = 0.0
     """In a virtual uplink, the deviation of each AP's phase error. A real uplink has none."""
+    pilot_rounding: float = 0.0
+    """If the pilots were rounded on their way, that noise as a share of their power."""
 
     def __getitem__(self, aps: ApIndex) -> "StatisticalCsi":
         return replace(
@@ -80,6 +82,32 @@ class StatisticalCsi:
             aps=None if self.aps is None else self.aps[aps],
             data_noise=None if self.data_noise is None else self.data_noise[aps],
         )
+
+    def with_rounded_pilots(self, share: float) -> "StatisticalCsi":
+        """Return the CSI of a CPU that gets the APs' pilots with this share of rounding noise.
+
+        It first estimates the pilot that the AP received, which makes an MMSE estimator one again:
+
+            A ← A Ψ Ψ'⁻¹        with the `pilot_covariance` Ψ'
+
+        Source: docs/explanation/mathematics.md, "Rounded pilots".
+        """
+        if not share:
+            return self
+        rounded = replace(self, pilot_rounding=share)
+        shrinking = self.pilot_covariance @ np.linalg.inv(rounded.pilot_covariance)
+        estimator = self.estimator @ shrinking[..., self.pilots.assignment, :, :]
+        return replace(rounded, estimator=estimator)
+
+    @cached_property
+    def pilot_covariance(self) -> ComplexArray:
+        """The Ψ of `PilotPlan.covariance`, plus any rounding noise: share × (Σ_l p_l β_l + 1) I."""
+        psi = self.pilots.covariance(self.statistics)
+        if not self.pilot_rounding:
+            return psi
+        received = self.statistics.gains @ self.pilots.powers_w + 1
+        noise = np.multiply.outer(self.pilot_rounding * received, np.eye(psi.shape[-1]))
+        return psi + noise[..., None, :, :]
 
     def is_true_of(self, truth: LinkStatistics) -> bool:
         """Return whether these statistics are neither estimated nor out of date."""
@@ -142,7 +170,7 @@ class StatisticalCsi:
         """
         pilots = self.pilots
         covariance = self.statistics.covariance
-        psi = pilots.covariance(self.statistics)[..., pilots.assignment, :, :]
+        psi = self.pilot_covariance[..., pilots.assignment, :, :]
         amplitudes = (np.sqrt(pilots.powers_w) * pilots.length)[:, None, None]
         cross = amplitudes * (self.estimator @ covariance)
         estimated = pilots.length * self.estimator @ psi @ adjoint(self.estimator)

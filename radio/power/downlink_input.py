@@ -49,7 +49,7 @@ class Precoders:
 
         Quantisation noise is only nearly so.
         """
-        return not self.inputs.quantisation.downlink
+        return self.inputs.rounded_downlink is None
 
     def design(self, powers_w: RealArray) -> Design:
         """Return the design with η = √(p / E{‖v‖²}), which is 0 where v is zero."""
@@ -59,8 +59,8 @@ class Precoders:
         norms = self.combining.norms()
         scales = np.sqrt(ratio(powers_w, norms))
         design = self.scheme.complete_design(self.inputs, self.combining, scales)
-        spent_w = (powers_w * (norms > 0) * self.inputs.serving).sum(axis=1)
-        return replace(design, radiated_w=spent_w * (1 + self.inputs.symbol_noise))
+        spent_w = powers_w * (norms > 0) * self.inputs.serving * (1 + self.inputs.symbol_noise)
+        return replace(design, radiated_w=spent_w.sum(axis=1))
 
     def evaluate(self, powers_w: RealArray) -> Evaluation:
         """Return what the CPU expects of these powers, from the reports."""

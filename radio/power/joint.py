@@ -48,7 +48,7 @@ class Candidate(NamedTuple):
 def design_joint_downlink(
     rule: DownlinkRule, scheme: NetworkScheme, inputs: DesignInput, combining: Combining
 ) -> Design:
-    """Return the whole design: the uplink's `combining`, and precoders of the downlink's own.
+    """Return a design for the downlink alone, with precoders of its own.
 
     The rounds start from an uplink at full power, so `uplink.power` does not steer them. The rules
     that only scale the real uplink's combiners compete, so the result is never below theirs.
@@ -64,7 +64,7 @@ def design_joint_downlink(
     ues = ~np.isin(range(inputs.interface.ues), best.control.left_out)
     if ues.any():
         best = _best(rule, best, rivals.values(), ues)
-    return _with_downlink(scheme, inputs, combining, design_with(best.outcome, best.precoders))
+    return replace(design_with(best.outcome, best.precoders), is_joint=True)
 
 
 def _scaled(rule: DownlinkRule, name: str, precoders: Precoders) -> Candidate:
@@ -112,24 +112,3 @@ def _searched(rule: DownlinkRule, start: Candidate, ues: BoolArray) -> Candidate
     scale = rule.limit_w * SHORT_OF_ROUNDING / radiated_w.max()
     control = replace(control, has_settled=found.has_settled)
     return Candidate(found.precoders, Outcome(scale * powers_w, control, scale * radiated_w))
-
-
-def _with_downlink(
-    scheme: NetworkScheme, inputs: DesignInput, combining: Combining, downlink: Design
-) -> Design:
-    """Return the design that has the uplink's `combining`, and another design's downlink."""
-    design = scheme.complete_design(inputs, combining, downlink.precoder_scales)
-    up = design.combining
-    down = downlink.combining
-    combining = replace(
-        up,
-        from_pilots=up.from_pilots and {**up.from_pilots, "downlink": down.from_pilots["downlink"]},
-        filters=up.filters and {**up.filters, "downlink": down.filters["downlink"]},
-    )
-    return replace(
-        design,
-        combining=combining,
-        radiated_w=downlink.radiated_w,
-        control=downlink.control,
-        virtual_uplink=downlink,
-    )

@@ -55,6 +55,21 @@ def max_min_factors(couplings: Couplings, loads: RealArray) -> RealArray:
     return best
 
 
+def max_min_sensitivities(couplings: Couplings, at_its_limit: int) -> RealArray:
+    """Return the share (K,) by which the common SINR follows a small rise of each UE's own.
+
+    The powers must be those of `max_min_factors`, with this UE at its limit. Then 1 / SINR is the
+    Perron value of diag(b)⁻¹ (B + n eᵀ), whose right vector is all ones. The shares are its left
+    vector.
+    """
+    matrix = couplings.interference.copy()
+    matrix[:, at_its_limit] += couplings.noise
+    values, vectors = np.linalg.eig((matrix / couplings.wanted[:, None]).T)
+    shares: RealArray = np.abs(vectors[:, values.real.argmax()]) + _NEGLIGIBLE_CHANGE
+    shares /= shares.sum()
+    return shares
+
+
 def _solution(matrix: RealArray, vector: RealArray) -> RealArray:
     try:
         return np.linalg.solve(matrix, vector)

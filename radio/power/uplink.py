@@ -46,6 +46,11 @@ class UplinkRule:
         """Whether the rule may have a UE send its data at less than full power."""
         return self.name != "full"
 
+    @property
+    def searches(self) -> bool:
+        """Whether it is a built-in rule whose powers follow the SINR, and so the widths."""
+        return self.name in ("max_min", "sum_se")
+
 
 class Outcome(NamedTuple):
     """A built-in rule's watts, with how it fared, and its trial of them if it has made one."""

@@ -6,15 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from radio.arrays import IntArray, RealArray
-from radio.design.inputs import DesignInput
+from radio.design.inputs import SILENCE, DesignInput
 from radio.design.result import Combining
 from radio.power.power_input import PowerInput
 from radio.prediction.sinr import Couplings
 from radio.runtime.checks import Check
 from radio.schemes.families.network import NetworkScheme
 
-SILENCE = 1e-12
-"""The share of p that stands for no power, since the combiners' formulas divide by q."""
 _ALLOCATING_ROUNDS = 2
 """Widths are whole numbers, and would keep the powers from settling if they went on changing."""
 _EXACT_TOLERANCE = 1e-6
@@ -33,6 +31,13 @@ class Trial(NamedTuple):
     def powers_w(self) -> RealArray:
         """The data powers q (K,) that were tried."""
         return self.inputs.interface.data_powers_w
+
+
+def evaluated(scheme: NetworkScheme, inputs: DesignInput, combining: Combining) -> Trial:
+    """Return the trial of an uplink that has been designed."""
+    no_downlink = np.zeros((1, inputs.interface.ues))
+    sums = scheme.expected_sums(scheme.complete_design(inputs, combining, no_downlink), "uplink")
+    return Trial(inputs, combining, sums.couplings("uplink"))
 
 
 @dataclass(frozen=True)
@@ -56,20 +61,14 @@ class Trials:
         """Return the design input with these data powers, and any widths that are to be kept."""
         powers_w = powers_w.clip(SILENCE * self.most_w, self.most_w)
         interface = replace(self.inputs.interface, data_powers_w=powers_w)
-        return replace(self.inputs, interface=interface, widths=widths)
+        kept = self.inputs.widths if widths is None else widths
+        return replace(self.inputs, interface=interface, widths=kept)
 
     def at(self, powers_w: RealArray, widths: IntArray | None = None) -> Trial:
         """Design the scheme for these data powers."""
         scheme = self.scheme
         inputs = self.input_for(powers_w, widths)
-        combining = scheme.design_combiners(inputs)
-        combining = scheme.design_weights(inputs, combining)
-        combining = scheme.design_widths(inputs, combining)
-        no_downlink = np.zeros((1, len(self.most_w)))
-        sums = scheme.expected_sums(
-            scheme.complete_design(inputs, combining, no_downlink), "uplink"
-        )
-        return Trial(inputs, combining, sums.couplings("uplink"))
+        return evaluated(scheme, inputs, scheme.design_uplink(inputs))
 
     def next_after(self, last: Trial, powers_w: RealArray, rounds: int) -> Trial:
         """Return the next round's trial. After the first rounds it keeps the last widths."""

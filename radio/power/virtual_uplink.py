@@ -10,9 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from radio.arrays import BoolArray, RealArray
-from radio.design.inputs import DesignInput, Quantisation
+from radio.design.inputs import SILENCE, DesignInput
 from radio.power.downlink_input import Precoders
-from radio.power.uplink_input import SILENCE
 from radio.prediction.sinr import Couplings
 from radio.schemes.families.network import NetworkScheme
 
@@ -56,9 +55,7 @@ class VirtualUplink:
         self, scheme: NetworkScheme, inputs: DesignInput, ues: BoolArray, limit_w: float
     ) -> None:
         self._scheme = scheme
-        # The real uplink's rounding is of no concern to the downlink.
-        quantisation = Quantisation(downlink=inputs.quantisation.downlink)
-        self._inputs = replace(inputs, quantisation=quantisation)
+        self._inputs = inputs.with_exact_uplink()
         self._ues = ues
         self._limit_w = limit_w
         aps = len(inputs.aps)

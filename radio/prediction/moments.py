@@ -1,7 +1,7 @@
 """The moments of a combiner, on which every predicted SE rests."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -178,6 +178,27 @@ class Draws:
         )
         despread = np.einsum("tk,...kn->...tn", pilots.amplitudes + 0j, channels, optimize=True)
         return channels, despread + np.sqrt(pilots.length) * noise
+
+    def channels_and_pilots_at_the_cpu(
+        self, truth: LinkStatistics, csi: StatisticalCsi, aps: IntArray, chunk: range
+    ) -> tuple[ComplexArray, ComplexArray]:
+        """Draw `channels_and_pilots`, and add the `pilot_rounding` of `csi` as white noise.
+
+        All of an AP's pilot samples are rounded as one row, so it follows their power in that draw.
+        """
+        channels, despread = self.channels_and_pilots(truth, csi.pilots, aps, chunk)
+        if not csi.pilot_rounding:
+            return channels, despread
+        shape = despread.shape[-2:]
+        white = self._at_each_ap(
+            aps, lambda rng: rng.branch(Purpose.PILOT_ROUNDING).gaussian(chunk, shape)
+        )
+        powers = power(despread).mean(axis=(-2, -1), keepdims=True)
+        return channels, despread + np.sqrt(csi.pilot_rounding * powers) * white
+
+    def at_most(self, count: int) -> "Draws":
+        """Return the first so many of these draws."""
+        return replace(self, count=min(self.count, count))
 
     def aged(
         self,

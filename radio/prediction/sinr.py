@@ -57,6 +57,18 @@ class Couplings:
         return type(self)(self.wanted[ues], rows[:, ues], noise)
 
 
+def downlink_terms(
+    moments: Moments, scales: ComplexArray | RealArray, calibration_rad: float
+) -> tuple[ComplexArray, RealArray]:
+    """Return what M APs add to the downlink's c and d, each (K, K), as `SinrSums.add` has them."""
+    variance = moments.variance
+    if calibration_rad:
+        variance = variance - np.expm1(-(calibration_rad**2)) * power(moments.mean)
+    coherent = np.einsum("ml,mlk->kl", scales.conj(), moments.mean).conj()
+    coherent *= np.exp(-(calibration_rad**2) / 2)
+    return coherent, np.einsum("ml,mlk->kl", np.abs(scales) ** 2, variance)
+
+
 class SinrSums:
     """Adds up the terms of the use-and-then-forget SINR over the APs, for both directions.
 
@@ -83,6 +95,8 @@ class SinrSums:
         """What each AP radiates for each UE, shape (M, K)."""
         self.ergodic_bits: RealArray | None = None
         """The uplink's mean of log2(1 + a block's SINR), where that is a bound."""
+        self.exposure: RealArray | None = None
+        """Under a downlink budget, the noise at each UE if a row had ε = 1, (*widths.shape, K)."""
 
     def add(
         self,
@@ -113,14 +127,8 @@ class SinrSums:
             np.einsum("mk,mkl->kl", power(weights), moments.variance) * self._powers_w,
             (power(weights) * moments.norm).sum(axis=0),
         )
-        variance = moments.variance
-        powers = np.abs(scales) ** 2
-        if calibration_rad:
-            variance = variance - np.expm1(-(calibration_rad**2)) * power(moments.mean)
-        coherent = np.einsum("ml,mlk->kl", scales.conj(), moments.mean).conj()
-        coherent *= np.exp(-(calibration_rad**2) / 2)
-        self.add_to("downlink", coherent, np.einsum("ml,mlk->kl", powers, variance))
-        self.radiated_w = np.concatenate([self.radiated_w, powers * moments.norm])
+        self.add_to("downlink", *downlink_terms(moments, scales, calibration_rad))
+        self.radiated_w = np.concatenate([self.radiated_w, np.abs(scales) ** 2 * moments.norm])
 
     def add_to(
         self,
@@ -142,20 +150,6 @@ class SinrSums:
         `causes` (K, K) is part of the noise already, so no SINR changes.
         """
         self.add_to(direction, 0, causes, -np.minimum(causes.sum(axis=1), self._noise[direction]))
-
-    def add_symbol_noise(self, share: float) -> None:
-        """Let every downlink symbol carry quantisation noise, which is the same at all APs.
-
-            d_kl ← d_kl + share (|c_kl|² + d_kl)
-
-        `share` is the noise's power relative to the symbol's. The APs radiate it on top.
-
-        Source: docs/explanation/mathematics.md, "The downlink".
-        """
-        self._spread["downlink"] += share * (
-            power(self._coherent["downlink"]) + self._spread["downlink"]
-        )
-        self.radiated_w *= 1 + share
 
     def couplings(self, direction: Direction) -> Couplings:
         """Return the terms of one direction's SINR, in the form that power control needs.

@@ -100,11 +100,20 @@ class PluginContext:
         }
 
     def ask(
-        self, hook: Hook, name: str, argument: PluginInput, checked: Callable[[Any], NDArray[Any]]
+        self,
+        hook: Hook,
+        name: str,
+        argument: PluginInput,
+        checked: Callable[[Any], NDArray[Any]],
+        occasion: str = "",
     ) -> Any:
-        """Return a rule's answer. A user's is passed through `checked`, and kept in `answers`."""
+        """Return a rule's answer. A user's is passed through `checked`, and kept in `answers`.
+
+        A rule that is asked more than once in a design has an answer for each `occasion`.
+        """
         if not is_plugin(name):
             return hook.call(name, argument)
-        if hook.key not in self.answers:
-            self.answers[hook.key] = checked(hook.call(name, argument)).tolist()
-        return np.array(self.answers[hook.key])
+        key = f"{hook.key}.{occasion}" if occasion else hook.key
+        if key not in self.answers:
+            self.answers[key] = checked(hook.call(name, argument)).tolist()
+        return np.array(self.answers[key])

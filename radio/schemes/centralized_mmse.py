@@ -13,14 +13,14 @@ import numpy as np
 from radio.arrays import (
     BoolArray,
     ComplexArray,
-    RealArray,
     times_each_block,
 )
 from radio.combining.refinement import diagonal
+from radio.combining.rounded_samples import RoundedSamples
 from radio.network.clusters import shared_clusters
 from radio.phy.estimators import Estimates, StatisticalCsi
 from radio.schemes.families.centralized import CentralizedScheme
-from radio.schemes.families.centralized_sums import sample_noise, side_by_side
+from radio.schemes.families.centralized_sums import side_by_side
 
 
 def centralized_mmse(
@@ -28,7 +28,7 @@ def centralized_mmse(
     estimates: Estimates,
     serving: BoolArray,
     heard: BoolArray,
-    distortions: RealArray | None = None,
+    rounded: RoundedSamples | None = None,
 ) -> ComplexArray:
     """Return the module's combiners v (B, M, K, N), from the estimates ĝ (B, M, K, N).
 
@@ -37,17 +37,18 @@ def centralized_mmse(
         V = E⁻¹ Ĝ (P⁻¹ + Ĝᴴ E⁻¹ Ĝ)⁻¹
 
     `serving` (M, K) gives each UE's APs, and `heard` (B, M) those whose samples have arrived.
-    Samples quantised with the `distortions` ρ (M,) add ρ / (1 - ρ) times each antenna's power to E.
+    For `rounded` samples, Ĝ and E are those of their rows, and E has the rounding noise too.
     """
     blocks, _, ues, antennas = estimates.channels.shape
     noise = csi.error_and_noise
     powers_w = csi.data_powers_w
-    if distortions is None:
-        channels = estimates.channels * heard[..., None, None]
+    channels = estimates.channels * heard[..., None, None]
+    if rounded is None:
         whitened = times_each_block(np.linalg.inv(noise)[:, None], channels)
     else:
-        channels = estimates.channels * (heard & (distortions < 1))[..., None, None]
-        noise = noise + diagonal(sample_noise(csi, channels, distortions))
+        channels = rounded.rows(channels)
+        added = diagonal(rounded.expected_noise(csi, channels))
+        noise = rounded.covariance(noise, slice(None)) + added
         whitened = channels @ np.linalg.inv(noise).swapaxes(2, 3)
     combiners = np.zeros(channels.shape, complex)
     for cluster, together in shared_clusters(serving, range(ues)):

@@ -13,12 +13,12 @@ from functools import partial
 
 import numpy as np
 
-from radio.arrays import BoolArray, ComplexArray, RealArray, adjoint
+from radio.arrays import BoolArray, ComplexArray, adjoint
 from radio.combining.refinement import diagonal
+from radio.combining.rounded_samples import RoundedSamples
 from radio.network.clusters import shared_clusters
 from radio.phy.estimators import Estimates, StatisticalCsi
 from radio.schemes.families.centralized import CentralizedScheme
-from radio.schemes.families.centralized_sums import sample_noise
 
 
 def partial_combiners(
@@ -26,7 +26,7 @@ def partial_combiners(
     estimates: Estimates,
     serving: BoolArray,
     heard: BoolArray,
-    distortions: RealArray | None = None,
+    rounded: RoundedSamples | None = None,
     *,
     with_errors: bool,
 ) -> ComplexArray:
@@ -37,14 +37,15 @@ def partial_combiners(
         E⁻¹ Ĝ (P⁻¹ + Ĝᴴ E⁻¹ Ĝ)⁻¹
 
     If not `with_errors`, E = I, which gives partial regularized zero-forcing. `serving` (M, K)
-    gives each UE's APs, and `heard` (B, M) those whose samples have arrived. Samples quantised with
-    the `distortions` ρ (M,) add their noise to E.
+    gives each UE's APs, and `heard` (B, M) those whose samples have arrived. For `rounded` samples,
+    Ĝ and E are those of their rows, and E has the rounding noise too.
     """
     blocks, _, ues, antennas = estimates.channels.shape
-    present = heard if distortions is None else heard & (distortions < 1)
-    channels = estimates.channels * present[..., None, None]
+    channels = estimates.channels * heard[..., None, None]
     powers_w = csi.data_powers_w
-    added = None if distortions is None else sample_noise(csi, channels, distortions)
+    if rounded is not None:
+        channels = rounded.rows(channels)
+        added = rounded.expected_noise(csi, channels)
     combiners = np.zeros(channels.shape, complex)
     # With the blocks inside, whitening takes one product an AP, and not one a block.
     by_antenna = np.ascontiguousarray(channels.transpose(1, 3, 0, 2))
@@ -54,11 +55,11 @@ def partial_combiners(
         noise = csi.noise[aps]
         if with_errors:
             noise += np.einsum("l,mlij->mij", powers_w[near], csi.errors[aps[:, None], near])
-        if added is not None:
-            noise = noise + diagonal(added[:, aps])
+        if rounded is not None:
+            noise = rounded.covariance(noise, aps) + diagonal(added[:, aps])
         whitening = np.asarray(np.linalg.inv(np.linalg.cholesky(noise)), complex)
         known = by_antenna[aps] if len(near) == ues else by_antenna[aps].take(near, axis=-1)
-        if added is None:
+        if rounded is None:
             white = whitening @ known.reshape(len(aps), antennas, -1)
             white = white.reshape(-1, blocks, len(near)).swapaxes(0, 1)
         else:

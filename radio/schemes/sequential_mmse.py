@@ -18,6 +18,7 @@ from functools import cache
 import numpy as np
 
 from radio.arrays import ComplexArray, adjoint
+from radio.bits.model import WidthModel
 from radio.combining import refinement
 from radio.combining.stage import CombiningStage, LocalCombiners, Route, StageConfig
 from radio.design.inputs import DesignInput
@@ -26,7 +27,7 @@ from radio.schemes.centralized_mmse import centralized_mmse
 from radio.schemes.families.cascade import CascadeScheme
 from radio.schemes.families.centralized import joint_norms
 from radio.schemes.families.network import Scales
-from radio.schemes.families.training import Training, local_widths
+from radio.schemes.families.training import Training, local_model
 
 
 class SequentialMmse(CascadeScheme):
@@ -46,10 +47,9 @@ class SequentialMmse(CascadeScheme):
             cache(lambda: joint_norms(inputs, centralized_mmse) / inputs.csi.data_powers_w)
         )
 
-    def quantised(self, inputs: DesignInput, combining: Combining) -> Combining:
-        """Add the widths (nodes, K), if there is a budget. The nodes allow for their noise."""
-        widths = inputs.allocated(lambda budget: local_widths(Training(inputs), budget))
-        return replace(combining, widths=widths)
+    def width_model(self, inputs: DesignInput, combining: Combining) -> WidthModel:
+        """Return the model of the APs' own estimates."""
+        return local_model(Training(inputs))
 
     def complete_design(self, inputs: DesignInput, combining: Combining, scales: Scales) -> Design:
         """Return a design in which the CPU applies the downlink's scales η (K,)."""
@@ -71,6 +71,8 @@ class SequentialMmse(CascadeScheme):
         `covariances` has each child's Q_c, (blocks, K, K). The stage has the node's combiners
         (blocks, K, N), a matrix (blocks, K, K) for each child's ŝ_c, and the node's own Q.
         """
+        if config.only_adds:
+            return CombiningStage(None, [Route(None, tuple(config.children))])
         # A quantised ŝ_c is first made an MMSE estimate again, which has a larger Q_c.
         inverses = []
         intakes = []

@@ -19,9 +19,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from radio.arrays import ComplexArray, IntArray, RealArray, adjoint
-from radio.bits.allocation import allocate_streams, served_and_sum_rate
+from radio.bits.allocation import StreamModel
 from radio.bits.budget import Budget
-from radio.bits.fusion import Streams
+from radio.bits.model import WidthModel
+from radio.bits.objective import Objective
 from radio.combining import refinement
 from radio.combining.stage import CombiningStage, LocalCombiners, Route, StageConfig
 from radio.design.inputs import DesignInput
@@ -30,7 +31,7 @@ from radio.network.tree import ROOT
 from radio.phy.frame import Direction
 from radio.schemes.families.cascade import CascadeScheme
 from radio.schemes.families.network import Scales
-from radio.schemes.families.training import Estimate, Training, local_widths, streams_of
+from radio.schemes.families.training import Estimate, Training, local_model, streams_of
 
 
 def mixings(covariances: ComplexArray, distortions: RealArray) -> ComplexArray:
@@ -103,28 +104,29 @@ def _sweep(training: Training, distortions: RealArray) -> tuple[list[ComplexArra
     return filters, np.diagonal(white).real.clip(0)
 
 
-def _widths(training: Training, budget: Budget) -> IntArray:
-    """Return the widths (nodes, K) within the budget.
+@dataclass(frozen=True)
+class _StarModel:
+    """What widths (nodes, K) do on a star, where the best rows depend on them, and the reverse."""
 
-    The best rows depend on the widths, and the reverse. On a star a second round pays.
-    """
-    first = local_widths(training, budget)
-    inputs = training.inputs
-    aps = len(inputs.aps)
-    if not inputs.tree.is_star_of(aps):
-        return first
-    alone = training.local_covariances()
-    rho = np.array(budget.distortions)
+    training: Training
 
-    def rows(widths: IntArray) -> Streams:
-        return streams_of(alone, mixings(alone, rho[widths[:aps]]))
+    def rates(self, widths: IntArray, budget: Budget) -> RealArray:
+        """Return each UE's log(1 + SINR), (K,)."""
+        return self._with_rows_for(widths, budget).rates(widths, budget)
 
-    def objective(widths: IntArray) -> tuple[int, float]:
-        return served_and_sum_rate(rows(widths), inputs.serving, inputs.tree, rho[widths])
+    def allocate(self, budget: Budget, objective: Objective) -> IntArray:
+        """Allocate for the APs' own estimates, and again for the rows that those widths give."""
+        local = local_model(self.training)
+        first = local.allocate(budget, objective)
+        all_in_play = first[: len(local.serving)].clip(1) * local.serving
+        second = self._with_rows_for(all_in_play, budget).allocate(budget, objective)
+        return max(first, second, key=lambda widths: objective.merit(self.rates(widths, budget)))
 
-    all_in_play = rows(first[:aps].clip(1) * inputs.serving)
-    second = allocate_streams(all_in_play, inputs.serving, inputs.tree, budget)
-    return max(first, second, key=objective)
+    def _with_rows_for(self, widths: IntArray, budget: Budget) -> StreamModel:
+        inputs = self.training.inputs
+        alone = self.training.local_covariances()
+        mixing = mixings(alone, np.array(budget.distortions)[widths[: len(alone)]])
+        return StreamModel(streams_of(alone, mixing), inputs.worth_bits, inputs.tree)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -150,13 +152,18 @@ class TeamMmse(CascadeScheme):
         filters: dict[Direction, list[ComplexArray]] = {"uplink": exact, "downlink": exact}
         return _TrainedCombining(lambda: norms[None], filters=filters, training=training)
 
+    def width_model(self, inputs: DesignInput, combining: Combining) -> WidthModel:
+        """Return the model of the rows on a star, and on a tree that of the APs' own estimates."""
+        assert isinstance(combining, _TrainedCombining)
+        is_star = inputs.tree.is_star_of(len(inputs.aps))
+        return _StarModel(combining.training) if is_star else local_model(combining.training)
+
     def quantised(self, inputs: DesignInput, combining: Combining) -> Combining:
         """Design the uplink's filters anew, for the links' noise. The downlink keeps its own."""
         assert isinstance(combining, _TrainedCombining)
-        training = combining.training
-        widths = inputs.allocated(lambda budget: _widths(training, budget))
-        uplink, _ = _sweep(training, inputs.quantisation.distortions(inputs.streams, widths))
-        return replace(combining, widths=widths, filters={**combining.filters, "uplink": uplink})
+        distortions = inputs.quantisation.distortions(inputs.streams, combining.widths)
+        uplink, _ = _sweep(combining.training, distortions)
+        return replace(combining, filters={**combining.filters, "uplink": uplink})
 
     def complete_design(self, inputs: DesignInput, combining: Combining, scales: Scales) -> Design:
         """Have the CPU's children apply η, so that their links carry plain symbols."""

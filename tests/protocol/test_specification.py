@@ -233,7 +233,7 @@ def test_a_send_tells_a_closed_connection_from_a_full_queue_as_stated():
 def test_every_reason_format_and_scheme_is_named():
     assert list(table("Drop reasons", "reason")) == list(get_args(DropReason))
     assert list(table("`refuse`", "reason")) == list(get_args(wire.RefusalReason))
-    formats = {name for names in get_args(Format) for name in get_args(names)}
+    formats = set(get_args(Format))
     between = {f"bfp{b}" for b in range(2, 16)} | {f"scaled{b}" for b in range(2, 10)}
     for name in formats - between:
         assert f"`{name}`" in section("Arrays")

@@ -12,10 +12,10 @@ from cellfree.output.schema.values import array_of, is_array, value_of, without_
 from deploy.errors import InputError
 from protocol.codec import MAX_FRAMES
 from protocol.messages import (
+    BuiltInFormat,
     DownlinkSymbols,
     EqualizerUpdate,
     SoftEstimates,
-    UplinkFormat,
     downlink_format,
 )
 from protocol.samples.custom import CUSTOM
@@ -24,7 +24,7 @@ from radio.phy.symbols import BITS_PER_SYMBOL
 _UINT64 = b"\xcf"
 _INT64 = b"\xd3"
 _FORMATS_OF_SYMBOLS = {
-    SoftEstimates.type: (*get_args(UplinkFormat), CUSTOM),
+    SoftEstimates.type: (*get_args(BuiltInFormat), CUSTOM),
     DownlinkSymbols.type: [downlink_format("", bits) for bits in BITS_PER_SYMBOL.values() if bits],
 }
 

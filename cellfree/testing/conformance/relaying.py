@@ -11,7 +11,7 @@ from cellfree.testing.conformance.epochs import BRANCH, IDLE, LEAF, PARENT, Epoc
 from cellfree.testing.conformance.harness import ApHarness
 from cellfree.testing.conformance.reference import require
 from cellfree.testing.conformance.registry import Rule, register
-from protocol.messages import RELAY
+from protocol.options import RELAY
 
 RELAYING: list[Rule[ApHarness]] = []
 _rule = partial(register, RELAYING, options=(RELAY,))

@@ -13,7 +13,7 @@ from cellfree.testing.conformance.reference import require, require_array, requi
 from cellfree.testing.conformance.registry import Rule, register
 from cpunode.settings import radio_options
 from protocol.codec import MAX_SAMPLES_IN_A_BATCH, VERSION
-from protocol.messages import RELAY, SHARED_PILOTS, format_options
+from protocol.options import RELAY, SHARED_PILOTS, format_options
 
 MOVE_BLOCKS = 20
 RULES: list[Rule[ApHarness]] = []
@@ -36,7 +36,7 @@ def options(harness: ApHarness) -> None:
     harness.await_hello()
     network = harness.network
     welcome = harness.network.welcome
-    formats = format_options(welcome["format"], welcome.get("downlink_format"))
+    formats = format_options(welcome)
     needs = dict.fromkeys(formats, "the formats in [fronthaul]")
     needs |= radio_options(network.designer)
     if network.topology.relays(harness.cpu.ap):

@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from radio.arrays import power, ratio
+from radio.arrays import ComplexArray, RealArray, power, ratio
 from radio.bits.fusion import Streams, coherent_noise, quantisation_noise
 from radio.design.result import Design
 from radio.prediction.moments import Moments
-from radio.prediction.sinr import SinrSums
+from radio.prediction.sinr import SinrSums, downlink_terms
 
 _MOMENTS_IN_A_CHUNK = 2**20
 
@@ -49,6 +49,7 @@ class _Adder:
         self._sums = SinrSums(design.data_powers_w)
         self._streams: list[Streams] = []
         self._causes = np.zeros((len(design.data_powers_w),) * 2)
+        self._downlink_by_kind: dict[int, ComplexArray] = {}
 
     def add(self, rows: slice, moments: Moments) -> None:
         """Add these rows' APs."""
@@ -57,6 +58,7 @@ class _Adder:
         weights = self._weights[rows]
         scales = design.precoder_scales[rows]
         self._sums.add(moments, weights, scales, design.inputs.calibration_rad)
+        self._add_symbol_noise(rows, moments)
         if not design.inputs.quantisation.affects_uplink:
             return
         self._streams.append(Streams.of(moments, powers_w))
@@ -66,6 +68,18 @@ class _Adder:
             shares = design.tree.along(ratio(rho, 1 - rho))[: len(design.aps)]
             exposure = power(weights) * shares[rows]
             self._causes += np.einsum("mk,mkl->kl", exposure, moments.variance) * powers_w
+
+    def _add_symbol_noise(self, rows: slice, moments: Moments) -> None:
+        """APs that get a symbol at the same width radiate the same error, which adds coherently."""
+        inputs = self._design.inputs
+        if (rounded := inputs.rounded_symbols) is None:
+            return
+        kinds = rounded.kinds[: len(inputs.aps)][rows]
+        for kind in np.unique(kinds).tolist():
+            scales = self._design.precoder_scales[rows] * (kinds == kind)
+            coherent, spread = downlink_terms(moments, scales, inputs.calibration_rad)
+            self._downlink_by_kind[kind] = self._downlink_by_kind.get(kind, 0) + coherent
+            self._sums.add_to("downlink", 0, rounded.covariance[kind, kind] * spread)
 
     def finished(self) -> SinrSums:
         """Return the sums, once all APs have been added."""
@@ -80,5 +94,15 @@ class _Adder:
             sums.add_to("uplink", 0, 0, quantisation_noise(*on_the_links))
             if self._traces_noise:
                 sums.attribute("uplink", self._causes + coherent_noise(*on_the_links))
-        sums.add_symbol_noise(design.inputs.symbol_noise)
+        if (rounded := design.inputs.rounded_symbols) is not None:
+            sums.add_to("downlink", 0, rounded.received(self._downlink_by_kind))
+            sums.radiated_w *= 1 + design.inputs.symbol_noise
         return sums
+
+
+def symbol_exposure(design: Design, moments: Moments) -> RealArray:
+    """Return the power with which each link's stream l reaches UE k, (links, K, K) by [l, k]."""
+    scales = design.precoder_scales[..., None]
+    coherent = design.tree.gathered(scales * moments.mean.conj())
+    exposure: RealArray = design.tree.gathered(np.abs(scales) ** 2 * moments.variance)
+    return exposure + power(coherent)

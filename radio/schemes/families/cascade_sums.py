@@ -214,10 +214,13 @@ class _Downlink(_Pass):
     def __init__(self, design: Design, traces_noise: bool) -> None:
         super().__init__(design, traces_noise)
         self._radiated = np.zeros(design.serving.shape)
+        self._exposure = None
+        if design.inputs.awaits_downlink_widths:
+            self._exposure = np.zeros((len(design.tree), *self._sum.shape))
 
     @property
     def _keeps_gains(self) -> bool:
-        return self._design.inputs.quantisation.downlink > 0
+        return self._design.inputs.quantisation.affects_downlink
 
     def _sent_on(self, node: int, stage: CombiningStage, gains: ComplexArray) -> ComplexArray:
         self._stages[node] = stage
@@ -238,10 +241,10 @@ class _Downlink(_Pass):
             for matrix, children in (route for route in stage.routes if route.children):
                 signal = transfer if matrix is None else adjoint(matrix) @ transfer
                 passed = self._quantised(matrix, children, signal, errors)
-                for child in children:
+                for child, its_errors in zip(children, passed, strict=True):
                     sent = self._sent(child)
                     kept = signal if sent.all() else signal * sent[:, None]
-                    pending.append((child, kept, passed * np.outer(sent, sent)))
+                    pending.append((child, kept, its_errors * np.outer(sent, sent)))
         return adjoint(self._gains[ROOT])
 
     def _quantised(
@@ -250,23 +253,34 @@ class _Downlink(_Pass):
         children: tuple[int, ...],
         signal: ComplexArray,
         errors: ComplexArray,
-    ) -> ComplexArray:
-        """Return Cov n below a route. It is quantised once, so its children share one error."""
+    ) -> list[ComplexArray]:
+        """Return Cov n below each child of a route. Those of one width share a row's error."""
         if not self._keeps_gains:
-            return errors
-        inputs = self._design.inputs
-        share = inputs.symbol_noise if matrix is None else inputs.quantisation.downlink_noise
+            return [errors] * len(children)
         errors = errors if matrix is None else adjoint(matrix) @ errors @ matrix
-        added = share * refinement.row_powers(signal, errors)
-        reach = power(reduce(add, (self._gains[child] for child in children)))
-        self._noise_sum += (added[..., None] * reach).sum(axis=(0, 1))
+        powers = refinement.row_powers(signal, errors)
+        rows = [self._rows[child] for child in children]
+        gains = [self._gains[child] for child in children]
+        if self._exposure is not None:
+            self._exposure[rows] += (powers[..., None] * power(np.array(gains))).sum(axis=1)
+        inputs = self._design.inputs
+        rounded = inputs.rounded_symbols if matrix is None else inputs.rounded_downlink
+        if rounded is None:
+            return [errors] * len(children)
+        by_kind: dict[int, ComplexArray] = {}
+        for kinds, own in zip(rounded.kinds[rows], gains, strict=True):
+            for kind in set(kinds.tolist()):
+                by_kind[kind] = by_kind.get(kind, 0) + own * (kinds == kind)[:, None]
+        reach = np.asarray(rounded.received(by_kind))
+        self._noise_sum += (powers[..., None] * reach).sum(axis=(0, 1))
         if self._traces_noise:
-            self._causes += share * (reach.swapaxes(1, 2) @ power(signal)).sum(axis=0)
-        return errors + refinement.diagonal(added)
+            self._causes += (reach.swapaxes(1, 2) @ power(signal)).sum(axis=0)
+        return [errors + refinement.diagonal(own * powers) for own in rounded.noise_shares[rows]]
 
     def add_to(self, sums: SinrSums, count: int) -> None:
         super().add_to(sums, count)
         sums.radiated_w = self._radiated / count
+        sums.exposure = None if self._exposure is None else self._exposure / count
 
 
 def _radiated(own: ComplexArray, transfer: ComplexArray, errors: ComplexArray) -> RealArray:

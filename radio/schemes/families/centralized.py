@@ -12,11 +12,13 @@ from radio.arrays import (
     IntArray,
     RealArray,
 )
-from radio.bits.antennas import allocate_antennas, antenna_grams
-from radio.bits.budget import Budget
+from radio.bits.antennas import AntennaModel, antenna_grams
+from radio.bits.model import WidthModel
+from radio.bits.transform import RowModel, klt_matrices
 from radio.channel.ageing import STILL, Ages
 from radio.channel.statistics import LinkStatistics
 from radio.combining.equalizer import Equalizer
+from radio.combining.rounded_samples import RoundedSamples
 from radio.design.inputs import DesignInput
 from radio.design.result import Combining, Design, JointCombiner, LinkPayload
 from radio.phy.estimators import Estimates, StatisticalCsi
@@ -28,13 +30,16 @@ from radio.schemes.families.centralized_sums import central_sums
 from radio.schemes.families.network import NetworkScheme
 
 Combiners = Callable[
-    [StatisticalCsi, Estimates, BoolArray, BoolArray, RealArray | None], ComplexArray
+    [StatisticalCsi, Estimates, BoolArray, BoolArray, RoundedSamples | None], ComplexArray
 ]
 """A function that forms the combiners v (B, M, K, N), as `centralized_mmse` does.
 
 It takes the CSI, the estimates (B, M, K, N), which AP serves which UE (M, K), whose samples have
-arrived (B, M), and any distortions ρ (M,) of those samples.
+arrived (B, M), and any rounding of those samples. The combiners are for the rows that arrive.
 """
+_DRAWS_FOR_A_TRANSFORM = 100
+_FEWEST_DRAWS = 8
+_MOST_NUMBERS = 2**22
 
 
 class CentralizedScheme(NetworkScheme):
@@ -57,28 +62,46 @@ class CentralizedScheme(NetworkScheme):
         norms = cache(lambda: joint_norms(inputs, self.combiners))
         return Combining(norms, from_pilots=from_pilots)
 
+    def transformed(self, inputs: DesignInput, combining: Combining) -> Combining:
+        """Add each AP's KLT, if there is to be one."""
+        transforms = None
+        if inputs.quantisation.has_transform:
+            channels = _drawn_channels(inputs.csi, inputs.aps, inputs.draws)
+            transforms = klt_matrices(channels, inputs.csi.error_and_noise, inputs.serving)
+        exact = np.zeros(inputs.csi.noise.shape[:2])
+        return replace(combining, rounded_samples=RoundedSamples(exact, transforms))
+
+    def width_model(self, inputs: DesignInput, combining: Combining) -> WidthModel:
+        """Return the model of each transformed row, or else of each AP's antennas together."""
+        assert combining.rounded_samples is not None
+        if (transforms := combining.rounded_samples.transforms) is not None:
+            channels = _drawn_channels(inputs.csi, inputs.aps, inputs.draws)
+            return RowModel.of(transforms @ channels, inputs.worth_bits, inputs.tree)
+        assert inputs.quantisation.budget is not None
+        grams = antenna_grams(inputs.csi, inputs.quantisation.budget.distortions)
+        return AntennaModel(grams, inputs.worth_bits, inputs.tree)
+
     def quantised(self, inputs: DesignInput, combining: Combining) -> Combining:
-        """Give each AP's samples a width, and have the uplink's combiners allow for their noise."""
-
-        def allocate(budget: Budget) -> IntArray:
-            grams = antenna_grams(inputs.csi, budget.distortions)
-            return allocate_antennas(grams, inputs.serving, inputs.tree, budget)
-
-        widths = inputs.allocated(allocate)
-        distortions = inputs.quantisation.distortions(inputs.busy, widths)
-        uplink = partial(_from_pilots, self.combiners, inputs.csi, inputs.serving, distortions)
+        """Have the uplink's combiners allow for the rounding of the samples."""
+        exact = combining.rounded_samples
+        assert exact is not None
+        distortions = inputs.quantisation.distortions(inputs.busy[:, None], combining.widths)
+        rounded = replace(exact, distortions=exact.distortions + distortions)
+        uplink = partial(_from_pilots, self.combiners, inputs.csi, inputs.serving, rounded)
         from_pilots: dict[Direction, JointCombiner] = {**combining.from_pilots, "uplink": uplink}
-        return replace(combining, widths=widths, from_pilots=from_pilots)
+        return replace(combining, rounded_samples=rounded, from_pilots=from_pilots)
 
     def link_payload(self, inputs: DesignInput, widths: IntArray | None) -> LinkPayload:
         """Return what each link carries: the samples of every active AP in its subtree."""
-        active = inputs.busy if widths is None else widths > 0
-        sent = inputs.tree.gathered(np.diag(active))
-        return LinkPayload(inputs.aps, sent, None if widths is None else sent * widths, active)
+        active = inputs.busy if widths is None else np.asarray(widths.any(axis=1))
+        wanted = inputs.tree.gathered(np.diag(inputs.busy))
+        sent = wanted & active
+        return LinkPayload(inputs.aps, wanted, sent, widths, active, has_widths_by_ap=True)
 
-    def heard(self, design: Design) -> BoolArray:
-        """Return whether any AP that serves UE k sends its samples, shape (K,)."""
-        return np.asarray(design.serving[design.link_payload["uplink"].active].any(axis=0))
+    def has_rows(self, design: Design, direction: Direction) -> BoolArray:
+        """Return whether the samples of any AP that serves UE k are sent, shape (K,)."""
+        design = design.own_downlink if direction == "downlink" and design.own_downlink else design
+        return np.asarray(design.serving[design.link_payload[direction].active].any(axis=0))
 
     def sinr_sums(
         self,
@@ -98,11 +121,21 @@ def _from_pilots(
     combiners: Combiners,
     csi: StatisticalCsi,
     serving: BoolArray,
-    distortions: RealArray | None,
+    rounded: RoundedSamples | None,
     despread: ComplexArray,
     heard: BoolArray,
 ) -> ComplexArray:
-    return combiners(csi, csi.estimate(despread), serving, heard, distortions)
+    return combiners(csi, csi.estimate(despread), serving, heard, rounded)
+
+
+@cached
+def _drawn_channels(csi: StatisticalCsi, aps: IntArray, draws: Draws) -> ComplexArray:
+    """A few training draws of each AP's F = [√q_l ĝ_l], shape (D, M, N, K)."""
+    links = csi.statistics
+    affordable = max(_FEWEST_DRAWS, _MOST_NUMBERS // links.mean.size)
+    chunk = range(min(draws.count, _DRAWS_FOR_A_TRANSFORM, affordable))
+    despread = draws.channels_and_pilots_at_the_cpu(links, csi, aps, chunk)[1]
+    return csi.estimate(despread).channels.swapaxes(2, 3) * np.sqrt(csi.data_powers_w)
 
 
 def joint_norms(inputs: DesignInput, combiners: Combiners) -> RealArray:
@@ -124,7 +157,7 @@ def _joint_norms(
     links = csi.statistics
     norms = np.zeros(serving.shape[1])
     for chunk in draws.chunks(links.mean.size):
-        despread = draws.channels_and_pilots(links, csi.pilots, aps, chunk)[1]
+        despread = draws.channels_and_pilots_at_the_cpu(links, csi, aps, chunk)[1]
         everyone = np.ones(despread.shape[:2], bool)
         values = _from_pilots(combiners, csi, serving, None, despread, everyone)
         norms += np.vecdot(values, values).real.sum(axis=(0, 1))

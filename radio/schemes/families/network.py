@@ -4,12 +4,16 @@ Its default methods suit soft estimates that are weighted and added.
 """
 
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 
 from radio.arrays import BoolArray, ComplexArray, IntArray, RealArray, stacked
+from radio.bits.allocation import StreamModel
+from radio.bits.model import WidthModel
+from radio.bits.objective import Objective
 from radio.channel.ageing import STILL, Ages
 from radio.channel.statistics import LinkStatistics
 from radio.combining.equalizer import Equalizer
@@ -17,12 +21,12 @@ from radio.combining.stage import CombiningStage, LocalCombiners, Route, StageCo
 from radio.design.inputs import DesignInput
 from radio.design.reports import MomentsReport, Report, StatisticsReport
 from radio.design.result import Combining, Design, LinkPayload
-from radio.design.weights import with_lsfd_weights, with_stream_widths
+from radio.design.weights import streams_of_moments, with_lsfd_weights, with_quantised_weights
 from radio.phy.estimators import StatisticalCsi
 from radio.phy.frame import DIRECTIONS, Direction
 from radio.prediction.moments import Draws, Moments, aged_closed_form_moments
 from radio.prediction.sinr import SinrSums
-from radio.schemes.families.added_sums import added_sums
+from radio.schemes.families.added_sums import added_sums, symbol_exposure
 from radio.schemes.families.base import Scheme
 
 Scales = RealArray | ComplexArray
@@ -62,7 +66,10 @@ class NetworkScheme(Scheme):
     takes_clusters: ClassVar[bool] = True
     """Whether an AP can serve some UEs and not others."""
     has_joint_downlink: ClassVar[bool] = False
-    """Whether its design follows a virtual uplink's powers and noise, as the joint rules need."""
+    """Whether its design follows a virtual uplink's powers and noise, as the joint rules need.
+
+    Such a scheme can also be designed anew for the smaller clusters that a budget affords.
+    """
     is_optimal_in_clusters: ClassVar[bool] = False
     """Whether clusters leave it the best of its kind."""
     option: ClassVar[str | None] = None
@@ -77,6 +84,9 @@ class NetworkScheme(Scheme):
             "clusters": self.takes_clusters,
             "processing.fusion": bool(self.fusions),
             "downlink.share_exponent": not self.scales_each_ap,
+            "fronthaul.transform": self.carries == "samples",
+            "fronthaul.pilot_format": self.carries == "samples",
+            "fronthaul.covariance_format": self.sends_covariance,
         }
         return {key for key, is_used in has_meaning.items() if not is_used}
 
@@ -136,6 +146,12 @@ class NetworkScheme(Scheme):
 
     # The CPU's part, in the order in which `radio.designer.Designer.design` asks for it.
 
+    def design_uplink(self, inputs: DesignInput) -> Combining:
+        """Return the combiners, weights and widths for the input's data powers."""
+        combining = self.design_combiners(inputs)
+        combining = self.design_weights(inputs, combining)
+        return self.design_widths(inputs, combining)
+
     def design_combiners(self, inputs: DesignInput) -> Combining:
         """Return the combiners that suit the reports and the powers, over links without noise."""
         raise NotImplementedError
@@ -148,18 +164,37 @@ class NetworkScheme(Scheme):
         """Allow for an uplink that is quantised, and choose its widths if it has a budget."""
         if not inputs.quantisation.affects_uplink:
             return combining
+        combining = replace(self.transformed(inputs, combining), widths=inputs.widths)
+        budget = inputs.budget_of("uplink")
+        if budget is not None and inputs.widths is None:
+            model = self.width_model(inputs, combining)
+            widths = model.allocate(budget, Objective(inputs.quantisation.objective))
+            combining = replace(combining, widths=widths, width_model=model)
         return self.quantised(inputs, combining)
 
+    def transformed(self, inputs: DesignInput, combining: Combining) -> Combining:
+        """Add any transform that the APs apply before they round."""
+        return combining
+
+    def width_model(self, inputs: DesignInput, combining: Combining) -> WidthModel:
+        """Return the model by which the uplink's bits are allocated."""
+        return StreamModel(streams_of_moments(inputs, combining), inputs.worth_bits, inputs.tree)
+
     def quantised(self, inputs: DesignInput, combining: Combining) -> Combining:
-        """Return the combining with any widths, fitted to the noise that the links then add."""
-        return with_stream_widths(inputs, combining)
+        """Fit the combining to the noise that the links add, at its widths if it has any."""
+        return with_quantised_weights(inputs, combining)
 
     def complete_design(self, inputs: DesignInput, combining: Combining, scales: Scales) -> Design:
         """Return the design whose precoders are the combiners times η, (M, K) or (1, K)."""
         link_payload: dict[Direction, LinkPayload] = {
             "uplink": self.link_payload(inputs, combining.widths),
-            "downlink": self.link_payload(inputs, None),
+            "downlink": self.link_payload(inputs, inputs.downlink_widths),
         }
+        # An AP that gets any row transmits, if only zeros.
+        downlink = link_payload["downlink"]
+        if self.carries == "streams":
+            active = inputs.busy & downlink.sent[: len(inputs.aps)].any(axis=1)
+            link_payload["downlink"] = replace(downlink, active=active)
         return Design(inputs, scales * inputs.serving, link_payload, combining)
 
     def why_not_optimal(self, inputs: DesignInput) -> str | None:
@@ -172,7 +207,8 @@ class NetworkScheme(Scheme):
             "an estimator other than mmse": not csi.uses_mmse,
             "a LoS of unknown phase": not csi.statistics.is_gaussian,
             "a calibration error": inputs.calibration_rad > 0,
-            "a quantised downlink": inputs.quantisation.downlink > 0,
+            "a quantised downlink": inputs.quantisation.affects_downlink,
+            "rounded pilots": inputs.quantisation.pilots > 0,
             "clusters": not (inputs.serving.all() or self.is_optimal_in_clusters),
         }
         found = " and ".join(cause for cause, applies in causes.items() if applies)
@@ -182,11 +218,11 @@ class NetworkScheme(Scheme):
         """Return what each link carries: the streams that its subtree serves, if they have bits."""
         sent = inputs.streams if widths is None else widths > 0
         active = np.asarray((sent[: len(inputs.aps)] & inputs.serving).any(axis=1))
-        return LinkPayload(np.arange(inputs.interface.ues), sent, widths, active)
+        return LinkPayload(np.arange(inputs.interface.ues), inputs.streams, sent, widths, active)
 
-    def heard(self, design: Design) -> BoolArray:
-        """Return whether any uplink row that reaches the CPU is for UE k, shape (K,)."""
-        return np.asarray(design.link_payload["uplink"].sent.any(axis=0))
+    def has_rows(self, design: Design, direction: Direction) -> BoolArray:
+        """Return whether any row that is sent in a direction is for UE k, shape (K,)."""
+        return np.asarray(design.link_payload[direction].sent.any(axis=0))
 
     # What a node does in each batch.
 
@@ -266,7 +302,10 @@ class NetworkScheme(Scheme):
         """Evaluate a design as the CPU can: from the reports, with the training draws."""
         if (moments := design.combining.moments) is not None:
             all_aps = moments()
-            return added_sums(design, lambda rows: [all_aps[rows]], 1, traces_noise=True)[0]
+            sums = added_sums(design, lambda rows: [all_aps[rows]], 1, traces_noise=True)[0]
+            if direction == "downlink" and design.inputs.awaits_downlink_widths:
+                sums.exposure = symbol_exposure(design, all_aps)
+            return sums
         csi = design.inputs.csi
         draws = design.inputs.draws
         return self.sinr_sums(design, csi, None, csi.statistics, draws, [direction])[0]

@@ -10,9 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from radio.arrays import ComplexArray, IntArray, adjoint
-from radio.bits.allocation import allocate_streams
-from radio.bits.budget import Budget
+from radio.arrays import ComplexArray, adjoint
+from radio.bits.allocation import StreamModel
 from radio.bits.fusion import Streams
 from radio.combining import refinement
 from radio.design.inputs import DesignInput
@@ -147,9 +146,9 @@ def streams_of(covariances: ComplexArray, mixing: ComplexArray) -> Streams:
     return Streams(mixing @ gain, np.vecdot(mixing, mixing @ noise).real.clip(0))
 
 
-def local_widths(training: Training, budget: Budget) -> IntArray:
-    """Return the widths (nodes, K) that would suit a weighted sum of the APs' own estimates."""
+def local_model(training: Training) -> StreamModel:
+    """Return the model of a weighted sum of the APs' own estimates, in a cascade's place."""
     alone = training.local_covariances()
     inputs = training.inputs
     streams = streams_of(alone, np.eye(inputs.interface.ues) + 0 * alone)
-    return allocate_streams(streams, inputs.serving, inputs.tree, budget)
+    return StreamModel(streams, inputs.worth_bits, inputs.tree)

@@ -9,8 +9,9 @@ import pytest
 
 from cellfree import InputError, Scenario, analyze
 from deploy.scenario.explain import dotted_keys
+from deploy.scenario.keys import Section
 from deploy.scenario.reading import parse_settings
-from deploy.scenario.sections import Fault, Section
+from deploy.scenario.sections import Fault
 from deploy.scenario.template import scenario_template
 from tests.support import FORMATS, REFERENCE, ROOT, small
 

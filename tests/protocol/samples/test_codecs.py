@@ -24,7 +24,7 @@ def after_the_wire(values, format):
 
 
 def test_the_table_has_just_the_formats_that_a_message_may_name():
-    assert list(CODECS) == [name for names in get_args(Format) for name in get_args(names)]
+    assert list(CODECS) == list(get_args(Format))
 
 
 @pytest.mark.parametrize("format", OF_SAMPLES)

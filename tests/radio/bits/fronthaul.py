@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from radio.bits.allocation import StreamModel
 from radio.bits.budget import Budget
 from radio.bits.fusion import Streams
+from radio.bits.objective import Objective
 from radio.network.tree import ROOT, Tree
 from tests.radio.networks import gaussian
 
@@ -65,6 +67,10 @@ def dense_weights(streams, serving, tree, distortions):
 
 def budget_of(link=None, total=None, overhead=0, row_bytes=ROW_BYTES):
     return Budget(tuple(row_bytes), tuple(RHO), link, total, overhead)
+
+
+def allocate_streams(streams, serving, tree, budget, objective="sum_se"):
+    return StreamModel(streams, serving, tree).allocate(budget, Objective(objective))
 
 
 def fits(payloads, budget):

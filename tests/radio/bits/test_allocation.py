@@ -9,14 +9,15 @@ from numpy.testing import assert_array_equal
 from cellfree import Scenario
 from deploy.analysis.network import build_network
 from deploy.analysis.plan import make_plan
-from radio.bits.allocation import allocate_streams
 from radio.bits.fusion import Streams
 from radio.bits.greedy import greedy_widths
+from radio.bits.objective import Objective
 from radio.network.tree import ROOT, Tree
 from radio.prediction.moments import closed_form_moments
 from tests.radio.bits.fronthaul import (
     RHO,
     ROW_BYTES,
+    allocate_streams,
     budget_of,
     chain,
     dense_weights,
@@ -102,7 +103,7 @@ def test_on_a_star_it_is_at_least_as_good_as_the_literal_greedy(budget):
     serving = random.random((5, 3)) < 0.8
     case = streams, serving, Tree.star(np.arange(5))
     expected = literal_greedy(*case, budget)
-    assert_array_equal(greedy_widths(streams, serving, budget), expected)
+    assert_array_equal(greedy_widths(streams, serving, budget, Objective()), expected)
     widths = allocate_streams(*case, budget)
     assert rates(*case, widths).sum() >= rates(*case, expected).sum() - 1e-6
 

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -6,7 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from radio.bits.antennas import allocate_antennas, antenna_grams
+from radio.bits.antennas import AntennaModel, antenna_grams
+from radio.bits.objective import Objective
 from radio.network.tree import Tree
 from tests.radio.bits.fronthaul import RHO, ROW_BYTES, budget_of, chain, fits, paths, random_tree
 from tests.radio.networks import ESTIMATORS, assert_mean, random_csi, simulate
@@ -20,6 +22,11 @@ def objective(grams, widths, serving=None):
         own = [grams[ap, w] for ap, w in enumerate(widths) if serving is None or serving[ap, ue]]
         rates.append(-np.log(np.linalg.inv(np.eye(ues) + sum(own))[ue, ue].real))
     return sum(rate > 1e-7 for rate in rates), sum(rates)
+
+
+def allocate_antennas(grams, serving, tree, budget, objective="sum_se"):
+    budget = replace(budget, widths_at_an_ap=1)
+    return AntennaModel(grams, serving, tree).allocate(budget, Objective(objective))[:, 0]
 
 
 def allowed(widths, tree, budget):

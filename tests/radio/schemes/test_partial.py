@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy.linalg import block_diag
 
+from radio.combining.rounded_samples import RoundedSamples
 from radio.network.clusters import ClusterRule
 from radio.phy.estimators import Estimates
 from radio.schemes.families.centralized_sums import block_sinr
@@ -33,8 +34,8 @@ def quantisation_noise(block, m, rho):
 @pytest.mark.parametrize("scheme", ["p_mmse", "p_rzf"])
 def test_partial_combiners_sum_over_the_ues_with_an_ap_in_common(scheme, rho):
     heard = np.array([[True] * 4, [False, True, True, True]])
-    distortions = rho and np.full(4, rho)
-    found = load_scheme(scheme).combiners(KNOWLEDGE, ESTIMATES, SERVING, heard, distortions)
+    rounded = rho and RoundedSamples(np.full((4, 2), rho))
+    found = load_scheme(scheme).combiners(KNOWLEDGE, ESTIMATES, SERVING, heard, rounded)
     expected = np.zeros_like(found)
     for block, k in np.ndindex(2, 4):
         aps = np.flatnonzero(SERVING[:, k] & heard[block])
@@ -60,7 +61,8 @@ def test_lp_mmse_sums_over_the_ues_that_the_ap_serves():
 @pytest.mark.parametrize("rho", [0, 0.1])
 def test_a_blocks_sinr_counts_errors_noise_and_quantisation(rho):
     combiners = gaussian(np.random.default_rng(0), 2, 4, 5, 2)
-    found = block_sinr(KNOWLEDGE, ESTIMATES.channels, combiners, np.full(4, rho))
+    rounded = RoundedSamples(np.full((4, 2), rho))
+    found = block_sinr(KNOWLEDGE, ESTIMATES.channels, combiners, rounded)
     for block, k in np.ndindex(2, 5):
         v = combiners[block, :, k].ravel()
         each = [Q[j] * abs(np.vdot(v, ESTIMATES.channels[block, :, j])) ** 2 for j in range(5)]

@@ -19,7 +19,7 @@ from cellfree.testing.conformance.harness import require_fields
 from cellfree.testing.conformance.reference import require_array
 from cellfree.testing.conformance.registry import Rule, register
 from cpunode.membership import MAX_TRIES
-from protocol.messages import RELAY
+from protocol.options import RELAY
 from protocol.outside_cpu import SCALED
 from protocol.topology.graph import CPU
 from radio.arrays import ComplexArray

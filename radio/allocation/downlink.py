@@ -1,0 +1,166 @@
+"""The downlink within a budget: which AP sends to which UE, and with how many bits.
+
+A link that loses a stream changes the precoders and the powers of all others. So each set of
+clusters is designed whole. See "The downlink's budget" in docs/explanation/mathematics.md.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from radio.allocation.downlink_widths import filled_widths, rounding_rows
+from radio.allocation.narrowing import by_usefulness, fixed_settings
+from radio.allocation.uplink import ROUGH_DRAWS
+from radio.allocation.users_allocator import users_widths
+from radio.arrays import BoolArray, IntArray
+from radio.bits.budget import Budget
+from radio.bits.objective import Merit, Objective
+from radio.design.inputs import DesignInput
+from radio.design.result import Combining, Design
+from radio.power.downlink import DownlinkRule
+from radio.power.precoding import design_precoders
+from radio.prediction.sinr import SinrSums
+from radio.runtime.plugins import is_plugin
+from radio.schemes.families.network import NetworkScheme
+
+_FINALISTS = 3
+
+
+class _Choice(NamedTuple):
+    """Clusters and widths, and their merit as the search has found it."""
+
+    merit: Merit
+    serving: BoolArray
+    widths: IntArray
+    is_fixed: bool
+
+
+def design_downlink(
+    rule: DownlinkRule, scheme: NetworkScheme, inputs: DesignInput, combining: Combining
+) -> Design:
+    """Return the downlink's own design. `combining` has the combiners of all serving APs."""
+    budget = inputs.quantisation.downlink_budget
+    assert budget is not None
+    designs = _Designs(rule, scheme, inputs, combining, budget)
+    # A user's rule is called once, for the final design. A joint rule is too slow for a search.
+    searching = designs
+    if rule.is_joint or is_plugin(rule.name):
+        stand_in = "max_min" if rule.name == "joint_max_min" else "duality"
+        searching = replace(designs, rule=replace(rule, choice=stand_in))
+    if inputs.quantisation.allocator is not None:
+        predicting = searching if is_plugin(rule.name) else designs
+        widths = users_widths(
+            "downlink",
+            scheme,
+            inputs,
+            lambda widths: (
+                predicting.sums(predicting.sent(widths), widths).couplings("downlink").sinr()
+            ),
+        )
+        return designs.design(designs.sent(widths), widths)
+    if scheme.has_joint_downlink and not scheme.has_closed_form:
+        searching = replace(
+            searching, inputs=replace(inputs, draws=inputs.draws.at_most(ROUGH_DRAWS))
+        )
+    choices = sorted(searching.choices(), key=lambda choice: choice.merit, reverse=True)
+    if not choices:
+        return designs.design(
+            False & inputs.serving, 0 * budget.carried(inputs.serving, inputs.tree)
+        )
+    if searching is designs or is_plugin(rule.name):
+        return designs.design(choices[0].serving, choices[0].widths)
+    fixed = [choice for choice in choices[_FINALISTS:] if choice.is_fixed]
+    finalists = (designs.design(c.serving, c.widths) for c in (*choices[:_FINALISTS], *fixed[:2]))
+    return max(
+        finalists, key=lambda design: designs.merit(scheme.expected_sums(design, "downlink"))
+    )
+
+
+@dataclass(frozen=True)
+class _Designs:
+    """Designs the downlink for parts of the epoch's clusters."""
+
+    rule: DownlinkRule
+    scheme: NetworkScheme
+    inputs: DesignInput
+    combining: Combining
+    budget: Budget
+
+    def choices(self) -> Iterator[_Choice]:
+        """Yield what fits the budget, but for clusters that are behind even without rounding."""
+        inputs = self.inputs
+        budget = self.budget
+        objective = Objective(inputs.quantisation.objective)
+        rounded_at = rounding_rows(self.scheme, inputs.tree, len(inputs.aps))
+        fixed = {
+            serving.tobytes(): (serving, equal) for serving, equal in fixed_settings(inputs, budget)
+        }
+        radiated_w = self.sums(inputs.serving, None).radiated_w
+        each_set = {key: serving for key, (serving, _) in fixed.items()}
+        each_set |= {
+            serving.tobytes(): serving for serving in by_usefulness(inputs, radiated_w, budget)
+        }
+        exact = []
+        for serving in each_set.values():
+            least = budget.payloads(budget.carried(serving, inputs.tree) + 0, inputs.tree)
+            if serving.any() and budget.allows(least):
+                combining = self._combining(serving)
+                exact.append((serving, combining, self.sums(serving, None, combining)))
+        best = Merit(0, 0, 0)
+        for serving, combining, sums in sorted(
+            exact, key=lambda each: self.merit(each[2]), reverse=True
+        ):
+            if best.exceeds(self.merit(sums), 0):
+                return
+            carried = budget.carried(serving, inputs.tree)
+            filled = filled_widths(sums, carried, rounded_at, inputs.tree, budget, objective)
+            equal = budget.equal_widths(carried, inputs.tree)
+            if self._saves_for_the_next_ue(serving):
+                filled = equal = budget.with_labels(
+                    carried * budget.useful_widths()[1], inputs.tree
+                )
+            for widths in [equal] if np.array_equal(filled, equal) else [filled, equal]:
+                merit = self.merit(self.sums(serving, widths, combining))
+                best = max(best, merit)
+                yield _Choice(
+                    merit, serving, widths, widths is equal and serving.tobytes() in fixed
+                )
+
+    def design(
+        self, serving: BoolArray, widths: IntArray | None, combining: Combining | None = None
+    ) -> Design:
+        """Return the design for these clusters. No widths stand for links without noise."""
+        inputs = replace(self.inputs, serving=serving, downlink_widths=widths)
+        if not serving.any():
+            return self.scheme.complete_design(inputs, self.combining, np.zeros(serving.shape))
+        return design_precoders(
+            self.rule, self.scheme, inputs, combining or self._combining(serving)
+        )
+
+    def sums(
+        self, serving: BoolArray, widths: IntArray | None, combining: Combining | None = None
+    ) -> SinrSums:
+        """Return the terms of the SINR that the CPU predicts for that design."""
+        return self.scheme.expected_sums(self.design(serving, widths, combining), "downlink")
+
+    def merit(self, sums: SinrSums) -> Merit:
+        """Return how well these terms serve the scenario's objective."""
+        objective = Objective(self.inputs.quantisation.objective)
+        return objective.merit(np.log1p(sums.couplings("downlink").sinr()))
+
+    def sent(self, widths: IntArray) -> BoolArray:
+        """Return whether AP m still serves UE k at these widths, (M, K)."""
+        return self.inputs.serving & (widths[: len(self.inputs.aps)] > 0)
+
+    def _saves_for_the_next_ue(self, serving: BoolArray) -> bool:
+        """Whether a total budget leaves a UE out. A larger one would take spare bits back."""
+        is_short = (self.inputs.serving.any(axis=0) & ~serving.any(axis=0)).any()
+        return bool(is_short) and self.budget.link_bytes is None
+
+    def _combining(self, serving: BoolArray) -> Combining:
+        inputs = replace(self.inputs, serving=serving)
+        if self.scheme.has_joint_downlink:  # Its best weights are 1.
+            return self.scheme.design_combiners(inputs)
+        return self.scheme.design_weights(inputs, self.combining)
