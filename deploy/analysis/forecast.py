@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from deploy.analysis.plan import Plan, explained
+from deploy.analysis.relayed_rounding import trial_blocks, with_real_rounding
 from deploy.analysis.waits import fixed_waits_s
 from radio.arrays import ComplexArray, RealArray
 from radio.channel.ageing import STILL, Ageing, Ages
@@ -42,7 +43,10 @@ def forecasts(plan: Plan, block: int) -> dict[Direction, Forecast]:
             sums = plan.of(first).aged_sums(truth, network.evaluation_draws, directions, ages)
             for direction in directions:
                 uses = 1 if ageing is None else network.interface.frame.symbols(direction)
-                sinr, gain = along_the_block(sums, direction, uses)
+                predicted = along_the_block(sums, direction, uses)
+                if trial_blocks(network, direction):
+                    predicted = with_real_rounding(predicted, plan, truth, ageing)
+                sinr, gain = predicted
                 if not np.isfinite(sinr).all():
                     raise FloatingPointError("the SINR is not finite")
                 sent_w = _sent_w(plan, direction, sums[0], truth)

@@ -6,6 +6,7 @@ import numpy as np
 
 from deploy.analysis.network import Network
 from deploy.analysis.plan import Plan
+from deploy.analysis.relayed_rounding import trial_blocks
 from deploy.analysis.waits import can_wait
 from protocol.samples.scaled import DISTORTIONS
 from radio.phy.frame import Direction
@@ -21,7 +22,9 @@ _BITS_THAT_BFP9_KEEPS = 10
 def left_out_of_the_prediction(network: Network, direction: Direction) -> Iterator[str]:
     """Say why a run's SE or power may differ from the prediction, though no block is lost."""
     format = getattr(network.payloads, direction)
-    is_rounded = not network.payloads.codec(direction).is_exact
+    # Trial blocks go through the real codec, so they leave nothing of its rounding out.
+    is_tried = trial_blocks(network, direction) > 0
+    is_rounded = not (network.payloads.codec(direction).is_exact or is_tried)
     if _is_noise_left_out(network, direction):
         yield f"the prediction leaves out the rounding noise of {format}"
     elif is_rounded:
@@ -67,7 +70,18 @@ def prediction_warnings(first: Plan, best_se: dict[Direction, float]) -> list[st
         if bits and _has_dependent_errors(first, direction, best_sinr=2**bits - 1)
     ]
     unmodelled = _unmodelled(first.network, best_bits.get("downlink", 0))
-    return [*_unknown_to_analyze(first.network), *dependent, *unmodelled]
+    return [*_unknown_to_analyze(first.network), *dependent, *_hidden_noise(first), *unmodelled]
+
+
+def _hidden_noise(plan: Plan) -> Iterator[str]:
+    """Trial blocks predict the SE that a run measures, even where that flatters QAM."""
+    network = plan.network
+    is_tried = "uplink" in network.directions and trial_blocks(network, "uplink") > 0
+    if is_tried and network.interface.modulation != "gaussian" and _has_coarse_rows(plan):
+        yield (
+            "predicted uplink SE and se_constellation can be too high: rounding QAM to so few bits "
+            "can act as a decision and hide noise. Use `run`, and compare `ber`."
+        )
 
 
 def _unknown_to_analyze(network: Network) -> Iterator[str]:
@@ -105,8 +119,11 @@ def _unmodelled(network: Network, best_downlink_bits: float) -> Iterator[str]:
 def _has_dependent_errors(plan: Plan, direction: Direction, best_sinr: float) -> bool:
     """Whether several links round coarsely what is nearly one signal, or one that is not Gaussian.
 
-    Allocated widths on a star are spared, if the rows that matter can get many bits.
+    Allocated widths are spared if the rows that matter can get many bits, and so is a prediction
+    that trial blocks have corrected.
     """
+    if trial_blocks(plan.network, direction):
+        return False
     design = plan.design
     scheme = plan.scheme
     quantisation = design.inputs.quantisation
@@ -117,10 +134,13 @@ def _has_dependent_errors(plan: Plan, direction: Direction, best_sinr: float) ->
         is_rounded_again = scheme.relays_round_again and bool(relays.any())
         matters = rho >= _COARSE or (is_rounded_again and rho * best_sinr >= _NOTABLE_NOISE)
         return is_mixed and matters
-    sent = design.link_payload["uplink"].sent
     distortions = design.distortions["uplink"]
-    is_coarse = sent & (distortions >= _COARSE)
     has_fine_rows = quantisation.budget is not None and distortions.min() < _VERY_COARSE
-    if not has_fine_rows or plan.network.interface.modulation != "gaussian":
-        return bool(is_coarse.any())
-    return scheme.relays_round_again and bool(is_coarse[relays].any())
+    is_spared = has_fine_rows and plan.network.interface.modulation == "gaussian"
+    return _has_coarse_rows(plan) and not is_spared
+
+
+def _has_coarse_rows(plan: Plan) -> bool:
+    design = plan.design
+    is_coarse = design.link_payload["uplink"].sent & (design.distortions["uplink"] >= _COARSE)
+    return bool(is_coarse.any())

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from deploy.analysis.network import Network
+from deploy.analysis.relayed_rounding import trial_blocks
 from deploy.result import Performance
 from deploy.scoring.aged_score import GROUPS
 from deploy.scoring.comparison import NOTABLE_GAP, Comparison
@@ -64,6 +65,10 @@ def _air_comparisons(
     def prediction_error_ratio(draws: int) -> float:
         return math.sqrt(part.blocks / draws) if is_sampled else 0.0
 
+    # A correction by trial blocks errs at most as a run of so many blocks does.
+    trials = trial_blocks(network, intervals[0].direction)
+    correction_error_ratio = math.sqrt(part.blocks / trials) if trials else 0.0
+
     if part.se_measured and part.se_error:
         # With ageing, the error comes from the spread between groups of blocks.
         most_degrees = arrived if network.doppler_hz is None else (GROUPS - 1) * len(intervals)
@@ -74,7 +79,9 @@ def _air_comparisons(
             measured=np.array(part.se_measured),
             predicted=np.array(part.se_predicted),
             error=np.array(part.se_error),
-            prediction_error_ratio=prediction_error_ratio(processing.evaluation_draws),
+            prediction_error_ratio=math.hypot(
+                prediction_error_ratio(processing.evaluation_draws), correction_error_ratio
+            ),
             degrees_of_freedom=max(1, min(degrees_of_freedom, most_degrees)),
             negligible=_NEGLIGIBLE_SE,
             # The spread around those means is too low by this factor, and it does not average out.

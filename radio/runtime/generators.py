@@ -39,6 +39,7 @@ class Purpose(IntEnum):
     DOWNLINK_RULE = 21
     AGEING = 22
     PILOT_ROUNDING = 23
+    TRIAL_BLOCKS = 24
     ALLOCATOR = 25
 
 

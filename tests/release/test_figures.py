@@ -31,10 +31,21 @@ def corrected(release, keys, then):
         then["se_measured"].pop("downlink", None)
         if then["each_ue_or_ap"].pop("downlink.ap_power_measured_w", None):
             del then["load"]["downlink.bits_per_user_bit"]
+    if _relays_round_again(keys):
+        # It took their rounding as new noise. test_relayed_rounding.py has the right values.
+        then["se_predicted"].pop("uplink", None)
+        if not then["se_measured"]:  # Only `analyze` divides the load by the predicted SE.
+            then["load"].pop("uplink.bits_per_user_bit", None)
     if "run.modulation" in keys:
         # It counted bits that QAM cannot carry. test_constellation.py has the right value.
         then["load"] = {k: v for k, v in then["load"].items() if "per_user_bit" not in k}
     return then
+
+
+def _relays_round_again(keys):
+    has_relays = any(key.startswith("topology.") for key in keys)
+    is_scaled = keys.get("fronthaul.format", "").startswith(("scaled", "adaptive"))
+    return has_relays and is_scaled and keys.get("processing.scheme") != "centralized_mmse"
 
 
 def _correct_first_release(keys, then):

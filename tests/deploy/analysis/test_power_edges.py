@@ -6,6 +6,7 @@ from scipy.special import exp1
 
 from cellfree import InputError, Scenario, Testbed, analyze
 from cellfree.theory import Model
+from deploy.analysis import forecast
 from radio.power import downlink, uplink
 from tests.support import EXAMPLES, SIGMAS, SIMULATED, small
 
@@ -57,7 +58,9 @@ COARSE = FEW_DRAWS | {"frame.tau_p": 3, "fronthaul.format": "scaled4", "topology
 
 @pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["obe", "lmmse", "p_mmse", "team_mmse", "sequential_mmse"])
-def test_the_rules_settle_where_quantisation_is_all_that_couples_the_ues(scheme):
+def test_the_rules_settle_where_quantisation_is_all_that_couples_the_ues(monkeypatch, scheme):
+    # The rules seek the best by the formulas, so those judge them.
+    monkeypatch.setattr(forecast, "with_real_rounding", lambda predicted, *_: predicted)
     keys = COARSE | {"processing.scheme": scheme}
     full, shares, equal, most = (
         analyze(small(keys | rules))
