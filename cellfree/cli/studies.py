@@ -88,7 +88,7 @@ def tradeoff(
         Load | None,
         typer.Option(
             help="Compare the load of the busiest link, of all links, or at the CPU. Default: "
-            "link, or total if only fronthaul.total_budget_bps is given."
+            "link, or total if the only budget keys are totals."
         ),
     ] = None,
     over: Over = None,
@@ -105,7 +105,8 @@ def tradeoff(
 
     It tries a range of processing.scheme, fronthaul.format and clusters.aps_per_ue. Give other
     values with --over, or further keys such as topology.shape and fronthaul.total_budget_bps.
-    Fix one of the three with --set.
+    Fix one of the three with --set. A downlink's budget, such as
+    fronthaul.downlink_total_budget_bps, compares the downlink.
     """
     from cellfree.cli.display import keeping_stdout_clean
     from cellfree.studies.axes import parse_axes

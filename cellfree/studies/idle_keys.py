@@ -1,10 +1,9 @@
 """Keys that have a meaning in only some of a grid's settings, such as a budget beside `bfp4`."""
 
 from cellfree.studies.model import BUDGET_KEYS, Setting, identity
-from deploy.scenario.keys import wire_format
+from deploy.scenario.keys import needs_budget
 from deploy.scenario.model import Scenario, plain, plugins_of
 from deploy.scenario.sections import ClustersSection
-from protocol.samples.codecs import CODECS
 from radio.power.downlink import DownlinkRule
 from radio.schemes.families.network import NetworkScheme
 from radio.schemes.table import load_scheme
@@ -12,6 +11,7 @@ from radio.schemes.table import load_scheme
 Variant = tuple[Setting, Scenario]
 
 _CLUSTER_KEYS = ("clusters", *(f"clusters.{name}" for name in ClustersSection.model_fields))
+_SHAPING_KEYS = ("topology.shape", "topology.branches", "topology.hubs", "topology.hub_at_cpu")
 
 
 def without_idle_keys(variants: list[Variant]) -> list[Variant]:
@@ -37,11 +37,18 @@ def _idle(scenario: Scenario, scheme: NetworkScheme) -> set[str]:
     mobility = scenario.mobility
     downlink = scenario.downlink.power
     stands_still = mobility.every_blocks is None and mobility.speed_mps is None
+    fronthaul = scenario.fronthaul
+    allocates = needs_budget(fronthaul.format) or needs_budget(fronthaul.downlink_format)
     plugins = plugins_of(scenario)
+    if not allocates:
+        plugins.pop("fronthaul.allocator", None)
     is_idle = {
-        tuple(BUDGET_KEYS.values()): not CODECS[wire_format(scenario.fronthaul.format)].has_widths,
+        tuple(BUDGET_KEYS["uplink"].values()): not needs_budget(fronthaul.format),
+        tuple(BUDGET_KEYS["downlink"].values()): not needs_budget(fronthaul.downlink_format),
+        ("fronthaul.objective", "fronthaul.allocator"): not allocates,
+        ("fronthaul.objective",): fronthaul.allocator is not None,
         ("topology.branches",): topology.shape == "star",
-        ("topology.shape", "topology.branches", "topology.hubs"): topology.parents is not None,
+        _SHAPING_KEYS: topology.parents is not None,
         _CLUSTER_KEYS: "clusters" in scheme.idle_keys,
         ("uplink.exponent",): scenario.uplink.power != "fractional",
         ("downlink.ap_power_w",): not DownlinkRule(downlink).has_limit,

@@ -9,6 +9,7 @@ from typing import Any, Literal
 from pydantic import Field
 
 from deploy.result import Part
+from radio.phy.frame import Direction
 
 FORMAT_VERSION = 1
 MAX_POINTS = 100_000
@@ -19,10 +20,16 @@ Setting = dict[str, Any]
 Load = Literal["link", "total", "cpu"]
 
 SCHEME_KEY = "processing.scheme"
-FORMAT_KEY = "fronthaul.format"
-BUDGET_KEYS: dict[Load, str] = {
-    "link": "fronthaul.link_budget_bps",
-    "total": "fronthaul.total_budget_bps",
+FORMAT_KEYS: dict[Direction, str] = {
+    "uplink": "fronthaul.format",
+    "downlink": "fronthaul.downlink_format",
+}
+BUDGET_KEYS: dict[Direction, dict[Load, str]] = {
+    "uplink": {"link": "fronthaul.link_budget_bps", "total": "fronthaul.total_budget_bps"},
+    "downlink": {
+        "link": "fronthaul.downlink_link_budget_bps",
+        "total": "fronthaul.downlink_total_budget_bps",
+    },
 }
 
 
@@ -53,6 +60,17 @@ class Study(Part):
         ]
 
 
+class Loads(Part):
+    """The payload on the busiest link, on all links and on the CPU's own, in bit/s."""
+
+    link: float
+    total: float
+    cpu: float
+
+    def of(self, load: Load) -> float:
+        return float(getattr(self, load))
+
+
 class Figures(Part):
     """One direction of a point. Lists have a value for each UE, but for `ap_power_w`."""
 
@@ -75,6 +93,15 @@ class Figures(Part):
     consumed_w: float | None = None
     bits_per_joule: float | None = None
     se_bound: float | None = None
+    without_pilots_bps: Loads | None = None
+
+    def loads(self, *, counts_pilots: bool) -> Loads:
+        """Return the loads, with or without the pilots or covariances that go up for a downlink."""
+        if self.without_pilots_bps and not counts_pilots:
+            return self.without_pilots_bps
+        # A journal that lacks the key is from a release that knew only the star.
+        cpu_bps = self.payload_bps if self.cpu_bps is None else self.cpu_bps
+        return Loads(link=self.busiest_ap_bps, total=self.payload_bps, cpu=cpu_bps)
 
     @property
     def se(self) -> list[float]:

@@ -6,9 +6,9 @@ from typing import Any
 from cellfree.analysis import analyze
 from cellfree.result import Result
 from cellfree.studies.inputs import fingerprint, input_files
-from cellfree.studies.model import Figures, Method
+from cellfree.studies.model import Figures, Loads, Method
 from deploy.errors import NoBitsError, RunError
-from deploy.result import Load
+from deploy.result import FlowRates, Load
 from deploy.scenario.model import Scenario
 from radio.runtime.cache import Cache
 
@@ -64,6 +64,15 @@ def _rounded(rate_bps: float) -> float:
     return float(f"{rate_bps:.12g}")
 
 
+def _loads(*flows: FlowRates) -> Loads:
+    """Flows in opposite ways add up, but do not share a link's rate."""
+    return Loads(
+        link=_rounded(max(ap.peak_payload_bps for flow in flows for ap in flow.per_ap)),
+        total=_rounded(sum(flow.payload_bps for flow in flows)),
+        cpu=_rounded(sum(flow.cpu_bps or 0 for flow in flows)),
+    )
+
+
 def _figures(result: Result, direction: str) -> Figures:
     part = result.directions()[direction]
     is_run = result.command == "run"
@@ -71,6 +80,7 @@ def _figures(result: Result, direction: str) -> Figures:
     if load is None:
         raise RunError(f"no {direction} block was carried. Check [links] and [[faults]].")
     flows = [load, load.pilots] if load.pilots else [load]
+    loads = _loads(*flows)
     return Figures(
         se_predicted=part.se_predicted,
         se_measured=part.se_measured,
@@ -83,12 +93,13 @@ def _figures(result: Result, direction: str) -> Figures:
         ap_power_w=part.ap_power_w,
         consumed_w=part.consumed_w,
         bits_per_joule=part.bits_per_joule,
-        payload_bps=_rounded(load.both_ways_bps),
+        payload_bps=loads.total,
         wire_bps=sum(flow.wire_bps or 0 for flow in flows) if is_run else None,
-        busiest_ap_bps=_rounded(max(ap.peak_payload_bps for flow in flows for ap in flow.per_ap)),
+        busiest_ap_bps=loads.link,
         setup_bps=_rounded(load.setup_bps),
         setup_over_blocks=load.setup_over_blocks,
         blocks_partial=part.blocks_partial if is_run else None,
         blocks_lost=part.blocks_lost if is_run else None,
-        cpu_bps=_rounded(sum(flow.cpu_bps or 0 for flow in flows)),
+        cpu_bps=loads.cpu,
+        without_pilots_bps=_loads(load) if load.pilots else None,
     )

@@ -12,11 +12,18 @@ from typing import Literal
 
 from pydantic import Field
 
+from cellfree.studies.budgets import (
+    Budget,
+    budget_keys,
+    compared_directions,
+    counts_pilots,
+    own_budgets,
+)
 from cellfree.studies.model import (
-    BUDGET_KEYS,
     SCHEME_KEY,
     Estimate,
     Load,
+    Loads,
     Point,
     Setting,
     Study,
@@ -31,7 +38,7 @@ from radio.phy.frame import DIRECTIONS
 _RATE = re.compile(r"([\d.]+(?:[eE][-+]?\d+)?)\s*([kKMGT]?)(?:bit/s|b/s|bps)?")
 _POWERS = {"": 0, "k": 3, "K": 3, "M": 6, "G": 9, "T": 12}
 _FILLED = 0.95
-_LOAD_KEYS = {"link": "busiest_ap_bps", "total": "total_bps", "cpu": "cpu_bps"}
+_LOAD_KEYS: dict[Load, str] = {"link": "busiest_ap_bps", "total": "total_bps", "cpu": "cpu_bps"}
 _LEAST_LEAD = 1e-6
 """In bit/s/Hz. Schemes that are the same differ by less, through rounding."""
 _ONE_LAYOUT = (
@@ -49,7 +56,10 @@ class Lead(Part):
 
 
 class Candidate(Part):
-    """One setting. SE is a mean over UEs, directions and layouts; each `load` is the worst."""
+    """One setting. SE is a mean over UEs, directions and layouts; each `load` is the worst.
+
+    `loads_bps` has each direction's own, and `pilots_bps` is what they leave out on all links.
+    """
 
     setting: Setting
     se_measured: Estimate | None
@@ -70,6 +80,9 @@ class Candidate(Part):
     se_constellation: Estimate | None = None
     peak_ap_power_w: float | None = None
     leads: list[Lead] = Field(default_factory=list)
+    loads_bps: dict[str, Loads] = Field(default_factory=dict)
+    pilots_bps: float | None = None
+    wins_within_bps: list[dict[str, float]] = Field(default_factory=list)
 
     @property
     def se(self) -> Estimate:
@@ -85,6 +98,11 @@ class Candidate(Part):
 
     def load(self, load: Load) -> float:
         return float(getattr(self, _LOAD_KEYS[load]))
+
+    def is_within(self, budget: Budget, load: Load) -> bool:
+        limits = ((name, bps) for name, bps in budget.limits if name in self.loads_bps)
+        keeps_limits = all(self.loads_bps[name].of(load) <= bps for name, bps in limits)
+        return keeps_limits and self.load(load) <= budget.bps
 
 
 @dataclass(frozen=True)
@@ -119,10 +137,14 @@ class Tradeoff(Part):
     best: Candidate | None
     candidates: list[Candidate]
 
-    def budgets(self) -> list[float]:
+    @property
+    def budget(self) -> Budget | None:
+        """That of --budget."""
+        return None if self.budget_bps is None else Budget(self.budget_bps)
+
+    def budgets(self) -> list[Budget]:
         """Return --budget and the study's own budgets for the load that is compared, rising."""
-        own = self.study.values(BUDGET_KEYS[self.load]) if self.load in BUDGET_KEYS else []
-        return sorted(set(map(float, filter(None, [self.budget_bps, *own]))))
+        return sorted(set(filter(None, [self.budget, *own_budgets(self.study, self.load)])))
 
     def topology_keys(self) -> list[str]:
         return [key for key in self.study.varied() if key.partition(".")[0] == "topology"]
@@ -139,20 +161,20 @@ class Tradeoff(Part):
         named = [(settings[name], group) for name, group in groups.items()]
         return sorted(named, key=lambda pair: self.study.place(pair[0]))
 
-    def leaders(self, candidates: list[Candidate], budget_bps: float) -> list[Candidate]:
+    def leaders(self, candidates: list[Candidate], budget: Budget) -> list[Candidate]:
         """Return the best of each scheme within a budget, by falling SE."""
         by_scheme: dict[str | None, Candidate] = {}
-        for each in self._fitting(candidates, budget_bps):
+        for each in self._fitting(candidates, budget):
             by_scheme.setdefault(each.setting.get(SCHEME_KEY), each)
         return list(by_scheme.values())
 
-    def contest(self, candidates: list[Candidate], budget_bps: float | None) -> Contest | None:
+    def contest(self, candidates: list[Candidate], budget: Budget | None) -> Contest | None:
         """Return the best within a budget and the others that fit, or None if none does."""
-        fitting = [] if budget_bps is None else self._fitting(candidates, budget_bps)
+        fitting = [] if budget is None else self._fitting(candidates, budget)
         return Contest(fitting[0], fitting[1:]) if fitting else None
 
-    def _fitting(self, candidates: list[Candidate], budget_bps: float) -> list[Candidate]:
-        fitting = (each for each in candidates if each.load(self.load) <= budget_bps)
+    def _fitting(self, candidates: list[Candidate], budget: Budget) -> list[Candidate]:
+        fitting = (each for each in candidates if each.is_within(budget, self.load))
         return sorted(fitting, key=lambda each: -each.se.mean)
 
     def front(self, candidates: list[Candidate]) -> list[Contest]:
@@ -167,8 +189,8 @@ class Tradeoff(Part):
         """Yield every claim that one setting is better than others."""
         for _, rivals in self.topologies():
             yield from self.front(rivals)
-            yield from filter(None, (self.contest(rivals, bps) for bps in self.budgets()))
-        if overall := self.contest(self.candidates, self.budget_bps):
+            yield from filter(None, (self.contest(rivals, each) for each in self.budgets()))
+        if overall := self.contest(self.candidates, self.budget):
             yield overall
 
 
@@ -190,7 +212,7 @@ def weigh(sweep: Sweep, budget_bps: float | None, load: Load) -> Tradeoff:
     """Rank the settings. One that lacks any layout is left out: its mean is not comparable."""
     groups = [list(group) for _, group in groupby(sweep.points, lambda point: point.setting)]
     complete = [group for group in groups if all(point.directions() for point in group)]
-    whole = list(map(_candidate, complete))
+    whole = [_candidate(group, sweep.study, load) for group in complete]
     if any(_has_qam(each.setting, sweep.study) and not each.se_constellation for each in whole):
         # An earlier release saved some points without it, and all must be compared alike.
         whole = [each.model_copy(update={"se_constellation": None}) for each in whole]
@@ -216,7 +238,7 @@ def weigh(sweep: Sweep, budget_bps: float | None, load: Load) -> Tradeoff:
     )
     marked = unmarked.model_copy(update={"candidates": _marked(unmarked)})
     candidates = _with_leads(marked, samples)
-    overall = marked.contest(candidates, budget_bps)
+    overall = marked.contest(candidates, marked.budget)
     return marked.model_copy(update={"candidates": candidates, "best": overall and overall.winner})
 
 
@@ -248,11 +270,14 @@ def _lead(own: list[float], others: list[float], rival: Setting) -> Lead:
 
 def _nominal_load(candidate: Candidate, load: Load, study: Study) -> float:
     """Settings that fill one budget cost the same, whatever crumbs each leaves of it."""
-    key = BUDGET_KEYS.get(load, "")
     used = candidate.load(load)
-    fixed = study.scenario.get("fronthaul", {}).get(key.partition(".")[2])
-    budget = candidate.setting.get(key, fixed)
-    return float(budget) if budget and _FILLED * budget <= used <= budget else used
+    fixed = study.scenario.get("fronthaul", {})
+    budgets = (
+        candidate.setting.get(key, fixed.get(key.partition(".")[2]))
+        for key in budget_keys(load).values()
+    )
+    filled = [float(bps) for bps in budgets if bps and _FILLED * bps <= used <= bps]
+    return min(filled, default=used)
 
 
 def _marked(tradeoff: Tradeoff) -> list[Candidate]:
@@ -261,12 +286,14 @@ def _marked(tradeoff: Tradeoff) -> list[Candidate]:
     budget_bps = tradeoff.budget_bps
     for _, rivals in tradeoff.topologies():
         highest = -math.inf
-        winners = {bps: tradeoff.leaders(rivals, bps)[:1] for bps in tradeoff.budgets()}
+        winners = {budget: tradeoff.leaders(rivals, budget)[:1] for budget in tradeoff.budgets()}
         for each in rivals:
+            won = [budget for budget, winner in winners.items() if each in winner]
             marks = {
                 "pareto": each.se.mean > highest,
                 "fits": None if budget_bps is None else each.load(tradeoff.load) <= budget_bps,
-                "wins_at_bps": [bps for bps, winner in winners.items() if each in winner],
+                "wins_at_bps": sorted({budget.bps for budget in won}),
+                "wins_within_bps": [dict(budget.limits) for budget in won if budget.limits],
             }
             marked[identity(each.setting)] = each.model_copy(update=marks)
             highest = max(highest, each.se.mean)
@@ -279,7 +306,11 @@ def _by_layout(points: list[Point], key: str) -> list[float]:
     return [fmean(map(fmean, one)) for one in layouts] if all(map(all, layouts)) else []
 
 
-def _candidate(points: list[Point]) -> Candidate:
+def _heaviest(loads: list[Loads]) -> Loads:
+    return Loads(**{name: max(each.of(name) for each in loads) for name in _LOAD_KEYS})
+
+
+def _candidate(points: list[Point], study: Study, load: Load) -> Candidate:
     layouts = [point.directions() for point in points]
     parts = [part for layout in layouts for part in layout.values()]
     uplink, downlink = (
@@ -289,6 +320,14 @@ def _candidate(points: list[Point]) -> Candidate:
     peaks_w = [max(part.ap_power_w) for part in parts if part.ap_power_w]
     errors = _by_layout(points, "se_error")
     cables = [point.cable_m for point in points if point.cable_m is not None]
+    has_pilots = counts_pilots(study)
+    loads = {
+        name: _heaviest([layout[name].loads(counts_pilots=has_pilots) for layout in layouts])
+        for name in layouts[0]
+    }
+    compared = [loads[name] for name in compared_directions(study, load) if name in loads]
+    worst = _heaviest(compared or list(loads.values()))
+    left_out = [part.payload_bps - part.loads(counts_pilots=has_pilots).total for part in parts]
 
     def over_layouts(key: str) -> Estimate | None:
         return estimate(values) if (values := _by_layout(points, key)) else None
@@ -305,10 +344,11 @@ def _candidate(points: list[Point]) -> Candidate:
         # However the UEs' errors are correlated, that of their mean is at most this.
         se_error=errors[0] if len(errors) == 1 else None,
         peak_ap_power_w=fmean(peaks_w) if len(peaks_w) == len(points) else None,
-        busiest_ap_bps=max(part.busiest_ap_bps for part in parts),
-        total_bps=max(part.payload_bps for part in parts),
-        # A journal that lacks the key is from a release that knew only the star.
-        cpu_bps=max(part.payload_bps if part.cpu_bps is None else part.cpu_bps for part in parts),
+        busiest_ap_bps=worst.link,
+        total_bps=worst.total,
+        cpu_bps=worst.cpu,
+        loads_bps=loads,
+        pilots_bps=max(left_out) or None,
         payload_bps=fmean(part.payload_bps for part in parts),
         cable_m=fmean(cables) if len(cables) == len(points) else None,
     )

@@ -5,11 +5,13 @@ from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
+from cellfree.studies.budgets import evaluated_directions
 from cellfree.studies.grid import Grid, make_grid, variants_of
-from cellfree.studies.model import BUDGET_KEYS, FORMAT_KEY, SCHEME_KEY, Load, Method
+from cellfree.studies.model import BUDGET_KEYS, FORMAT_KEYS, SCHEME_KEY, Load, Method
 from deploy.analysis.channels import given_positions, read_channel_file, settled
 from deploy.scenario.model import Scenario
 from protocol.samples.codecs import CODECS
+from radio.phy.frame import DIRECTIONS, Direction
 from radio.schemes.table import load_scheme
 
 _Axes = dict[str, list[Any]]
@@ -17,14 +19,13 @@ _Axes = dict[str, list[Any]]
 _CLUSTER_KEY = "clusters.aps_per_ue"
 _RUN_AXES: _Axes = {
     SCHEME_KEY: ["obe", "lmmse", "centralized_mmse"],
-    FORMAT_KEY: ["bfp2", "bfp3", "bfp4", "bfp6", "bfp9", "complex64"],
+    FORMAT_KEYS["uplink"]: ["bfp2", "bfp3", "bfp4", "bfp6", "bfp9", "complex64"],
     _CLUSTER_KEY: [1, 4, 12, None],
 }
 _ANALYZE_AXES = _RUN_AXES | {
     SCHEME_KEY: ["obe", "team_mmse", "centralized_mmse"],
-    FORMAT_KEY: ["scaled2", "scaled3", "scaled4", "scaled6", "scaled9", "complex64"],
+    FORMAT_KEYS["uplink"]: ["scaled2", "scaled3", "scaled4", "scaled6", "scaled9", "complex64"],
 }
-_BUDGET_AXES = _ANALYZE_AXES | {FORMAT_KEY: ["adaptive"]}
 _EVALUATION_DRAWS = 100
 _BFP_WARNING = (
     "--by analyze leaves out the noise of bfp formats, so it ranks them too high. Use scaled "
@@ -36,14 +37,14 @@ def tradeoff_grid(
     scenario: Scenario, over: _Axes, fixed: Collection[str], layouts: int, by: Method
 ) -> Grid:
     """Return the grid, with the defaults recorded in its study. `fixed` holds --set's keys."""
-    has_budget = bool(_budgeted(_tried(scenario, over, "fronthaul")))
+    tried = _tried(scenario, over, "fronthaul")
+    budgeted = [direction for direction in DIRECTIONS if _limited(tried, direction)]
     assumed: dict[str, Any] = {}
-    if has_budget and "direction" not in scenario.run.model_fields_set:
-        assumed["run.direction"] = "uplink"
+    if budgeted and "direction" not in scenario.run.model_fields_set:
+        assumed["run.direction"] = "both" if len(budgeted) > 1 else budgeted[0]
     if by == "analyze" and "evaluation_draws" not in scenario.processing.model_fields_set:
         assumed["processing.evaluation_draws"] = _EVALUATION_DRAWS
-    defaults = _BUDGET_AXES if has_budget else _RUN_AXES if by == "run" else _ANALYZE_AXES
-    axes = _axes(scenario, defaults, over, fixed)
+    axes = _axes(scenario, _default_axes(budgeted, by), over, fixed)
     grid = make_grid(scenario.updated(assumed), axes, layouts, by)
     if by == "analyze" and any(_has_unpredicted_noise(each) for _, each in grid.variants):
         return replace(grid, warnings=[_BFP_WARNING, *grid.warnings])
@@ -52,15 +53,30 @@ def tradeoff_grid(
 
 def default_load(grid: Grid) -> Load:
     """Return the load that the grid's budgets limit. The busiest link's comes first."""
-    return next(iter(_budgeted([scenario for _, scenario in grid.variants])), "link")
+    scenarios = [scenario for _, scenario in grid.variants]
+    limited = {name: _limited(scenarios, name) for name in DIRECTIONS}
+    # The budget of a direction that is not evaluated counts only if there is no other.
+    own = {load for name in evaluated_directions(grid.study) for load in limited[name]}
+    return "total" if (own or limited["uplink"] | limited["downlink"]) == {"total"} else "link"
 
 
-def _budgeted(scenarios: list[Scenario]) -> list[Load]:
-    return [
+def _limited(scenarios: list[Scenario], direction: Direction) -> set[Load]:
+    """The loads of a direction that have a budget in any of the scenarios."""
+    return {
         load
-        for load, key in BUDGET_KEYS.items()
+        for load, key in BUDGET_KEYS[direction].items()
         if any(getattr(each.fronthaul, key.partition(".")[2]) for each in scenarios)
-    ]
+    }
+
+
+def _default_axes(budgeted: list[Direction], by: Method) -> _Axes:
+    if not budgeted:
+        return _RUN_AXES if by == "run" else _ANALYZE_AXES
+    return {
+        SCHEME_KEY: _ANALYZE_AXES[SCHEME_KEY],
+        **{FORMAT_KEYS[direction]: ["adaptive"] for direction in budgeted},
+        _CLUSTER_KEY: _ANALYZE_AXES[_CLUSTER_KEY],
+    }
 
 
 def _tried(scenario: Scenario, over: _Axes, table: str) -> list[Scenario]:

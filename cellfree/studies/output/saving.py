@@ -17,6 +17,7 @@ _AFTER_BEST = (
     *("se_predicted", "se_predicted_ci95", "total_bps", "cpu_bps", "cable_m", "wins_at_bps"),
     *("se_uplink_ci95", "se_downlink_ci95", "se_error", "se_constellation"),
     *("se_constellation_ci95", "peak_ap_power_w", "se_lead", "se_lead_ci95", "tied_with"),
+    *("pilots_bps", "uplink_load_bps", "downlink_load_bps", "wins_within_bps"),
 )
 
 
@@ -50,7 +51,11 @@ def _table(keys: list[str], columns: list[str], rows: Iterator[Row]) -> bytes:
 def _candidate_rows(tradeoff: Tradeoff) -> Iterator[Row]:
     for each in tradeoff.candidates:
         marks = {"best": each == tradeoff.best, "wins_at_bps": " ".join(map(str, each.wins_at_bps))}
-        yield each.setting, flat(each.model_dump()) | marks | _lead_cells(each.leads)
+        pairs = ("/".join(map(str, limits.values())) for limits in each.wins_within_bps)
+        marks["wins_within_bps"] = " ".join(pairs)
+        loads = {f"{name}_load_bps": own.of(tradeoff.load) for name, own in each.loads_bps.items()}
+        figures = flat(each.model_dump(exclude={"loads_bps"}))
+        yield each.setting, figures | loads | marks | _lead_cells(each.leads)
 
 
 def _lead_cells(leads: list[Lead]) -> dict[str, object]:

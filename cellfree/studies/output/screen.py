@@ -11,8 +11,8 @@ from rich.text import Text
 
 from cellfree.output.wording import counted, si
 from cellfree.studies.axes import described, label
+from cellfree.studies.budgets import budget_keys
 from cellfree.studies.model import (
-    BUDGET_KEYS,
     SCHEME_KEY,
     Estimate,
     Load,
@@ -22,7 +22,15 @@ from cellfree.studies.model import (
     Sweep,
     identity,
 )
-from cellfree.studies.output.wording import LOAD_PLACES, directions_of, se_kind, topology_title
+from cellfree.studies.output.wording import (
+    LOAD_PLACES,
+    budget_name,
+    directions_of,
+    lone_direction,
+    pilots_note,
+    se_kind,
+    topology_title,
+)
 from cellfree.studies.tradeoff import Candidate, Contest, Tradeoff
 from deploy.scenario.template import toml_value
 
@@ -125,8 +133,13 @@ def _cells(each: Candidate, tradeoff: Tradeoff) -> dict[str, str]:
         "load of\nbusiest link": si(each.busiest_ap_bps, "bit/s"),
         "load of\nall links": si(each.total_bps, "bit/s"),
         "load at\nthe CPU": si(each.cpu_bps, "bit/s"),
+        "pilots up,\nnot counted": _pilots(each),
         "budget": "best" if each == tradeoff.best else fit,
     }
+
+
+def _pilots(each: Candidate) -> str:
+    return si(each.pilots_bps, "bit/s") if each.pilots_bps else ""
 
 
 def _winners(tradeoff: Tradeoff, keys: list[str]) -> list[RenderableType]:
@@ -140,7 +153,7 @@ def _winners(tradeoff: Tradeoff, keys: list[str]) -> list[RenderableType]:
         best = {each.setting.get(SCHEME_KEY): _shown(each.se) for each in leaders}
         cells = {label(scheme) if scheme else "SE": best.get(scheme, "-") for scheme in schemes}
         winner = topology
-        within = si(budget, "bit/s")
+        within = budget_name(budget)
         lead = ""
         if contest := tradeoff.contest(rivals, budget):
             winner = contest.winner.setting
@@ -148,7 +161,7 @@ def _winners(tradeoff: Tradeoff, keys: list[str]) -> list[RenderableType]:
             place = f" on {described(topology)}" if topology else ""
             ties += _ties(contest, f"Within {within}{place}, {_named(winner, keys)}", keys)
         rows.append((winner | {"within": within}, cells | {"lead over\nthe next": lead}))
-    rest = [key for key in study.varied() if key != BUDGET_KEYS.get(tradeoff.load)]
+    rest = [key for key in study.varied() if key not in budget_keys(tradeoff.load).values()]
     columns = list(dict.fromkeys([*tradeoff.topology_keys(), "within", *rest]))
     return [_table(columns, rows), *map(Text, ties)]
 
@@ -181,10 +194,13 @@ def _named(setting: Setting, keys: list[str]) -> str:
 
 
 def _comparison(tradeoff: Tradeoff) -> Iterator[str]:
+    lone = lone_direction(tradeoff)
+    whose = f"the {lone} alone, on the worst" if lone else "the worst direction and"
     yield (
         f"It is {se_kind(tradeoff.study)} for the {directions_of(tradeoff)}, and compared with the "
-        f"load {LOAD_PLACES[tradeoff.load]}.\nLoads are those of the worst direction and layout."
+        f"load {LOAD_PLACES[tradeoff.load]}.\nLoads are those of {whose} layout."
     )
+    yield from (f"{note} for it." for note in pilots_note(tradeoff))
     if any(each.se_constellation for each in tradeoff.candidates):
         yield f"{_CONSTELLATION} Settings are ranked by what they carry."
     if tradeoff.study.layouts > 1:
@@ -195,11 +211,11 @@ def _comparison(tradeoff: Tradeoff) -> Iterator[str]:
 
 
 def _verdict(tradeoff: Tradeoff) -> Iterable[str]:
-    if tradeoff.budget_bps is None or not tradeoff.candidates:
+    if tradeoff.budget is None or not tradeoff.candidates:
         return
     load = tradeoff.load
-    contest = tradeoff.contest(tradeoff.candidates, tradeoff.budget_bps)
-    budget = f"{si(tradeoff.budget_bps, 'bit/s')} {LOAD_PLACES[load]}"
+    contest = tradeoff.contest(tradeoff.candidates, tradeoff.budget)
+    budget = f"{budget_name(tradeoff.budget)} {LOAD_PLACES[load]}"
     if contest is None:
         lightest = tradeoff.candidates[0]
         yield f"No setting fits {budget}. The lightest needs {si(lightest.load(load), 'bit/s')}:"
@@ -214,7 +230,7 @@ def _verdict(tradeoff: Tradeoff) -> Iterable[str]:
         yield f"  {', '.join(unset)} left unset"
     yield from _ties(contest, "  It", tradeoff.study.varied())
     # In the order of the grid, since these are not compared with each other.
-    others = tradeoff.leaders(tradeoff.candidates, tradeoff.budget_bps)[1:]
+    others = tradeoff.leaders(tradeoff.candidates, tradeoff.budget)[1:]
     behind = {identity(lead.rival): lead.se for lead in best.leads}
     for each in sorted(others, key=lambda each: tradeoff.study.place(each.setting)):
         rest = {key: value for key, value in each.setting.items() if key != SCHEME_KEY}

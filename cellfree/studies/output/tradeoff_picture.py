@@ -10,9 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter
 
-from cellfree.output.wording import si
 from cellfree.studies.axes import label
-from cellfree.studies.model import BUDGET_KEYS, FORMAT_KEY, SCHEME_KEY, Load
+from cellfree.studies.model import BUDGET_KEYS, FORMAT_KEYS, SCHEME_KEY, Load, Study
 from cellfree.studies.output.drawing import (
     LEGEND,
     Styles,
@@ -21,8 +20,17 @@ from cellfree.studies.output.drawing import (
     over_layouts,
     power_note,
 )
-from cellfree.studies.output.wording import LOAD_PLACES, directions_of, se_kind, topology_title
+from cellfree.studies.output.wording import (
+    LOAD_PLACES,
+    budget_name,
+    directions_of,
+    lone_direction,
+    pilots_note,
+    se_kind,
+    topology_title,
+)
 from cellfree.studies.tradeoff import Candidate, Contest, Tradeoff
+from deploy.scenario.keys import needs_budget
 
 _MOST_PANELS = 12
 _PANELS_IN_A_ROW = 3
@@ -34,20 +42,23 @@ def tradeoff_picture(tradeoff: Tradeoff) -> bytes:
     study = tradeoff.study
     png = io.BytesIO()
     topologies = tradeoff.topologies()[:_MOST_PANELS]
-    joined = (FORMAT_KEY, *BUDGET_KEYS.values(), *tradeoff.topology_keys())
+    joined = (*_joined_keys(study), *tradeoff.topology_keys())
     keys = [key for key in study.varied() if key not in joined]
     styles = Styles(study, keys, [each.setting for each in tradeoff.candidates])
     rows = math.ceil(len(topologies) / _PANELS_IN_A_ROW) or 1
     columns = math.ceil(len(topologies) / rows) or 1
     legend_inches = max(3, legend_width_inches(styles.legend()))
+    lone = lone_direction(tradeoff)
+    payload = f"{lone.capitalize()} payload" if lone else "Payload"
     with canvas(png, (4.5 * max(columns, 1.65) + legend_inches, 4.4 * rows + 1.2)) as figure:
         panels = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).ravel()
         marks: dict[object, Line2D] = {}
         for axes, (topology, rivals) in zip(panels, topologies, strict=False):
             lines = defaultdict(list)
             for each in rivals:
-                is_adaptive = each.setting.get(FORMAT_KEY) == "adaptive"
-                lines[styles.series(each.setting), is_adaptive].append(each)
+                formats = (each.setting.get(key) for key in FORMAT_KEYS.values())
+                budgeted = tuple(name if needs_budget(name) else None for name in formats)
+                lines[styles.series(each.setting), budgeted].append(each)
             for line in lines.values():
                 style = styles.of(line[0].setting)
                 errors = [_error(each) or math.nan for each in line]
@@ -55,7 +66,7 @@ def tradeoff_picture(tradeoff: Tradeoff) -> bytes:
                 axes.errorbar(*_coordinates(line, tradeoff.load), errors, **style)
             marks |= {line.get_label(): line for line in _draw_front(axes, tradeoff, rivals)}
             axes.set_title(topology_title(topology, rivals), fontsize=10, wrap=True)
-            axes.set(xscale="log", xlabel=f"Payload {LOAD_PLACES[tradeoff.load]} (bit/s)")
+            axes.set(xscale="log", xlabel=f"{payload} {LOAD_PLACES[tradeoff.load]} (bit/s)")
             axes.margins(0.15, 0.1)
         low, high = panels[0].get_xlim()
         has_room = columns == 1 or high < _WIDE_RANGE_RATIO * low
@@ -71,6 +82,15 @@ def tradeoff_picture(tradeoff: Tradeoff) -> bytes:
     return png.getvalue()
 
 
+def _joined_keys(study: Study) -> list[str]:
+    """The keys along a line. One that followed both directions' keys would zigzag."""
+    for direction, format_key in FORMAT_KEYS.items():
+        keys = [format_key, *BUDGET_KEYS[direction].values()]
+        if set(keys) & set(study.varied()):
+            return keys
+    return []
+
+
 def _notes(tradeoff: Tradeoff) -> Iterator[str]:
     candidates = tradeoff.candidates
     note = over_layouts(tradeoff.study).capitalize()
@@ -81,6 +101,7 @@ def _notes(tradeoff: Tradeoff) -> Iterator[str]:
     yield note
     if any(each.se_constellation for each in candidates):
         yield "With QAM, the SE is what the constellation carries"
+    yield from pilots_note(tradeoff)
     yield from power_note(tradeoff.warnings)
 
 
@@ -104,19 +125,22 @@ def _draw_front(axes: Axes, tradeoff: Tradeoff, rivals: list[Candidate]) -> list
         entries += axes.plot(*places, label="cannot be told from the front", **square)
     varied = tradeoff.study.varied()
     for each, place in zip(front, zip(loads, means, strict=True), strict=True):
-        name = label(each.setting[FORMAT_KEY]) if FORMAT_KEY in varied else ""
+        name = "/".join(label(each.setting[key]) for key in FORMAT_KEYS.values() if key in varied)
         axes.annotate(name, place, (-8, 8), textcoords="offset points", ha="right", fontsize=8)
     contests = {budget: tradeoff.contest(rivals, budget) for budget in tradeoff.budgets()}
+    captions = defaultdict(list)
     for budget, contest in contests.items():
-        # Pale and wide, since the intervals of settings that fill it lie on it.
-        entries.append(axes.axvline(budget, color="mistyrose", lw=5, zorder=0, label="budget"))
-        foot = {"xycoords": axes.get_xaxis_transform(), "textcoords": "offset points"}
-        text: dict[str, Any] = {"color": "crimson", "fontsize": 8, "rotation": 90, **foot}
-        caption = si(budget, "bit/s")
+        caption = budget_name(budget)
         if contest and SCHEME_KEY in varied:
             schemes = (each.setting[SCHEME_KEY] for each in (contest.winner, *_tied([contest])))
             caption += ": " + " or ".join(map(label, dict.fromkeys(schemes)))
-        axes.annotate(caption, (budget, 0), (6, 4), **text)
+        captions[budget.bps].append(caption)
+    for bps, lines in captions.items():
+        # Pale and wide, since the intervals of settings that fill it lie on it.
+        entries.append(axes.axvline(bps, color="mistyrose", lw=5, zorder=0, label="budget"))
+        foot = {"xycoords": axes.get_xaxis_transform(), "textcoords": "offset points"}
+        text: dict[str, Any] = {"color": "crimson", "fontsize": 8, "rotation": 90, **foot}
+        axes.annotate("\n".join(lines), (bps, 0), (6, 4), **text)
     if winners := [each for each in rivals if each.wins_at_bps]:
         chosen: dict[str, Any] = ring | {"color": "crimson", "ms": 17, "mew": 2, "ls": ""}
         entries += axes.plot(

@@ -4,6 +4,7 @@ from statistics import fmean
 
 from cellfree.output.wording import si
 from cellfree.studies.axes import described
+from cellfree.studies.budgets import Budget, compared_directions, counts_pilots
 from cellfree.studies.model import Load, Setting, Study
 from cellfree.studies.tradeoff import Candidate, Tradeoff
 from radio.phy.frame import DIRECTIONS
@@ -31,6 +32,25 @@ def directions_of(tradeoff: Tradeoff) -> str:
     """Return "uplink", or "uplink and downlink"."""
     known = {key for each in tradeoff.candidates for key, value in each if value is not None}
     return " and ".join([name for name in DIRECTIONS if f"se_{name}" in known] or DIRECTIONS)
+
+
+def budget_name(budget: Budget) -> str:
+    """Return "2 Gbit/s", or with a limit for each direction "2 Gbit/s up, 1 Gbit/s down"."""
+    limits = [f"{si(bps, 'bit/s')} {name.removesuffix('link')}" for name, bps in budget.limits]
+    return ", ".join(limits) or si(budget.bps, "bit/s")
+
+
+def lone_direction(tradeoff: Tradeoff) -> str | None:
+    """Return the direction whose load alone is compared, though the SE is that of both."""
+    first, *others = compared_directions(tradeoff.study, tradeoff.load)
+    return None if others or directions_of(tradeoff) == first else first
+
+
+def pilots_note(tradeoff: Tradeoff) -> list[str]:
+    """Say what the load of a downlink with a budget leaves out."""
+    if counts_pilots(tradeoff.study) or "downlink" not in directions_of(tradeoff):
+        return []
+    return ["Like its budget, the downlink's load leaves out the pilots and covariances that go up"]
 
 
 def topology_title(topology: Setting, candidates: list[Candidate]) -> str:
