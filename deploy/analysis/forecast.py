@@ -1,11 +1,13 @@
 """What a plan is predicted to deliver on the true channel, still or ageing."""
 
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from deploy.analysis.plan import Plan, explained
-from deploy.analysis.relayed_rounding import trial_blocks, with_real_rounding
+from deploy.analysis.relayed_rounding import Expected, trial_blocks, with_real_rounding
+from deploy.analysis.trial_air import TrialAir
 from deploy.analysis.waits import fixed_waits_s
 from radio.arrays import ComplexArray, RealArray
 from radio.channel.ageing import STILL, Ageing, Ages
@@ -40,16 +42,19 @@ def forecasts(plan: Plan, block: int) -> dict[Direction, Forecast]:
         for directions in _predicted_together(plan, has_waits=waits_s["downlink"] is not None):
             first = directions[0]
             ages = STILL if ageing is None else _ages(plan, ageing, first, waits_s[first])
-            sums = plan.of(first).aged_sums(truth, network.evaluation_draws, directions, ages)
+            own = cast(Plan, plan.of(first))
+            sums = own.aged_sums(truth, network.evaluation_draws, directions, ages)
             for direction in directions:
                 uses = 1 if ageing is None else network.interface.frame.symbols(direction)
-                predicted = along_the_block(sums, direction, uses)
+                expected = Expected(
+                    along_the_block(sums, direction, uses), _sent_w(plan, direction, sums[0], truth)
+                )
                 if trial_blocks(network, direction):
-                    predicted = with_real_rounding(predicted, plan, truth, ageing)
-                sinr, gain = predicted
+                    air_of = partial(TrialAir, own, direction, truth, ageing, waits_s[direction])
+                    expected = with_real_rounding(expected, own, direction, air_of)
+                (sinr, gain), sent_w = expected
                 if not np.isfinite(sinr).all():
                     raise FloatingPointError("the SINR is not finite")
-                sent_w = _sent_w(plan, direction, sums[0], truth)
                 ergodic_bits = sums[0].ergodic_bits if direction == "uplink" else None
                 found[direction] = Forecast(sinr, gain, sent_w, ergodic_bits, waits_s[direction])
     return found

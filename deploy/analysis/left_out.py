@@ -8,15 +8,22 @@ from deploy.analysis.network import Network
 from deploy.analysis.plan import Plan
 from deploy.analysis.relayed_rounding import trial_blocks
 from deploy.analysis.waits import can_wait
+from protocol.samples.codecs import CODECS
 from protocol.samples.scaled import DISTORTIONS
+from radio.arrays import RealArray
 from radio.phy.frame import Direction
 
-_COARSE = DISTORTIONS[5]
-_VERY_COARSE = DISTORTIONS[3]
+_FINE = DISTORTIONS[6]
+"""Every format distorts more than this at 5 bits or fewer, which count as coarse."""
+_PASSABLE = DISTORTIONS[4]
 _NOTABLE_NOISE = 0.03
 """One link's rounding noise, as a share of all else that disturbs the best UE."""
 _BITS_THAT_BFP9_KEEPS = 10
 """Up to this log2(1 + SINR), noise 50 dB below the signal costs under 0.2% of SE."""
+_HIDDEN_NOISE = (
+    "uplink SE and se_constellation can be too high: rounding QAM to few bits can act as a "
+    "decision and hide noise"
+)
 
 
 def left_out_of_the_prediction(network: Network, direction: Direction) -> Iterator[str]:
@@ -39,6 +46,7 @@ def left_out_of_the_prediction(network: Network, direction: Direction) -> Iterat
         )
     if is_rounded and network.doppler_hz is not None:
         yield "rounding follows a whole block's power, and the prediction that of each use"
+    yield from _left_out_beside_the_data(network, is_tried=is_tried)
     links = network.scenario.links
     if direction == "downlink" and can_wait(network) and links.sets("jitter_s", "rate_bps"):
         yield "the predicted wait for the fronthaul leaves out jitter and queues"
@@ -46,6 +54,23 @@ def left_out_of_the_prediction(network: Network, direction: Direction) -> Iterat
         yield "the predicted wait for the fronthaul leaves out the time to send your codec's bytes"
     if network.channels.samples is not None:
         yield "the prediction takes the channels as Gaussian, and the file's samples need not be"
+
+
+def _left_out_beside_the_data(network: Network, *, is_tried: bool) -> Iterator[str]:
+    pilots = network.payloads.pilot_format
+    if network.designer.settings.quantisation.pilots:
+        yield f"the prediction takes the rounding error of the pilots in {pilots} as white noise"
+    elif _is_pilot_noise_left_out(network):
+        yield f"the prediction leaves out the rounding error of the pilots in {pilots}"
+    covariances = network.payloads.covariance_format
+    if not (CODECS[covariances].is_exact or is_tried):
+        yield f"the prediction leaves out the rounding of the covariances in {covariances}"
+
+
+def _is_pilot_noise_left_out(network: Network) -> bool:
+    format = network.payloads.pilot_format
+    is_rounded = format is not None and not CODECS[format].is_exact
+    return is_rounded and not network.designer.settings.quantisation.pilots
 
 
 def _waits_for_a_codec(network: Network) -> bool:
@@ -69,19 +94,45 @@ def prediction_warnings(first: Plan, best_se: dict[Direction, float]) -> list[st
         for direction, bits in best_bits.items()
         if bits and _has_dependent_errors(first, direction, best_sinr=2**bits - 1)
     ]
-    unmodelled = _unmodelled(first.network, best_bits.get("downlink", 0))
-    return [*_unknown_to_analyze(first.network), *dependent, *_hidden_noise(first), *unmodelled]
+    network = first.network
+    return [
+        *_unknown_to_analyze(network),
+        *dependent,
+        *_coarse_pilots(network),
+        *_hidden_noise(first),
+        *_unmodelled(network, best_bits),
+    ]
+
+
+def _coarse_pilots(network: Network) -> Iterator[str]:
+    if network.designer.settings.quantisation.pilots > _FINE:
+        yield (
+            f"predicted SE can be off with pilots in {network.payloads.pilot_format}: it takes "
+            "their rounding error as white noise. Use `run` to measure it."
+        )
 
 
 def _hidden_noise(plan: Plan) -> Iterator[str]:
-    """Trial blocks predict the SE that a run measures, even where that flatters QAM."""
-    network = plan.network
-    is_tried = "uplink" in network.directions and trial_blocks(network, "uplink") > 0
-    if is_tried and network.interface.modulation != "gaussian" and _has_coarse_rows(plan):
-        yield (
-            "predicted uplink SE and se_constellation can be too high: rounding QAM to so few bits "
-            "can act as a decision and hide noise. Use `run`, and compare `ber`."
-        )
+    is_coarse = (_distortions(plan, "uplink") > _FINE).any()
+    if is_coarse and "uplink" in plan.network.directions and _tries_qam(plan.network):
+        yield f"predicted {_HIDDEN_NOISE}. Use `run`, and compare `ber`."
+
+
+def hidden_noise_in_a_run(network: Network, direction: Direction) -> str | None:
+    """Return the same warning for a run. Any of its epochs may have had coarse widths."""
+    codec = network.payloads.codec(direction)
+    can_be_coarse = codec.has_widths or codec.distortion > _FINE
+    if direction == "uplink" and can_be_coarse and _tries_qam(network):
+        return f"measured and predicted {_HIDDEN_NOISE}. Compare `ber`."
+    return None
+
+
+def _tries_qam(network: Network) -> bool:
+    """Trial blocks predict the SE that a run measures, even where that flatters QAM.
+
+    Only the uplink can hide noise, since the downlink's comes after all rounding.
+    """
+    return network.interface.modulation != "gaussian" and trial_blocks(network, "uplink") > 0
 
 
 def _unknown_to_analyze(network: Network) -> Iterator[str]:
@@ -95,11 +146,11 @@ def _unknown_to_analyze(network: Network) -> Iterator[str]:
         )
 
 
-def _unmodelled(network: Network, best_downlink_bits: float) -> Iterator[str]:
+def _unmodelled(network: Network, best_bits: dict[Direction, float]) -> Iterator[str]:
     scenario = network.scenario
     formats = network.scenario.fronthaul
     has_default = network.payloads.codec("uplink").in_the_downlink and not formats.downlink_format
-    is_sharp = best_downlink_bits > _BITS_THAT_BFP9_KEEPS
+    sharp = [direction for direction, bits in best_bits.items() if bits > _BITS_THAT_BFP9_KEEPS]
     built_in = [each for each in network.directions if not network.payloads.codec(each).has_lengths]
     lacks_noise = any(_is_noise_left_out(network, direction) for direction in built_in)
     has_more_than_delay = network.doppler_hz is not None and scenario.links.sets(
@@ -107,7 +158,11 @@ def _unmodelled(network: Network, best_downlink_bits: float) -> Iterator[str]:
     )
     present = {
         "quantisation": lacks_noise and not has_default,
-        "the downlink's bfp9, whose noise matters at this SINR": has_default and is_sharp,
+        "the downlink's bfp9, whose noise matters at this SINR": has_default
+        and "downlink" in sharp,
+        f"the pilots' {formats.pilot_format}, whose noise matters at this SINR": (
+            _is_pilot_noise_left_out(network) and bool(sharp)
+        ),
         "[links]": not scenario.links.ideal and network.doppler_hz is None,
         "the loss, deadline, jitter and queues of [links]": has_more_than_delay,
         "[[faults]]": bool(scenario.faults),
@@ -124,23 +179,28 @@ def _has_dependent_errors(plan: Plan, direction: Direction, best_sinr: float) ->
     """
     if trial_blocks(plan.network, direction):
         return False
-    design = plan.design
-    scheme = plan.scheme
-    quantisation = design.inputs.quantisation
-    relays = np.array([bool(children) for children in design.tree.children[:-1]])
-    if direction == "downlink":
-        is_mixed = scheme.downlink_rows_are_mixed(has_relays=bool(relays.any()))
-        rho = quantisation.downlink
-        is_rounded_again = scheme.relays_round_again and bool(relays.any())
-        matters = rho >= _COARSE or (is_rounded_again and rho * best_sinr >= _NOTABLE_NOISE)
-        return is_mixed and matters
-    distortions = design.distortions["uplink"]
-    has_fine_rows = quantisation.budget is not None and distortions.min() < _VERY_COARSE
-    is_spared = has_fine_rows and plan.network.interface.modulation == "gaussian"
-    return _has_coarse_rows(plan) and not is_spared
+    network = plan.network
+    distortions = _distortions(plan, direction)
+    has_passable_rows = (
+        network.payloads.codec(direction).has_widths and (distortions <= _PASSABLE).any()
+    )
+    is_spared = has_passable_rows and network.interface.modulation == "gaussian"
+    is_coarse = bool((distortions > _FINE).any()) and not is_spared
+    if direction == "uplink":
+        return is_coarse
+    has_relays = any(plan.design.tree.children[:-1])
+    is_rounded_again = plan.scheme.relays_round_again and has_relays
+    adds_up = is_rounded_again and distortions.max(initial=0) * best_sinr >= _NOTABLE_NOISE
+    return plan.scheme.downlink_rows_are_mixed(has_relays=has_relays) and (is_coarse or adds_up)
 
 
-def _has_coarse_rows(plan: Plan) -> bool:
+def _distortions(plan: Plan, direction: Direction) -> RealArray:
+    """Return the ρ that the design allows for in the rows that are sent, as a flat array."""
     design = plan.design
-    is_coarse = design.link_payload["uplink"].sent & (design.distortions["uplink"] >= _COARSE)
-    return bool(is_coarse.any())
+    link = design.link_payload[direction]
+    if direction == "uplink":
+        return design.distortions[direction][link.sent]
+    budget = design.inputs.budget_of(direction)
+    if budget is None or link.widths is None:
+        return np.array([design.inputs.quantisation.downlink])
+    return np.array(budget.distortions)[link.widths[link.widths > 0]]

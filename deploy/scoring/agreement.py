@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from deploy.analysis.left_out import hidden_noise_in_a_run
 from deploy.analysis.network import Network
 from deploy.analysis.relayed_rounding import trial_blocks
 from deploy.result import Performance
@@ -30,7 +31,23 @@ def disagreement(
     intervals: list[StationarityInterval],
     tallies: dict[str, Tally],
 ) -> str | None:
-    """Return one warning for a direction, if it differs from its prediction or lost blocks."""
+    """Return one warning for a direction, if it differs from its prediction or lost blocks.
+
+    It also says where both flatter QAM, which their agreement would hide.
+    """
+    difference = _difference(network, part, intervals, tallies)
+    hidden_noise = hidden_noise_in_a_run(network, intervals[0].direction)
+    if difference and hidden_noise:
+        return f"{difference} Also, {hidden_noise}"
+    return difference or hidden_noise
+
+
+def _difference(
+    network: Network,
+    part: Performance,
+    intervals: list[StationarityInterval],
+    tallies: dict[str, Tally],
+) -> str | None:
     direction = intervals[0].direction
     on_the_air = _gaps(_air_comparisons(network, part, intervals))
     on_the_links = _gaps(_load_comparisons(network, direction, intervals, tallies))
@@ -62,12 +79,13 @@ def _air_comparisons(
     compare = partial(Comparison, degrees_of_freedom=degrees_of_freedom)
     is_sampled = not network.designer.scheme.has_closed_form
 
-    def prediction_error_ratio(draws: int) -> float:
-        return math.sqrt(part.blocks / draws) if is_sampled else 0.0
-
     # A correction by trial blocks errs at most as a run of so many blocks does.
     trials = trial_blocks(network, intervals[0].direction)
     correction_error_ratio = math.sqrt(part.blocks / trials) if trials else 0.0
+
+    def prediction_error_ratio(draws: int) -> float:
+        sampling_error_ratio = math.sqrt(part.blocks / draws) if is_sampled else 0.0
+        return math.hypot(sampling_error_ratio, correction_error_ratio)
 
     if part.se_measured and part.se_error:
         # With ageing, the error comes from the spread between groups of blocks.
@@ -79,9 +97,7 @@ def _air_comparisons(
             measured=np.array(part.se_measured),
             predicted=np.array(part.se_predicted),
             error=np.array(part.se_error),
-            prediction_error_ratio=math.hypot(
-                prediction_error_ratio(processing.evaluation_draws), correction_error_ratio
-            ),
+            prediction_error_ratio=prediction_error_ratio(processing.evaluation_draws),
             degrees_of_freedom=max(1, min(degrees_of_freedom, most_degrees)),
             negligible=_NEGLIGIBLE_SE,
             # The spread around those means is too low by this factor, and it does not average out.

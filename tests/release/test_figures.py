@@ -36,6 +36,11 @@ def corrected(release, keys, then):
         then["se_predicted"].pop("uplink", None)
         if not then["se_measured"]:  # Only `analyze` divides the load by the predicted SE.
             then["load"].pop("uplink.bits_per_user_bit", None)
+    if mixes and _relays_round_again(keys) and keys["fronthaul.format"].startswith("scaled"):
+        # So did the downlink's. test_trial_downlink.py has the right values.
+        then["se_predicted"].pop("downlink", None)
+        then["each_ue_or_ap"].pop("downlink.ap_power_w", None)
+        then["load"].pop("downlink.bits_per_user_bit", None)
     if "run.modulation" in keys:
         # It counted bits that QAM cannot carry. test_constellation.py has the right value.
         then["load"] = {k: v for k, v in then["load"].items() if "per_user_bit" not in k}

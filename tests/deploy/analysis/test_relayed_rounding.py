@@ -12,6 +12,7 @@ from deploy.analysis.forecast import forecasts
 from deploy.analysis.network import build_network
 from deploy.analysis.plan import first_plan, spectral_efficiency
 from deploy.analysis.relayed_rounding import trial_blocks
+from protocol.samples import factor
 from tests.support import SIGMAS, simulated, small
 
 pytestmark = simulated
@@ -132,8 +133,23 @@ def test_a_long_run_allows_for_the_error_of_few_trial_blocks(make_testbed):
     assert result.warnings == []
 
 
-def test_analyze_warns_that_rounding_flatters_qam():
-    (warning,) = analyze(small(STRIPE | COARSE | {"run.modulation": "16qam"})).warnings
-    assert "can act as a decision and hide noise" in warning
-    fine = {"fronthaul.format": "scaled6", "run.modulation": "16qam"}
-    assert analyze(small(STRIPE | fine)).warnings == []
+def test_analyze_and_run_warn_that_rounding_flatters_qam(make_testbed):
+    qam = STRIPE | {"run.modulation": "16qam"}
+    for result in analyze(small(qam | COARSE)), make_testbed(qam | COARSE).run():
+        (warning,) = result.warnings
+        assert "can act as a decision and hide noise" in warning
+    fine = qam | {"fronthaul.format": "scaled6"}
+    assert analyze(small(fine)).warnings == make_testbed(fine).run().warnings == []
+
+
+@pytest.mark.parametrize("direction", ["uplink", "downlink"])
+def test_the_trial_blocks_round_the_covariances(monkeypatch, direction):
+    keys = STRIPE | {"processing.scheme": "sequential_mmse", "fronthaul.format": "scaled10"}
+    keys |= {"run.direction": direction}
+    exact = forecasts(plan_of(keys), 0)[direction].sinr
+    plan = plan_of(keys | {"fronthaul.covariance_format": "factor16"})
+    assert forecasts(plan, 0)[direction].sinr == pytest.approx(exact, rel=1e-2)
+    # Half precision costs next to nothing, so only a far worse rounding can show.
+    pack = factor.pack
+    monkeypatch.setattr(factor, "pack", lambda covariances: pack(covariances) / 4)
+    assert forecasts(plan, 0)[direction].sinr.sum() < 0.9 * exact.sum()
