@@ -15,13 +15,14 @@ from protocol.samples.codecs import CODECS
 from protocol.samples.custom import format_name
 from protocol.samples.scaled import MAX_BITS
 from protocol.samples.tensor import Tensor
+from radio.arrays import power
 from radio.bits.budget import Budget
 from radio.design.inputs import Quantisation
 from radio.phy.frame import Direction
 from radio.power.downlink import DownlinkRule
 from radio.schemes.families.network import NetworkScheme
 
-_QUANTILES = 2**16
+_TRIAL_VALUES = 2**16
 
 
 def quantisation_of(scenario: Scenario, payloads: Payloads, scheme: NetworkScheme) -> Quantisation:
@@ -30,7 +31,6 @@ def quantisation_of(scenario: Scenario, payloads: Payloads, scheme: NetworkSchem
     if DownlinkRule(scenario.downlink.power).has_limit:
         # The APs radiate the rounding noise too, so a limit must count that of any format.
         downlink = downlink or payloads.codec("downlink").measured_distortion
-    pilots = CODECS[payloads.pilot_format or "complex64"]
     count = LinkBytes.of(payloads, scheme)
     return Quantisation(
         uplink=payloads.codec("uplink").distortion,
@@ -40,7 +40,7 @@ def quantisation_of(scenario: Scenario, payloads: Payloads, scheme: NetworkSchem
         objective=scenario.fronthaul.objective,
         allocator=scenario.fronthaul.allocator,
         has_transform=payloads.has_transform,
-        pilots=pilots.distortion or pilots.measured_distortion,
+        pilots=_pilot_distortion(payloads.pilot_format, payloads.antennas * payloads.tau_p),
         saves_last_covariance=payloads.covariance_format != "hermitian",
     )
 
@@ -71,9 +71,21 @@ def _budget(scenario: Scenario, count: LinkBytes, direction: Direction) -> Budge
 
 
 @cache
+def _pilot_distortion(format: str | None, samples: int) -> float:
+    """Round Gaussian rows of this length. A short row has no tails, and so errs less."""
+    if format is None or CODECS[format].is_exact:
+        return 0.0
+    shape = max(1, _TRIAL_VALUES // samples), 1, samples
+    rows = np.random.default_rng(0).normal(size=(*shape[:2], 2 * samples)).view(np.complex128)
+    errors = Tensor.pack(rows, format, unit_gain=True).unpack(format, shape) - rows
+    share = float(power(errors).sum() / power(rows).sum())
+    return share / (1 + share)
+
+
+@cache
 def _error_correlations(format: str) -> tuple[tuple[float, ...], ...]:
     """Round one row of Gaussian quantiles at every width, and correlate the errors."""
-    quantiles = [NormalDist().inv_cdf((at + 0.5) / _QUANTILES) for at in range(_QUANTILES)]
+    quantiles = [NormalDist().inv_cdf((at + 0.5) / _TRIAL_VALUES) for at in range(_TRIAL_VALUES)]
     rows = np.tile(np.array(quantiles).view(complex), (1, MAX_BITS, 1))
     widths = range(1, MAX_BITS + 1)
     errors = Tensor.pack(rows, format, widths).unpack(format, rows.shape, widths) - rows

@@ -9,7 +9,7 @@ import psutil
 
 from deploy.analysis import cgroups, process_limits
 from deploy.errors import InputError
-from deploy.scenario.keys import wire_format
+from deploy.scenario.keys import needs_budget, wire_format
 from deploy.scenario.model import Scenario, codecs_of
 from protocol.codec import MAX_MESSAGE_BYTES, most_blocks
 from protocol.samples import custom
@@ -90,11 +90,14 @@ def analysis_bytes(scenario: Scenario) -> float:
     )
     needs_weights |= UplinkRule(scenario.uplink.power).controls
     downlink = DownlinkRule(scenario.downlink.power)
-    needs_weights |= downlink.takes_weights or downlink.is_joint
+    has_downlink_budget = needs_budget(scenario.fronthaul.downlink_format)
+    needs_weights |= downlink.takes_weights or downlink.is_joint or has_downlink_budget
     keeps_moments = load_scheme(processing.scheme).keeps_moments or needs_weights
     moments = 56 * aps * ues**2 if keeps_moments else 0
-    if downlink.is_joint:  # It holds the uplink's design, its best round, and two others.
+    if downlink.is_joint or has_downlink_budget:  # The uplink's design, the best, and two others.
         moments *= 3
+    if has_downlink_budget:  # What one more bit of each stream would put on each link.
+        moments += 32 * aps**2 * ues
     observations = 100 * processing.observations * ues * antennas
     moves = scenario.run.blocks // (scenario.mobility.every_blocks or scenario.run.blocks)
     shadowing = 8 * aps * ues if scenario.channel.generator == "textbook" else 0

@@ -6,6 +6,7 @@ clusters is designed whole. See "The downlink's budget" in docs/explanation/math
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -90,43 +91,40 @@ class _Designs:
 
     def choices(self) -> Iterator[_Choice]:
         """Yield what fits the budget, but for clusters that are behind even without rounding."""
-        inputs = self.inputs
-        budget = self.budget
-        objective = Objective(inputs.quantisation.objective)
-        rounded_at = rounding_rows(self.scheme, inputs.tree, len(inputs.aps))
-        fixed = {
-            serving.tobytes(): (serving, equal) for serving, equal in fixed_settings(inputs, budget)
-        }
-        radiated_w = self.sums(inputs.serving, None).radiated_w
-        each_set = {key: serving for key, (serving, _) in fixed.items()}
-        each_set |= {
-            serving.tobytes(): serving for serving in by_usefulness(inputs, radiated_w, budget)
-        }
-        exact = []
-        for serving in each_set.values():
-            least = budget.payloads(budget.carried(serving, inputs.tree) + 0, inputs.tree)
-            if serving.any() and budget.allows(least):
-                combining = self._combining(serving)
-                exact.append((serving, combining, self.sums(serving, None, combining)))
         best = Merit(0, 0, 0)
-        for serving, combining, sums in sorted(
-            exact, key=lambda each: self.merit(each[2]), reverse=True
-        ):
-            if best.exceeds(self.merit(sums), 0):
+        for ceiling, serving, each_widths in sorted(self._candidates(), key=itemgetter(0))[::-1]:
+            if best.exceeds(ceiling, 0):
                 return
-            carried = budget.carried(serving, inputs.tree)
-            filled = filled_widths(sums, carried, rounded_at, inputs.tree, budget, objective)
-            equal = budget.equal_widths(carried, inputs.tree)
-            if self._saves_for_the_next_ue(serving):
-                filled = equal = budget.with_labels(
-                    carried * budget.useful_widths()[1], inputs.tree
-                )
-            for widths in [equal] if np.array_equal(filled, equal) else [filled, equal]:
+            combining = self._combining(serving)
+            for widths, is_fixed in each_widths:
                 merit = self.merit(self.sums(serving, widths, combining))
                 best = max(best, merit)
-                yield _Choice(
-                    merit, serving, widths, widths is equal and serving.tobytes() in fixed
-                )
+                yield _Choice(merit, serving, widths, is_fixed)
+
+    def _candidates(self) -> Iterator[tuple[Merit, BoolArray, list[tuple[IntArray, bool]]]]:
+        """Yield clusters that fit, with their merit without rounding, and the widths to try.
+
+        Each of those widths comes with whether a fixed format and cluster size would give them.
+        """
+        inputs = self.inputs
+        tree = inputs.tree
+        budget = self.budget
+        objective = Objective(inputs.quantisation.objective)
+        rounded_at = rounding_rows(self.scheme, tree, len(inputs.aps))
+        fixed = {serving.tobytes(): serving for serving, _ in fixed_settings(inputs, budget)}
+        useful = by_usefulness(inputs, self.sums(inputs.serving, None).radiated_w, budget)
+        for key, serving in (fixed | {serving.tobytes(): serving for serving in useful}).items():
+            carried = budget.carried(serving, tree)
+            if not (equal := budget.equal_widths(carried, tree)).any():
+                continue
+            exact = self.sums(serving, None)
+            if self._saves_for_the_next_ue(serving):
+                least = budget.with_labels(carried * budget.useful_widths()[1], tree)
+                yield self.merit(exact), serving, [(least, False)]
+                continue
+            filled = filled_widths(exact, carried, rounded_at, tree, budget, objective)
+            others = [] if np.array_equal(filled, equal) else [(filled, False)]
+            yield self.merit(exact), serving, [*others, (equal, key in fixed)]
 
     def design(
         self, serving: BoolArray, widths: IntArray | None, combining: Combining | None = None

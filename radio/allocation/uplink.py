@@ -27,8 +27,8 @@ ROUGH_DRAWS = 64
 _MODEL_ERROR = 0.15
 """A fixed format that the quick model puts this far behind is not designed."""
 _SAMPLING_ERROR = 0.02
-_MOST_ALTERNATIONS = 5
-_PROGRESS = 0.002
+_ALTERNATIONS = 8
+_STRIDE = 0.25
 
 
 @dataclass(frozen=True)
@@ -125,10 +125,11 @@ class _Search:
         widths = own.combining.widths
         assert widths is not None
         objective = Objective(self.inputs.quantisation.objective)
+        has_transform = self.inputs.quantisation.has_transform
         # The model knows only the present powers and matrices.
         is_screened = model is not None and not (self.rule.searches or self.narrows)
         for serving, equal in fixed_settings(self.inputs, self.budget):
-            if (equal <= widths).all() and not self.narrows:
+            if (equal <= widths).all() and not (self.narrows or has_transform):
                 continue
             if model is not None and is_screened:
                 ours, theirs = (
@@ -136,14 +137,15 @@ class _Search:
                 )
                 if ours.exceeds(theirs, _MODEL_ERROR):
                     continue
-            yield serving if self.narrows else self.inputs.serving, equal
+            yield serving if self.narrows or has_transform else self.inputs.serving, equal
 
     def _with(
         self, inputs: DesignInput, serving: BoolArray, widths: IntArray | None, own: Uplink
     ) -> Uplink:
         """Design for these clusters and widths. Keep the combiners of `own` if they still hold."""
         inputs = replace(inputs, serving=serving, widths=widths)
-        if self.rule.searches or self.narrows or inputs.draws != own.inputs.draws:
+        is_alike = inputs.draws == own.inputs.draws and (serving == own.inputs.serving).all()
+        if self.rule.searches or not is_alike:
             return _designed(self.rule, self.scheme, inputs)
         inputs = replace(inputs, interface=own.inputs.interface)
         return replace(
@@ -151,20 +153,22 @@ class _Search:
         )
 
     def _alternated(self, best: Uplink) -> Uplink:
-        """Find widths for the powers and powers for the widths, while the common SINR rises.
+        """Find widths for the powers, and powers for the widths, in turn.
 
         With equalised powers, the common SINR follows a weighted mean of the UEs' own gains.
         """
-        for _ in range(_MOST_ALTERNATIONS):
-            last = best
-            model = self.scheme.width_model(last.inputs, last.combining)
-            for objective in Objective("fair", _sensitivities(last)), Objective("max_min"):
-                widths = model.allocate(self.budget, objective)
-                if (widths != last.combining.widths).any():
-                    trial = self._with(self.inputs, last.inputs.serving, widths, last)
-                    best = max(best, trial, key=lambda each: each.merit)
-            if not best.merit.exceeds(last.merit, _PROGRESS):
-                break
+        latest = best
+        weights = np.full(self.inputs.interface.ues, 1 / self.inputs.interface.ues)
+        tried = [best.combining.widths]
+        for _ in range(_ALTERNATIONS):
+            model = self.scheme.width_model(best.inputs, best.combining)
+            widths = model.allocate(self.budget, Objective("fair", weights))
+            if not any((widths == earlier).all() for earlier in tried):
+                tried.append(widths)
+                latest = self._with(self.inputs, best.inputs.serving, widths, latest)
+                best = max(best, latest, key=lambda each: each.merit)
+            # The shares hold only for small changes, so the weights follow them slowly.
+            weights = weights + _STRIDE * (_sensitivities(latest) - weights)
         return best
 
 

@@ -1,257 +1,174 @@
 """A width for each AP's raw samples, when the CPU combines them all by MMSE."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import partial
-from itertools import product
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from radio.arrays import BoolArray, ComplexArray, IntArray, RealArray, power
+from radio.arrays import BoolArray, ComplexArray, IntArray, RealArray, adjoint, power
+from radio.bits.antenna_prices import (
+    Clusters,
+    bytes_of_an_ap,
+    widths_by_falling_price,
+    with_faint_clusters,
+)
 from radio.bits.budget import Budget
 from radio.bits.model import WORTH_A_CHANGE
 from radio.bits.objective import LEAST_RATE, Merit, Objective
+from radio.combining.refinement import diagonal
 from radio.network.clusters import shared_clusters
 from radio.network.tree import Tree
-from radio.phy.estimators import StatisticalCsi
 
-_FIRST_PRICE = 1e9
-_PRICE_FALL = 0.7
-_NEGLIGIBLE_GAIN = 1e-7
 _SERVICE_BONUS = 1e3
 _WEIGHING_ROUNDS = 6
 _STRIDE = 0.3
-_FEW_BITS = 24
-
-
-def antenna_grams(csi: StatisticalCsi, distortions: Sequence[float]) -> ComplexArray:
-    """Return how much each AP's samples tell of the symbols at each width, (M, widths, K, K).
-
-    For each of the `distortions` ρ, with ε = ρ / (1 - ρ), that is the mean over the fading of
-
-        G = Fᴴ (E + ε D)⁻¹ F
-
-    F = [√q_l ĝ_l], E = Σ_l q_l C_l + I, and the diagonal D holds the antennas' mean powers. With W
-    the inverse, the mean of ĝ_kᴴ W ĝ_l is ḡ_kᴴ W ḡ_l + [l∈P_k] τ_p tr(A_kᴴ W A_l Ψ_k). See
-    "Allocation of bits" in docs/explanation/mathematics.md.
-    """
-    pilots = csi.pilots
-    statistics = csi.statistics
-    powers_w = csi.data_powers_w
-    aps, ues, antennas = statistics.mean.shape
-    each_ue = power(statistics.mean) + np.einsum("mkii->mki", statistics.covariance).real
-    received = (1 + powers_w @ each_ue)[..., None] * np.eye(antennas)
-    means = np.sqrt(powers_w)[:, None] * statistics.mean
-    matrices = np.sqrt(powers_w)[:, None, None] * csi.estimator
-    spread = pilots.length * matrices @ csi.pilot_covariance[:, pilots.assignment]
-    same_pilot = pilots.assignment[:, None] == pilots.assignment
-
-    grams = np.empty((aps, len(distortions), ues, ues), complex)
-    for width, rho in enumerate(distortions):
-        inverse = (1 - rho) * np.linalg.inv((1 - rho) * csi.error_and_noise + rho * received)
-        left = matrices.reshape(aps, ues, -1)
-        right = (inverse[:, None] @ spread).reshape(aps, ues, -1)
-        grams[:, width] = means.conj() @ inverse @ means.swapaxes(1, 2)
-        grams[:, width] += same_pilot * (left.conj() @ right.swapaxes(1, 2))
-    return grams
+_MISLEADING = 0.25
+_SMALLER_BUDGETS = (0.75, 0.5)
+_FEW_APS = 6
+_FEW_BITS = 60
+_TAKERS_TRIED = 3
+_PROGRESS = 0.002
+_MOST_NUMBERS_KEPT = 2**22
 
 
 @dataclass(frozen=True)
 class AntennaModel:
     """What widths (M, 1) do to raw samples, if all of an AP's antennas share one.
 
-        1 + SINR_k = 1 / [(I + Σ_m G_m)⁻¹]_kk
+    Over UE k's APs in `serving` (M, K), with the G of `antenna_grams` at each AP's width,
 
-    G_m is AP m's entry of `grams` (M, widths, K, K) at its width, and the sum is over UE k's APs in
-    `serving` (M, K). A silent AP has the width 0.
+        1 + SINR_k = 1 / mean [(I + Σ_m G_m)⁻¹]_kk
+
+    `channels` are D draws of F, (D, M, N, K), and `noise` is E. The search by price puts the
+    means of G, `grams`, in the place of the draws. That is quick, but flatters a few APs.
     """
 
     grams: ComplexArray
+    channels: ComplexArray
+    noise: ComplexArray
     serving: BoolArray
     tree: Tree
+    _drawn_grams: dict[tuple[int, float], ComplexArray] = field(default_factory=dict)
 
     def rates(self, widths: IntArray, budget: Budget) -> RealArray:
         """Return each UE's log(1 + SINR), (K,)."""
-        return _Clusters(self.grams, self.serving).rates(widths[:, 0])
+        ues = self.serving.shape[1]
+        sending = np.flatnonzero(widths)
+        rates = np.zeros(ues)
+        for cluster, together in shared_clusters(self.serving[sending], range(ues)):
+            known = np.eye(ues)[None] + sum(
+                self._drawn_gram(ap, budget.distortions[widths[ap, 0]])
+                for ap in sending[cluster].tolist()
+            )
+            errors = np.linalg.inv(known)[:, together, together].real
+            rates[together] = -np.log(errors.mean(axis=0))
+        return rates
+
+    def _drawn_gram(self, ap: int, rho: float) -> ComplexArray:
+        if (gram := self._drawn_grams.get((ap, rho))) is None:
+            channels = self.channels[:, ap]
+            received = power(channels).sum(axis=-1) + np.diagonal(self.noise[ap]).real
+            noise = self.noise[ap] + diagonal(rho / (1 - rho) * received)
+            gram = adjoint(channels) @ np.linalg.solve(noise, channels)
+            if len(self._drawn_grams) * gram.size < _MOST_NUMBERS_KEPT:
+                self._drawn_grams[ap, rho] = gram
+        return gram
 
     def allocate(self, budget: Budget, objective: Objective) -> IntArray:
         """Return widths within the budget. It is a heuristic, but never worse than equal widths."""
         useful = budget.useful_widths()
         grams = self.grams[:, useful]
         has_signal = np.reshape(grams.any(axis=(1, 2, 3)), (-1, 1))
-        clusters = _Clusters(grams, self.serving & has_signal)
-        return useful[_best_widths(clusters, self.tree, budget.among(useful), objective), None]
+        clusters = Clusters(grams, self.serving & has_signal)
+        return useful[_Search(self, clusters, budget.among(useful), objective).best_widths(), None]
 
 
-def _best_widths(
-    clusters: "_Clusters", tree: Tree, budget: Budget, objective: Objective
-) -> IntArray:
-    """Start from the widths (M,) that serve most UEs, and weigh the UEs anew in each round."""
-    # A byte counts once against the limit of the busiest link, and at each hop against the total.
-    byte_costs = []
-    if budget.link_bytes is not None:
-        byte_costs.append(np.ones(len(tree), int))
-    if budget.total_bytes is not None:
-        byte_costs.append(tree.hops)
-    log_slopes = np.zeros(clusters.ues.shape[1])
+@dataclass(frozen=True)
+class _Search:
+    """Allocates widths (M,) within a budget whose every width costs more than the one before."""
 
-    def by_price(bonus: float) -> list[IntArray]:
-        prices = partial(_widths_by_falling_price, clusters, tree, budget, np.exp(log_slopes))
-        return [prices(cost, bonus) for cost in byte_costs]
+    model: AntennaModel
+    clusters: Clusters
+    budget: Budget
+    objective: Objective
 
-    def merit(widths: IntArray) -> Merit:
-        return objective.merit(clusters.rates(widths))
+    def best_widths(self) -> IntArray:
+        """Start from the widths that serve most UEs, and weigh the UEs anew in each round."""
+        clusters = self.clusters
+        tree = self.model.tree
+        log_slopes = np.zeros(clusters.ues.shape[1])
+        least = clusters.busy.astype(int)
+        equal = self.budget.equal_widths(clusters.busy[:, None], tree)[:, 0]
+        tried = [*self._by_price(log_slopes, bonus=0), equal]
+        if (
+            max(map(clusters.served_and_sum_rate, tried))[0]
+            < clusters.served_and_sum_rate(least)[0]
+        ):
+            tried += self._by_price(log_slopes, _SERVICE_BONUS)
+        first = max(tried, key=clusters.served_and_sum_rate)
+        tried.append(first := with_faint_clusters(first, clusters, tree, self.budget))
+        is_sum = self.objective.name == "sum_se"
+        for _ in range(0 if is_sum else _WEIGHING_ROUNDS):
+            slopes = self.objective.slopes(self._rates(tried[-1]), self._rates(least) > LEAST_RATE)
+            log_slopes += _STRIDE * (np.log(slopes) - log_slopes)
+            tried += self._by_price(log_slopes, _SERVICE_BONUS)
+        if clusters.rates(first).sum() > (1 + _MISLEADING) * self._rates(first).sum():
+            # The means are then a poor guide, and what they choose for less may be better.
+            for factor in _SMALLER_BUDGETS:
+                smaller = replace(self, budget=self.budget.scaled(factor))
+                tried += smaller._by_price(log_slopes, _SERVICE_BONUS)
+        best = self._improved(max(tried, key=self._merit))
+        is_better = self._merit(best).exceeds(self._merit(first), WORTH_A_CHANGE if is_sum else 0)
+        return best if is_better else first
 
-    busy = clusters.busy.astype(int)
-    tried = [*by_price(bonus=0), budget.equal_widths(clusters.busy[:, None], tree)[:, 0]]
-    served, _ = max(map(clusters.served_and_sum_rate, tried))
-    servable, _ = clusters.served_and_sum_rate(busy)  # With the least width at every busy AP.
-    if served < servable:
-        tried += by_price(_SERVICE_BONUS)
-    first = max(tried, key=clusters.served_and_sum_rate)
-    first = _with_faint_clusters(first, clusters, tree, budget)
-    tried.append(first)
-    for _ in range(0 if objective.name == "sum_se" else _WEIGHING_ROUNDS):
-        slopes = objective.slopes(clusters.rates(tried[-1]), clusters.rates(busy) > LEAST_RATE)
-        log_slopes += _STRIDE * (np.log(slopes) - log_slopes)
-        tried += by_price(_SERVICE_BONUS)
-    best = _improved(max(tried, key=merit), clusters, tree, budget, objective)
-    margin = WORTH_A_CHANGE if objective.name == "sum_se" else 0
-    return best if merit(best).exceeds(merit(first), margin) else first
+    def _by_price(self, log_slopes: RealArray, bonus: float) -> list[IntArray]:
+        """A byte counts once against a link's limit, and at each hop against the total."""
+        tree = self.model.tree
+        costs = [np.ones(len(tree), int)] * (self.budget.link_bytes is not None)
+        costs += [tree.hops] * (self.budget.total_bytes is not None)
+        slopes = np.exp(log_slopes)
+        return [
+            widths_by_falling_price(self.clusters, tree, self.budget, slopes, cost, bonus)
+            for cost in costs
+        ]
 
+    def _rates(self, widths: IntArray) -> RealArray:
+        return self.model.rates(widths[:, None], self.budget)
 
-def _improved(
-    widths: IntArray, clusters: "_Clusters", tree: Tree, budget: Budget, objective: Objective
-) -> IntArray:
-    """While few APs send, try every way for one of them to make room for any other AP."""
-    row_bytes = _bytes_of_an_ap(budget)
-    aps = np.flatnonzero(clusters.busy)
-    merit = objective.merit(clusters.rates(widths))
-    while widths.sum() <= _FEW_BITS:
-        starts = [widths]
+    def _merit(self, widths: IntArray) -> Merit:
+        return self.objective.merit(self._rates(widths))
+
+    def _improved(self, widths: IntArray) -> IntArray:
+        """While few APs have many bits, take the best single step for as long as there is one."""
+        while np.count_nonzero(widths > 1) <= _FEW_APS and 0 < widths.sum() <= _FEW_BITS:
+            best = max(self._steps(widths), key=self._merit)
+            if not self._merit(best).exceeds(self._merit(widths), _PROGRESS):
+                break
+            widths = best
+        return widths
+
+    def _steps(self, widths: IntArray) -> list[IntArray]:
+        """Let the APs that send make room in a few ways, and one AP take what there then is."""
+        tree = self.model.tree
+        row_bytes = bytes_of_an_ap(self.budget)
+        starts = [widths, (widths - 1).clip(0), (widths - 2).clip(0), (widths + 1) // 2]
         for ap in np.flatnonzero(widths).tolist():
-            starts += [_with(widths, ap, less) for less in {0, widths[ap] - 1}]
-        trials = []
-        for start, ap in product(starts, aps.tolist()):
-            others = budget.payloads(_with(start, ap, 0)[:, None], tree)
-            room = _room(others, tree.path_to_cpu(ap), budget)
-            trials.append(_with(start, ap, int((row_bytes <= room).sum()) - 1))
-        merits = list(map(objective.merit, clusters.rates(np.array(trials or [widths]))))
-        if not max(merits).exceeds(merit, 0):
-            break
-        merit = max(merits)
-        widths = trials[merits.index(merit)]
-    return widths
+            starts += [_with(widths, ap, less) for less in sorted({0, widths[ap] - 1})]
+        paths = tree.gathered(np.eye(len(widths), dtype=int)).T
+        steps = [widths]
+        for start in starts:
+            without_each = row_bytes[start] @ paths - row_bytes[start, None] * paths
+            with_each = without_each[:, None] + row_bytes[:, None] * paths[:, None]
+            widest = (self.budget.allows_each(with_each).sum(axis=1) - 1) * self.clusters.busy
+            if not (takers := np.flatnonzero(widest > start)).size:
+                continue
+            trials = np.array([_with(start, ap, widest[ap]) for ap in takers.tolist()])
+            by_the_means = list(map(self.objective.merit, self.clusters.rates(trials)))
+            ranking = sorted(range(len(trials)), key=by_the_means.__getitem__, reverse=True)
+            steps += list(trials[ranking[:_TAKERS_TRIED]])
+        return steps
 
 
 def _with(widths: IntArray, ap: int, width: int) -> IntArray:
     changed = widths.copy()
     changed[ap] = width
     return changed
-
-
-class _Clusters:
-    """The distinct sets of serving APs, `aps` (clusters, M), and their `ues` (clusters, K)."""
-
-    def __init__(self, grams: ComplexArray, serving: BoolArray) -> None:
-        self.grams = grams
-        ues = range(serving.shape[1])
-        groups = shared_clusters(serving, ues)
-        self.aps = np.array([aps for aps, _ in groups])
-        self.busy: BoolArray = np.asarray(serving.any(axis=1))
-        self.ues = np.array([np.isin(ues, together) for _, together in groups])
-
-    def rates(self, widths: IntArray) -> RealArray:
-        """Return each UE's log(1 + SINR), from widths (..., M) to (..., K)."""
-        chosen = self.grams[np.arange(len(self.grams)), widths]
-        sums = np.moveaxis(np.tensordot(self.aps, chosen, (1, -3)), 0, -3)
-        rates = np.empty(chosen.shape[:-3] + chosen.shape[-1:])
-        rates[..., np.nonzero(self.ues)[1]] = _rates(sums, self.ues)
-        return rates
-
-    def served_and_sum_rate(self, widths: IntArray) -> tuple[int, float]:
-        """Return what widths (M,) are ranked by: the UEs served, then Σ_k log(1 + SINR_k)."""
-        rates = self.rates(widths)
-        return (rates > _NEGLIGIBLE_GAIN).sum(), rates.sum().round(7)
-
-
-def _widths_by_falling_price(
-    clusters: _Clusters,
-    tree: Tree,
-    budget: Budget,
-    slopes: RealArray,
-    byte_cost: IntArray,
-    bonus: float,
-) -> IntArray:
-    """Lower the price of a byte until nothing more fits, each AP in turn taking its best width.
-
-    `byte_cost` says how many times each AP pays that price. An AP may jump several bits, and gives
-    bits back once others have made them redundant. Each UE's rate counts with its slope (K,), and
-    each UE that is served at all earns the bonus.
-    """
-    grams = clusters.grams
-    row_bytes = _bytes_of_an_ap(budget)
-    paths = {ap: tree.path_to_cpu(ap) for ap in np.flatnonzero(clusters.busy).tolist()}
-    widths = np.zeros(len(grams), int)
-    payloads = np.zeros(len(tree), int)
-    sums = np.zeros((len(clusters.aps), *grams.shape[2:]), complex)
-    price = _FIRST_PRICE
-    while price > 0:
-        best_unmet = 0.0
-        for ap, path in paths.items():
-            own = clusters.aps[:, ap]
-            payloads -= row_bytes[widths[ap]] * path
-            sums[own] -= grams[ap, widths[ap]]
-            fitting = row_bytes[row_bytes <= _room(payloads, path, budget)]
-            rates = _rates(sums[own] + grams[ap, : len(fitting), None], clusters.ues[own])
-            weighted = rates * slopes[np.nonzero(clusters.ues[own])[1]]
-            values = (weighted + bonus * (rates > _NEGLIGIBLE_GAIN)).sum(axis=-1)
-            costs = byte_cost[ap] * fitting
-            width = int((values - price * costs).argmax())
-            widths[ap] = width
-            payloads += row_bytes[width] * path
-            sums[own] += grams[ap, width]
-            # The highest price at which any AP would take more bits.
-            gains = values[width + 1 :] - values[width]
-            extra = costs[width + 1 :] - costs[width]
-            best_unmet = (gains / extra).max(initial=best_unmet, where=gains > _NEGLIGIBLE_GAIN)
-        price = _PRICE_FALL * min(price, best_unmet)
-    return widths
-
-
-def _with_faint_clusters(
-    widths: IntArray, clusters: _Clusters, tree: Tree, budget: Budget
-) -> IntArray:
-    """Give each silent cluster the least width at its nearest AP that has room.
-
-    Signals far below the noise earn no bits at any price, but only the budget may silence a UE.
-    """
-    widths = widths.copy()
-    hops = tree.hops
-    for aps in map(np.flatnonzero, clusters.aps):
-        if widths[aps].any():
-            continue
-        for ap in sorted(aps, key=lambda ap: hops[ap]):
-            widths[ap] = 1
-            if budget.allows(budget.payloads(widths[:, None], tree)):
-                break
-            widths[ap] = 0
-    return widths
-
-
-def _bytes_of_an_ap(budget: Budget) -> IntArray:
-    return np.array([size + budget.pilot_bytes * bool(size) for size in budget.row_bytes])
-
-
-def _room(payloads: IntArray, path: BoolArray, budget: Budget) -> float:
-    """The most bytes that can be added to every link of a path."""
-    loads = np.where(path, payloads + budget.overhead_bytes, budget.loads(payloads))
-    in_all = (budget.total_limit - loads.sum()) / path.sum()
-    return float(max(0, min(in_all, budget.link_limit - loads[path].max())))
-
-
-def _rates(sums: ComplexArray, ues: BoolArray) -> RealArray:
-    """log(1 + SINR) of the clusters' UEs, from the clusters' grams (..., clusters, K, K)."""
-    errors = np.einsum("...kk->...k", np.linalg.inv(np.eye(sums.shape[-1]) + sums)).real
-    rates: RealArray = -np.log(errors[..., ues])
-    return rates

@@ -48,7 +48,7 @@ class Objective:
     def merit(self, rates: RealArray) -> Merit:
         """Return the merit of the rates (K,), rounded so that rounding errors decide nothing."""
         is_served = rates > LEAST_RATE
-        value = mean = float(rates.mean())
+        value = mean = float((rates * is_served).mean())
         if self.name == "sum_se" or not is_served.any():
             return Merit(int(is_served.sum()), _rounded(value), _rounded(mean))
         if self.name == "max_min":

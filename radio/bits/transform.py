@@ -15,11 +15,13 @@ import numpy as np
 from radio.arrays import BoolArray, ComplexArray, IntArray, RealArray, adjoint, power, ratio
 from radio.bits.adding import add_bits
 from radio.bits.budget import Budget
-from radio.bits.objective import Objective
+from radio.bits.objective import Merit, Objective
 from radio.network.clusters import shared_clusters
 from radio.network.tree import Tree
 
 _SHARE_IN_A_PASS = 0.1
+_MOST_EXCHANGES = 20
+_PROGRESS = 0.001
 
 
 def klt_matrices(channels: ComplexArray, noise: ComplexArray, serving: BoolArray) -> ComplexArray:
@@ -83,20 +85,58 @@ class RowModel:
         carried = budget.carried(self.serving, self.tree)
         paths = self.tree.gathered(np.eye(len(carried), dtype=np.int32)).T
         widths = self._within(carried * budget.widest, paths, budget, objective)
+        filled = self._filled(widths, paths, budget, objective)
+
+        def merit(widths: IntArray) -> Merit:
+            return objective.merit(self.rates(widths, budget))
+
+        best: IntArray = max(filled, budget.equal_widths(carried, self.tree), key=merit)
+        for _ in range(_MOST_EXCHANGES):
+            exchanged = self._filled(
+                self._exchanged(best, budget, objective), paths, budget, objective
+            )
+            if not merit(exchanged).exceeds(merit(best), _PROGRESS):
+                break
+            best = exchanged
+        return useful[best]
+
+    def _filled(
+        self, widths: IntArray, paths: IntArray, budget: Budget, objective: Objective
+    ) -> IntArray:
+        """Add bits for as long as any fits."""
         steps = np.diff(budget.row_bytes, append=budget.row_bytes[-1] + 1)
 
         def next_bit(flat: IntArray) -> tuple[RealArray, IntArray]:
             wider = (flat + 1).clip(max=budget.widest)
-            own = flat.reshape(carried.shape)
+            own = flat.reshape(widths.shape)
             extra = steps[own] + budget.pilot_bytes * ~own.any(axis=1, keepdims=True)
             gains = self._gains(flat, wider[:, None], budget, objective)[:, 0]
             return gains, (extra[..., None] * paths[:, None]).reshape(len(flat), -1)
 
         payloads = budget.payloads(widths, self.tree)
-        filled = add_bits(widths.ravel(), payloads, next_bit, budget).reshape(carried.shape)
-        candidates = filled, budget.equal_widths(carried, self.tree)
-        best: IntArray = max(candidates, key=lambda each: objective.merit(self.rates(each, budget)))
-        return useful[best]
+        return add_bits(widths.ravel(), payloads, next_bit, budget).reshape(widths.shape)
+
+    def _exchanged(self, widths: IntArray, budget: Budget, objective: Objective) -> IntArray:
+        """Move a bit, or all bits, from one of an AP's rows to another: the best move that fits."""
+        aps, antennas = widths.shape
+        flat = widths.ravel()
+        # Each row may lose one bit or all, and may gain one bit or all those of another row.
+        sums = (widths[:, :, None] + widths[:, None]).reshape(len(flat), antennas)
+        targets = np.column_stack([flat - 1, 0 * flat, flat + 1, sums]).clip(0, budget.widest)
+        gains = self._gains(flat, targets, budget, objective).reshape(aps, antennas, -1)
+        one_bit = gains[:, :, 0, None] + gains[:, None, :, 2]
+        all_bits = gains[:, :, 1, None] + gains[:, :, 3:].swapaxes(1, 2)
+        is_possible = (widths > 0)[:, :, None] & ~np.eye(antennas, dtype=bool)
+        worth = np.stack([one_bit, all_bits]) * is_possible
+        for place in np.argsort(-worth, axis=None, stable=True)[: (worth > 0).sum()]:
+            takes_all, ap, giver, taker = np.unravel_index(place, worth.shape)
+            moved = widths.copy()
+            bits = widths[ap, giver] if takes_all else 1
+            moved[ap, giver] -= bits
+            moved[ap, taker] = (moved[ap, taker] + bits).clip(max=budget.widest)
+            if budget.allows(budget.payloads(moved, self.tree)):
+                return moved
+        return widths
 
     def _within(
         self, widths: IntArray, paths: IntArray, budget: Budget, objective: Objective

@@ -12,7 +12,8 @@ from radio.arrays import (
     IntArray,
     RealArray,
 )
-from radio.bits.antennas import AntennaModel, antenna_grams
+from radio.bits.antenna_prices import antenna_grams
+from radio.bits.antennas import AntennaModel
 from radio.bits.model import WidthModel
 from radio.bits.transform import RowModel, klt_matrices
 from radio.channel.ageing import STILL, Ages
@@ -37,7 +38,7 @@ Combiners = Callable[
 It takes the CSI, the estimates (B, M, K, N), which AP serves which UE (M, K), whose samples have
 arrived (B, M), and any rounding of those samples. The combiners are for the rows that arrive.
 """
-_DRAWS_FOR_A_TRANSFORM = 100
+_DRAWS_FOR_THE_WIDTHS = 100
 _FEWEST_DRAWS = 8
 _MOST_NUMBERS = 2**22
 
@@ -74,12 +75,14 @@ class CentralizedScheme(NetworkScheme):
     def width_model(self, inputs: DesignInput, combining: Combining) -> WidthModel:
         """Return the model of each transformed row, or else of each AP's antennas together."""
         assert combining.rounded_samples is not None
+        channels = _drawn_channels(inputs.csi, inputs.aps, inputs.draws)
         if (transforms := combining.rounded_samples.transforms) is not None:
-            channels = _drawn_channels(inputs.csi, inputs.aps, inputs.draws)
             return RowModel.of(transforms @ channels, inputs.worth_bits, inputs.tree)
         assert inputs.quantisation.budget is not None
         grams = antenna_grams(inputs.csi, inputs.quantisation.budget.distortions)
-        return AntennaModel(grams, inputs.worth_bits, inputs.tree)
+        return AntennaModel(
+            grams, channels, inputs.csi.error_and_noise, inputs.worth_bits, inputs.tree
+        )
 
     def quantised(self, inputs: DesignInput, combining: Combining) -> Combining:
         """Have the uplink's combiners allow for the rounding of the samples."""
@@ -133,7 +136,7 @@ def _drawn_channels(csi: StatisticalCsi, aps: IntArray, draws: Draws) -> Complex
     """A few training draws of each AP's F = [√q_l ĝ_l], shape (D, M, N, K)."""
     links = csi.statistics
     affordable = max(_FEWEST_DRAWS, _MOST_NUMBERS // links.mean.size)
-    chunk = range(min(draws.count, _DRAWS_FOR_A_TRANSFORM, affordable))
+    chunk = range(min(draws.count, _DRAWS_FOR_THE_WIDTHS, affordable))
     despread = draws.channels_and_pilots_at_the_cpu(links, csi, aps, chunk)[1]
     return csi.estimate(despread).channels.swapaxes(2, 3) * np.sqrt(csi.data_powers_w)
 

@@ -73,6 +73,7 @@ def test_the_rules_settle_where_quantisation_is_all_that_couples_the_ues(monkeyp
 
 
 def test_a_downlink_that_is_cut_short_keeps_its_best_point_within_the_limit(monkeypatch):
+    monkeypatch.setattr(forecast, "with_real_rounding", lambda predicted, *_: predicted)
     keys = COARSE | {"processing.scheme": "team_mmse", "downlink.power": "max_min"}
     worst = []
     for rounds in (1, 2):

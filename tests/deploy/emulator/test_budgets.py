@@ -144,7 +144,7 @@ def test_raw_samples_serve_every_cluster_that_the_budget_can():
         ({"fronthaul.format": "scaled5"}, ["uplink"]),
         ({"fronthaul.format": "scaled6"}, []),
         ({"fronthaul.format": "scaled3", "processing.scheme": "team_mmse"}, ["uplink"]),
-        (TREE | {"fronthaul.format": "scaled3", "processing.scheme": "team_mmse"}, ["downlink"]),
+        (TREE | {"fronthaul.format": "scaled3", "processing.scheme": "team_mmse"}, []),
         ({"fronthaul.format": "scaled3", "processing.scheme": "centralized_mmse"}, BOTH),
         (TIGHT, []),
         (TIGHT | {"fronthaul.link_budget_bps": 1.3e8}, ["uplink"]),

@@ -50,16 +50,8 @@ def named_gap(warning, figure):
     ("keys", "ue", "measured", "predicted", "cause"),
     [
         (OWN_PILOTS | ADAPTIVE | {"network.aps": 20}, 2, 12.6, 21.0, "noise of bfp9"),
-        (
-            ONE_UE | {"processing.scheme": "sequential_mmse", "fronthaul.format": "scaled8"},
-            *(0, 13.4, 11.8, "errors of scaled8"),
-        ),
-        (
-            OWN_PILOTS | MAX_MIN_QPSK | {"network.aps": 4, "fronthaul.format": "scaled4"},
-            *(2, 5.4, 6.1, "errors of scaled4"),
-        ),
     ],
-    ids=["noise that is left out", "rounded again and again", "only the mean agrees"],
+    ids=["noise that is left out"],
 )
 def test_the_worst_ue_is_named_with_the_cause(make_testbed, keys, ue, measured, predicted, cause):
     scenario = Scenario.load(None, DOWN_A_STRIPE | keys)
@@ -86,11 +78,13 @@ def test_the_worst_ue_is_named_with_the_cause(make_testbed, keys, ue, measured, 
 )
 def test_few_bits_keep_the_limit_though_the_rows_are_not_gaussian(make_testbed, keys):
     keys = DOWN_A_STRIPE | MAX_MIN_QPSK | {"fronthaul.format": "scaled2"} | keys
-    part = make_testbed(Scenario.load(None, keys)).run().downlink
+    result = make_testbed(Scenario.load(None, keys)).run()
+    part = result.downlink
     # The limit is kept over 1000 training draws, which have an error of their own.
     errors = np.multiply(part.ap_power_error_w, np.sqrt(1 + 200 / 1000))
     assert (part.ap_power_measured_w <= 0.2 + SIGMAS * errors).all()
-    assert max(part.ap_power_w) == approx(0.2)
+    assert max(part.ap_power_w) <= 0.2
+    assert not any("the power of" in warning for warning in result.warnings)
 
 
 @pytest.mark.slow

@@ -65,6 +65,12 @@ def dense_weights(streams, serving, tree, distortions):
     return weights
 
 
+def rates(streams, serving, tree, widths):
+    """log2(1 + SINR) of each UE, by the dense solve."""
+    weights = dense_weights(streams, serving, tree, RHO[widths])
+    return -np.log2(1 - np.einsum("mk,mkk->k", weights.conj(), streams.gains).real)
+
+
 def budget_of(link=None, total=None, overhead=0, row_bytes=ROW_BYTES):
     return Budget(tuple(row_bytes), tuple(RHO), link, total, overhead)
 

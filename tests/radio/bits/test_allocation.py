@@ -15,16 +15,15 @@ from radio.bits.objective import Objective
 from radio.network.tree import ROOT, Tree
 from radio.prediction.moments import closed_form_moments
 from tests.radio.bits.fronthaul import (
-    RHO,
     ROW_BYTES,
     allocate_streams,
     budget_of,
     chain,
-    dense_weights,
     fits,
     paths,
     random_streams,
     random_tree,
+    rates,
 )
 
 BUDGETS = st.builds(
@@ -33,12 +32,6 @@ BUDGETS = st.builds(
     st.none() | st.integers(0, 4000),
     st.sampled_from([0, 30]),
 )
-
-
-def rates(streams, serving, tree, widths):
-    """log2(1 + SINR) of each UE, by the dense solve."""
-    weights = dense_weights(streams, serving, tree, RHO[widths])
-    return -np.log2(1 - np.einsum("mk,mkk->k", weights.conj(), streams.gains).real)
 
 
 def literal_greedy(streams, serving, tree, budget):

@@ -7,7 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from radio.bits.antennas import AntennaModel, antenna_grams
+from radio.bits.antenna_prices import antenna_grams
+from radio.bits.antennas import AntennaModel
 from radio.bits.objective import Objective
 from radio.network.tree import Tree
 from tests.radio.bits.fronthaul import RHO, ROW_BYTES, budget_of, chain, fits, paths, random_tree
@@ -24,9 +25,18 @@ def objective(grams, widths, serving=None):
     return sum(rate > 1e-7 for rate in rates), sum(rates)
 
 
+class FixedChannels(AntennaModel):
+    """Channels that do not fade, so that each draw's gram is the mean."""
+
+    def _drawn_gram(self, ap, rho):
+        return self.grams[ap, RHO.tolist().index(rho)]
+
+
 def allocate_antennas(grams, serving, tree, budget, objective="sum_se"):
     budget = replace(budget, widths_at_an_ap=1)
-    return AntennaModel(grams, serving, tree).allocate(budget, Objective(objective))[:, 0]
+    return FixedChannels(grams, None, None, serving, tree).allocate(budget, Objective(objective))[
+        :, 0
+    ]
 
 
 def allowed(widths, tree, budget):

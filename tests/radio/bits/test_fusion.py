@@ -29,10 +29,11 @@ def case(seed, aps=6, hubs=2, ues=3):
 @given(st.integers(0, 999), st.integers(1, 8), st.integers(0, 3), st.integers(1, 4))
 def test_weights_and_noise_equal_the_dense_formulas(seed, aps, hubs, ues):
     streams, serving, tree, distortions = case(seed, aps, hubs, ues)
-    weights = quantised_weights(streams, serving, tree, distortions)
     expected = dense_weights(streams, serving, tree, distortions)
-    assert_allclose(weights, expected, atol=1e-10)
-    assert not weights[expected == 0].any()
+    for method in fusion.weights_all_at_once, fusion.weights_relay_by_relay:
+        weights = method(streams, serving, tree, distortions)
+        assert_allclose(weights, expected, atol=1e-10)
+        assert not weights[expected == 0].any()
     weights *= gaussian(np.random.default_rng(seed), aps, ues)
     for ue, noise in enumerate(quantisation_noise(streams, weights, tree, distortions)):
         _, added = dense_covariances(streams, tree, distortions[:, ue], ue)
