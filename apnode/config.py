@@ -37,8 +37,10 @@ class NodeLinks:
     children: Mapping[Direction, Mapping[int, StreamAllocation]]
 
     @classmethod
-    def of(cls, update: wire.EqualizerUpdate, payloads: Payloads, *, carries: str) -> Self:
-        """Read the links from an `equalizer`."""
+    def of(
+        cls, update: wire.EqualizerUpdate, payloads: Payloads, *, carries: str, mixes: bool
+    ) -> Self:
+        """Read the links from an `equalizer`. A relay that `mixes` rounds the downlink anew."""
         _require_rising("ues", update.ues, payloads.ues)
         rows = _rows_without_children(update, carries) if update.rows is None else update.rows
         _require_rising("rows", rows, payloads.ues if carries == "streams" else _ANY_ID)
@@ -51,6 +53,13 @@ class NodeLinks:
                 fits = set(allocation.rows) <= set(parent[direction].rows)
                 if child["ap"] == update.ap or not fits:
                     raise ProtocolError("bad_value", "equalizer: a child's rows do not fit")
+                passes_bytes_on = carries == "samples" or (direction == "downlink" and not mixes)
+                if passes_bytes_on and allocation != parent[direction].only(allocation.rows):
+                    detail = (
+                        f"equalizer: child {child['ap']} has other {direction} widths than its "
+                        "parent, which passes the bytes on"
+                    )
+                    raise ProtocolError("bad_value", detail)
                 if allocation.rows:
                     children[direction][child["ap"]] = allocation
         return cls(carries, parent, children)
@@ -173,7 +182,7 @@ def _child_distortions(
 def _rows_without_children(update: wire.EqualizerUpdate, carries: str) -> tuple[int, ...]:
     if carries == "streams":
         return update.ues
-    return () if () in (update.widths, update.downlink_widths) else (update.ap,)
+    return (update.ap,) if update.ues else ()
 
 
 def _allocations(

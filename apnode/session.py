@@ -109,7 +109,7 @@ class Session:
             detail = f"equalizer of epoch {update.epoch} in {self._epoch}"
             raise ProtocolError("stale_epoch", detail)
         if update.epoch > self._epoch:
-            links = NodeLinks.of(update, self._payloads, carries=self._scheme.carries)
+            links = self._links(update, self._scheme.carries)
             config = self._configure(update, links)
             if self._scheme.needs_filter and update.filter is None:
                 raise ProtocolError("malformed", "equalizer.filter is needed with this scheme")
@@ -118,6 +118,10 @@ class Session:
             self._parent = update.parent_id
             self._adopt_children(update)
         self.outbox.append(wire.EqualizerAck(**self._sender, epoch=update.epoch))
+
+    def _links(self, update: wire.EqualizerUpdate, carries: str) -> NodeLinks:
+        mixes = self._scheme.mixes(at_cpu=False)
+        return NodeLinks.of(update, self._payloads, carries=carries, mixes=mixes)
 
     def _configure(self, update: wire.EqualizerUpdate, links: NodeLinks) -> NodeConfig:
         basebands = {
@@ -147,8 +151,7 @@ class Session:
         if kind is None or request.parent != self._parent or request.batch in self.children.batches:
             raise ProtocolError("unexpected", f"this node does not take {request.type} now")
         if kind.carries != config.links.carries:  # A test may ask any AP for either kind of row.
-            links = NodeLinks.of(config.update, payloads, carries=kind.carries)
-            config = replace(config, links=links)
+            config = replace(config, links=self._links(config.update, kind.carries))
         on_time = self._ports.on_time(request) if config.update.children else None
         self.children.batches.start(kind(config, request, on_time))
         self._served.append((request.type, request.batch))

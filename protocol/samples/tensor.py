@@ -30,7 +30,7 @@ Format = Literal[
 
 
 class Tensor(BaseModel):
-    """A format, a shape, the bytes of one frame and, if `adaptive`, the width of each row.
+    """A format, a shape, the bytes of one frame and, under a budget, the width of each row.
 
     If `custom`, it has the length of each block, and the frame's CRC-32. That tells bytes which
     were damaged on their way from a codec that fails on its own.
@@ -165,15 +165,15 @@ def _widths_of(format: str, widths: Widths) -> tuple[int, ...] | None:
     if not CODECS[format].has_widths:
         return None
     if widths is None:
-        raise ValueError("the adaptive format needs widths")
+        raise ValueError(f"the {format} format needs widths")
     return tuple(map(int, widths))
 
 
 def _check_widths(format: str, shape: tuple[int, ...], widths: tuple[int, ...] | None) -> None:
     if CODECS[format].has_widths != (widths is not None):
-        raise ValueError("an array has widths if it is adaptive, and only then")
+        raise ValueError("an array has widths if it is adaptive or companded, and only then")
     if widths is not None and (len(shape) != 3 or len(widths) != shape[1]):
-        raise ValueError("an adaptive array has three axes, and a width for each row of a block")
+        raise ValueError(f"{format} needs three axes, and a width for each row of a block")
 
 
 def _check_lengths(tensor: Tensor) -> None:
