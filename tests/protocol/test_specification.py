@@ -132,8 +132,16 @@ def test_every_field_of_a_child_is_described_with_its_type():
     ]
     assert list(described) == list(wire.Child.__annotations__)
     for field, (kind, _) in described.items():
-        values = [child[field] for child in children]
+        values = [child[field] for child in children if field in child]
         require_type(kind, values, field in wire.Child.__required_keys__)
+
+
+# Arrays to which an option gives another format or shape than their message's table has.
+RECODED = {
+    ("raw_samples", "samples", "companded"): [1, 1, 2],
+    ("raw_samples", "pilots", "scaled4"): [1, 1, 2],
+    ("covariances", "covariance", "factor16"): [1, 1, 1],
+}
 
 
 @each_example
@@ -143,7 +151,9 @@ def test_formats_and_shapes_are_those_of_the_example(example):
     sizes["τ_p + τ_u"] = 2 if "pilots" in header else 3
     samples = {"complex64"} if example in CORE else {"scaled4", "adaptive"}
     for field, value in header.items():
-        if isinstance(value, dict):
+        if isinstance(value, dict) and (header["type"], field, value["format"]) in RECODED:
+            assert value["shape"] == RECODED[header["type"], field, value["format"]]
+        elif isinstance(value, dict):
             kind = fields_of(header["type"])[field][0]
             format, axes = re.match(r"[`*](\w+)[`*] \((.*)\)", kind).groups()
             assert value["format"] in (samples if format == "samples" else {format})
@@ -165,9 +175,12 @@ def test_the_example_bytes_are_the_codecs(example):
     tensors = {field: value for field, value in decoded if isinstance(value, Tensor)}
     assert set(tensors) == set(arrays)
     for field, tensor in tensors.items():
-        if not tensor.format.startswith(("scaled", "adaptive")):
+        if not tensor.format.startswith(("scaled", "adaptive", "companded", "factor")):
             np.testing.assert_array_equal(tensor.unpack(tensor.format, tensor.shape), arrays[field])
-    packed = {f: Tensor.pack(np.array(arrays[f]), t.format, t.widths) for f, t in tensors.items()}
+    packed = {
+        field: Tensor.pack(np.array(arrays[field]), t.format, t.widths, unit_gain=field == "pilots")
+        for field, t in tensors.items()
+    }
     assert list(map(bytes, codec.encode(decoded.model_copy(update=packed)))) == frames
 
 

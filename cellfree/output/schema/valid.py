@@ -13,19 +13,24 @@ from deploy.errors import InputError
 from protocol.codec import MAX_FRAMES
 from protocol.messages import (
     BuiltInFormat,
+    Covariances,
     DownlinkSymbols,
     EqualizerUpdate,
+    PilotSamples,
     SoftEstimates,
     downlink_format,
 )
 from protocol.samples.custom import CUSTOM
+from protocol.samples.tensor import BudgetFormat
 from radio.phy.symbols import BITS_PER_SYMBOL
 
 _UINT64 = b"\xcf"
 _INT64 = b"\xd3"
-_FORMATS_OF_SYMBOLS = {
-    SoftEstimates.type: (*get_args(BuiltInFormat), CUSTOM),
-    DownlinkSymbols.type: [downlink_format("", bits) for bits in BITS_PER_SYMBOL.values() if bits],
+_LABELS = [downlink_format("", bits) for bits in BITS_PER_SYMBOL.values() if bits]
+_OTHER_FORMATS = {
+    (SoftEstimates.type, "symbols"): [*get_args(BuiltInFormat), CUSTOM],
+    (DownlinkSymbols.type, "symbols"): [*get_args(BudgetFormat), *_LABELS],
+    (Covariances.type, "covariance"): ["factor16"],
 }
 
 
@@ -81,9 +86,14 @@ def _other_arrays(kind: MessageType, plain: Draft) -> Iterator[Example]:
         yield _example("the arrays' frames in reverse order", backward)
     if kind.connection != "fronthaul":
         return
-    for format in _FORMATS_OF_SYMBOLS.get(kind.name, ()):
-        symbols = array_of(format, plain.arrays["symbols"].tensor.shape)
-        yield _example(f"symbols as {format}", plain.with_field("symbols", symbols))
+    for name, array in plain.arrays.items():
+        for format in _OTHER_FORMATS.get((kind.name, name), ()):
+            other = array_of(format, array.tensor.shape)
+            yield _example(f"{name} as {format}", plain.with_field(name, other))
+    if kind.name == PilotSamples.type:
+        blocks, antennas, tau_p = plain.arrays["samples"].tensor.shape
+        pilots = array_of("bfp9", (blocks, 1, antennas * tau_p))
+        yield _example("the pilots as one row", plain.with_field("samples", pilots))
     if kind.name == EqualizerUpdate.type:
         idle = plain.with_field("ues", []).with_field("scales", array_of("float64", (0,)))
         yield _example("no UE to serve, and so an empty frame", idle)

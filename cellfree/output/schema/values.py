@@ -63,6 +63,8 @@ _PLAIN: dict[str, Any] = {
     "ues": [0, 2],
     "rows": [0, 2],
     "widths": list(_WIDTHS),
+    "downlink_widths": [4, 0],
+    "pilot_format": "bfp9",
     "parent": 5,
     "parent_id": 5,
     "child": 4,
@@ -80,6 +82,7 @@ _PLAIN: dict[str, Any] = {
             "key": _KEY,
             "rows": [2],
             "widths": [3],
+            "downlink_widths": [0],
         }
     ],
     "link_traffic.rows": [[4, "soft_estimates", "ap_to_cpu", 5, 1, 224, 352]],
@@ -107,6 +110,7 @@ _ARRAYS: dict[str, tuple[str, tuple[int, ...]]] = {
     "downlink_matrices": ("complex128", (_S, _N, _N)),
     "downlink_offsets": ("complex128", (_S, _N)),
     "virtual_powers_w": ("float64", (_K,)),
+    "transform": ("complex128", (_N, _N)),
     "phases": ("float64", (_S,)),
     "soft_estimates.symbols": ("complex64", (_B, _S, _TAU_U)),
     "dl_symbols.symbols": ("complex64", (_B, _S, _TAU_D)),
@@ -149,13 +153,16 @@ def value_of(kind: MessageType, field: str, schema: Schema) -> Any:
 
 
 def array_of(format: str, shape: tuple[int, ...]) -> Array:
-    """Return an array of values that suit a format. Each is exact in single precision."""
+    """Return an array of values that suit a format. All but an inverse are exact in binary32."""
     index = np.arange(math.prod(shape)).reshape(shape)
     values = (index * 5 % 17 - 8) / 4 + 1j * (index * 7 % 19 - 9) / 8
     if format == "float64":
         values = (index % 4 + 1) / 32  # Powers and variances are positive.
     elif format == "hermitian":
         values = values @ values.conj().swapaxes(-1, -2)
+    elif format == "factor16":
+        known = np.eye(shape[-1]) + values @ values.conj().swapaxes(-1, -2)
+        values = np.asarray(np.linalg.inv(known))
     elif format.startswith("uint"):
         values = (index * 11 + index // 3) % 2 ** int(format.removeprefix("uint"))
     elif format == CUSTOM:

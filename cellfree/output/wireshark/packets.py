@@ -1,5 +1,6 @@
 """Messages as packets: a signature, a preamble in msgpack, and the frames as they were sent."""
 
+import math
 import sys
 from collections.abc import Collection, Iterable, Iterator
 from ipaddress import IPv6Address
@@ -17,6 +18,7 @@ from protocol.codec import MAX_MESSAGE_BYTES, Frames
 from protocol.errors import ProtocolError
 from protocol.messages import Message, decode
 from protocol.meter import INVALID_TYPE
+from protocol.samples.codecs import CODECS
 from protocol.samples.tensor import Tensor
 from protocol.wording import printable
 
@@ -149,6 +151,7 @@ def _require_finite(message: Message) -> None:
         if isinstance(tensor, Tensor) and tensor.lengths is not None:
             tensor.each_block()  # Without its codec, only the checksum can be tested.
         elif isinstance(tensor, Tensor) and len(tensor.data):
-            # Hermitian matrices unpack only if they are square, which is not the question here.
-            format = "float64" if tensor.format == "hermitian" else tensor.format
-            tensor.model_copy(update={"format": format}).unpack(format, tensor.shape, tensor.widths)
+            codec = CODECS[tensor.format]
+            # Matrices unpack only if they are square, which is not the question here.
+            shape = (math.prod(tensor.shape), 1, 1) if codec.is_square else tensor.shape
+            codec.decode(tensor.data, shape, tensor.widths or ())

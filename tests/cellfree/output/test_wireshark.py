@@ -97,6 +97,24 @@ def test_a_run_on_a_tree_shows_every_field_and_both_ends(command, export, dissec
             assert listed[0] in row["array"]
 
 
+def test_the_fields_and_formats_of_the_codings_are_shown(command, export, dissect, tmp_path):
+    child = {"ap": 4, "session": 1, "endpoint": "ipc://a", "rows": [0], "downlink_widths": [3]}
+    equalizer = HELLO | {"type": "equalizer", "epoch": 1, "ues": [0], "children": [child]}
+    equalizer |= {"downlink_widths": [5], "omits_covariance": True}
+    equalizer |= {"scales": array(1, "float64"), "transform": array(1, "complex128", 2)}
+    symbols = array(1, "companded") | {"widths": [4]}
+    answer = BATCH | {"symbols": symbols, "covariance": array(1, "factor16", 2)}
+    messages = [[equalizer, bytes(8), bytes(16)], [answer, bytes(5), bytes(2)]]
+    export(path := record(tmp_path / "a.cap", messages))
+    fields = ["downlink_widths", "children.downlink_widths", "transform.format"]
+    first, second = dissect([*fields, "array", "other"], COLUMNS)
+    assert [first[name] for name in fields] == [["5"], ["3"], ["complex128"]]
+    assert first["other"] == first["invalid"] == second["invalid"] == []
+    arrays = ["symbols=companded[1x1x1]@[4]", "covariance=factor16[1x1x1]"]
+    assert second["array"] == arrays
+    assert " ".join(arrays) in command("inspect", path).stdout
+
+
 def test_wireshark_knows_the_links_and_the_names(export, tshark, relayed):
     export(relayed / "run.cap", "--epoch", 1, "--type", "soft_estimates")
     shown = tshark("-q", "-z", "conv,ipv6", "-z", "hosts")
@@ -132,6 +150,7 @@ def test_invalid_messages_are_marked_with_the_reason(export, dissect, tmp_path, 
     cases = [
         ("", [header, samples]),
         ("", [BATCH | {"symbols": array(2, "hermitian")}, samples]),
+        ("", [BATCH | {"symbols": array(8, "factor16")}, samples]),
         ("not_finite: an array holds NaN" * payloads, [header, not_a_number]),
         ("truncated: soft_estimates.symbols has 15 bytes", [header, samples[1:]]),
         ("truncated: soft_estimates: frame 1 is missing", [header]),

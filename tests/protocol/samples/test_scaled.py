@@ -65,7 +65,8 @@ def test_reference_values(bits, step, distortion):
 
 
 def test_the_documented_table_is_the_codes():
-    rows = re.findall(r"^\| (\d+) \| (\S+) \| (\S+) \| (\S+) \|$", PAGE, re.M)
+    section = PAGE.partition("## Scaled rows")[2].partition("\n## ")[0]
+    rows = re.findall(r"^\| (\d+) \| (\S+) \| (\S+) \| (\S+) \|$", section, re.M)
     assert [tuple(map(float, row)) for row in rows] == [
         (b, scaled.STEPS[b], rho, round(10 * math.log10((1 - rho) / rho), 1))
         for b, rho in enumerate(scaled.DISTORTIONS[1:], 1)
