@@ -5,7 +5,7 @@ import time
 from collections import Counter
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from types import SimpleNamespace
 from typing import Any, Self, TypeVar
 
@@ -54,6 +54,9 @@ class CpuUnderTest:
             settings = cpu_settings(
                 self._network, bind=LOOPBACK, air=self._emulator.endpoint, security=Security()
             )
+            # Any program may join, so the design must not rely on an option that none has to list.
+            design = replace(settings.design, aps_take_two_equalizers=False)
+            settings = replace(settings, design=design)
             self._process = self._starter.start("cpu", cpu_process.__name__, asdict(settings))
             self._wait(lambda: self.endpoint or None, "start of the CPU", 2 * TIMEOUT_S)
             self.use_statistics_of(0)

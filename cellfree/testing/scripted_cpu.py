@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any, get_args
 
@@ -64,6 +65,9 @@ class ScriptedCpu(Asker):
 
     def send(self, type: str, /, **fields: Any) -> None:
         self._air.allow(type, fields)
+        if type == "equalizer":
+            widths = fields.get("downlink_widths") or ()
+            self.formats = replace(self.formats, downlink_widths=widths)
         super().send(type, **fields)
 
     def send_frames(self, frames: Frames) -> None:

@@ -26,6 +26,7 @@ class ScriptedParent(Asker):
         super().__init__(cpu.ap, cpu.session, cpu.formats)
         self.parent = parent
         self._recorder = cpu._recorder
+        self._cpu = cpu
         self._air = air
         self._wait = wait
         context = new_context()
@@ -35,6 +36,7 @@ class ScriptedParent(Asker):
 
     def send(self, type: str, /, **fields: Any) -> None:
         self._air.allow(type, fields)
+        self.formats = self._cpu.formats  # The CPU's latest `equalizer` has this link's widths.
         super().send(type, **fields)
 
     def send_frames(self, frames: Frames) -> None:
@@ -70,11 +72,17 @@ class ScriptedChild(Answerer):
         self._router = Router(context, LOOPBACK, FRONTHAUL_LIMITS)
         self._cleanup.callback(self._router.close)
 
-    def entry(self, rows: list[int], widths: list[int] | None = None) -> dict[str, Any]:
+    def entry(
+        self,
+        rows: list[int],
+        widths: list[int] | None = None,
+        downlink_widths: list[int] | None = None,
+    ) -> dict[str, Any]:
         """Return its item in the `children` of an `equalizer`, whose widths it then uses."""
         self._use_widths(widths)
         item = {"ap": self.ap, "session": self.session, "endpoint": self._router.endpoint}
-        return item | {"rows": rows} | ({} if widths is None else {"widths": widths})
+        link = {"rows": rows, "widths": widths, "downlink_widths": downlink_widths}
+        return item | {name: value for name, value in link.items() if value is not None}
 
     def unread(self) -> list[SimpleNamespace]:
         """Return the messages that have already come, but for probes."""

@@ -12,7 +12,7 @@ import msgpack
 import numpy as np
 from numpy.typing import NDArray
 
-from cellfree.testing.formats import Format, Formats, packed
+from cellfree.testing.formats import Format, Formats
 from deploy.errors import require_among
 from protocol.codec import VERSION, Frames
 from protocol.errors import ProtocolError
@@ -59,8 +59,8 @@ class StandIn(ABC):
         at_cpu = header["parent"] is None
         for name, value in header.items():
             if isinstance(value, np.ndarray):
-                usual = self.formats.default(type, name, at_cpu=at_cpu)
-                tensor = packed(value, (formats or {}).get(name) or usual)
+                chosen = (formats or {}).get(name)
+                tensor = self.formats.pack(type, name, value, chosen, at_cpu=at_cpu)
                 arrays.append(bytes(tensor.data))
                 header[name] = tensor.model_dump(exclude={"data"}, exclude_none=True)
                 header[name]["frame"] = len(arrays)
@@ -174,7 +174,7 @@ def describe(type: str, fields: Mapping[str, Any]) -> str:
 
 
 def read(frames: Frames, vocabulary: Vocabulary) -> SimpleNamespace:
-    """Return a message with its arrays unpacked. An adaptive one adds its `widths`."""
+    """Return a message with its arrays unpacked. One with `widths` adds them."""
     try:
         message = vocabulary.decode(frames)
         fields = {name: getattr(message, a) for a, name in field_names(type(message)).items()}

@@ -1,7 +1,8 @@
 """The arrays of one batch: those that the check makes up, and those that are then due."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -12,19 +13,19 @@ from cellfree.testing.conformance import steps
 from cellfree.testing.conformance.epochs import NODES, SUBTREES, Epoch, Link
 from cellfree.testing.conformance.harness import BLOCKS, ApHarness
 from cellfree.testing.conformance.reference import Due
-from cellfree.testing.formats import Format
+from protocol.samples import companded, scaled
 from protocol.samples.codecs import CODECS
-from protocol.samples.scaled import DISTORTIONS
 from radio.arrays import ComplexArray, RealArray, adjoint
 from radio.phy.frame import Direction
 from radio.phy.symbols import BITS_PER_SYMBOL, constellation
 
 Arrays = dict[str, Due]
+_DISTORTIONS = {"adaptive": scaled.DISTORTIONS, "companded": companded.DISTORTIONS}
 
 
 def fields_of(arrays: Arrays) -> dict[str, Any]:
     """Return what a stand-in takes to send these arrays."""
-    formats = {name: due.format for name, due in arrays.items()}
+    formats = {name: due.widths or due.format for name, due in arrays.items()}
     return {name: due.values for name, due in arrays.items()} | {"formats": formats}
 
 
@@ -45,8 +46,6 @@ class BatchArrays(ABC):
         self._blocks = blocks
         self._air = harness.reference.air(harness.block)
         self._frame = harness.network.interface.frame
-        usual = "bfp9" if harness.format == "adaptive" else harness.format
-        self._downlink_format = harness.network.scenario.fronthaul.downlink_format or usual
         self.came: dict[int, dict[str, NDArray[Any]]] = {}
         self.on_time = np.ones((BLOCKS, NODES), bool)
 
@@ -73,13 +72,6 @@ class BatchArrays(ABC):
     def _data_samples(self) -> ComplexArray:
         return self._air.data_samples(self._blocks, self._epoch.csi.data_powers_w)
 
-    def _uplink_format(self, widths: Sequence[int | None]) -> Format:
-        return (
-            list(filter(None, widths))
-            if self._harness.format == "adaptive"
-            else self._harness.format
-        )
-
 
 class StreamArrays(BatchArrays):
     """The arrays of a scheme whose links carry the UEs' streams."""
@@ -96,7 +88,7 @@ class StreamArrays(BatchArrays):
             streams = sizes[:, None] * harness.gaussian(*own.shape)
             arrays["symbols"] = self._on_link(streams, self._epoch.children[child])
         if harness.scheme_name == "sequential_mmse":
-            arrays["covariance"] = Due(harness.covariances(BLOCKS), "hermitian")
+            arrays["covariance"] = self._covariance(harness.covariances(BLOCKS))
         return arrays
 
     def whole(self, nodes: Sequence[int]) -> Arrays:
@@ -109,23 +101,30 @@ class StreamArrays(BatchArrays):
                 timely = came["symbols"] * self.on_time[:, child, None, None]
                 streams = streams + step.routes[child][..., rows] @ timely
             arrays["symbols"] = self._on_link(streams, self._epoch.link)
-        if step.covariance is not None:
-            arrays["covariance"] = Due(step.covariance, "hermitian")
+        is_omitted = self._direction == "uplink" and "omits_covariance" in self._epoch.arrays
+        if step.covariance is not None and not is_omitted:
+            arrays["covariance"] = self._covariance(step.covariance)
         return arrays
 
     def downlink_fields(self) -> dict[str, Any]:
         return fields_of({"symbols": self._data})
 
     def share(self, child: int, nodes: Sequence[int]) -> Arrays:
-        rows = self._epoch.children[child].rows
-        if self._harness.scheme_name in ("team_mmse", "sequential_mmse"):
-            mixed = self._adjoint(self._step().routes[child])
-            return {"symbols": Due(mixed[:, rows], self._downlink_format)}
-        places = [self._epoch.link.rows.index(row) for row in rows]
-        return {"symbols": Due(self._data.received[:, places], self._data.format, range(len(rows)))}
+        link = self._epoch.children[child]
+        if self._harness.mixes:
+            due = self._on_link(self._adjoint(self._step().routes[child]), link)
+            return {"symbols": replace(due, unit_gain=bool(due.widths))}
+        places = [self._downlink_rows.index(row) for row in link.carried("downlink")]
+        widths = [self._data.widths[place] for place in places] if self._data.widths else []
+        values = self._data.received[:, places]
+        return {"symbols": Due(values, self._data.format, range(len(places)), widths)}
 
     def radiated(self) -> ComplexArray:
         return self._adjoint(self._step().own)
+
+    @cached_property
+    def _downlink_rows(self) -> list[int]:
+        return list(self._epoch.link.carried("downlink"))
 
     @cached_property
     def _label_bits(self) -> int:
@@ -136,20 +135,27 @@ class StreamArrays(BatchArrays):
 
     @cached_property
     def _data(self) -> Due:
-        shape = BLOCKS, len(self._epoch.link.rows), self._frame.tau_d
+        shape = BLOCKS, len(self._downlink_rows), self._frame.tau_d
         if bits := self._label_bits:
             return Due(self._harness.random.integers(2**bits, size=shape), f"uint{bits}")
-        return Due(self._harness.gaussian(*shape), self._downlink_format)
+        return self._rounded(self._harness.gaussian(*shape), self._epoch.link)
 
     def _adjoint(self, matrix: ComplexArray) -> ComplexArray:
         data = self._data.received
         bits = self._label_bits
         streams = constellation(bits).take(data) if bits else data
-        return adjoint(matrix[:, self._epoch.link.rows]) @ streams
+        return adjoint(matrix[:, self._downlink_rows]) @ streams
 
     def _on_link(self, streams: ComplexArray, link: Link) -> Due:
-        rows = link.carried("uplink")
-        return Due(streams[:, list(rows)], self._uplink_format(list(rows.values())))
+        """Return a link's rows of the streams of all UEs."""
+        return self._rounded(streams[:, list(link.carried(self._direction))], link)
+
+    def _rounded(self, rows: ComplexArray, link: Link) -> Due:
+        widths = [width for own in link.carried(self._direction).values() for width in own]
+        return Due(rows, self._harness.formats[self._direction], widths=widths)
+
+    def _covariance(self, values: ComplexArray) -> Due:
+        return Due(values, self._harness.fronthaul.covariance_format)
 
     def _step(self) -> steps.Step:
         harness = self._harness
@@ -184,9 +190,14 @@ class StreamArrays(BatchArrays):
 
     def _distortions(self, child: int) -> RealArray:
         distortions = np.ones(self._harness.network.interface.ues)
-        everywhere = CODECS[self._harness.format].distortion if self._direction == "uplink" else 0
-        for row, width in self._epoch.children[child].carried(self._direction).items():
-            distortions[row] = DISTORTIONS[width] if width else everywhere
+        format = self._harness.formats["uplink"]
+        for row, widths in self._epoch.children[child].carried(self._direction).items():
+            if self._direction == "downlink":
+                distortions[row] = 0
+            elif widths:
+                distortions[row] = _DISTORTIONS[format][widths[0]]
+            else:
+                distortions[row] = CODECS[format].distortion
         return distortions
 
 
@@ -197,63 +208,80 @@ class SampleArrays(BatchArrays):
 
     def part(self, child: int) -> Arrays:
         rows = self._epoch.children[child].carried(self._direction)
-        aps = [ap for ap in SUBTREES[child].nodes if ap in rows]
-        columns = self._frame.tau_p
-        if self._direction == "uplink":
-            columns += self._frame.tau_u
-        return self._arrays({ap: self._antennas(columns) for ap in aps}, ())
+        return _piled(self._of_the_others[ap] for ap in SUBTREES[child].nodes if ap in rows)
 
     def whole(self, nodes: Sequence[int]) -> Arrays:
         rows = self._epoch.link.carried(self._direction)
-        me = self._harness.cpu.ap
-        own = [self._air.pilot_samples(self._direction, self._blocks)]
-        if self._direction == "uplink":
-            own.append(self._data_samples())
-        each = {me: np.concatenate(own, axis=-1)}
-        for child, came in self.came.items():
-            aps = [ap for ap in SUBTREES[child].nodes if ap in rows]
-            joined = np.concatenate([came[name] for name in sorted(came)], axis=-1)
-            each |= dict(zip(aps, np.split(joined, len(aps), axis=1), strict=True))
-        return self._arrays({ap: each[ap] for ap in nodes if ap in rows}, set(rows) - {me})
+        return _piled(self._due_for(ap) for ap in nodes if ap in rows)
 
     def downlink_fields(self) -> dict[str, Any]:
         nodes = list(self._data) if self._epoch.children else None
-        samples = np.concatenate([due.values for due in self._data.values()], axis=1)
-        return fields_of({"samples": Due(samples, self._downlink_format)}) | {"nodes": nodes}
+        return fields_of({"samples": Due.piled(list(self._data.values()))}) | {"nodes": nodes}
 
     def share(self, child: int, nodes: Sequence[int]) -> Arrays:
-        aps = self._epoch.children[child].rows
+        aps = list(self._epoch.children[child].carried("downlink"))
         if sorted(nodes) != aps:
             raise AssertionError(f"dl_samples for child {child} is for {list(nodes)}, not {aps}")
-        samples = np.concatenate([self._data[ap].received for ap in nodes], axis=1)
-        return {"samples": Due(samples, self._downlink_format, range(samples.shape[1]))}
+        return {"samples": Due.piled([self._data[ap].passed_on() for ap in nodes])}
 
     def radiated(self) -> ComplexArray:
         return self._data[self._harness.cpu.ap].received
 
     @cached_property
     def _data(self) -> dict[int, Due]:
-        aps = self._epoch.link.rows
-        tau_d = self._frame.tau_d
-        return {ap: Due(self._antennas(tau_d), self._downlink_format) for ap in aps}
+        format = self._harness.formats["downlink"]
+        return {
+            ap: Due(self._made_up(self._frame.tau_d), format, widths=width * self._antennas)
+            for ap, width in self._epoch.link.carried("downlink").items()
+        }
 
-    def _antennas(self, columns: int) -> ComplexArray:
-        return self._harness.gaussian(
-            BLOCKS, self._harness.network.scenario.network.antennas, columns
-        )
+    @cached_property
+    def _of_the_others(self) -> dict[int, Arrays]:
+        """What each AP below sends toward the CPU."""
+        frame = self._frame
+        return {
+            ap: self._sent_by(ap, self._made_up(frame.tau_p), self._made_up(frame.tau_u))
+            for ap in self._epoch.link.carried(self._direction)
+            if ap != self._harness.cpu.ap
+        }
 
-    def _arrays(self, each: Mapping[int, ComplexArray], others: Collection[int]) -> Arrays:
-        """Pile up these APs' samples, of which the `others` are only passed on."""
-        format = self._harness.format
-        tau_p = self._frame.tau_p
-        values = np.concatenate(list(each.values()), axis=1)
-        owners = np.repeat(list(each), values.shape[1] // len(each)).tolist()
-        passed = [row for row, ap in enumerate(owners) if ap in others]
-        if not CODECS[format].assumes_gaussian:
-            return {"samples": Due(values, format, passed)}
-        pilots = Due(values[..., :tau_p], "complex64", passed)
-        if self._direction == "downlink":
-            return {"samples": pilots}
-        widths = self._epoch.link.carried("uplink")
-        data = Due(values[..., tau_p:], self._uplink_format([widths[ap] for ap in owners]), passed)
-        return {"samples": data, "pilots": pilots}
+    @property
+    def _antennas(self) -> int:
+        return self._harness.network.scenario.network.antennas
+
+    def _made_up(self, columns: int) -> ComplexArray:
+        return self._harness.gaussian(BLOCKS, self._antennas, columns)
+
+    def _due_for(self, ap: int) -> Arrays:
+        """Return one AP's part of the answer: the AP's own samples, or what it has passed on."""
+        if ap != self._harness.cpu.ap:
+            return {name: due.passed_on() for name, due in self._of_the_others[ap].items()}
+        data = self._data_samples()
+        if self._harness.has_transform:
+            data = np.einsum("ij,bjt->bit", self._epoch.arrays["transform"], data)
+        return self._sent_by(ap, self._air.pilot_samples(self._direction, self._blocks), data)
+
+    def _sent_by(self, ap: int, pilots: ComplexArray, data: ComplexArray) -> Arrays:
+        """Return the arrays in which an AP sends its pilots and, in the uplink, its data."""
+        harness = self._harness
+        format = harness.formats["uplink"]
+        is_uplink = self._direction == "uplink"
+        if (pilot_format := harness.fronthaul.pilot_format) != "complex64":
+            apart = Due(pilots.reshape(BLOCKS, 1, -1), pilot_format, unit_gain=True)
+        elif harness.has_transform or CODECS[format].assumes_gaussian:
+            apart = Due(pilots, "complex64")
+        else:
+            parts = [pilots, data] if is_uplink else [pilots]
+            return {"samples": Due(np.concatenate(parts, axis=-1), format)}
+        if not is_uplink:
+            return {"samples": apart}
+        widths = self._epoch.link.carried("uplink")[ap]
+        if not harness.has_transform:
+            widths = widths * self._antennas
+        rows = data[:, np.flatnonzero(widths)] if widths else data
+        return {"samples": Due(rows, format, widths=list(filter(None, widths))), "pilots": apart}
+
+
+def _piled(each_ap: Iterable[Arrays]) -> Arrays:
+    parts = list(each_ap)
+    return {name: Due.piled([part[name] for part in parts]) for name in parts[0]}

@@ -88,6 +88,9 @@ class Batch:
                 raise AssertionError(f"child {child} got a {surplus.type} that was not due")
         if self._reply != "dl_ack":
             self._note(reply, self.arrays.whole(nodes))
+        if reply.type == "soft_estimates" and "omits_covariance" in self._epoch.arrays:
+            failure = "soft_estimates has a covariance, though the equalizer has omits_covariance"
+            require("covariance" not in reply.formats, failure)
         self.rounds += 1
 
     def run(self, type: str, **more: Any) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Generator, Mapping, Sequence
 from contextlib import ExitStack
-from typing import Any
+from typing import Any, get_args
 
 from cellfree.testing.conformance.cpu import steps
 from cellfree.testing.conformance.cpu.rules import CPU_RULES
@@ -13,6 +13,7 @@ from cellfree.testing.conformance.rules import MOVE_BLOCKS, RULES
 from cellfree.testing.network import network_of
 from deploy.analysis.network import Network
 from deploy.errors import InputError
+from protocol.samples.tensor import BudgetFormat
 
 # Unequal powers and directions, so that mixing them up shows.
 _NETWORK = {
@@ -30,10 +31,14 @@ _AROUND_A_CPU = {
 _SETTABLE = (
     "seed", "processing.", "topology.", "run.modulation", "network.antennas", "fronthaul.format",
     "fronthaul.downlink_format", "fronthaul.link_budget_bps", "fronthaul.total_budget_bps",
+    "fronthaul.downlink_link_budget_bps", "fronthaul.downlink_total_budget_bps",
+    "fronthaul.transform", "fronthaul.pilot_format", "fronthaul.covariance_format",
     "uplink.power", "downlink.power", "channel.los_phase",
 )  # fmt: skip
-# The check makes up its own widths, so any budget will do.
-_BUDGET = {"fronthaul.total_budget_bps": 1e12}
+_SET_FOR_EVERY_RULE = "seed", "network.antennas"
+"""A rule with keys of its own takes no other setting, since the two could contradict."""
+_BUDGET_BPS = 1e12
+"""The check makes up its own widths, so any budget will do."""
 
 
 def verdicts_on(
@@ -55,9 +60,11 @@ def verdicts_on(
             "Remove it, or set another processing.scheme."
         )
 
-    def start(_: Keys, cleanup: ExitStack) -> ApHarness:
-        cpu = cleanup.enter_context(CountingCpu(network, capture.record if capture else None))
-        return ApHarness(network, cpu, cpu.start_ap(command), timeout_s)
+    def start(keys: Keys, cleanup: ExitStack) -> ApHarness:
+        kept = {key: settings[key] for key in _SET_FOR_EVERY_RULE if key in settings}
+        own = _network(kept | dict(keys)) if keys else network
+        cpu = cleanup.enter_context(CountingCpu(own, capture.record if capture else None))
+        return ApHarness(own, cpu, cpu.start_ap(command), timeout_s)
 
     return tried(suited, start, capture, each_alone=bool(names))
 
@@ -84,5 +91,9 @@ def _network(settings: Mapping[str, Any]) -> Network:
         if not key.startswith(_SETTABLE):
             allowed = ", ".join(f"{name}*" if name.endswith(".") else name for name in _SETTABLE)
             raise InputError(f"check-ap cannot set {key}. It takes {allowed}.")
-    budget = _BUDGET if settings.get("fronthaul.format") == "adaptive" else {}
-    return network_of(_NETWORK | budget | dict(settings))
+    budgets = {
+        f"fronthaul.{prefix}total_budget_bps": _BUDGET_BPS
+        for prefix in ("", "downlink_")
+        if settings.get(f"fronthaul.{prefix}format") in get_args(BudgetFormat)
+    }
+    return network_of(_NETWORK | budgets | dict(settings))

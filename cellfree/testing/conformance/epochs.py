@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,8 @@ from radio.phy.frame import Direction
 
 _WIDTHS = (6, 9, 0, 4, 10)
 _OTHER_WIDTHS = (5, 2, 0, 7, 3)
-"""For each UE, or for raw samples each AP."""
+_DOWNLINK_WIDTHS = (7, 4, 8, 0, 5), (5, 8, 3, 0, 9)
+"""For each UE, or for raw samples each AP. Epochs take turns with those of the downlink."""
 _JOINT_FIELDS = "downlink_matrices", "downlink_offsets", "virtual_powers_w", "virtual_noise"
 
 
@@ -40,17 +41,27 @@ class Link:
 
     rows: list[int]
     widths: list[int] | None = None
+    downlink_widths: list[int] | None = None
 
-    @classmethod
-    def adaptive(cls, rows: list[int], packed_anew: bool) -> Self:
-        """Return a link with widths, which differ from the next link's if its rows may."""
-        return cls(rows, [(_OTHER_WIDTHS if packed_anew else _WIDTHS)[row] for row in rows])
+    def carried(self, direction: Direction) -> dict[int, list[int]]:
+        """Return the ids that travel, each with any widths of its own."""
+        widths = self.widths if direction == "uplink" else self.downlink_widths
+        if not widths:
+            return {row: [] for row in self.rows}
+        each_id = np.reshape(widths, (len(self.rows), -1)).tolist()
+        return {row: own for row, own in zip(self.rows, each_id, strict=True) if any(own)}
 
-    def carried(self, direction: Direction) -> dict[int, int | None]:
-        """Return the rows that travel, each with any width of its own."""
-        if direction == "downlink" or self.widths is None:
-            return dict.fromkeys(self.rows)
-        return {row: width for row, width in zip(self.rows, self.widths, strict=True) if width}
+
+def uplink_widths(rows: list[int], each: int, *, packed_anew: bool) -> list[int]:
+    """Make up `each` widths for each id, which differ from the next link's if its rows may."""
+    firsts = [(_OTHER_WIDTHS if packed_anew else _WIDTHS)[row] for row in rows]
+    # A transformed row with no bits lies between two that have some.
+    return [(first, 0, first // 2)[row % 3] for first in firsts for row in range(each)]
+
+
+def downlink_widths(rows: list[int], epoch: int, *, packed_anew: bool) -> list[int]:
+    """Make up widths that differ from the last epoch's, and from the next link's if they may."""
+    return [_DOWNLINK_WIDTHS[(epoch + packed_anew) % 2][row] for row in rows]
 
 
 @dataclass(frozen=True)
@@ -74,6 +85,10 @@ class Epoch:
         """Return the epoch as the CPU would open it after a change to another power rule."""
         arrays = {name: self.arrays[name] for name in self.arrays if name not in _JOINT_FIELDS}
         return replace(self, arrays=arrays, downlink_equalizer=None)
+
+    def omitting_covariance(self) -> "Epoch":
+        """Return the epoch as the CPU would open it for its only child."""
+        return replace(self, arrays={**self.arrays, "omits_covariance": True})
 
     def csi_for(self, direction: Direction) -> StatisticalCsi:
         """Return the CSI from which a direction is formed. A joint downlink changes the powers."""

@@ -9,7 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from cellfree.testing.conformance.epochs import PARENT, SUBTREES, Epoch, Link
+from cellfree.testing.conformance.epochs import (
+    LEAF,
+    PARENT,
+    SUBTREES,
+    Epoch,
+    Link,
+    downlink_widths,
+    uplink_widths,
+)
 from cellfree.testing.conformance.reference import Reference, require
 from cellfree.testing.scripted_cpu import ScriptedCpu
 from cellfree.testing.scripted_links import ScriptedChild, ScriptedParent
@@ -17,6 +25,7 @@ from cellfree.testing.stand_in import BATCH_FIELDS, Asker, Recorder, describe
 from deploy.analysis.network import Network
 from deploy.errors import InputError
 from deploy.processes.program import Program
+from protocol.samples.codecs import CODECS
 from radio.arrays import ComplexArray, adjoint
 from radio.combining.equalizer import Equalizer
 from radio.phy.estimators import StatisticalCsi
@@ -69,8 +78,12 @@ class ApHarness:
         self.program = program
         self.timeout_s = timeout_s
         self.reference = Reference(network, cpu.ap)
-        self.format = network.scenario.fronthaul.format
+        self.fronthaul = fronthaul = network.scenario.fronthaul
+        usual = "bfp9" if CODECS[fronthaul.format].has_widths else fronthaul.format
+        self.formats = {"uplink": fronthaul.format, "downlink": fronthaul.downlink_format or usual}
+        self.has_transform = fronthaul.transform == "klt"
         self.scheme_name = network.scenario.processing.scheme
+        self.mixes = self.scheme_name in ("team_mmse", "sequential_mmse")
         scheme = network.designer.scheme
         self.forwards_samples = scheme.carries == "samples"
         self.report_kind = scheme.report_kind
@@ -185,10 +198,12 @@ class ApHarness:
             equalizer = scheme.own_equalizer(csi)
         arrays = {"scales": self.random.uniform(0.5, 2, len(ues)), **reals, **arrays}
         own_samples = [self.cpu.ap] if ues else []
-        link = self._link(own_samples if self.forwards_samples else ues)
-        return Epoch(
-            next(self._epochs), ues, csi, equalizer, arrays, link, downlink_equalizer=for_downlink
-        )
+        if self.has_transform and ues:
+            antennas = self.network.scenario.network.antennas
+            arrays["transform"] = self.gaussian(antennas, antennas)
+        number = next(self._epochs)
+        link = self._link(own_samples if self.forwards_samples else ues, number)
+        return Epoch(number, ues, csi, equalizer, arrays, link, downlink_equalizer=for_downlink)
 
     def _equalizer(self, csi: StatisticalCsi, affine: bool) -> Equalizer:
         count, antennas = csi.statistics.mean.shape
@@ -221,8 +236,8 @@ class ApHarness:
         epoch = self.new_epoch(ues=ues)
         if self.forwards_samples:
             children = {c: sorted(SUBTREES[c].aps) if rows else [] for c, rows in children.items()}
-        link = self._link(sorted(set(epoch.link.rows).union(*children.values())))
-        below = {c: self._link(rows, not self.forwards_samples) for c, rows in children.items()}
+        link = self._link(sorted(set(epoch.link.rows).union(*children.values())), epoch.number)
+        below = {c: self._link(rows, epoch.number, c) for c, rows in children.items()}
         arrays = dict(epoch.arrays)
         if self.scheme_name == "team_mmse":
             arrays["filter"] = self._filter(3 if children else 2)
@@ -232,8 +247,18 @@ class ApHarness:
             arrays["weights"] = self.gaussian(len(epoch.ues))
         return replace(epoch, arrays=arrays, link=link, parent=parent, children=below)
 
-    def _link(self, rows: list[int], packed_anew: bool = False) -> Link:
-        return Link.adaptive(rows, packed_anew) if self.format == "adaptive" else Link(rows)
+    def _link(self, rows: list[int], epoch: int, child: int | None = None) -> Link:
+        """Make up the widths of the link to a child, or else of the AP's own."""
+        has_childs_streams = child is not None and not self.forwards_samples
+        up = down = None
+        if CODECS[self.formats["uplink"]].has_widths:
+            each = self.network.scenario.network.antennas if self.has_transform else 1
+            up = uplink_widths(rows, each, packed_anew=has_childs_streams)
+        if CODECS[self.formats["downlink"]].has_widths:
+            down = downlink_widths(rows, epoch, packed_anew=has_childs_streams and self.mixes)
+            if has_childs_streams and child == LEAF:
+                down[0] = 0  # A row that the AP gets, and must keep from this child.
+        return Link(rows, up, down)
 
     def _filter(self, matrices: int) -> ComplexArray:
         ues = self.network.interface.ues
@@ -242,7 +267,8 @@ class ApHarness:
     def equalizer_fields(self, epoch: Epoch) -> dict[str, Any]:
         """Return the `equalizer` message that opens an epoch."""
         fields = {"epoch": epoch.number, "ues": epoch.ues, **epoch.arrays}
-        fields |= {"widths": epoch.link.widths, "parent_id": epoch.parent}
+        fields |= {"widths": epoch.link.widths, "downlink_widths": epoch.link.downlink_widths}
+        fields["parent_id"] = epoch.parent
         if epoch.children:
             entries = [self.children[c].entry(**vars(link)) for c, link in epoch.children.items()]
             fields |= {"rows": epoch.link.rows, "children": entries}
@@ -254,6 +280,11 @@ class ApHarness:
         self.cpu.send("equalizer", **self.equalizer_fields(epoch))
         self.reply("equalizer_ack", epoch=epoch.number)
         return epoch
+
+    def require_dropped(self, epoch: Epoch, what: str, **changes: Any) -> None:
+        """Fail the rule unless the AP drops an epoch's `equalizer` with these changes."""
+        self.cpu.send("equalizer", **(self.equalizer_fields(epoch) | changes))
+        self.require_silence(f"an equalizer {what}")
 
     def new_batch(self, epoch: Epoch) -> dict[str, Any]:
         """Return the fields of a batch that the AP has not seen."""

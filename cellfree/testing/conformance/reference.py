@@ -1,7 +1,7 @@
 """The numbers that a correct AP produces, and the comparison with those that came."""
 
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 from types import SimpleNamespace
 from typing import Any
 
@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cellfree.testing.conformance.epochs import Epoch
-from cellfree.testing.formats import Format, packed
+from cellfree.testing.formats import packed
 from deploy.analysis.network import Network
+from protocol.samples.codecs import CODECS
 from radio.phy.air import Air
 from radio.phy.estimators import Estimates, StatisticalCsi
 from radio.phy.frame import Direction
@@ -19,6 +20,7 @@ ROUNDING = 1e-3
 """Room for single precision anywhere in the AP."""
 _MONTE_CARLO = 0.3
 _QUANTISATION_MARGIN = 1.5
+_GAIN_MARGIN = 3 * ROUNDING
 
 
 class Reference:
@@ -68,28 +70,43 @@ class Reference:
 class Due:
     """An array (B, rows, ·) that is due on a link, and the format that it must have.
 
-    The rows in `passed` were packed by another node.
+    The rows in `passed` were packed by another node. `widths` are those of a format that has them.
     """
 
     values: NDArray[Any]
-    format: Format
+    format: str
     passed: Collection[int] = ()
+    widths: Sequence[int] = ()
+    unit_gain: bool = False
+
+    @classmethod
+    def piled(cls, parts: Sequence["Due"]) -> "Due":
+        """Return the rows of these parts, which have one format, as one array."""
+        is_passed = [row in part.passed for part in parts for row in range(part.values.shape[1])]
+        return replace(
+            parts[0],
+            values=np.concatenate([part.values for part in parts], axis=1),
+            passed=np.flatnonzero(is_passed).tolist(),
+            widths=[width for part in parts for width in part.widths],
+        )
 
     @property
     def received(self) -> NDArray[Any]:
         """The values as their receiver unpacks them."""
-        tensor = packed(self.values, self.format)
+        tensor = packed(self.values, self.format, self.widths, unit_gain=self.unit_gain)
         return tensor.unpack(tensor.format, tensor.shape, tensor.widths)
+
+    def passed_on(self) -> "Due":
+        """Return what is due of a relay that has received this array, and passes its bytes on."""
+        return replace(self, values=self.received, passed=range(self.values.shape[1]))
 
     def require_form(self, message: SimpleNamespace, name: str) -> None:
         """Fail the rule unless a message's array has this format, shape and widths."""
-        if isinstance(self.format, str):
-            require_array(message, name, self.format, self.values.shape)
-            return
-        require_array(message, name, "adaptive", self.values.shape)
-        got = list(message.widths)
-        due = list(self.format)
-        require(got == due, f"{message.type}.{name} has the widths {got}, and must have {due}")
+        require_array(message, name, self.format, self.values.shape)
+        if CODECS[self.format].has_widths:
+            got = list(message.widths)
+            due = list(self.widths)
+            require(got == due, f"{message.type}.{name} has the widths {got}, and must have {due}")
 
     def require_values(self, name: str, got: NDArray[Any]) -> None:
         """Compare row by row, so that a strong UE cannot hide a weak one."""
@@ -101,6 +118,15 @@ class Due:
             else:
                 tolerance = ROUNDING + _QUANTISATION_MARGIN * _error(quantised[:, row], wanted)
                 require_close(f"{name}[:, {row}]", got[:, row], wanted, tolerance)
+                # Only a format with a scale for each row can make the gain exact.
+                if self.unit_gain and CODECS[self.format].assumes_gaussian:
+                    _require_unit_gain(f"{name}[:, {row}]", got[:, row], wanted)
+
+
+def _require_unit_gain(name: str, got: NDArray[Any], wanted: NDArray[Any]) -> None:
+    for power, product in zip(np.vecdot(wanted, wanted), np.vecdot(wanted, got), strict=True):
+        gain = product.real / power.real if power else 1
+        require(abs(gain - 1) <= _GAIN_MARGIN, f"{name} has a gain of {gain:.4g}, and must have 1")
 
 
 def require(condition: object, failure: str) -> None:

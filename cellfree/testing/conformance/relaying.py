@@ -1,16 +1,18 @@
 """The rules for an AP that lists `relay`. docs/how-to/testing.md lists them."""
 
 from collections import Counter
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import msgpack
 
-from cellfree.testing.conformance import rules
+from cellfree.testing.conformance import coding, rules
 from cellfree.testing.conformance.batches import Batch, run_downlink, run_uplink
 from cellfree.testing.conformance.epochs import BRANCH, IDLE, LEAF, PARENT, Epoch
 from cellfree.testing.conformance.harness import ApHarness
 from cellfree.testing.conformance.reference import require
-from cellfree.testing.conformance.registry import Rule, register
+from cellfree.testing.conformance.registry import Keys, Rule, register
 from protocol.options import RELAY
 
 RELAYING: list[Rule[ApHarness]] = []
@@ -18,10 +20,14 @@ _rule = partial(register, RELAYING, options=(RELAY,))
 _PARENTS = None, PARENT
 
 
-def _as_a_relay(harness: ApHarness, parent: int | None = PARENT) -> Epoch:
+def _relaying_epoch(harness: ApHarness, parent: int | None = PARENT) -> Epoch:
     """Give the AP two children that serve every UE, and one that serves none."""
     ues = list(range(harness.network.interface.ues))
-    return harness.install(harness.relaying_epoch(parent, {LEAF: ues, BRANCH: ues, IDLE: []}))
+    return harness.relaying_epoch(parent, {LEAF: ues, BRANCH: ues, IDLE: []})
+
+
+def _as_a_relay(harness: ApHarness, parent: int | None = PARENT) -> Epoch:
+    return harness.install(_relaying_epoch(harness, parent))
 
 
 def _granted(harness: ApHarness, epoch: Epoch) -> Batch:
@@ -186,3 +192,50 @@ def _crossed(harness: ApHarness, batch: int) -> Counter[str]:
 def _amounts(link: int, type: str, way: str, sizes: list[int]) -> dict[str, int]:
     units = zip(("messages", "payload bytes", "wire bytes"), sizes, strict=True)
     return {f"{unit} of {type} ({way}) on link {link}": size for unit, size in units}
+
+
+def _coding_rule(
+    text: str, as_a_leaf: Callable[[ApHarness], None], options: tuple[str, ...], keys: Keys
+) -> Callable[[Callable[[ApHarness], None]], Any]:
+    needs = as_a_leaf, relayed_uplink, relayed_downlink
+    return register(RELAYING, text, *needs, options=(RELAY, *options), keys=keys)
+
+
+@_coding_rule("passes transformed rows on", rules.transform_widths, **coding.TRANSFORM_WIDTHS)
+def relayed_transform(harness: ApHarness) -> None:
+    coding.serve_two_epochs(harness, partial(_relaying_epoch, harness))
+
+
+@_coding_rule("passes each AP's row of pilots on", rules.pilot_format, **coding.PILOT_FORMAT)
+def relayed_pilots(harness: ApHarness) -> None:
+    coding.serve_two_epochs(harness, partial(_relaying_epoch, harness))
+
+
+@_coding_rule(
+    "passes on the downlink's rows that have bits", rules.downlink_widths, **coding.PASSED_WIDTHS
+)
+def relayed_widths(harness: ApHarness) -> None:
+    coding.serve_two_epochs(harness, partial(_relaying_epoch, harness))
+    epoch = _relaying_epoch(harness)
+    wider = [width and width + 1 for width in epoch.link.downlink_widths or ()]
+    what = "whose children have other downlink widths than the AP"
+    harness.require_dropped(epoch, what, downlink_widths=wider)
+
+
+@_coding_rule(
+    "rounds each child's mixture at that child's widths",
+    rules.downlink_widths,
+    **coding.MIXED_WIDTHS,
+)
+def mixed_widths(harness: ApHarness) -> None:
+    coding.serve_two_epochs(harness, partial(_relaying_epoch, harness))
+
+
+@_coding_rule("reads its children's companded rows", rules.companded, **coding.COMPANDED)
+def relayed_companded(harness: ApHarness) -> None:
+    coding.serve_two_epochs(harness, partial(_relaying_epoch, harness))
+
+
+@_coding_rule("reads its children's factors", rules.covariance_format, **coding.COVARIANCE_FORMAT)
+def relayed_covariance(harness: ApHarness) -> None:
+    coding.serve_with_and_without_covariance(harness, partial(_relaying_epoch, harness, None))

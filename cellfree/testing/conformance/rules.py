@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from cellfree.testing.conformance import coding
 from cellfree.testing.conformance.batches import Batch, run_downlink, run_uplink
 from cellfree.testing.conformance.epochs import Epoch
 from cellfree.testing.conformance.harness import ApHarness
@@ -253,8 +254,11 @@ def malformed(harness: ApHarness) -> None:
 def wrong_shape(harness: ApHarness) -> None:
     type, fields = _downlink_request(harness, harness.install())
     name = type.removeprefix("dl_")
-    harness.cpu.send(type, **(fields | {name: fields[name][..., None]}))
-    harness.require_silence(f"{type} with a fourth axis")
+    what, values = "a fourth axis", fields[name][..., None]
+    if not isinstance(fields["formats"][name], str):  # An array with widths has three axes.
+        what, values = "a column too few", fields[name][..., 1:]
+    harness.cpu.send(type, **(fields | {name: values}))
+    harness.require_silence(f"{type} with {what}")
 
 
 @rule("drops an array that holds NaN or infinity", uplink)
@@ -315,3 +319,41 @@ def final_refusal(harness: ApHarness) -> None:
     harness.await_hello()
     harness.cpu.send("refuse", reason="id_taken", detail="a live AP has this id")
     require(harness.program.wait(harness.timeout_s) != 0, "the AP ended with exit status 0")
+
+
+_BOTH_WAYS = uplink_values, downlink_values
+
+
+@rule("transforms its data, and not its pilots", *_BOTH_WAYS, **coding.TRANSFORM)
+def transform(harness: ApHarness) -> None:
+    coding.serve_two_epochs(harness, harness.new_epoch)
+    coding.drop_bad_transforms(harness)
+
+
+@rule("sends each transformed row at its own width", transform, **coding.TRANSFORM_WIDTHS)
+def transform_widths(harness: ApHarness) -> None:
+    coding.serve_two_epochs(harness, harness.new_epoch)
+    coding.drop_a_surplus_width(harness, "widths")
+
+
+@rule("packs its pilots as one row, with a gain of one", *_BOTH_WAYS, **coding.PILOT_FORMAT)
+def pilot_format(harness: ApHarness) -> None:
+    coding.serve_two_epochs(harness, harness.new_epoch)
+
+
+@rule("takes the downlink at each epoch's widths", *_BOTH_WAYS, **coding.PASSED_WIDTHS)
+def downlink_widths(harness: ApHarness) -> None:
+    coding.serve_two_epochs(harness, harness.new_epoch)
+    coding.drop_a_surplus_width(harness, "downlink_widths")
+
+
+@rule("rounds to the companded levels", *_BOTH_WAYS, **coding.COMPANDED)
+def companded(harness: ApHarness) -> None:
+    coding.serve_two_epochs(harness, harness.new_epoch)
+
+
+@rule(
+    "sends its covariance as a factor, unless told not to", *_BOTH_WAYS, **coding.COVARIANCE_FORMAT
+)
+def covariance_format(harness: ApHarness) -> None:
+    coding.serve_with_and_without_covariance(harness, harness.new_epoch)

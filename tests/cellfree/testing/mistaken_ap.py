@@ -7,12 +7,15 @@ import sys
 
 import numpy as np
 
+from apnode import config
 from apnode.emulator_link import EmulatorLink
 from apnode.node import Node
 from apnode.ports import LinkPorts
 from apnode.process import ApProcess
 from apnode.session import Session
 from apnode.settings import NodeSettings
+from apnode.uplink import RawSamplesUp
+from protocol.samples import companded, scaled
 from protocol.samples.codecs import CODECS
 from protocol.samples.tensor import Tensor
 from protocol.transport.operating_system import OperatingSystem
@@ -63,6 +66,42 @@ def keep_downlink_matrices():
     reads("equalizer", with_the_last)()
 
 
+def keep_downlink_widths():
+    kept = {}
+    reads(
+        "equalizer",
+        lambda m: {"downlink_widths": kept.setdefault(len(m.ues), m.downlink_widths)},
+    )()
+
+
+def transform_pilots():
+    received = RawSamplesUp._received.func
+
+    def transformed(self):
+        right = received(self)
+        return right._replace(pilots=self.config.transform @ right.pilots)
+
+    RawSamplesUp._received = property(transformed)
+
+
+def pack_pilots_by_antenna(message):
+    pilots = message.pilots.unpack(message.pilots.format, message.pilots.shape)
+    return {"pilots": Tensor.pack(pilots.reshape(len(pilots), 3, -1), message.pilots.format)}
+
+
+def round_without_unit_gain():
+    scaled.scales_for_unit_gain = lambda components, levels, scales: scales
+
+
+def take_any_childs_widths():
+    links = config.NodeLinks.of
+    config.NodeLinks.of = lambda *args, carries, mixes: links(*args, carries=carries, mixes=True)
+
+
+def from_children(type, field, change):
+    return reads(type, lambda m: {field: change(getattr(m, field))})
+
+
 def for_children(change):
     return lambda message: change(message) if message.parent == 1 else {}
 
@@ -100,6 +139,35 @@ MISTAKES = {
     "real noise": reads("equalizer", lambda m: {"virtual_noise": None}),
     "known phase": reads("welcome", lambda m: {"unknown_phase": None}),
     "no link noise": ignore_link_noise,
+    "transposed transform": reads(
+        "equalizer", lambda m: {"transform": repacked(m.transform, np.transpose)}
+    ),
+    "transformed pilots": transform_pilots,
+    "identity by default": reads(
+        "equalizer", lambda m: {"transform": m.transform or Tensor.pack(np.eye(3), "complex128")}
+    ),
+    "rows of width 0": reads(
+        "equalizer", lambda m: {"widths": tuple(width or 1 for width in m.widths)}
+    ),
+    "surplus width": reads("equalizer", lambda m: {"widths": m.widths[:3]}),
+    "a scale for each antenna": sends("raw_samples", pack_pilots_by_antenna),
+    "pilots' gain": round_without_unit_gain,
+    "old downlink widths": keep_downlink_widths,
+    "uniform levels": lambda: setattr(companded, "pack", scaled.pack),
+    "covariance anyway": reads("equalizer", lambda m: {"omits_covariance": None}),
+    "hermitian anyway": reads("welcome", lambda m: {"covariance_format": None}),
+    "children's rows rounded again": from_children(
+        "raw_samples", "samples", lambda tensor: repacked(tensor, lambda x: x)
+    ),
+    "children's pilots rounded again": from_children(
+        "raw_samples", "pilots", lambda tensor: repacked(tensor, lambda x: x)
+    ),
+    "any child's widths": take_any_childs_widths,
+    "mixtures' gain": round_without_unit_gain,
+    "children's levels uniform": lambda: setattr(companded, "unpack", scaled.unpack),
+    "children's factors conjugate": from_children(
+        "soft_estimates", "covariance", lambda tensor: repacked(tensor, np.conj)
+    ),
 }
 
 if __name__ == "__main__":

@@ -114,10 +114,12 @@ ILL_ADVISED = {
     "insists": ("version_refusal", "saying hello", 'header["v"] != 1', "False"),
 }
 BROKEN = ILL_ADVISED | SILENT | ANSWERED
-EVERY_RULE = [*RULES, *ADVICE]
+# test_check_relaying.py has the mistakes for the rules of the options.
+CORE = [rule for rule in RULES if not rule.options]
+EVERY_RULE = [*CORE, *ADVICE]
 
 
-def failures(command, settings=None, timeout_s=30, rules=RULES):
+def failures(command, settings=None, timeout_s=30, rules=CORE):
     verdicts = verdicts_on(command, settings or {}, timeout_s, rules)
     return {verdict.rule: verdict.reason for verdict in verdicts if verdict.status == "failed"}
 
@@ -130,7 +132,7 @@ def broken(request, tmp_path_factory):
     def check(name):
         _, script = edited_example("minimal_ap.py", folder / f"{name}.py", *BROKEN[name][2:])
         ap = forked_python(script, "{endpoint}", "{id}")
-        rules = EVERY_RULE if name in ILL_ADVISED else RULES
+        rules = EVERY_RULE if name in ILL_ADVISED else CORE
         return failures(ap, {}, 6 if name in SILENT else 30, rules)
 
     tests = [item for item in request.session.items if "broken" in item.fixturenames]
@@ -162,9 +164,11 @@ def test_the_minimal_ap_passes_every_rule_and_finds_its_place_in_the_environment
     report = json.loads(done.stdout)
     assert (done.returncode, report["passed"], done.stderr) == (0, True, "")
     assert [(r["rule"], r["status"]) for r in report["rules"]] == [
-        (r.name, "skipped" if r in RELAYING else "passed") for r in (*RULES, *RELAYING, *ADVICE)
+        (r.name, "skipped" if r.options else "passed") for r in (*RULES, *RELAYING, *ADVICE)
     ]
-    assert {r["reason"] for r in report["rules"]} == {None, "it does not list relay"}
+    reasons = {r["rule"]: r["reason"] for r in report["rules"]}
+    assert reasons["prune"] == "it does not list relay"
+    assert reasons["transform"] == "it does not list transform"
 
 
 @pytest.mark.slow
@@ -177,7 +181,7 @@ def test_our_own_ap_passes_the_core_and_the_options():
     forked = forked_cellfree("ap", "--connect", "{endpoint}", "--id", "{id}")
     commands = [forked, forked, OUR_AP]
     with ThreadPoolExecutor() as pool:
-        found = pool.map(failures, commands, settings, [30] * 3, [EVERY_RULE, RULES, RULES])
+        found = pool.map(failures, commands, settings, [30] * 3, [EVERY_RULE, CORE, CORE])
         assert list(found) == [{}, {}, {}]
 
 
@@ -267,5 +271,5 @@ def test_no_process_is_left_however_the_check_ends(ending):
 
 def test_the_manual_lists_every_rule():
     manual = (ROOT / "docs" / "how-to" / "testing.md").read_text(encoding="utf-8")
-    for rule in EVERY_RULE + RELAYING:
+    for rule in RULES + RELAYING + ADVICE:
         assert f"| `{rule.name}` | {rule.text} |" in manual

@@ -15,6 +15,7 @@ RAW = {"processing.scheme": "centralized_mmse"}
 TEAM = {"processing.scheme": "team_mmse"}
 SEQUENTIAL = {"processing.scheme": "sequential_mmse"}
 ADAPTIVE = {"fronthaul.format": "adaptive"}
+COMPANDED = {"fronthaul.format": "companded", "fronthaul.downlink_format": "companded"}
 POWER = {"uplink.power": "max_min", "downlink.power": "duality"}
 JOINT = {"downlink.power": "joint_fair"}
 UNKNOWN = {"channel.los_phase": "unknown"}
@@ -30,7 +31,11 @@ SCENARIOS = {
     "team": TEAM | QAM | POWER | {"fronthaul.format": "scaled9"},
     "controlled": LOCAL | POWER | UNKNOWN,
     "sequential": SEQUENTIAL | QAM | ADAPTIVE | JOINT,
+    "coded raw": RAW | COMPANDED | {"fronthaul.transform": "klt", "fronthaul.pilot_format": "bfp6"},
+    "coded sequential": SEQUENTIAL | COMPANDED | {"fronthaul.covariance_format": "factor16"},
+    "labels": QAM | COMPANDED,
 }
+OWN_SCENARIO = {rule.name for rule in RULES + RELAYING if rule.keys}
 # Each mistake of mistaken_ap.py: the rule that it breaks, a part of the reason, and the scenario.
 BROKEN = {
     "no endpoint": ("listening", "is not an endpoint", {}),
@@ -57,6 +62,23 @@ BROKEN = {
     "real powers": ("downlink_values", "the signal at the UEs", TEAM | JOINT),
     "real noise": ("downlink_values", "covariances.covariance[:, 0]", SEQUENTIAL | JOINT),
     "known phase": ("uplink_values", "relative error", UNKNOWN),
+    "transposed transform": ("transform", "raw_samples.samples[:, 0] has a relative error", {}),
+    "transformed pilots": ("transform", "raw_samples.pilots[:, 0] has a relative error", {}),
+    "identity by default": ("transform", "answered an equalizer without a transform", {}),
+    "rows of width 0": ("transform_widths", "(6, 3, 17), and must be adaptive (6, 2, 17)", {}),
+    "surplus width": ("transform_widths", "an equalizer with too many widths", {}),
+    "a scale for each antenna": ("pilot_format", "(6, 3, 4), and must be scaled4 (6, 1, 12)", {}),
+    "pilots' gain": ("pilot_format", "raw_samples.pilots[:, 0] has a gain of", {}),
+    "old downlink widths": ("downlink_widths", "expected dl_ack", {}),
+    "uniform levels": ("companded", "relative error", {}),
+    "covariance anyway": ("covariance_format", "though the equalizer has omits_covariance", {}),
+    "hermitian anyway": ("covariance_format", "and must be factor16", {}),
+    "children's rows rounded again": ("relayed_transform", "which it only passes on", {}),
+    "children's pilots rounded again": ("relayed_pilots", "which it only passes on", {}),
+    "any child's widths": ("relayed_widths", "children have other downlink widths", {}),
+    "mixtures' gain": ("mixed_widths", "has a gain of", {}),
+    "children's levels uniform": ("relayed_companded", "relative error", {}),
+    "children's factors conjugate": ("relayed_covariance", "relative error", {}),
 }
 
 
@@ -71,10 +93,11 @@ def verdicts(request):
     """Those of each selected scenario and mistake. A check mostly waits, so several run at once."""
     ours = Path(__file__).with_name("mistaken_ap.py")
     passing = {"options", "uplink_values", "downlink_values", "served_ues", "duplicate_batch"}
+    passing |= {"wrong_shape"} | {rule.name for rule in RELAYING if not rule.keys}
 
     def of(name):
         if name in SCENARIOS:
-            return check([ours, "none"], SCENARIOS[name], passing | {r.name for r in RELAYING})
+            return check([ours, "none"], SCENARIOS[name], passing)
         return check([ours, name], BROKEN[name][2], [BROKEN[name][0]])
 
     tests = [item for item in request.session.items if "verdicts" in item.fixturenames]
@@ -99,8 +122,18 @@ def test_a_mistake_fails_its_rule(verdicts, name):
     assert reason in verdict.reason
 
 
+@pytest.mark.slow
+def test_our_own_ap_passes_the_rules_with_a_scenario_of_their_own_whatever_is_set():
+    ours = Path(__file__).with_name("mistaken_ap.py")
+    found = check([ours, "none"], LOCAL | QAM | {"network.antennas": 4}, OWN_SCENARIO)
+    assert {rule: v.reason or v.status for rule, v in found.items()} == dict.fromkeys(
+        OWN_SCENARIO, "passed"
+    )
+
+
 def test_every_rule_has_a_mistake_that_breaks_it():
-    assert {rule.name for rule in RELAYING} <= {rule for rule, _, _ in BROKEN.values()}
+    broken = {rule for rule, _, _ in BROKEN.values()}
+    assert {rule.name for rule in RELAYING} | OWN_SCENARIO <= broken
 
 
 def test_an_ap_is_told_every_option_that_it_lacks():
@@ -110,3 +143,16 @@ def test_an_ap_is_told_every_option_that_it_lacks():
     for option in "team_mmse", "adaptive", "scaled", "downlink_format", "relay", *RADIO_OPTIONS:
         assert f'"{option}"' in found["options"].reason
     assert found["probe_echo"].reason == "it needs options"
+
+
+@pytest.mark.parametrize(
+    ("scenario", "options"),
+    [
+        ("coded raw", ["transform", "pilot_format", "companded", "downlink_widths"]),
+        ("coded sequential", ["covariance_format"]),
+        ("labels", ["joint_downlink"]),
+    ],
+)
+def test_a_coding_demands_its_option(scenario, options):
+    found = check([EXAMPLES / "minimal_ap.py"], SCENARIOS[scenario], ["options"])
+    assert [option for option in options if f'"{option}"' not in found["options"].reason] == []

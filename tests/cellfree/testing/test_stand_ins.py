@@ -5,6 +5,7 @@ import pytest
 
 from cellfree import InputError, RunError
 from cellfree.testing import CpuUnderTest, ScriptedAp, ScriptedCpu
+from cellfree.testing.network import network_of
 
 
 @pytest.fixture
@@ -84,6 +85,62 @@ def test_adaptive_arrays_have_the_widths_of_the_equalizer():
         assert ap.expect("dl_symbols").formats == {"symbols": "bfp9"}
         with pytest.raises(InputError, match="a width for each row"):
             ap.send("soft_estimates", **batch, symbols=rows)
+
+
+def test_the_stand_ins_follow_the_codings_of_the_welcome():
+    fronthaul = {"format": "companded", "total_budget_bps": 1e9, "transform": "klt"}
+    fronthaul |= {"downlink_format": "companded", "downlink_total_budget_bps": 1e9}
+    keys = {"processing.scheme": "p_mmse", "fronthaul": fronthaul | {"pilot_format": "scaled2"}}
+    batch = {"epoch": 1, "batch": 0, "first_block": 0, "blocks": 1}
+    pilots = np.full((1, 1, 12), 1 - 1j)
+    with ScriptedCpu(keys) as cpu, ScriptedAp(cpu.endpoint) as ap:
+        ap.send("hello")
+        cpu.expect("hello")
+        cpu.welcome()
+        ap.expect("welcome", transform="klt")
+        widths = {"widths": [4, 0, 2], "downlink_widths": [5]}
+        cpu.send("equalizer", epoch=1, ues=[0], scales=np.ones(1), transform=np.eye(3), **widths)
+        ap.expect("equalizer", transform=np.eye(3))
+        ap.send("raw_samples", **batch, samples=np.ones((1, 2, 36)), pilots=pilots)
+        raw = cpu.expect("raw_samples")
+        assert (raw.widths, raw.formats) == ((4, 2), {"samples": "companded", "pilots": "scaled2"})
+        np.testing.assert_allclose(raw.pilots, pilots, rtol=1e-6)
+        cpu.send("dl_samples", **batch, samples=np.ones((1, 3, 36)))
+        sent = ap.expect("dl_samples")
+        assert (sent.widths, sent.formats) == ((5, 5, 5), {"samples": "companded"})
+
+
+def test_the_cpu_takes_a_scripted_aps_estimates_without_the_covariance_that_it_omits():
+    keys = {"processing.scheme": "sequential_mmse", "fronthaul.covariance_format": "factor16"}
+    with CpuUnderTest(keys) as cpu, ScriptedAp(cpu.endpoint) as ap:
+        ap.join(options=["sequential_mmse", "covariance_format"])
+        assert ap.accept_epoch().omits_covariance
+        batch = cpu.order("uplink", range(2))
+        ap.answer(ap.expect("ul_grant"), "soft_estimates", symbols=np.ones((2, 5, 36)))
+        assert (cpu.outcome(batch).fused == 1).all()
+        cpu.order("downlink", range(2))
+        halves = np.tile(np.eye(5) / 2, (2, 1, 1))
+        ap.answer(ap.expect("covariance_grant"), "covariances", covariance=halves)
+        ap.expect("dl_symbols")
+
+
+def test_a_budget_for_the_uplink_brings_no_downlink_matrices_to_an_ap_without_the_option():
+    fronthaul = {"format": "adaptive", "total_budget_bps": 5e8, "objective": "fair"}
+    keys = {"seed": 2, "fronthaul": fronthaul, "run.min_aps": 2}
+    network = network_of(keys)
+    csi = network.csi(np.arange(2), 0)
+    among_our_aps = network.designer.design_offline(np.arange(2), csi).design
+    assert "downlink_matrices" in among_our_aps.matrices_for_aps, "choose a seed that narrows"
+    with (
+        CpuUnderTest(keys) as cpu,
+        ScriptedAp(cpu.endpoint, 0) as first,
+        ScriptedAp(cpu.endpoint, 1) as second,
+    ):
+        for ap in first, second:
+            own = csi[ap.ap]
+            links = {"mean": own.statistics.mean, "covariance": own.statistics.covariance}
+            ap.join(options=["adaptive"], estimator=own.estimator, **links)
+        assert [ap.accept_epoch().downlink_matrices for ap in (first, second)] == [None, None]
 
 
 def test_scripted_nodes_join_a_topology_and_a_hub_speaks_for_its_aps():
