@@ -127,13 +127,21 @@ def _outcome(scenario: Scenario) -> tuple[list[Any], np.ndarray]:
     return exact, np.array([part.se_measured for part in parts])
 
 
+def _wider_budgets(scenario: Scenario) -> dict[str, float]:
+    """The drawn budgets suit 3 UEs, and would not even hold the covariances of 10."""
+    budgets = {name: bps for name, bps in scenario.fronthaul if name.endswith("budget_bps")}
+    return {f"fronthaul.{name}": 10 * bps for name, bps in budgets.items() if bps}
+
+
 def soak_under_load(seed: int) -> Counter[str]:
     """Run a network with no fault twice: alone, and beside busy programs."""
     rng = random.Random(seed)
     size = {"aps": rng.choice([5, 20, 40]), "antennas": 4, "ues": 10}
     start_method = "spawn" if size["aps"] == APS and rng.random() < 0.5 else "auto"
     keys = {"network": size, "run.start_method": start_method, "run.blocks": 60}
-    scenario = calm_scenario(rng, seed).updated(keys | {"run.batch_blocks": rng.choice([10, 30])})
+    calm = calm_scenario(rng, seed)
+    keys["run.batch_blocks"] = rng.choice([10, 30])
+    scenario = calm.updated(keys | _wider_budgets(calm))
     idle, idle_se = _outcome(scenario)
     with busy_processes(others := 1 + seed % MOST_BUSY):
         try:

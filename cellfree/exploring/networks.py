@@ -18,6 +18,8 @@ _TOPOLOGIES: list[dict[str, Any]] = [
     {"shape": "stripes", "branches": 2},
     {"hubs": 2},
     {"hubs": 2, "shape": "stripes"},
+    {"hub_at_cpu": True},
+    {"hub_at_cpu": True, "shape": "stripes", "branches": 2},
 ]
 _FORMATS: list[dict[str, Any]] = [
     {},
@@ -25,7 +27,19 @@ _FORMATS: list[dict[str, Any]] = [
     {"format": "bfp9"},
     {"format": "scaled6"},
     {"format": "adaptive", "link_budget_bps": 1e9},
+    {"format": "companded", "link_budget_bps": 1e9},
 ]
+_DOWNLINK_FORMATS: list[dict[str, Any]] = [
+    *({}, {}, {}, {}),
+    {"downlink_format": "adaptive", "downlink_link_budget_bps": 1e9},
+    {"downlink_format": "companded", "downlink_total_budget_bps": 2e9},
+]
+_CODINGS = {
+    "transform": ["none", "klt"],
+    "pilot_format": ["complex64", "complex64", "scaled8", "bfp6"],
+    "covariance_format": ["hermitian", "factor16"],
+}
+"""Each has a meaning with some schemes only."""
 _FRAMES = [{"tau_c": 40}, {"tau_c": 40}, {"tau_c": 40, "tau_u": 16}]
 _UPLINK_RULES = {"full": 6, "fractional": 2, "max_min": 1, "sum_se": 1}
 _DOWNLINK_RULES = {"per_ap": 5, "fractional": 2, "duality": 2, "max_min": 1}
@@ -36,6 +50,16 @@ _BATCHES = 6
 
 def _weighted(rng: random.Random, weights: dict[str, int]) -> str:
     return rng.choices(list(weights), list(weights.values()))[0]
+
+
+def _fronthaul(rng: random.Random, scheme: str) -> dict[str, Any]:
+    idle = load_scheme(scheme).idle_keys
+    codings = {
+        name: rng.choice(values)
+        for name, values in _CODINGS.items()
+        if f"fronthaul.{name}" not in idle
+    }
+    return rng.choice(_FORMATS) | rng.choice(_DOWNLINK_FORMATS) | codings
 
 
 def random_network(rng: random.Random, seed: int) -> Scenario:
@@ -50,7 +74,7 @@ def random_network(rng: random.Random, seed: int) -> Scenario:
         "processing.training_draws": 40,
         "processing.evaluation_draws": 20,
         "topology": rng.choice(_TOPOLOGIES) | {"on_loss": rng.choice(["bypass", "bypass", "cut"])},
-        "fronthaul": rng.choice(_FORMATS),
+        "fronthaul": _fronthaul(rng, scheme),
         "links.loss": rng.choice([0, 0, 0, 0.05]),
         "clusters.aps_per_ue": rng.choice([None, 2]) if scheme != "sequential_mmse" else None,
         "uplink.power": _weighted(rng, _UPLINK_RULES),
