@@ -23,6 +23,7 @@ from protocol.errors import Drops, EndpointError, ProtocolError
 from protocol.extensions import Extension
 from protocol.payloads import Payloads
 from protocol.relay.batches import Batches
+from protocol.round_trips import RoundTrips
 from protocol.topology.graph import CPU
 from protocol.transport.endpoints import require_dialable
 from protocol.wording import name_node, printable
@@ -90,8 +91,8 @@ class CpuNode:
     def _adopt(self, settings: CpuSettings) -> Designer:
         interface = AirInterface.from_announced(settings.welcome)
         data = interface.symbol_source(settings.seed, "downlink")
-        designer = Designer(settings.design, interface)
         payloads = Payloads.of(settings.welcome, data.bits, UsersCodec)
+        designer = Designer(settings.design, interface, RoundTrips(payloads))
         self._settings = settings
         self._topology = settings.topology
         self._welcome = settings.welcome | interface.announced() | {"air": settings.air}

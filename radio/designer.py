@@ -13,6 +13,7 @@ from radio.arrays import BoolArray, IntArray
 from radio.channel.ageing import STILL, Ages
 from radio.channel.statistics import LinkStatistics
 from radio.combining.equalizer import Equalizer
+from radio.design.formats import Formats
 from radio.design.inputs import DesignInput, Quantisation
 from radio.design.reports import Report
 from radio.design.result import Design
@@ -88,9 +89,12 @@ class Designer:
     Making one loads the scheme, and raises InputError if the settings do not suit it.
     """
 
-    def __init__(self, settings: DesignSettings, interface: AirInterface) -> None:
+    def __init__(
+        self, settings: DesignSettings, interface: AirInterface, formats: Formats | None = None
+    ) -> None:
         self.settings = settings
         self.interface = interface
+        self._formats = formats
         self.scheme = load_scheme(settings.scheme)
         self._fusion = self._settled_fusion()
         if settings.uplink.controls:
@@ -196,6 +200,7 @@ class Designer:
             fusion=self._fusion,
             calibration_rad=self.settings.calibration_rad,
             context=context,
+            formats=self._formats,
         )
 
     def _settled_fusion(self) -> str | None:

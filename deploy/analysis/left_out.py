@@ -46,7 +46,9 @@ def left_out_of_the_prediction(network: Network, direction: Direction) -> Iterat
         )
     if is_rounded and network.doppler_hz is not None:
         yield "rounding follows a whole block's power, and the prediction that of each use"
-    yield from _left_out_beside_the_data(network, is_tried=is_tried)
+    covariances = network.payloads.covariance_format
+    if not (CODECS[covariances].is_exact or is_tried):
+        yield f"the prediction leaves out the rounding of the covariances in {covariances}"
     links = network.scenario.links
     if direction == "downlink" and can_wait(network) and links.sets("jitter_s", "rate_bps"):
         yield "the predicted wait for the fronthaul leaves out jitter and queues"
@@ -54,23 +56,6 @@ def left_out_of_the_prediction(network: Network, direction: Direction) -> Iterat
         yield "the predicted wait for the fronthaul leaves out the time to send your codec's bytes"
     if network.channels.samples is not None:
         yield "the prediction takes the channels as Gaussian, and the file's samples need not be"
-
-
-def _left_out_beside_the_data(network: Network, *, is_tried: bool) -> Iterator[str]:
-    pilots = network.payloads.pilot_format
-    if network.designer.settings.quantisation.pilots:
-        yield f"the prediction takes the rounding error of the pilots in {pilots} as white noise"
-    elif _is_pilot_noise_left_out(network):
-        yield f"the prediction leaves out the rounding error of the pilots in {pilots}"
-    covariances = network.payloads.covariance_format
-    if not (CODECS[covariances].is_exact or is_tried):
-        yield f"the prediction leaves out the rounding of the covariances in {covariances}"
-
-
-def _is_pilot_noise_left_out(network: Network) -> bool:
-    format = network.payloads.pilot_format
-    is_rounded = format is not None and not CODECS[format].is_exact
-    return is_rounded and not network.designer.settings.quantisation.pilots
 
 
 def _waits_for_a_codec(network: Network) -> bool:
@@ -98,18 +83,9 @@ def prediction_warnings(first: Plan, best_se: dict[Direction, float]) -> list[st
     return [
         *_unknown_to_analyze(network),
         *dependent,
-        *_coarse_pilots(network),
         *_hidden_noise(first),
         *_unmodelled(network, best_bits),
     ]
-
-
-def _coarse_pilots(network: Network) -> Iterator[str]:
-    if network.designer.settings.quantisation.pilots > _FINE:
-        yield (
-            f"predicted SE can be off with pilots in {network.payloads.pilot_format}: it takes "
-            "their rounding error as white noise. Use `run` to measure it."
-        )
 
 
 def _hidden_noise(plan: Plan) -> Iterator[str]:
@@ -150,7 +126,7 @@ def _unmodelled(network: Network, best_bits: dict[Direction, float]) -> Iterator
     scenario = network.scenario
     formats = network.scenario.fronthaul
     has_default = network.payloads.codec("uplink").in_the_downlink and not formats.downlink_format
-    sharp = [direction for direction, bits in best_bits.items() if bits > _BITS_THAT_BFP9_KEEPS]
+    is_sharp = best_bits.get("downlink", 0) > _BITS_THAT_BFP9_KEEPS
     built_in = [each for each in network.directions if not network.payloads.codec(each).has_lengths]
     lacks_noise = any(_is_noise_left_out(network, direction) for direction in built_in)
     has_more_than_delay = network.doppler_hz is not None and scenario.links.sets(
@@ -158,11 +134,7 @@ def _unmodelled(network: Network, best_bits: dict[Direction, float]) -> Iterator
     )
     present = {
         "quantisation": lacks_noise and not has_default,
-        "the downlink's bfp9, whose noise matters at this SINR": has_default
-        and "downlink" in sharp,
-        f"the pilots' {formats.pilot_format}, whose noise matters at this SINR": (
-            _is_pilot_noise_left_out(network) and bool(sharp)
-        ),
+        "the downlink's bfp9, whose noise matters at this SINR": has_default and is_sharp,
         "[links]": not scenario.links.ideal and network.doppler_hz is None,
         "the loss, deadline, jitter and queues of [links]": has_more_than_delay,
         "[[faults]]": bool(scenario.faults),

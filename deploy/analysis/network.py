@@ -21,6 +21,7 @@ from deploy.scenario.combinations import check_ids, check_sources
 from deploy.scenario.fault_checks import check_faults
 from deploy.scenario.model import Scenario, file_warnings
 from protocol.payloads import Payloads
+from protocol.round_trips import RoundTrips
 from protocol.topology.graph import Topology
 from radio.arrays import ComplexArray, IntArray, RealArray
 from radio.channel.ageing import Ageing
@@ -254,7 +255,7 @@ def from_settings(
         BITS_PER_SYMBOL[interface.modulation],
         lambda key, name, _: UsersCodec(key, name, parameters),  # These note what it reads.
     )
-    designer = Designer(_design_settings(scenario, payloads), interface)
+    designer = Designer(_design_settings(scenario, payloads), interface, RoundTrips(payloads))
     try_codecs(payloads, carries=designer.scheme.carries)
     return {
         "scenario": scenario,

@@ -13,9 +13,9 @@ import numpy as np
 
 from radio.allocation.downlink_widths import filled_widths, rounding_rows
 from radio.allocation.narrowing import by_usefulness, fixed_settings
-from radio.allocation.uplink import ROUGH_DRAWS
+from radio.allocation.uplink import RIVALS_TRIED, ROUGH_DRAWS
 from radio.allocation.users_allocator import users_widths
-from radio.arrays import BoolArray, IntArray
+from radio.arrays import BoolArray, IntArray, RealArray
 from radio.bits.budget import Budget
 from radio.bits.objective import Merit, Objective
 from radio.design.inputs import DesignInput
@@ -25,6 +25,7 @@ from radio.power.precoding import design_precoders
 from radio.prediction.sinr import SinrSums
 from radio.runtime.plugins import is_plugin
 from radio.schemes.families.network import NetworkScheme
+from radio.trials.trial import sinr_at_the_cpu
 
 _FINALISTS = 3
 
@@ -53,12 +54,7 @@ def design_downlink(
     if inputs.quantisation.allocator is not None:
         predicting = searching if is_plugin(rule.name) else designs
         widths = users_widths(
-            "downlink",
-            scheme,
-            inputs,
-            lambda widths: (
-                predicting.sums(predicting.sent(widths), widths).couplings("downlink").sinr()
-            ),
+            "downlink", scheme, inputs, lambda widths: predicting.sinr(designs.sent(widths), widths)
         )
         return designs.design(designs.sent(widths), widths)
     if scheme.has_joint_downlink and not scheme.has_closed_form:
@@ -70,13 +66,15 @@ def design_downlink(
         return designs.design(
             False & inputs.serving, 0 * budget.carried(inputs.serving, inputs.tree)
         )
-    if searching is designs or is_plugin(rule.name):
-        return designs.design(choices[0].serving, choices[0].widths)
     fixed = [choice for choice in choices[_FINALISTS:] if choice.is_fixed]
-    finalists = (designs.design(c.serving, c.widths) for c in (*choices[:_FINALISTS], *fixed[:2]))
-    return max(
-        finalists, key=lambda design: designs.merit(scheme.expected_sums(design, "downlink"))
-    )
+    finalists = [*choices[:_FINALISTS], *fixed[:RIVALS_TRIED]]
+    best = choices[0]
+    if searching is not designs:
+        judge = searching if is_plugin(rule.name) else designs
+        best = max(
+            finalists, key=lambda choice: judge.merit(judge.sinr(choice.serving, choice.widths))
+        )
+    return designs.design(best.serving, best.widths)
 
 
 @dataclass(frozen=True)
@@ -97,7 +95,9 @@ class _Designs:
                 return
             combining = self._combining(serving)
             for widths, is_fixed in each_widths:
-                merit = self.merit(self.sums(serving, widths, combining))
+                merit = self.merit(
+                    self.sums(serving, widths, combining).couplings("downlink").sinr()
+                )
                 best = max(best, merit)
                 yield _Choice(merit, serving, widths, is_fixed)
 
@@ -118,13 +118,14 @@ class _Designs:
             if not (equal := budget.equal_widths(carried, tree)).any():
                 continue
             exact = self.sums(serving, None)
+            ceiling = self.merit(exact.couplings("downlink").sinr())
             if self._saves_for_the_next_ue(serving):
                 least = budget.with_labels(carried * budget.useful_widths()[1], tree)
-                yield self.merit(exact), serving, [(least, False)]
+                yield ceiling, serving, [(least, False)]
                 continue
             filled = filled_widths(exact, carried, rounded_at, tree, budget, objective)
             others = [] if np.array_equal(filled, equal) else [(filled, False)]
-            yield self.merit(exact), serving, [*others, (equal, key in fixed)]
+            yield ceiling, serving, [*others, (equal, key in fixed)]
 
     def design(
         self, serving: BoolArray, widths: IntArray | None, combining: Combining | None = None
@@ -143,10 +144,15 @@ class _Designs:
         """Return the terms of the SINR that the CPU predicts for that design."""
         return self.scheme.expected_sums(self.design(serving, widths, combining), "downlink")
 
-    def merit(self, sums: SinrSums) -> Merit:
-        """Return how well these terms serve the scenario's objective."""
-        objective = Objective(self.inputs.quantisation.objective)
-        return objective.merit(np.log1p(sums.couplings("downlink").sinr()))
+    def sinr(self, serving: BoolArray, widths: IntArray) -> RealArray:
+        """Return that design's SINR (K,), with what trial blocks show of any relays' rounding."""
+        design = self.design(serving, widths)
+        sums = self.scheme.expected_sums(design, "downlink")
+        return sinr_at_the_cpu(self.scheme, design, "downlink", sums)
+
+    def merit(self, sinr: RealArray) -> Merit:
+        """Return how well an SINR (K,) serves the scenario's objective."""
+        return Objective(self.inputs.quantisation.objective).merit(np.log1p(sinr))
 
     def sent(self, widths: IntArray) -> BoolArray:
         """Return whether AP m still serves UE k at these widths, (M, K)."""

@@ -15,15 +15,18 @@ from radio.arrays import BoolArray, IntArray, RealArray
 from radio.bits.budget import Budget
 from radio.bits.objective import Merit, Objective
 from radio.design.inputs import DesignInput
-from radio.design.result import Combining, Control
+from radio.design.result import Combining, Control, Design
 from radio.power.solvers import max_min_sensitivities
 from radio.power.uplink import UplinkRule, choose_uplink_powers
-from radio.power.uplink_input import evaluated
-from radio.prediction.sinr import Couplings
+from radio.prediction.sinr import SinrSums
 from radio.schemes.families.network import NetworkScheme
+from radio.trials.trial import sinr_at_the_cpu
 
 ROUGH_DRAWS = 64
 """A search compares designs on so many training draws, and then tries the best on all."""
+RIVALS_TRIED = 4
+GAIN_BY_ROUNDING_ALIKE = 0.3
+"""Equal widths suit relays that round again, and may be this much better than the formulas say."""
 _MODEL_ERROR = 0.15
 """A fixed format that the quick model puts this far behind is not designed."""
 _SAMPLING_ERROR = 0.02
@@ -41,15 +44,31 @@ class Uplink:
     combining: Combining
 
     @cached_property
-    def couplings(self) -> Couplings:
-        """The terms of the SINR that the CPU predicts."""
-        return evaluated(self.scheme, self.inputs, self.combining).couplings
+    def _design(self) -> Design:
+        no_downlink = np.zeros((1, self.inputs.interface.ues))
+        return self.scheme.complete_design(self.inputs, self.combining, no_downlink)
 
-    @property
+    @cached_property
+    def sums(self) -> SinrSums:
+        """The terms of the SINR, as the formulas give them at the CPU."""
+        return self.scheme.expected_sums(self._design, "uplink")
+
+    @cached_property
+    def sinr(self) -> RealArray:
+        """The SINR (K,), with what trial blocks show of any relays' rounding."""
+        return sinr_at_the_cpu(self.scheme, self._design, "uplink", self.sums)
+
     def merit(self) -> Merit:
-        """How well it serves the scenario's objective."""
+        """Return how well it serves the scenario's objective."""
+        return self._merit_of(self.sinr)
+
+    def merit_by_formulas(self) -> Merit:
+        """Return the same without trial blocks, which is quicker."""
+        return self._merit_of(self.sums.couplings("uplink").sinr())
+
+    def _merit_of(self, sinr: RealArray) -> Merit:
         objective = Objective(self.inputs.quantisation.objective)
-        return objective.merit(np.log1p(self.couplings.sinr()) * self.inputs.sending)
+        return objective.merit(np.log1p(sinr) * self.inputs.sending)
 
 
 def design_uplink(
@@ -71,7 +90,7 @@ def design_uplink(
         return _designed(rule, scheme, replace(inputs, widths=widths))
 
     return with_widths(
-        users_widths("uplink", scheme, inputs, lambda widths: with_widths(widths).couplings.sinr())
+        users_widths("uplink", scheme, inputs, lambda widths: with_widths(widths).sinr)
     )
 
 
@@ -93,21 +112,46 @@ class _Search:
 
     def best(self) -> Uplink:
         own = _designed(self.rule, self.scheme, self.inputs)
-        if not (rivals := list(self._rivals(own))):
-            return self._alternated(own) if self._is_joint else own
-        rough = self.inputs.draws if self._is_exact(own) else self.inputs.draws.at_most(ROUGH_DRAWS)
+        finalists = [own, *self._best_rival(own)]
+        if self._is_joint:
+            finalists += [self._alternated(each) for each in finalists]
+        return max(finalists, key=Uplink.merit) if len(finalists) > 1 else own
 
-        def roughly(serving: BoolArray, widths: IntArray | None) -> Uplink:
-            return self._with(replace(self.inputs, draws=rough), serving, widths, own)
+    def _best_rival(self, own: Uplink) -> list[Uplink]:
+        """Return the best of the fixed formats, if any comes close to the scheme's own widths."""
+        draws = self.inputs.draws
+        rough = (
+            self.inputs
+            if self._is_exact(own)
+            else replace(self.inputs, draws=draws.at_most(ROUGH_DRAWS))
+        )
+        if not (rivals := [self._with(rough, *each, own) for each in self._rivals(own)]):
+            return []
+        ours = (
+            own
+            if rough.draws == draws
+            else self._with(rough, own.inputs.serving, own.combining.widths, own)
+        )
+        margin = self._margin_for_relays + _SAMPLING_ERROR * (rough.draws != draws)
+        rivals = sorted(rivals, key=Uplink.merit_by_formulas)[-RIVALS_TRIED:]
+        close = [
+            each
+            for each in rivals
+            if not ours.merit_by_formulas().exceeds(each.merit_by_formulas(), margin)
+        ]
+        if not close:
+            return []
+        best = max(close, key=Uplink.merit)
+        if rough.draws == draws:
+            return [best]
+        if ours.merit().exceeds(best.merit(), _SAMPLING_ERROR):
+            return []
+        return [self._with(self.inputs, best.inputs.serving, best.combining.widths, own)]
 
-        rival = max((roughly(*each) for each in rivals), key=lambda each: each.merit)
-        if rough != self.inputs.draws:
-            own_roughly = roughly(self.inputs.serving, own.combining.widths)
-            if own_roughly.merit.exceeds(rival.merit, _SAMPLING_ERROR) and not self._is_joint:
-                return own
-            rival = self._with(self.inputs, rival.inputs.serving, rival.combining.widths, own)
-        finalists = map(self._alternated, (own, rival)) if self._is_joint else (own, rival)
-        return max(finalists, key=lambda each: each.merit)
+    @property
+    def _margin_for_relays(self) -> float:
+        has_relays = not self.inputs.tree.is_star_of(len(self.inputs.aps))
+        return GAIN_BY_ROUNDING_ALIKE * (has_relays and self.scheme.relays_round_again)
 
     @property
     def _is_joint(self) -> bool:
@@ -135,7 +179,7 @@ class _Search:
                 ours, theirs = (
                     objective.merit(model.rates(w, self.budget)) for w in (widths, equal)
                 )
-                if ours.exceeds(theirs, _MODEL_ERROR):
+                if ours.exceeds(theirs, _MODEL_ERROR + self._margin_for_relays):
                     continue
             yield serving if self.narrows or has_transform else self.inputs.serving, equal
 
@@ -166,7 +210,7 @@ class _Search:
             if not any((widths == earlier).all() for earlier in tried):
                 tried.append(widths)
                 latest = self._with(self.inputs, best.inputs.serving, widths, latest)
-                best = max(best, latest, key=lambda each: each.merit)
+                best = max(best, latest, key=Uplink.merit_by_formulas)
             # The shares hold only for small changes, so the weights follow them slowly.
             weights = weights + _STRIDE * (_sensitivities(latest) - weights)
         return best
@@ -174,9 +218,10 @@ class _Search:
 
 def _sensitivities(uplink: Uplink) -> RealArray:
     interface = uplink.inputs.interface
-    ues = uplink.inputs.sending & (uplink.couplings.wanted > 0)
+    couplings = uplink.sums.couplings("uplink")
+    ues = uplink.inputs.sending & (couplings.wanted > 0)
     weights = np.full(len(ues), 1 / len(ues))
     if ues.any():
         shares = (interface.data_powers_w / interface.pilots.powers_w)[ues]
-        weights[ues] = max_min_sensitivities(uplink.couplings.among(ues), int(shares.argmax()))
+        weights[ues] = max_min_sensitivities(couplings.among(ues), int(shares.argmax()))
     return weights

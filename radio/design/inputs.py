@@ -8,6 +8,7 @@ import numpy as np
 from radio.arrays import BoolArray, IntArray, RealArray
 from radio.bits.budget import Budget
 from radio.bits.objective import ObjectiveName
+from radio.design.formats import Formats
 from radio.design.reports import Report, StatisticsReport
 from radio.network.tree import ROOT, Tree
 from radio.phy.estimators import StatisticalCsi
@@ -91,6 +92,14 @@ class DesignInput:
     context: PluginContext = field(default_factory=PluginContext)
     prices: RealArray | None = None
     """The price λ (M,) of each AP's power, if this is the virtual uplink of a joint downlink."""
+    formats: Formats | None = None
+    """The real formats. Without them, a design relies on the formulas of `quantisation` alone."""
+
+    @property
+    def real_formats(self) -> Formats:
+        """The `formats`, for code that cannot do without them."""
+        assert self.formats is not None
+        return self.formats
 
     @cached_property
     def csi(self) -> StatisticalCsi:
@@ -98,7 +107,8 @@ class DesignInput:
         assert isinstance(self.report, StatisticsReport)
         csi = self.report.csi(self.interface)
         csi = replace(csi, aps=self.aps, parameters=self.context.parameters)
-        csi = csi.with_rounded_pilots(self.quantisation.pilots / (1 - self.quantisation.pilots))
+        if rho := self.quantisation.pilots:
+            csi = csi.with_rounded_pilots(rho / (1 - rho), self.real_formats.pilots)
         if self.prices is None:
             return csi
         return replace(csi, data_noise=self.prices, calibration_rad=self.calibration_rad)

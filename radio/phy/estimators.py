@@ -1,6 +1,6 @@
 """Channel estimators ĝ_k = ḡ_k + A_k ỹ_k: their matrices, and their use on received pilots."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -72,6 +72,8 @@ class StatisticalCsi:
     """In a virtual uplink, the deviation of each AP's phase error. A real uplink has none."""
     pilot_rounding: float = 0.0
     """If the pilots were rounded on their way, that noise as a share of their power."""
+    round_pilots: Callable[[ComplexArray], ComplexArray] | None = field(default=None, compare=False)
+    """What then rounds them, (B, M, N, τ_p) in and out, for Monte Carlo draws."""
 
     def __getitem__(self, aps: ApIndex) -> "StatisticalCsi":
         return replace(
@@ -83,7 +85,9 @@ class StatisticalCsi:
             data_noise=None if self.data_noise is None else self.data_noise[aps],
         )
 
-    def with_rounded_pilots(self, share: float) -> "StatisticalCsi":
+    def with_rounded_pilots(
+        self, share: float, round_pilots: Callable[[ComplexArray], ComplexArray] | None = None
+    ) -> "StatisticalCsi":
         """Return the CSI of a CPU that gets the APs' pilots with this share of rounding noise.
 
         It first estimates the pilot that the AP received, which makes an MMSE estimator one again:
@@ -92,9 +96,7 @@ class StatisticalCsi:
 
         Source: docs/explanation/mathematics.md, "Rounded pilots".
         """
-        if not share:
-            return self
-        rounded = replace(self, pilot_rounding=share)
+        rounded = replace(self, pilot_rounding=share, round_pilots=round_pilots)
         shrinking = self.pilot_covariance @ np.linalg.inv(rounded.pilot_covariance)
         estimator = self.estimator @ shrinking[..., self.pilots.assignment, :, :]
         return replace(rounded, estimator=estimator)

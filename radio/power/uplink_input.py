@@ -33,13 +33,6 @@ class Trial(NamedTuple):
         return self.inputs.interface.data_powers_w
 
 
-def evaluated(scheme: NetworkScheme, inputs: DesignInput, combining: Combining) -> Trial:
-    """Return the trial of an uplink that has been designed."""
-    no_downlink = np.zeros((1, inputs.interface.ues))
-    sums = scheme.expected_sums(scheme.complete_design(inputs, combining, no_downlink), "uplink")
-    return Trial(inputs, combining, sums.couplings("uplink"))
-
-
 @dataclass(frozen=True)
 class Trials:
     """Designs the uplink for whichever powers a rule wants to try."""
@@ -68,7 +61,12 @@ class Trials:
         """Design the scheme for these data powers."""
         scheme = self.scheme
         inputs = self.input_for(powers_w, widths)
-        return evaluated(scheme, inputs, scheme.design_uplink(inputs))
+        combining = scheme.design_uplink(inputs)
+        no_downlink = np.zeros((1, len(self.most_w)))
+        sums = scheme.expected_sums(
+            scheme.complete_design(inputs, combining, no_downlink), "uplink"
+        )
+        return Trial(inputs, combining, sums.couplings("uplink"))
 
     def next_after(self, last: Trial, powers_w: RealArray, rounds: int) -> Trial:
         """Return the next round's trial. After the first rounds it keeps the last widths."""

@@ -182,19 +182,13 @@ class Draws:
     def channels_and_pilots_at_the_cpu(
         self, truth: LinkStatistics, csi: StatisticalCsi, aps: IntArray, chunk: range
     ) -> tuple[ComplexArray, ComplexArray]:
-        """Draw `channels_and_pilots`, and add the `pilot_rounding` of `csi` as white noise.
-
-        All of an AP's pilot samples are rounded as one row, so it follows their power in that draw.
-        """
-        channels, despread = self.channels_and_pilots(truth, csi.pilots, aps, chunk)
-        if not csi.pilot_rounding:
+        """Draw `channels_and_pilots`, and round the pilots if `csi` says that the links do."""
+        pilots = csi.pilots
+        channels, despread = self.channels_and_pilots(truth, pilots, aps, chunk)
+        if csi.round_pilots is None:
             return channels, despread
-        shape = despread.shape[-2:]
-        white = self._at_each_ap(
-            aps, lambda rng: rng.branch(Purpose.PILOT_ROUNDING).gaussian(chunk, shape)
-        )
-        powers = power(despread).mean(axis=(-2, -1), keepdims=True)
-        return channels, despread + np.sqrt(csi.pilot_rounding * powers) * white
+        samples = despread.swapaxes(-1, -2) @ pilots.sequences / pilots.length
+        return channels, pilots.despread(csi.round_pilots(samples))
 
     def at_most(self, count: int) -> "Draws":
         """Return the first so many of these draws."""

@@ -38,9 +38,8 @@ class Purpose(IntEnum):
     UPLINK_RULE = 20
     DOWNLINK_RULE = 21
     AGEING = 22
-    PILOT_ROUNDING = 23
+    ALLOCATOR = 23
     TRIAL_BLOCKS = 24
-    ALLOCATOR = 25
 
 
 def generator(seed: int, purpose: Purpose, *key: int) -> np.random.Generator:

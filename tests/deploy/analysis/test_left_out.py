@@ -1,4 +1,4 @@
-"""What a prediction admits about the downlink's widths, rounded pilots and rounded covariances."""
+"""What a prediction admits about the downlink's widths, and about rounded covariances."""
 
 import pytest
 
@@ -12,7 +12,6 @@ RAW = {"processing.scheme": "centralized_mmse"}
 SEQUENTIAL = {"processing.scheme": "sequential_mmse"}
 FACTOR = SEQUENTIAL | {"fronthaul.covariance_format": "factor16"}
 STRIPE = {"topology.shape": "stripes"}
-SHARP = {"network.area_m": 30, "frame.tau_p": 4}
 
 
 def budget(link_bps, format="adaptive"):
@@ -28,11 +27,6 @@ def budget(link_bps, format="adaptive"):
         (SEQUENTIAL | budget(1.3e8) | STRIPE, None),
         (RAW | budget(2e9), None),
         (budget(1.3e8), None),
-        (RAW | {"fronthaul.pilot_format": "scaled5"}, "as white noise"),
-        (RAW | {"fronthaul.pilot_format": "bfp5"}, "as white noise"),
-        (RAW | {"fronthaul.pilot_format": "scaled6"}, None),
-        (RAW | {"fronthaul.pilot_format": "bfp9"}, None),
-        (RAW | {"fronthaul.pilot_format": "bfp9"} | SHARP, "leaves out the pilots' bfp9"),
     ],
 )
 def test_analyze_warns_where_it_matters(keys, words):
@@ -44,9 +38,6 @@ def test_analyze_warns_where_it_matters(keys, words):
 @pytest.mark.parametrize(
     ("keys", "words"),
     [
-        (RAW | {"fronthaul.pilot_format": "scaled8"}, "pilots in scaled8 as white noise"),
-        (RAW | {"fronthaul.pilot_format": "bfp9"}, "leaves out the rounding error of the pilots"),
-        (RAW | {"fronthaul.pilot_format": "complex128"}, None),
         (FACTOR | STRIPE, "covariances in factor16"),
         (FACTOR | STRIPE | {"fronthaul.format": "scaled4"}, None),
     ],

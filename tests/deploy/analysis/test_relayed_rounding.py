@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 
 from cellfree import analyze
-from deploy.analysis import relayed_rounding
 from deploy.analysis.forecast import forecasts
 from deploy.analysis.network import build_network
 from deploy.analysis.plan import first_plan, spectral_efficiency
 from deploy.analysis.relayed_rounding import trial_blocks
 from protocol.samples import factor
+from radio.trials import trial
 from tests.support import SIGMAS, simulated, small
 
 pytestmark = simulated
@@ -103,7 +103,7 @@ def test_stars_raw_samples_and_other_formats_keep_the_formulas(keys):
 def test_the_trial_blocks_do_not_depend_on_their_chunks(monkeypatch, scheme):
     plan = plan_of(STRIPE | COARSE | {"processing.scheme": scheme})
     together = forecasts(plan, 0)["uplink"].sinr
-    monkeypatch.setattr(relayed_rounding, "_NUMBERS_IN_A_CHUNK", 1)
+    monkeypatch.setattr(trial, "_NUMBERS_IN_A_CHUNK", 1)
     # In single precision, a sample at a threshold may fall on its other side.
     assert forecasts(plan, 0)["uplink"].sinr == pytest.approx(together, rel=1e-3)
 

@@ -5,10 +5,10 @@ import math
 import numpy as np
 import pytest
 
-from deploy.analysis import relayed_rounding
 from deploy.analysis.forecast import forecasts
 from deploy.analysis.network import build_network
 from deploy.analysis.relayed_rounding import trial_blocks
+from radio.trials import trial
 from tests.deploy.analysis.test_relayed_rounding import plan_of
 from tests.support import SIGMAS, simulated, small
 
@@ -102,7 +102,7 @@ def test_stars_plain_symbols_raw_samples_and_other_formats_keep_the_formulas(key
 def test_the_trial_blocks_do_not_depend_on_their_chunks(monkeypatch, scheme):
     plan = plan_of(STRIPE | {"processing.scheme": scheme, "processing.evaluation_draws": 200})
     together = forecasts(plan, 0)["downlink"]
-    monkeypatch.setattr(relayed_rounding, "_NUMBERS_IN_A_CHUNK", 1)
+    monkeypatch.setattr(trial, "_NUMBERS_IN_A_CHUNK", 1)
     apart = forecasts(plan, 0)["downlink"]
     # In single precision, a sample at a threshold may fall on its other side.
     assert apart.sinr == pytest.approx(together.sinr, rel=1e-3)

@@ -1,19 +1,18 @@
-"""A prediction's trial blocks on their way from the CPU to the UEs."""
+"""Trial blocks on their way from the CPU to the UEs."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from deploy.analysis.plan import Plan
-from deploy.analysis.trial_air import TrialAir
-from deploy.analysis.trial_stages import Stages, TrialStages
-from protocol.payloads import StreamAllocation
-from protocol.relay.streams import mixed_down, packed_down
 from radio.arrays import ComplexArray, power
+from radio.design.result import Design
 from radio.network.tree import ROOT
 from radio.phy.air import radiated_power
-from radio.prediction.rounding import Received
+from radio.schemes.families.network import NetworkScheme
+from radio.trials.air import TrialAir
+from radio.trials.correction import Received
+from radio.trials.stages import Stages, TrialStages
 
 _COPIES = 3
 """Each link's rows are held in the three forms of `_Streams`."""
@@ -35,30 +34,33 @@ class _Streams(NamedTuple):
 class TrialDownlink:
     """Takes some trial blocks from the CPU through the relays and the air, as the nodes would."""
 
-    def __init__(self, plan: Plan, air: TrialAir) -> None:
-        self._plan = plan
-        self._design = plan.design
-        self._payloads = plan.network.payloads
+    def __init__(self, scheme: NetworkScheme, design: Design, air: TrialAir) -> None:
+        self._scheme = scheme
+        self._design = design
+        self._formats = design.inputs.real_formats
+        self._interface = design.inputs.interface
         self._air = air
-        self._rows = {node: row for row, node in enumerate(plan.design.tree.nodes.tolist())}
-        self._sent = plan.design.link_payload["downlink"].sent
-        self._symbols = air.symbols.astype(self._payloads.dtype, copy=False)
-        self.radiated_w = np.zeros((2, len(plan.design.aps)))
+        self._rows = {node: row for row, node in enumerate(design.tree.nodes.tolist())}
+        self._sent = design.link_payload["downlink"].sent
+        self._symbols = air.symbols.astype(self._formats.dtype, copy=False)
+        self.radiated_w = np.zeros((2, len(design.aps)))
         """Each AP's power, summed over the blocks: with real rounding, and by the formulas."""
 
     @staticmethod
-    def numbers_for_a_ue(plan: Plan) -> int:
+    def numbers_for_a_ue(design: Design) -> int:
         """Return about how many numbers one block holds at a time, for each UE."""
-        payloads = plan.network.payloads
-        tree = plan.design.tree
+        interface = design.inputs.interface
+        tree = design.tree
         # Rows wait for their turn beside each node of one path, and all stages are kept.
         waiting = tree.along(np.array([len(below[1:]) for below in tree.children[:-1]])).max()
         held = int(waiting) + len(tree.children[ROOT]) + _AT_WORK
-        return _COPIES * held * payloads.tau_d + _MATRICES_OF_A_NODE * len(tree) * payloads.ues
+        return (
+            _COPIES * held * interface.frame.tau_d + _MATRICES_OF_A_NODE * len(tree) * interface.ues
+        )
 
     def received(self, spans: list[slice]) -> Received:
         """Return what the UEs hear, without their own noise."""
-        forming = TrialStages(self._plan, self._air)
+        forming = TrialStages(self._design, self._air)
         rows = [row for row in self._design.tree.upward if self._sent[row].any()]
         stages = {row: forming.of(row) for row in (*rows, ROOT)}
         heard = np.zeros((_COPIES, *self._symbols.shape), self._symbols.dtype)
@@ -75,9 +77,9 @@ class TrialDownlink:
 
     def _transmitted(self, row: int, stages: Stages, streams: _Streams) -> ComplexArray:
         """Return what the UEs hear of one AP in each of the three forms, and count its power."""
-        ues = range(self._payloads.ues)
+        ues = range(self._interface.ues)
         samples = [
-            stage.precode(ues, values, self._payloads.dtype)
+            stage.precode(ues, values, self._formats.dtype)
             for stage, values in zip((*stages, stages.exact), streams, strict=True)
         ]
         rounded_w, exact_w, noise_w = (radiated_power(each).sum() for each in samples)
@@ -88,11 +90,11 @@ class TrialDownlink:
         self, row: int, stages: Stages, streams: _Streams
     ) -> Iterator[tuple[int, _Streams]]:
         """Yield each child's row, with the streams that it gets."""
-        if not self._plan.scheme.mixes(at_cpu=row == ROOT):
+        if not self._scheme.mixes(at_cpu=row == ROOT):
             (route,) = stages.exact.routes
             yield from self._after_links(route.children, streams, is_mixed=False)
             return
-        ues = range(self._payloads.ues)
+        ues = range(self._interface.ues)
         rounded = dict(stages.rounded.mix_for_children(ues, streams.rounded))
         noise = dict(stages.exact.mix_for_children(ues, streams.noise))
         for children, exact in stages.exact.mix_for_children(ues, streams.exact):
@@ -104,37 +106,24 @@ class TrialDownlink:
     ) -> Iterator[tuple[int, _Streams]]:
         """Yield the same streams as each of these children has them. Unsent ones are zero."""
         rows = [self._rows[child] for child in children]
-        rounded = dict.fromkeys(children, streams.rounded)
+        rounded = [streams.rounded] * len(rows)
         errors = np.zeros((len(rows), 1, 1, 1), streams.noise.dtype)
-        if is_mixed or not self._payloads.label_bits:  # Plain QAM travels as exact labels.
-            rounded = self._decoded(children, streams.rounded, is_mixed=is_mixed)
+        if is_mixed or self._interface.modulation == "gaussian":  # Plain QAM goes as exact labels.
+            rounded = [self._decoded(row, streams.rounded, is_mixed=is_mixed) for row in rows]
             errors = self._modelled_errors(rows, streams)
-        for child, row, error in zip(children, rows, errors, strict=True):
-            arrived = rounded[child], streams.exact, streams.noise + error
+        for row, decoded, error in zip(rows, rounded, errors, strict=True):
+            arrived = decoded, streams.exact, streams.noise + error
             yield row, _Streams(*(each * self._sent[row, :, None] for each in arrived))
 
-    def _decoded(
-        self, children: tuple[int, ...], values: ComplexArray, *, is_mixed: bool
-    ) -> dict[int, ComplexArray]:
-        format = self._payloads.downlink
-        links = self._links(children)
-        if is_mixed:
-            requests = mixed_down([(children, values)], links, format)
-        else:
-            requests = packed_down(values, links, format)
-        decoded = {child: np.zeros_like(values) for child in children}
-        for child, _, fields in requests:
-            packed, link = fields["symbols"], links[child]
-            decoded[child][:, link.rows] = packed.unpack(format, packed.shape, link.widths)
+    def _decoded(self, row: int, values: ComplexArray, *, is_mixed: bool) -> ComplexArray:
+        sent = self._sent[row]
+        widths = self._design.link_payload["downlink"].widths
+        own_widths = None if widths is None else widths[row, sent]
+        decoded = np.zeros_like(values)
+        decoded[:, sent] = self._formats.rows(
+            "downlink", values[:, sent], own_widths, is_mixed=is_mixed
+        )
         return decoded
-
-    def _links(self, children: tuple[int, ...]) -> Mapping[int, StreamAllocation]:
-        link = self._design.link_payload["downlink"]
-        rows = {child: self._rows[child] for child in children}
-        return {
-            child: StreamAllocation.of(link.ids_on(row), link.widths_on(row))
-            for child, row in rows.items()
-        }
 
     def _modelled_errors(self, rows: list[int], streams: _Streams) -> ComplexArray:
         """Draw the formulas' errors (C, B, K, τ_d) on C links that carry the same streams."""
@@ -145,7 +134,7 @@ class TrialDownlink:
         values, vectors = np.linalg.eigh(rounding.covariance[kinds[..., None], kinds[:, None]])
         roots = vectors * np.sqrt(values.clip(0))[:, None]
         powers = (power(streams.exact) + power(streams.noise)).mean(axis=-1)
-        white = self._air.white_noise(rows[0], (*kinds.shape, self._payloads.tau_d))
+        white = self._air.white_noise(rows[0], (*kinds.shape, self._interface.frame.tau_d))
         errors: ComplexArray = (np.sqrt(powers)[..., None, None] * roots).astype(
             white.dtype
         ) @ white

@@ -1,17 +1,14 @@
-"""The nodes' combining stages in a prediction's trial blocks."""
+"""The nodes' combining stages in trial blocks."""
 
 from collections import defaultdict
 from dataclasses import replace
 from typing import NamedTuple
 
-from deploy.analysis.plan import Plan
-from deploy.analysis.trial_air import TrialAir
-from protocol.samples.codecs import CODECS
-from protocol.samples.tensor import Tensor
 from radio.arrays import ComplexArray
 from radio.combining.stage import CombiningStage
 from radio.design.result import Design
 from radio.network.tree import ROOT
+from radio.trials.air import Air
 
 
 class Stages(NamedTuple):
@@ -30,10 +27,8 @@ def is_weighted_by_cpu(design: Design, row: int) -> bool:
 class TrialStages:
     """Forms the stages of the air's direction. Each node must come after its children."""
 
-    def __init__(self, plan: Plan, air: TrialAir) -> None:
-        self._scheme = plan.scheme
-        self._design = plan.design
-        self._format = plan.network.payloads.covariance_format
+    def __init__(self, design: Design, air: Air) -> None:
+        self._design = design
         self._air = air
         # The children's covariances, by the parent's row and then by the child's id.
         self._rounded: dict[int, dict[int, ComplexArray]] = defaultdict(dict)
@@ -43,14 +38,16 @@ class TrialStages:
         """Return a node's stages, and hand any covariances to its parent."""
         design = self._design
         config = design.stage_config(row, self._air.direction)
-        local = None
-        if 0 <= row < len(design.aps) and design.serving[row].any():
-            local = self._air.combiners(row)
-            if self._air.direction == "uplink" and not is_weighted_by_cpu(design, row):
-                config = replace(config, gains=design.weights[row])
-        exact = rounded = self._scheme.combining_stage(config, local, self._exact.pop(row, {}))
+        ap = row if 0 <= row < len(design.aps) and design.serving[row].any() else None
+        if (
+            ap is not None
+            and self._air.direction == "uplink"
+            and not is_weighted_by_cpu(design, ap)
+        ):
+            config = replace(config, gains=design.weights[ap])
+        exact = rounded = self._air.stage(ap, config, self._exact.pop(row, {}))
         if below := self._rounded.pop(row, {}):
-            rounded = self._scheme.combining_stage(config, local, below)
+            rounded = self._air.stage(ap, config, below)
         if row != ROOT:
             self._hand_up(row, Stages(rounded, exact))
         return Stages(rounded, exact)
@@ -61,6 +58,6 @@ class TrialStages:
         node = int(self._design.tree.nodes[row])
         parent = int(self._design.tree.parents[row])
         self._exact[parent][node] = stages.exact.covariance
-        if not CODECS[self._format].is_exact:
-            packed = Tensor.pack(stages.rounded.covariance, self._format)
-            self._rounded[parent][node] = packed.unpack(self._format, packed.shape)
+        arrived = self._design.inputs.real_formats.covariances(stages.rounded.covariance)
+        if arrived is not None:
+            self._rounded[parent][node] = arrived

@@ -1,17 +1,17 @@
-"""A prediction's trial blocks on their way from the APs to the CPU."""
+"""Trial blocks on their way from the APs to the CPU."""
 
 from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
 
-from deploy.analysis.plan import Plan
-from deploy.analysis.trial_air import TrialAir
-from deploy.analysis.trial_stages import Stages, TrialStages, is_weighted_by_cpu
-from protocol.samples.tensor import Tensor
 from radio.arrays import ComplexArray, adjoint, ratio
+from radio.design.result import Design
 from radio.network.tree import ROOT
-from radio.prediction.rounding import Received
+from radio.schemes.families.network import NetworkScheme
+from radio.trials.air import Air
+from radio.trials.correction import Received
+from radio.trials.stages import Stages, TrialStages, is_weighted_by_cpu
 
 _STREAMS_AT_WORK = 4
 
@@ -30,28 +30,28 @@ class _Streams(NamedTuple):
 class TrialUplink:
     """Takes some trial blocks from the leaves to the CPU, as the nodes would."""
 
-    def __init__(self, plan: Plan, air: TrialAir, spans: list[slice]) -> None:
-        self._scheme = plan.scheme
-        self._design = plan.design
-        self._payloads = plan.network.payloads
+    def __init__(self, scheme: NetworkScheme, design: Design, air: Air, spans: list[slice]) -> None:
+        self._scheme = scheme
+        self._design = design
+        self._formats = design.inputs.real_formats
         self._air = air
-        self._stages = TrialStages(plan, air)
+        self._stages = TrialStages(design, air)
         self._spans = spans
-        self._silence = np.zeros(air.symbols.shape, self._payloads.dtype)
+        self._silence = np.zeros(air.symbols.shape, self._formats.dtype)
         # By the parent's row, and then by the child's id.
         self._arrived: dict[int, dict[int, _Streams]] = defaultdict(dict)
 
     @staticmethod
-    def numbers_for_a_ue(plan: Plan, spans: int) -> int:
+    def numbers_for_a_ue(scheme: NetworkScheme, design: Design, spans: int) -> int:
         """Return about how many numbers one block holds at a time, for each UE."""
-        payloads = plan.network.payloads
-        tree = plan.design.tree
+        interface = design.inputs.interface
+        tree = design.tree
         # Streams wait for their parent's turn: each child's, or one sum for each parent.
         waiting = tree.levels
-        if not plan.scheme.needs_all_answers_at_once:
+        if not scheme.needs_all_answers_at_once:
             waiting = [np.unique(tree.parents[level]) for level in tree.levels]
         held = max(map(len, waiting)) + _STREAMS_AT_WORK
-        return held * (payloads.tau_u + spans * payloads.ues)
+        return held * (interface.frame.tau_u + spans * interface.ues)
 
     def received(self) -> Received:
         """Return the CPU's estimates of the symbols."""
@@ -85,10 +85,10 @@ class TrialUplink:
         link = self._design.link_payload["uplink"]
         sent = link.sent[row]
         widths = None if link.widths is None else link.widths[row, sent]
-        format = self._payloads.uplink
-        packed = Tensor.pack(streams.rounded[:, sent], format, widths)
         rounded = self._silence.copy()
-        rounded[:, sent] = packed.unpack(format, packed.shape, widths)
+        rounded[:, sent] = self._formats.rows(
+            "uplink", streams.rounded[:, sent], widths, is_mixed=False
+        )
         exact = self._silence.copy()
         exact[:, sent] = streams.exact[:, sent]
 
