@@ -4,7 +4,7 @@ from typing import get_args
 
 from deploy.errors import InputError
 from deploy.scenario.keys import needs_budget
-from deploy.scenario.model import Scenario
+from deploy.scenario.model import Scenario, codecs_of
 from deploy.scenario.sections import ClustersSection, LinksSection
 from protocol.samples.tensor import SampleFormat
 
@@ -34,6 +34,11 @@ def check_outside_cpu(scenario: Scenario) -> None:
                 "predicted SE would be those of the testbed's allocation. Use a fixed format, such "
                 'as "scaled4".'
             )
+    for key in codecs_of(scenario):
+        raise InputError(
+            f"{key}: an outside CPU (run.external_cpu) cannot serve with a codec of your own yet. "
+            'Use a built-in format, such as "scaled4".'
+        )
     for key, allowed in _ALLOWED.items():
         table, name = key.split(".")
         if getattr(getattr(scenario, table), name) not in allowed:

@@ -12,19 +12,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 STORED = np.dtype("<f2")
-_SLACK = 1e-6
-"""Q⁻¹ - I is singular where an AP has fewer antennas than there are UEs."""
+_LEAST_KNOWN = 1e-6
 
 
 def pack(covariances: NDArray[Any]) -> NDArray[np.float16]:
     """Return real matrices (..., K, K): R's real parts, and its imaginary parts transposed."""
-    identity = np.eye(covariances.shape[-1])
-    known = np.linalg.inv(covariances)
-    known = (known + known.conj().swapaxes(-1, -2)) / 2
-    # The inverse's rounding errors grow with its condition, which is about its largest entry.
-    errors = np.finfo(float).eps * np.abs(known).max(axis=(-2, -1), keepdims=True, initial=0) ** 2
-    slack = _SLACK + len(identity) * errors
-    factors = np.linalg.cholesky(known - (1 - slack) * identity)
+    # Q⁻¹ - I is singular with fewer antennas than UEs, and Cholesky's method would fail on it.
+    errors, vectors = np.linalg.eigh(covariances)
+    known = (1 / errors.clip(np.finfo(float).eps) - 1).clip(_LEAST_KNOWN)
+    roots = vectors * np.sqrt(known)[..., None, :]
+    factors = np.linalg.qr(roots.conj().swapaxes(-1, -2)).R.conj().swapaxes(-1, -2)
+    # LAPACK leaves the diagonal real, but of either sign.
+    factors = factors * np.copysign(1, np.einsum("...kk->...k", factors).real)[..., None, :]
     parts = factors.real + factors.imag.swapaxes(-1, -2)
     largest = np.finfo(STORED).max
     return np.asarray(parts.clip(-largest, largest), STORED)

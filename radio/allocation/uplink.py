@@ -11,7 +11,7 @@ import numpy as np
 
 from radio.allocation.narrowing import fixed_settings
 from radio.allocation.users_allocator import users_widths
-from radio.arrays import BoolArray, IntArray, RealArray
+from radio.arrays import IntArray, RealArray
 from radio.bits.budget import Budget
 from radio.bits.objective import Merit, Objective
 from radio.design.inputs import DesignInput
@@ -25,8 +25,8 @@ from radio.trials.trial import sinr_at_the_cpu
 ROUGH_DRAWS = 64
 """A search compares designs on so many training draws, and then tries the best on all."""
 RIVALS_TRIED = 4
-GAIN_BY_ROUNDING_ALIKE = 0.3
-"""Equal widths suit relays that round again, and may be this much better than the formulas say."""
+_GAIN_BY_ROUNDING_ALIKE = 2.5
+"""Times √ρ, a generous guess of the share by which equal widths beat the formulas on a tree."""
 _MODEL_ERROR = 0.15
 """A fixed format that the quick model puts this far behind is not designed."""
 _SAMPLING_ERROR = 0.02
@@ -120,38 +120,45 @@ class _Search:
     def _best_rival(self, own: Uplink) -> list[Uplink]:
         """Return the best of the fixed formats, if any comes close to the scheme's own widths."""
         draws = self.inputs.draws
-        rough = (
-            self.inputs
-            if self._is_exact(own)
-            else replace(self.inputs, draws=draws.at_most(ROUGH_DRAWS))
-        )
-        if not (rivals := [self._with(rough, *each, own) for each in self._rivals(own)]):
+        is_rough = not self._is_exact(own) and draws.count > ROUGH_DRAWS
+        rough = draws.at_most(ROUGH_DRAWS) if is_rough else draws
+        if not (
+            rivals := [self._fitted(replace(each, draws=rough), own) for each in self._rivals(own)]
+        ):
             return []
-        ours = (
-            own
-            if rough.draws == draws
-            else self._with(rough, own.inputs.serving, own.combining.widths, own)
-        )
-        margin = self._margin_for_relays + _SAMPLING_ERROR * (rough.draws != draws)
-        rivals = sorted(rivals, key=Uplink.merit_by_formulas)[-RIVALS_TRIED:]
+        ours = own
+        if is_rough:
+            ours = self._fitted(replace(self.inputs, draws=rough, widths=own.combining.widths), own)
+
+        def at_best(rival: Uplink) -> Merit:
+            return self._at_best(rival.merit_by_formulas(), rival.inputs)
+
+        margin = _SAMPLING_ERROR * is_rough
         close = [
-            each
-            for each in rivals
-            if not ours.merit_by_formulas().exceeds(each.merit_by_formulas(), margin)
+            each for each in rivals if not ours.merit_by_formulas().exceeds(at_best(each), margin)
         ]
         if not close:
             return []
-        best = max(close, key=Uplink.merit)
-        if rough.draws == draws:
+        best = max(sorted(close, key=at_best)[-RIVALS_TRIED:], key=Uplink.merit)
+        if not is_rough:
             return [best]
-        if ours.merit().exceeds(best.merit(), _SAMPLING_ERROR):
+        if ours.merit().exceeds(best.merit(), margin):
             return []
-        return [self._with(self.inputs, best.inputs.serving, best.combining.widths, own)]
+        return [
+            self._fitted(replace(best.inputs, draws=draws, interface=self.inputs.interface), own)
+        ]
+
+    def _at_best(self, merit: Merit, rival: DesignInput) -> Merit:
+        """Equal widths suit relays that round again, the more so the coarser they are."""
+        if not self._has_rounding_relays or rival.widths is None:
+            return merit
+        gain = _GAIN_BY_ROUNDING_ALIKE * np.sqrt(self.budget.distortions[rival.widths.max()])
+        return merit._replace(value=merit.value * (1 + gain))
 
     @property
-    def _margin_for_relays(self) -> float:
-        has_relays = not self.inputs.tree.is_star_of(len(self.inputs.aps))
-        return GAIN_BY_ROUNDING_ALIKE * (has_relays and self.scheme.relays_round_again)
+    def _has_rounding_relays(self) -> bool:
+        is_star = self.inputs.tree.is_star_of(len(self.inputs.aps))
+        return self.scheme.relays_round_again and not is_star
 
     @property
     def _is_joint(self) -> bool:
@@ -163,37 +170,39 @@ class _Search:
             self.rule.searches or own.combining.moments is None
         )
 
-    def _rivals(self, own: Uplink) -> Iterator[tuple[BoolArray, IntArray]]:
+    def _rivals(self, own: Uplink) -> Iterator[DesignInput]:
         """Yield the clusters and widths of the fixed formats that may beat the scheme's own."""
         model = own.combining.width_model
         widths = own.combining.widths
         assert widths is not None
         objective = Objective(self.inputs.quantisation.objective)
-        has_transform = self.inputs.quantisation.has_transform
-        # The model knows only the present powers and matrices.
-        is_screened = model is not None and not (self.rule.searches or self.narrows)
+        redesigns = self.narrows or self.inputs.quantisation.has_transform
+        # The model knows only the present powers and matrices W.
+        if self.rule.searches or self.narrows:
+            model = None
+        ours = model and objective.merit(model.rates(widths, self.budget))
         for serving, equal in fixed_settings(self.inputs, self.budget):
-            if (equal <= widths).all() and not (self.narrows or has_transform):
+            rival = replace(self.inputs, widths=equal, fused=serving)
+            if redesigns:
+                rival = replace(rival, serving=serving)
+            elif (equal <= widths).all() and not self._has_rounding_relays:
                 continue
-            if model is not None and is_screened:
-                ours, theirs = (
-                    objective.merit(model.rates(w, self.budget)) for w in (widths, equal)
-                )
-                if ours.exceeds(theirs, _MODEL_ERROR + self._margin_for_relays):
-                    continue
-            yield serving if self.narrows or has_transform else self.inputs.serving, equal
+            theirs = model and self._at_best(
+                objective.merit(model.rates(equal, self.budget)), rival
+            )
+            if not (ours and theirs and ours.exceeds(theirs, _MODEL_ERROR)):
+                yield rival
 
-    def _with(
-        self, inputs: DesignInput, serving: BoolArray, widths: IntArray | None, own: Uplink
-    ) -> Uplink:
-        """Design for these clusters and widths. Keep the combiners of `own` if they still hold."""
-        inputs = replace(inputs, serving=serving, widths=widths)
-        is_alike = inputs.draws == own.inputs.draws and (serving == own.inputs.serving).all()
+    def _fitted(self, inputs: DesignInput, like: Uplink) -> Uplink:
+        """Design for the input's widths. Keep another design's combiners if they still hold."""
+        is_alike = (
+            inputs.draws == like.inputs.draws and (inputs.serving == like.inputs.serving).all()
+        )
         if self.rule.searches or not is_alike:
             return _designed(self.rule, self.scheme, inputs)
-        inputs = replace(inputs, interface=own.inputs.interface)
+        inputs = replace(inputs, interface=like.inputs.interface)
         return replace(
-            own, inputs=inputs, combining=self.scheme.design_widths(inputs, own.combining)
+            like, inputs=inputs, combining=self.scheme.design_widths(inputs, like.combining)
         )
 
     def _alternated(self, best: Uplink) -> Uplink:
@@ -209,7 +218,8 @@ class _Search:
             widths = model.allocate(self.budget, Objective("fair", weights))
             if not any((widths == earlier).all() for earlier in tried):
                 tried.append(widths)
-                latest = self._with(self.inputs, best.inputs.serving, widths, latest)
+                inputs = replace(self.inputs, serving=best.inputs.serving, widths=widths)
+                latest = _designed(self.rule, self.scheme, inputs)
                 best = max(best, latest, key=Uplink.merit_by_formulas)
             # The shares hold only for small changes, so the weights follow them slowly.
             weights = weights + _STRIDE * (_sensitivities(latest) - weights)

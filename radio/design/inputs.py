@@ -87,6 +87,8 @@ class DesignInput:
     """The standard deviation of each AP's downlink phase error."""
     widths: IntArray | None = None
     """The uplink's widths, if they are to be kept in place of a new allocation."""
+    fused: BoolArray | None = None
+    """Which of the serving APs' soft estimates get a weight, (M, K), unless all may."""
     downlink_widths: IntArray | None = None
     """The downlink's widths. Under a budget, None stands for links without noise."""
     context: PluginContext = field(default_factory=PluginContext)

@@ -41,7 +41,8 @@ def with_quantised_weights(inputs: DesignInput, combining: Combining) -> Combini
         return combining
     distortions = inputs.quantisation.distortions(inputs.streams, combining.widths)
     streams = streams_of_moments(inputs, combining)
-    weights = quantised_weights(streams, inputs.serving, inputs.tree, distortions)
+    fused = inputs.serving if inputs.fused is None else inputs.fused
+    weights = quantised_weights(streams, fused, inputs.tree, distortions)
     return replace(combining, weights=weights)
 
 
