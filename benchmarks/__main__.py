@@ -33,6 +33,7 @@ def main(names: list[str]) -> int:
             running.throughput,
             running.fronthaul,
             running.topologies,
+            running.coding,
             running.ageing,
             running.tradeoff,
             running.startup,

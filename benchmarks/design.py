@@ -117,10 +117,11 @@ def joint_downlink() -> Iterator[Row]:
         yield Row(f"{rule} / OBE design, slowest layout", max(designs), at_most=most, detail=detail)
 
 
-def _allocation(aps: int, shape: str) -> partial:
-    """From OBE's moments to the widths, within 16.5 Gbit/s for every 40 APs."""
-    fronthaul = {"format": "adaptive", "total_budget_bps": 16.5e9 * aps / 40}
-    scenario = Scenario(network={"aps": aps}, topology={"shape": shape}, fronthaul=fronthaul)
+def _allocation(aps: int, shape: str, ues: int = 10) -> partial:
+    """From OBE's moments to the widths, within 16.5 Gbit/s for every 40 APs and 10 UEs."""
+    fronthaul = {"format": "adaptive", "total_budget_bps": 16.5e9 * aps / 40 * ues / 10}
+    network = {"aps": aps, "ues": ues}
+    scenario = Scenario(network=network, topology={"shape": shape}, fronthaul=fronthaul)
     plan = first_plan(build_network(scenario))
     known = plan.csi
     inputs = plan.design.inputs
@@ -138,6 +139,11 @@ def allocation() -> Iterator[Row]:
         detail = f"{s[40] * 1e3:.0f} ms"
         yield Row(f"{what} / OBE design", s.ratio(40, "design"), at_most=50, detail=detail)
         yield Row(f"{what}, 400 APs / 40", s.ratio(400, 40), at_most=15)
+    s = Alternating(
+        {ues: partial(_seconds, _allocation(40, "tree", ues), 1) for ues in (25, 100)}, 5
+    )
+    detail = f"{s[100]:.2f} s against {s[25]:.3f} s"
+    yield Row("allocation, tree, 100 UEs / 25", s.ratio(100, 25), at_most=10, detail=detail)
 
 
 def large_analysis() -> Iterator[Row]:

@@ -93,6 +93,39 @@ def topologies() -> Iterator[Row]:
             yield Row(what, rates.ratio(name, "star"), at_least=target, detail=detail)
 
 
+def coding() -> Iterator[Row]:
+    """Each way to code the rows, against `adaptive` alone with the same scheme and direction."""
+    budget = {"fronthaul.format": "adaptive", "fronthaul.total_budget_bps": 16.5e9}
+    raw = {"processing.scheme": "centralized_mmse"}
+    # In a total budget, the exact covariances would leave most links idle.
+    sequential = {"processing.scheme": "sequential_mmse", "fronthaul.total_budget_bps": 1e11}
+    sequential["fronthaul.link_budget_bps"] = 2.5e9
+    down = {"run.direction": "downlink"}
+    downlink = {
+        "fronthaul.downlink_format": "adaptive",
+        "fronthaul.downlink_total_budget_bps": 16e9,
+    }
+    variants = {
+        "klt with scaled8 pilots": (
+            raw,
+            {"fronthaul.transform": "klt", "fronthaul.pilot_format": "scaled8"},
+        ),
+        "max_min": ({}, {"fronthaul.objective": "max_min"}),
+        "companded": ({}, {"fronthaul.format": "companded"}),
+        "factor16": (
+            sequential,
+            {"fronthaul.covariance_format": "factor16"},
+        ),
+        "a downlink budget": (down, downlink),
+        "a downlink budget for raw samples": (down | raw, downlink),
+    }
+    for name, (common, own) in variants.items():
+        keys = budget | common | {"run.blocks": BLOCKS // 2}
+        rates = Alternating({"plain": partial(_rate, keys), "own": partial(_rate, keys | own)}, 3)
+        detail = f"{rates['own']:.0f}/s against {rates['plain']:.0f}/s"
+        yield Row(f"{name} / adaptive", rates.ratio("own", "plain"), at_least=0.7, detail=detail)
+
+
 def ageing() -> Iterator[Row]:
     waiting = {"processing.scheme": "centralized_mmse", "links.delay_s": 1e-4}
     geometric = {"channel.los_phase": "geometric"}

@@ -200,6 +200,8 @@ class Payloads:
         """Return a message's Q, (B, K, K), which must lie between 0 and I."""
         shape = message.blocks, self.ues, self.ues
         values = message.unpack("covariance", self.covariance_format, shape)
+        if self.covariance_format != "hermitian":  # A factor can stand for no other Q.
+            return values
         low, high = (bound * np.eye(self.ues) for bound in (_LEAST_ERROR, 1 + _ROUNDING))
         try:
             np.linalg.cholesky(np.array([values - low, high - values]))

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence, Sized
 from pathlib import Path
 from typing import Any
 
-from cellfree.output.topology import BUDGETS, topology_of
+from cellfree.output.topology import BUDGETS, has_streams, topology_of
 from deploy.errors import InputError
 from deploy.result import Performance, ResultData
 from protocol.topology.graph import CPU, Topology
@@ -101,7 +101,7 @@ def _tree(result: ResultData) -> Iterator[str]:
     for name in "widths", "downlink_widths":
         if (widths := getattr(network, name)) is not None:
             shapes = {(len(widths), len(row)) for row in widths}
-            is_by_ap = len(shapes) == 1 and len(widths) == aps and widths[0]
+            is_by_ap = len(shapes) == 1 and len(widths) == aps and not has_streams(result)
             if not (is_by_ap or shapes == {(nodes, len(network.pilots))}):
                 yield f"network.{name}"
 

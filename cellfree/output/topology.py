@@ -80,6 +80,11 @@ def cable_line(result: ResultData) -> str:
     return f"Cable: {length}{counted(topology.nodes, 'link')}{longest}."
 
 
+def has_streams(result: ResultData) -> bool:
+    """Return whether the links are seen to have carried UEs' streams, and so no raw samples."""
+    return bool({SoftEstimates.type, DownlinkSymbols.type} & result.fronthaul.messages.keys())
+
+
 def widths_line(result: ResultData) -> str:
     """Return how many streams, or APs' samples, each direction's budget gave bits to."""
     each_direction = {"Uplink": result.network.widths, "Downlink": result.network.downlink_widths}
@@ -94,8 +99,7 @@ def widths_line(result: ResultData) -> str:
 def _widths_in_words(result: ResultData, widths: list[list[int]]) -> str:
     topology = topology_of(result)
     serving = result.network.serving
-    has_streams = {SoftEstimates.type, DownlinkSymbols.type} & result.fronthaul.messages.keys()
-    if len(widths) == topology.aps and not has_streams:
+    if len(widths) == topology.aps and not has_streams(result):
         wanted = sum(map(bool, serving)) * len(widths[0])
         what = "APs' samples" if len(widths[0]) == 1 else "rows of the APs' transforms"
     else:

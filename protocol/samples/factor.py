@@ -12,21 +12,32 @@ import numpy as np
 from numpy.typing import NDArray
 
 STORED = np.dtype("<f2")
-_LEAST_KNOWN = 1e-6
+_SLACK = 1e-6
+"""Q⁻¹ - I is singular where an AP has fewer antennas than there are UEs."""
 
 
 def pack(covariances: NDArray[Any]) -> NDArray[np.float16]:
     """Return real matrices (..., K, K): R's real parts, and its imaginary parts transposed."""
-    # Q⁻¹ - I is singular with fewer antennas than UEs, and Cholesky's method would fail on it.
-    errors, vectors = np.linalg.eigh(covariances)
-    known = (1 / errors.clip(np.finfo(float).eps) - 1).clip(_LEAST_KNOWN)
-    roots = vectors * np.sqrt(known)[..., None, :]
-    factors = np.linalg.qr(roots.conj().swapaxes(-1, -2)).R.conj().swapaxes(-1, -2)
-    # LAPACK leaves the diagonal real, but of either sign.
-    factors = factors * np.copysign(1, np.einsum("...kk->...k", factors).real)[..., None, :]
+    try:
+        factors = np.linalg.cholesky(
+            np.linalg.inv(covariances) - (1 - _SLACK) * np.eye(covariances.shape[-1])
+        )
+    except np.linalg.LinAlgError:
+        factors = _factors_by_eigenvalues(covariances)
     parts = factors.real + factors.imag.swapaxes(-1, -2)
     largest = np.finfo(STORED).max
     return np.asarray(parts.clip(-largest, largest), STORED)
+
+
+def _factors_by_eigenvalues(covariances: NDArray[Any]) -> NDArray[Any]:
+    """Slower, but it holds where the inverse's rounding errors exceed the slack."""
+    errors, vectors = np.linalg.eigh(covariances)
+    known = (1 / errors.clip(np.finfo(float).eps) - 1).clip(0) + _SLACK
+    roots = vectors * np.sqrt(known)[..., None, :]
+    factors = np.linalg.qr(roots.conj().swapaxes(-1, -2)).R.conj().swapaxes(-1, -2)
+    # LAPACK leaves the diagonal real, but of either sign.
+    signs = np.copysign(1, np.einsum("...kk->...k", factors).real)
+    return np.asarray(factors * signs[..., None, :])
 
 
 def unpack(parts: NDArray[Any]) -> NDArray[np.complex128]:

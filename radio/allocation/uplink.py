@@ -29,6 +29,7 @@ _GAIN_BY_ROUNDING_ALIKE = 2.5
 """Times √ρ, a generous guess of the share by which equal widths beat the formulas on a tree."""
 _MODEL_ERROR = 0.15
 """A fixed format that the quick model puts this far behind is not designed."""
+_GAIN_BY_NEW_MATRICES = 0.5
 _SAMPLING_ERROR = 0.02
 _ALTERNATIONS = 8
 _STRIDE = 0.25
@@ -177,9 +178,9 @@ class _Search:
         assert widths is not None
         objective = Objective(self.inputs.quantisation.objective)
         redesigns = self.narrows or self.inputs.quantisation.has_transform
-        # The model knows only the present powers and matrices W.
-        if self.rule.searches or self.narrows:
+        if self.rule.searches:  # The model knows only the present powers.
             model = None
+        margin = _MODEL_ERROR + _GAIN_BY_NEW_MATRICES * self.narrows
         ours = model and objective.merit(model.rates(widths, self.budget))
         for serving, equal in fixed_settings(self.inputs, self.budget):
             rival = replace(self.inputs, widths=equal, fused=serving)
@@ -190,7 +191,7 @@ class _Search:
             theirs = model and self._at_best(
                 objective.merit(model.rates(equal, self.budget)), rival
             )
-            if not (ours and theirs and ours.exceeds(theirs, _MODEL_ERROR)):
+            if not (ours and theirs and ours.exceeds(theirs, margin)):
                 yield rival
 
     def _fitted(self, inputs: DesignInput, like: Uplink) -> Uplink:

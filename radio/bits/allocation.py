@@ -8,12 +8,13 @@ docs/explanation/mathematics.md.
 """
 
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 
 from radio.arrays import BoolArray, ComplexArray, IntArray, RealArray, power, ratio
 from radio.bits.budget import Budget
-from radio.bits.filling import fill
+from radio.bits.filling import fill, gains_of_each_bit
 from radio.bits.fusion import Streams, link_powers, quantised_weights
 from radio.bits.greedy import greedy_widths
 from radio.bits.knapsack import best_mixture
@@ -112,9 +113,10 @@ class _Search:
         rounds = []
         log_slopes = np.zeros(carried.shape[1])
         for allowed in _falling(budget, widths):
-            widths = self._spend(self._worth(widths) * np.exp(log_slopes)[:, None], allowed)
-            log_slopes += _STRIDE * (np.log(self._slopes(widths)) - log_slopes)
+            widths = self._spend(self._gains(widths, np.exp(log_slopes)), allowed)
             rounds.append(widths)
+            if self._objective.name != "sum_se":
+                log_slopes += _STRIDE * (np.log(self._slopes(widths)) - log_slopes)
         # Links all move at once, so the rounds may end by swinging between two answers.
         candidates = [*rounds[-2:], budget.equal_widths(carried, model.tree)]
         if model.tree.is_star_of(len(model.serving)):
@@ -127,14 +129,15 @@ class _Search:
 
     def _mixed(self, best: IntArray) -> IntArray:
         """Try what other budgets would buy, and mix the UEs' parts, for as long as that pays."""
-        for width in range(1, len(self._rho)):
-            for sent in self._least_paths, self._model.tree.gathered(self._model.serving):
+        carried = self._model.tree.gathered(self._model.serving)
+        if _has_few_bits(best) or self._budget.link_bytes is not None:
+            for width, sent in product(range(1, len(self._rho)), (self._least_paths, carried)):
                 self._rates(sent * width)
         for _ in range(_MOST_SEARCHES):
-            worth = self._worth(best) * self._slopes(best)[:, None] ** _STRIDE
+            gains = self._gains(best, self._slopes(best) ** _STRIDE)
             for factor in _NEARBY_BUDGETS:
-                self._rates(self._spend(worth, self._budget.scaled(factor)))
-            if best.sum() <= _FEW_BITS_A_UE * best.shape[1]:
+                self._rates(self._spend(gains, self._budget.scaled(factor)))
+            if _has_few_bits(best):
                 for widths in neighbours(best, self._clarity, self._model.tree):
                     self._rates(widths.clip(max=self._budget.widest))
             last = best
@@ -169,6 +172,9 @@ class _Search:
             self._rates(widths), np.asarray(self._least_paths.any(axis=0))
         )
 
+    def _gains(self, widths: IntArray, ue_weights: RealArray) -> RealArray:
+        return gains_of_each_bit(self._worth(widths) * ue_weights[:, None], self._budget)
+
     def _worth(self, widths: IntArray) -> RealArray:
         """How far each width on each link would raise a rate over width 0: (links, K, widths).
 
@@ -189,17 +195,21 @@ class _Search:
         worth: RealArray = losses[..., :1] - losses
         return worth
 
-    def _spend(self, worth: RealArray, budget: Budget) -> IntArray:
+    def _spend(self, gains: RealArray, budget: Budget) -> IntArray:
         """Fill a budget. If that leaves a UE unserved, reserve its fallback path and fill again."""
         serving = self._model.serving
         tree = self._model.tree
         reserved = np.zeros_like(self._least_paths)
         while True:
-            widths = unbroken(fill(worth, reserved, budget), serving, tree)
+            widths = unbroken(fill(gains, reserved, budget), serving, tree)
             needed = self._least_paths & ~widths.any(axis=0) & ~reserved
             if not needed.any():
                 return widths
             reserved |= needed
+
+
+def _has_few_bits(widths: IntArray) -> bool:
+    return bool(widths.sum() <= _FEW_BITS_A_UE * widths.shape[1])
 
 
 def _errors(streams: Streams, weights: ComplexArray) -> RealArray:

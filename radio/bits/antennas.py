@@ -59,8 +59,8 @@ class AntennaModel:
                 self._drawn_gram(ap, budget.distortions[widths[ap, 0]])
                 for ap in sending[cluster].tolist()
             )
-            errors = np.linalg.inv(known)[:, together, together].real
-            rates[together] = -np.log(errors.mean(axis=0))
+            errors = np.linalg.solve(known, np.eye(ues)[None, :, together])
+            rates[together] = -np.log(errors[:, together, range(len(together))].real.mean(axis=0))
         return rates
 
     def _drawn_gram(self, ap: int, rho: float) -> ComplexArray:
@@ -90,6 +90,7 @@ class _Search:
     clusters: Clusters
     budget: Budget
     objective: Objective
+    _known_rates: dict[bytes, RealArray] = field(default_factory=dict)
 
     def best_widths(self) -> IntArray:
         """Start from the widths that serve most UEs, and weigh the UEs anew in each round."""
@@ -132,7 +133,9 @@ class _Search:
         ]
 
     def _rates(self, widths: IntArray) -> RealArray:
-        return self.model.rates(widths[:, None], self.budget)
+        if (key := widths.tobytes()) not in self._known_rates:
+            self._known_rates[key] = self.model.rates(widths[:, None], self.budget)
+        return self._known_rates[key]
 
     def _merit(self, widths: IntArray) -> Merit:
         return self.objective.merit(self._rates(widths))

@@ -9,17 +9,16 @@ NEGLIGIBLE_GAIN = 1e-12
 """A smaller rise of the objective may be rounding error, and earns no bits."""
 
 
-def fill(worth: RealArray, reserved: BoolArray, budget: Budget) -> IntArray:
+def fill(gains_a_byte: RealArray, reserved: BoolArray, budget: Budget) -> IntArray:
     """Return widths (links, K) within the budget, buying first the bits that gain most per byte.
 
-    `worth` (links, K, widths) is how far each width of each stream would raise the objective. The
-    first bits of the `reserved` (links, K) streams come before all others. This is the
-    water-filling of "Allocation of bits" in docs/explanation/mathematics.md.
+    `gains_a_byte` are from `gains_of_each_bit`. The first bits of the `reserved` (links, K) streams
+    come before all others. This is the water-filling of "Allocation of bits" in
+    docs/explanation/mathematics.md.
     """
     links, ues = reserved.shape
     row_bytes = np.array(budget.row_bytes)
-    # Single precision makes ties of rates that differ in their last digits. Position settles them.
-    rates = _rates(worth, row_bytes).astype(np.float32)
+    rates = gains_a_byte.copy()
     rates[reserved, 0] = np.inf
     rates = rates.reshape(links, -1)
     step_bytes = np.tile(np.diff(row_bytes), ues)
@@ -40,12 +39,17 @@ def fill(worth: RealArray, reserved: BoolArray, budget: Budget) -> IntArray:
     return widths
 
 
-def _rates(worth: RealArray, row_bytes: IntArray) -> RealArray:
-    """Worth for a byte of each further bit, on the concave hull: a poor bit may lead to good."""
+def gains_of_each_bit(worth: RealArray, budget: Budget) -> RealArray:
+    """Return each further bit's worth for a byte, on the concave hull: a poor bit may lead to good.
+
+    `worth` (links, K, widths) is how far each width of each stream would raise the objective.
+    """
+    row_bytes = np.array(budget.row_bytes)
     rates = np.full(worth[..., 1:].shape, np.inf)
     for start in range(len(row_bytes) - 1):
         gains = worth[..., start + 1 :] - worth[..., start, None]
         slopes = gains * (gains > NEGLIGIBLE_GAIN) / (row_bytes[start + 1 :] - row_bytes[start])
         steepest = np.maximum.accumulate(slopes[..., ::-1], axis=-1)[..., ::-1]
         np.minimum(rates[..., start:], steepest, out=rates[..., start:])
-    return rates
+    # Single precision makes ties of rates that differ in their last digits. Position settles them.
+    return rates.astype(np.float32)

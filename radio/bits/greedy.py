@@ -46,7 +46,9 @@ def greedy_widths(
     shares = rise * power(np.einsum("kmk->km", gains)) / (1 + rise * spreads)
     best_shares = shares.max(axis=1)
     while (can_gain := best_shares > NEGLIGIBLE_GAIN).any():
-        worth = -np.log1p(-best_shares) * can_gain * objective.slopes(-np.log(errors), can_gain)
+        worth = best_shares
+        if objective.name != "sum_se":
+            worth = -np.log1p(-worth) * can_gain * objective.slopes(-np.log(errors), can_gain)
         ue = _first_of_the_best(worth)
         ap = _first_of_the_best(shares[ue])
         extra = step_bytes[widths[ue, ap]]

@@ -39,6 +39,7 @@ It takes the CSI, the estimates (B, M, K, N), which AP serves which UE (M, K), w
 arrived (B, M), and any rounding of those samples. The combiners are for the rows that arrive.
 """
 _DRAWS_FOR_THE_WIDTHS = 100
+_DRAWS_FOR_WHOLE_APS = 40
 _FEWEST_DRAWS = 8
 _MOST_NUMBERS = 2**22
 
@@ -81,7 +82,11 @@ class CentralizedScheme(NetworkScheme):
         assert inputs.quantisation.budget is not None
         grams = antenna_grams(inputs.csi, inputs.quantisation.budget.distortions)
         return AntennaModel(
-            grams, channels, inputs.csi.error_and_noise, inputs.worth_bits, inputs.tree
+            grams,
+            channels[:_DRAWS_FOR_WHOLE_APS],
+            inputs.csi.error_and_noise,
+            inputs.worth_bits,
+            inputs.tree,
         )
 
     def quantised(self, inputs: DesignInput, combining: Combining) -> Combining:

@@ -60,7 +60,7 @@ COARSE = FEW_DRAWS | {"frame.tau_p": 3, "fronthaul.format": "scaled4", "topology
 @pytest.mark.parametrize("scheme", ["obe", "lmmse", "p_mmse", "team_mmse", "sequential_mmse"])
 def test_the_rules_settle_where_quantisation_is_all_that_couples_the_ues(monkeypatch, scheme):
     # The rules seek the best by the formulas, so those judge them.
-    monkeypatch.setattr(forecast, "with_real_rounding", lambda predicted, *_: predicted)
+    monkeypatch.setattr(forecast, "trial_blocks", lambda *_: 0)
     keys = COARSE | {"processing.scheme": scheme}
     full, shares, equal, most = (
         analyze(small(keys | rules))
@@ -73,7 +73,7 @@ def test_the_rules_settle_where_quantisation_is_all_that_couples_the_ues(monkeyp
 
 
 def test_a_downlink_that_is_cut_short_keeps_its_best_point_within_the_limit(monkeypatch):
-    monkeypatch.setattr(forecast, "with_real_rounding", lambda predicted, *_: predicted)
+    monkeypatch.setattr(forecast, "trial_blocks", lambda *_: 0)
     keys = COARSE | {"processing.scheme": "team_mmse", "downlink.power": "max_min"}
     worst = []
     for rounds in (1, 2):

@@ -190,7 +190,7 @@ def test_the_default_downlink_format_is_named_where_its_noise_matters():
             ADAPTIVE | {"fronthaul.total_budget_bps": 1e9, "processing.fusion": "sum"},
             '"sum" has no meaning with fronthaul.format = "adaptive"',
         ),
-        ({"fronthaul.downlink_format": "adaptive"}, "fronthaul.downlink_format: 'adaptive'"),
+        ({"fronthaul.downlink_format": "adaptive"}, 'downlink_format = "adaptive" needs a budget'),
         ({"processing.scheme": "team_mmse", "processing.fusion": "lsfd"}, "no meaning with team"),
         ({"processing.scheme": "sequential_mmse", "clusters.aps_per_ue": 2}, "[clusters] has no"),
     ],

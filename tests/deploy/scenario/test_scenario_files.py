@@ -50,7 +50,9 @@ def test_a_code_page_is_trusted_only_where_a_file_proves_it(tmp_path):
 
 def test_every_key_may_be_in_capitals_with_its_values_in_quotes(tmp_path):
     clean = re.sub(r"(?m)^# (?=\w+ = |\[\[)", "", scenario_template())
-    has_case = re.compile(r"(variables|axes|units|extensions|threshold) =|.*\.(mat|csv)|.*tcp://")
+    has_case = re.compile(
+        r"(variables|axes|units|extensions|threshold) =|.*\.(mat|csv|py:)|.*tcp://"
+    )
     typed = [
         line
         if has_case.match(line)

@@ -57,8 +57,8 @@ def test_so_are_all_ues_if_it_leaves_them_all_nothing(tmp_path):
 
 
 def test_a_ue_that_a_budget_leaves_next_to_nothing_is_named():
-    budget = {"fronthaul.format": "adaptive", "fronthaul.total_budget_bps": 2e8, "seed": 3}
-    (warning,) = warnings_with("UE 2 gets next to nothing in the uplink", CENTRALIZED | budget)
+    budget = {"fronthaul.format": "adaptive", "fronthaul.total_budget_bps": 2e8, "seed": 1}
+    (warning,) = warnings_with("UE 1 gets next to nothing in the uplink", CENTRALIZED | budget)
     assert "the fronthaul's budget" in warning
 
 
