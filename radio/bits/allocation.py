@@ -32,6 +32,8 @@ _PROGRESS = 0.003
 _JUST_ABOVE = 1 + 1e-6
 _FEW_BITS_A_UE = 16
 """Up to this many, each single step matters, and is tried."""
+_MANY_BITS_A_UE = 200
+"""Beyond this many, the rounds leave too little of the sum for a search to find."""
 _NEARBY_BUDGETS = (0.25, 0.5, 0.7, 0.85, 1.0, 1.2, 1.5, 2.0, 4.0)
 _LEAST_SHARE_SENT = 1e-6
 """The 1 - ρ with which a stream that is not sent is judged, since at 0 it has no weight."""
@@ -86,9 +88,9 @@ class _Search:
     def best_widths(self) -> IntArray:
         """Return the better of the rounds' answer and the best mixture of all that were tried."""
         first = self._first_answer()
-        best = self._mixed(first)
         if self._objective.name != "sum_se":
-            return best
+            return self._mixed(first)
+        best = first if first.sum() > _MANY_BITS_A_UE * first.shape[1] else self._mixed(first)
         if self._saves_for_the_next_ue(best):
             return self._least_paths + 0
         return best if self._merit(best).exceeds(self._merit(first), WORTH_A_CHANGE) else first
