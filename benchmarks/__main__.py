@@ -20,7 +20,7 @@ def paper() -> Iterator[Row]:
 
 def main(names: list[str]) -> int:
     os.environ.update(ONE_BLAS_THREAD)  # Before NumPy loads.
-    from benchmarks import agreement, design, running, scaling, simulation, steering, tables
+    from benchmarks import agreement, bits, design, running, scaling, simulation, steering, tables
 
     groups = {
         group.__name__: group
@@ -47,6 +47,8 @@ def main(names: list[str]) -> int:
             simulation.suite,
             steering.gym,
             steering.updates,
+            bits.transform_coding,
+            bits.thin_links,
             tables.tables,
             tables.power_and_phase,
             agreement.false_alarms,

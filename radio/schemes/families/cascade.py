@@ -19,7 +19,8 @@ from radio.schemes.families.network import NetworkScheme, Scales
 class CascadeScheme(NetworkScheme):
     """A scheme in which each node multiplies the streams that pass it by K × K matrices.
 
-    A subclass supplies `design_combiners`, `quantised`, `combining_stage` and `mixes`.
+    A subclass supplies `design_combiners`, `width_model`, `combining_stage` and `mixes`, and
+    `quantised` if its matrices allow for the links' noise.
 
     The matrices mix the streams, so an AP's antennas reach every stream on its link. For the same
     reason the downlink has one scale η for each UE, and not one for each AP and UE.
