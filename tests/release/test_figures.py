@@ -41,10 +41,21 @@ def corrected(release, keys, then):
         then["se_predicted"].pop("downlink", None)
         then["each_ue_or_ap"].pop("downlink.ap_power_w", None)
         then["load"].pop("downlink.bits_per_user_bit", None)
+    if _has_better_widths(keys):
+        del then["widths"], then["payload_bytes"]
+        for key in ("se_predicted", "se_measured", "load", "link_load", "each_ue_or_ap"):
+            then[key] = {name: each for name, each in then[key].items() if "uplink" not in name}
+        for kind in then["messages"].keys() & {"raw_samples"}:
+            then["messages"][kind][1] = None
     if "run.modulation" in keys:
         # It counted bits that QAM cannot carry. test_constellation.py has the right value.
         then["load"] = {k: v for k, v in then["load"].items() if "per_user_bit" not in k}
     return then
+
+
+def _has_better_widths(keys):
+    """The release judged raw samples by their mean channels. The last test holds it to its SE."""
+    return "centralized_mmse" in keys.values() and "adaptive" in keys.values()
 
 
 def _relays_round_again(keys):
@@ -99,4 +110,13 @@ def test_se_and_bytes_are_those_of_the_release(release, name):
         assert now["messages"].keys() == then["messages"].keys()
         for kind, (count, wire_bytes) in then["messages"].items():
             assert now["messages"][kind][0] == count
-            assert 0 <= wire_bytes - now["messages"][kind][1] <= SESSION_BYTES * count
+            if wire_bytes is not None:
+                assert 0 <= wire_bytes - now["messages"][kind][1] <= SESSION_BYTES * count
+
+
+def test_widths_that_differ_from_the_releases_give_more_se_in_its_budget():
+    [case] = [case for case in CASES.values() if _has_better_widths(case["keys"])]
+    now = figures(case["keys"], RELEASES["0.2.0"])["run"]
+    assert now["load"]["uplink.payload_bps"] <= case["keys"]["fronthaul.total_budget_bps"]
+    for key in ("se_predicted", "se_measured"):
+        assert sum(now[key]["uplink"]) > 1.01 * sum(case["run"][key]["uplink"])

@@ -127,8 +127,12 @@ def test_a_study_with_a_tree_and_a_budget_resumes(tmp_path, study):
     done = cellfree(study, SAVED / "scenario.toml", *STUDIES[study], "--out", tmp_path)
     assert "Resuming" in done.stderr
     resumed = (tmp_path / "sweep.jsonl").read_text().splitlines()[1:]
-    for now, then in zip(uplinks(resumed), uplinks(points), strict=True):
-        assert now["se_predicted"] == pytest.approx(then["se_predicted"], rel=1e-4)
+    # The missing points get the corrected prediction for a tree, as those of a new study do.
+    cellfree(study, SAVED / "scenario.toml", *STUDIES[study], "--out", tmp_path / "new")
+    anew = (tmp_path / "new" / "sweep.jsonl").read_text().splitlines()[1:]
+    kept = list(uplinks(points[:-2]))
+    for now, then, new in zip(uplinks(resumed), uplinks(points), uplinks(anew), strict=True):
+        assert now["se_predicted"] == (then if then in kept else new)["se_predicted"]
         assert now["payload_bps"] == then["payload_bps"]
     for name, columns in released_columns("0.2.0", f"{study}/*").items():
         assert_columns_kept(tmp_path / name, columns)

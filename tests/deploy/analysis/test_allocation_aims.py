@@ -68,6 +68,18 @@ def test_it_is_never_worse_than_a_fixed_format_and_does_not_fall_as_the_budget_r
     assert allocated(direction, limit, 1.15 * budget_bps, objective, keys) >= 0.98 * ours
 
 
+@pytest.mark.parametrize("scheme", ["obe", "team_mmse"])
+def test_on_a_stripe_it_is_no_worse_than_equal_widths_that_the_formulas_underrate(scheme):
+    """Each relay rounds to nearly the same levels again. The CPU sees that in its trial blocks."""
+    keys = {"seed": 63, "network.aps": 6, "network.area_m": 700, "frame.tau_p": 2}
+    keys |= {"topology.shape": "stripes", "processing.scheme": scheme, "run.direction": "uplink"}
+    fixed = analyze(small(keys | {"fronthaul.format": "scaled3"}))
+    keys |= {"fronthaul.format": "adaptive", "fronthaul.objective": "max_min"}
+    ours = analyze(small(keys | {"fronthaul.link_budget_bps": 4e8}))
+    assert fixed.fronthaul.uplink.busiest_link_bps < 4e8
+    assert min(ours.uplink.se_predicted) >= min(fixed.uplink.se_predicted)
+
+
 @pytest.mark.slow
 def test_max_min_powers_and_widths_together_beat_the_cluster_that_they_could_choose():
     fixed = analyze(
