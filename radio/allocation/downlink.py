@@ -6,6 +6,7 @@ clusters is designed whole. See "The downlink's budget" in docs/explanation/math
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -17,7 +18,7 @@ from radio.allocation.uplink import RIVALS_TRIED, ROUGH_DRAWS
 from radio.allocation.users_allocator import users_widths
 from radio.arrays import BoolArray, IntArray, RealArray
 from radio.bits.budget import Budget
-from radio.bits.objective import Merit, Objective
+from radio.bits.objective import LEAST_RATE, Merit, Objective
 from radio.design.inputs import DesignInput
 from radio.design.result import Combining, Design
 from radio.power.downlink import DownlinkRule
@@ -28,6 +29,8 @@ from radio.schemes.families.network import NetworkScheme
 from radio.trials.trial import sinr_at_the_cpu
 
 _FINALISTS = 3
+_SEARCH_ERROR = 0.05
+"""How far behind a search on few draws, or with another rule, may put the best choice."""
 
 
 class _Choice(NamedTuple):
@@ -61,7 +64,8 @@ def design_downlink(
         searching = replace(
             searching, inputs=replace(inputs, draws=inputs.draws.at_most(ROUGH_DRAWS))
         )
-    choices = sorted(searching.choices(), key=lambda choice: choice.merit, reverse=True)
+    margin = 0 if searching is designs else _SEARCH_ERROR
+    choices = sorted(searching.choices(margin), key=lambda choice: choice.merit, reverse=True)
     if not choices:
         return designs.design(
             False & inputs.serving, 0 * budget.carried(inputs.serving, inputs.tree)
@@ -72,7 +76,8 @@ def design_downlink(
     if searching is not designs:
         judge = searching if is_plugin(rule.name) else designs
         best = max(
-            finalists, key=lambda choice: judge.merit(judge.sinr(choice.serving, choice.widths))
+            finalists,
+            key=lambda each: judge.merit(each.serving, judge.sinr(each.serving, each.widths)),
         )
     return designs.design(best.serving, best.widths)
 
@@ -87,17 +92,16 @@ class _Designs:
     combining: Combining
     budget: Budget
 
-    def choices(self) -> Iterator[_Choice]:
-        """Yield what fits the budget, but for clusters that are behind even without rounding."""
+    def choices(self, margin: float) -> Iterator[_Choice]:
+        """Yield what fits the budget, but for clusters this share behind even without rounding."""
         best = Merit(0, 0, 0)
         for ceiling, serving, each_widths in sorted(self._candidates(), key=itemgetter(0))[::-1]:
-            if best.exceeds(ceiling, 0):
+            if best.exceeds(ceiling, margin):
                 return
             combining = self._combining(serving)
             for widths, is_fixed in each_widths:
-                merit = self.merit(
-                    self.sums(serving, widths, combining).couplings("downlink").sinr()
-                )
+                sums = self.sums(serving, widths, combining)
+                merit = self.merit(serving, sums.couplings("downlink").sinr())
                 best = max(best, merit)
                 yield _Choice(merit, serving, widths, is_fixed)
 
@@ -112,13 +116,13 @@ class _Designs:
         objective = Objective(inputs.quantisation.objective)
         rounded_at = rounding_rows(self.scheme, tree, len(inputs.aps))
         fixed = {serving.tobytes(): serving for serving, _ in fixed_settings(inputs, budget)}
-        useful = by_usefulness(inputs, self.sums(inputs.serving, None).radiated_w, budget)
+        useful = by_usefulness(inputs, self._unlimited, budget)
         for key, serving in (fixed | {serving.tobytes(): serving for serving in useful}).items():
             carried = budget.carried(serving, tree)
             if not (equal := budget.equal_widths(carried, tree)).any():
                 continue
             exact = self.sums(serving, None)
-            ceiling = self.merit(exact.couplings("downlink").sinr())
+            ceiling = self.merit(serving, exact.couplings("downlink").sinr())
             if self._saves_for_the_next_ue(serving):
                 least = budget.with_labels(carried * budget.useful_widths()[1], tree)
                 yield ceiling, serving, [(least, False)]
@@ -150,17 +154,34 @@ class _Designs:
         sums = self.scheme.expected_sums(design, "downlink")
         return sinr_at_the_cpu(self.scheme, design, "downlink", sums)
 
-    def merit(self, sinr: RealArray) -> Merit:
-        """Return how well an SINR (K,) serves the scenario's objective."""
-        return Objective(self.inputs.quantisation.objective).merit(np.log1p(sinr))
+    def merit(self, serving: BoolArray, sinr: RealArray) -> Merit:
+        """Return how well these clusters' SINR (K,) serves the scenario's objective.
+
+        For `sum_se`, a UE is served if any AP sends to it, whatever its rate. To keep a faint UE
+        above some rate could cost the others most of theirs.
+        """
+        objective = Objective(self.inputs.quantisation.objective)
+        merit = objective.merit(np.log1p(sinr))
+        if objective.name != "sum_se":
+            return merit
+        return merit._replace(served=int((self._reachable & serving.any(axis=0)).sum()))
 
     def sent(self, widths: IntArray) -> BoolArray:
         """Return whether AP m still serves UE k at these widths, (M, K)."""
         return self.inputs.serving & (widths[: len(self.inputs.aps)] > 0)
 
+    @cached_property
+    def _unlimited(self) -> SinrSums:
+        return self.sums(self.inputs.serving, None)
+
+    @cached_property
+    def _reachable(self) -> BoolArray:
+        """Whether each UE gets anything without a budget, (K,)."""
+        return np.asarray(self._unlimited.couplings("downlink").sinr() > LEAST_RATE)
+
     def _saves_for_the_next_ue(self, serving: BoolArray) -> bool:
         """Whether a total budget leaves a UE out. A larger one would take spare bits back."""
-        is_short = (self.inputs.serving.any(axis=0) & ~serving.any(axis=0)).any()
+        is_short = (self._reachable & ~serving.any(axis=0)).any()
         return bool(is_short) and self.budget.link_bytes is None
 
     def _combining(self, serving: BoolArray) -> Combining:

@@ -9,6 +9,7 @@ from radio.bits.budget import Budget
 from radio.bits.paths import least_paths
 from radio.design.inputs import DesignInput
 from radio.network.clusters import ranks
+from radio.prediction.sinr import SinrSums
 
 _EVERY_SIZE_UP_TO = 12
 _GROWTH = 1.25
@@ -49,27 +50,22 @@ def fixed_settings(inputs: DesignInput, budget: Budget) -> Iterator[tuple[BoolAr
             yield serving & (places < size), widths
 
 
-def by_usefulness(
-    inputs: DesignInput, radiated_w: RealArray, budget: Budget
-) -> Iterator[BoolArray]:
+def by_usefulness(inputs: DesignInput, unlimited: SinrSums, budget: Budget) -> Iterator[BoolArray]:
     """Yield ever larger sets of the downlink's links, first those that bring a UE most power.
 
-    `radiated_w` (M, K) is what each AP sends to each UE without a budget. Apart from the first, the
-    sets do not depend on the size of the budget, so a larger budget loses none of them.
+    `unlimited` is the downlink without a budget. Apart from the first, the sets do not depend on
+    the size of the budget, so a larger budget loses none of them.
     """
     serving = inputs.serving
     tree = inputs.tree
+    radiated_w = unlimited.radiated_w
     # A trace of power keeps a link that the power rule has left silent.
     received = serving * inputs.report.gains * (radiated_w + 1e-9 * radiated_w.max(initial=1e-30))
     shares = ratio(received, received.sum(axis=0))
     promise = (shares / tree.hops[: len(serving), None]).astype(np.float32)
     if budget.widths_at_an_ap:
-        places = ranks(promise.sum(axis=1, keepdims=True), axis=0)
-        nearest = ranks(
-            -tree.hops[: len(serving), None] * 1.0 - 1e9 * ~inputs.busy[:, None], axis=0
-        )
-        yield serving & (nearest == 0)
-        yield from (serving & (places < count) for count in _counts(len(serving)))
+        sinr = unlimited.couplings("downlink").sinr()
+        yield from (serving & aps[:, None] for aps in _sending_aps(inputs, promise, sinr))
         return
     yield serving & least_paths(shares.astype(np.float32), tree, budget)[: len(serving)]
     is_best = ranks(promise, axis=0) == 0
@@ -81,6 +77,28 @@ def by_usefulness(
     for links in chosen:
         # An AP that a stream passes anyway can send it at no cost.
         yield serving & tree.gathered(serving & links)[: len(serving)]
+
+
+def _sending_aps(inputs: DesignInput, promise: RealArray, sinr: RealArray) -> Iterator[BoolArray]:
+    """Yield sets (M,) of APs for precoded samples, of which one row serves all UEs."""
+    aps = len(promise)
+    hops = inputs.tree.hops[:aps]
+    yield ranks(np.where(inputs.busy, -hops, -np.inf), axis=0) == 0
+
+    # A UE that gets next to nothing even without a budget has no say in a sum.
+    is_sum = inputs.quantisation.objective == "sum_se"
+    weights = sinr / (1 + sinr) if is_sum else np.ones(len(sinr))
+    places = ranks(promise @ weights, axis=0)
+    yield from (places < count for count in _counts(aps))
+
+    # A few APs must complement each other. So add the one that most raises a rough sum of rates.
+    gains = inputs.serving * inputs.report.gains
+    parts = sinr * ratio(gains, gains.sum(axis=0))
+    chosen = np.zeros(aps, bool)
+    for _ in range(min(aps, _EVERY_SIZE_UP_TO)):
+        rises = np.log1p(parts / (1 + parts[chosen].sum(axis=0))) @ weights / hops
+        chosen[np.where(chosen, -1, rises).argmax()] = True
+        yield chosen.copy()
 
 
 def _counts(most: int) -> list[int]:

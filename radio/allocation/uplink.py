@@ -6,6 +6,7 @@ See "Allocation of bits" in docs/explanation/mathematics.md.
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -101,6 +102,14 @@ def _designed(rule: UplinkRule, scheme: NetworkScheme, inputs: DesignInput) -> U
     return Uplink(scheme, inputs, control, combining or scheme.design_uplink(inputs))
 
 
+class _Hope(NamedTuple):
+    """The most that a fixed format may reach, and its design if finding that has given one."""
+
+    merit: Merit
+    rival: DesignInput
+    design: Uplink | None
+
+
 @dataclass(frozen=True)
 class _Search:
     """Lets the scheme's own allocation compete with the fixed formats that fit the budget."""
@@ -123,24 +132,21 @@ class _Search:
         draws = self.inputs.draws
         is_rough = not self._is_exact(own) and draws.count > ROUGH_DRAWS
         rough = draws.at_most(ROUGH_DRAWS) if is_rough else draws
-        if not (
-            rivals := [self._fitted(replace(each, draws=rough), own) for each in self._rivals(own)]
-        ):
+        rivals = [replace(each, draws=rough) for each in self._rivals(own)]
+        if not rivals:
             return []
         ours = own
         if is_rough:
             ours = self._fitted(replace(self.inputs, draws=rough, widths=own.combining.widths), own)
 
-        def at_best(rival: Uplink) -> Merit:
-            return self._at_best(rival.merit_by_formulas(), rival.inputs)
-
         margin = _SAMPLING_ERROR * is_rough
-        close = [
-            each for each in rivals if not ours.merit_by_formulas().exceeds(at_best(each), margin)
-        ]
+        hopes = [self._hope_for(rival, own) for rival in rivals]
+        close = [hope for hope in hopes if not ours.merit_by_formulas().exceeds(hope.merit, margin)]
         if not close:
             return []
-        best = max(sorted(close, key=at_best)[-RIVALS_TRIED:], key=Uplink.merit)
+        tried = sorted(close, key=lambda hope: hope.merit)[-RIVALS_TRIED:]
+        designs = [hope.design or self._fitted(hope.rival, own) for hope in tried]
+        best = max(designs, key=Uplink.merit)
         if not is_rough:
             return [best]
         if ours.merit().exceeds(best.merit(), margin):
@@ -149,8 +155,31 @@ class _Search:
             self._fitted(replace(best.inputs, draws=draws, interface=self.inputs.interface), own)
         ]
 
+    def _hope_for(self, rival: DesignInput, own: Uplink) -> _Hope:
+        assert rival.widths is not None
+        widths = self._without_passing_on(rival)
+        design = self._fitted(replace(rival, widths=widths), own)
+        merit = self._at_best(design.merit_by_formulas(), rival)
+        return _Hope(merit, rival, design if np.array_equal(widths, rival.widths) else None)
+
+    def _without_passing_on(self, rival: DesignInput) -> IntArray:
+        """Return a fixed format's widths, but the widest where a relay only passes a stream on.
+
+        Rounding again at the same width then costs next to nothing, which the formulas do not know.
+        """
+        assert rival.widths is not None
+        assert rival.fused is not None
+        if not self._has_rounding_relays:
+            return rival.widths
+        tree = rival.tree
+        senders = tree.gathered(rival.fused.astype(int))
+        most_from_one_child = np.zeros((len(tree) + 1, senders.shape[1]), int)
+        np.maximum.at(most_from_one_child, tree.parents, senders)
+        passes_on = (senders > 0) & (senders == most_from_one_child[:-1])
+        return np.where(passes_on, self.budget.widest, rival.widths)
+
     def _at_best(self, merit: Merit, rival: DesignInput) -> Merit:
-        """Equal widths suit relays that round again, the more so the coarser they are."""
+        """Equal widths also suit relays that add little, the more so the coarser they are."""
         if not self._has_rounding_relays or rival.widths is None:
             return merit
         gain = _GAIN_BY_ROUNDING_ALIKE * np.sqrt(self.budget.distortions[rival.widths.max()])
@@ -189,7 +218,7 @@ class _Search:
             elif (equal <= widths).all() and not self._has_rounding_relays:
                 continue
             theirs = model and self._at_best(
-                objective.merit(model.rates(equal, self.budget)), rival
+                objective.merit(model.rates(self._without_passing_on(rival), self.budget)), rival
             )
             if not (ours and theirs and ours.exceeds(theirs, margin)):
                 yield rival

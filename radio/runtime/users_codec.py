@@ -72,7 +72,8 @@ class UsersCodec:
                 decoded = self._codec.decode(data, block.shape)
                 block[:] = check.array(decoded, "numbers", block.shape)
             if not (np.abs(values) < _LARGEST_VALUE).all():
-                check.refuse("NaN, infinity or an enormous value")
+                remedy = "Samples have no fixed range, so check that encode() does not overflow."
+                self._check("decode", remedy).refuse("NaN, infinity or an enormous value")
         return values
 
     @contextmanager

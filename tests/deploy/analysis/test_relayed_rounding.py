@@ -48,6 +48,8 @@ def test_a_stripe_is_predicted_where_the_formulas_fall_short(make_testbed, schem
     keys = STRIPE | format | {"processing.scheme": scheme, "network.aps": 10}
     if scheme == "sequential_mmse" and format is BUDGET:
         keys["fronthaul.link_budget_bps"] += 72 * 8e5  # For the covariance.
+    if scheme == "obe" and format is BUDGET:
+        keys["fronthaul.link_budget_bps"] = 1.8e8  # With more, its widths suit the formulas.
     result = make_testbed(keys | PRECISE).run()
     measured = np.array(result.uplink.se_measured)
     allowed = allowed_gaps(result.uplink, keys)
