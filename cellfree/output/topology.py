@@ -1,5 +1,8 @@
 """A result's topology, formats and widths in words, for the screen and the report."""
 
+from collections.abc import Mapping
+from typing import Any
+
 from cellfree.output.wording import counted, si
 from deploy.result import ResultData
 from protocol.messages import Covariances, DownlinkSymbols, SoftEstimates, default_downlink_format
@@ -34,31 +37,44 @@ def hubs_in(parents: list[int | None] | None, aps: int) -> int:
 
 
 def shape_name(result: ResultData) -> str:
-    """Return "star", "3 stripes" or "tree with 8 hubs", say."""
+    """Return "star", "3 stripes", "tree with 8 hubs" or "4 stripes into a hub", say."""
     topology = topology_of(result)
-    shape = result.scenario.get("topology", {}).get("shape")
-    hubs = topology.nodes - topology.aps
-    branches = len(topology.children[CPU])
-    if topology.children[CPU] == list(range(topology.aps if hubs else 0, topology.nodes)):
+    keys = result.scenario.get("topology", {})
+    joined = bool(keys.get("hub_at_cpu"))
+    nodes = topology.nodes - joined
+    hubs = nodes - topology.aps
+    branches = topology.children[nodes if joined else CPU]
+    if branches == list(range(topology.aps if hubs else 0, nodes)):
         name = "star"
-    elif shape == "stripes":
-        name = counted(branches, "stripe")
+    elif keys.get("shape") == "stripes":
+        name = counted(len(branches), "stripe")
     else:
-        name = "tree" if branches == 1 else f"tree of {branches} branches"
-    return f"{name} with {counted(hubs, 'hub')}" if hubs else name
+        name = "tree" if len(branches) == 1 else f"tree of {len(branches)} branches"
+    name = f"{name} with {counted(hubs, 'hub')}" if hubs else name
+    return f"{name} into a hub" if joined else name
 
 
 def format_name(result: ResultData) -> str:
-    """Return the format, with its budgets and a downlink format that differs."""
+    """Return the format with its budgets and its coding, and the downlink's if that differs."""
     keys = result.scenario["fronthaul"]
     up: str = keys["format"]
     down = keys.get("downlink_format") or default_downlink_format(up)
-    budgets = [
-        f"{si(keys[key], 'bit/s')} {scope}" for key, scope in BUDGETS.items() if keys.get(key)
-    ]
-    within = f" within {' and '.join(budgets)}" if budgets else ""
-    downlink = f", downlink {down}" if down != up else ""
-    return f"{up}{within}{downlink}"
+    parts = [up + _within(keys, "")]
+    if keys.get("transform", "none") != "none":
+        parts.append(keys["transform"])
+    if keys.get("pilot_format", "complex64") != "complex64":
+        parts.append(f"{keys['pilot_format']} pilots")
+    if keys.get("covariance_format", "hermitian") != "hermitian":
+        parts.append(f"{keys['covariance_format']} covariances")
+    if (within := _within(keys, "downlink_")) or down != up:
+        parts.append(f"downlink {down}{within}")
+    return ", ".join(parts)
+
+
+def _within(keys: Mapping[str, Any], prefix: str) -> str:
+    rates = {scope: keys.get(prefix + key) for key, scope in BUDGETS.items()}
+    budgets = [f"{si(rate, 'bit/s')} {scope}" for scope, rate in rates.items() if rate]
+    return f" within {' and '.join(budgets)}" if budgets else ""
 
 
 def sent_ahead(result: ResultData) -> str:

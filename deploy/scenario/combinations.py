@@ -18,12 +18,16 @@ from radio.runtime.in_memory import is_in_memory
 from radio.runtime.plugins import how_to_make_importable, is_plugin, load_plugin
 from radio.schemes.table import load_scheme
 
+_SET_OR_REMOVE = "Set such a format, or remove the key."
 
-def require_unused(section: Section, table: str, names: tuple[str, ...], because: str) -> None:
+
+def require_unused(
+    section: Section, table: str, names: tuple[str, ...], because: str, remedy: str = "Remove it."
+) -> None:
     """Refuse keys that were changed from their default and would silently do nothing."""
     for name in names:
         if getattr(section, name) != type(section).model_fields[name].default:
-            raise InputError(f"{table}.{name} has no effect {because}. Remove it.")
+            raise InputError(f"{table}.{name} has no effect {because}. {remedy}")
 
 
 def check_sources(scenario: Scenario) -> None:
@@ -161,7 +165,7 @@ def _check_budgets(fronthaul: FronthaulSection) -> None:
         format = getattr(fronthaul, f"{prefix}format")
         if not needs_budget(format):
             because = f'unless fronthaul.{prefix}format is "adaptive" or "companded"'
-            require_unused(fronthaul, "fronthaul", budgets, because)
+            require_unused(fronthaul, "fronthaul", budgets, because, _SET_OR_REMOVE)
         elif not any(getattr(fronthaul, name) for name in budgets):
             raise NoBitsError(
                 f'fronthaul.{prefix}format = "{format}" needs a budget. Set '
@@ -169,7 +173,7 @@ def _check_budgets(fronthaul: FronthaulSection) -> None:
             )
     if not (needs_budget(fronthaul.format) or needs_budget(fronthaul.downlink_format)):
         because = 'unless fronthaul.format or downlink_format is "adaptive" or "companded"'
-        require_unused(fronthaul, "fronthaul", ("objective", "allocator"), because)
+        require_unused(fronthaul, "fronthaul", ("objective", "allocator"), because, _SET_OR_REMOVE)
     if fronthaul.allocator is not None:
         require_unused(fronthaul, "fronthaul", ("objective",), "beside fronthaul.allocator")
 

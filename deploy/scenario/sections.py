@@ -238,13 +238,13 @@ class FronthaulSection(Section):
         '"complex64", "complex128", "bfp1" to "bfp16", "scaled1" to "scaled10", within a budget '
         '"adaptive" or "companded", or your own module:Class.',
     )
-    link_budget_bps: Rate | None = key(None, "That budget: uplink payload on each link.", 1e9)
-    total_budget_bps: Rate | None = key(None, "The same, summed over the links.", 16.5e9)
+    link_budget_bps: Rate | None = key(None, "The uplink's budget on each link.", 1e9)
+    total_budget_bps: Rate | None = key(None, "The uplink's budget on all links.", 16.5e9)
     downlink_format: BuiltInFormat | Plugin | None = key(
         None, 'Unset: as format, or "bfp9" if that has a budget.', "bfp9"
     )
     downlink_link_budget_bps: Rate | None = key(None, "The downlink's budget on each link.", 1e9)
-    downlink_total_budget_bps: Rate | None = key(None, "The same, summed over the links.", 16e9)
+    downlink_total_budget_bps: Rate | None = key(None, "The downlink's budget on all links.", 16e9)
     objective: ObjectiveName = key(
         "sum_se", 'What the bits of a budget serve: "sum_se", "fair" or "max_min".'
     )

@@ -44,6 +44,25 @@ def cables(document):
         ({"topology.shape": "stripes", "topology.branches": 2}, "2 stripes; complex64"),
         ({"topology.hubs": 2}, "star with 2 hubs; complex64"),
         (PILED, "tree of 2 branches with 1 hub; complex64"),
+        ({"topology.hub_at_cpu": True}, "star into a hub; complex64"),
+        (
+            {"topology.shape": "stripes", "topology.branches": 2, "topology.hub_at_cpu": True},
+            "2 stripes into a hub; complex64",
+        ),
+        (
+            {"processing.scheme": "p_mmse", "fronthaul.transform": "klt"}
+            | {"fronthaul.pilot_format": "scaled8"},
+            "complex64, klt, scaled8 pilots",
+        ),
+        (
+            {"processing.scheme": "sequential_mmse", "fronthaul.covariance_format": "factor16"},
+            "complex64, factor16 covariances",
+        ),
+        (
+            ADAPTIVE
+            | {"fronthaul.downlink_format": "adaptive", "fronthaul.downlink_link_budget_bps": 2e8},
+            "adaptive within 400 Mbit/s in all, downlink adaptive within 200 Mbit/s a link",
+        ),
         ({"fronthaul.downlink_format": "bfp4"}, "complex64, downlink bfp4"),
         (
             ADAPTIVE | {"fronthaul.link_budget_bps": 2e8},

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cellfree import Scenario, analyze
-from tests.support import assert_agrees, simulated, small
+from tests.support import EXAMPLES, assert_agrees, simulated, small
 
 VALUES = {"sum_se": np.mean, "fair": lambda se: np.prod(se) ** (1 / len(se)), "max_min": min}
 STRIPES = {"network.aps": 20, "network.ues": 20, "network.area_m": 700, "frame.tau_p": 5}
@@ -78,6 +78,62 @@ def test_on_a_stripe_it_is_no_worse_than_equal_widths_that_the_formulas_underrat
     ours = analyze(small(keys | {"fronthaul.link_budget_bps": 4e8}))
     assert fixed.fronthaul.uplink.busiest_link_bps < 4e8
     assert min(ours.uplink.se_predicted) >= min(fixed.uplink.se_predicted)
+
+
+def test_on_a_long_stripe_it_is_no_worse_than_one_bit_that_relays_only_pass_on():
+    """The formulas put that setting at an eighteenth of its worst UE's real SE."""
+    keys = {"seed": 101, "network.aps": 8, "network.ues": 4, "processing.scheme": "mr"}
+    keys |= {"topology.shape": "stripes", "run.direction": "uplink"}
+    one_bit = {"fronthaul.format": "scaled1", "clusters.aps_per_ue": 1}
+    fixed = analyze(Scenario.load(None, keys | one_bit))
+    keys |= {"fronthaul.format": "adaptive", "fronthaul.objective": "max_min"}
+    ours = analyze(Scenario.load(None, keys | {"fronthaul.total_budget_bps": 1.2e9}))
+    assert fixed.fronthaul.uplink.payload_bps < 1.2e9
+    assert min(ours.uplink.se_predicted) >= min(fixed.uplink.se_predicted) * (1 - 1e-9)
+
+
+def test_a_downlink_search_on_few_draws_does_not_lose_the_best_fixed_format():
+    """On the search's draws, clusters of four seem a little better than all six APs."""
+    keys = {"seed": 218, "network.aps": 6, "network.ues": 3, "network.area_m": 700}
+    keys |= {"frame.tau_p": 2, "channel.fading": "rayleigh", "topology.shape": "tree"}
+    keys |= {"processing.scheme": "sequential_mmse", "run.direction": "downlink"}
+    fixed = analyze(Scenario.load(None, keys | {"fronthaul.downlink_format": "scaled6"}))
+    keys |= {"fronthaul.downlink_format": "adaptive", "fronthaul.objective": "max_min"}
+    ours = analyze(Scenario.load(None, keys | {"fronthaul.downlink_link_budget_bps": 7.5e8}))
+    assert fixed.fronthaul.downlink.busiest_link_bps < 7.5e8
+    assert min(ours.downlink.se_predicted) >= min(fixed.downlink.se_predicted) * (1 - 1e-9)
+
+
+def two_aps(links):
+    widths = np.zeros(links.streams.shape, int)
+    widths[[2, 5], 0] = 7, 5
+    return widths
+
+
+@pytest.mark.parametrize("scheme", ["centralized_mmse", "p_mmse"])
+def test_ues_without_coverage_do_not_take_the_downlinks_bits(scheme):
+    """Three of Munich's six UEs get next to nothing from any AP."""
+    keys = {"processing.scheme": scheme, "run.direction": "downlink"}
+    keys |= {"processing.training_draws": 50, "processing.evaluation_draws": 100}
+    keys |= {"fronthaul.downlink_format": "adaptive"}
+
+    def mean_se(budget_bps, more=()):
+        own = keys | {"fronthaul.downlink_total_budget_bps": budget_bps} | dict(more)
+        return np.mean(analyze(Scenario.load(EXAMPLES / "munich.toml", own)).downlink.se_predicted)
+
+    rising = [mean_se(budget_bps) for budget_bps in (0.5e9, 1e9, 2e9)]
+    assert rising == sorted(rising)
+    assert rising[-1] >= mean_se(2e9, {"fronthaul.allocator": f"{__name__}:two_aps"})
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [{}, {"network.asleep": [1]}, {"topology.hub_at_cpu": True}, {"topology.shape": "stripes"}],
+)
+def test_the_example_allocator_serves_every_ue_on_any_topology(keys):
+    result = analyze(Scenario.load(EXAMPLES / "own_allocator.toml", keys))
+    assert 3e9 < result.fronthaul.uplink.payload_bps <= 4e9
+    assert np.any(result.network.widths, axis=0).all()
 
 
 @pytest.mark.slow
