@@ -140,12 +140,12 @@ class _Search:
             ours = self._fitted(replace(self.inputs, draws=rough, widths=own.combining.widths), own)
 
         margin = _SAMPLING_ERROR * is_rough
-        hopes = [self._hope_for(rival, own) for rival in rivals]
+        hopes = [self._hope_for(rival, ours) for rival in rivals]
         close = [hope for hope in hopes if not ours.merit_by_formulas().exceeds(hope.merit, margin)]
         if not close:
             return []
         tried = sorted(close, key=lambda hope: hope.merit)[-RIVALS_TRIED:]
-        designs = [hope.design or self._fitted(hope.rival, own) for hope in tried]
+        designs = [hope.design or self._fitted(hope.rival, ours) for hope in tried]
         best = max(designs, key=Uplink.merit)
         if not is_rough:
             return [best]
@@ -155,10 +155,10 @@ class _Search:
             self._fitted(replace(best.inputs, draws=draws, interface=self.inputs.interface), own)
         ]
 
-    def _hope_for(self, rival: DesignInput, own: Uplink) -> _Hope:
+    def _hope_for(self, rival: DesignInput, ours: Uplink) -> _Hope:
         assert rival.widths is not None
         widths = self._without_passing_on(rival)
-        design = self._fitted(replace(rival, widths=widths), own)
+        design = self._fitted(replace(rival, widths=widths), ours)
         merit = self._at_best(design.merit_by_formulas(), rival)
         return _Hope(merit, rival, design if np.array_equal(widths, rival.widths) else None)
 

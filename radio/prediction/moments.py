@@ -176,7 +176,7 @@ class Draws:
         channels = truth.channels(
             fading, lambda: self._at_each_ap(aps, lambda rng: rng.los_phases(chunk, ues))
         )
-        despread = np.einsum("tk,...kn->...tn", pilots.amplitudes + 0j, channels, optimize=True)
+        despread = np.tensordot(channels, pilots.amplitudes + 0j, (-2, 1)).swapaxes(-1, -2)
         return channels, despread + np.sqrt(pilots.length) * noise
 
     def channels_and_pilots_at_the_cpu(
