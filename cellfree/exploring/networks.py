@@ -40,7 +40,8 @@ _CODINGS = {
     "covariance_format": ["hermitian", "factor16"],
 }
 """Each has a meaning with some schemes only."""
-_FRAMES = [{"tau_c": 40}, {"tau_c": 40}, {"tau_c": 40, "tau_u": 16}]
+_FRAMES = [{"tau_c": 40}, {"tau_c": 40, "tau_u": 16}]
+"""Half are split, since only those with raw samples make the CPU keep pilots."""
 _UPLINK_RULES = {"full": 6, "fractional": 2, "max_min": 1, "sum_se": 1}
 _DOWNLINK_RULES = {"per_ap": 5, "fractional": 2, "duality": 2, "max_min": 1}
 """Each with its weight. Those that iterate are rare, since they take longer than a whole run."""
