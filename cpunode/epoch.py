@@ -30,10 +30,10 @@ class Epoch:
     members: Mapping[int, Member]
     asleep: tuple[int, ...]
 
-    @cached_property
+    @property
     def rows(self) -> dict[int, int]:
         """The design's row for each node."""
-        return {node: row for row, node in enumerate(self.design.tree.nodes.tolist())}
+        return self.design.tree.rows
 
     @cached_property
     def relays(self) -> set[int]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from protocol.messages import Direction
 from protocol.payloads import Array, Payloads
-from protocol.samples.codecs import CODECS
+from protocol.samples.codecs import CODECS, Widths
 from protocol.samples.custom import Encoding
 from protocol.samples.tensor import Tensor
 
@@ -26,22 +26,23 @@ class RoundTrips:
         self, direction: Direction, values: Array, widths: Array | None, *, is_mixed: bool
     ) -> Array:
         """Return streams (B, R, τ) as they arrive."""
-        return _round_trip(values, getattr(self.payloads, direction), widths, unit_gain=is_mixed)
+        return round_trip(values, getattr(self.payloads, direction), widths, unit_gain=is_mixed)
 
     def pilots(self, samples: Array) -> Array:
         """Return the APs' pilot samples (B, M, N, τ_p) as they arrive in `pilot_format`."""
         rows = samples.reshape(*samples.shape[:2], -1)
         format = self.payloads.pilot_format or "complex64"
-        return _round_trip(rows, format, None, unit_gain=True).reshape(samples.shape)
+        return round_trip(rows, format, unit_gain=True).reshape(samples.shape)
 
     def covariances(self, values: Array) -> Array | None:
         """Return error covariances (B, K, K) as they arrive, or None if they arrive exactly."""
         format = self.payloads.covariance_format
-        return None if CODECS[format].is_exact else _round_trip(values, format, None)
+        return None if CODECS[format].is_exact else round_trip(values, format)
 
 
-def _round_trip(
-    values: Array, format: Encoding, widths: Array | None, *, unit_gain: bool = False
+def round_trip(
+    values: Array, format: Encoding, widths: Widths = None, *, unit_gain: bool = False
 ) -> Array:
+    """Return values as they are after packing and unpacking."""
     packed = Tensor.pack(values, format, widths, unit_gain=unit_gain)
     return packed.unpack(format, values.shape, widths)

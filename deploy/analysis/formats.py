@@ -11,10 +11,10 @@ import numpy as np
 from deploy.analysis.link_bytes import LinkBytes
 from deploy.scenario.model import Scenario
 from protocol.payloads import Payloads
+from protocol.round_trips import round_trip
 from protocol.samples.codecs import CODECS
 from protocol.samples.custom import format_name
 from protocol.samples.scaled import MAX_BITS
-from protocol.samples.tensor import Tensor
 from radio.arrays import power
 from radio.bits.budget import Budget
 from radio.design.inputs import Quantisation
@@ -75,9 +75,9 @@ def _pilot_distortion(format: str | None, samples: int) -> float:
     """Round Gaussian rows of this length. A short row has no tails, and so errs less."""
     if format is None or CODECS[format].is_exact:
         return 0.0
-    shape = max(1, _TRIAL_VALUES // samples), 1, samples
-    rows = np.random.default_rng(0).normal(size=(*shape[:2], 2 * samples)).view(np.complex128)
-    errors = Tensor.pack(rows, format, unit_gain=True).unpack(format, shape) - rows
+    count = max(1, _TRIAL_VALUES // samples)
+    rows = np.random.default_rng(0).normal(size=(count, 1, 2 * samples)).view(np.complex128)
+    errors = round_trip(rows, format, unit_gain=True) - rows
     share = float(power(errors).sum() / power(rows).sum())
     return share / (1 + share)
 
@@ -88,7 +88,7 @@ def _error_correlations(format: str) -> tuple[tuple[float, ...], ...]:
     quantiles = [NormalDist().inv_cdf((at + 0.5) / _TRIAL_VALUES) for at in range(_TRIAL_VALUES)]
     rows = np.tile(np.array(quantiles).view(complex), (1, MAX_BITS, 1))
     widths = range(1, MAX_BITS + 1)
-    errors = Tensor.pack(rows, format, widths).unpack(format, rows.shape, widths) - rows
+    errors = round_trip(rows, format, widths) - rows
     correlations = np.eye(MAX_BITS + 1)
     correlations[1:, 1:] = np.corrcoef(errors[0].view(float))
     return tuple(map(tuple, correlations.tolist()))

@@ -46,7 +46,7 @@ def filled_widths(
     is_own = rounded_at == np.arange(len(carried))
     if budget.widths_at_an_ap:
         rows, columns = np.nonzero(carried)
-        links = tree.gathered(np.eye(len(carried), dtype=np.int32)).T[rows]
+        links = tree.paths_of(len(carried))[rows]
     else:
         rows, columns = np.nonzero(carried & (is_own & ~budget.label_links(tree))[:, None])
         links = (rounded_at == rows[:, None]) * carried.T[columns].astype(np.int32)

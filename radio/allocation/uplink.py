@@ -47,8 +47,7 @@ class Uplink:
 
     @cached_property
     def _design(self) -> Design:
-        no_downlink = np.zeros((1, self.inputs.interface.ues))
-        return self.scheme.complete_design(self.inputs, self.combining, no_downlink)
+        return self.scheme.without_downlink(self.inputs, self.combining)
 
     @cached_property
     def sums(self) -> SinrSums:

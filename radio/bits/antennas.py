@@ -156,7 +156,7 @@ class _Search:
         starts = [widths, (widths - 1).clip(0), (widths - 2).clip(0), (widths + 1) // 2]
         for ap in np.flatnonzero(widths).tolist():
             starts += [_with(widths, ap, less) for less in sorted({0, widths[ap] - 1})]
-        paths = tree.gathered(np.eye(len(widths), dtype=int)).T
+        paths = tree.paths_of(len(widths))
         steps = [widths]
         for start in starts:
             without_each = row_bytes[start] @ paths - row_bytes[start, None] * paths

@@ -83,7 +83,7 @@ class RowModel:
         useful = budget.useful_widths()
         budget = budget.among(useful)
         carried = budget.carried(self.serving, self.tree)
-        paths = self.tree.gathered(np.eye(len(carried), dtype=np.int32)).T
+        paths = self.tree.paths_of(len(carried))
         widths = self._within(carried * budget.widest, paths, budget, objective)
         filled = self._filled(widths, paths, budget, objective)
 

@@ -50,6 +50,11 @@ class Tree:
         return bool((self.parents[:aps] == ROOT).all())
 
     @cached_property
+    def rows(self) -> dict[int, int]:
+        """The row of each node, by id."""
+        return {node: row for row, node in enumerate(self.nodes.tolist())}
+
+    @cached_property
     def children(self) -> list[list[int]]:
         """The rows of each row's children. The CPU's come last, so ROOT selects them."""
         children: list[list[int]] = [[] for _ in range(len(self) + 1)]
@@ -93,6 +98,10 @@ class Tree:
             path[row] = True
             row = self.parents[row]
         return path
+
+    def paths_of(self, aps: int) -> IntArray:
+        """Return `path_to_cpu` of all M APs as zeros and ones, shape (M, nodes)."""
+        return self.gathered(np.eye(aps, dtype=np.int32)).T
 
     def along(self, values: NDArray[Any]) -> NDArray[Any]:
         """Sum the links' values over each node's path to the CPU, (nodes, ...) in and out."""

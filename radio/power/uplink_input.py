@@ -62,10 +62,7 @@ class Trials:
         scheme = self.scheme
         inputs = self.input_for(powers_w, widths)
         combining = scheme.design_uplink(inputs)
-        no_downlink = np.zeros((1, len(self.most_w)))
-        sums = scheme.expected_sums(
-            scheme.complete_design(inputs, combining, no_downlink), "uplink"
-        )
+        sums = scheme.expected_sums(scheme.without_downlink(inputs, combining), "uplink")
         return Trial(inputs, combining, sums.couplings("uplink"))
 
     def next_after(self, last: Trial, powers_w: RealArray, rounds: int) -> Trial:

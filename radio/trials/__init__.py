@@ -7,5 +7,6 @@ the real formats and without them, and the difference corrects the formulas.
     trial.py        the place to start: a trial, and the corrected prediction
     air.py          the symbols, and what the APs or the UEs receive
     stages.py       the nodes' stages, for uplink.py and downlink.py to take the blocks through
+    links.py        what a link's real format makes of the streams
     correction.py   from the two versions of what arrives to the correction
 """

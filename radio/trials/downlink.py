@@ -12,6 +12,7 @@ from radio.phy.air import radiated_power
 from radio.schemes.families.network import NetworkScheme
 from radio.trials.air import TrialAir
 from radio.trials.correction import Received
+from radio.trials.links import over_the_link
 from radio.trials.stages import Stages, TrialStages
 
 _COPIES = 3
@@ -40,7 +41,7 @@ class TrialDownlink:
         self._formats = design.inputs.real_formats
         self._interface = design.inputs.interface
         self._air = air
-        self._rows = {node: row for row, node in enumerate(design.tree.nodes.tolist())}
+        self._rows = design.tree.rows
         self._sent = design.link_payload["downlink"].sent
         self._symbols = air.symbols.astype(self._formats.dtype, copy=False)
         self.radiated_w = np.zeros((2, len(design.aps)))
@@ -109,21 +110,14 @@ class TrialDownlink:
         rounded = [streams.rounded] * len(rows)
         errors = np.zeros((len(rows), 1, 1, 1), streams.noise.dtype)
         if is_mixed or self._interface.modulation == "gaussian":  # Plain QAM goes as exact labels.
-            rounded = [self._decoded(row, streams.rounded, is_mixed=is_mixed) for row in rows]
+            rounded = [
+                over_the_link(self._design, "downlink", row, streams.rounded, is_mixed=is_mixed)
+                for row in rows
+            ]
             errors = self._modelled_errors(rows, streams)
         for row, decoded, error in zip(rows, rounded, errors, strict=True):
             arrived = decoded, streams.exact, streams.noise + error
             yield row, _Streams(*(each * self._sent[row, :, None] for each in arrived))
-
-    def _decoded(self, row: int, values: ComplexArray, *, is_mixed: bool) -> ComplexArray:
-        sent = self._sent[row]
-        widths = self._design.link_payload["downlink"].widths
-        own_widths = None if widths is None else widths[row, sent]
-        decoded = np.zeros_like(values)
-        decoded[:, sent] = self._formats.rows(
-            "downlink", values[:, sent], own_widths, is_mixed=is_mixed
-        )
-        return decoded
 
     def _modelled_errors(self, rows: list[int], streams: _Streams) -> ComplexArray:
         """Draw the formulas' errors (C, B, K, τ_d) on C links that carry the same streams."""

@@ -77,7 +77,7 @@ def sinr_at_the_cpu(
     """Return the SINR (K,) of the formulas' `sums`, corrected as well as the reports allow."""
     inputs = design.inputs
     sinr, gain = sums.prediction(direction)
-    if not is_worth_trying(scheme, design, direction):
+    if not _is_worth_trying(scheme, design, direction):
         return sinr
     air_of: Callable[[range], Air]
     if isinstance(inputs.report, MomentsReport):
@@ -94,7 +94,7 @@ def sinr_at_the_cpu(
     return corrected.sinr[:, 0]
 
 
-def is_worth_trying(scheme: NetworkScheme, design: Design, direction: Direction) -> bool:
+def _is_worth_trying(scheme: NetworkScheme, design: Design, direction: Direction) -> bool:
     """Return whether the CPU can try a design within a budget, and would learn from it."""
     inputs = design.inputs
     has_relays = not inputs.tree.is_star_of(len(inputs.aps))

@@ -11,6 +11,7 @@ from radio.network.tree import ROOT
 from radio.schemes.families.network import NetworkScheme
 from radio.trials.air import Air
 from radio.trials.correction import Received
+from radio.trials.links import over_the_link
 from radio.trials.stages import Stages, TrialStages, is_weighted_by_cpu
 
 _STREAMS_AT_WORK = 4
@@ -33,11 +34,10 @@ class TrialUplink:
     def __init__(self, scheme: NetworkScheme, design: Design, air: Air, spans: list[slice]) -> None:
         self._scheme = scheme
         self._design = design
-        self._formats = design.inputs.real_formats
         self._air = air
         self._stages = TrialStages(design, air)
         self._spans = spans
-        self._silence = np.zeros(air.symbols.shape, self._formats.dtype)
+        self._silence = np.zeros(air.symbols.shape, design.inputs.real_formats.dtype)
         # By the parent's row, and then by the child's id.
         self._arrived: dict[int, dict[int, _Streams]] = defaultdict(dict)
 
@@ -82,13 +82,8 @@ class TrialUplink:
 
     def _after_link(self, row: int, streams: _Streams) -> _Streams:
         """Return a node's streams as its parent has them. Those that are not sent are zero."""
-        link = self._design.link_payload["uplink"]
-        sent = link.sent[row]
-        widths = None if link.widths is None else link.widths[row, sent]
-        rounded = self._silence.copy()
-        rounded[:, sent] = self._formats.rows(
-            "uplink", streams.rounded[:, sent], widths, is_mixed=False
-        )
+        sent = self._design.link_payload["uplink"].sent[row]
+        rounded = over_the_link(self._design, "uplink", row, streams.rounded)
         exact = self._silence.copy()
         exact[:, sent] = streams.exact[:, sent]
 

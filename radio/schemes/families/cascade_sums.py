@@ -108,7 +108,7 @@ class _Pass:
     def __init__(self, design: Design, traces_noise: bool) -> None:
         self._design = design
         self._traces_noise = traces_noise
-        self._rows = {node: row for row, node in enumerate(design.tree.nodes.tolist())}
+        self._rows = design.tree.rows
         ues = design.inputs.interface.ues
         self._identity = np.eye(ues, dtype=complex)
         self._gains: dict[int, ComplexArray] = {}

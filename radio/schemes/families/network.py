@@ -197,6 +197,10 @@ class NetworkScheme(Scheme):
             link_payload["downlink"] = replace(downlink, active=active)
         return Design(inputs, scales * inputs.serving, link_payload, combining)
 
+    def without_downlink(self, inputs: DesignInput, combining: Combining) -> Design:
+        """Return the design with silent precoders, which is enough to predict its uplink."""
+        return self.complete_design(inputs, combining, np.zeros((1, inputs.interface.ues)))
+
     def why_not_optimal(self, inputs: DesignInput) -> str | None:
         """Return what keeps the design for a virtual uplink from being the best of its kind.
 
