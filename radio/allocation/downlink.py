@@ -70,10 +70,10 @@ def design_downlink(
         return designs.design(
             False & inputs.serving, 0 * budget.carried(inputs.serving, inputs.tree)
         )
-    fixed = [choice for choice in choices[_FINALISTS:] if choice.is_fixed]
-    finalists = [*choices[:_FINALISTS], *fixed[:RIVALS_TRIED]]
     best = choices[0]
     if searching is not designs:
+        fixed = [choice for choice in choices[_FINALISTS:] if choice.is_fixed]
+        finalists = [*choices[:_FINALISTS], *fixed[:RIVALS_TRIED]]
         judge = searching if is_plugin(rule.name) else designs
         best = max(
             finalists,

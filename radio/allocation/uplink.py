@@ -140,7 +140,8 @@ class _Search:
 
         margin = _SAMPLING_ERROR * is_rough
         hopes = [self._hope_for(rival, ours) for rival in rivals]
-        close = [hope for hope in hopes if not ours.merit_by_formulas().exceeds(hope.merit, margin)]
+        to_beat = ours.merit_by_formulas()
+        close = [hope for hope in hopes if not to_beat.exceeds(hope.merit, margin)]
         if not close:
             return []
         tried = sorted(close, key=lambda hope: hope.merit)[-RIVALS_TRIED:]

@@ -91,13 +91,14 @@ class RowModel:
             return objective.merit(self.rates(widths, budget))
 
         best: IntArray = max(filled, budget.equal_widths(carried, self.tree), key=merit)
+        reached = merit(best)
         for _ in range(_MOST_EXCHANGES):
             exchanged = self._filled(
                 self._exchanged(best, budget, objective), paths, budget, objective
             )
-            if not merit(exchanged).exceeds(merit(best), _PROGRESS):
+            if not (found := merit(exchanged)).exceeds(reached, _PROGRESS):
                 break
-            best = exchanged
+            best, reached = exchanged, found
         return useful[best]
 
     def _filled(

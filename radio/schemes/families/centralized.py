@@ -76,18 +76,15 @@ class CentralizedScheme(NetworkScheme):
     def width_model(self, inputs: DesignInput, combining: Combining) -> WidthModel:
         """Return the model of each transformed row, or else of each AP's antennas together."""
         assert combining.rounded_samples is not None
-        channels = _drawn_channels(inputs.csi, inputs.aps, inputs.draws)
         if (transforms := combining.rounded_samples.transforms) is not None:
+            channels = _drawn_channels(inputs.csi, inputs.aps, inputs.draws)
             return RowModel.of(transforms @ channels, inputs.worth_bits, inputs.tree)
         assert inputs.quantisation.budget is not None
         grams = antenna_grams(inputs.csi, inputs.quantisation.budget.distortions)
-        return AntennaModel(
-            grams,
-            channels[:_DRAWS_FOR_WHOLE_APS],
-            inputs.csi.error_and_noise,
-            inputs.worth_bits,
-            inputs.tree,
-        )
+        draws = inputs.draws.at_most(_DRAWS_FOR_WHOLE_APS)
+        channels = _drawn_channels(inputs.csi, inputs.aps, draws)
+        noise = inputs.csi.error_and_noise
+        return AntennaModel(grams, channels, noise, inputs.worth_bits, inputs.tree)
 
     def quantised(self, inputs: DesignInput, combining: Combining) -> Combining:
         """Have the uplink's combiners allow for the rounding of the samples."""
